@@ -1,0 +1,41 @@
+"""Mosquitto processes on this host, found through pid files."""
+
+import contextlib
+import re
+from itertools import pairwise
+from pathlib import Path
+
+import psutil
+
+from bridges.broker_config import BrokerConfig
+
+
+def mosquitto_at(pid_file: Path) -> psutil.Process | None:
+    """The Mosquitto that a pid file names. A stale file may name any process, and our signals would kill it.
+
+    Raises OSError or psutil.AccessDenied if it cannot be told.
+    """
+    with contextlib.suppress(FileNotFoundError, ValueError, OverflowError, psutil.NoSuchProcess):
+        process = psutil.Process(int(pid_file.read_text()))
+        if _is_mosquitto(process.cmdline()):
+            return process
+    return None
+
+
+def _is_mosquitto(command: list[str]) -> bool:
+    names = [Path(argument).name for argument in command]
+    # An unpacked release runs through its own dynamic loader.
+    programs = names[1:4] if names and names[0].startswith("ld-") else names[:1]
+    return any(re.fullmatch(r"mosquitto(-[\d.]+)?", name) for name in programs)
+
+
+def config_of(process: psutil.Process) -> BrokerConfig | None:
+    """The config that a broker's command line names, as it is on disk now."""
+    command = process.cmdline()
+    for flag, value in pairwise(command):
+        if flag in ("-c", "--config-file"):
+            working_directory = Path("/")
+            with contextlib.suppress(psutil.AccessDenied):  # as for a broker that has dropped root
+                working_directory = Path(process.cwd())
+            return BrokerConfig.read(working_directory / value, working_directory)
+    return None

@@ -1,0 +1,154 @@
+"""The one place that touches aiomqtt."""
+
+import asyncio
+import contextlib
+import logging
+import socket
+from collections.abc import AsyncIterator, Awaitable, Callable
+from typing import Any, NamedTuple, TypeVar
+
+import aiomqtt
+from paho.mqtt.packettypes import PacketTypes
+from paho.mqtt.properties import Properties
+from paho.mqtt.subscribeoptions import SubscribeOptions
+
+from bridges.address import Address
+from bridges.filters import OWN_ROOT
+
+MqttError = aiomqtt.MqttError
+TIMEOUT_SECONDS = 5
+_FILTERS_A_PACKET = 200  # a broker serves nobody else while it works through a packet
+_T = TypeVar("_T")
+# Failures surface as exceptions; the library's own lines about them would only repeat them.
+_LIBRARY_LOG = logging.Logger("aiomqtt", logging.CRITICAL)
+
+
+class Message(NamedTuple):
+    topic: str
+    payload: bytes
+    retained: bool
+
+
+class Session:
+    """A connected MQTT 5 client. Every call returns once the broker has acknowledged it."""
+
+    def __init__(self, client: aiomqtt.Client, failure: asyncio.Future[Exception]) -> None:
+        self._client = client
+        self._failure = failure
+
+    @property
+    def is_open(self) -> bool:
+        return not self._failure.done()
+
+    async def subscribe(self, *filters: str, qos: int = 1, retained: bool = True, echo: bool = True) -> bool:
+        """Whether every filter was granted. `retained` asks for stored values, `echo` for our own messages."""
+        options = SubscribeOptions(
+            qos,
+            noLocal=not echo,
+            retainAsPublished=True,
+            retainHandling=SubscribeOptions.RETAIN_SEND_ON_SUBSCRIBE
+            if retained
+            else SubscribeOptions.RETAIN_DO_NOT_SEND,
+        )
+        granted = True
+        for start in range(0, len(filters), _FILTERS_A_PACKET):
+            batch = [(each, options) for each in filters[start : start + _FILTERS_A_PACKET]]
+            granted &= all(code < 0x80 for code in await self._call(self._client.subscribe(batch)))
+        return granted
+
+    async def unsubscribe(self, *filters: str) -> None:
+        await self._call(self._client.unsubscribe(list(filters)))
+
+    async def publish(self, topic: str, payload: bytes = b"", *, retain: bool = False) -> None:
+        await self._call(self._client.publish(topic, payload, qos=1, retain=retain))
+
+    async def ping(self) -> None:
+        """A round trip. What the broker sent before it has been handled when this returns."""
+        await self.publish(f"{OWN_ROOT}/ping")
+
+    async def closed(self) -> None:
+        """Waits for the connection to end, and raises the cause."""
+        raise await asyncio.shield(self._failure)
+
+    async def _call(self, call: Awaitable[_T]) -> _T:
+        pending = asyncio.ensure_future(call)
+        try:
+            # aiomqtt would wait out its timeout on a dead connection, and can swallow a cancellation.
+            either: list[asyncio.Future[Any]] = [pending, self._failure]
+            await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)
+            if not pending.done():
+                raise self._failure.result()
+            return pending.result()
+        finally:
+            _abandon(pending)
+
+
+def _abandon(task: asyncio.Future[_T]) -> None:
+    task.cancel()
+    task.add_done_callback(lambda done: done.cancelled() or done.exception())
+
+
+@contextlib.asynccontextmanager
+async def connect(
+    address: Address,
+    client_id: str,
+    on_message: Callable[[Message], None] = lambda message: None,
+    *,
+    hold_seconds: int = 0,
+) -> AsyncIterator[Session]:
+    """`on_message` is called as each message is read, in order with the acknowledgements.
+
+    The session is clean, unless `hold_seconds` is given. Then it is resumed, is kept that long afterwards, and
+    no message is acknowledged: the broker holds them all for whoever has the client id next.
+    """
+    failure: asyncio.Future[Exception] = asyncio.get_running_loop().create_future()
+
+    def fail(error: Exception) -> None:
+        if not failure.done():
+            failure.set_result(error)
+
+    class Inbox(asyncio.Queue[aiomqtt.Message]):
+        def put_nowait(self, item: aiomqtt.Message) -> None:
+            try:
+                on_message(Message(item.topic.value, item.payload, item.retain))
+            except Exception as error:
+                fail(error)
+
+    async def watch() -> None:
+        with contextlib.suppress(MqttError):
+            await anext(client.messages)
+        fail(MqttError("the connection was lost"))
+
+    properties = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
+    # With Mosquitto's default window of 20, most of a burst of log lines is dropped.
+    properties.ReceiveMaximum = 65_535
+    properties.SessionExpiryInterval = hold_seconds
+    client = aiomqtt.Client(
+        address.host,
+        address.port,
+        identifier=client_id,
+        protocol=aiomqtt.ProtocolVersion.V5,
+        properties=properties,
+        clean_start=not hold_seconds,
+        keepalive=2 * TIMEOUT_SECONDS,
+        timeout=TIMEOUT_SECONDS,
+        queue_type=Inbox,
+        logger=_LIBRARY_LOG,
+        socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
+    )
+    client._client.manual_ack_set(bool(hold_seconds))
+    session = Session(client, failure)
+    watcher = None
+    try:
+        await session._call(client.__aenter__())
+        watcher = asyncio.create_task(watch())
+        yield session
+        with contextlib.suppress(MqttError):
+            await session._call(client.__aexit__(None, None, None))
+    finally:
+        fail(MqttError("the connection was closed"))
+        if watcher:
+            _abandon(watcher)
+        # aiomqtt leaves the socket open after a failed or cancelled connect.
+        client._client.disconnect()
+        client._disconnected.add_done_callback(lambda done: done.cancelled() or done.exception())

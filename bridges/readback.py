@@ -1,0 +1,73 @@
+"""Reading our own config text the way Mosquitto does."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+
+from bridges.address import Address
+from bridges.config import PROTOCOL_SETTINGS, RELAY_NEAR_SUFFIX
+from bridges.connection import NAME, PROBE_TOPIC, Connection, Mode, Protocol
+from bridges.filters import fault
+
+_TOPIC = re.compile(r'(?:"(?P<quoted>[^"]* [^"]+)"|(?P<bare>[^ "][^ ]*)) (?P<direction>in|out|both) [012]')
+_PROTOCOL_KEYS = {key for settings in PROTOCOL_SETTINGS.values() for key in settings}
+
+
+class ConfigError(ValueError):
+    """The text is not what we write."""
+
+
+def read_connections(text: str, mode: Mode) -> list[Connection]:
+    """The connections in a file of ours. The digest in each name proves that its block is intact."""
+    connections = [
+        _connection(name, block, mode) for name, block in _blocks(text) if not name.endswith(RELAY_NEAR_SUFFIX)
+    ]
+    if len({connection.name for connection in connections}) < len(connections):
+        raise ConfigError("a connection appears twice")
+    return connections
+
+
+def _blocks(text: str) -> Iterator[tuple[str, dict[str, list[str]]]]:
+    for block in re.split(r"^connection ", text, flags=re.MULTILINE)[1:]:
+        name, *lines = block.split("\n")
+        values = defaultdict(list)
+        for line in lines:
+            key, _, value = line.partition(" ")
+            values[key].append(value)
+        yield name, values
+
+
+def _connection(name: str, block: dict[str, list[str]], mode: Mode) -> Connection:
+    ends = NAME.fullmatch(name)
+    address = re.fullmatch(r"(.+):(\d{1,5})", "".join(block["address"]))
+    if not ends or not address:
+        raise ConfigError(f"connection {name!r} is not one of ours")
+    outgoing, incoming = [], []
+    for line in block["topic"]:
+        found = _TOPIC.fullmatch(line)
+        topic_filter = (found["quoted"] or found["bare"]) if found else ""
+        if not found or fault(topic_filter):
+            raise ConfigError(f"connection {name} has the bad topic line {line!r}")
+        if topic_filter != PROBE_TOPIC.format(name):
+            outgoing += [topic_filter] * (found["direction"] != "in")
+            incoming += [topic_filter] * (found["direction"] != "out")
+    connection = Connection(
+        owner=ends["owner"],
+        peer=ends["peer"],
+        peer_address=Address(address[1], int(address[2])),
+        outgoing=tuple(outgoing),
+        incoming=tuple(incoming),
+        protocol=_protocol(name, block),
+        mode=mode,
+    )
+    if connection.name != name or not connection.filters:
+        raise ConfigError(f"connection {name} does not hold what its name says")
+    return connection
+
+
+def _protocol(name: str, block: dict[str, list[str]]) -> Protocol:
+    settings = {key: block[key][-1] for key in _PROTOCOL_KEYS if block[key]}
+    for protocol, expected in PROTOCOL_SETTINGS.items():
+        if settings == expected:
+            return protocol
+    raise ConfigError(f"connection {name} has protocol settings that are not ours")

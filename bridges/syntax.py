@@ -1,0 +1,49 @@
+"""How a value is written in a Mosquitto config file, which has no escape syntax."""
+
+import re
+
+from bridges.filters import FORBIDDEN_CHARACTER, fault
+
+# Longer filters are cut to a wildcard: they bloat every file on their route.
+MAX_SPELLED_BYTES = 4096
+_LINE_SEPARATORS = re.compile(f"{FORBIDDEN_CHARACTER.pattern}|[\u2028\u2029]")
+
+
+class UnspellableError(ValueError):
+    """No config text makes Mosquitto read this value."""
+
+
+def spell(value: str, *, quotes: bool = False) -> str:
+    """The config text that Mosquitto reads as this one value. Every value in our files passes through here.
+
+    `quotes` says that the reader is 2.1, and the value a bridge's topic: nowhere else can a space be written.
+    """
+    if not can_spell(value, quotes=quotes):
+        raise UnspellableError(f"{value!r} cannot be written in a Mosquitto config file")
+    return f'"{value}"' if " " in value else value
+
+
+def can_spell(value: str, *, quotes: bool) -> bool:
+    if not value or value[0] == '"' or FORBIDDEN_CHARACTER.search(value):
+        return False
+    # 2.1 ends a quoted value at the next quote, and skips a closing quote that follows the first space.
+    return " " not in value or (quotes and '"' not in value and value[-1] != " ")
+
+
+def comment(text: str) -> str:
+    """A comment that stays one line, whatever the text holds."""
+    return ("# " + _LINE_SEPARATORS.sub("?", text)).rstrip()
+
+
+def spellable_cover(topic_filter: str, *, quotes: bool) -> str | None:
+    """The filter itself if it can be spelled, or else a wider one that can; None if there is none."""
+    levels = topic_filter.split("/")
+    if len(topic_filter.encode()) > MAX_SPELLED_BYTES:
+        levels = [*topic_filter.encode()[: MAX_SPELLED_BYTES - 1].decode(errors="ignore").split("/")[:-1], "#"]
+    if levels[0].startswith('"'):
+        levels[0] = "+"
+    if not can_spell("/".join(levels), quotes=quotes):
+        levels = ["+" if " " in level else level for level in levels]
+    cover = "/".join(levels)
+    # No wildcard stands in for a first level that starts with `$`.
+    return None if fault(cover) or (topic_filter[0] == "$" and cover[0] != "$") else cover
