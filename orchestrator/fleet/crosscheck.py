@@ -1,0 +1,101 @@
+"""Mistakes that lie between two entries of a fleet file.
+
+These read the raw document and pass over what is malformed, so that they are reported along with it.
+"""
+
+import contextlib
+import os
+from collections.abc import Hashable, Iterator
+from itertools import combinations
+from typing import Any
+
+from pydantic import ValidationError
+
+from bridges.address import Address
+from bridges.filters import covers, intersect, widen
+from orchestrator.fleet.document import Document, Place
+from orchestrator.fleet.model import MQTT_PORT, Share
+from orchestrator.fleet.text import Mistake
+from orchestrator.words import listing, quoted
+
+_LOOPBACK = {"localhost": "127.0.0.1", "::1": "127.0.0.1"}
+
+
+def _brokers(document: Document) -> dict[str, dict[str, Any]]:
+    brokers = document.data.get("brokers")
+    entries = brokers.items() if isinstance(brokers, dict) else ()
+    return {name: entry for name, entry in entries if isinstance(entry, dict)}
+
+
+def datacenters(document: Document) -> dict[str, str]:
+    return {
+        name: entry["datacenter"].strip()
+        for name, entry in _brokers(document).items()
+        if isinstance(entry.get("datacenter"), str) and entry["datacenter"].strip()
+    }
+
+
+def double_entries(document: Document) -> Iterator[Mistake]:
+    first: dict[Hashable, str] = {}
+    for name, entry in _brokers(document).items():
+        for place, text, identity in _identities(document, entry):
+            if (other := first.setdefault((place, identity), name)) != name:
+                fix = f"list each broker once, with its own {place[-1]}"
+                yield document.mistake(("brokers", name, *place), f"{quoted(text)} is also that of {other}; {fix}")
+
+
+def _identities(document: Document, entry: dict[str, Any]) -> Iterator[tuple[Place, str, Hashable]]:
+    if isinstance(text := entry.get("address"), str):
+        with contextlib.suppress(ValueError):
+            host, port = Address.parse(text, MQTT_PORT)
+            yield ("address",), text, (_LOOPBACK.get(host, host), port)
+    for key, text in _paths(entry):
+        if key in ("include_dir", "pid_file"):
+            yield ("apply", key), text, os.path.realpath(document.path.parent / text)
+
+
+def _paths(entry: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    settings = entry["apply"].items() if isinstance(entry.get("apply"), dict) else ()
+    return ((key, text) for key, text in settings if isinstance(text, str) and text.isprintable())
+
+
+def unappliable(document: Document) -> Iterator[Mistake]:
+    """What only the daemon needs."""
+    for name, entry in _brokers(document).items():
+        if entry.get("apply") is None:
+            example = "apply: {driver: local, include_dir: /etc/mosquitto/conf.d, pid_file: /run/mosquitto.pid}"
+            yield document.mistake(("brokers", name), f"the daemon needs `apply` for each broker, as in {example}")
+        for key, text in _paths(entry):
+            path = document.path.parent / text
+            if key == "include_dir" and not (os.path.isdir(path) and os.access(path, os.W_OK | os.X_OK)):  # noqa: PTH112 (never raises)
+                problem = "is not a directory that this user can write to; create it, or grant access"
+            elif key == "mosquitto" and not os.access(path, os.X_OK):
+                problem = "is not an executable; give the path of mosquitto"
+            else:
+                continue
+            yield document.mistake(("brokers", name, "apply", key), f"{quoted(text)} {problem}")
+
+
+def share_conflicts(document: Document) -> Iterator[Mistake]:
+    """Entries that no set of plain bridges could honour, for a bridge cannot say "except"."""
+    raw = document.data.get("share")
+    entries: dict[int, Share] = {}
+    for index, entry in enumerate(raw if isinstance(raw, list) else ()):
+        with contextlib.suppress(ValidationError):
+            entries[index] = Share.model_validate(entry)
+    known = set(datacenters(document).values())
+    for index, entry in entries.items():
+        if entry.datacenters and not entry.datacenters & known:
+            named = listing(map(quoted, sorted(entry.datacenters)))
+            text = f"no broker is in {named}; the fleet has {listing(sorted(known), 10)}"
+            yield document.mistake(("share", index, "datacenters"), text)
+    for (_, one), (index, other) in combinations(entries.items(), 2):
+        if not intersect(one.filter, other.filter):
+            continue
+        both, hull = f"{quoted(other.filter)} overlaps {quoted(one.filter)}", widen(one.filter, other.filter)
+        if one.datacenters != other.datacenters:
+            text = f"{both}, which has other datacenters; make the two disjoint, or give them the same datacenters"
+            yield document.mistake(("share", index), text)
+        elif not any(covers(entry.filter, hull) for entry in entries.values()):
+            text = f"{both}, so a bridge would send some messages twice; make the two disjoint, or share {quoted(hull)}"
+            yield document.mistake(("share", index), text)

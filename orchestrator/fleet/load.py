@@ -1,0 +1,109 @@
+"""From a path to a Fleet, or to every mistake in it."""
+
+import difflib
+import typing
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
+
+from orchestrator.fleet import crosscheck
+from orchestrator.fleet.document import Document, Place
+from orchestrator.fleet.latency import read_weights
+from orchestrator.fleet.model import Fleet, Settings
+from orchestrator.fleet.text import FleetError, Mistake, read_text
+from orchestrator.words import quoted
+
+_EXAMPLES = {
+    "brokers": "brokers: {fra-1: {datacenter: fra, address: 127.0.0.1:1883}}",
+    "datacenter": "datacenter: fra",
+    "address": "address: 127.0.0.1:1883",
+    "filter": "filter: telemetry/#",
+}
+_EXPECTED = {
+    "string": "write one piece of text",
+    "tuple": "write a list, as in [a, b]",
+    "frozen": "write a list, as in [a, b]",
+    "dict": "write keys with values, as in {key: value}",
+    "model": "write keys with values, as in {key: value}",
+    "bool": "write true or false",
+    "int": "write a whole number",
+    "float": "write a number",
+    "finite": "write a number",
+    "too": "give at least one entry",
+}
+
+
+def load_fleet(path: Path, *, to_apply: bool = False) -> Fleet:
+    """Raises FleetError. With `to_apply`, what the daemon needs in order to change the brokers is checked too."""
+    document = Document(path, read_text(path))
+    if not isinstance(document.data, dict):
+        raise FleetError(document.mistake((), f"this is not a fleet file; start with {_EXAMPLES['brokers']}"))
+    mistakes = [*document.mistakes, *crosscheck.double_entries(document), *crosscheck.share_conflicts(document)]
+    if to_apply:
+        mistakes += crosscheck.unappliable(document)
+    mistakes += _blanks(document, document.data, ())
+    try:
+        # Keys that start with x- hold templates for YAML anchors, as in a compose file.
+        keys = {key: value for key, value in document.data.items() if key != "latency" and key[:2] != "x-"}
+        settings = Settings.model_validate(keys, context={"directory": path.absolute().parent})
+    except ValidationError as invalid:
+        mistakes += filter(None, (_explain(document, error) for error in invalid.errors()))
+    try:
+        weights = read_weights(document, crosscheck.datacenters(document))
+    except FleetError as error:
+        mistakes += error.mistakes
+    if mistakes:
+        raise FleetError(*mistakes)
+    return Fleet.model_construct(**dict(settings), weights=weights)
+
+
+def _blanks(document: Document, value: Any, place: Place) -> list[Mistake]:
+    """An empty `publishes:` could mean anything or nothing, and `- #` is a comment. Neither is guessed at."""
+    if value is None:
+        in_list = isinstance(place[-1], int)
+        fix = 'a bare # starts a comment, so write "#"' if in_list else "give it one, or remove the key"
+        return [document.mistake(place, f"has no value; {fix}")]
+    if place == ("latency",) or not isinstance(value, dict | list):
+        return []
+    items = value.items() if isinstance(value, dict) else enumerate(value)
+    return [mistake for key, item in items for mistake in _blanks(document, item, (*place, key))]
+
+
+def _explain(document: Document, error: ErrorDetails) -> Mistake | None:
+    place = tuple(part for part in error["loc"] if part != "[key]")
+    kind, value, context = error["type"], error["input"], error.get("ctx", {})
+    if kind == "missing":
+        return document.mistake(place, f"is missing; add it, as in {_EXAMPLES[str(place[-1])]}")
+    if kind == "extra_forbidden":
+        known = _keys_at(place[:-1])
+        close = difflib.get_close_matches(str(place[-1]), known, n=1)
+        fix = f"did you mean {close[0]}?" if close else f"the keys here are {', '.join(known)}"
+        return document.mistake(place, f"unknown key; {fix}")
+    if value is None or (kind == "too_short" and value):
+        return None  # reported as a blank, or entry by entry
+    if kind == "value_error":
+        fix = str(context["error"])
+    elif "expected" in context:
+        fix = f"write {context['expected']}"
+    else:
+        fix = _EXPECTED.get(kind.partition("_")[0], error["msg"].replace("Input should be", "make it"))
+    if kind == "value_error" and isinstance(value, dict):
+        return document.mistake(place, fix)
+    return document.mistake(place, f"{quoted(str(value))} will not do; {fix}")
+
+
+def _keys_at(place: Place) -> list[str]:
+    section: type[BaseModel] = Settings
+    for previous, part in zip((None, *place), place, strict=False):
+        if previous != "brokers" or section is Settings:
+            field = section.model_fields.get(str(part))
+            section = (field and _section_in(field.annotation)) or section
+    return [*section.model_fields, *["latency"] * (section is Settings)]
+
+
+def _section_in(annotation: Any) -> type[BaseModel] | None:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        return annotation
+    return next(filter(None, map(_section_in, typing.get_args(annotation))), None)

@@ -1,0 +1,80 @@
+"""Channels: the disjoint topics that the solver needs, made from filters that overlap."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from operator import or_
+
+from bridges.trie import merge_overlapping
+from orchestrator.planning.interest import Interest, Publishers
+from orchestrator.planning.network import Network, Nodes, nodes_in
+from orchestrator.planning.notice import Notice
+from orchestrator.words import count, listing, quoted
+
+
+@dataclass(frozen=True)
+class Channel:
+    """Filters that must share one tree.
+
+    `name` is the narrowest filter that covers them all, and no two channels' names overlap. However a link
+    widens some of a channel's filters, the result stays within the name, and so out of every other channel.
+    """
+
+    name: str
+    wants: Mapping[str, Nodes]
+    offers: Mapping[str, Nodes]  # declared publishers, by filter
+    open: Nodes  # brokers that may publish anything
+    allowed: Nodes
+
+    @cached_property
+    def subscribers(self) -> Nodes:
+        return reduce(or_, self.wants.values(), 0)
+
+    @cached_property
+    def members(self) -> Nodes:
+        return reduce(or_, self.offers.values(), self.subscribers)
+
+    @property
+    def feeders(self) -> Nodes:
+        return self.open & ~self.members
+
+
+def form_channels(interest: Interest, network: Network, publishers: Publishers) -> tuple[list[Channel], list[Notice]]:
+    channels = []
+    notices: list[Notice] = []
+    for name, filters in merge_overlapping(interest.wants).items():
+        wants = {want: interest.wants[want] for want in filters}
+        offers: dict[str, Nodes] = defaultdict(int)
+        for want, holders in wants.items():
+            others = interest.allowed & ~holders if holders.bit_count() == 1 else interest.allowed
+            for published, nodes in publishers.overlapping(want, others):
+                offers[published] |= nodes
+        channel = Channel(name, wants, dict(offers), network.open & interest.allowed, interest.allowed)
+        channels.append(channel)
+        notices += _merged(channel, interest, network)
+    return channels, notices
+
+
+def _merged(channel: Channel, interest: Interest, network: Network) -> Iterator[Notice]:
+    """Says what made a channel wider than its subscribers would expect."""
+    name, wants = channel.name, channel.wants
+    if name not in wants:
+        widest = sorted(wants, key=lambda want: (sum(level not in "+#" for level in want.split("/")), want))
+        named = listing(f"{quoted(want)} on {network.names[next(nodes_in(wants[want]))]}" for want in widest)
+        yield Notice(
+            "crossing-filters",
+            f"{named} cut across each other and form the one channel {quoted(name)}. "
+            "A link that carries two of them carries a wider filter instead, or it would send messages twice.",
+            "Nothing is lost. To carry less, declare `publishes` on every broker, or use filters that nest.",
+        )
+        return
+    broker, subscription = interest.origins[name]
+    swallowed = len(merge_overlapping(wants.keys() - {name}))
+    if swallowed > 1 or subscription == "#" == name:
+        effect = f"joins {count(swallowed, 'channel')} into one" if swallowed > 1 else "makes one channel"
+        yield Notice(
+            "wide-filter",
+            f"{quoted(subscription)} on {broker} {effect}: everything under {quoted(name)} shares one tree.",
+            "Narrow that subscription, split the `share` entry, or declare `publishes` on the other brokers.",
+        )

@@ -1,0 +1,62 @@
+"""The brokers of a plan as numbered nodes."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from bridges.binary import V2_1
+from bridges.connection import Protocol
+from orchestrator.fleet.model import Fleet
+from orchestrator.planning.view import View
+
+Nodes = int  # a set of nodes, a bit each
+Edge = tuple[int, int]  # the lower node first
+
+
+def nodes_in(mask: Nodes) -> Iterator[int]:
+    while mask:
+        lowest = mask & -mask
+        yield lowest.bit_length() - 1
+        mask ^= lowest
+
+
+def mask_of(nodes: Iterable[int]) -> Nodes:
+    mask = 0
+    for node in nodes:
+        mask |= 1 << node
+    return mask
+
+
+def edge(one: int, other: int) -> Edge:
+    return (one, other) if one < other else (other, one)
+
+
+class Network:
+    """Nodes are numbered in the order of their names, so the order of the fleet file changes nothing."""
+
+    def __init__(self, fleet: Fleet, view: View) -> None:
+        self.names = sorted(fleet.brokers.keys() - view.absent)
+        self.node = {name: node for node, name in enumerate(self.names)}
+        self.brokers = [fleet.brokers[name] for name in self.names]
+        versions = [view.versions.get(name) or fleet.brokers[name].version or V2_1 for name in self.names]
+        self.modes = [broker.mode(version) for broker, version in zip(self.brokers, versions, strict=True)]
+        self.protocols = list(map(fleet.delivery.protocol, versions, self.modes))
+        # Filters are widened before it is known who dials, so the weakest syntax in the fleet decides.
+        self.quotes = all(protocol is Protocol.V5_DURABLE for protocol in self.protocols)
+        self.down = mask_of(self.node[name] for name in view.down & self.node.keys())
+        self.inbound = mask_of(node for node, broker in enumerate(self.brokers) if broker.inbound)
+        self.open = mask_of(node for node, broker in enumerate(self.brokers) if broker.publishes is None)
+
+        self.site = np.array([fleet.weights.site[name] for name in self.names], np.int64)
+        self.site_weights = np.array(fleet.weights.between)
+        self.weights = self.site_weights[np.ix_(self.site, self.site)]
+        np.fill_diagonal(self.weights, 0)
+        dialable = np.array([broker.inbound for broker in self.brokers], np.bool_)
+        self.link_cost = np.where(dialable[:, None] | dialable, self.weights, np.inf)
+        self.weight: list[list[float]] = self.weights.tolist()
+
+    def named(self, mask: Nodes) -> tuple[str, ...]:
+        return tuple(self.names[node] for node in nodes_in(mask))
+
+    def can_link(self, one: int, other: int) -> bool:
+        return bool(self.inbound & (1 << one | 1 << other))

@@ -1,0 +1,71 @@
+"""DcMAW: divide, conquer, combine."""
+
+import math
+import warnings
+
+import numpy as np
+from numpy.typing import NDArray
+
+from orchestrator.solver.grmaw import grmaw
+from orchestrator.solver.instance import Edges, Indices, Instance, as_edges
+
+NODES_A_PART = 100  # the paper's data center, assumed where nothing says how many there are
+
+
+def dcmaw(instance: Instance, part: Indices | None = None) -> Edges:
+    """Connects each part by GrMAW, then joins the parts by GrMAW's rule on their representatives.
+
+    Guarantee: none on the weight. The paper measured it a little above GrMAW's, in a twentieth of the time.
+    Cost: GrMAW's on each part, and on the representatives.
+
+    `part` labels each node with its part; by default the labels come from `divide`.
+    """
+    if instance.size == 0:
+        return as_edges([])
+    labels = divide(instance) if part is None else part
+    order = np.argsort(labels, kind="stable")
+    parts = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
+    edges = [nodes[grmaw(instance.among(nodes))] for nodes in parts]
+
+    spans_parts = np.sum([instance.interest[nodes].any(axis=0) for nodes in parts], axis=0) > 1
+    chosen = np.concatenate([nodes[_cover(instance.interest[nodes] & spans_parts)] for nodes in parts])
+    edges.append(chosen[grmaw(instance.among(chosen), connected=labels[chosen])])
+    return as_edges(np.concatenate(edges))
+
+
+def divide(instance: Instance, parts: int | None = None) -> Indices:
+    """Labels the nodes by k-means, a node's coordinates being its row of the weights.
+
+    By default there is a part for each site, or for each 100 nodes if no two nodes share a site.
+    """
+    sites, site_of_node, population = np.unique(instance.site, return_inverse=True, return_counts=True)
+    if parts is None:
+        parts = len(sites) if len(sites) < instance.size else math.ceil(instance.size / NODES_A_PART)
+    # The nodes of a site are one point, so these two cases have their optimum in plain sight.
+    if parts >= len(sites):
+        return site_of_node.astype(np.int64)
+    if parts <= 1:
+        return np.zeros(instance.size, np.int64)
+
+    from sklearn.cluster import KMeans
+    from sklearn.exceptions import ConvergenceWarning
+    from threadpoolctl import threadpool_limits
+
+    points = instance.weights[np.ix_(sites, sites)]
+    lone = np.flatnonzero(population == 1)
+    points[lone, lone] = 0  # a site with one node has no weight inside it
+    # With several threads the order of the sums, and so the result, could differ from run to run.
+    with threadpool_limits(1), warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)  # fewer distinct points than parts
+        labels = KMeans(parts, n_init=4, random_state=0).fit_predict(points, sample_weight=population)
+    return np.asarray(labels, np.int64)[site_of_node]
+
+
+def _cover(interest: NDArray[np.bool_]) -> Indices:
+    """Greedy set cover: rows that together want every topic that any row wants."""
+    uncovered = interest.any(axis=0)
+    chosen = []
+    while uncovered.any():
+        chosen.append(interest[:, uncovered].sum(axis=1).argmax())
+        uncovered &= ~interest[chosen[-1]]
+    return np.sort(np.array(chosen, np.int64))
