@@ -1,0 +1,91 @@
+"""The command line. Each command imports what it needs when it runs, so that the light ones start quickly."""
+
+import asyncio
+import sys
+from importlib.metadata import version
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from orchestrator.cli.output import Format, start_logging
+from orchestrator.errors import BadInputError, OperationError
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+FleetFile = Annotated[Path, typer.Argument(metavar="FLEET", help="The fleet file.")]
+FormatOption = Annotated[Format, typer.Option("--format", help="How to print the result.")]
+
+
+def main() -> None:
+    start_logging()
+    try:
+        app(prog_name="bridgewright")
+    except (BadInputError, OperationError) as error:
+        print(error, file=sys.stderr)
+        sys.exit(2 if isinstance(error, BadInputError) else 1)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"bridgewright {version('bridgewright')}")
+        raise typer.Exit
+
+
+@app.callback()
+def bridgewright(
+    _: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
+) -> None:
+    """Turns a fleet of stock Mosquitto brokers into one logical broker."""
+
+
+@app.command()
+def run(fleet: FleetFile) -> None:
+    """Keep the brokers' bridges in step with their subscriptions, until SIGTERM."""
+    from orchestrator.cli.run import run_daemon
+
+    asyncio.run(run_daemon(fleet))
+
+
+@app.command()
+def plan(
+    fleet: FleetFile,
+    offline: Annotated[bool, typer.Option("--offline", help="Contact no broker; go by `subscribes` alone.")] = False,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Write DIR/<broker>.conf for each broker.")] = None,
+    output: FormatOption = Format.TEXT,
+) -> None:
+    """Show the overlay and what it costs. Changes nothing."""
+    from orchestrator.cli.plan import show_plan
+
+    show_plan(fleet, offline=offline, out=out, output=output)
+
+
+@app.command()
+def solve(
+    instance: Annotated[
+        Path, typer.Argument(metavar="FILE.npz", help="Holds interest, weights and, optionally, site.")
+    ],
+    algorithm: Annotated[str, typer.Option(metavar="NAME", help="dcmaw, grmaw or trmaw.")] = "dcmaw",
+    output: FormatOption = Format.TEXT,
+) -> None:
+    """Find a light topic-connected overlay for an instance."""
+    from orchestrator.cli.solve import show_solution
+
+    show_solution(instance, algorithm, output)
+
+
+@app.command()
+def lab(
+    check: Annotated[bool, typer.Option("--check", help="Prove delivery with numbered messages, and exit.")] = False,
+    mosquitto: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="VERSION|PATH", help="Which Mosquitto to run; give it twice for a mix. Default: the newest."
+        ),
+    ] = None,
+    output: FormatOption = Format.TEXT,
+) -> None:
+    """Run twelve real brokers in four data centers on this machine."""
+    from orchestrator.cli.lab import run_lab
+
+    asyncio.run(run_lab(mosquitto or [], checking=check, output=output))

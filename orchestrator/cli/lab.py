@@ -1,0 +1,136 @@
+"""`bridgewright lab`."""
+
+import asyncio
+import contextlib
+import logging
+import shlex
+import shutil
+import signal
+from collections import deque
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict
+
+from rich.console import Console, Group, RenderableType
+from rich.live import Live
+from rich.text import Text
+
+from orchestrator.cli.output import Format, print_json, table
+from orchestrator.cli.plan import comparison
+from orchestrator.cli.run import stop_requests
+from orchestrator.errors import OperationError
+from orchestrator.lab.check import MAX_MEDIAN_SECONDS, Tally, check
+from orchestrator.lab.crowd import Crowd
+from orchestrator.lab.fleet import Lab, find_programs, open_lab
+from orchestrator.rollout.probes import is_up
+from orchestrator.waiting import task_group
+
+_LOG_LINES_SHOWN = 4
+
+
+async def run_lab(choices: Sequence[str], *, checking: bool, output: Format) -> None:
+    stop = stop_requests(signal.SIGHUP)
+    async with open_lab(find_programs(choices)) as lab, task_group() as tasks:
+        work = tasks.create_task(_check(lab, output) if checking else _show(lab, output))
+        work.add_done_callback(lambda _: stop.set())
+        await stop.wait()
+        if work.cancel() and checking:
+            raise OperationError("The check was interrupted.")
+
+
+async def _check(lab: Lab, output: Format) -> None:
+    tally = await check(lab)
+    if output is Format.JSON:
+        facts = {"passed": tally.passed, "mosquitto": lab.versions, "median_seconds": tally.median_seconds}
+        print_json(facts | asdict(tally))
+    else:
+        print(_verdict(lab, tally))
+    if not tally.passed:
+        raise OperationError("The check failed.")
+
+
+def _verdict(lab: Lab, tally: Tally) -> str:
+    return (
+        f"{len(lab.addresses)} brokers, Mosquitto {' and '.join(lab.versions)}: "
+        f"{tally.published} messages published, {tally.expected} deliveries due\n"
+        f"{tally.lost} lost, {tally.duplicated} duplicated, {tally.disconnected} clients disconnected\n"
+        f"subscribe to first remote message: median {tally.median_seconds:.2f} s (at most {MAX_MEDIAN_SECONDS:g} s)\n"
+        f"{'PASS' if tally.passed else 'FAIL'}"
+    )
+
+
+async def _show(lab: Lab, output: Format) -> None:
+    crowd, console = Crowd(lab), Console(highlight=False)
+    async with task_group() as tasks:
+        tasks.create_task(crowd.shift_interests())
+        tasks.create_task(crowd.publish())
+        if output is Format.JSON:
+            brokers = {name: str(address) for name, address in lab.addresses.items()}
+            print_json({"fleet": str(lab.sandbox.fleet_file), "listen": str(lab.sandbox.listen), "brokers": brokers})
+            return
+        print(_invitation(lab), flush=True)
+        if console.is_terminal:
+            with _recent_log() as recent, Live(console=console, auto_refresh=False) as live:
+                while True:
+                    live.update(_view(lab, crowd, recent), refresh=True)
+                    await asyncio.sleep(0.25)
+
+
+def _invitation(lab: Lab) -> str:
+    def program(name: str) -> str:
+        beside = lab.sandbox.brokers["fra-1"].program.with_name(name)
+        # One that was unpacked beside the broker is not on the PATH of the user's other terminal.
+        return shlex.quote(str(beside)) if beside.exists() and not shutil.which(name, path="/usr/bin") else name
+
+    return (
+        "Join in from two other terminals, on gru-3 and on sin-2. Ctrl-C ends the lab.\n"
+        f"  {program('mosquitto_sub')} -h 127.0.0.1 -p {lab.addresses['gru-3'].port} -v -t 'chat/#'\n"
+        f"  {program('mosquitto_pub')} -h 127.0.0.1 -p {lab.addresses['sin-2'].port} -t chat/hello -m 'Hello, Brazil'\n"
+        f"Metrics: http://{lab.sandbox.listen}/metrics   Fleet file and bridge files: {lab.sandbox.directory}\n"
+    )
+
+
+@contextlib.contextmanager
+def _recent_log() -> Iterator[deque[str]]:
+    """While the view is live, the log is part of it."""
+    recent: deque[str] = deque(maxlen=_LOG_LINES_SHOWN)
+
+    class Keeper(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            recent.append(record.getMessage())
+
+    root = logging.getLogger()
+    handlers, root.handlers = root.handlers, [Keeper()]
+    try:
+        yield recent
+    finally:
+        root.handlers = handlers
+
+
+def _view(lab: Lab, crowd: Crowd, recent: Sequence[str]) -> RenderableType:
+    daemon = lab.daemon
+    if (plan := daemon.plan) is None:
+        return Text("Asking the brokers what their clients want...")
+    hosts = daemon.survey.hosts
+    peers: dict[str, list[str]] = {name: [] for name in hosts}
+    for link in plan.links:
+        mark = "" if all(is_up(each, hosts) for each in link.connections) else "*"
+        for one, other in (link.brokers, link.brokers[::-1]):
+            peers[one].append(other + mark)
+    wants = {name: " ".join(sorted(host.demand.filters)) for name, host in hosts.items()}
+    rows = [(name, host.address.port, host.state, " ".join(peers[name]), wants[name]) for name, host in hosts.items()]
+    status = Text.assemble(
+        ("converged", "bold green") if daemon.converged else ("changing ", "bold yellow"),
+        f"  Mosquitto {' and '.join(lab.versions)}, {len(plan.routes)} channels, "
+        f"{crowd.published} messages published, {crowd.received} received",
+    )
+    brokers = table(["broker", "port", "table", "links (* not up yet)", "clients want"], rows)
+    return Group(status, Text(), _block(brokers), _block(comparison(plan)), *(_line(each, "dim") for each in recent))
+
+
+def _block(text: str) -> RenderableType:
+    header, *rows = text.split("\n")
+    return Group(_line(header, "bold"), *map(_line, rows), Text())
+
+
+def _line(text: str, style: str = "") -> Text:
+    return Text(text, style, no_wrap=True, overflow="ellipsis")

@@ -1,0 +1,40 @@
+"""Results go to standard output, and logs to standard error."""
+
+import json
+import logging
+import sys
+from collections.abc import Iterable, Sequence
+from enum import StrEnum
+from typing import Any
+
+
+class Format(StrEnum):
+    TEXT = "text"
+    JSON = "json"
+
+
+def start_logging() -> None:
+    logging.basicConfig(format="%(asctime)s %(levelname)-7s %(message)s", datefmt="%Y-%m-%d %H:%M:%S")
+    logging.getLogger("orchestrator").setLevel(logging.INFO)
+    # A filter may hold any character, whatever the terminal's encoding.
+    if reconfigure := getattr(sys.stdout, "reconfigure", None):
+        reconfigure(errors="backslashreplace")
+
+
+def print_json(result: Any) -> None:
+    print(json.dumps(result), flush=True)
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[str | float]]) -> str:
+    """Plain aligned columns, which survive a pipe and a paste. Numbers stand to the right."""
+    body = list(rows)
+    numeric = [any(not isinstance(row[column], str) for row in body) for column in range(len(header))]
+    lines = [header, *([f"{cell:.1f}" if isinstance(cell, float) else str(cell) for cell in row] for row in body)]
+    widths = [max(len(line[column]) for line in lines) for column in range(len(header))]
+    return "\n".join(
+        "  ".join(
+            cell.rjust(width) if right else cell.ljust(width)
+            for cell, width, right in zip(line, widths, numeric, strict=True)
+        ).rstrip()
+        for line in lines
+    )

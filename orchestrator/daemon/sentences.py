@@ -1,0 +1,39 @@
+"""The one sentence that a cycle logs: what it did, and why."""
+
+from collections.abc import Iterator, Sequence
+
+from orchestrator.planning.view import View
+from orchestrator.rollout.applier import Outcome
+from orchestrator.words import count, listing, quoted
+
+
+def causes(before: View | None, after: View) -> Iterator[str]:
+    if before is None:
+        yield "the daemon started"
+        return
+    for name in sorted(before.absent - after.absent):
+        yield f"{name} joined"
+    for name, filters in sorted(after.learned.items()):
+        earlier = before.learned.get(name, frozenset())
+        if filters is not earlier:
+            for verb, changed in (("now wants", filters - earlier), ("no longer wants", earlier - filters)):
+                if changed:
+                    what = quoted(min(changed)) if len(changed) == 1 else count(len(changed), "filter")
+                    yield f"{name} {verb} {what}"
+    for name, version in sorted(after.versions.items()):
+        if before.versions.get(name, version) != version:
+            yield f"{name} now runs Mosquitto {version}"
+
+
+def sentence(outcome: Outcome, seconds: float, reasons: Sequence[str]) -> str:
+    deeds = [
+        f"{verb} {count(len(done), 'connection')} ({listing(sorted({'/'.join(each.link) for each in done}), 2)})"
+        for verb, done in (("started", outcome.started), ("stopped", outcome.stopped))
+        if done
+    ]
+    because = listing(dict.fromkeys(reasons)) or "an earlier change was unfinished"
+    failures = dict.fromkeys(f"on {failure.broker}, {failure.text}" for failure in outcome.failures)
+    if not deeds:
+        return f"A change that was due because {because} failed: {listing(failures, 2)}."
+    text = f"{listing(deeds)} in {seconds:.2f} s, because {because}"
+    return text[0].upper() + text[1:] + (f"; but {listing(failures, 2)}." if failures else ".")

@@ -1,0 +1,1 @@
+"""Learning what the clients of each broker subscribe to."""

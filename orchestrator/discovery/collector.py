@@ -1,0 +1,274 @@
+"""The daemon's connection to one broker: it keeps the table, and sees bridges come and go."""
+
+import asyncio
+import contextlib
+import logging
+import secrets
+import time
+from collections.abc import Callable, Iterator, Mapping
+
+from bridges import dump, loglines
+from bridges.address import Address
+from bridges.binary import Version
+from bridges.connection import ID_PREFIX, NAME, STATE_TOPIC
+from bridges.drivers import Driver, DriverError
+from bridges.filters import OWN_ROOT
+from bridges.mqtt import Message, MqttError, Session, connect
+from orchestrator.discovery.demand import Demand
+from orchestrator.discovery.setup import Evidence
+from orchestrator.discovery.table import Counts, Table, TableState
+from orchestrator.waiting import until
+
+log = logging.getLogger(__name__)
+
+_UPTIME, _VERSION = "$SYS/broker/uptime", "$SYS/broker/version"
+_COUNTS = ("$SYS/broker/subscriptions/count", "$SYS/broker/shared_subscriptions/count")
+_HELLO = f"{OWN_ROOT}/hello"
+_FILTERS = (
+    f"{loglines.LOG_ROOT}#",
+    _UPTIME,
+    _VERSION,
+    *_COUNTS,
+    STATE_TOPIC.format("+"),
+    f"{OWN_ROOT}/probe/+",
+    _HELLO,
+)
+_COUNT_WAKERS = (f"{OWN_ROOT}/wake", f"$share/bridgewright/{OWN_ROOT}/wake")
+_RECONNECT_SECONDS = 0.25, 2.0
+_REPAIR_SECONDS = 2.0, 600.0
+_LOOK_AGAIN_SECONDS = 5
+_RUN = secrets.token_hex(4)  # tells this process's collectors from those of another, such as `plan`
+
+
+class Collector:
+    """`own_subscriptions` gives, by name, how many subscriptions each of our connections holds on this broker."""
+
+    def __init__(
+        self,
+        name: str,
+        address: Address,
+        driver: Driver | None,
+        demand: Demand,
+        own_subscriptions: Callable[[], Mapping[str, int]],
+        on_change: Callable[[], None],
+    ) -> None:
+        self.name, self.address, self.driver, self.demand = name, address, driver, demand
+        self._own_subscriptions, self._on_change = own_subscriptions, on_change
+        self.table = Table()
+        self.state = TableState.INCOMPLETE
+        self.evidence = Evidence()
+        self.version: Version | None = None
+        self.bridges: dict[str, bool] = {}  # whether each of our connections says that it is up
+        self.twins: set[str] = set()  # other entries of the fleet file that lead to this very broker
+        self.connected = False
+        self.problem: str | None = None  # why the broker cannot be reached
+        self.sessions = 0  # how often it has been connected to
+        self.audits = 0  # on the present connection
+
+        self._id = f"{ID_PREFIX}collector:{secrets.token_hex(6)}"
+        self._session: Session | None = None
+        self._fields = 1
+        self._inspection: tuple[str, Evidence] | None = None
+        self._counts: dict[str, int] = {}
+        self._tick_open = False
+        self._ticked = asyncio.Event()
+        self._mismatches = 0
+        self._probes: dict[bytes, asyncio.Event] = {}
+
+    async def run(self) -> None:
+        delay = _RECONNECT_SECONDS[0]
+        while True:
+            try:
+                async with connect(self.address, self._id, self._on_message) as session, asyncio.TaskGroup() as tasks:
+                    tasks.create_task(session.closed())
+                    await self._begin(session)
+                    delay = _RECONNECT_SECONDS[0]
+                    tasks.create_task(self._close_ticks(session))
+                    tasks.create_task(self._keep_whole(session))
+            except* MqttError as errors:
+                self._lost(str(errors.exceptions[0]))
+            await asyncio.sleep(delay)
+            delay = min(2 * delay, _RECONNECT_SECONDS[1])
+
+    @property
+    def session(self) -> Session:
+        if self._session is None:
+            raise MqttError(f"{self.name} is not connected")
+        return self._session
+
+    async def settle(self) -> None:
+        """Returns once the broker has acted on any signal sent so far, and we have heard what that caused."""
+        # The broker looks at its signal flags between reads, so the second answer comes after it has.
+        await self.session.ping()
+        await self.session.ping()
+
+    @contextlib.contextmanager
+    def expecting(self, token: bytes) -> Iterator[asyncio.Event]:
+        """An event that is set when a probe with this payload arrives here."""
+        self._probes[token] = asyncio.Event()
+        try:
+            yield self._probes[token]
+        finally:
+            del self._probes[token]
+
+    async def _begin(self, session: Session) -> None:
+        self._session, self.bridges, self._counts, self.audits, self._tick_open = session, {}, {}, 0, False
+        await self._inspect(session)
+        await session.publish(_HELLO, f"{_RUN} {self.name}".encode())
+        if not self.evidence.lacking:
+            await self._take_dump(session)
+        if self.problem:
+            log.info("%s can be reached now.", self.name)
+        self.connected, self.problem, self.sessions = True, None, self.sessions + 1
+        self._on_change()
+
+    def _lost(self, problem: str) -> None:
+        if self.problem is None:
+            log.warning("%s cannot be reached at %s (%s); its routes stay.", self.name, self.address, problem)
+        self._session, self.connected, self.problem, self.bridges = None, False, problem, {}
+        self.state, self._mismatches = TableState.INCOMPLETE, 0
+        self.table.lose_track()
+        self._on_change()
+
+    async def _inspect(self, session: Session, *, quietly: bool = False) -> None:
+        """Does things that must be logged, and looks for their lines."""
+        marker = f"{OWN_ROOT}/check/{secrets.token_hex(6)}"
+        evidence = Evidence()
+        self._inspection = marker, evidence
+        await session.subscribe(f"{loglines.LOG_ROOT}#", marker, _UPTIME)
+        await session.unsubscribe(marker)
+        await session.ping()
+        if evidence.any_line or not quietly:
+            await session.subscribe(*_FILTERS)
+            async with connect(self.address, f"{self._id}:check"):
+                await session.ping()
+            await session.ping()
+        self._inspection = None
+        if evidence.lacking and (evidence.lacking != self.evidence.lacking or not self.connected):
+            log.warning("%s is not set up for discovery. %s", self.name, evidence.remedy)
+        elif self.connected and self.evidence.lacking and not evidence.lacking:
+            log.info("%s is set up for discovery now.", self.name)
+        self.evidence = evidence
+
+    async def _close_ticks(self, session: Session) -> None:
+        waking = False
+        while True:
+            await self._ticked.wait()
+            self._ticked.clear()
+            # A count is sent only if it has changed, so only a round trip shows that the tick is over.
+            await session.ping()
+            self._audit()
+            # 2.0.11 lets an unchanged count expire, and a subscription of each kind revives them.
+            if waking != (len(self._counts) < len(_COUNTS)):
+                waking = not waking
+                await (session.subscribe if waking else session.unsubscribe)(*_COUNT_WAKERS)
+
+    async def _keep_whole(self, session: Session) -> None:
+        delay = _REPAIR_SECONDS[0]
+        while True:
+            await asyncio.sleep(_LOOK_AGAIN_SECONDS if self.evidence.lacking else _REPAIR_SECONDS[0])
+            if self.state is TableState.VERIFIED:
+                delay = _REPAIR_SECONDS[0]
+            elif self.evidence.lacking:
+                await self._inspect(session, quietly=True)
+            elif self.audits:
+                await self._inspect(session)
+                await self._take_dump(session)
+                # Dumps stall the broker for a moment and fill its output, so they grow rare if they do not help.
+                await self._sleep_unless_verified(delay)
+                delay = min(2 * delay, _REPAIR_SECONDS[1])
+
+    async def _sleep_unless_verified(self, seconds: float) -> None:
+        await until(lambda: self.state is TableState.VERIFIED, seconds, interval=0.5)
+
+    async def _take_dump(self, session: Session) -> None:
+        if self.driver is None:
+            return
+        marker, found = f"{OWN_ROOT}-{secrets.token_hex(6)}", None
+        await session.subscribe(marker)
+        self.table.expect_dump()
+        try:
+            found = await self.driver.dump(lambda output: dump.parse(output, marker, self.table), self.settle)
+        except DriverError as error:
+            log.warning("The subscriptions on %s could not be listed: %s.", self.name, error)
+        await session.unsubscribe(marker)
+        await session.ping()
+        self._tick_open = False
+        self.table.adopt(found, any_shared=self._counts.get(_COUNTS[1]) != 0)
+        if found and self.demand.add(self.table, time.monotonic()):
+            self._on_change()
+
+    def _on_message(self, message: Message) -> None:
+        topic, payload = message.topic, message.payload
+        if topic.startswith(loglines.LOG_ROOT):
+            self._on_line(topic, payload)
+        elif topic in _COUNTS:
+            if payload.isdigit():
+                self._counts[topic] = int(payload)
+        elif topic == _UPTIME:
+            self._on_uptime()
+        elif topic == _VERSION:
+            self.version = Version.find(payload.decode(errors="replace"))
+            self._on_change()
+        elif topic.startswith("$SYS/"):
+            self._on_bridge_state(topic.split("/")[-2], payload)
+        elif topic == _HELLO:
+            run, _, name = payload.decode(errors="replace").partition(" ")
+            if run == _RUN and name != self.name:
+                self.twins.add(name)
+                self._on_change()
+        elif probe := self._probes.get(payload):
+            probe.set()
+
+    def _on_uptime(self) -> None:
+        self._audit()
+        if self._inspection:
+            # This may be the retained copy, which belongs to an earlier moment.
+            self._inspection[1].sys = True
+        else:
+            self._tick_open = True
+            self._ticked.set()
+
+    def _on_bridge_state(self, name: str, payload: bytes) -> None:
+        if NAME.fullmatch(name):
+            if payload:
+                self.bridges[name] = payload == b"1"
+            else:
+                self.bridges.pop(name, None)
+            self._on_change()
+
+    def _on_line(self, topic: str, line: bytes) -> None:
+        self._audit()
+        if self._inspection:
+            self._look_for_evidence(line, *self._inspection)
+        event = loglines.parse(topic, line, self._fields)
+        if event and self.demand.add(self.table.apply(event), time.monotonic()):
+            self._on_change()
+
+    def _look_for_evidence(self, line: bytes, marker: str, evidence: Evidence) -> None:
+        evidence.any_line = True
+        evidence.subscribe |= line.endswith(f"{self._id} 1 {marker}".encode())
+        evidence.unsubscribe |= line.endswith(f"{self._id} {marker}".encode())
+        evidence.connect |= f" as {self._id}:check (".encode() in line
+        if (fields := loglines.timestamp_fields(line, f"{self._id} 1 {loglines.LOG_ROOT}#")) is not None:
+            self._fields = fields
+
+    def _audit(self) -> None:
+        """Ends an open tick: the table is now as it was when the broker counted."""
+        was_open, self._tick_open = self._tick_open, False
+        if not was_open or len(self._counts) < len(_COUNTS):
+            return
+        # A bridge's subscriptions on its own broker are counted, but never logged.
+        own = self._own_subscriptions().items()
+        unlogged = sum(held for name, held in own if name in self.bridges and name not in self.table)
+        counts = Counts(self._counts[_COUNTS[0]] - unlogged, self._counts[_COUNTS[1]])
+        verdict = TableState.INCOMPLETE if self.evidence.lacking else self.table.audit(counts)
+        self.audits += 1
+        self._mismatches = 0 if verdict is TableState.VERIFIED else self._mismatches + 1
+        # One tick can fall between a bridge's end and our clearing its session.
+        if not (self.state is TableState.VERIFIED and self._mismatches == 1):
+            if verdict is not (self.state if self.audits > 1 else TableState.VERIFIED):
+                log.info("The table of %s is %s.", self.name, verdict)
+            self.state = verdict
+        if verdict is TableState.VERIFIED and self.demand.narrow(self.table, time.monotonic()):
+            self._on_change()

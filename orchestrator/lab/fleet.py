@@ -1,0 +1,71 @@
+"""The lab's twelve brokers, and its daemon."""
+
+import contextlib
+import itertools
+from collections.abc import AsyncIterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from bridges import binary
+from bridges.address import Address
+from orchestrator.daemon.loop import Daemon
+from orchestrator.daemon.service import running
+from orchestrator.errors import BadInputError, OperationError
+from orchestrator.fleet.load import load_fleet
+from orchestrator.lab.clients import Clients
+from orchestrator.lab.sandbox import Sandbox
+from orchestrator.waiting import all_of
+from orchestrator.words import listing, quoted
+
+# Typical round trips between the four cities, in milliseconds. They weigh the links; nothing is delayed.
+LATENCY = {"fra": {"iad": 92, "gru": 205, "sin": 160}, "iad": {"gru": 115, "sin": 215}, "gru": {"sin": 325}}
+DATACENTERS = ("fra", "gru", "iad", "sin")
+BROKERS_A_DATACENTER = 3
+LINGER_SECONDS = 5
+
+
+@dataclass
+class Lab:
+    sandbox: Sandbox
+    daemon: Daemon
+    clients: Clients
+
+    @property
+    def addresses(self) -> dict[str, Address]:
+        return {name: broker.address for name, broker in self.sandbox.brokers.items()}
+
+    @property
+    def versions(self) -> list[str]:
+        return sorted({str(binary.version_of(broker.program)) for broker in self.sandbox.brokers.values()})
+
+
+def find_programs(choices: Sequence[str]) -> list[Path]:
+    """Each choice is a version that is on PATH, or a path. With none, the newest."""
+    installed = binary.installed()
+    if not choices and not installed:
+        raise OperationError("The lab needs Mosquitto 2.0 or later. Install it, or name it with --mosquitto PATH.")
+    by_version = {str(version): program for version, program in installed.items()}
+    programs = [by_version.get(choice) or Path(choice).absolute() for choice in choices]
+    for choice, program in zip(choices, programs, strict=True):
+        if not (version := binary.version_of(program)) or version < binary.V2_0:
+            raise BadInputError(
+                f"--mosquitto: {quoted(choice)} is neither the path of a Mosquitto 2.0 or later nor a version on "
+                f"PATH, which has {listing(sorted(by_version)) or 'none'}"
+            )
+    return programs or [installed[max(installed)]]
+
+
+@contextlib.asynccontextmanager
+async def open_lab(programs: Sequence[Path]) -> AsyncIterator[Lab]:
+    """The brokers take the programs in turn."""
+    with Sandbox() as sandbox:
+        turns = itertools.cycle(programs)
+        entries = {
+            f"{center}-{number}": {"datacenter": center} | sandbox.add(f"{center}-{number}", next(turns)).entry
+            for center in DATACENTERS
+            for number in range(1, BROKERS_A_DATACENTER + 1)
+        }
+        await all_of(broker.start() for broker in sandbox.brokers.values())
+        fleet = load_fleet(sandbox.write_fleet(entries, latency=LATENCY, linger=LINGER_SECONDS), to_apply=True)
+        async with running(fleet) as daemon, Clients() as clients:
+            yield Lab(sandbox, daemon, clients)

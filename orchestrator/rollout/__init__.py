@@ -1,0 +1,1 @@
+"""Changing the connections on the brokers, step by step."""

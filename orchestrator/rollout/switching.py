@@ -1,0 +1,78 @@
+"""Starting and stopping the connections that one broker dials, in whichever mode each has."""
+
+import asyncio
+from collections.abc import Collection, Iterable
+
+from bridges.connection import Connection, Mode
+from bridges.drivers import Driver, DriverError
+from orchestrator.discovery.collector import Collector
+from orchestrator.waiting import all_of, until
+
+_RESTART_SECONDS = 30
+_EXTRA_RELOADS = 3
+
+
+def driver_of(host: Collector) -> Driver:
+    if host.driver is None:
+        raise DriverError("it has no `apply` in the fleet file")
+    return host.driver
+
+
+def in_file(connections: Iterable[Connection]) -> list[Connection]:
+    return [connection for connection in connections if connection.mode is not Mode.RELAY]
+
+
+async def start(owner: Collector, coming: Collection[Connection], running: Collection[Connection]) -> None:
+    """`running` is all that the owner dials from now on. Whether the new ones connect is not awaited."""
+    driver = driver_of(owner)
+    await all_of(driver.start_relay(connection) for connection in coming if connection.mode is Mode.RELAY)
+    if added := in_file(coming):
+        await driver.write_bridges(in_file(running))
+        if not await is_dead(owner):
+            await (_restart(owner) if added[0].mode is Mode.RESTART else _reload(owner))
+
+
+async def stop(owner: Collector, going: Collection[Connection], running: Collection[Connection]) -> None:
+    """Returns only when nothing can flow through them any more, and raises if that cannot be known."""
+    driver = driver_of(owner)
+    await all_of(driver.stop_relay(connection) for connection in going if connection.mode is Mode.RELAY)
+    if removed := in_file(going):
+        await driver.write_bridges(in_file(running))
+        # Asked after the write: a broker that starts later than this reads the new file.
+        if await is_dead(owner):
+            return
+        if any(connection.mode is Mode.RESTART for connection in removed):
+            await _restart(owner)
+        else:
+            await unload(owner, [connection.name for connection in removed])
+
+
+async def unload(owner: Collector, names: Collection[str]) -> None:
+    """Reloads until the named bridges, which have left the owner's file, have left the broker as well."""
+    # Of the bridges that one reload should remove, Mosquitto 2.1 skips up to half.
+    for _ in range(len(names).bit_length()):
+        await _reload(owner)
+    for _ in range(_EXTRA_RELOADS):
+        if not any(map(owner.bridges.get, names)):
+            return
+        await asyncio.sleep(0.1)
+        await _reload(owner)
+    raise DriverError("a bridge that has left its file still runs after several reloads; check apply.pid_file")
+
+
+async def is_dead(host: Collector) -> bool:
+    """Not merely out of reach: its process is gone, and with it its bridges."""
+    return not host.connected and host.driver is not None and await host.driver.running() is False
+
+
+async def _reload(owner: Collector) -> None:
+    await driver_of(owner).reload()
+    # A signal that comes during a reload is lost, so none is sent before this one has been acted on.
+    await owner.settle()
+
+
+async def _restart(owner: Collector) -> None:
+    sessions = owner.sessions
+    await driver_of(owner).restart()
+    if not await until(lambda: owner.connected and owner.sessions > sessions, _RESTART_SECONDS):
+        raise DriverError("apply.restart_command ran, but the broker was not seen to restart")
