@@ -1,29 +1,12 @@
 """Mosquitto executables and their versions."""
 
 import os
-import re
 import shutil
 import subprocess
 from functools import cache
 from pathlib import Path
-from typing import NamedTuple
 
-
-class Version(NamedTuple):
-    major: int
-    minor: int
-
-    @classmethod
-    def find(cls, text: str) -> "Version | None":
-        found = re.search(r"mosquitto version (\d{1,3})\.(\d{1,3})", text)
-        return cls(int(found[1]), int(found[2])) if found else None
-
-    def __str__(self) -> str:
-        return f"{self.major}.{self.minor}"
-
-
-V2_0 = Version(2, 0)
-V2_1 = Version(2, 1)
+from bridges.version import V2_0, Version
 
 
 @cache

@@ -4,10 +4,10 @@ import asyncio
 import time
 from collections.abc import Callable, Iterator, Mapping
 
-from bridges.binary import V2_0, V2_1, Version
 from bridges.connection import Mode
 from bridges.drivers import Driver
 from bridges.drivers.local import LocalDriver
+from bridges.version import V2_0, V2_1, Version
 from orchestrator.discovery.collector import Collector
 from orchestrator.discovery.demand import Demand
 from orchestrator.discovery.table import TableState

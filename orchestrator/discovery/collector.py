@@ -9,11 +9,11 @@ from collections.abc import Callable, Iterator, Mapping
 
 from bridges import dump, loglines
 from bridges.address import Address
-from bridges.binary import Version
 from bridges.connection import ID_PREFIX, NAME, STATE_TOPIC
 from bridges.drivers import Driver, DriverError
 from bridges.filters import OWN_ROOT
 from bridges.mqtt import Message, MqttError, Session, connect
+from bridges.version import Version
 from orchestrator.discovery.demand import Demand
 from orchestrator.discovery.setup import Evidence
 from orchestrator.discovery.table import Counts, Table, TableState

@@ -19,8 +19,8 @@ from pydantic import (
 
 from bridges import filters
 from bridges.address import Address
-from bridges.binary import V2_0, V2_1, Version
 from bridges.connection import Mode, Protocol
+from bridges.version import V2_0, V2_1, Version
 from orchestrator.words import listing
 
 MQTT_PORT = 1883

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from bridges import binary
 from bridges.address import Address
+from bridges.version import V2_0
 from orchestrator.daemon.loop import Daemon
 from orchestrator.daemon.service import running
 from orchestrator.errors import BadInputError, OperationError
@@ -47,7 +48,7 @@ def find_programs(choices: Sequence[str]) -> list[Path]:
     by_version = {str(version): program for version, program in installed.items()}
     programs = [by_version.get(choice) or Path(choice).absolute() for choice in choices]
     for choice, program in zip(choices, programs, strict=True):
-        if not (version := binary.version_of(program)) or version < binary.V2_0:
+        if not (version := binary.version_of(program)) or version < V2_0:
             raise BadInputError(
                 f"--mosquitto: {quoted(choice)} is neither the path of a Mosquitto 2.0 or later nor a version on "
                 f"PATH, which has {listing(sorted(by_version)) or 'none'}"

@@ -4,8 +4,8 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from bridges.binary import V2_1
 from bridges.connection import Protocol
+from bridges.version import V2_1
 from orchestrator.fleet.model import Fleet
 from orchestrator.planning.view import View
 

@@ -105,7 +105,7 @@ def make_plan(fleet: Fleet, view: View) -> Plan:
         for channel, tree, diameter in zip(channels, trees, diameters, strict=True)
     )
     figures = figures_of(flows, diameters, sum(bool(route.outsiders) for route in routes), network)
-    notices += _settings(fleet, links)
+    notices += _settings(fleet, network)
     return Plan(links, routes, figures, baselines(channels, network), tuple(sorted(set(notices))))
 
 
@@ -150,7 +150,7 @@ def _reachability(channel: Channel, tree: Tree, network: Network) -> Iterator[No
         )
 
 
-def _settings(fleet: Fleet, links: Sequence[Link]) -> Iterator[Notice]:
+def _settings(fleet: Fleet, network: Network) -> Iterator[Notice]:
     if not fleet.weights.measured:
         yield Notice(
             "no-latency",
@@ -161,10 +161,12 @@ def _settings(fleet: Fleet, links: Sequence[Link]) -> Iterator[Notice]:
         (Protocol.V311_DURABLE, "drop MQTT 5 properties", "properties"),
         (Protocol.V5_VOLATILE, "lose what is sent while they reconnect", "sessions"),
     ):
-        if owners := sorted({c.owner for link in links for c in link.connections if c.protocol is protocol}):
+        if owners := [
+            name for name, spoken in zip(network.names, network.protocols, strict=True) if spoken is protocol
+        ]:
             yield Notice(
                 "sessions-or-properties",
-                f"The connections that {listing(owners)} dial {loss}: 2.0 and relays keep durable sessions or "
+                f"Connections dialled by {listing(owners)} {loss}: 2.0 and relays keep durable sessions or "
                 "properties, not both.",
                 f"Upgrade to Mosquitto 2.1, or set `delivery: {{prefer: {other}}}` to have the other.",
             )

@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from bridges.binary import Version
 from bridges.connection import Connection
+from bridges.version import Version
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,85 @@
+import asyncio
+import json
+import os
+
+import numpy as np
+import pytest
+
+from tests.support.reference import EXAMPLES
+from tests.support.rig import bridgewright
+
+EXAMPLE = EXAMPLES / "three-regions.yaml"
+
+
+def test_an_offline_plan_shows_its_figures_beside_the_baselines():
+    result = bridgewright("plan", EXAMPLE, "--offline")
+    assert (result.returncode, result.stderr) == (0, "")
+    for text in ("this plan", "full mesh", "best single hub", "tree per topic", "dublin-1/ohio-1", "prices/+"):
+        assert text in result.stdout
+
+
+def test_equal_input_gives_equal_files_in_any_process(tmp_path):
+    written = []
+    for seed in "12":
+        environment = os.environ | {"PYTHONHASHSEED": seed}
+        result = bridgewright(
+            "plan", EXAMPLE, "--offline", "--out", tmp_path / seed, "--format", "json", env=environment
+        )
+        written.append({path.stem: path.read_bytes() for path in (tmp_path / seed).iterdir()})
+        assert written[-1].keys() == json.loads(result.stdout)["brokers"].keys()
+    assert written[0] == written[1]
+
+
+def test_out_does_not_overwrite_somebody_elses_file(tmp_path):
+    (tmp_path / "tokyo-2.conf").write_text("mine")
+    assert bridgewright("plan", EXAMPLE, "--offline", "--out", tmp_path).returncode == 2
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
+
+
+@pytest.mark.parametrize("command", ["run", "plan"])
+def test_a_bad_fleet_file_exits_with_2_and_changes_nothing(tmp_path, command):
+    (tmp_path / "fleet.yaml").write_text("brokers:\n  a: {datacenter: x, address: 'h:99999'}\n")
+    result = bridgewright(command, tmp_path / "fleet.yaml")
+    assert (result.returncode, result.stdout) == (2, "")
+    assert "fleet.yaml:2: brokers.a.address: 'h:99999'" in result.stderr
+    assert "Traceback" not in result.stderr
+    assert [path.name for path in tmp_path.iterdir()] == ["fleet.yaml"]
+
+
+async def test_a_live_plan_sees_clients_and_changes_nothing(rig, version):
+    await rig.add("a b", version)
+    await rig.add("bare", version, lines=[])
+    await rig.add("down", version, start=False)
+    await rig.subscribe("b", "x/#")
+    result = await asyncio.to_thread(bridgewright, "plan", rig.write_fleet(), "--format", "json")
+    plan = json.loads(result.stdout)
+    assert [(each["channel"], each["members"]) for each in plan["channels"]] == [("x/#", ["b"])]
+    assert plan["brokers"]["b"]["table"] == "verified"
+    assert {each["code"] for each in plan["warnings"]} >= {"unreachable", "no-discovery"}
+    assert not (rig.sandbox.directory / "state").exists()
+    assert not list(rig.sandbox.directory.rglob("bridgewright.conf"))
+
+
+async def test_a_live_plan_with_no_broker_points_to_offline(rig):
+    await rig.add("a", start=False)
+    result = await asyncio.to_thread(bridgewright, "plan", rig.write_fleet())
+    assert (result.returncode, "--offline" in result.stderr) == (1, True)
+
+
+def test_solve_prints_edges_and_seconds(tmp_path):
+    np.savez(tmp_path / "i.npz", interest=np.ones((3, 1), bool), weights=[[1, 9], [9, 1]], site=[0, 0, 1])
+    result = json.loads(bridgewright("solve", tmp_path / "i.npz", "--algorithm", "grmaw", "--format", "json").stdout)
+    assert (result["edges"], result["weight"]) == ([[0, 1], [0, 2]], 10)
+    assert result["seconds"] > 0
+
+
+@pytest.mark.parametrize(
+    ("content", "advice"), [(None, "cannot be read"), (b"text", "numpy.savez"), ({}, "lacks the array")]
+)
+def test_solve_explains_a_bad_file(tmp_path, content, advice):
+    if isinstance(content, bytes):
+        (tmp_path / "i.npz").write_bytes(content)
+    elif content is not None:
+        np.savez(tmp_path / "i.npz", other=[1])
+    result = bridgewright("solve", tmp_path / "i.npz")
+    assert (result.returncode, advice in result.stderr) == (2, True)

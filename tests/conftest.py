@@ -1,0 +1,40 @@
+import logging
+import os
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from bridges import binary
+from orchestrator.lab.sandbox import Sandbox
+from tests.support.needs import lacking
+from tests.support.rig import Rig
+
+settings.register_profile("seeded", derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
+settings.register_profile("long", settings.get_profile("seeded"), derandomize=False, max_examples=5000)
+settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "seeded"))
+
+
+@pytest.fixture(params=["2.0", "2.1"])
+def version(request):
+    return request.param
+
+
+@pytest.fixture
+def programs():
+    """The Mosquitto of a version, or of the newest one."""
+
+    def find(version=None):
+        installed = {str(each): program for each, program in sorted(binary.installed().items())}
+        if not installed or (version and version not in installed):
+            lacking(f"Mosquitto {version or '2'} is not on PATH; see scripts/fetch-mosquitto")
+        return installed[version or max(installed)]
+
+    return find
+
+
+@pytest.fixture
+async def rig(programs, caplog):
+    caplog.set_level(logging.INFO, "orchestrator")
+    with Sandbox() as sandbox:
+        async with Rig(sandbox, programs) as rig:
+            yield rig

@@ -1,0 +1,151 @@
+"""Real brokers, a daemon and clients, for a test to drive."""
+
+import asyncio
+import contextlib
+import subprocess
+import sys
+import urllib.error
+import urllib.request
+from collections import Counter
+
+from prometheus_client.parser import text_string_to_metric_families
+
+from orchestrator.daemon.service import running
+from orchestrator.fleet.load import load_fleet
+from orchestrator.lab.check import due
+from orchestrator.lab.clients import Clients
+from orchestrator.lab.sandbox import STANDARD_LINES
+from orchestrator.rollout.ledger import Phase
+from orchestrator.waiting import all_of, until
+
+PATIENCE = 40
+COMMAND = (sys.executable, "-m", "orchestrator")
+LINES = (*(line for line in STANDARD_LINES if not line.startswith("sys_interval")), "sys_interval 1")
+
+
+async def eventually(condition, what="the condition", seconds=PATIENCE):
+    assert await until(condition, seconds), f"{what} did not hold within {seconds} s"
+
+
+def bridgewright(*arguments, **options):
+    return subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=150, **options)
+
+
+class Rig:
+    def __init__(self, sandbox, programs):
+        self.sandbox, self.programs = sandbox, programs
+        self.brokers, self.entries, self.settings = sandbox.brokers, {}, {}
+        self.clients, self.daemon = Clients(), None
+        self._subscribers = {}
+        self._processes = []
+
+    async def __aenter__(self):
+        return self
+
+    async def __aexit__(self, *_):
+        for process in self._processes:
+            process.kill()
+            process.wait()
+        await self.clients.__aexit__()
+
+    async def add(self, names, version=None, *, lines=LINES, start=True, apply=(), **entry):
+        """Each broker is a data center of its own, unless `datacenter` says otherwise."""
+        for name in names.split():
+            broker = self.sandbox.add(name, self.programs(version), lines)
+            self.entries[name] = {"datacenter": name} | broker.entry | entry
+            self.entries[name]["apply"] |= dict(apply)
+        await all_of(self.brokers[name].start() for name in names.split() if start)
+
+    def write_fleet(self, **settings):
+        self.settings |= settings
+        return self.sandbox.write_fleet(self.entries, **self.settings)
+
+    @contextlib.asynccontextmanager
+    async def running(self, **settings):
+        async with running(load_fleet(self.write_fleet(**settings), to_apply=True)) as self.daemon:
+            await eventually(lambda: self.daemon.plan, "a first plan")
+            yield self.daemon
+
+    def spawn_daemon(self, **settings):
+        """The daemon as a process. Its log is in `self.log`."""
+        with (self.sandbox.directory / "daemon.log").open("ab") as log:
+            self._processes.append(subprocess.Popen([*COMMAND, "run", self.write_fleet(**settings)], stderr=log))
+        return self._processes[-1]
+
+    @property
+    def log(self):
+        return (self.sandbox.directory / "daemon.log").read_text()
+
+    async def converge(self):
+        await all_of(host.settle() for host in self.daemon.survey.hosts.values() if host.connected)
+        await eventually(lambda: self.daemon.converged, "convergence")
+
+    async def subscribe(self, name, topic_filter, /, **options):
+        subscriber = await self.clients.subscribe(self.brokers[name].address, topic_filter, **options)
+        self._subscribers[subscriber] = name
+        return subscriber
+
+    async def leave(self, subscriber):
+        del self._subscribers[subscriber]
+        await self.clients.leave(subscriber)
+
+    async def publish(self, name, topic):
+        return await self.clients.publish(self.brokers[name].address, topic)
+
+    async def retain(self, name, topic, payload):
+        await (await self.clients.publisher(self.brokers[name].address)).publish(topic, payload, retain=True)
+
+    async def assert_once(self, sources, *topics, times=3, to=None):
+        """Each subscriber gets each matching message once. A second round follows, which any copy would precede."""
+        subscribers, sent = to or list(self._subscribers), []
+        for count in (times, 1):
+            sent += await all_of(self.publish(name, topic) for name in sources.split() for topic in topics * count)
+            awaited = [(each, message) for each in subscribers for message in due(sent, each)]
+            await until(lambda awaited=awaited: all(each.received[message] for each, message in awaited), PATIENCE)
+        assert Counter(each.received[message] for each, message in awaited) == {1: len(awaited)}
+
+    async def assert_not_routed(self, source, topic, target, *, then):
+        """`then` is a topic that does take this way, and so shows that the first has had its chance."""
+        spy = await self.subscribe(target, "#", name="bridgewright:spy")
+        unwanted, wanted = await self.publish(source, topic), await self.publish(source, then)
+        await eventually(lambda: spy.received[wanted], f"delivery of {then}")
+        assert not spy.received[unwanted]
+        await self.leave(spy)
+
+    def live(self):
+        return self.daemon.state.ledger.having(Phase.LIVE)
+
+    async def get(self, path):
+        """The status and the text; status 0 while nothing listens."""
+
+        def fetch():
+            opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+            try:
+                with opener.open(f"http://{self.sandbox.listen}{path}", timeout=10) as response:
+                    return response.status, response.read().decode()
+            except urllib.error.HTTPError as error:
+                return error.code, error.read().decode()
+            except OSError:
+                return 0, ""
+
+        return await asyncio.to_thread(fetch)
+
+    async def metric(self, name, **labels):
+        """The values of the series that have these labels, by their other labels' values."""
+        families = text_string_to_metric_families((await self.get("/metrics"))[1])
+        return {
+            "/".join(value for key, value in sample.labels.items() if key not in {*labels, "datacenter"}): sample.value
+            for family in families
+            for sample in family.samples
+            if sample.name == f"bridgewright_{name}" and sample.labels.items() >= labels.items()
+        }
+
+    async def await_metric(self, name, condition, seconds=PATIENCE, **labels):
+        """`condition` is the values, or a test of them."""
+        deadline = asyncio.get_running_loop().time() + seconds
+        while True:
+            values = await self.metric(name, **labels)
+            if condition(values) if callable(condition) else values == condition:
+                return values
+            assert asyncio.get_running_loop().time() < deadline, f"{name} is still {values}"
+            await asyncio.sleep(0.05)
