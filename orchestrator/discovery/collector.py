@@ -267,7 +267,8 @@ class Collector:
         self._mismatches = 0 if verdict is TableState.VERIFIED else self._mismatches + 1
         # One tick can fall between a bridge's end and our clearing its session.
         if not (self.state is TableState.VERIFIED and self._mismatches == 1):
-            if verdict is not (self.state if self.audits > 1 else TableState.VERIFIED):
+            # Uncertainty comes and goes with MQTT 5 clients, so it is left to the metrics.
+            if (verdict is TableState.INCOMPLETE) != (self.state is TableState.INCOMPLETE and self.audits > 1):
                 log.info("The table of %s is %s.", self.name, verdict)
             self.state = verdict
         if verdict is TableState.VERIFIED and self.demand.narrow(self.table, time.monotonic()):
