@@ -3,21 +3,14 @@
 from collections.abc import Iterable, Iterator
 
 from bridges.address import Address
-from bridges.connection import Connection, Protocol
+from bridges.connection import RELAY_NEAR_SUFFIX, STATE_TOPIC, Connection, Protocol
 from bridges.syntax import comment, spell
 
-QOS = 1
-KEEPALIVE_SECONDS = 10
-SESSION_EXPIRY_SECONDS = 86_400
-RELAY_QUEUE_MESSAGES = 100_000
-RELAY_NEAR_SUFFIX = ":near"
+PROBE_QOS = 1
+TUNING_COMMENT = "# Tuning and generation: "
 
 PROTOCOL_SETTINGS: dict[Protocol, dict[str, str]] = {
-    Protocol.V5_DURABLE: {
-        "bridge_protocol_version": "mqttv50",
-        "cleansession": "false",
-        "bridge_session_expiry_interval": str(SESSION_EXPIRY_SECONDS),
-    },
+    Protocol.V5_DURABLE: {"bridge_protocol_version": "mqttv50", "cleansession": "false"},
     # try_private is what stops a 3.1.1 bridge from getting its own messages back.
     Protocol.V311_DURABLE: {"bridge_protocol_version": "mqttv311", "cleansession": "false", "try_private": "true"},
     Protocol.V5_VOLATILE: {"bridge_protocol_version": "mqttv50", "cleansession": "false"},
@@ -40,12 +33,20 @@ def relay_file(connection: Connection, owner_address: Address, user: str) -> str
         "listener 0 relay.sock",
         "allow_anonymous false",
         _directive("user", user),
-        _directive("max_queued_messages", RELAY_QUEUE_MESSAGES),
+        _directive("max_queued_messages", connection.tuning.relay_queue),
+        _directive("max_inflight_messages", connection.tuning.window),
         "sys_interval 0",
     ]
     near = _bridge(connection, connection.name + RELAY_NEAR_SUFFIX, connection.peer, owner_address, True)
+    state = [
+        "# The owner hears of this bridge under a name of its own, and of the one to the peer as the peer does.",
+        _directive("notification_topic", STATE_TOPIC.format(connection.name + RELAY_NEAR_SUFFIX)),
+        _directive("topic", STATE_TOPIC.format(connection.name), "out", PROBE_QOS),
+    ]
     far = _bridge(connection, connection.name, connection.owner, connection.peer_address, True)
-    return _join([_header(f"A relay for {connection.owner}"), broker, [*_explanation(connection), *far], [*near]])
+    return _join(
+        [_header(f"A relay for {connection.owner}"), broker, [*_explanation(connection), *far], [*near, *state]]
+    )
 
 
 def _header(title: str) -> list[str]:
@@ -70,7 +71,10 @@ def _bridge(connection: Connection, name: str, side: str, address: Address, prob
     yield _directive("local_clientid", name)
     for key, value in PROTOCOL_SETTINGS[connection.protocol].items():
         yield _directive(key, value)
-    yield _directive("keepalive_interval", KEEPALIVE_SECONDS)
+    if connection.protocol is Protocol.V5_DURABLE:
+        yield _directive("bridge_session_expiry_interval", connection.tuning.session_expiry)
+        yield _directive("bridge_receive_maximum", connection.tuning.window)
+    yield _directive("keepalive_interval", connection.tuning.keepalive)
     # 2.0.11 needs both numbers to retry promptly.
     yield _directive("restart_timeout", 1, 1)
     yield "notifications true"
@@ -80,11 +84,12 @@ def _bridge(connection: Connection, name: str, side: str, address: Address, prob
     quotes = connection.protocol is Protocol.V5_DURABLE
     for topic_filter in sorted(leaving | arriving):
         direction = "in" if topic_filter not in leaving else "both" if topic_filter in arriving else "out"
-        yield _directive("topic", topic_filter, direction, QOS, quotes=quotes)
+        yield _directive("topic", topic_filter, direction, connection.tuning.qos, quotes=quotes)
     if probe:
         # Last, so that a probe gets through only once every line above is in force.
         yield "# The daemon's own probes, which show that this connection works."
-        yield _directive("topic", connection.probe_topic, "both", QOS)
+        yield _directive("topic", connection.probe_topic, "both", PROBE_QOS)
+        yield TUNING_COMMENT + " ".join(map(str, [*connection.tuning, connection.generation]))
 
 
 def _directive(key: str, *values: str | int, quotes: bool = False) -> str:

@@ -6,6 +6,7 @@ import re
 from dataclasses import dataclass, field
 from enum import StrEnum
 from functools import cached_property
+from typing import NamedTuple
 
 from bridges.address import Address
 from bridges.filters import OWN_ROOT
@@ -13,6 +14,7 @@ from bridges.filters import OWN_ROOT
 # Every client id that we use on a broker starts with this.
 ID_PREFIX = "bridgewright:"
 NAME = re.compile(ID_PREFIX + r"(?P<owner>[^:\s]+):(?P<peer>[^:\s]+):[0-9a-f]{12}")
+RELAY_NEAR_SUFFIX = ":near"  # on the name of a relay's bridge to its owner
 STATE_TOPIC = "$SYS/broker/connection/{}/state"
 PROBE_TOPIC = OWN_ROOT + "/probe/{}"
 
@@ -33,6 +35,14 @@ class Protocol(StrEnum):
     V5_VOLATILE = "v5-volatile"
 
 
+class Tuning(NamedTuple):
+    qos: int = 1
+    keepalive: int = 5  # seconds; Mosquitto allows no less
+    session_expiry: int = 86_400
+    window: int = 200  # messages in flight toward the dialling end
+    relay_queue: int = 100_000
+
+
 @dataclass(frozen=True)
 class Connection:
     """One MQTT connection that `owner` dials to `peer`. It is never edited: other content has another name."""
@@ -44,12 +54,15 @@ class Connection:
     incoming: tuple[str, ...]
     protocol: Protocol
     mode: Mode
+    tuning: Tuning = Tuning()  # noqa: RUF009 (immutable)
+    generation: int = 0  # tells a connection from the one of equal content that it replaces
     reasons: tuple[str, ...] = field(default=(), compare=False)
 
     @cached_property
     def name(self) -> str:
         """The connection's name, and its client id on both brokers."""
-        content = [self.peer_address, self.outgoing, self.incoming, self.protocol, self.mode is Mode.RELAY]
+        how = [self.peer_address, self.protocol, self.mode is Mode.RELAY, self.tuning, self.generation]
+        content = [self.outgoing, self.incoming, how]
         digest = hashlib.sha256(json.dumps(content).encode()).hexdigest()[:12]
         return f"{ID_PREFIX}{self.owner}:{self.peer}:{digest}"
 
@@ -69,6 +82,11 @@ class Connection:
     def probe_topic(self) -> str:
         """A topic that this connection alone carries, both ways, to show that it works."""
         return PROBE_TOPIC.format(self.name)
+
+    @property
+    def queues_on_owner(self) -> bool:
+        """Mosquitto 2.1 discards such a queue if the bridge is down during a reload, or goes down after one."""
+        return self.mode is Mode.RELOAD and bool(self.outgoing)
 
     def other_end(self, broker: str) -> str:
         return self.peer if broker == self.owner else self.owner

@@ -39,9 +39,9 @@ def split_shared(subscription: str) -> tuple[str | None, str]:
 
 
 def stays_local(topic_filter: str) -> bool:
-    """Whether the filter lies in a namespace that never leaves a broker."""
+    """Whether the filter lies in a namespace that never leaves a broker, or is the nothing after `$share/g/`."""
     root = topic_filter.partition("/")[0]
-    return root in ("$SYS", "$CONTROL", "$share") or root.startswith(OWN_ROOT)
+    return not topic_filter or root in ("$SYS", "$CONTROL", "$share") or root.startswith(OWN_ROOT)
 
 
 def intersect(first: str, second: str) -> str | None:

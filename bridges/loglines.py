@@ -38,6 +38,7 @@ class Disconnected:
     clients: tuple[str, ...]
     address: str | None  # only 2.1 gives it
     refused: bool  # may be about a failed login that borrowed a live client's id
+    timed_out: bool = False
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,12 @@ class Expired:
     client: str
 
 
-Event = Subscribed | Unsubscribed | Connected | Disconnected | TakenOver | Expired
+@dataclass(frozen=True)
+class Reloaded:
+    pass
+
+
+Event = Reloaded | Subscribed | Unsubscribed | Connected | Disconnected | TakenOver | Expired
 
 _CONNECTED = re.compile(r"New (?:client|bridge) connected from (\S+) as (.*)", re.DOTALL)
 _CONNECT_FLAGS = re.compile(r" \(p(\d), c([01]), k\d+(?:\)\.\Z|, u')")
@@ -80,6 +86,8 @@ def parse(topic: str, line: bytes, fields: int) -> Event | None:
             return Unsubscribed(_readings(text, r"(?=( ))", cut), cut)
         case "N" | "E":
             return _connected(text) or _session_end(text)
+        case "I" if text == "Reloading config.":
+            return Reloaded()
     return None
 
 
@@ -112,9 +120,10 @@ def _session_end(text: str) -> Event | None:
     if found := _BAD_SOCKET_2_0.fullmatch(text):
         return Disconnected((found[1],), None, refused=False)
     refused = text.endswith("not authorised.")
+    timed_out = text.endswith(("exceeded timeout.", "exceeded timeout, disconnecting."))
     if found := _DISCONNECTED_2_1.fullmatch(text):
-        return Disconnected((found[1],), found[2], refused)
+        return Disconnected((found[1],), found[2], refused, timed_out)
     if text.startswith("Client "):
         clients = tuple(text[len("Client ") : ending.start()] for ending in _ENDING_2_0.finditer(text))
-        return Disconnected(clients, None, refused) if clients else None
+        return Disconnected(clients, None, refused, timed_out) if clients else None
     return None

@@ -5,7 +5,7 @@ import contextlib
 import logging
 import socket
 from collections.abc import AsyncIterator, Awaitable, Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import aiomqtt
 from paho.mqtt.packettypes import PacketTypes
@@ -14,6 +14,7 @@ from paho.mqtt.subscribeoptions import SubscribeOptions
 
 from bridges.address import Address
 from bridges.filters import OWN_ROOT
+from bridges.mqtt_message import Message
 
 MqttError = aiomqtt.MqttError
 TIMEOUT_SECONDS = 5
@@ -21,12 +22,6 @@ _FILTERS_A_PACKET = 200  # a broker serves nobody else while it works through a 
 _T = TypeVar("_T")
 # Failures surface as exceptions; the library's own lines about them would only repeat them.
 _LIBRARY_LOG = logging.Logger("aiomqtt", logging.CRITICAL)
-
-
-class Message(NamedTuple):
-    topic: str
-    payload: bytes
-    retained: bool
 
 
 class Session:
@@ -40,12 +35,18 @@ class Session:
     def is_open(self) -> bool:
         return not self._failure.done()
 
-    async def subscribe(self, *filters: str, qos: int = 1, retained: bool = True, echo: bool = True) -> bool:
-        """Whether every filter was granted. `retained` asks for stored values, `echo` for our own messages."""
+    async def subscribe(
+        self, *filters: str, qos: int = 1, retained: bool = True, echo: bool = True, as_published: bool = True
+    ) -> bool:
+        """Whether every filter was granted.
+
+        `retained` asks for stored values, and `echo` for our own messages. Without `as_published`, only stored
+        values have the retain flag.
+        """
         options = SubscribeOptions(
             qos,
             noLocal=not echo,
-            retainAsPublished=True,
+            retainAsPublished=as_published,
             retainHandling=SubscribeOptions.RETAIN_SEND_ON_SUBSCRIBE
             if retained
             else SubscribeOptions.RETAIN_DO_NOT_SEND,
@@ -61,6 +62,10 @@ class Session:
 
     async def publish(self, topic: str, payload: bytes = b"", *, retain: bool = False) -> None:
         await self._call(self._client.publish(topic, payload, qos=1, retain=retain))
+
+    async def send(self, message: Message) -> None:
+        topic, payload, retain, qos, properties = message
+        await self._call(self._client.publish(topic, payload, qos, retain, properties))
 
     async def ping(self) -> None:
         """A round trip. What the broker sent before it has been handled when this returns."""
@@ -110,7 +115,7 @@ async def connect(
     class Inbox(asyncio.Queue[aiomqtt.Message]):
         def put_nowait(self, item: aiomqtt.Message) -> None:
             try:
-                on_message(Message(item.topic.value, item.payload, item.retain))
+                on_message(Message(item.topic.value, item.payload, item.retain, item.qos, item.properties))
             except Exception as error:
                 fail(error)
 
@@ -130,7 +135,7 @@ async def connect(
         protocol=aiomqtt.ProtocolVersion.V5,
         properties=properties,
         clean_start=not hold_seconds,
-        keepalive=2 * TIMEOUT_SECONDS,
+        keepalive=TIMEOUT_SECONDS,
         timeout=TIMEOUT_SECONDS,
         queue_type=Inbox,
         logger=_LIBRARY_LOG,

@@ -5,8 +5,8 @@ from collections import defaultdict
 from collections.abc import Iterator
 
 from bridges.address import Address
-from bridges.config import PROTOCOL_SETTINGS, RELAY_NEAR_SUFFIX
-from bridges.connection import NAME, PROBE_TOPIC, Connection, Mode, Protocol
+from bridges.config import PROTOCOL_SETTINGS, TUNING_COMMENT
+from bridges.connection import NAME, PROBE_TOPIC, RELAY_NEAR_SUFFIX, Connection, Mode, Protocol, Tuning
 from bridges.filters import fault
 
 _TOPIC = re.compile(r'(?:"(?P<quoted>[^"]* [^"]+)"|(?P<bare>[^ "][^ ]*)) (?P<direction>in|out|both) [012]')
@@ -40,7 +40,9 @@ def _blocks(text: str) -> Iterator[tuple[str, dict[str, list[str]]]]:
 def _connection(name: str, block: dict[str, list[str]], mode: Mode) -> Connection:
     ends = NAME.fullmatch(name)
     address = re.fullmatch(r"(.+):(\d{1,5})", "".join(block["address"]))
-    if not ends or not address:
+    comments = "\n".join(f"# {text}" for text in block["#"])
+    numbers = re.search(f"^{TUNING_COMMENT}" + r"((?:\d{1,10} ){5}\d)$", comments, re.MULTILINE)
+    if not ends or not address or not numbers:
         raise ConfigError(f"connection {name!r} is not one of ours")
     outgoing, incoming = [], []
     for line in block["topic"]:
@@ -51,6 +53,7 @@ def _connection(name: str, block: dict[str, list[str]], mode: Mode) -> Connectio
         if topic_filter != PROBE_TOPIC.format(name):
             outgoing += [topic_filter] * (found["direction"] != "in")
             incoming += [topic_filter] * (found["direction"] != "out")
+    *tuning, generation = map(int, numbers[1].split())
     connection = Connection(
         owner=ends["owner"],
         peer=ends["peer"],
@@ -59,15 +62,18 @@ def _connection(name: str, block: dict[str, list[str]], mode: Mode) -> Connectio
         incoming=tuple(incoming),
         protocol=_protocol(name, block),
         mode=mode,
+        tuning=Tuning(*tuning),
+        generation=generation,
     )
-    if connection.name != name or not connection.filters:
+    if connection.name != name:
         raise ConfigError(f"connection {name} does not hold what its name says")
     return connection
 
 
 def _protocol(name: str, block: dict[str, list[str]]) -> Protocol:
     settings = {key: block[key][-1] for key in _PROTOCOL_KEYS if block[key]}
+    durable_v5 = bool(block["bridge_session_expiry_interval"])
     for protocol, expected in PROTOCOL_SETTINGS.items():
-        if settings == expected:
+        if settings == expected and durable_v5 == (protocol is Protocol.V5_DURABLE):
             return protocol
     raise ConfigError(f"connection {name} has protocol settings that are not ours")

@@ -4,8 +4,6 @@ import re
 
 from bridges.filters import FORBIDDEN_CHARACTER, fault
 
-# Longer filters are cut to a wildcard: they bloat every file on their route.
-MAX_SPELLED_BYTES = 4096
 _LINE_SEPARATORS = re.compile(f"{FORBIDDEN_CHARACTER.pattern}|[\u2028\u2029]")
 
 
@@ -38,8 +36,6 @@ def comment(text: str) -> str:
 def spellable_cover(topic_filter: str, *, quotes: bool) -> str | None:
     """The filter itself if it can be spelled, or else a wider one that can; None if there is none."""
     levels = topic_filter.split("/")
-    if len(topic_filter.encode()) > MAX_SPELLED_BYTES:
-        levels = [*topic_filter.encode()[: MAX_SPELLED_BYTES - 1].decode(errors="ignore").split("/")[:-1], "#"]
     if levels[0].startswith('"'):
         levels[0] = "+"
     if not can_spell("/".join(levels), quotes=quotes):

@@ -4,6 +4,7 @@ from collections.abc import Awaitable, Callable, Collection
 from typing import Protocol, TypeVar
 
 from bridges.connection import Connection
+from bridges.handwritten import Handwritten
 
 T = TypeVar("T")
 
@@ -18,6 +19,9 @@ class Driver(Protocol):
 
     async def installed(self) -> list[Connection]:
         """The connections in our file on the host, and those of its running relays."""
+
+    async def handwritten(self) -> Handwritten:
+        """What the operator's part of the broker's config says, as it is on disk now."""
 
     async def check(self, connections: Collection[Connection]) -> None:
         """Raises if the host could not run these connections, as far as that can be told beforehand."""

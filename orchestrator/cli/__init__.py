@@ -41,7 +41,7 @@ def bridgewright(
 
 @app.command()
 def run(fleet: FleetFile) -> None:
-    """Keep the brokers' bridges in step with their subscriptions, until SIGTERM."""
+    """Keep the brokers' bridges in step with their subscriptions, until SIGTERM. SIGHUP rereads FLEET."""
     from orchestrator.cli.run import run_daemon
 
     asyncio.run(run_daemon(fleet))
@@ -58,6 +58,30 @@ def plan(
     from orchestrator.cli.plan import show_plan
 
     show_plan(fleet, offline=offline, out=out, output=output)
+
+
+@app.command()
+def pause(fleet: FleetFile) -> None:
+    """Have the daemon leave the routes as they are, even across its restarts. It still cuts a loop."""
+    from orchestrator.cli.operate import set_paused
+
+    set_paused(fleet, True)
+
+
+@app.command()
+def resume(fleet: FleetFile) -> None:
+    """End a pause."""
+    from orchestrator.cli.operate import set_paused
+
+    set_paused(fleet, False)
+
+
+@app.command()
+def teardown(fleet: FleetFile, output: FormatOption = Format.TEXT) -> None:
+    """Drain and remove every bridge, relay, session and file of ours. Stop the daemon first."""
+    from orchestrator.cli.operate import tear_down
+
+    tear_down(fleet, output)
 
 
 @app.command()

@@ -33,7 +33,7 @@ def show_plan(path: Path, *, offline: bool, out: Path | None, output: Format) ->
     else:
         from orchestrator.daemon.preview import live_plan
 
-        logging.getLogger("orchestrator.discovery").setLevel(logging.ERROR)  # the plan's warnings say the same
+        logging.getLogger("orchestrator").setLevel(logging.ERROR)  # the plan's warnings say the same
         plan, tables = asyncio.run(live_plan(fleet))
     if out:
         write_files(fleet, plan, out)

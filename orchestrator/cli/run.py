@@ -6,7 +6,10 @@ import signal
 from pathlib import Path
 
 from orchestrator.daemon.service import running
+from orchestrator.errors import BadInputError
 from orchestrator.fleet.load import load_fleet
+from orchestrator.waiting import task_group
+from orchestrator.words import listing
 
 log = logging.getLogger(__name__)
 
@@ -19,7 +22,28 @@ def stop_requests(*more: signal.Signals) -> asyncio.Event:
 
 
 async def run_daemon(path: Path) -> None:
-    stop = stop_requests()
-    async with running(load_fleet(path, to_apply=True)):
+    stop, reread = stop_requests(), asyncio.Event()
+    asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, reread.set)
+    async with task_group() as tasks:
+        work = tasks.create_task(_serve(path, reread))
         await stop.wait()
+        work.cancel()
     log.info("Stopped. The brokers keep forwarding.")
+
+
+async def _serve(path: Path, reread: asyncio.Event) -> None:
+    fleet = load_fleet(path, to_apply=True)
+    async with running(fleet) as daemon:
+        while await reread.wait():
+            reread.clear()
+            try:
+                fresh = await asyncio.to_thread(load_fleet, path, to_apply=True)
+            except BadInputError as error:
+                log.error("The fleet file was reread and is bad, so the old one stays in force.\n%s", error)
+                daemon.metrics.failed("", "reread")
+                continue
+            fixed = {"listen": fleet.listen, "state_dir": fleet.state_dir}
+            if changed := [key for key, value in fixed.items() if getattr(fresh, key) != value]:
+                log.warning("A change of %s takes effect only when the daemon restarts.", listing(changed))
+            log.info("The fleet file was reread.")
+            daemon.reconfigure(fresh.model_copy(update=fixed))

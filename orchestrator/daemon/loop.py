@@ -3,169 +3,216 @@
 import asyncio
 import logging
 import time
-from collections.abc import Collection
 from dataclasses import replace
 
+from bridges.connection import Connection
+from bridges.trie import FilterTrie
+from orchestrator.daemon.health import Health
 from orchestrator.daemon.metrics import Metrics
+from orchestrator.daemon.obstacles import Obstacles
+from orchestrator.daemon.pacing import Allowance, Quiet
 from orchestrator.daemon.planner import Planner
-from orchestrator.daemon.sentences import causes, sentence
+from orchestrator.daemon.progress import Progress
+from orchestrator.daemon.sentences import causes
+from orchestrator.daemon.stock import Stock
 from orchestrator.daemon.survey import Survey
+from orchestrator.daemon.watchdog import Watchdog
 from orchestrator.errors import OperationError
 from orchestrator.fleet.model import Fleet
+from orchestrator.planning.advice import advice
+from orchestrator.planning.budget import most_lines
 from orchestrator.planning.plan import Plan
-from orchestrator.planning.view import View
-from orchestrator.rollout import recovery, switching
+from orchestrator.planning.view import Tidying, View
 from orchestrator.rollout.applier import Rollout
 from orchestrator.rollout.ledger import UNDER_WAY, Phase
 from orchestrator.rollout.probes import is_up
+from orchestrator.rollout.recovery import Reviver
 from orchestrator.rollout.state import State
-from orchestrator.rollout.steps import Handover, begin
+from orchestrator.rollout.steps import begin
 from orchestrator.waiting import Backoff, is_set_within
 from orchestrator.words import listing
 
 log = logging.getLogger(__name__)
-_GATHER_SECONDS = 0.01  # a client's subscriptions come in a burst
+_GATHER_SECONDS = 0.005  # a client's subscriptions come in a burst
 _IDLE_SECONDS = 0.5
 
 
 class Daemon:
-    def __init__(self, fleet: Fleet, state: State, tasks: asyncio.TaskGroup) -> None:
-        self._wake = asyncio.Event()
-        self.state = state
-        self.survey = Survey(fleet, state, tasks, self._wake.set)
-        self.plan: Plan | None = None
+    def __init__(self, state: State, survey: Survey) -> None:
+        self.state, self.survey = state, survey
+        self.stock = Stock(survey)
+        self.health = Health(survey, state, survey.changed.set)
+        self.watchdog = Watchdog(survey, state, survey.changed.set)
         self.metrics = Metrics(self)
-        self.trouble: str | None = "starting"  # why the brokers that can be reached are not as planned
-        self._planner = Planner()
-        self._reviver = recovery.Reviver()
-        self._retry = Backoff(1, 30)
-        self._view: View | None = None
-        self._reasons: list[str] = []
-        self._arrivals: list[float] = []
-        self._obstacles: list[str] = []
-        self._accounted_for: set[str] = set()  # the hosts whose connections are all in the ledger
-        self._swept: dict[str, int] = {}
+        self.progress = Progress(self.metrics)
+        self.planner = Planner()
+        self.plan: Plan | None = None
+        self.throttled = False
+        self._reviver, self._retry, self._allowance, self._quiet = Reviver(), Backoff(1, 30), Allowance(), Quiet()
+        self._planned: tuple[Fleet, View] | None = None
+        self._next_fleet: Fleet | None = None
         self._busy = True
 
     @property
     def converged(self) -> bool:
-        """Whether all that is known to be wanted has a connection, each of them is up, and no others are left."""
-        ledger = self.state.ledger
+        """Whether all that is known to be wanted has a connection, each that could be is up, and no other is left."""
+        ledger, hosts = self.state.ledger, self.survey.hosts
         return (
             not self._busy
-            and self.plan is not None
-            and self._view == replace(self.survey.view(ledger), live=())
-            and self._is_applied(self.plan)
-            and all(is_up(connection, self.survey.hosts) for connection in self.plan.connections)
-            and not ledger.having(Phase.GONE)
+            and self._planned == (self._next_fleet or self.survey.fleet, self._view())
+            and self._is_applied()
+            and all(is_up(each, hosts) or self.health.written_off(each) for each in ledger.having(Phase.LIVE))
+            and not any(hosts[end].connected for _, end in ledger.uncleared())
         )
 
+    def reconfigure(self, fleet: Fleet) -> None:
+        """Takes effect between two cycles."""
+        self._next_fleet = fleet
+        self.survey.changed.set()
+
     async def run(self) -> None:
-        try:
-            await self.survey.first_contact()
-            while True:
-                self._wake.clear()
-                try:
-                    await self._cycle()
-                except OperationError as error:
-                    self._failed(str(error))
-                    self.metrics.failed("", "save")
-                    log.error("Nothing more is changed for now, because %s.", error)
-                    await asyncio.sleep(1)
-                self._busy = False
-                if await is_set_within(self._wake, _IDLE_SECONDS):
-                    await asyncio.sleep(_GATHER_SECONDS)
-        finally:
-            self._planner.close()
+        while True:
+            self.survey.changed.clear()
+            try:
+                await self.cycle()
+            except OperationError as error:
+                self.progress.could_not_go_on(str(error))
+                await asyncio.sleep(1)
+            if await is_set_within(self.survey.changed, _IDLE_SECONDS):
+                await asyncio.sleep(_GATHER_SECONDS)
 
-    async def _cycle(self) -> None:
-        hosts = self.survey.hosts
-        await self._take_stock()
-        plan = await self._replan()
-        dead = [name for name, host in list(hosts.items()) if await switching.is_dead(host)]
-        rollout, began = Rollout(hosts, self.state, dead), time.monotonic()
-        if missing := await self._reviver.missing(self.state.ledger, hosts):
-            self._reasons.append(f"{listing(sorted({each.owner for each in missing}))} did not have them running")
-            await rollout.launch(missing)
-        await rollout.clear()
-        if not self._is_applied(plan) and self._retry.is_over(began):
+    async def cycle(self) -> None:
+        await self.look()
+        hosts, state, paused = self.survey.hosts, self.state, self.state.paused
+        self.progress.note_pause(paused)
+        # A change that is half done is finished even while paused, for until then its messages only queue.
+        if state.ledger.having(*UNDER_WAY) and self._retry.is_over(time.monotonic()):
+            await self._carry_out()
+        plan = await self.replan()
+        if not paused:
+            await self.stock.sweep(state.ledger)
+            if missing := await self._reviver.missing(state.ledger, hosts):
+                self.progress.reasons.append(f"{listing(sorted({c.owner for c in missing}))} did not have them running")
+                await self._carry_out(missing)
+        if not self._is_applied() and self._retry.is_over(time.monotonic()):
+            await self._begin(plan, paused)
+        await self._rollout().clear(self.health.missing - self.survey.fleet.brokers.keys())
+        await self._note_armed()
+        self.survey.forget_departed(state.ledger)
+        self._busy = False
+        if self._is_applied():
+            live = state.ledger.having(Phase.LIVE)
+            self.progress.applied(all(is_up(each, hosts) or self._is_excused(each) for each in live))
+
+    async def look(self) -> None:
+        """Learns what the hosts hold, before anything is changed."""
+        if fleet := self._next_fleet:
             self._busy = True
-            await self._begin(plan, dead)
-            await rollout.finish()
-        self._report(plan, rollout, time.monotonic() - began)
-        self.survey.forget_departed(self.state.ledger)
+            self.survey.reconfigure(fleet)
+            self.stock.retake()
+            self.watchdog.looping, self._next_fleet = frozenset(), None
+            await self.survey.answers()
+            self.progress.reasons.append("the fleet file changed")
+        await self.state.commit(await self.stock.adopt(self.state.ledger))
+        await self.stock.read_configs(about_to_change=self._planned != (self.survey.fleet, self._view()))
 
-    async def _take_stock(self) -> None:
-        """Before anything is changed, learns what each host runs already."""
-        hosts = self.survey.hosts
-        unread = [h for h in hosts.values() if h.name not in self._accounted_for and (h.connected or not self.plan)]
-        if unread and self._retry.is_over(time.monotonic()):
-            installed = await recovery.installed_on(unread)
-            ledger = recovery.adopted(self.state.ledger, installed)
-            await self.survey.hold_routes(ledger)
-            await self.state.commit(ledger)
-            self._accounted_for |= installed.keys()
-        for name, host in hosts.items():
-            if host.connected and self._swept.get(name) != host.sessions:
-                self._swept[name] = host.sessions
-                await recovery.sweep(host, self.state.ledger, self._accounted_for)
-
-    async def _replan(self) -> Plan:
-        view = self.survey.view(self.state.ledger)
-        if self.plan and replace(view, live=()) == self._view:
+    async def replan(self) -> Plan:
+        fleet, view, now = self.survey.fleet, self._view(), time.monotonic()
+        before = self._planned[1] if self._planned else None
+        by_clients = before is not None and self._planned == (fleet, replace(view, learned=before.learned))
+        throttled, self.throttled = self.throttled, by_clients and view != before and self._allowance.is_spent(now)
+        if self.throttled and not throttled:
+            self.progress.throttled()
+        tidying = None if self.throttled else self._tidying(before, view, now)
+        if self.plan and (self.throttled or (by_clients and view == before and not tidying)):
             return self.plan
+
         self._busy = True
-        for host in self.survey.hosts.values():
-            self._arrivals += host.demand.take_arrivals()
+        self.progress.expect(each for host in self.survey.hosts.values() for each in host.demand.take_arrivals())
+        full_view = replace(view, live=tuple(self.state.ledger.having(Phase.LIVE, Phase.ARRIVING)), tidying=tidying)
         with self.metrics.solving():
-            plan = await self._planner.plan(self.survey.fleet, view)
+            plan = await self.planner.plan(fleet, full_view)
         await self.state.remember(self.survey.brokers(), view.learned)
-        for notice in sorted(set(plan.notices).difference(self.plan.notices if self.plan else ())):
-            log.warning("%s %s", notice.message, notice.remedy)
-        self._reasons += causes(self._view, view)
+        plan = replace(plan, notices=(*plan.notices, *advice(self.stock.configs, view.versions, fleet.delivery)))
+        self.progress.planned(plan, causes(before, full_view))
         self._retry.reset()
-        self.plan, self._view = plan, replace(view, live=())
+        self.plan, self._planned = plan, (fleet, view)
+        if not by_clients:
+            self._quiet.disturb(now)
         return plan
 
-    def _is_applied(self, plan: Plan) -> bool:
+    def _view(self) -> View:
+        """Without the live connections, for a change in those alone calls for no new plan."""
+        return replace(
+            self.survey.view(self.state.ledger),
+            down=self.health.brokers.out,
+            stranded=self.health.stranded,
+            cut=self.health.links.out,
+            frozen=self.health.frozen(self.state.ledger),
+            foreign=self.stock.foreign,
+            looping=self.watchdog.looping,
+        )
+
+    def _tidying(self, before: View | None, view: View, now: float) -> Tidying | None:
+        if before and (before.down - view.down or before.cut - view.cut):
+            return Tidying(margin=0)
+        settings, ledger = self.survey.fleet.tidy, self.state.ledger
+        if self.state.paused or not self._is_applied() or not self._quiet.take(now, settings.after):
+            return None
+        # The reloads that renew one connection arm its owner's others, so those are renewed with it.
+        queueing = [each for each in ledger.having(Phase.LIVE) if each.queues_on_owner]
+        owners = {each.owner for each in queueing if each.name in ledger.armed}
+        owners -= {each.owner for each in queueing if not is_up(each, self.survey.hosts)}
+        return Tidying(settings.margin, compact=True, renew=frozenset(c.name for c in queueing if c.owner in owners))
+
+    async def _note_armed(self) -> None:
+        ledger, hosts = self.state.ledger, self.survey.hosts
+        armed = {
+            c.name for c in ledger.having(Phase.LIVE) if c.queues_on_owner and c.name in hosts[c.owner].bridges.armed
+        }
+        if armed - ledger.armed:
+            self._quiet.disturb(time.monotonic())
+        if armed != ledger.armed:
+            await self.state.commit(ledger.with_armed(armed))
+
+    def _is_applied(self) -> bool:
         ledger = self.state.ledger
-        return not ledger.having(*UNDER_WAY) and set(ledger.having(Phase.LIVE)) == set(plan.connections)
+        wanted = {connection.name for connection in self.plan.connections} if self.plan else None
+        return not ledger.having(*UNDER_WAY) and wanted == {each.name for each in ledger.having(Phase.LIVE)}
 
-    async def _begin(self, plan: Plan, dead: Collection[str]) -> None:
-        away = {name for name, host in self.survey.hosts.items() if not host.connected and name not in dead}
+    def _is_excused(self, connection: Connection) -> bool:
+        return not connection.filters or not all(self.survey.hosts[end].connected for end in connection.ends)
 
-        def obstacle(handover: Handover) -> str | None:
-            ends = away.intersection(end for connection in handover.connections for end in connection.ends)
-            return f"{listing(sorted(ends))} cannot be reached" if handover.old and ends else None
-
-        ledger, obstacles = await asyncio.to_thread(begin, self.state.ledger, plan.connections, obstacle)
+    async def _begin(self, plan: Plan, paused: bool) -> None:
+        ledger = self.state.ledger
+        obstacles = Obstacles(ledger, self.survey.hosts, self.health, self._is_looping, paused=paused)
+        obstacles.unknown_owners = sorted(set(self.stock.unknown_owners(ledger)))
+        ledger, waiting = await asyncio.to_thread(begin, ledger, plan.connections, obstacles.to)
+        self.progress.waits_for(waiting)
         await self.state.commit(ledger)
-        if obstacles and obstacles != self._obstacles:
-            log.warning("Some routes stay as they are for now, because %s.", listing(sorted(set(obstacles))))
-        self._obstacles = obstacles
+        if ledger.having(*UNDER_WAY):
+            await self._carry_out()
 
-    def _report(self, plan: Plan, rollout: Rollout, seconds: float) -> None:
-        outcome = rollout.outcome
-        if outcome.started or outcome.stopped or outcome.failures:
-            log.log(
-                logging.ERROR if outcome.failures else logging.INFO, "%s", sentence(outcome, seconds, self._reasons)
-            )
-            self._reasons = []
-        for failure in outcome.failures:
-            self.metrics.failed(failure.broker, failure.action)
-        if outcome.failures:
-            self._failed(f"on {outcome.failures[0].broker}, {outcome.failures[0].text}")
-        elif self._is_applied(plan):
-            for arrival in self._arrivals if outcome.started else ():
-                self.metrics.routed(time.monotonic() - arrival)
-            self._reasons, self._arrivals, self._obstacles = [], [], []
-            if self._all_up(plan):
-                self.trouble = None
+    def _is_looping(self, connection: Connection) -> bool:
+        return bool(self.watchdog.looping) and FilterTrie(self.watchdog.looping).overlaps(connection.filters)
 
-    def _all_up(self, plan: Plan) -> bool:
-        hosts = self.survey.hosts
-        return all(is_up(c, hosts) for c in plan.connections if all(hosts[end].connected for end in c.ends))
+    def _rollout(self) -> Rollout:
+        return Rollout(
+            self.survey.hosts,
+            self.state,
+            missing=self.health.missing,
+            written_off=lambda connection: self.health.written_off(connection) or self._is_looping(connection),
+            guard_retained=self.survey.fleet.guards.retained and not self.watchdog.looping,
+        )
 
-    def _failed(self, trouble: str) -> None:
-        self.trouble = trouble
-        self._retry.failed(time.monotonic())
+    async def _carry_out(self, missing: list[Connection] | None = None) -> None:
+        self._busy, rollout, began = True, self._rollout(), time.monotonic()
+        owners = {each.owner for each in missing or self.state.ledger.having(*UNDER_WAY)}
+        await (rollout.launch(missing) if missing else rollout.finish())
+        now = time.monotonic()
+        self.progress.report(rollout.outcome, now - began)
+        if rollout.outcome.failures:
+            self._retry.failed(now)
+        lines = most_lines(each for each in self.state.ledger.having(Phase.LIVE) if each.owner in owners)
+        self._allowance.spend(now, lines, self.survey.fleet.limits.changes_per_minute)
+        self._quiet.disturb(now)

@@ -1,12 +1,14 @@
 """Prometheus metrics. The gauges are built from the present plan at each scrape, so what has gone vanishes."""
 
+import collections
 import contextlib
 import hashlib
-from collections.abc import Iterable, Iterator
-from typing import Protocol
+import time
+from collections.abc import Collection, Iterable, Iterator
+from typing import TYPE_CHECKING
 
 from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessCollector
-from prometheus_client.core import GaugeMetricFamily, Metric
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from orchestrator.daemon.survey import Survey
@@ -14,22 +16,17 @@ from orchestrator.discovery.table import TableState
 from orchestrator.planning.plan import Plan
 from orchestrator.rollout.probes import is_up
 
+if TYPE_CHECKING:
+    from orchestrator.daemon.loop import Daemon
+
 PREFIX = "bridgewright"
 _LABEL_LENGTH = 120
 _SECONDS = (0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 0.75, 1, 1.5, 2, 5, 10, 30, 60)
 
 
-class Subject(Protocol):
-    survey: Survey
-    plan: Plan | None
-
-    @property
-    def converged(self) -> bool: ...
-
-
 class Metrics(Collector):
-    def __init__(self, subject: Subject) -> None:
-        self._subject = subject
+    def __init__(self, daemon: "Daemon") -> None:
+        self._daemon = daemon
         self.registry = registry = CollectorRegistry()
         self._solve = Histogram(
             f"{PREFIX}_solve_duration_seconds", "Time to make a plan.", buckets=_SECONDS, registry=registry
@@ -44,26 +41,62 @@ class Metrics(Collector):
             f"{PREFIX}_apply_failures_total", "Steps that failed.", ["broker", "step"], registry=registry
         )
         self._failures.labels("", "save")
+        self._rollouts = Counter(
+            f"{PREFIX}_rollouts_total", "Changes carried out or tried.", ["result"], registry=registry
+        )
+        for result in ("ok", "failed"):
+            self._rollouts.labels(result)
+        self._rollout = Histogram(
+            f"{PREFIX}_rollout_duration_seconds", "Time to carry out a change.", buckets=_SECONDS, registry=registry
+        )
+        self._converge = Histogram(
+            f"{PREFIX}_convergence_duration_seconds",
+            "Time from a plan that needs new connections until they are all in place.",
+            buckets=_SECONDS,
+            registry=registry,
+        )
         ProcessCollector(PREFIX, registry=registry)
         registry.register(self)
 
     def solving(self) -> contextlib.AbstractContextManager[object]:
         return self._solve.time()
 
-    def routed(self, seconds: float) -> None:
-        self._route.observe(seconds)
+    def routed(self, since_subscriptions: Iterable[float], since_plan: float) -> None:
+        self._converge.observe(since_plan)
+        for seconds in since_subscriptions:
+            self._route.observe(seconds)
+
+    def rolled_out(self, seconds: float, *, failed: bool) -> None:
+        self._rollouts.labels("failed" if failed else "ok").inc()
+        self._rollout.observe(seconds)
 
     def failed(self, broker: str, step: str) -> None:
         self._failures.labels(broker, step).inc()
 
     def collect(self) -> Iterator[Metric]:
-        survey, plan = self._subject.survey, self._subject.plan
-        yield _gauge("converged", "1 if every planned connection is up and no other is left.", self._subject.converged)
-        yield from _brokers(survey)
+        survey, plan = self._daemon.survey, self._daemon.plan
+        yield from _daemon(self._daemon)
+        yield from _brokers(survey, self._daemon.health.brokers.out)
         if plan:
             yield from _degrees(plan, survey)
-            yield from _links(plan, survey)
+            yield from _links(plan, survey, self._daemon.health.links.out)
             yield from _topics(plan, survey.fleet.max_topic_labels)
+
+
+def _daemon(daemon: "Daemon") -> Iterator[Metric]:
+    behind_since = daemon.progress.behind_since
+    yield _gauge("converged", "1 if the brokers are as planned, as far as they can be reached.", daemon.converged)
+    yield _gauge(
+        "rollout_pending_seconds",
+        "For how long the brokers have differed from the plan.",
+        time.monotonic() - behind_since if behind_since else 0,
+    )
+    yield _gauge("paused", "1 while changes are paused.", daemon.state.paused)
+    yield _gauge("throttled", "1 while limits.changes_per_minute holds changes back.", daemon.throttled)
+    yield _gauge("loops", "Topics that were seen to loop, and are no longer bridged.", len(daemon.watchdog.looping))
+    notices = [*daemon.survey.notices(), *(daemon.plan.notices if daemon.plan else ())]
+    codes = collections.Counter(notice.code for notice in notices)
+    yield _gauges("warnings", "The plan's warnings, by kind.", "code", (([code], n) for code, n in codes.items()))
 
 
 def _gauge(name: str, text: str, value: float) -> Metric:
@@ -77,10 +110,11 @@ def _gauges(name: str, text: str, labels: str, rows: Iterable[tuple[Iterable[str
     return family
 
 
-def _brokers(survey: Survey) -> Iterator[Metric]:
+def _brokers(survey: Survey, down: Collection[str]) -> Iterator[Metric]:
     hosts = {(name, broker.datacenter): survey.hosts[name] for name, broker in survey.fleet.brokers.items()}
     for name, text, values in (
         ("broker_up", "1 if the daemon is connected to the broker.", [h.connected for h in hosts.values()]),
+        ("broker_routed_around", "1 from a broker's failure until it has been steady.", [n in down for n, _ in hosts]),
         (
             "broker_discovery_configured",
             "1 if the broker was last seen to log and count what discovery needs.",
@@ -93,6 +127,15 @@ def _brokers(survey: Survey) -> Iterator[Metric]:
         ),
     ):
         yield _gauges(name, text, "broker datacenter", zip(hosts, values, strict=True))
+    dropped = CounterMetricFamily(
+        f"{PREFIX}_broker_dropped_messages",
+        "Messages that the broker has dropped for any client or bridge, by its own count.",
+        labels=["broker", "datacenter"],
+    )
+    for labels, host in hosts.items():
+        if host.traffic.dropped is not None:
+            dropped.add_metric(labels, host.traffic.dropped)
+    yield dropped
     yield _gauges(
         "table_state",
         "1 for the state of the broker's subscription table: verified, uncertain or incomplete.",
@@ -121,13 +164,15 @@ def _degrees(plan: Plan, survey: Survey) -> Iterator[Metric]:
     )
 
 
-def _links(plan: Plan, survey: Survey) -> Iterator[Metric]:
+def _links(plan: Plan, survey: Survey, cut: Collection[tuple[str, str]]) -> Iterator[Metric]:
+    up = {link.brokers: all(is_up(each, survey.hosts) for each in link.connections) for link in plan.links}
+    yield _gauges(
+        "link_up",
+        "1 if both brokers say that every connection of the link is up; 0 also while it is routed around.",
+        "source target",
+        (dict.fromkeys(sorted(cut), False) | up).items(),
+    )
     for name, text, values in (
-        (
-            "link_up",
-            "1 if both brokers say that every connection of the link is up.",
-            [all(is_up(each, survey.hosts) for each in link.connections) for link in plan.links],
-        ),
         ("link_weight", "The link's round trip, in the latency table's unit.", [link.weight for link in plan.links]),
         ("link_connections", "The connections that make up the link.", [len(k.connections) for k in plan.links]),
     ):

@@ -11,8 +11,24 @@ def causes(before: View | None, after: View) -> Iterator[str]:
     if before is None:
         yield "the daemon started"
         return
-    for name in sorted(before.absent - after.absent):
-        yield f"{name} joined"
+    for names, news in (
+        (before.absent - after.absent, "joined"),
+        (after.down - before.down, "is down"),
+        (before.down - after.down, "is steady again"),
+        (map("/".join, after.cut - before.cut), "is cut"),
+        (map("/".join, before.cut - after.cut), "works again"),
+        (before.stranded - after.stranded, "is within reach again"),
+        (map(quoted, after.looping - before.looping), "loops"),
+    ):
+        yield from (f"{name} {news}" for name in sorted(names))
+    if before.foreign != after.foreign:
+        yield "the hand-written bridges changed"
+    if after.tidying and after.tidying.compact:
+        yield "it was time to tidy" + " and to renew what reloads had armed" * bool(after.tidying.renew)
+    yield from _interests(before, after)
+
+
+def _interests(before: View, after: View) -> Iterator[str]:
     for name, filters in sorted(after.learned.items()):
         earlier = before.learned.get(name, frozenset())
         if filters is not earlier:

@@ -11,9 +11,10 @@ from prometheus_client.exposition import CONTENT_TYPE_LATEST, generate_latest
 
 from bridges.address import Address
 from orchestrator.daemon.loop import Daemon
+from orchestrator.daemon.survey import Survey
 from orchestrator.errors import OperationError
 from orchestrator.fleet.model import Fleet
-from orchestrator.rollout.state import locked
+from orchestrator.rollout.state import Unsaved, locked
 from orchestrator.waiting import task_group
 from orchestrator.words import count
 
@@ -23,22 +24,36 @@ _SPARE_THREADS = 32
 
 
 @contextlib.asynccontextmanager
-async def running(fleet: Fleet) -> AsyncIterator[Daemon]:
-    """Runs the daemon for as long as the block does. If any of its tasks fails, the block is ended with the error."""
+async def opened(fleet: Fleet, *, changes_things: bool = True) -> AsyncIterator[Daemon]:
+    """A daemon that watches the brokers, and acts only when told to. A task of its that fails ends the block."""
     asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(len(fleet.brokers) + _SPARE_THREADS))
-    with locked(fleet.state_dir) as state:
+    with locked(fleet.state_dir) if changes_things else contextlib.nullcontext(Unsaved(fleet.state_dir)) as state:
         async with task_group() as tasks:
-            daemon = Daemon(fleet, state, tasks)
-            async with _serving(daemon, fleet.listen):
-                log.info(
-                    "Watching %s; metrics are at http://%s/metrics.", count(len(fleet.brokers), "broker"), fleet.listen
-                )
-                loop = tasks.create_task(daemon.run(), name="cycle")
-                try:
-                    yield daemon
-                finally:
-                    loop.cancel()
-                    daemon.survey.close()
+            daemon = Daemon(state, Survey(fleet, state, tasks, changes_things=changes_things))
+            watching = tasks.create_task(daemon.health.run(), name="health")
+            try:
+                await daemon.survey.first_contact()
+                yield daemon
+            finally:
+                watching.cancel()
+                daemon.survey.close()
+                daemon.planner.close()
+
+
+@contextlib.asynccontextmanager
+async def running(fleet: Fleet) -> AsyncIterator[Daemon]:
+    """Runs the daemon for as long as the block does."""
+    async with opened(fleet) as daemon, _serving(daemon, fleet.listen), task_group() as tasks:
+        log.info("Watching %s; metrics are at http://%s/metrics.", count(len(fleet.brokers), "broker"), fleet.listen)
+        work = [
+            tasks.create_task(daemon.run(), name="cycle"),
+            tasks.create_task(daemon.watchdog.run(), name="watchdog"),
+        ]
+        try:
+            yield daemon
+        finally:
+            for task in work:
+                task.cancel()
 
 
 @contextlib.asynccontextmanager
@@ -52,7 +67,8 @@ async def _serving(daemon: Daemon, address: Address) -> AsyncIterator[None]:
         return web.Response(text="ok\n")
 
     async def readyz(_: web.Request) -> web.Response:
-        return web.Response(text=f"{daemon.trouble or 'ok'}\n", status=503 if daemon.trouble else 200)
+        trouble = daemon.progress.trouble
+        return web.Response(text=f"{trouble or 'ok'}\n", status=503 if trouble else 200)
 
     app = web.Application()
     app.add_routes([web.get("/metrics", metrics), web.get("/healthz", healthz), web.get("/readyz", readyz)])

@@ -1,32 +1,38 @@
 """A collector for each broker, and what they add up to."""
 
 import asyncio
-import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
-from bridges.connection import Mode
+from bridges.connection import Connection, Mode
 from bridges.drivers import Driver
 from bridges.drivers.local import LocalDriver
+from bridges.trie import merge_overlapping
 from bridges.version import V2_0, V2_1, Version
 from orchestrator.discovery.collector import Collector
-from orchestrator.discovery.demand import Demand
+from orchestrator.discovery.demand import Demand, Rules
+from orchestrator.discovery.presence import Presence
 from orchestrator.discovery.table import TableState
-from orchestrator.errors import BadInputError
+from orchestrator.errors import BadInputError, OperationError
 from orchestrator.fleet.model import Broker, Fleet
 from orchestrator.planning.notice import Notice
 from orchestrator.planning.view import View
 from orchestrator.rollout.ledger import Ledger, Phase
 from orchestrator.rollout.state import State
 from orchestrator.waiting import until
+from orchestrator.words import listing
 
 _FIRST_CONTACT_SECONDS = 8
+_RIVAL_SECONDS = 0.4  # for another daemon to answer our greeting
 _FIRST_AUDIT_SECONDS = 12  # Mosquitto's default sys_interval is 10
 
 
 class Survey:
-    def __init__(self, fleet: Fleet, state: State, tasks: asyncio.TaskGroup, on_change: Callable[[], None]) -> None:
-        self.fleet, self._state, self._tasks, self._on_change = fleet, state, tasks, on_change
+    def __init__(self, fleet: Fleet, state: State, tasks: asyncio.TaskGroup, *, changes_things: bool) -> None:
+        self.fleet, self._state, self._tasks = fleet, state, tasks
+        self.changed = asyncio.Event()
         self.hosts: dict[str, Collector] = {}
+        self._presence = Presence(changes_things=changes_things)
+        self._changes_things = changes_things
         self._brokers: dict[str, Broker] = {}
         self._running: dict[str, asyncio.Task[None]] = {}
         # One that has left the fleet file is watched for as long as it has connections of ours.
@@ -34,20 +40,43 @@ class Survey:
         for name, broker in (departed | fleet.brokers).items():
             self._watch(name, broker)
 
+    def reconfigure(self, fleet: Fleet) -> None:
+        self.fleet = fleet
+        for name, broker in fleet.brokers.items():
+            before = self._brokers.get(name)
+            if not before or (before.address, before.apply) != (broker.address, broker.apply):
+                self._watch(name, broker)
+            self._brokers[name] = broker
+            self.hosts[name].demand.rules = self._rules
+
+    def watch_ends(self, host: str, connections: Iterable[Connection]) -> None:
+        """A host may run connections from before it was renamed, or before its peer left the fleet file."""
+        for connection in connections:
+            if connection.owner not in self.hosts:
+                self._watch(connection.owner, self._brokers[host])
+            if connection.peer not in self.hosts:
+                self._watch(connection.peer, Broker(datacenter="unknown", address=connection.peer_address))
+
     def close(self) -> None:
         for task in self._running.values():
             task.cancel()
 
+    async def answers(self) -> None:
+        await until(lambda: all(host.connected or host.problem for host in self.hosts.values()), _FIRST_CONTACT_SECONDS)
+
     async def first_contact(self) -> None:
-        """Waits until each broker has answered or failed to. Raises if two entries lead to one broker."""
-        hosts = self.hosts.values()
-        await until(lambda: all(host.connected or host.problem for host in hosts), _FIRST_CONTACT_SECONDS)
-        for host in hosts:
-            if host.name in self.fleet.brokers and (twins := sorted(host.twins & self.fleet.brokers.keys())):
-                raise BadInputError(
-                    f"brokers.{host.name} at {host.address} and brokers.{twins[0]} at "
-                    f"{self.hosts[twins[0]].address} are one broker; remove one entry. Nothing was changed."
-                )
+        """Waits until each broker has answered or failed to. Raises on a broker listed twice, or a second daemon."""
+        await self.answers()
+        for one, other in self._twins:
+            raise BadInputError(
+                f"brokers.{one} at {self.hosts[one].address} and brokers.{other} at {self.hosts[other].address} "
+                "are one broker; remove one entry. Nothing was changed."
+            )
+        if self._changes_things and await until(lambda: self._presence.rivals, _RIVAL_SECONDS):
+            raise OperationError(
+                f"another daemon is at work on {listing(sorted(self._presence.rivals))}; stop it first"
+            )
+        self._presence.established = True
 
     async def first_audit(self) -> None:
         checkable = [host for host in self.hosts.values() if not host.evidence.lacking]
@@ -55,14 +84,14 @@ class Survey:
 
     async def hold_routes(self, ledger: Ledger) -> None:
         """With no record of why the connections exist, takes all that a doubtful broker receives as wanted."""
-        unexplained = (ledger.brokers & self.hosts.keys()) - self._state.learned.keys()
+        explained = self._state.learned.keys() if ledger == self._state.ledger else set()
+        unexplained = ledger.brokers.difference(explained)
         if unexplained:
             await self.first_audit()
         for connection in ledger.having(Phase.LIVE):
             for end in unexplained.intersection(connection.ends):
                 if self.hosts[end].state is not TableState.VERIFIED:
-                    received = connection.leaving(connection.other_end(end))
-                    self.hosts[end].demand.add((("", each) for each in received), time.monotonic())
+                    self.hosts[end].demand.hold(connection.leaving(connection.other_end(end)))
 
     def view(self, ledger: Ledger) -> View:
         listed = {name: self.hosts[name] for name in self.fleet.brokers}
@@ -70,7 +99,6 @@ class Survey:
             learned={name: host.demand.filters for name, host in listed.items()},
             versions={name: version for name in listed if (version := self._version(name))},
             absent=frozenset(name for name, host in listed.items() if self._is_absent(host, ledger)),
-            live=tuple(ledger.having(Phase.LIVE, Phase.ARRIVING)),
         )
 
     def brokers(self) -> Mapping[str, Broker]:
@@ -90,6 +118,9 @@ class Survey:
             elif host.evidence.lacking:
                 problem = f"{name} is not set up for discovery, so its clients' subscriptions get no routes."
                 yield Notice("no-discovery", problem, host.evidence.remedy)
+            elif host.demand.overflowed:
+                problem = f"{name} has more filters than `limits.filters`, so it is sent all that is shared."
+                yield Notice("too-many-filters", problem, "Raise the limit, or name the client in `ignore_clients`.")
             elif host.state is TableState.INCOMPLETE:
                 yield Notice(
                     "incomplete-table",
@@ -106,20 +137,39 @@ class Survey:
         if host.name in ledger.brokers:
             return False
         # Of two entries for one broker, the one that has connections stays, or else the first.
-        doubled = any(twin in ledger.brokers or twin < host.name for twin in host.twins & self.fleet.brokers.keys())
+        twins = (one if other == host.name else other for one, other in self._twins if host.name in (one, other))
+        doubled = any(twin in ledger.brokers or twin < host.name for twin in twins)
         return doubled or not host.sessions or (host.version or V2_1) < V2_0
 
+    @property
+    def _twins(self) -> list[tuple[str, str]]:
+        return sorted(pair for pair in self._presence.twins if self.fleet.brokers.keys() >= set(pair))
+
+    @property
+    def _rules(self) -> Rules:
+        fleet = self.fleet
+        guarded = tuple(merge_overlapping(share.filter for share in fleet.share)) if fleet.guards.retained else ()
+        return Rules(fleet.linger, fleet.ignore_clients, fleet.limits.filters, guarded)
+
     def _watch(self, name: str, broker: Broker) -> None:
+        known = self.hosts[name].demand.filters if name in self.hosts else self._state.learned.get(name, ())
+        if name in self._running:
+            self._running[name].cancel()
+            self._presence.twins = {pair for pair in self._presence.twins if name not in pair}
         self._brokers[name] = broker
-        self.hosts[name] = Collector(
+        self.hosts[name] = host = Collector(
             name,
             broker.address,
             self._driver(name, broker),
-            Demand(self.fleet.linger, self._state.learned.get(name, ())),
+            Demand(self._rules, known),
+            self._presence,
             lambda: self._state.ledger.subscriptions_on(name),
-            self._on_change,
+            self.changed.set,
         )
-        self._running[name] = self._tasks.create_task(self.hosts[name].run(), name=f"collector of {name}")
+        host.bridges.armed |= {
+            each.name for each in self._state.ledger.having(Phase.LIVE) if each.owner == name
+        } & self._state.ledger.armed
+        self._running[name] = self._tasks.create_task(host.run(), name=f"collector of {name}")
 
     def _driver(self, name: str, broker: Broker) -> Driver | None:
         if (apply := broker.apply) is None:

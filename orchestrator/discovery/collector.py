@@ -9,35 +9,32 @@ from collections.abc import Callable, Iterator, Mapping
 
 from bridges import dump, loglines
 from bridges.address import Address
-from bridges.connection import ID_PREFIX, NAME, STATE_TOPIC
+from bridges.connection import ID_PREFIX, STATE_TOPIC
 from bridges.drivers import Driver, DriverError
 from bridges.filters import OWN_ROOT
-from bridges.mqtt import Message, MqttError, Session, connect
+from bridges.mqtt import MqttError, Session, connect
+from bridges.mqtt_message import Message
 from bridges.version import Version
+from orchestrator.discovery.bridge_states import BridgeStates
 from orchestrator.discovery.demand import Demand
+from orchestrator.discovery.holding import to_hold
+from orchestrator.discovery.presence import HELLO, Presence
 from orchestrator.discovery.setup import Evidence
 from orchestrator.discovery.table import Counts, Table, TableState
+from orchestrator.discovery.traffic import DROPPED, RECEIVED, Traffic
 from orchestrator.waiting import until
 
 log = logging.getLogger(__name__)
 
 _UPTIME, _VERSION = "$SYS/broker/uptime", "$SYS/broker/version"
 _COUNTS = ("$SYS/broker/subscriptions/count", "$SYS/broker/shared_subscriptions/count")
-_HELLO = f"{OWN_ROOT}/hello"
-_FILTERS = (
-    f"{loglines.LOG_ROOT}#",
-    _UPTIME,
-    _VERSION,
-    *_COUNTS,
-    STATE_TOPIC.format("+"),
-    f"{OWN_ROOT}/probe/+",
-    _HELLO,
-)
+_NEWS = (STATE_TOPIC.format("+"), f"{OWN_ROOT}/probe/+", HELLO)
+_FILTERS = (f"{loglines.LOG_ROOT}#", _UPTIME, _VERSION, *_COUNTS, DROPPED, RECEIVED, *_NEWS)
 _COUNT_WAKERS = (f"{OWN_ROOT}/wake", f"$share/bridgewright/{OWN_ROOT}/wake")
 _RECONNECT_SECONDS = 0.25, 2.0
 _REPAIR_SECONDS = 2.0, 600.0
 _LOOK_AGAIN_SECONDS = 5
-_RUN = secrets.token_hex(4)  # tells this process's collectors from those of another, such as `plan`
+_ENTRIES_A_FILTER = 4  # a table may be this many times the limit on filters
 
 
 class Collector:
@@ -49,17 +46,18 @@ class Collector:
         address: Address,
         driver: Driver | None,
         demand: Demand,
-        own_subscriptions: Callable[[], Mapping[str, int]],
+        presence: Presence,
+        own_subscriptions: Callable[[], Mapping[str, int] | None],
         on_change: Callable[[], None],
     ) -> None:
         self.name, self.address, self.driver, self.demand = name, address, driver, demand
-        self._own_subscriptions, self._on_change = own_subscriptions, on_change
+        self._presence, self._own_subscriptions, self._on_change = presence, own_subscriptions, on_change
         self.table = Table()
         self.state = TableState.INCOMPLETE
         self.evidence = Evidence()
         self.version: Version | None = None
-        self.bridges: dict[str, bool] = {}  # whether each of our connections says that it is up
-        self.twins: set[str] = set()  # other entries of the fleet file that lead to this very broker
+        self.bridges = BridgeStates()
+        self.traffic = Traffic()
         self.connected = False
         self.problem: str | None = None  # why the broker cannot be reached
         self.sessions = 0  # how often it has been connected to
@@ -73,6 +71,8 @@ class Collector:
         self._tick_open = False
         self._ticked = asyncio.Event()
         self._mismatches = 0
+        self._expired: set[str] = set()
+        self._answers: asyncio.Queue[bytes] = asyncio.Queue(maxsize=4)
         self._probes: dict[bytes, asyncio.Event] = {}
 
     async def run(self) -> None:
@@ -81,6 +81,7 @@ class Collector:
             try:
                 async with connect(self.address, self._id, self._on_message) as session, asyncio.TaskGroup() as tasks:
                     tasks.create_task(session.closed())
+                    tasks.create_task(self._answer(session))
                     await self._begin(session)
                     delay = _RECONNECT_SECONDS[0]
                     tasks.create_task(self._close_ticks(session))
@@ -112,9 +113,9 @@ class Collector:
             del self._probes[token]
 
     async def _begin(self, session: Session) -> None:
-        self._session, self.bridges, self._counts, self.audits, self._tick_open = session, {}, {}, 0, False
+        self._session, self._counts, self.audits, self._tick_open = session, {}, 0, False
         await self._inspect(session)
-        await session.publish(_HELLO, f"{_RUN} {self.name}".encode())
+        await session.publish(HELLO, self._presence.greeting(self.name))
         if not self.evidence.lacking:
             await self._take_dump(session)
         if self.problem:
@@ -125,7 +126,8 @@ class Collector:
     def _lost(self, problem: str) -> None:
         if self.problem is None:
             log.warning("%s cannot be reached at %s (%s); its routes stay.", self.name, self.address, problem)
-        self._session, self.connected, self.problem, self.bridges = None, False, problem, {}
+        self._session, self.connected, self.problem = None, False, problem
+        self.bridges.clear()
         self.state, self._mismatches = TableState.INCOMPLETE, 0
         self.table.lose_track()
         self._on_change()
@@ -150,6 +152,10 @@ class Collector:
             log.info("%s is set up for discovery now.", self.name)
         self.evidence = evidence
 
+    async def _answer(self, session: Session) -> None:
+        while True:
+            await session.publish(HELLO, await self._answers.get())
+
     async def _close_ticks(self, session: Session) -> None:
         waking = False
         while True:
@@ -158,10 +164,23 @@ class Collector:
             # A count is sent only if it has changed, so only a round trip shows that the tick is over.
             await session.ping()
             self._audit()
+            self.traffic.on_tick(time.monotonic())
+            await self._release_expired()
             # 2.0.11 lets an unchanged count expire, and a subscription of each kind revives them.
             if waking != (len(self._counts) < len(_COUNTS)):
                 waking = not waking
                 await (session.subscribe if waking else session.unsubscribe)(*_COUNT_WAKERS)
+
+    async def _release_expired(self) -> None:
+        expired, self._expired = self._expired, set()
+        if expired:
+            staying = (each for each in self.demand.filters if each not in expired)
+            # If the broker cannot be asked, the filters stay and expire again at the next tick.
+            with contextlib.suppress(MqttError):
+                if self.demand.release(
+                    expired, await to_hold(self.address, expired, staying, self.demand.rules.guarded)
+                ):
+                    self._on_change()
 
     async def _keep_whole(self, session: Session) -> None:
         delay = _REPAIR_SECONDS[0]
@@ -182,7 +201,7 @@ class Collector:
         await until(lambda: self.state is TableState.VERIFIED, seconds, interval=0.5)
 
     async def _take_dump(self, session: Session) -> None:
-        if self.driver is None:
+        if self.driver is None or self._counts.get(_COUNTS[0], 0) > self._most_entries:
             return
         marker, found = f"{OWN_ROOT}-{secrets.token_hex(6)}", None
         await session.subscribe(marker)
@@ -198,27 +217,33 @@ class Collector:
         if found and self.demand.add(self.table, time.monotonic()):
             self._on_change()
 
+    @property
+    def _most_entries(self) -> int:
+        return _ENTRIES_A_FILTER * self.demand.rules.most_filters + 10_000
+
     def _on_message(self, message: Message) -> None:
         topic, payload = message.topic, message.payload
         if topic.startswith(loglines.LOG_ROOT):
             self._on_line(topic, payload)
-        elif topic in _COUNTS:
-            if payload.isdigit():
-                self._counts[topic] = int(payload)
-        elif topic == _UPTIME:
+        elif topic.startswith("$SYS/"):
+            self._on_sys(topic, payload)
+        elif topic == HELLO:
+            if (answer := self._presence.hear(self.name, payload)) and not self._answers.full():
+                self._answers.put_nowait(answer)
+        elif probe := self._probes.get(payload):
+            probe.set()
+
+    def _on_sys(self, topic: str, payload: bytes) -> None:
+        if topic == _UPTIME:
             self._on_uptime()
         elif topic == _VERSION:
             self.version = Version.find(payload.decode(errors="replace"))
             self._on_change()
-        elif topic.startswith("$SYS/"):
-            self._on_bridge_state(topic.split("/")[-2], payload)
-        elif topic == _HELLO:
-            run, _, name = payload.decode(errors="replace").partition(" ")
-            if run == _RUN and name != self.name:
-                self.twins.add(name)
-                self._on_change()
-        elif probe := self._probes.get(payload):
-            probe.set()
+        elif topic.endswith("/state"):
+            self.bridges.on_state(topic.split("/")[-2], payload)
+            self._on_change()
+        elif payload.isdigit() and len(payload) < 20:
+            (self._counts.__setitem__ if topic in _COUNTS else self.traffic.on_count)(topic, int(payload))
 
     def _on_uptime(self) -> None:
         self._audit()
@@ -229,21 +254,17 @@ class Collector:
             self._tick_open = True
             self._ticked.set()
 
-    def _on_bridge_state(self, name: str, payload: bytes) -> None:
-        if NAME.fullmatch(name):
-            if payload:
-                self.bridges[name] = payload == b"1"
-            else:
-                self.bridges.pop(name, None)
-            self._on_change()
-
     def _on_line(self, topic: str, line: bytes) -> None:
         self._audit()
         if self._inspection:
             self._look_for_evidence(line, *self._inspection)
-        event = loglines.parse(topic, line, self._fields)
-        if event and self.demand.add(self.table.apply(event), time.monotonic()):
-            self._on_change()
+        if event := loglines.parse(topic, line, self._fields):
+            self.bridges.on_event(event)
+            if self.demand.add(self.table.apply(event), time.monotonic()):
+                self._on_change()
+            if len(self.table) > self._most_entries:
+                log.warning("%s has more subscriptions than limits.filters allows for; its routes stay.", self.name)
+                self.table = Table()
 
     def _look_for_evidence(self, line: bytes, marker: str, evidence: Evidence) -> None:
         evidence.any_line = True
@@ -256,20 +277,21 @@ class Collector:
     def _audit(self) -> None:
         """Ends an open tick: the table is now as it was when the broker counted."""
         was_open, self._tick_open = self._tick_open, False
-        if not was_open or len(self._counts) < len(_COUNTS):
+        if not was_open or len(self._counts) < len(_COUNTS) or (own := self._own_subscriptions()) is None:
             return
         # A bridge's subscriptions on its own broker are counted, but never logged.
-        own = self._own_subscriptions().items()
-        unlogged = sum(held for name, held in own if name in self.bridges and name not in self.table)
+        unlogged = sum(held for name, held in own.items() if name in self.bridges and name not in self.table)
         counts = Counts(self._counts[_COUNTS[0]] - unlogged, self._counts[_COUNTS[1]])
         verdict = TableState.INCOMPLETE if self.evidence.lacking else self.table.audit(counts)
         self.audits += 1
         self._mismatches = 0 if verdict is TableState.VERIFIED else self._mismatches + 1
-        # One tick can fall between a bridge's end and our clearing its session.
+        # One tick can fall between a bridge's start and its subscribing.
         if not (self.state is TableState.VERIFIED and self._mismatches == 1):
             # Uncertainty comes and goes with MQTT 5 clients, so it is left to the metrics.
             if (verdict is TableState.INCOMPLETE) != (self.state is TableState.INCOMPLETE and self.audits > 1):
                 log.info("The table of %s is %s.", self.name, verdict)
             self.state = verdict
-        if verdict is TableState.VERIFIED and self.demand.narrow(self.table, time.monotonic()):
-            self._on_change()
+        if verdict is TableState.VERIFIED:
+            self._expired = self.demand.expired(self.table, time.monotonic())
+        elif self.state is TableState.INCOMPLETE:
+            self.demand.doubt()

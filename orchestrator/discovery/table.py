@@ -42,6 +42,7 @@ class Table:
         self._tally = {certain: [0, 0] for certain in (True, False)}  # plain and shared entries
         self._gapless = False  # no line has been missed since the table was last known to be whole
         self._touched: set[str] | None = None
+        self.edition = 0  # grows with each change of an entry
 
     def __contains__(self, client: object) -> bool:
         return client in self._sessions
@@ -201,6 +202,7 @@ class Table:
 
     def _put(self, client: str, topic_filter: str, certain: bool | None) -> None:
         """Sets an entry; None removes it."""
+        self.edition += 1
         filters, shared = self._session(client).filters, _is_shared(topic_filter)
         if (before := filters.pop(topic_filter, None)) is not None:
             self._tally[before][shared] -= 1

@@ -19,11 +19,12 @@ from pydantic import (
 
 from bridges import filters
 from bridges.address import Address
-from bridges.connection import Mode, Protocol
+from bridges.connection import Mode, Protocol, Tuning
 from bridges.version import V2_0, V2_1, Version
 from orchestrator.words import listing
 
 MQTT_PORT = 1883
+_TUNING = Tuning()
 
 
 def _name(text: str) -> str:
@@ -142,12 +143,47 @@ class Solver(Section):
 
 class Delivery(Section):
     prefer: Literal["sessions", "properties"] = "sessions"
+    qos: Annotated[int, Field(ge=0, le=2)] = _TUNING.qos
+    keepalive: Annotated[int, Field(ge=5, le=65_535)] = _TUNING.keepalive
+    session_expiry: Annotated[int, Field(ge=60, lt=2**31)] = _TUNING.session_expiry
+    window: Annotated[int, Field(ge=1, le=65_535)] = _TUNING.window
+    relay_queue: Annotated[int, Field(ge=1, lt=2**31)] = _TUNING.relay_queue
 
-    def protocol(self, version: Version, mode: Mode) -> Protocol:
-        """What the connections of a broker speak. A relay may be any Mosquitto, so it counts as 2.0."""
-        if version >= V2_1 and mode is not Mode.RELAY:
+    @property
+    def tuning(self) -> Tuning:
+        return Tuning(*(getattr(self, name) for name in Tuning._fields))
+
+    def protocol(self, version: Version) -> Protocol:
+        """What the connections of a broker speak."""
+        if version >= V2_1:
             return Protocol.V5_DURABLE
         return Protocol.V311_DURABLE if self.prefer == "sessions" else Protocol.V5_VOLATILE
+
+
+class Tidy(Section):
+    after: Seconds = 60
+    margin: Annotated[float, Field(ge=0, le=1)] = 0.1
+
+
+class Failover(Section):
+    broker_after: Seconds = 2
+    link_after: Seconds = 8
+    steady: Seconds = 30
+
+
+class Guards(Section):
+    """The two features for which the daemon reads clients' messages."""
+
+    retained: bool = True
+    loops: bool = True
+
+
+class Limits(Section):
+    topic_lines: Annotated[int, Field(ge=1)] = 2_000
+    filters: Annotated[int, Field(ge=1)] = 250_000
+    levels: Annotated[int, Field(ge=2)] = 32
+    filter_bytes: Annotated[int, Field(ge=2)] = 1_024
+    changes_per_minute: Annotated[float, Field(gt=0, allow_inf_nan=False)] = 120
 
 
 class Settings(Section):
@@ -160,6 +196,11 @@ class Settings(Section):
     solver: Solver = Solver()
     delivery: Delivery = Delivery()
     linger: Seconds = 60
+    ignore_clients: tuple[str, ...] = ()
+    tidy: Tidy = Tidy()
+    failover: Failover = Failover()
+    guards: Guards = Guards()
+    limits: Limits = Limits()
     max_topic_labels: Annotated[int, Field(ge=0)] = 100
 
 

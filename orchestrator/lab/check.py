@@ -101,7 +101,7 @@ async def _converge(lab: Lab, subscribers: Sequence[Subscriber]) -> None:
     await all_of(host.settle() for host in lab.daemon.survey.hosts.values() if host.connected)
     if not await until(is_ready, _PATIENCE_SECONDS, 0.05):
         raise OperationError(
-            f"the lab did not converge in {_PATIENCE_SECONDS} s: {lab.daemon.trouble or 'see its log'}"
+            f"the lab did not converge in {_PATIENCE_SECONDS} s: {lab.daemon.progress.trouble or 'see its log'}"
         )
 
 

@@ -24,7 +24,11 @@ LOOPBACK = "127.0.0.1"
 # Below the ports that Linux gives to outgoing connections, one of which could take a stopped broker's place.
 _PORTS = range(20_000, 32_000)
 _START_SECONDS = 20
-STANDARD_LINES = ("log_dest stderr", *ALL_LINES, "max_queued_messages 100000", "set_tcp_nodelay true")
+_DELIVERY_LINES = (
+    *("max_queued_messages 100000", "max_inflight_messages 200", "max_packet_size 2000000"),
+    *("persistence true", "set_tcp_nodelay true"),
+)
+STANDARD_LINES = ("log_dest stderr", *ALL_LINES, *_DELIVERY_LINES)
 
 
 class LabBroker:
@@ -35,7 +39,7 @@ class LabBroker:
         self.process: subprocess.Popen[bytes] | None = None
         self.include_dir.mkdir(parents=True)
         own = [f"listener {address.port} {address.host}", "allow_anonymous true", f"user {user_name()}"]
-        paths = [f"pid_file {self.pid_file}", f"include_dir {self.include_dir}"]
+        paths = [f"persistence_location {home}/", f"pid_file {self.pid_file}", f"include_dir {self.include_dir}"]
         self.config.write_text("\n".join([*own, *lines, *paths]) + "\n")
 
     @property

@@ -43,8 +43,9 @@ class Channel:
 def form_channels(interest: Interest, network: Network, publishers: Publishers) -> tuple[list[Channel], list[Notice]]:
     channels = []
     notices: list[Notice] = []
-    for name, filters in merge_overlapping(interest.wants).items():
-        wants = {want: interest.wants[want] for want in filters}
+    wanted_by = interest.holders()
+    for name, filters in merge_overlapping(wanted_by).items():
+        wants = {want: wanted_by[want] for want in filters}
         offers: dict[str, Nodes] = defaultdict(int)
         for want, holders in wants.items():
             others = interest.allowed & ~holders if holders.bit_count() == 1 else interest.allowed
@@ -68,6 +69,8 @@ def _merged(channel: Channel, interest: Interest, network: Network) -> Iterator[
             "A link that carries two of them carries a wider filter instead, or it would send messages twice.",
             "Nothing is lost. To carry less, declare `publishes` on every broker, or use filters that nest.",
         )
+        return
+    if name not in interest.origins:
         return
     broker, subscription = interest.origins[name]
     swallowed = len(merge_overlapping(wants.keys() - {name}))

@@ -1,66 +1,108 @@
-"""Packs a link's flows into connections."""
+"""Packs each link's flows into connections."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from itertools import islice
 
 from bridges.connection import Connection, Mode
 from orchestrator.planning.flows import Flow
 from orchestrator.planning.network import Edge, Network
+from orchestrator.planning.routing import by_link
+from orchestrator.planning.view import View
 from orchestrator.words import count, listing
 
 MAX_CONNECTIONS_A_LINK = 8
+COMPACT_FROM = 3
 _REASONS_SHOWN = 12
 
 
-def connect(link: Edge, flows: Sequence[Flow], live: Iterable[Connection], network: Network) -> list[Connection]:
-    """Keeps each live connection whose flows are all unchanged, and puts the other flows in a new one."""
-    unplaced = {flow.channel: flow for flow in flows}
-    channel_of = {each: flow.channel for flow in flows for each in flow.up.filters + flow.down.filters}
-    kept: list[tuple[Connection, list[Flow]]] = []
-    for connection in sorted(live, key=lambda connection: (-len(connection.filters), connection.name)):
-        channels = {channel_of.get(each, "") for each in connection.filters}
-        if channels <= unplaced.keys():
-            held = [unplaced[channel] for channel in sorted(channels)]
-            if (same := _pack(link, held, network)) == connection:
-                kept.append((same, held))
-                for channel in channels:
-                    del unplaced[channel]
-    rest = list(unplaced.values())
-    if len(kept) + bool(rest) > MAX_CONNECTIONS_A_LINK:
-        # The smaller half is merged, so that the flows that have lasted stay undisturbed.
-        while len(kept) > MAX_CONNECTIONS_A_LINK // 2:
-            rest += kept.pop()[1]
-    fresh = [_pack(link, sorted(rest), network)] if rest else []
-    return [connection for connection, _ in kept] + fresh
+class Packer:
+    def __init__(self, flows: Mapping[Edge, Sequence[Flow]], view: View, network: Network) -> None:
+        self._flows, self._network = flows, network
+        self._live = by_link((each for each in view.live if each not in view.frozen), network)
+        self._degree = Counter(node for link in flows for node in link)
+        self._compact = bool(view.tidying and view.tidying.compact)
+        self._renew = view.tidying.renew if view.tidying else frozenset()
 
+    def connections(self, link: Edge) -> list[Connection]:
+        """Keeps each live connection whose flows are all unchanged, and puts the other flows in new ones."""
+        flows, live = self._flows[link], self._live.get(link, ())
+        kept = list(self._unchanged(link, flows, live))
+        if self._compact and len(kept) >= COMPACT_FROM:
+            kept = []
+        placed = {flow for _, held in kept for flow in held}
+        rest = [flow for flow in flows if flow not in placed]
+        # Flows that merely shared a connection with a change go apart from it, and are spared the next one.
+        low, high = (self._network.names[node] for node in link)
+        up, down = ({each for c in live for each in c.leaving(end)} for end in (low, high))
+        steady = [f for f in rest if up.issuperset(f.up.filters) and down.issuperset(f.down.filters)]
+        groups = [group for group in (steady, sorted(set(rest).difference(steady))) if group]
+        if len(kept) + len(groups) > MAX_CONNECTIONS_A_LINK:
+            # The smaller half is merged, so that the flows that have lasted stay undisturbed.
+            groups = [rest + [flow for _, held in kept[MAX_CONNECTIONS_A_LINK // 2 :] for flow in held]]
+            del kept[MAX_CONNECTIONS_A_LINK // 2 :]
+        fresh = [self.pack(link, sorted(group)) for group in groups]
+        fresh = [replace(each, generation=1) if each.name in self._renew else each for each in fresh]
+        return [connection for connection, _ in kept] + fresh
 
-def _pack(link: Edge, flows: Sequence[Flow], network: Network) -> Connection:
-    low, high = link
-    leaving = {
-        low: tuple(sorted(each for flow in flows for each in flow.up.filters)),
-        high: tuple(sorted(each for flow in flows for each in flow.down.filters)),
-    }
+    def _unchanged(
+        self, link: Edge, flows: Sequence[Flow], live: Sequence[Connection]
+    ) -> Iterator[tuple[Connection, list[Flow]]]:
+        unplaced = {each: flow for flow in flows for each in flow.filters} if live else {}
+        for connection in sorted(live, key=lambda connection: (-len(connection.filters), connection.name)):
+            if connection.name not in self._renew and unplaced.keys() >= set(connection.filters):
+                held = sorted({unplaced[each] for each in connection.filters})
+                same = self.pack(link, held, self._network.node[connection.owner])
+                if (same := replace(same, generation=connection.generation)) == connection:
+                    yield same, held
+                    for each in set(connection.filters):
+                        del unplaced[each]
 
-    def reluctance_to_dial(ends: Edge) -> tuple[bool, ...]:
-        owner, peer = ends
-        mode = network.modes[owner]
-        # Where only one end receives it dials, for a reload empties the owner's queue and not the peer's.
-        return not network.brokers[peer].inbound, mode is Mode.RESTART, not leaving[peer], mode is Mode.RELAY
+    def pack(self, link: Edge, flows: Sequence[Flow], dialling: int | None = None) -> Connection:
+        network, (low, high) = self._network, link
+        leaving = {
+            low: tuple(sorted(each for flow in flows for each in flow.up.filters)),
+            high: tuple(sorted(each for flow in flows for each in flow.down.filters)),
+        }
 
-    owner, peer = min((low, high), (high, low), key=reluctance_to_dial)
-    reasons = list(islice(_reasons(link, flows, network), _REASONS_SHOWN))
-    if unexplained := len(leaving[low]) + len(leaving[high]) - len(reasons):
-        reasons.append(f"and likewise {count(unexplained, 'more filter')}")
-    return Connection(
-        owner=network.names[owner],
-        peer=network.names[peer],
-        peer_address=network.brokers[peer].address,
-        outgoing=leaving[owner],
-        incoming=leaving[peer],
-        protocol=network.protocols[owner],
-        mode=network.modes[owner],
-        reasons=tuple(reasons),
-    )
+        def reluctance_to_dial(ends: Edge) -> tuple[int, ...]:
+            owner, peer = ends
+            return (
+                not network.can_dial(owner, peer),
+                owner != dialling,
+                network.stranded >> owner & 1,
+                network.modes[owner] is Mode.RESTART,
+                network.queueing >> owner & 1,
+                # The receiver dials, and so does a broker that is down: the peer's queue survives reloads.
+                not leaving[peer],
+                network.down >> peer & 1,
+                network.modes[owner] is Mode.RELAY,
+                # A hub that dials little is seldom reloaded, and can be routed around while out of our reach.
+                self._degree[owner],
+            )
+
+        owner, peer = min((low, high), (high, low), key=reluctance_to_dial)
+        reasons = list(islice(_reasons(link, flows, network), _REASONS_SHOWN))
+        if unexplained := len(leaving[low]) + len(leaving[high]) - len(reasons):
+            reasons.append(f"and likewise {count(unexplained, 'more filter')}")
+        return Connection(
+            owner=network.names[owner],
+            peer=network.names[peer],
+            peer_address=network.brokers[peer].address,
+            outgoing=leaving[owner],
+            incoming=leaving[peer],
+            protocol=network.protocols[owner],
+            mode=network.modes[owner],
+            tuning=network.tuning,
+            reasons=tuple(reasons) or ("the link has failed, and this shows when it works again",),
+        )
+
+    def canary(self, link: Edge, view: View) -> Connection:
+        """A connection that carries nothing."""
+        names = tuple(self._network.names[node] for node in link)
+        owners = (self._network.node[each.owner] for each in view.live if not each.filters and each.link == names)
+        return self.pack(link, [], next(owners, None))
 
 
 def _reasons(link: Edge, flows: Sequence[Flow], network: Network) -> Iterator[str]:

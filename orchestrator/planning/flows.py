@@ -18,11 +18,15 @@ class Direction(NamedTuple):
 
 
 class Flow(NamedTuple):
-    """One channel on one link. Its two directions must share a connection, or each would echo the other."""
+    """Overlapping filters on one link. Their two directions must share a connection, or each would echo the other."""
 
     channel: str
     up: Direction  # from the link's lower node to its higher one
     down: Direction
+
+    @property
+    def filters(self) -> tuple[str, ...]:
+        return self.up.filters + self.down.filters
 
 
 def flows_of(channel: Channel, tree: Tree, *, quotes: bool) -> Iterator[tuple[Edge, Flow]]:
@@ -46,9 +50,21 @@ def flows_of(channel: Channel, tree: Tree, *, quotes: bool) -> Iterator[tuple[Ed
         below[parent] |= below[node]
         above = everyone ^ below[node]
         to_parent, to_node = direction(below[node], above), direction(above, below[node])
-        if not to_parent.filters and not to_node.filters:
-            continue
-        if node < parent:
-            yield (node, parent), Flow(channel.name, to_parent, to_node)
-        else:
-            yield (parent, node), Flow(channel.name, to_node, to_parent)
+        link, up, down = ((node, parent), to_parent, to_node) if node < parent else ((parent, node), to_node, to_parent)
+        for flow in _strands(Flow(channel.name, up, down)):
+            yield link, flow
+
+
+def _strands(flow: Flow) -> list[Flow]:
+    """The smallest parts that can change without disturbing each other."""
+    if len(filters := set(flow.filters)) < 2:
+        return [flow] * len(filters)
+    up, down = set(flow.up.filters), set(flow.down.filters)
+    return [
+        Flow(
+            flow.channel,
+            Direction(tuple(each for each in group if each in up), flow.up.beyond),
+            Direction(tuple(each for each in group if each in down), flow.down.beyond),
+        )
+        for group in merge_overlapping(filters).values()
+    ]

@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 from bridges.filters import covers, intersect, split_shared, stays_local
 from bridges.syntax import spellable_cover
 from bridges.trie import FilterTrie, merge_overlapping
-from orchestrator.fleet.model import Fleet
+from bridges.widening import shorten
+from orchestrator.fleet.model import Fleet, Limits
 from orchestrator.planning.network import Network, Nodes, mask_of, nodes_in
 from orchestrator.planning.notice import Notice
 from orchestrator.planning.view import View
@@ -20,8 +21,15 @@ class Interest:
 
     entry: str
     allowed: Nodes  # the brokers that the entry's messages may touch
-    wants: dict[str, Nodes] = field(default_factory=lambda: defaultdict(int))
-    origins: dict[str, tuple[str, str]] = field(default_factory=dict)  # a broker and subscription behind a want
+    wants: dict[int, set[str]] = field(default_factory=lambda: defaultdict(set))  # by node
+    origins: dict[str, tuple[str, str]] = field(default_factory=dict)  # a broker and subscription behind a wildcard
+
+    def holders(self) -> dict[str, Nodes]:
+        holders: dict[str, Nodes] = defaultdict(int)
+        for node, wants in self.wants.items():
+            for want in wants:
+                holders[want] |= 1 << node
+        return holders
 
 
 class Publishers:
@@ -56,7 +64,7 @@ def gather(fleet: Fleet, view: View, network: Network, publishers: Publishers) -
             under = [] if stays_local(topic_filter) else [interests[e] for e in entries.overlapping(topic_filter)]
             cuts = [(each, cut) for each in under for cut in _cut(topic_filter, node, each, network, publishers)]
             for interest, cut in cuts:
-                notices += _add_want(interest, cut, node, subscription, network)
+                notices += _add_want(interest, cut, node, subscription, network, fleet.limits)
             if cuts and group is not None:
                 groups[subscription] |= 1 << node
             if not cuts and subscription in broker.subscribes:
@@ -77,18 +85,29 @@ def _cut(topic_filter: str, node: int, interest: Interest, network: Network, pub
     )
 
 
-def _add_want(interest: Interest, cut: str, node: int, subscription: str, network: Network) -> Iterator[Notice]:
+def _add_want(
+    interest: Interest, cut: str, node: int, subscription: str, network: Network, limits: Limits
+) -> Iterator[Notice]:
     name = network.names[node]
+    if (short := shorten(cut, limits.levels, limits.filter_bytes)) != cut:
+        cut = intersect(short, interest.entry) or interest.entry
+        yield Notice(
+            "widened-to-limit",
+            f"{name} wants a filter of more than {limits.levels} levels or {limits.filter_bytes} bytes, "
+            f"so {quoted(cut)} is carried instead.",
+            "Shorten the filter, or raise `limits.levels` and `limits.filter_bytes`.",
+        )
     want = spellable_cover(cut, quotes=network.quotes)
     if want != cut:
-        problem = f"{quoted(cut)}, wanted on {name}, cannot be written in a bridge's config"
-        remedy = "Shorten the name, or drop its spaces and quotes. Spaces alone are fine once every broker is 2.1."
+        problem = f"A filter wanted on {name} cannot be written in a bridge's config"
+        remedy = "Drop the spaces and quotes from the name. Spaces alone are fine once every broker is 2.1."
         if not want or not covers(interest.entry, want):
-            yield Notice("unspellable", f"{problem}, and nothing wider is shared: it is not routed.", remedy)
+            yield Notice("unspellable", f"{problem}, and nothing wider is shared: {quoted(cut)} is not routed.", remedy)
             return
         yield Notice("widened-to-spell", f"{problem}, so {quoted(want)} is carried instead.", remedy)
-    interest.wants[want] |= 1 << node
-    interest.origins.setdefault(want, (name, subscription))
+    interest.wants[node].add(want)
+    if "#" in want or "+" in want:
+        interest.origins.setdefault(want, (name, subscription))
 
 
 def _unrouted(name: str, subscription: str, node: int, under: list[Interest]) -> Notice:

@@ -40,10 +40,16 @@ class Network:
         self.brokers = [fleet.brokers[name] for name in self.names]
         versions = [view.versions.get(name) or fleet.brokers[name].version or V2_1 for name in self.names]
         self.modes = [broker.mode(version) for broker, version in zip(self.brokers, versions, strict=True)]
-        self.protocols = list(map(fleet.delivery.protocol, versions, self.modes))
+        self.protocols = list(map(fleet.delivery.protocol, versions))
+        self.tuning = fleet.delivery.tuning
         # Filters are widened before it is known who dials, so the weakest syntax in the fleet decides.
         self.quotes = all(protocol is Protocol.V5_DURABLE for protocol in self.protocols)
-        self.down = mask_of(self.node[name] for name in view.down & self.node.keys())
+        self.down, self.stranded = self.mask(view.down), self.mask(view.stranded)
+        self.cut = {edge(self.node[one], self.node[other]) for one, other in view.cut if self.has(one, other)}
+        # A reload would discard what these hold for a broker that they cannot reach.
+        self.queueing = self.mask(
+            c.owner for c in view.live if c.queues_on_owner and (c.peer in view.down or c.link in view.cut)
+        )
         self.inbound = mask_of(node for node, broker in enumerate(self.brokers) if broker.inbound)
         self.open = mask_of(node for node, broker in enumerate(self.brokers) if broker.publishes is None)
 
@@ -53,10 +59,26 @@ class Network:
         np.fill_diagonal(self.weights, 0)
         dialable = np.array([broker.inbound for broker in self.brokers], np.bool_)
         self.link_cost = np.where(dialable[:, None] | dialable, self.weights, np.inf)
+        self.working_cost = self.link_cost.copy()
+        for one, other in self.cut:
+            self.working_cost[one, other] = self.working_cost[other, one] = np.inf
         self.weight: list[list[float]] = self.weights.tolist()
 
     def named(self, mask: Nodes) -> tuple[str, ...]:
         return tuple(self.names[node] for node in nodes_in(mask))
 
-    def can_link(self, one: int, other: int) -> bool:
-        return bool(self.inbound & (1 << one | 1 << other))
+    def mask(self, names: Iterable[str]) -> Nodes:
+        return mask_of(self.node[name] for name in names if name in self.node)
+
+    def has(self, *names: str) -> bool:
+        return all(name in self.node for name in names)
+
+    def can_dial(self, owner: int, peer: int) -> bool:
+        return self.brokers[peer].inbound
+
+    def may_link(self, one: int, other: int) -> bool:
+        return bool(self.link_cost[one, other] < np.inf)
+
+    def works(self, one: int, other: int) -> bool:
+        """Whether the two may link, and the link is not known to be cut."""
+        return bool(self.working_cost[one, other] < np.inf)

@@ -5,21 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from orchestrator.fleet.model import Fleet
-from orchestrator.planning.channels import Channel
 from orchestrator.planning.network import Edge, Network, Nodes, nodes_in
 from orchestrator.solver import Instance
 from orchestrator.solver.dcmaw import dcmaw, divide
-
-
-def core_of(channel: Channel, network: Network) -> Nodes:
-    """The members, and one outsider where nobody who takes part can be dialled."""
-    hubs = network.inbound & ~network.down
-    may_pass_on = channel.members if channel.members.bit_count() > 1 else channel.members | channel.feeders
-    candidates = list(nodes_in(channel.allowed & hubs))
-    if may_pass_on & hubs or may_pass_on.bit_count() < 2 or not candidates:
-        return channel.members
-    distances = network.weights[np.ix_(candidates, list(nodes_in(channel.members)))].sum(axis=1)
-    return channel.members | 1 << candidates[int(distances.argmin())]
 
 
 def instance_of(cores: Sequence[Nodes], network: Network) -> Instance:
@@ -34,4 +22,4 @@ def solve_overlay(fleet: Fleet, network: Network, cores: Sequence[Nodes]) -> set
     datacenters, part = np.unique([broker.datacenter for broker in network.brokers], return_inverse=True)
     if fleet.solver.divide == "kmeans":
         part = divide(instance, len(datacenters))
-    return {(u, v) for u, v in dcmaw(instance, part).tolist() if network.can_link(u, v)}
+    return {(u, v) for u, v in dcmaw(instance, part).tolist()}

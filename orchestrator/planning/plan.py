@@ -1,21 +1,21 @@
 """The pipeline: interest, channels, overlay, trees, connections."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 from bridges.connection import Connection, Protocol
-from bridges.trie import FilterTrie
 from orchestrator.fleet.model import Fleet
+from orchestrator.planning.budget import Budget
 from orchestrator.planning.channels import Channel, form_channels
-from orchestrator.planning.connections import connect
-from orchestrator.planning.figures import Figures, baselines, diameter_of, figures_of
-from orchestrator.planning.flows import Flow, flows_of
+from orchestrator.planning.clearance import clear
+from orchestrator.planning.connections import Packer
+from orchestrator.planning.figures import Diameter, Figures, baselines, diameter_of, figures_of
 from orchestrator.planning.interest import Publishers, gather
-from orchestrator.planning.network import Edge, Network, edge
+from orchestrator.planning.network import Network, Nodes
 from orchestrator.planning.notice import Notice
-from orchestrator.planning.overlay import core_of, solve_overlay
-from orchestrator.planning.trees import Neighbours, Tree, add_feeders, neighbours_of, span_core
+from orchestrator.planning.routing import route
+from orchestrator.planning.trees import Tree
 from orchestrator.planning.view import View
 from orchestrator.words import listing, quoted
 
@@ -36,7 +36,7 @@ class Route:
     filters: tuple[str, ...]
     members: tuple[str, ...]
     feeders: tuple[str, ...]
-    outsiders: tuple[str, ...]  # no members, yet they pass on what members publish
+    outsiders: tuple[str, ...]  # no members, yet they pass on what members publish, or pass on a feeder's messages
     weighted_diameter: float
     hop_diameter: int
 
@@ -48,10 +48,11 @@ class Plan:
     figures: Figures
     baselines: Mapping[str, Figures]
     notices: tuple[Notice, ...]
+    besides: tuple[Connection, ...] = ()  # frozen connections, and the canaries on cut links
 
     @property
     def connections(self) -> list[Connection]:
-        return [connection for link in self.links for connection in link.connections]
+        return [connection for link in self.links for connection in link.connections] + list(self.besides)
 
     def degrees(self) -> dict[str, tuple[int, float]]:
         """The plain and the weighted degree of each broker; zeros for one without links."""
@@ -66,81 +67,62 @@ def make_plan(fleet: Fleet, view: View) -> Plan:
     network = Network(fleet, view)
     publishers = Publishers(network)
     interests, notices = gather(fleet, view, network, publishers)
-    channels: list[Channel] = []
-    for interest in interests:
-        formed, noticed = form_channels(interest, network, publishers)
-        channels += formed
-        notices += noticed
-
-    live: dict[Edge, list[Connection]] = defaultdict(list)
-    for connection in view.live:
-        if network.node.keys() >= set(connection.ends):
-            live[edge(network.node[connection.owner], network.node[connection.peer])].append(connection)
-    trees = _trees(fleet, channels, _edges_in_use(channels, live), network)
-    flows: dict[Edge, list[Flow]] = defaultdict(list)
-    for channel, tree in zip(channels, trees, strict=True):
-        notices += _reachability(channel, tree, network)
-        for link, flow in flows_of(channel, tree, quotes=network.quotes):
-            flows[link].append(flow)
+    budget = Budget(interests, network, fleet.limits.topic_lines)
+    while True:
+        formed = [form_channels(interest, network, publishers) for interest in interests]
+        channels = [channel for each, _ in formed for channel in each]
+        routing = route(fleet, view, channels, network)
+        flows, held_back = clear(routing.flows, view, network)
+        packer = Packer(flows, view, network)
+        packed = {link: packer.connections(link) for link in sorted(flows)}
+        connections = [connection for on in packed.values() for connection in on]
+        if not budget.tighten(connections):
+            break
 
     links = tuple(
         Link(
-            (network.names[u], network.names[v]),
-            network.weight[u][v],
-            len(on),
-            tuple(connect((u, v), on, live[u, v], network)),
+            (network.names[u], network.names[v]), network.weight[u][v], len({f.channel for f in flows[u, v]}), tuple(on)
         )
-        for (u, v), on in sorted(flows.items())
+        for (u, v), on in packed.items()
     )
-    diameters = [diameter_of(tree, channel.members, network) for channel, tree in zip(channels, trees, strict=True)]
-    routes = tuple(
-        Route(
-            channel.name,
-            tuple(channel.wants),
-            network.named(channel.members),
-            network.named(channel.feeders & ~tree.core),
-            network.named(tree.core & ~channel.members),
-            *diameter,
-        )
-        for channel, tree, diameter in zip(channels, trees, diameters, strict=True)
+    canaries = {
+        packer.canary(link, view) for link in network.cut - flows.keys() if fleet.share and network.may_link(*link)
+    }
+    besides = sorted(canaries | view.frozen, key=lambda connection: connection.name)
+    routed = list(zip(channels, routing.trees, strict=True))
+    routes = tuple(_route_of(channel, tree, network) for channel, tree in routed)
+    diameters = [Diameter(each.weighted_diameter, each.hop_diameter) for each in routes]
+    figures = figures_of(flows, diameters, sum(bool(each.outsiders) for each in routes), network)
+
+    notices += [*held_back, *budget.notices(connections), *_settings(fleet, network)]
+    notices += [notice for _, noticed in formed for notice in noticed]
+    notices += [notice for channel, tree in routed for notice in _reachability(channel, tree, network)]
+    return Plan(links, routes, figures, baselines(channels, network), tuple(sorted(set(notices))), tuple(besides))
+
+
+def _outsiders(channel: Channel, tree: Tree) -> Nodes:
+    return (tree.core | (tree.nodes & ~channel.feeders)) & ~channel.members
+
+
+def _route_of(channel: Channel, tree: Tree, network: Network) -> Route:
+    return Route(
+        channel.name,
+        tuple(channel.wants),
+        network.named(channel.members),
+        network.named(channel.feeders & ~tree.core),
+        network.named(_outsiders(channel, tree)),
+        *diameter_of(tree, channel.members, network),
     )
-    figures = figures_of(flows, diameters, sum(bool(route.outsiders) for route in routes), network)
-    notices += _settings(fleet, network)
-    return Plan(links, routes, figures, baselines(channels, network), tuple(sorted(set(notices))))
-
-
-def _edges_in_use(channels: Sequence[Channel], live: Mapping[Edge, list[Connection]]) -> list[Neighbours]:
-    edges: dict[str, set[Edge]] = {channel.name: set() for channel in channels}
-    names = FilterTrie(edges)
-    carriers = defaultdict(set)
-    for link, connections in live.items():
-        for connection in connections:
-            for topic_filter in connection.filters:
-                carriers[topic_filter].add(link)
-    for topic_filter, links in carriers.items():
-        for name in names.overlapping(topic_filter):
-            edges[name] |= links
-    return [neighbours_of(links) for links in edges.values()]
-
-
-def _trees(fleet: Fleet, channels: Sequence[Channel], in_use: Sequence[Neighbours], network: Network) -> list[Tree]:
-    cores = [core_of(channel, network) for channel in channels]
-    overlay = neighbours_of(solve_overlay(fleet, network, cores) if channels else ())
-    trees = [
-        span_core(channel, core, overlay, used, network)
-        for channel, core, used in zip(channels, cores, in_use, strict=True)
-    ]
-    add_feeders(channels, trees, in_use, network)
-    return trees
 
 
 def _reachability(channel: Channel, tree: Tree, network: Network) -> Iterator[Notice]:
-    name, members = quoted(channel.name), listing(network.named(channel.members))
-    if outsiders := network.named(tree.core & ~channel.members):
+    name = quoted(channel.name)
+    if outsiders := network.named(_outsiders(channel, tree)):
         yield Notice(
             "outsider",
-            f"{name} passes through {listing(outsiders)}, which does not want it, because {members} cannot be dialled.",
-            "Let one of them be dialled (`inbound: true`) if the messages must stay among them.",
+            f"{name} is relayed by {listing(outsiders)}, which does not want it, because its own brokers have no "
+            "link that is allowed and works.",
+            "Let them link, or let one of them be dialled, if the messages must stay among them.",
         )
     if cut_off := network.named((channel.members | channel.feeders) & ~tree.nodes):
         yield Notice(
@@ -166,7 +148,7 @@ def _settings(fleet: Fleet, network: Network) -> Iterator[Notice]:
         ]:
             yield Notice(
                 "sessions-or-properties",
-                f"Connections dialled by {listing(owners)} {loss}: 2.0 and relays keep durable sessions or "
+                f"Connections dialled by {listing(owners)} {loss}: Mosquitto 2.0 keeps durable sessions or "
                 "properties, not both.",
                 f"Upgrade to Mosquitto 2.1, or set `delivery: {{prefer: {other}}}` to have the other.",
             )

@@ -4,8 +4,10 @@ import heapq
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
+from numpy.typing import NDArray
 
 from orchestrator.planning.channels import Channel
 from orchestrator.planning.network import Edge, Network, Nodes, edge, mask_of, nodes_in
@@ -16,7 +18,7 @@ Neighbours = dict[int, Nodes]
 @dataclass
 class Tree:
     root: int
-    core: Nodes
+    core: Nodes  # the members, and any outsider between them
     parent: dict[int, int] = field(default_factory=dict)  # a parent comes before its children
 
     @property
@@ -36,13 +38,14 @@ def neighbours_of(edges: Iterable[Edge]) -> Neighbours:
     return neighbours
 
 
-def span_core(channel: Channel, core: Nodes, overlay: Neighbours, in_use: Neighbours, network: Network) -> Tree:
+def span_core(channel: Channel, overlay: Neighbours, in_use: Neighbours, network: Network) -> Tree:
     """A shortest-path tree from the most central member."""
     breadth = Counter(node for holders in channel.wants.values() for node in nodes_in(holders))
-    candidates = sorted(nodes_in(core & ~network.down or core), key=lambda node: -breadth[node])
+    candidates = sorted(nodes_in(channel.members & ~network.down or channel.members), key=lambda node: -breadth[node])
     root = candidates[int(network.weights[np.ix_(candidates, candidates)].sum(axis=1).argmin())]
-    tree = Tree(root, core)
-    _grow(tree, core & ~(1 << root), overlay, in_use, network, breadth)
+    tree = Tree(root, channel.members)
+    _Growth(tree, channel, overlay, in_use, network, breadth).attach(channel.members & ~(1 << root))
+    tree.core |= tree.nodes
     return tree
 
 
@@ -50,50 +53,107 @@ def add_feeders(
     channels: Sequence[Channel], trees: Sequence[Tree], in_use: Sequence[Neighbours], network: Network
 ) -> None:
     """Leads each feeder to its tree over links that exist anyway, through other feeders if need be."""
-    links = neighbours_of(each for tree in trees for each in tree.edges)
+    edges = {each for tree in trees for each in tree.edges}
+    edges |= {(u, v) for used in in_use for u, others in used.items() for v in nodes_in(others) if u < v}
+    links = neighbours_of(edges - network.cut)
     for channel, tree, used in zip(channels, trees, in_use, strict=True):
-        _grow(tree, channel.feeders & ~tree.core, links, used, network, Counter())
+        _Growth(tree, channel, links, used, network, Counter()).attach(channel.feeders & ~tree.core)
 
 
-def _grow(
-    tree: Tree, pending: Nodes, links: Neighbours, in_use: Neighbours, network: Network, breadth: Mapping[int, int]
-) -> None:
-    """Attaches the pending nodes over `links`, and adds the cheapest link wherever those do not reach.
+class _Growth:
+    """Attaches nodes over `links`, and adds to those the cheapest way wherever they do not reach.
 
     Edges in use come first, then short paths, then parents that want many of the channel's filters themselves.
     """
-    # With every member down there is nobody else to queue for.
-    mute = network.down if tree.core & ~network.down else network.down & ~tree.core
-    frontier: list[tuple[bool, float, int, int, int]] = []
 
-    def offer(parent: int, distance: float) -> None:
-        if not mute >> parent & 1:
-            used, weights = in_use.get(parent, 0), network.weight[parent]
-            for node in nodes_in(links[parent] & pending):
-                heapq.heappush(
-                    frontier, (not used >> node & 1, distance + weights[node], -breadth[parent], node, parent)
-                )
+    def __init__(
+        self,
+        tree: Tree,
+        channel: Channel,
+        links: Neighbours,
+        in_use: Neighbours,
+        network: Network,
+        breadth: Mapping[int, int],
+    ) -> None:
+        self._tree, self._links, self._in_use, self._network, self._breadth = tree, links, in_use, network, breadth
+        # With every member down there is nobody else to queue for.
+        self._mute = network.down if channel.members & ~network.down else network.down & ~channel.members
+        self._allowed = channel.allowed
+        self._distances = dict.fromkeys([tree.root, *tree.parent], 0.0)
+        self._frontier: list[tuple[bool, float, int, int, int]] = []
+        self._pending: Nodes = 0
 
-    distances = dict.fromkeys([tree.root, *tree.parent], 0.0)
-    for node in distances:
-        offer(node, 0)
-    while pending:
-        if not frontier:
-            if not (cheapest := _cheapest_link(mask_of(distances) & ~mute, pending, network)):
+    def attach(self, pending: Nodes) -> None:
+        self._pending = pending
+        for node in self._distances:
+            self._offer(node)
+        while self._pending:
+            if self._frontier:
+                *_, node, parent = heapq.heappop(self._frontier)
+                if self._pending >> node & 1:
+                    self._add(node, parent)
+            elif path := self._new_path():
+                for parent, node in pairwise(path):
+                    self._add(node, parent)
+                    if self._network.works(parent, node):
+                        self._links[parent] |= 1 << node
+                        self._links[node] |= 1 << parent
+            else:
                 return
-            parent, node = cheapest
-            links[parent] |= 1 << node
-            links[node] |= 1 << parent
-            offer(parent, distances[parent])
-        _, distance, _, node, parent = heapq.heappop(frontier)
-        if pending >> node & 1:
-            pending ^= 1 << node
-            tree.parent[node], distances[node] = parent, distance
-            offer(node, distance)
 
+    def _add(self, node: int, parent: int) -> None:
+        self._pending &= ~(1 << node)
+        self._tree.parent[node] = parent
+        self._distances[node] = self._distances[parent] + self._network.weight[parent][node]
+        self._offer(node)
 
-def _cheapest_link(reached: Nodes, pending: Nodes, network: Network) -> tuple[int, int] | None:
-    rows, columns = list(nodes_in(reached)), list(nodes_in(pending))
-    costs = network.link_cost[np.ix_(rows, columns)]
-    row, column = divmod(int(costs.argmin()), len(columns))
-    return (rows[row], columns[column]) if np.isfinite(costs[row, column]) else None
+    def _offer(self, parent: int) -> None:
+        if not self._mute >> parent & 1:
+            used, weights, distance = self._in_use.get(parent, 0), self._network.weight[parent], self._distances[parent]
+            for node in nodes_in(self._links[parent] & self._pending):
+                offer = not used >> node & 1, distance + weights[node], -self._breadth[parent], node, parent
+                heapq.heappush(self._frontier, offer)
+
+    def _new_path(self) -> list[int]:
+        """One new link if there is one, else a way through outsiders, else a way that fails for now but queues."""
+        network, reached = self._network, mask_of(self._distances)
+        outsiders = self._allowed & ~reached & ~self._pending
+        for costs, mute, through in (
+            (network.working_cost, self._mute, 0),
+            (network.working_cost, self._mute, outsiders),
+            (network.link_cost, 0, outsiders),
+        ):
+            if path := self._cheapest_path(costs, reached & ~mute, through & ~mute):
+                return path
+        return []
+
+    def _cheapest_path(self, costs: NDArray[np.float64], sources: Nodes, through: Nodes) -> list[int]:
+        """Dijkstra, from any source to the nearest pending node. A link in use costs nothing more."""
+        starts, others = list(nodes_in(sources)), np.array(list(nodes_in(self._pending | through)))
+        if not starts:
+            return []
+
+        def row(nodes: list[int]) -> NDArray[np.float64]:
+            block: NDArray[np.float64] = costs[np.array(nodes)[:, None], others]
+            for index, node in enumerate(nodes if self._in_use else ()):
+                used = np.isin(others, list(nodes_in(self._in_use.get(node, 0))))
+                block[index, used & np.isfinite(block[index])] = 0
+            return block
+
+        block = row(starts)
+        distance, previous = block.min(axis=0), np.array(starts)[block.argmin(axis=0)]
+        came_from: dict[int, int] = {}
+        settled = np.zeros(len(others), np.bool_)
+        while np.isfinite(nearest := distance[index := int(distance.argmin())]):
+            node = int(others[index])
+            came_from[node] = int(previous[index])
+            if self._pending >> node & 1:
+                path = [node]
+                while path[0] in came_from:
+                    path.insert(0, came_from[path[0]])
+                return path
+            settled[index], distance[index] = True, np.inf
+            offered = nearest + row([node])[0]
+            closer = ~settled & (offered < distance)
+            distance[closer], previous[closer] = offered[closer], node
+        return []

@@ -4,7 +4,26 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from bridges.connection import Connection
+from bridges.handwritten import HandBridge
 from bridges.version import Version
+
+
+@dataclass(frozen=True)
+class Foreign:
+    """Somebody else's bridge. A peer that is no broker of the fleet goes by its address."""
+
+    owner: str
+    peers: tuple[str, ...]
+    bridge: HandBridge
+
+
+@dataclass(frozen=True)
+class Tidying:
+    """Leave to replace connections that work."""
+
+    margin: float  # by how much a fresh overlay must be lighter than the one in use
+    compact: bool = False
+    renew: frozenset[str] = frozenset()  # connections to replace even with their equals
 
 
 @dataclass(frozen=True)
@@ -15,4 +34,10 @@ class View:
     versions: Mapping[str, Version] = field(default_factory=dict)
     absent: frozenset[str] = frozenset()  # never reached, and left out of the plan
     down: frozenset[str] = frozenset()  # keep their routes, but pass nothing on
+    stranded: frozenset[str] = frozenset()  # down, and perhaps still running out of our reach
+    cut: frozenset[tuple[str, str]] = frozenset()  # links that do not work
+    frozen: frozenset[Connection] = frozenset()  # cannot be stopped, and may flow again at any moment
+    foreign: tuple[Foreign, ...] = ()
+    looping: frozenset[str] = frozenset()  # topics that were seen to loop
     live: tuple[Connection, ...] = ()
+    tidying: Tidying | None = None

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import logging
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Collection, Iterable
 from dataclasses import dataclass, field
@@ -13,13 +14,14 @@ from bridges.connection import Connection, Mode
 from bridges.drivers import DriverError
 from bridges.mqtt import MqttError
 from orchestrator.rollout import switching
-from orchestrator.rollout.ledger import Phase
-from orchestrator.rollout.probes import Hosts, crosses
+from orchestrator.rollout.ledger import MAY_FLOW, Phase
+from orchestrator.rollout.probes import DRAIN_SECONDS, Hosts, crosses
+from orchestrator.rollout.retained import RetainedGuard
 from orchestrator.rollout.state import State
 from orchestrator.rollout.steps import Action, Handover, Step, give_up, steps, under_way
 from orchestrator.waiting import all_of
 
-DRAIN_SECONDS = 10
+log = logging.getLogger(__name__)
 CONNECT_SECONDS = 4
 _AT_ONCE = 64
 _NUDGE_SECONDS = 0.02
@@ -40,49 +42,56 @@ class Outcome:
 
 
 class Rollout:
-    """One attempt to finish what the ledger has under way. `dead` brokers are not waited for."""
+    """One attempt to finish what the ledger has under way. What is `missing` or `written_off` is not waited for."""
 
-    def __init__(self, hosts: Hosts, state: State, dead: Collection[str] = ()) -> None:
-        self._hosts, self._state, self._dead = hosts, state, dead
+    def __init__(
+        self,
+        hosts: Hosts,
+        state: State,
+        *,
+        missing: Collection[str],
+        written_off: Callable[[Connection], bool],
+        guard_retained: bool,
+    ) -> None:
+        self._hosts, self._state, self._missing, self._written_off = hosts, state, missing, written_off
+        self._guarding = guard_retained
         self._handovers: list[Handover] = []
         self._failed: set[int] = set()
         self._slots = asyncio.Semaphore(_AT_ONCE)
         self.outcome = Outcome()
 
     async def finish(self) -> None:
-        self._handovers = await asyncio.to_thread(under_way, self._state.ledger)
-        todo = await asyncio.to_thread(steps, self._state.ledger)
-        await self._check([step for step in todo if self._can_turn_back(step)])
-        for (action, _), group in groupby(todo, lambda step: (step.action, step.round)):
-            batch = [step for step in group if step.handover not in self._failed]
-            match action:
-                case Action.STAGE:
-                    await all_of(map(self._stage, batch))
-                case Action.DRAIN:
-                    await all_of(map(self._drain, batch))
-                case Action.STOP:
-                    await self._stop(batch)
-                case Action.START:
-                    await self._start(batch)
         ledger = self._state.ledger
-        for number, handover in enumerate(self._handovers):
-            ledger = give_up(ledger, handover) if number in self._failed else ledger.moved(handover.old, Phase.GONE)
-        await self._state.commit(ledger)
-        await self.clear()
+        self._handovers, todo = await asyncio.to_thread(lambda: (under_way(ledger), steps(ledger)))
+        old, new = ledger.having(Phase.LEAVING, Phase.STOPPING), ledger.having(Phase.ARRIVING)
 
-    async def clear(self) -> None:
+        def due(action: Action) -> list[Step]:
+            return [step for step in todo if step.action is action and step.handover not in self._failed]
+
+        guard = RetainedGuard(self._hosts, ledger.having(*MAY_FLOW), old, new)
+        try:
+            await all_of(
+                [self._check([step for step in todo if self._can_turn_back(step)]), self._guard(guard.prepare)]
+            )
+            await self._stage(due(Action.STAGE))
+            for _, markers in groupby(due(Action.DRAIN), lambda step: step.round):
+                await all_of(self._drain(step) for step in markers if step.handover not in self._failed)
+            await self._stop(due(Action.STOP))
+            await self._guard(guard.between)
+            await self._start()
+            await self._guard(partial(guard.finish, self._state.ledger.having(Phase.LIVE)))
+        finally:
+            await guard.close()
+
+    async def clear(self, given_up: Collection[str]) -> None:
         """Removes the sessions of the connections that are gone, wherever a broker can be reached."""
-        ends = [
-            (entry.connection, end)
-            for entry in self._state.ledger
-            if entry.phase is Phase.GONE
-            for end in entry.connection.ends
-            if end not in entry.cleared and self._hosts[end].connected
-        ]
-        errors = await all_of(self._try(partial(sessions.clear, c.name, self._hosts[end].address)) for c, end in ends)
-        await self._state.commit(
-            self._state.ledger.cleared(e for e, error in zip(ends, errors, strict=True) if not error)
-        )
+        if uncleared := self._state.ledger.uncleared():
+            ends = [(connection, end) for connection, end in uncleared if self._hosts[end].connected]
+            errors = await all_of(
+                self._try(partial(sessions.clear, c.name, self._hosts[end].address)) for c, end in ends
+            )
+            done = [end for end, error in zip(ends, errors, strict=True) if not error]
+            await self._state.commit(self._state.ledger.cleared(done + [e for e in uncleared if e[1] in given_up]))
 
     async def launch(self, connections: Collection[Connection]) -> None:
         """Starts connections that the ledger calls live, and sees them work."""
@@ -100,6 +109,14 @@ class Rollout:
             return str(error)
         return None
 
+    async def _guard(self, stage: Callable[[], Awaitable[None]]) -> None:
+        try:
+            if self._guarding:
+                await stage()
+        except MqttError as error:
+            self._guarding = False
+            log.warning("Retained values are not guarded during this change: %s.", error)
+
     def _fail(self, batch: Iterable[Step], broker: str, action: str, text: str) -> None:
         self._failed.update(step.handover for step in batch)
         self.outcome.failures.append(Failure(broker, action, text))
@@ -112,26 +129,31 @@ class Rollout:
 
         async def check(owner: str) -> None:
             future = self._dialled_by(owner, Phase.LIVE, Phase.ARRIVING)
-            if error := await self._try(lambda: switching.driver_of(self._hosts[owner]).check(future)):
+            host = self._hosts[owner]
+            if host.connected and (error := await self._try(lambda: switching.driver_of(host).check(future))):
                 self._fail((step for step in switches if step.connection.owner == owner), owner, "check", error)
 
         switches = [step for step in todo if step.action in (Action.STOP, Action.START)]
         await all_of(map(check, _by_owner(step.connection for step in switches)))
 
-    async def _stage(self, step: Step) -> None:
-        host = self._hosts[step.broker]
-        error = host.problem or await self._try(lambda: sessions.stage(step.connection, host.name, host.address))
-        # With no old route to lose messages from, or no way back to it, the new one starts unstaged.
-        if error and self._can_turn_back(step) and step.broker not in self._dead:
-            self._fail([step], step.broker, step.action, error)
+    async def _stage(self, batch: list[Step]) -> None:
+        async def stage(step: Step) -> None:
+            host = self._hosts[step.broker]
+            error = host.problem or await self._try(lambda: sessions.stage(step.connection, host.name, host.address))
+            # With no old route to lose messages from, or no way back to it, the new one starts unstaged.
+            if error and self._can_turn_back(step) and step.broker not in self._missing:
+                self._fail([step], step.broker, step.action, error)
+
+        await all_of(map(stage, batch))
 
     async def _drain(self, step: Step) -> None:
         async def drain() -> None:
-            if not await crosses(step.connection, step.broker, self._hosts, DRAIN_SECONDS):
-                target = step.connection.other_end(step.broker)
-                raise DriverError(f"the old route to {target} did not drain in {DRAIN_SECONDS} s, so it stays")
+            if not await crosses(step.connection, step.broker, self._hosts, DRAIN_SECONDS, from_up=True):
+                raise DriverError(
+                    f"the old route to {step.connection.other_end(step.broker)} did not drain, so it stays"
+                )
 
-        if not any(end in self._dead for end in step.connection.ends) and (error := await self._try(drain)):
+        if not self._written_off(step.connection) and (error := await self._try(drain)) and self._can_turn_back(step):
             self._fail([step], step.broker, step.action, error)
 
     async def _stop(self, batch: list[Step]) -> None:
@@ -146,15 +168,20 @@ class Rollout:
         await self._state.commit(self._state.ledger.moved(connections, Phase.STOPPING))
         await all_of(stop(owner, going) for owner, going in _by_owner(connections).items())
 
-    async def _start(self, batch: list[Step]) -> None:
-        old = [each for number in {step.handover for step in batch} for each in self._handovers[number].old]
-        new = [step.connection for step in batch]
-        await self._state.commit(self._state.ledger.moved(old, Phase.GONE).moved(new, Phase.LIVE))
+    async def _start(self) -> None:
+        ledger = self._state.ledger
+        for number in self._failed:
+            ledger = give_up(ledger, self._handovers[number])
+        ready = [handover for number, handover in enumerate(self._handovers) if number not in self._failed]
+        old, new = [c for each in ready for c in each.old], [c for each in ready for c in each.new]
+        await self._state.commit(ledger.moved(old, Phase.GONE).moved(new, Phase.LIVE))
         await self.launch(new)
 
     async def _launch(self, owner: str, coming: list[Connection]) -> None:
         running = self._dialled_by(owner, Phase.LIVE, Phase.LEAVING)
-        if error := await self._try(lambda: switching.start(self._hosts[owner], coming, running)):
+        error = await self._try(lambda: switching.start(self._hosts[owner], coming, running))
+        # An owner that is away gets its connections when it is back.
+        if error and self._hosts[owner].connected:
             self._fail((), owner, Action.START, error)
             return
         nudging = asyncio.create_task(self._nudge(owner))
@@ -171,10 +198,12 @@ class Rollout:
                 await asyncio.sleep(_NUDGE_SECONDS)
 
     async def _confirm(self, connection: Connection) -> None:
-        try:
-            works = all(await all_of(crosses(connection, end, self._hosts, CONNECT_SECONDS) for end in connection.ends))
-        except MqttError:
-            works = None  # an end is away, which has been reported; the bridge connects when it is back
+        works = None  # where an end is away or the link is cut, which has been reported
+        if not self._written_off(connection):
+            with contextlib.suppress(MqttError):
+                works = all(
+                    await all_of(crosses(connection, end, self._hosts, CONNECT_SECONDS) for end in connection.ends)
+                )
         if works is False:
             self._fail((), connection.owner, Action.START, self._why_not_up(connection))
         else:

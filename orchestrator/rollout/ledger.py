@@ -1,6 +1,6 @@
 """The record of every connection that may exist on a broker. It is saved before each step that it announces."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
 from dataclasses import dataclass, replace
 from enum import StrEnum
 from functools import cached_property
@@ -25,6 +25,7 @@ class Entry:
     connection: Connection
     phase: Phase
     cleared: frozenset[str] = frozenset()  # the ends of a gone connection whose session has been removed
+    armed: bool = False  # its owner has been reloaded, and will discard its queue when it next goes down
 
 
 class Ledger:
@@ -50,7 +51,19 @@ class Ledger:
         return [entry.connection for entry in self if entry.phase in phases]
 
     def moved(self, connections: Iterable[Connection], phase: Phase) -> "Ledger":
-        return Ledger([*self, *(Entry(connection, phase) for connection in connections)])
+        armed = self.armed if phase in MAY_FLOW else ()
+        return Ledger([*self, *(Entry(each, phase, armed=each.name in armed) for each in connections)])
+
+    def with_armed(self, names: Container[str]) -> "Ledger":
+        return Ledger(replace(entry, armed=entry.connection.name in names) for entry in self)
+
+    @cached_property
+    def armed(self) -> frozenset[str]:
+        return frozenset(name for name, entry in self._entries.items() if entry.armed)
+
+    def uncleared(self) -> list[tuple[Connection, str]]:
+        gone = (entry for entry in self if entry.phase is Phase.GONE)
+        return [(entry.connection, end) for entry in gone for end in entry.connection.ends if end not in entry.cleared]
 
     def cleared(self, ends: Iterable[tuple[Connection, str]]) -> "Ledger":
         """A gone connection leaves the ledger once both of its sessions are cleared."""
@@ -64,7 +77,17 @@ class Ledger:
     def brokers(self) -> frozenset[str]:
         return frozenset(end for entry in self._entries.values() for end in entry.connection.ends)
 
-    def subscriptions_on(self, broker: str) -> dict[str, int]:
-        """How many each connection holds there, its probe topic included."""
-        entries = self._entries.items()
-        return {name: len(e.connection.leaving(broker)) + 1 for name, e in entries if broker in e.connection.ends}
+    def subscriptions_on(self, broker: str) -> dict[str, int] | None:
+        """How many each connection holds there, its probe topic included. None while that is changing."""
+        return self._subscriptions.get(broker, {})
+
+    @cached_property
+    def _subscriptions(self) -> dict[str, dict[str, int] | None]:
+        held: dict[str, dict[str, int] | None] = {broker: {} for broker in self.brokers}
+        for name, entry in self._entries.items():
+            for end in set(entry.connection.ends) - entry.cleared:
+                if entry.phase is not Phase.LIVE:
+                    held[end] = None
+                elif (counts := held[end]) is not None:
+                    counts[name] = len(entry.connection.leaving(end)) + 1
+        return held

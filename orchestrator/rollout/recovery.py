@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 
 from bridges import sessions
 from bridges.connection import NAME, Connection, Mode
@@ -39,15 +39,14 @@ def adopted(ledger: Ledger, installed: Mapping[str, list[Connection]]) -> Ledger
     if not unknown:
         return ledger
     # An old copy also lists connections that have since been replaced. To start them again could loop.
-    stale = [entry.connection for entry in ledger if entry.connection.owner in installed]
+    stale = [each for each in ledger.having(*MAY_FLOW, Phase.ARRIVING) if each.owner in installed]
     return ledger.moved(stale, Phase.GONE).moved(running, Phase.LIVE)
 
 
-async def sweep(host: Collector, ledger: Ledger, accounted_for: Iterable[str]) -> None:
+async def sweep(host: Collector, ledger: Ledger, is_accounted_for: Callable[[str], bool]) -> None:
     """Removes what is left on a broker of connections that neither the ledger nor their owner's host knows."""
-    owners = set(accounted_for)
     found = filter(None, map(NAME.fullmatch, {*host.bridges, *host.table.clients()}))
-    strays = {name[0]: name["owner"] for name in found if name[0] not in ledger and name["owner"] in owners}
+    strays = {name[0]: name["owner"] for name in found if name[0] not in ledger and is_accounted_for(name["owner"])}
     try:
         if loaded := [name for name, owner in strays.items() if owner == host.name and host.bridges.get(name)]:
             await switching.unload(host, loaded)

@@ -5,6 +5,7 @@ import contextlib
 import fcntl
 import json
 import logging
+import shutil
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import ClassVar, Literal, TypeVar
@@ -18,6 +19,7 @@ from orchestrator.rollout.ledger import Entry, Ledger
 
 log = logging.getLogger(__name__)
 FORMAT = 1
+_PAUSED = "paused"
 
 
 class _Record(BaseModel, frozen=True):
@@ -51,6 +53,26 @@ class State:
         self.ledger = Ledger(connections.ledger if connections else ())
         self.brokers: Mapping[str, Broker] = connections.brokers if connections else {}
         self.learned = {name: frozenset(each) for name, each in (interest.learned if interest else {}).items()}
+
+    @property
+    def paused(self) -> bool:
+        return (self.directory / _PAUSED).exists()
+
+    def set_paused(self, paused: bool) -> None:
+        """Any process may do this. The daemon looks at each cycle."""
+        try:
+            if paused:
+                self.directory.mkdir(parents=True, exist_ok=True)
+                (self.directory / _PAUSED).touch()
+            else:
+                (self.directory / _PAUSED).unlink(missing_ok=True)
+        except OSError as error:
+            raise OperationError(f"state_dir {self.directory} cannot be written: {error.strerror}") from None
+
+    def erase(self) -> None:
+        for kind in (_Connections, _Interest):
+            (self.directory / kind.file).unlink(missing_ok=True)
+        shutil.rmtree(self.directory / "relays", ignore_errors=True)
 
     async def commit(self, ledger: Ledger) -> None:
         if ledger != self.ledger:
@@ -87,6 +109,13 @@ class State:
             await asyncio.to_thread(lambda: write_atomically(path, record.model_dump_json(indent=1), 0o600))
         except OSError as error:
             raise OperationError(f"{path} cannot be written: {error.strerror}") from None
+
+
+class Unsaved(State):
+    """For a command that only looks: changes stay in memory."""
+
+    async def _save(self, record: _Record) -> None:
+        return
 
 
 @contextlib.contextmanager

@@ -15,7 +15,9 @@ from enum import StrEnum
 
 from bridges.connection import Connection
 from bridges.trie import FilterTrie, merge_overlapping
-from orchestrator.rollout.ledger import UNDER_WAY, Ledger, Phase
+from orchestrator.rollout.ledger import MAY_FLOW, Ledger, Phase
+
+_UNWANTED: dict[Phase | None, Phase] = {Phase.ARRIVING: Phase.GONE, Phase.STOPPING: Phase.STOPPING}
 
 
 class Action(StrEnum):
@@ -76,25 +78,30 @@ def _carriers(connections: list[Connection]) -> dict[str, set[int]]:
 def begin(
     ledger: Ledger, wanted: Collection[Connection], obstacle: Callable[[Handover], str | None]
 ) -> tuple[Ledger, list[str]]:
-    """Enters the changes that can go ahead, and gives the obstacles to the others."""
+    """Enters the changes that can go ahead, and gives the obstacles to the others.
+
+    A change that is stuck half way joins the handover of its topics, which then takes its place.
+    """
     names = {connection.name for connection in wanted}
-    old = [connection for connection in ledger.having(Phase.LIVE) if connection.name not in names]
-    new = [connection for connection in wanted if ledger.phase_of(connection) in (None, Phase.GONE)]
-    unfinished = FilterTrie(each for connection in ledger.having(*UNDER_WAY) for each in connection.filters)
-    going: list[Connection] = []
-    coming: list[Connection] = []
+    old = [each for each in ledger.having(*MAY_FLOW, Phase.ARRIVING) if each.name not in names]
+    new = [each for each in wanted if ledger.phase_of(each) is not Phase.LIVE]
+    # An unchanged connection takes on its present reasons, for the next time that its file is written.
+    moves = {Phase.LIVE: [each for each in wanted if ledger.phase_of(each) is Phase.LIVE]}
     obstacles = []
     for handover in handovers(old, new):
-        if any(unfinished.overlaps(connection.filters) for connection in handover.connections):
-            obstacles.append("an earlier change to the same topics has not finished")
-        elif found := obstacle(handover):
+        if found := obstacle(handover):
             obstacles.append(found)
-        else:
-            going += handover.old
-            coming += handover.new
-    # An unchanged connection takes on its present reasons, for the next time that its file is written.
-    kept = [connection for connection in wanted if ledger.phase_of(connection) is Phase.LIVE]
-    return ledger.moved(kept, Phase.LIVE).moved(going, Phase.LEAVING).moved(coming, Phase.ARRIVING), obstacles
+            continue
+        for connection in handover.old:
+            phase = ledger.phase_of(connection)
+            moves.setdefault(_UNWANTED.get(phase, Phase.LEAVING), []).append(connection)
+        for connection in handover.new:
+            moves.setdefault(Phase.LIVE if ledger.phase_of(connection) in MAY_FLOW else Phase.ARRIVING, []).append(
+                connection
+            )
+    for phase, connections in moves.items():
+        ledger = ledger.moved(connections, phase)
+    return ledger, obstacles
 
 
 def under_way(ledger: Ledger) -> list[Handover]:
@@ -113,9 +120,9 @@ def steps(ledger: Ledger) -> list[Step]:
     result = []
     for number, handover in enumerate(under_way(ledger)):
         result += [Step(Action.STAGE, c, number, end) for c in handover.new for end in c.ends]
-        if all(ledger.phase_of(connection) is Phase.LEAVING for connection in handover.old):
-            markers = _markers(handover.old, ledger.having(Phase.LIVE))
-            result += [Step(Action.DRAIN, c, number, source, depth) for depth, c, source in markers]
+        if leaving := [connection for connection in handover.old if ledger.phase_of(connection) is Phase.LEAVING]:
+            order = markers(leaving, ledger.having(Phase.LIVE))
+            result += [Step(Action.DRAIN, c, number, source, depth) for depth, c, source in order]
         result += [Step(Action.STOP, connection, number) for connection in handover.old]
         result += [Step(Action.START, connection, number) for connection in handover.new]
     return sorted(result, key=lambda step: (list(Action).index(step.action), step.round))
@@ -124,7 +131,7 @@ def steps(ledger: Ledger) -> list[Step]:
 Hop = tuple[int, str, str]  # a connection's index, its source and its target
 
 
-def _markers(old: Collection[Connection], staying: Iterable[Connection]) -> list[tuple[int, Connection, str]]:
+def markers(old: Collection[Connection], staying: Iterable[Connection]) -> list[tuple[int, Connection, str]]:
     """Round, connection and source of each marker. A marker is sent after those of every hop that feeds it."""
     touched = FilterTrie(each for connection in old for each in connection.filters)
     connections = [*old, *(connection for connection in staying if touched.overlaps(connection.filters))]
@@ -134,8 +141,8 @@ def _markers(old: Collection[Connection], staying: Iterable[Connection]) -> list
             for topic_filter in connection.leaving(source):
                 hops_of[topic_filter].add((index, source, target))
     routes = {frozenset().union(*map(hops_of.__getitem__, filters)) for filters in merge_overlapping(hops_of).values()}
-    markers = {marker for route in routes for marker in _rounds(route, len(old))}
-    return [(depth, connections[index], source) for depth, (index, source, _) in sorted(markers)]
+    found = {marker for route in routes for marker in _rounds(route, len(old))}
+    return [(depth, connections[index], source) for depth, (index, source, _) in sorted(found)]
 
 
 def _rounds(route: frozenset[Hop], leaving: int) -> Iterator[tuple[int, Hop]]:

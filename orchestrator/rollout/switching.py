@@ -66,6 +66,7 @@ async def is_dead(host: Collector) -> bool:
 
 
 async def _reload(owner: Collector) -> None:
+    owner.bridges.on_reload()
     await driver_of(owner).reload()
     # A signal that comes during a reload is lost, so none is sent before this one has been acted on.
     await owner.settle()

@@ -53,7 +53,7 @@ def test_a_file_says_not_to_edit_it_and_why_each_connection_exists():
 
 
 def test_a_name_depends_on_what_the_connection_holds_and_not_on_why():
-    assert CONNECTION.name == "bridgewright:a:b:b99eec2cd402" == replace(CONNECTION, reasons=("other",)).name
+    assert CONNECTION.name == "bridgewright:a:b:29229b5bc853" == replace(CONNECTION, reasons=("other",)).name
     assert replace(CONNECTION, incoming=("y",)).name != CONNECTION.name
 
 

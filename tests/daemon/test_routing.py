@@ -63,7 +63,7 @@ async def test_a_value_retained_before_the_subscription_arrives_whichever_side_d
         await eventually(lambda: first.received["s/1", b"stored"], "the retained value")
         late = await rig.subscribe("b", "s/#")
         await eventually(lambda: late.latest)
-        assert late.latest["s/1"] == ("s/1", b"stored", True)
+        assert late.latest["s/1"][:3] == ("s/1", b"stored", True)
         assert [connection.owner for connection in rig.live()] == [dialling]
 
 

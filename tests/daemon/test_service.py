@@ -111,7 +111,7 @@ async def test_a_directory_that_the_broker_never_reads_is_no_success(rig, caplog
 
         broker.config.write_text(whole)
         await rig.converge()
-        await eventually(lambda: daemon.trouble is None, "readiness")
+        await eventually(lambda: daemon.progress.trouble is None, "readiness")
 
 
 async def test_the_operators_own_files_are_untouched(rig, version):
@@ -136,7 +136,7 @@ async def test_a_mistake_in_the_operators_config_is_found_before_a_reload_crashe
         mistake = rig.brokers["b"].include_dir / "mine.conf"
         mistake.write_text("no_such_option 1\n")
         await rig.subscribe("b", "y")
-        await eventually(lambda: "mine.conf" in (rig.daemon.trouble or ""), "a report of the mistake")
+        await eventually(lambda: "mine.conf" in (rig.daemon.progress.trouble or ""), "a report of the mistake")
         assert rig.brokers["b"].process.poll() is None
         await rig.assert_once("a", "x")
         mistake.unlink()
@@ -149,7 +149,7 @@ async def test_metrics_and_collection_go_on_while_the_planner_is_busy(rig, monke
     await rig.add("a b", subscribes=["x"])
     async with rig.running() as daemon:
         await rig.converge()
-        (worker,) = daemon._planner._pool._processes
+        (worker,) = daemon.planner._pool._processes
         os.kill(worker, signal.SIGSTOP)
         await rig.subscribe("b", "y")
         await rig.subscribe("b", "z")

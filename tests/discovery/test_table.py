@@ -3,7 +3,7 @@
 import pytest
 
 from bridges import loglines
-from orchestrator.discovery.demand import Demand
+from orchestrator.discovery.demand import Demand, Rules
 from orchestrator.discovery.table import Counts, Table, TableState
 
 
@@ -78,11 +78,24 @@ def test_after_a_gap_an_equal_count_proves_nothing():
     assert table.audit(Counts(1, 0)) is TableState.UNCERTAIN
 
 
-def test_demand_lingers_and_leaves_out_our_own_clients():
-    demand = Demand(linger=10)
-    demand.add([("c", "a"), ("c", "$SYS/#"), ("bridgewright:a:b:0", "b")], now=0)
-    assert not demand.narrow([], now=100)
-    assert not demand.narrow([], now=109)
+def test_demand_lingers_and_leaves_out_ignored_clients_and_our_own():
+    demand, empty = Demand(Rules(linger=10, ignore_clients=("debug-*",))), Table()
+    demand.add([("c", "a"), ("c", "$SYS/#"), ("bridgewright:a:b:0", "b"), ("debug-1", "#")], now=0)
     assert demand.filters == {"a"}
-    assert demand.narrow([], now=110)
+    assert [demand.expired(empty, now) for now in (100, 109, 110)] == [set(), set(), {"a"}]
+    assert demand.release({"a"}, held=())
     assert not demand.filters
+
+
+def test_a_filter_that_is_wanted_again_while_it_is_being_released_stays():
+    demand = Demand(Rules(linger=0), ["a"])
+    demand.expired(Table(), 0)
+    expired = demand.expired(Table(), 1)
+    demand.add([("c", "a")], now=1)
+    assert (expired, demand.release(expired, held=()), demand.filters) == ({"a"}, False, {"a"})
+
+
+def test_past_the_limit_demand_becomes_everything_and_stops_growing():
+    demand = Demand(Rules(linger=0, most_filters=5))
+    demand.add((("c", f"t/{number}") for number in range(100)), now=0)
+    assert (len(demand), "#" in demand.filters, demand.overflowed) == (6, True, True)

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import itertools
 import subprocess
 import sys
 import urllib.error
@@ -10,6 +11,10 @@ from collections import Counter
 
 from prometheus_client.parser import text_string_to_metric_families
 
+from bridges import dump
+from bridges.connection import NAME
+from bridges.drivers.local import LocalDriver
+from bridges.mqtt import connect
 from orchestrator.daemon.service import running
 from orchestrator.fleet.load import load_fleet
 from orchestrator.lab.check import due
@@ -17,6 +22,7 @@ from orchestrator.lab.clients import Clients
 from orchestrator.lab.sandbox import STANDARD_LINES
 from orchestrator.rollout.ledger import Phase
 from orchestrator.waiting import all_of, until
+from tests.support.wan import Wan
 
 PATIENCE = 40
 COMMAND = (sys.executable, "-m", "orchestrator")
@@ -38,6 +44,8 @@ class Rig:
         self.clients, self.daemon = Clients(), None
         self._subscribers = {}
         self._processes = []
+        self._markers = itertools.count()
+        self.wan = Wan()
 
     async def __aenter__(self):
         return self
@@ -47,13 +55,17 @@ class Rig:
             process.kill()
             process.wait()
         await self.clients.__aexit__()
+        await self.wan.close()
 
-    async def add(self, names, version=None, *, lines=LINES, start=True, apply=(), **entry):
+    async def add(self, names, version=None, *, lines=LINES, start=True, wan=False, apply=(), **entry):
         """Each broker is a data center of its own, unless `datacenter` says otherwise."""
         for name in names.split():
             broker = self.sandbox.add(name, self.programs(version), lines)
             self.entries[name] = {"datacenter": name} | broker.entry | entry
             self.entries[name]["apply"] |= dict(apply)
+            if wan:
+                self.entries[name]["address"] = str(front := self.sandbox.free_address())
+                await self.wan.stand_before(name, front, broker.address)
         await all_of(self.brokers[name].start() for name in names.split() if start)
 
     def write_fleet(self, **settings):
@@ -111,6 +123,30 @@ class Rig:
         await eventually(lambda: spy.received[wanted], f"delivery of {then}")
         assert not spy.received[unwanted]
         await self.leave(spy)
+
+    async def stored(self, name, topic):
+        """The retained value, as a late subscriber gets it."""
+        found = []
+        async with connect(self.brokers[name].address, "bridgewright:late", found.append) as session:
+            await session.subscribe(topic, as_published=False)
+            await session.ping()
+        return next((message.payload for message in found if message.retained), None)
+
+    async def sessions(self, name):
+        """The client ids of ours that the broker holds a subscription for, by its own dump."""
+        broker, marker = self.brokers[name], f"$marker-{next(self._markers)}"
+        driver = LocalDriver(name, broker.address, broker.home, pid_file=broker.pid_file, stdout=broker.stdout)
+        async with connect(broker.address, "inspector") as session:
+            await session.subscribe(marker)
+            found = await driver.dump(lambda output: dump.parse(output, marker), session.ping)
+        return {client for client, _ in found.subscriptions if NAME.fullmatch(client)}
+
+    def links(self):
+        return {"".join(each.link) for each in self.live() if each.filters}
+
+    async def reconfigure(self, **settings):
+        self.daemon.reconfigure(load_fleet(self.write_fleet(**settings), to_apply=True))
+        await self.converge()
 
     def live(self):
         return self.daemon.state.ledger.having(Phase.LIVE)

@@ -1,0 +1,100 @@
+"""What an operator's own config says: its options, and its bridges."""
+
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+from bridges.address import Address
+from bridges.connection import ID_PREFIX
+from bridges.filters import fault, intersect
+
+_TOPIC = re.compile(r'(?:"(?P<quoted>[^"]+)"|(?P<bare>[^ ]+)) *(?P<rest>.*)')
+# The options that bear on us. Nothing else is kept, so no password leaves the host.
+_OPTIONS = {
+    *("max_queued_messages", "max_queued_bytes", "max_inflight_messages", "max_packet_size", "message_size_limit"),
+    *("max_qos", "persistence", "retain_available", "acl_file", "pid_file", "listener", "port"),
+}
+
+
+class TopicLine(NamedTuple):
+    direction: str  # in, out or both
+    qos: int
+    local: str  # the filter as the owner sees it
+    remote: str
+
+    @property
+    def unchanged(self) -> str | None:
+        """The topics that could come round to the bridge again: those that match on both of its sides."""
+        return None if fault(self.local) or fault(self.remote) else intersect(self.local, self.remote)
+
+
+@dataclass(frozen=True)
+class HandBridge:
+    name: str
+    place: str  # file:line
+    addresses: tuple[Address, ...]
+    topics: tuple[TopicLine, ...]
+    secured_by: tuple[str, ...] = ()  # which of "tls" and "password" it uses
+
+
+@dataclass(frozen=True)
+class Handwritten:
+    options: Mapping[str, str] = field(default_factory=dict)
+    bridges: tuple[HandBridge, ...] = ()
+    whole: bool = False  # the main file was read too, so an option that is missing has its default
+
+
+def read_handwritten(files: Mapping[Path, str], *, whole: bool) -> Handwritten:
+    options, bridges = {}, []
+    for path, text in files.items():
+        blocks: list[tuple[str, int, list[tuple[str, str]]]] = []
+        for number, key, value in _lines(text):
+            if key == "connection":
+                blocks.append((value, number, []))
+            elif key in _OPTIONS:
+                options[key] = value
+            elif blocks:
+                blocks[-1][2].append((key, value))
+        bridges += [_bridge(name, f"{path}:{number}", lines) for name, number, lines in blocks]
+    return Handwritten(options, tuple(each for each in bridges if not each.name.startswith(ID_PREFIX)), whole)
+
+
+def _lines(text: str) -> Iterator[tuple[int, str, str]]:
+    for number, line in enumerate(text.split("\n"), 1):
+        key, _, value = line.strip().partition(" ")
+        if key and not key.startswith("#"):
+            yield number, key, value.strip()
+
+
+def _bridge(name: str, place: str, lines: list[tuple[str, str]]) -> HandBridge:
+    listed = [value.partition(" #")[0].split() for key, value in lines if key in ("address", "addresses")]
+    keys = {key for key, _ in lines}
+    uses = {
+        "tls": keys & {"bridge_cafile", "bridge_capath", "bridge_psk", "bridge_tls_use_os_certs"},
+        "password": keys & {"remote_password", "password"},
+    }
+    return HandBridge(
+        name,
+        place,
+        tuple(_address(each) for addresses in listed for each in addresses),
+        tuple(_topic_line(found) for key, value in lines if key == "topic" and (found := _TOPIC.fullmatch(value))),
+        tuple(kind for kind, used in uses.items() if used),
+    )
+
+
+def _address(text: str) -> Address:
+    host, _, port = text.rpartition(":")
+    if host and port.isdecimal() and len(port) < 6:
+        return Address(host.lower().strip("[]"), int(port))
+    return Address(text.lower(), 1883)
+
+
+def _topic_line(found: re.Match[str]) -> TopicLine:
+    words = re.split(r"(?:^| )#", found["rest"])[0].split()
+    direction, qos, local, remote = [*words, *["out", "0", "", ""][len(words) :]][:4]
+    pattern, local, remote = (
+        "" if each == '""' else each for each in (found["quoted"] or found["bare"], local, remote)
+    )
+    return TopicLine(direction.lower(), int(qos) if qos in ("1", "2") else 0, local + pattern, remote + pattern)

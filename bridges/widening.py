@@ -1,0 +1,69 @@
+"""Fewer or shorter filters that cover the same topics, and as few others as may be."""
+
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterator
+from functools import reduce
+
+from bridges.filters import intersect, widen
+
+
+def shorten(topic_filter: str, most_levels: int, most_bytes: int) -> str:
+    """The filter itself if it is within the limits, or else its start followed by `#`."""
+    if topic_filter.count("/") < most_levels and len(topic_filter.encode()) <= most_bytes:
+        return topic_filter
+    whole_levels = topic_filter.encode()[: most_bytes - 1].decode(errors="ignore").split("/")[:-1]
+    return "/".join([*whole_levels[: most_levels - 1], "#"])
+
+
+def coarsen(filters: Collection[str], most: int, within: str) -> set[str]:
+    """At most `most` filters that cover the given ones. All of those lie `within` one filter, and so do these."""
+    current = set(filters)
+    while len(current) > max(1, most):
+        wider = _join_siblings(current, len(current) - most)
+        if wider == current:
+            wider = _open_widest_levels(current)
+        if wider == current:
+            wider = {reduce(widen, sorted(current))}
+        current = wider
+    return {each if each in filters else intersect(each, within) or within for each in current}
+
+
+def _with_one_level_open(topic_filter: str) -> Iterator[str]:
+    """The deepest level first."""
+    end = len(topic_filter)
+    for level in reversed(topic_filter.split("/")):
+        start = end - len(level)
+        if level != "#" and not (start == 0 and level.startswith("$")):
+            yield f"{topic_filter[:start]}+{topic_filter[end:]}"
+        end = start - 1
+
+
+def _join_siblings(filters: set[str], surplus: int) -> set[str]:
+    """Siblings differ in one level. The largest families go first: those are the devices."""
+    sizes = Counter(pattern for each in filters for pattern in _with_one_level_open(each))
+    families = defaultdict(list)
+    for each in filters:
+        families[max(_with_one_level_open(each), key=sizes.__getitem__, default=each)].append(each)
+    result = set(filters)
+    for pattern in sorted((p for p in families if len(families[p]) > 1), key=lambda p: (-len(families[p]), p)):
+        if len(filters) - len(result) >= surplus:
+            break
+        result.difference_update(families[pattern])
+        result.add(pattern)
+    return result
+
+
+def _open_widest_levels(filters: set[str]) -> set[str]:
+    """For filters that differ in several levels: opens the level wherever the most names follow one prefix."""
+    split = [tuple(each.split("/")) for each in filters]
+    names = defaultdict(set)
+    for levels in split:
+        for depth, level in enumerate(levels):
+            if level != "#":
+                names[levels[:depth]].add(level)
+    widest = max(map(len, names.values()), default=0)
+    opened = {prefix for prefix, after in names.items() if len(after) >= max(2, widest / 2)}
+    return {
+        "/".join("+" if level != "#" and levels[:depth] in opened else level for depth, level in enumerate(levels))
+        for levels in split
+    }

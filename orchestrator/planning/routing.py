@@ -1,0 +1,77 @@
+"""From channels to what each link carries, disturbing as little as may be of what is live."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+from bridges.connection import Connection
+from bridges.trie import FilterTrie
+from orchestrator.fleet.model import Fleet
+from orchestrator.planning.channels import Channel
+from orchestrator.planning.flows import Flow, flows_of
+from orchestrator.planning.network import Edge, Network, edge
+from orchestrator.planning.overlay import solve_overlay
+from orchestrator.planning.trees import Neighbours, Tree, add_feeders, neighbours_of, span_core
+from orchestrator.planning.view import View
+
+Live = Mapping[Edge, Sequence[Connection]]
+
+
+@dataclass(frozen=True)
+class Routing:
+    trees: list[Tree]
+    flows: dict[Edge, list[Flow]]
+    weight: float
+
+
+def by_link(connections: Iterable[Connection], network: Network) -> Live:
+    live = defaultdict(list)
+    for connection in connections:
+        if network.has(*connection.ends) and connection.filters:
+            live[edge(network.node[connection.owner], network.node[connection.peer])].append(connection)
+    return dict(live)
+
+
+def route(fleet: Fleet, view: View, channels: Sequence[Channel], network: Network) -> Routing:
+    """Extends the overlay in use. The solver's replaces it only when tidying, and only if lighter by the margin."""
+    live = by_link(view.live, network)
+    in_use = _edges_in_use(channels, live)
+    extended = _over(live.keys(), channels, in_use, network) if any(in_use) else None
+    if extended and not view.tidying:
+        return extended
+    overlay = solve_overlay(fleet, network, [channel.members for channel in channels]) if channels else set()
+    fresh = _over(overlay, channels, [{}] * len(channels), network)
+    if not extended or not view.tidying:
+        return fresh
+    # Once more, so that of two equal ways through the new overlay a channel keeps the one that it has.
+    inside = neighbours_of(fresh.flows)
+    kept = [{node: others & inside[node] for node, others in used.items()} for used in in_use]
+    fresh = _over(fresh.flows.keys(), channels, kept, network)
+    return fresh if fresh.weight < extended.weight * (1 - view.tidying.margin) - 1e-9 else extended
+
+
+def _over(
+    links: Iterable[Edge], channels: Sequence[Channel], in_use: Sequence[Neighbours], network: Network
+) -> Routing:
+    overlay = neighbours_of(link for link in links if network.works(*link))
+    trees = [span_core(channel, overlay, used, network) for channel, used in zip(channels, in_use, strict=True)]
+    add_feeders(channels, trees, in_use, network)
+    flows = defaultdict(list)
+    for channel, tree in zip(channels, trees, strict=True):
+        for link, flow in flows_of(channel, tree, quotes=network.quotes):
+            flows[link].append(flow)
+    return Routing(trees, dict(flows), sum(network.weight[u][v] for u, v in sorted(flows)))
+
+
+def _edges_in_use(channels: Sequence[Channel], live: Live) -> list[Neighbours]:
+    edges: dict[str, set[Edge]] = {channel.name: set() for channel in channels}
+    names = FilterTrie(edges)
+    carriers = defaultdict(set)
+    for link, connections in live.items():
+        for connection in connections:
+            for topic_filter in connection.filters:
+                carriers[topic_filter].add(link)
+    for topic_filter, links in carriers.items():
+        for name in names.overlapping(topic_filter):
+            edges[name] |= links
+    return [neighbours_of(links) for links in edges.values()]

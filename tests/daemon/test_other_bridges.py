@@ -1,0 +1,78 @@
+import signal
+
+import pytest
+
+from orchestrator.waiting import until
+from tests.support.rig import eventually
+from tests.support.streams import Streams
+
+
+def bridge(name, address, line, host=None):
+    return f"connection {name}\naddress {host or address.host}:{address.port}\nrestart_timeout 1 1\ntopic {line}\n"
+
+
+@pytest.mark.parametrize("line", ["x/# both 1", "x/1 out 1", "# in 1 x/ x/"])
+async def test_a_handwritten_bridge_is_named_and_nothing_closes_a_loop_with_it(rig, version, caplog, line):
+    await rig.add("a b c", version, start=False, subscribes=["x/#", "y"])
+    (rig.brokers["a"].include_dir / "mine.conf").write_text(
+        bridge("legacy", rig.brokers["b"].address, line, "localhost")
+    )
+    for name in "bca":
+        await rig.brokers[name].start()
+    spies = [await rig.subscribe(name, "x/#") for name in "abc"]
+    async with rig.running():
+        others = [await rig.subscribe(name, "y") for name in "abc"]
+        await rig.converge()
+        assert "the hand-written bridge 'legacy' on a (" in caplog.text
+        assert "mine.conf:1" in caplog.text
+        for name in "abc":
+            await rig.publish(name, "x/1")
+        await rig.assert_once("a b c", "y", to=others)
+        assert {count for spy in spies for count in spy.received.values()} == {1}
+
+
+async def test_a_bridge_that_is_added_later_is_noticed_and_its_removal_too(rig):
+    await rig.add("a b", "2.1", subscribes=["x"])
+    async with rig.running():
+        await rig.converge()
+        mine = rig.brokers["a"].include_dir / "mine.conf"
+        mine.write_text(bridge("late", rig.brokers["b"].address, "x both 1"))
+        rig.brokers["a"].process.send_signal(signal.SIGHUP)
+        await eventually(lambda: not rig.live(), "our bridge giving way")
+        mine.unlink()
+        rig.brokers["a"].process.send_signal(signal.SIGHUP)
+        await eventually(rig.live, "our bridge coming back")
+
+
+@pytest.mark.parametrize("qos", [0, 1])
+async def test_the_watchdog_cuts_a_loop_that_no_config_shows(rig, version, qos):
+    await rig.add("a b", version, wan=True, subscribes=["x", "y"])
+    rig.wan.delay = 0.01
+    await rig.add("stranger", version, start=False)
+    del rig.entries["stranger"]
+    text = "".join(bridge(name, rig.brokers[name].address, f"x both {qos}") for name in "ab")
+    (rig.brokers["stranger"].include_dir / "loop.conf").write_text(text)
+    async with rig.running() as daemon:
+        await rig.converge()
+        await rig.brokers["stranger"].start()
+        spy = await rig.subscribe("b", "x")
+        async with Streams(rig, "a", "x", rate=1):
+            await rig.await_metric("loops", {"": 1})
+        await rig.converge()
+        assert {each for connection in rig.live() for each in connection.filters} == {"y"}
+        assert max(spy.received.values()) > 10
+        await rig.assert_once("a b", "y", "x", to=[spy, await rig.subscribe("b", "y")])
+        assert "loop" in [notice.code for notice in daemon.plan.notices]
+
+
+async def test_a_sensor_that_repeats_itself_is_no_loop(rig):
+    await rig.add("a b", subscribes=["x"])
+    async with rig.running() as daemon:
+        await rig.converge()
+        spy, sensor = await rig.subscribe("b", "x"), await rig.clients.publisher(rig.brokers["a"].address)
+        for _ in range(2000):
+            await sensor.publish("x", b"21.5")
+            if await until(lambda: daemon.watchdog._acquitted, 0.02):
+                break
+        assert (list(daemon.watchdog._acquitted), daemon.watchdog.looping) == (["x"], set())
+        assert list(spy.received) == [("x", b"21.5")]
