@@ -33,8 +33,8 @@ LATENCY = {
     "c": {"d": 20, "e": 21},
     "d": {"e": 22},
 }
-ONE_WAY_DELAY = 0.01
-RATE = 20  # messages a second, on each topic from each broker
+ONE_WAY_DELAY = 0.005
+RATE = 25  # messages a second, on each topic from each broker
 LOOP = 10  # copies of one message
 
 
@@ -99,12 +99,12 @@ class Arena:
 
 
 @contextlib.asynccontextmanager
-async def arena(mode: str, size: Size) -> AsyncIterator[Arena]:
+async def arena(mode: str, size: Size, dialable: str) -> AsyncIterator[Arena]:
     programs = {str(version): program for version, program in binary.installed().items()}
     with Sandbox() as sandbox:
         async with Rig(sandbox, programs.__getitem__) as rig:
             for name, version in zip(BROKERS.split(), itertools.cycle(MODES[mode])):
-                await rig.add(name, version, wan=True, inbound=name in MIDDLE)
+                await rig.add(name, version, wan=True, inbound=name in dialable)
             rig.wan.delay = ONE_WAY_DELAY
             rig.settings = {"latency": LATENCY, "ignore_clients": ["meter-*"], "failover": {"steady": 2}, "linger": 2}
             made = Arena(rig, size)
@@ -198,8 +198,10 @@ async def latency(arena: Arena) -> Result:
             await arena.rig.leave(subscribers.pop(0))
         await arena.converge()
     median, worst = statistics.median(seconds), statistics.quantiles(seconds, n=100, method="inclusive")[98]
+    new, joining = (1000 * statistics.median(seconds[kind::2]) for kind in (0, 1))
     return Result(
-        f"median {1000 * median:.0f} ms, 99th percentile {1000 * worst:.0f} ms; "
+        f"median {1000 * median:.0f} ms ({new:.0f} to a new topic, {joining:.0f} joining one), "
+        f"99th percentile {1000 * worst:.0f} ms; "
         f"blind for a median of {1000 * statistics.median(blind):.0f} ms, at most {1000 * max(blind):.0f} ms",
         correct=True,
         on_time=median <= 0.5,
@@ -257,7 +259,7 @@ async def main() -> int:
     size, failed = Size(8, 3, 4, 10) if options.short else Size(100, 20, 100, 600), False
     print("| Trial | Mode | Result | Target |\n|---|---|---|---|")
     for trial, mode in itertools.product(options.trials.split(","), options.modes.split(",")):
-        async with arena(mode, size) as made:
+        async with arena(mode, size, BROKERS if trial in ("latency", "churn") else MIDDLE) as made:
             try:
                 result = await TRIALS[trial](made)
             except AssertionError as error:

@@ -1,6 +1,6 @@
 """Connections as Mosquitto config text."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
 
 from bridges.address import Address
 from bridges.connection import RELAY_NEAR_SUFFIX, STATE_TOPIC, Connection, Protocol
@@ -8,6 +8,7 @@ from bridges.syntax import comment, spell
 
 PROBE_QOS = 1
 TUNING_COMMENT = "# Tuning and generation: "
+_ON_DEMAND = ("# Only until it has connected.", "start_type lazy", "threshold 1", "idle_timeout 2000000000")
 
 PROTOCOL_SETTINGS: dict[Protocol, dict[str, str]] = {
     Protocol.V5_DURABLE: {"bridge_protocol_version": "mqttv50", "cleansession": "false"},
@@ -17,10 +18,18 @@ PROTOCOL_SETTINGS: dict[Protocol, dict[str, str]] = {
 }
 
 
-def broker_file(broker: str, connections: Iterable[Connection], *, probes: bool) -> str:
-    """The file for a broker's `include_dir`. With `probes`, each connection also carries its probe topic."""
+def broker_file(broker: str, connections: Iterable[Connection], *, probes: bool, on_demand: Container[str] = ()) -> str:
+    """The file for a broker's `include_dir`.
+
+    With `probes`, each connection also carries its probe topic. Those named in `on_demand` dial as soon as a probe
+    is published, and not otherwise.
+    """
     blocks = [
-        [*_explanation(each), *_bridge(each, each.name, each.owner, each.peer_address, probes)]
+        [
+            *_explanation(each),
+            *_bridge(each, each.name, each.owner, each.peer_address, probes),
+            *(_ON_DEMAND if each.name in on_demand else ()),
+        ]
         for each in sorted(connections, key=lambda connection: connection.name)
     ]
     return _join([_header(f"Bridges of {broker}"), *blocks])
@@ -41,7 +50,8 @@ def relay_file(connection: Connection, owner_address: Address, user: str) -> str
     state = [
         "# The owner hears of this bridge under a name of its own, and of the one to the peer as the peer does.",
         _directive("notification_topic", STATE_TOPIC.format(connection.name + RELAY_NEAR_SUFFIX)),
-        _directive("topic", STATE_TOPIC.format(connection.name), "out", PROBE_QOS),
+        # Not queued, for 2.0.11 can send a queued message after later ones.
+        _directive("topic", STATE_TOPIC.format(connection.name), "out", 0),
     ]
     far = _bridge(connection, connection.name, connection.owner, connection.peer_address, True)
     return _join(

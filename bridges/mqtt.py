@@ -126,7 +126,7 @@ async def connect(
 
     properties = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
     # With Mosquitto's default window of 20, most of a burst of log lines is dropped.
-    properties.ReceiveMaximum = 65_535
+    properties.ReceiveMaximum = 1 if hold_seconds else 65_535
     properties.SessionExpiryInterval = hold_seconds
     client = aiomqtt.Client(
         address.host,

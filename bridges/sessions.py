@@ -1,6 +1,8 @@
 """A bridge's sessions, handled by connecting under its client id while the bridge itself is not running."""
 
 import asyncio
+import contextlib
+from collections.abc import AsyncIterator, Awaitable, Callable
 
 from bridges.address import Address
 from bridges.config import PROBE_QOS
@@ -8,10 +10,17 @@ from bridges.connection import RELAY_NEAR_SUFFIX, STATE_TOPIC, Connection
 from bridges.mqtt import MqttError, connect
 
 
-async def stage(connection: Connection, broker: str, address: Address) -> None:
-    """Makes one end queue what the connection will carry from it. The bridge adopts the queue when it starts."""
+@contextlib.asynccontextmanager
+async def staging(
+    connection: Connection, broker: str, address: Address
+) -> AsyncIterator[Callable[[], Awaitable[None]]]:
+    """Gives the call that makes one end queue what the connection will carry from it.
+
+    The bridge adopts the queue when it starts, which must be after this block.
+    """
     tuning = connection.tuning
-    async with connect(address, connection.name, hold_seconds=tuning.session_expiry) as session:
+
+    async def stage() -> None:
         granted = await asyncio.gather(
             session.subscribe(*connection.leaving(broker), qos=tuning.qos, retained=False, echo=False),
             session.subscribe(connection.probe_topic, qos=PROBE_QOS, retained=False, echo=False),
@@ -19,6 +28,9 @@ async def stage(connection: Connection, broker: str, address: Address) -> None:
         )
         if not all(each is True for each in granted):
             raise MqttError("a subscription was not granted; check the broker's access rules")
+
+    async with connect(address, connection.name, hold_seconds=tuning.session_expiry) as session:
+        yield stage
 
 
 async def clear(name: str, address: Address) -> None:

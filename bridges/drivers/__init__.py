@@ -26,7 +26,7 @@ class Driver(Protocol):
     async def check(self, connections: Collection[Connection]) -> None:
         """Raises if the host could not run these connections, as far as that can be told beforehand."""
 
-    async def write_bridges(self, connections: Collection[Connection]) -> None:
+    async def write_bridges(self, connections: Collection[Connection], on_demand: Collection[str] = ()) -> None:
         """Checks the broker's file and replaces it atomically, or removes it if empty. The broker is not told."""
 
     async def reload(self) -> None: ...

@@ -6,7 +6,7 @@ import re
 import signal
 import subprocess
 from collections.abc import Awaitable, Callable, Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
@@ -46,6 +46,7 @@ class LocalDriver:
     mosquitto: Path | None = None
     restart_command: tuple[str, ...] = ()
     native_mode: Mode = Mode.RELOAD  # how the connections in our file are applied
+    _passed: tuple[object, frozenset[Connection]] = field(default=(None, frozenset()), init=False)
 
     async def running(self) -> bool | None:
         with contextlib.suppress(DriverError):
@@ -61,8 +62,8 @@ class LocalDriver:
     async def check(self, connections: Collection[Connection]) -> None:
         await self._do(lambda: self._check(connections))
 
-    async def write_bridges(self, connections: Collection[Connection]) -> None:
-        await self._do(lambda: self._write(connections))
+    async def write_bridges(self, connections: Collection[Connection], on_demand: Collection[str] = ()) -> None:
+        await self._do(lambda: self._write(connections, on_demand))
 
     async def reload(self) -> None:
         await self._do(lambda: self._signal(signal.SIGHUP))
@@ -165,23 +166,23 @@ class LocalDriver:
             if in_file and (config := self._config()) and not config.including(path, text):
                 raise DriverError(f"{config.path} lacks the line `include_dir {path.parent}`")
 
-    def _write(self, connections: Collection[Connection]) -> None:
-        path, text = self._checked_file(connections)
+    def _write(self, connections: Collection[Connection], on_demand: Collection[str]) -> None:
+        path, text = self._checked_file(connections, on_demand)
         if connections:
             write_atomically(path, text)
         else:
             path.unlink(missing_ok=True)
 
-    def _checked_file(self, connections: Collection[Connection]) -> tuple[Path, str]:
+    def _checked_file(self, connections: Collection[Connection], on_demand: Collection[str] = ()) -> tuple[Path, str]:
         if self.include_dir is None:
             raise DriverError("apply.include_dir is not set")
         path = self.include_dir / FILE_NAME
         if (present := self._own_text()) and _OUR_MARK not in present:
             raise DriverError(f"{path} was not written by Bridgewright; give it another name")
-        text = broker_file(self.broker, connections, probes=True)
+        text = broker_file(self.broker, connections, probes=True, on_demand=on_demand)
         try:
             check_meaning(text, connections)
-            self._check_in_place(path, text, for_2_1=all(c.protocol is Protocol.V5_DURABLE for c in connections))
+            self._check_in_place(path, text, connections)
         except ConfigError as error:
             raise DriverError(f"{path} was left as it is, for the broker's config would not load: {error}") from None
         return path, text
@@ -196,11 +197,17 @@ class LocalDriver:
             return config_of(process) if (process := self._process()) else None
         return None
 
-    def _check_in_place(self, path: Path, text: str, *, for_2_1: bool) -> None:
+    def _check_in_place(self, path: Path, text: str, connections: Collection[Connection]) -> None:
         """A reload reads all of the broker's config, so a mistake in the operator's part crashes it as well."""
         config = self._config()
-        for other, content in (config.files if config else read_directory(path.parent)).items():
-            if other.name != FILE_NAME and re.search(f"^connection {ID_PREFIX}", content, re.MULTILINE):
+        files = config.files if config else read_directory(path.parent)
+        others = {other: content for other, content in files.items() if other.name != FILE_NAME}
+        for other, content in others.items():
+            if re.search(f"^connection {ID_PREFIX}", content, re.MULTILINE):
                 raise ConfigError(f"{other} holds bridges from `plan --out`, which would loop with these; remove it")
-        if for_2_1 and (checker := self._program(V2_1)):
+        # One rollout writes up to three files, and the time between two of them is the time of its duplicates.
+        if self._passed[0] == others and self._passed[1].issuperset(connections):
+            return
+        if all(each.protocol is Protocol.V5_DURABLE for each in connections) and (checker := self._program(V2_1)):
             check_syntax(checker, (config and config.including(path, text)) or BrokerConfig(path, text))
+            self._passed = others, frozenset(connections)

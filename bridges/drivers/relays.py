@@ -18,7 +18,6 @@ from bridges.files import write_atomically
 from bridges.readback import read_connections
 
 _CONFIG, _PID, _LOG = "relay.conf", "relay.pid", "relay.log"
-_STOP_SECONDS = 5
 _EXEC_MILLISECONDS = 500
 
 
@@ -54,14 +53,11 @@ class Relays:
 
     def stop(self, connection: Connection) -> None:
         home = self._home(connection)
-        deadline = time.monotonic() + _STOP_SECONDS
         if process := relay_process(home):
             with contextlib.suppress(psutil.NoSuchProcess):
-                process.terminate()
-                while relay_process(home):
-                    if time.monotonic() > deadline:
-                        process.kill()
-                    time.sleep(0.005)
+                process.kill()  # it has nothing to save, and messages are doubled until it is gone
+                while process.status() != psutil.STATUS_ZOMBIE:
+                    time.sleep(0.001)
         if child := self._children.pop(connection.name, None):
             child.wait()
         shutil.rmtree(home, ignore_errors=True)

@@ -1,6 +1,7 @@
 """`bridgewright pause`, `resume` and `teardown`."""
 
 import asyncio
+import logging
 from pathlib import Path
 
 from orchestrator.cli.output import Format, print_json
@@ -17,6 +18,7 @@ def set_paused(path: Path, paused: bool) -> None:
 def tear_down(path: Path, output: Format) -> None:
     from orchestrator.daemon.teardown import teardown
 
+    logging.getLogger("orchestrator.daemon.progress").setLevel(logging.ERROR)
     removed = asyncio.run(teardown(load_fleet(path, to_apply=True)))
     if output is Format.JSON:
         print_json({"removed": removed})

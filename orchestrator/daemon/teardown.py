@@ -15,7 +15,8 @@ _PATIENCE_SECONDS = 20
 async def teardown(fleet: Fleet) -> int:
     """Drains and removes every connection, and returns how many there were. Raises if anything is left."""
     nothing_shared = {"share": (), "guards": Guards(retained=False), "failover": Failover(broker_after=0, link_after=0)}
-    async with opened(fleet.model_copy(update=nothing_shared)) as daemon:
+    brokers = {name: broker.model_copy(update={"subscribes": ()}) for name, broker in fleet.brokers.items()}
+    async with opened(fleet.model_copy(update=nothing_shared | {"brokers": brokers})) as daemon:
         state = daemon.state
         state.set_paused(False)
         await daemon.look()

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import logging
 from collections import defaultdict
-from collections.abc import Awaitable, Callable, Collection, Iterable
+from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Iterable
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import groupby
@@ -24,6 +24,7 @@ from orchestrator.waiting import all_of
 log = logging.getLogger(__name__)
 CONNECT_SECONDS = 4
 _AT_ONCE = 64
+_SESSIONS_AT_ONCE = 256
 _NUDGE_SECONDS = 0.02
 
 
@@ -73,10 +74,11 @@ class Rollout:
             await all_of(
                 [self._check([step for step in todo if self._can_turn_back(step)]), self._guard(guard.prepare)]
             )
-            await self._stage(due(Action.STAGE))
-            for _, markers in groupby(due(Action.DRAIN), lambda step: step.round):
-                await all_of(self._drain(step) for step in markers if step.handover not in self._failed)
-            await self._stop(due(Action.STOP))
+            # Messages are doubled from staging to stopping, so connecting and disconnecting lie outside that time.
+            async with self._staged(due(Action.STAGE)):
+                for _, markers in groupby(due(Action.DRAIN), lambda step: step.round):
+                    await all_of(self._drain(step) for step in markers if step.handover not in self._failed)
+                await self._stop(due(Action.STOP))
             await self._guard(guard.between)
             await self._start()
             await self._guard(partial(guard.finish, self._state.ledger.having(Phase.LIVE)))
@@ -136,15 +138,33 @@ class Rollout:
         switches = [step for step in todo if step.action in (Action.STOP, Action.START)]
         await all_of(map(check, _by_owner(step.connection for step in switches)))
 
-    async def _stage(self, batch: list[Step]) -> None:
-        async def stage(step: Step) -> None:
-            host = self._hosts[step.broker]
-            error = host.problem or await self._try(lambda: sessions.stage(step.connection, host.name, host.address))
+    @contextlib.asynccontextmanager
+    async def _staged(self, batch: list[Step]) -> AsyncIterator[None]:
+        open_sessions: list[contextlib.AsyncExitStack] = []
+        calls: dict[Step, Callable[[], Awaitable[None]]] = {}
+
+        async def connect(step: Step) -> None:
+            open_sessions.append(stack := contextlib.AsyncExitStack())
+            staging = sessions.staging(step.connection, step.broker, self._hosts[step.broker].address)
+            calls[step] = await stack.enter_async_context(staging)
+
+        async def attempt(step: Step, action: Callable[[], Awaitable[None]]) -> None:
+            error = self._hosts[step.broker].problem or await self._try(action)
             # With no old route to lose messages from, or no way back to it, the new one starts unstaged.
             if error and self._can_turn_back(step) and step.broker not in self._missing:
                 self._fail([step], step.broker, step.action, error)
 
-        await all_of(map(stage, batch))
+        async def disconnect() -> None:
+            await all_of(open_sessions.pop().aclose() for _ in range(len(open_sessions)))
+
+        try:
+            for first in range(0, len(batch), _SESSIONS_AT_ONCE):
+                await disconnect()
+                await all_of(attempt(step, partial(connect, step)) for step in batch[first : first + _SESSIONS_AT_ONCE])
+                await all_of(attempt(step, calls.pop(step)) for step in list(calls))
+            yield
+        finally:
+            await disconnect()
 
     async def _drain(self, step: Step) -> None:
         async def drain() -> None:

@@ -1,5 +1,6 @@
 """Bringing the ledger and the hosts back into agreement, after a crash or somebody else's doing."""
 
+import contextlib
 import logging
 import time
 from collections.abc import Callable, Iterable, Mapping
@@ -73,6 +74,10 @@ class Reviver:
         installed = await installed_on(hosts[owner] for owner in {connection.owner for connection in due})
         for connection in due:
             self._backoff[connection.name].failed(now)
+            # A crash may have left it as it was while it started: dialling only when there is a probe.
+            with contextlib.suppress(MqttError):
+                for _ in range(3 * (connection.mode is Mode.RELOAD and not connection.outgoing)):
+                    await hosts[connection.owner].session.publish(connection.probe_topic)
         return [
             connection
             for connection in due

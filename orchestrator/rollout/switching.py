@@ -1,6 +1,7 @@
 """Starting and stopping the connections that one broker dials, in whichever mode each has."""
 
 import asyncio
+import time
 from collections.abc import Collection, Iterable
 
 from bridges.connection import Connection, Mode
@@ -10,6 +11,8 @@ from orchestrator.waiting import all_of, until
 
 _RESTART_SECONDS = 30
 _EXTRA_RELOADS = 3
+_HURRY_SECONDS = 0.5
+_FEW_LINES = 250
 
 
 def driver_of(host: Collector) -> Driver:
@@ -27,9 +30,30 @@ async def start(owner: Collector, coming: Collection[Connection], running: Colle
     driver = driver_of(owner)
     await all_of(driver.start_relay(connection) for connection in coming if connection.mode is Mode.RELAY)
     if added := in_file(coming):
+        if owner.connected and _may_hurry(added, running):
+            await _hurry(owner, added, in_file(running))
         await driver.write_bridges(in_file(running))
         if not await is_dead(owner):
             await (_restart(owner) if added[0].mode is Mode.RESTART else _reload(owner))
+
+
+def _may_hurry(added: Collection[Connection], running: Collection[Connection]) -> bool:
+    """It takes a second reload, which would arm a new queue, and which a long file makes slow."""
+    harmless = all(each.mode is Mode.RELOAD and not each.queues_on_owner for each in added)
+    return harmless and sum(len(each.filters) for each in running) <= _FEW_LINES
+
+
+async def _hurry(owner: Collector, added: Collection[Connection], running: Collection[Connection]) -> None:
+    """Mosquitto 2.1 dials a new bridge at the next full second, but one that is started on demand at once.
+
+    The reload that follows leaves it connected, and makes it an ordinary bridge from its next reconnect on.
+    """
+    await driver_of(owner).write_bridges(running, on_demand=[each.name for each in added])
+    await _reload(owner)
+    deadline = time.monotonic() + _HURRY_SECONDS
+    while (waiting := [each for each in added if not owner.bridges.get(each.name)]) and time.monotonic() < deadline:
+        await all_of(owner.session.publish(each.probe_topic) for each in waiting)
+        await asyncio.sleep(0.01)
 
 
 async def stop(owner: Collector, going: Collection[Connection], running: Collection[Connection]) -> None:

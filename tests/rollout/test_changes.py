@@ -190,3 +190,16 @@ async def test_a_default_queue_is_warned_of(rig, caplog):
     async with rig.running():
         assert "A bridge's queue is short on stock (" in caplog.text
         assert await rig.metric("warnings", code="small-queue") == {"": 1}
+
+
+async def test_a_connection_that_was_started_in_a_hurry_reconnects_without_the_daemon(rig):
+    await rig.add("a b", "2.1", wan=True)
+    await rig.subscribe("b", "x")
+    async with rig.running():
+        await rig.converge()
+    assert "lazy" not in (rig.brokers["b"].include_dir / "bridgewright.conf").read_text()
+    states = await rig.subscribe("b", "$SYS/broker/connection/+/state")
+    rig.wan.cut("a", "b")
+    await eventually(lambda: [message.payload for message in states.latest.values()] == [b"0"])
+    rig.wan.heal("a", "b")
+    await rig.assert_once("a", "x")
