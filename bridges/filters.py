@@ -48,6 +48,8 @@ def intersect(first: str, second: str) -> str | None:
     """The filter that matches just the topics that both match, or None if there are none."""
     if (first[0] == "$" and second[0] in "+#") or (second[0] == "$" and first[0] in "+#"):
         return None
+    if second == first or (second[-1] == "#" and first.startswith(second[:-1])):
+        return first
     left, right = first.split("/"), second.split("/")
     levels: list[str] = []
     for depth, (one, other) in enumerate(zip_longest(left, right)):

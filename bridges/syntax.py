@@ -35,6 +35,8 @@ def comment(text: str) -> str:
 
 def spellable_cover(topic_filter: str, *, quotes: bool) -> str | None:
     """The filter itself if it can be spelled, or else a wider one that can; None if there is none."""
+    if " " not in topic_filter and topic_filter[0] != '"' and topic_filter.isprintable():
+        return topic_filter
     levels = topic_filter.split("/")
     if levels[0].startswith('"'):
         levels[0] = "+"

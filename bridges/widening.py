@@ -3,6 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator
 from functools import reduce
+from itertools import chain
 
 from bridges.filters import intersect, widen
 
@@ -40,10 +41,11 @@ def _with_one_level_open(topic_filter: str) -> Iterator[str]:
 
 def _join_siblings(filters: set[str], surplus: int) -> set[str]:
     """Siblings differ in one level. The largest families go first: those are the devices."""
-    sizes = Counter(pattern for each in filters for pattern in _with_one_level_open(each))
+    patterns = {each: list(_with_one_level_open(each)) for each in filters}
+    sizes = Counter(chain.from_iterable(patterns.values()))
     families = defaultdict(list)
-    for each in filters:
-        families[max(_with_one_level_open(each), key=sizes.__getitem__, default=each)].append(each)
+    for each, candidates in patterns.items():
+        families[max(candidates, key=sizes.__getitem__, default=each)].append(each)
     result = set(filters)
     for pattern in sorted((p for p in families if len(families[p]) > 1), key=lambda p: (-len(families[p]), p)):
         if len(filters) - len(result) >= surplus:

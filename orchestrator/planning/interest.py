@@ -1,7 +1,7 @@
 """What each broker wants from the others."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
 from bridges.filters import covers, intersect, split_shared, stays_local
@@ -56,12 +56,17 @@ def gather(fleet: Fleet, view: View, network: Network, publishers: Publishers) -
         for entry in merge_overlapping(shares)
     }
     entries = FilterTrie(interests)
+
+    def overlapping(topic_filter: str) -> Iterable[str]:
+        few = len(interests) < 8  # a scan is quicker than the trie
+        return [e for e in interests if intersect(topic_filter, e)] if few else entries.overlapping(topic_filter)
+
     notices: list[Notice] = []
     groups: dict[str, Nodes] = defaultdict(int)
     for node, (name, broker) in enumerate(zip(network.names, network.brokers, strict=True)):
         for subscription in sorted({*broker.subscribes, *view.learned.get(name, ())}):
             group, topic_filter = split_shared(subscription)
-            under = [] if stays_local(topic_filter) else [interests[e] for e in entries.overlapping(topic_filter)]
+            under = [] if stays_local(topic_filter) else [interests[e] for e in overlapping(topic_filter)]
             cuts = [(each, cut) for each in under for cut in _cut(topic_filter, node, each, network, publishers)]
             for interest, cut in cuts:
                 notices += _add_want(interest, cut, node, subscription, network, fleet.limits)
