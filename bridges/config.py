@@ -1,6 +1,7 @@
 """Connections as Mosquitto config text."""
 
 from collections.abc import Container, Iterable, Iterator
+from functools import lru_cache
 
 from bridges.address import Address
 from bridges.connection import RELAY_NEAR_SUFFIX, STATE_TOPIC, Connection, Protocol
@@ -94,12 +95,17 @@ def _bridge(connection: Connection, name: str, side: str, address: Address, prob
     quotes = connection.protocol is Protocol.V5_DURABLE
     for topic_filter in sorted(leaving | arriving):
         direction = "in" if topic_filter not in leaving else "both" if topic_filter in arriving else "out"
-        yield _directive("topic", topic_filter, direction, connection.tuning.qos, quotes=quotes)
+        yield _topic_line(topic_filter, direction, connection.tuning.qos, quotes)
     if probe:
         # Last, so that a probe gets through only once every line above is in force.
         yield "# The daemon's own probes, which show that this connection works."
         yield _directive("topic", connection.probe_topic, "both", PROBE_QOS)
         yield TUNING_COMMENT + " ".join(map(str, [*connection.tuning, connection.generation]))
+
+
+@lru_cache(maxsize=16_384)  # a filter stands in the file of nearly every broker
+def _topic_line(topic_filter: str, direction: str, qos: int, quotes: bool) -> str:
+    return _directive("topic", topic_filter, direction, qos, quotes=quotes)
 
 
 def _directive(key: str, *values: str | int, quotes: bool = False) -> str:

@@ -13,6 +13,7 @@ from orchestrator.errors import BadInputError, OperationError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
+_ALGORITHMS = "dcmaw, grmaw, pdmaw, pdrdmaw, trmaw, gm or exact"
 FleetFile = Annotated[Path, typer.Argument(metavar="FLEET", help="The fleet file.")]
 FormatOption = Annotated[Format, typer.Option("--format", help="How to print the result.")]
 
@@ -52,12 +53,13 @@ def plan(
     fleet: FleetFile,
     offline: Annotated[bool, typer.Option("--offline", help="Contact no broker; go by `subscribes` alone.")] = False,
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Write DIR/<broker>.conf for each broker.")] = None,
+    algorithm: Annotated[str | None, typer.Option(metavar="NAME", help=f"Solve afresh with {_ALGORITHMS}.")] = None,
     output: FormatOption = Format.TEXT,
 ) -> None:
     """Show the overlay and what it costs. Changes nothing."""
     from orchestrator.cli.plan import show_plan
 
-    show_plan(fleet, offline=offline, out=out, output=output)
+    show_plan(fleet, offline=offline, out=out, algorithm=algorithm, output=output)
 
 
 @app.command()
@@ -89,13 +91,16 @@ def solve(
     instance: Annotated[
         Path, typer.Argument(metavar="FILE.npz", help="Holds interest, weights and, optionally, site.")
     ],
-    algorithm: Annotated[str, typer.Option(metavar="NAME", help="dcmaw, grmaw or trmaw.")] = "dcmaw",
+    algorithm: Annotated[str, typer.Option(metavar="NAME", help=f"One of {_ALGORITHMS}.")] = "dcmaw",
+    polish: Annotated[float, typer.Option(metavar="SECONDS", min=0, max=1e6, help="Then search for this long.")] = 0,
+    time_limit: Annotated[float, typer.Option(metavar="SECONDS", min=0, max=1e6, help="For exact.")] = 60,
+    dask: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Solve DcMAW's parts on this scheduler.")] = None,
     output: FormatOption = Format.TEXT,
 ) -> None:
     """Find a light topic-connected overlay for an instance."""
     from orchestrator.cli.solve import show_solution
 
-    show_solution(instance, algorithm, output)
+    show_solution(instance, algorithm, polish=polish, time_limit=time_limit, dask=dask, output=output)
 
 
 @app.command()

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import textwrap
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict
@@ -11,6 +12,7 @@ from typing import Any
 from bridges.config import broker_file
 from bridges.files import write_atomically
 from orchestrator.cli.output import Format, print_json, table
+from orchestrator.cli.solve import known
 from orchestrator.errors import BadInputError, OperationError
 from orchestrator.fleet.load import load_fleet
 from orchestrator.fleet.model import Fleet
@@ -18,13 +20,20 @@ from orchestrator.planning.plan import Plan, make_plan
 from orchestrator.planning.view import View
 from orchestrator.words import count, listing
 
-_BASELINES = {"full_mesh": "full mesh", "single_hub": "best single hub", "tree_per_topic": "tree per topic"}
+_BASELINES = {
+    "full_mesh": "full mesh",
+    "single_hub": "best single hub",
+    "tree_per_topic": "tree per topic",
+    "without_bounds": "without bounds",
+}
 _ROWS_SHOWN = 40
 _NOTICES_OF_A_KIND = 5
 
 
-def show_plan(path: Path, *, offline: bool, out: Path | None, output: Format) -> None:
+def show_plan(path: Path, *, offline: bool, out: Path | None, algorithm: str | None, output: Format) -> None:
     fleet = load_fleet(path)
+    if algorithm:
+        fleet = fleet.model_copy(update={"solver": fleet.solver.model_copy(update={"algorithm": known(algorithm)})})
     if out:
         _refuse_live_directory(fleet, out)
     tables: dict[str, str] = {}
@@ -34,7 +43,7 @@ def show_plan(path: Path, *, offline: bool, out: Path | None, output: Format) ->
         from orchestrator.daemon.preview import live_plan
 
         logging.getLogger("orchestrator").setLevel(logging.ERROR)  # the plan's warnings say the same
-        plan, tables = asyncio.run(live_plan(fleet))
+        plan, tables = asyncio.run(live_plan(fleet, afresh=bool(algorithm)))
     if out:
         write_files(fleet, plan, out)
     if output is Format.JSON:
@@ -70,6 +79,8 @@ def as_json(fleet: Fleet, plan: Plan, tables: Mapping[str, str]) -> dict[str, An
     degrees = plan.degrees()
     return {
         "figures": asdict(plan.figures),
+        "lower_bound": plan.lower_bound,
+        "gap": plan.gap,
         "baselines": {name: asdict(figures) for name, figures in plan.baselines.items()},
         "brokers": {
             name: {
@@ -120,20 +131,35 @@ def _sections(fleet: Fleet, plan: Plan, tables: Mapping[str, str]) -> Iterator[s
     sizes = [("broker", len(fleet.brokers)), ("channel", len(plan.routes)), ("link", len(plan.links))]
     yield ", ".join(count(number, noun) for noun, number in sizes)
     if plan.routes:
-        yield comparison(plan)
+        yield "\n".join([comparison(plan), *_verdicts(plan)])
         links = [("/".join(link.brokers), link.weight, link.channels, len(link.connections)) for link in plan.links]
         yield _shortened(["link", "weight", "channels", "connections"], links)
         channels = [
-            (route.channel, route.weighted_diameter, route.hop_diameter, len(route.feeders), listing(route.members, 4))
+            (
+                route.channel,
+                route.weighted_diameter,
+                route.hop_diameter,
+                route.stretch,
+                len(route.feeders),
+                listing(route.members, 4),
+            )
             for route in sorted(plan.routes, key=lambda route: -route.weighted_diameter)
         ]
-        yield _shortened(["channel", "diameter", "hops", "feeders", "members"], channels)
+        yield _shortened(["channel", "diameter", "hops", "stretch", "feeders", "members"], channels)
     else:
         yield "Nothing is routed: no broker wants what another may publish. Standing interest goes in `subscribes`."
     degrees = plan.degrees()
     brokers = [(name, each.datacenter, *degrees[name], tables.get(name, "")) for name, each in fleet.brokers.items()]
     yield _shortened(["broker", "data center", "degree", "weighted degree", "table" if tables else ""], sorted(brokers))
     yield from _warnings(plan)
+
+
+def _verdicts(plan: Plan) -> Iterator[str]:
+    if plan.gap is not None:
+        above = f"at most {math.ceil(100 * plan.gap - 1e-6)}% above the best possible"
+        yield f"The weighted degree is {above if plan.gap > 1e-6 else 'the best possible'} without outsiders."
+    if (free := plan.baselines.get("without_bounds")) and free.average_weighted_degree:
+        yield f"The bounds change it by {plan.figures.average_weighted_degree / free.average_weighted_degree - 1:+.0%}."
 
 
 def _shortened(header: list[str], rows: list[Any]) -> str:

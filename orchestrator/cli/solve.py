@@ -1,16 +1,20 @@
 """`bridgewright solve`."""
 
+import contextlib
 import time
 import zipfile
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
 from orchestrator.cli.output import Format, print_json, table
-from orchestrator.errors import BadInputError
-from orchestrator.solver import ALGORITHMS, Instance, InstanceError
-from orchestrator.solver.grmaw import compiled_kernel
+from orchestrator.cli.progress import with_progress
+from orchestrator.errors import BadInputError, OperationError
+from orchestrator.solver import ALGORITHMS, HEURISTICS, Instance, InstanceError, Meter, Solution, exact, lower_bound
+from orchestrator.solver.polish import polish_until
+from orchestrator.solver.preparation import prepare
 from orchestrator.words import listing, quoted
 
 
@@ -28,33 +32,78 @@ def read_instance(path: Path) -> Instance:
         raise BadInputError(f"{path}: is not an .npz file of numbers ({error}); write it with numpy.savez") from None
 
 
-def show_solution(path: Path, algorithm: str, output: Format) -> None:
+def known(algorithm: str) -> str:
     if algorithm not in ALGORITHMS:
-        raise BadInputError(f"--algorithm: {quoted(algorithm)} is unknown; choose from {listing(ALGORITHMS, 10)}")
-    instance = read_instance(path)
-    _load_libraries()
-    began = time.perf_counter()
-    edges = ALGORITHMS[algorithm](instance)
-    seconds = time.perf_counter() - began
-    weight, size = instance.weight_of(edges), max(1, instance.size)
+        raise BadInputError(f"--algorithm: {quoted(algorithm)} is unknown; choose from {', '.join(ALGORITHMS)}")
+    return algorithm
+
+
+def show_solution(
+    path: Path, algorithm: str, *, polish: float, time_limit: float, dask: str | None, output: Format
+) -> None:
+    known(algorithm)
+    instance, meter = read_instance(path), Meter()
+
+    def work() -> tuple[Solution, float]:
+        with _cluster(dask):
+            return _timed(instance, algorithm, polish, time_limit, meter)
+
+    try:
+        solution, seconds = with_progress(work, meter)
+    except InstanceError as error:
+        raise BadInputError(f"{path}: {error}") from None
+    size = max(1, instance.size)
     figures = {
         "algorithm": algorithm,
         "nodes": instance.size,
         "topics": instance.interest.shape[1],
-        "weight": weight,
-        "average_degree": 2 * len(edges) / size,
-        "average_weighted_degree": 2 * weight / size,
+        "weight": solution.weight,
+        "lower_bound": solution.lower_bound,
+        "gap": solution.gap,
+        "optimal": solution.optimal,
+        "average_degree": 2 * len(solution.edges) / size,
+        "average_weighted_degree": 2 * solution.weight / size,
         "seconds": seconds,
     }
     if output is Format.JSON:
-        print_json(figures | {"edges": edges.tolist()})
-    else:
-        rows = [(name.replace("_", " "), f"{v:.3f}" if isinstance(v, float) else str(v)) for name, v in figures.items()]
-        print(table(rows[0], [*rows[1:3], ("edges", str(len(edges))), *rows[3:]]))
+        print_json(figures | {"edges": solution.edges.tolist()})
+        return
+    figures["gap"] = f"at most {solution.gap:.1%} above the best possible"
+    figures["optimal"] = "proven" if solution.optimal else "not proven"
+    rows = [(name.replace("_", " "), f"{v:.3f}" if isinstance(v, float) else str(v)) for name, v in figures.items()]
+    print(table(rows[0], [*rows[1:3], ("edges", str(len(solution.edges))), *rows[3:]]))
 
 
-def _load_libraries() -> None:
-    """So that the time reported is that of solving alone."""
-    import sklearn.cluster  # noqa: F401
+def _timed(
+    instance: Instance, algorithm: str, polish: float, time_limit: float, meter: Meter
+) -> tuple[Solution, float]:
+    """The time is that of the algorithm and the polish, without loading libraries, compiling or the lower bound."""
+    meter.begin("loading compiled code", 1)
+    prepare(instance, algorithm, polishing=polish > 0)
+    began = time.perf_counter()
+    found = exact(instance, meter, seconds=time_limit) if algorithm == "exact" else None
+    edges = found.edges if found else HEURISTICS[algorithm](instance, meter)
+    if polish:
+        start = time.perf_counter()
+        edges = polish_until(instance, edges, lambda _: (time.perf_counter() - start) / polish, meter=meter)
+    seconds = time.perf_counter() - began
+    meter.begin("finding a lower bound", 1)
+    return Solution.of(instance, edges, found.lower_bound if found else lower_bound(instance)), seconds
 
-    compiled_kernel()
+
+@contextlib.contextmanager
+def _cluster(address: str | None) -> Iterator[None]:
+    if address is None:
+        yield
+        return
+    try:
+        import joblib
+        from distributed import Client
+
+        client = Client(address, timeout=10)
+    except ImportError:
+        raise OperationError("--dask needs an extra: pip install 'bridgewright[dask]'") from None
+    except (OSError, ValueError) as error:
+        raise OperationError(f"--dask: no scheduler answers at {quoted(address)} ({error})") from None
+    with client, joblib.parallel_config(backend="dask"):
+        yield

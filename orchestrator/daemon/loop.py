@@ -116,14 +116,14 @@ class Daemon:
         await self.state.commit(await self.stock.adopt(self.state.ledger))
         await self.stock.read_configs(about_to_change=self._planned != (self.survey.fleet, self._view()))
 
-    async def replan(self) -> Plan:
+    async def replan(self, tidying: Tidying | None = None) -> Plan:
         fleet, view, now = self.survey.fleet, self._view(), time.monotonic()
         before = self._planned[1] if self._planned else None
         by_clients = before is not None and self._planned == (fleet, replace(view, learned=before.learned))
         throttled, self.throttled = self.throttled, by_clients and view != before and self._allowance.is_spent(now)
         if self.throttled and not throttled:
             self.progress.throttled()
-        tidying = None if self.throttled else self._tidying(before, view, now)
+        tidying = None if self.throttled else tidying or self._tidying(before, view, now)
         if self.plan and (self.throttled or (by_clients and view == before and not tidying)):
             return self.plan
 

@@ -156,11 +156,18 @@ def _degrees(plan: Plan, survey: Survey) -> Iterator[Metric]:
     )
     yield _gauge("average_degree", "Links a broker, on average.", plan.figures.average_degree)
     yield _gauge("average_weighted_degree", "What the solver minimises.", plan.figures.average_weighted_degree)
+    if plan.lower_bound is not None:
+        text = "No overlay that keeps each topic among its members has a lower average weighted degree."
+        yield _gauge("average_weighted_degree_lower_bound", text, plan.lower_bound)
     yield _gauges(
         "baseline_average_weighted_degree",
         "The average weighted degree that a full mesh, the best single hub or a tree per topic would have.",
         "baseline",
-        (([name], figures.average_weighted_degree) for name, figures in plan.baselines.items()),
+        (
+            ([name], figures.average_weighted_degree)
+            for name, figures in plan.baselines.items()
+            if name != "without_bounds"
+        ),
     )
 
 

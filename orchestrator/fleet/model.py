@@ -104,6 +104,12 @@ class Apply(Section):
         return self
 
 
+class Bounds(Section):
+    degree: Annotated[int, Field(ge=1)] | None = None
+    hops: Annotated[int, Field(ge=1)] | None = None
+    stretch: Annotated[float, Field(ge=1, allow_inf_nan=False)] | None = None
+
+
 class Broker(Section):
     datacenter: Datacenter
     address: BrokerAddress
@@ -111,6 +117,7 @@ class Broker(Section):
     subscribes: tuple[Subscription, ...] = ()
     publishes: tuple[Filter, ...] | None = None  # None: anything
     inbound: bool = True
+    max_degree: Annotated[int, Field(ge=1)] | None = None
     apply: Apply | None = None
 
     @model_validator(mode="after")
@@ -127,6 +134,7 @@ class Broker(Section):
 class Share(Section):
     filter: Filter
     datacenters: Annotated[frozenset[Datacenter], Field(min_length=1)] | None = None
+    bounds: Bounds = Bounds()
 
     @model_validator(mode="before")
     @classmethod
@@ -138,6 +146,8 @@ class Share(Section):
 
 
 class Solver(Section):
+    algorithm: Literal["dcmaw", "grmaw", "pdmaw", "pdrdmaw", "trmaw", "gm", "exact"] = "dcmaw"
+    polish: bool = True
     divide: Literal["kmeans", "datacenters"] = "kmeans"
 
 
@@ -194,6 +204,7 @@ class Settings(Section):
     share: tuple[Share, ...] = (Share(filter="#"),)
     brokers: Annotated[dict[Name, Broker], Field(min_length=1)]
     solver: Solver = Solver()
+    bounds: Bounds = Bounds()
     delivery: Delivery = Delivery()
     linger: Seconds = 60
     ignore_clients: tuple[str, ...] = ()

@@ -36,6 +36,10 @@ class Channel:
         return reduce(or_, self.offers.values(), self.subscribers)
 
     @property
+    def publishers(self) -> Nodes:
+        return reduce(or_, self.offers.values(), self.open)
+
+    @property
     def feeders(self) -> Nodes:
         return self.open & ~self.members
 

@@ -18,16 +18,29 @@ _REASONS_SHOWN = 12
 
 
 class Packer:
-    def __init__(self, flows: Mapping[Edge, Sequence[Flow]], view: View, network: Network) -> None:
+    def __init__(self, flows: Mapping[Edge, Sequence[Flow]], view: View, network: Network, *, evenly: bool) -> None:
+        """With `evenly`, whichever end has fewer topic lines so far dials."""
+        self._lines: Counter[int] = Counter()
+        self._evenly = evenly
         self._flows, self._network = flows, network
         self._live = by_link((each for each in view.live if each not in view.frozen), network)
         self._degree = Counter(node for link in flows for node in link)
         self._compact = bool(view.tidying and view.tidying.compact)
         self._renew = view.tidying.renew if view.tidying else frozenset()
 
-    def connections(self, link: Edge) -> list[Connection]:
+    def all_connections(self) -> dict[Edge, list[Connection]]:
+        packed = {}
+        for link in sorted(self._flows, key=lambda link: (-len(self._flows[link]), link)):
+            packed[link] = self._connections(link)
+            for connection in packed[link] if self._evenly else ():
+                self._lines[self._network.node[connection.owner]] += len(set(connection.filters))
+        return dict(sorted(packed.items()))
+
+    def _connections(self, link: Edge) -> list[Connection]:
         """Keeps each live connection whose flows are all unchanged, and puts the other flows in new ones."""
         flows, live = self._flows[link], self._live.get(link, ())
+        if not live:
+            return [self.pack(link, sorted(flows))]
         kept = list(self._unchanged(link, flows, live))
         if self._compact and len(kept) >= COMPACT_FROM:
             kept = []
@@ -49,7 +62,7 @@ class Packer:
     def _unchanged(
         self, link: Edge, flows: Sequence[Flow], live: Sequence[Connection]
     ) -> Iterator[tuple[Connection, list[Flow]]]:
-        unplaced = {each: flow for flow in flows for each in flow.filters} if live else {}
+        unplaced = {each: flow for flow in flows for each in flow.filters}
         for connection in sorted(live, key=lambda connection: (-len(connection.filters), connection.name)):
             if connection.name not in self._renew and unplaced.keys() >= set(connection.filters):
                 held = sorted({unplaced[each] for each in connection.filters})
@@ -74,6 +87,7 @@ class Packer:
                 network.stranded >> owner & 1,
                 network.modes[owner] is Mode.RESTART,
                 network.queueing >> owner & 1,
+                self._lines[owner],
                 # The receiver dials, and so does a broker that is down: the peer's queue survives reloads.
                 not leaving[peer],
                 network.down >> peer & 1,

@@ -2,16 +2,18 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from functools import reduce
+from operator import or_
 from statistics import fmean
 from typing import NamedTuple
 
 import numpy as np
 
 from orchestrator.planning.channels import Channel
-from orchestrator.planning.flows import flows_of
-from orchestrator.planning.network import Edge, Network, Nodes, mask_of, nodes_in
+from orchestrator.planning.network import Edge, Network, Nodes, nodes_in
 from orchestrator.planning.overlay import instance_of
 from orchestrator.planning.trees import Tree, add_feeders, neighbours_of
+from orchestrator.solver import lower_bound
 from orchestrator.solver.trmaw import spanning_tree
 
 
@@ -66,7 +68,7 @@ def diameter_of(tree: Tree, members: Nodes, network: Network) -> Diameter:
 
 def baselines(channels: Sequence[Channel], network: Network) -> dict[str, Figures]:
     """Each serves every broker that takes part, feeders included, and pays no heed to `inbound`."""
-    taking_part = list(nodes_in(mask_of(n for c in channels for n in nodes_in(c.members | c.feeders))))
+    taking_part = list(nodes_in(reduce(or_, (c.members | c.feeders for c in channels), 0)))
     return {
         "full_mesh": _full_mesh(channels, taking_part, network),
         "single_hub": _single_hub(channels, taking_part, network),
@@ -97,11 +99,36 @@ def _tree_per_topic(channels: Sequence[Channel], network: Network) -> Figures:
         neighbours = neighbours_of(spanning_tree(instance, np.array(members)).tolist())
         queue = [tree.root]
         for parent in queue:
-            children = [node for node in nodes_in(neighbours[parent]) if node != tree.parent.get(parent)]
-            tree.parent |= dict.fromkeys(children, parent)
+            children = sorted(neighbours[parent] - {tree.parent.get(parent, -1)})
+            for child in children:
+                tree.add(child, parent)
             queue += children
         trees.append(tree)
-    add_feeders(channels, trees, [{}] * len(trees), network)
-    pairs = zip(channels, trees, strict=True)
-    links = {link for channel, tree in pairs for link, _ in flows_of(channel, tree, quotes=network.quotes)}
-    return figures_of(links, [diameter_of(tree, tree.core, network) for tree in trees], 0, network)
+    diameters = [diameter_of(tree, tree.core, network) for tree in trees]
+    # Feeders need new links only to reach the others' trees, which one channel for each set of brokers shows.
+    samples = list({channel.members | channel.feeders: index for index, channel in enumerate(channels)}.values())
+    add_feeders([channels[i] for i in samples], [trees[i] for i in samples], [{}] * len(samples), network, trees)
+    return figures_of({link for tree in trees for link in tree.edges}, diameters, 0, network)
+
+
+def least_weighted_degree(channels: Sequence[Channel], network: Network) -> float:
+    """No overlay has a lower average, unless it uses outsiders: each channel's members are joined among themselves,
+    and all who take part in a channel are joined somehow.
+    """
+    instance = instance_of([channel.members for channel in channels], network)
+    widest = max((channel.members | channel.feeders for channel in channels), key=int.bit_count, default=0)
+    spanning = instance.weight_of(spanning_tree(instance, np.array(list(nodes_in(widest)), np.int64)))
+    return 2 * max(lower_bound(instance), spanning) / max(1, len(network.names))
+
+
+def stretch_of(tree: Tree, members: Nodes, network: Network) -> float:
+    """The worst ratio of a path between two members to their direct link."""
+    order = [tree.root, *(node for node in tree.parent if tree.core >> node & 1)]
+    paths = np.zeros((len(order), len(order)))
+    index = {node: place for place, node in enumerate(order)}
+    for place, node in enumerate(order[1:], 1):
+        parent = tree.parent[node]
+        paths[place, :place] = paths[:place, place] = paths[index[parent], :place] + network.weight[node][parent]
+    counted = np.array([members >> node & 1 for node in order], np.bool_)
+    pairs = np.triu(np.outer(counted, counted), 1)
+    return float((paths[pairs] / network.weights[np.ix_(order, order)][pairs]).max(initial=1))

@@ -8,7 +8,7 @@ from bridges.filters import intersect
 from bridges.syntax import spellable_cover
 from bridges.trie import merge_overlapping
 from orchestrator.planning.channels import Channel
-from orchestrator.planning.network import Edge, Nodes
+from orchestrator.planning.network import Edge, Nodes, mask_of, nodes_in
 from orchestrator.planning.trees import Tree
 
 
@@ -41,18 +41,31 @@ def flows_of(channel: Channel, tree: Tree, *, quotes: bool) -> Iterator[tuple[Ed
             wanted = [cut if spellable_cover(cut, quotes=quotes) == cut else want for want, cut in cuts if cut]
         return Direction(tuple(merge_overlapping(wanted) if len(wanted) > 1 else wanted), subscribers)
 
-    def direction(behind: Nodes, beyond: Nodes) -> Direction:
-        return carried(channel.subscribers & beyond, None if channel.open & behind else channel.members & behind)
+    @cache
+    def strands(up: Direction, down: Direction) -> list[Flow]:
+        return _strands(Flow(channel.name, up, down))
 
-    everyone = tree.nodes
-    below = {node: 1 << node for node in (tree.root, *tree.parent)}
+    def direction(behind: Nodes, beyond: Nodes) -> Direction:
+        return carried(channel.subscribers & beyond, None if behind & open_ else channel.members & behind)
+
+    # Outside the core all edges are alike, and in a large fleet they are nearly all the edges there are.
+    below = dict.fromkeys(nodes_in(tree.core), 0)  # with the first node of each branch of feeders
+    open_ = channel.open | ~tree.core
+    everyone = tree.core & tree.nodes | mask_of(node for node, parent in tree.parent.items() if parent in below)
+    inward, nothing = carried(channel.subscribers, None), Direction((), 0)
+    rising, falling = strands(inward, nothing), strands(nothing, inward)
     for node, parent in reversed(tree.parent.items()):
-        below[parent] |= below[node]
-        above = everyone ^ below[node]
-        to_parent, to_node = direction(below[node], above), direction(above, below[node])
-        link, up, down = ((node, parent), to_parent, to_node) if node < parent else ((parent, node), to_node, to_parent)
-        for flow in _strands(Flow(channel.name, up, down)):
-            yield link, flow
+        if node in below:
+            behind = below[node] | 1 << node
+            to_parent, to_node = direction(behind, everyone ^ behind), direction(everyone ^ behind, behind)
+            flows = strands(to_parent, to_node) if node < parent else strands(to_node, to_parent)
+            below[parent] |= behind
+        else:
+            flows = rising if node < parent else falling
+            if parent in below:
+                below[parent] |= 1 << node
+        for flow in flows:
+            yield (node, parent) if node < parent else (parent, node), flow
 
 
 def _strands(flow: Flow) -> list[Flow]:

@@ -4,10 +4,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from orchestrator.errors import OperationError
 from orchestrator.fleet.model import Fleet
 from orchestrator.planning.network import Edge, Network, Nodes, nodes_in
-from orchestrator.solver import Instance
-from orchestrator.solver.dcmaw import dcmaw, divide
+from orchestrator.solver import HEURISTICS, Edges, Instance, InstanceError, dcmaw, exact, polish
+from orchestrator.solver.dcmaw import divide
+
+_FORBIDDEN = 1_000  # times the heaviest link: the solver takes such an edge only where nothing else will do
+# A small fleet is polished by the interpreter, in about the time that it would take to load Numba.
+_SMALL_FLEET, _SMALL_STEPS = 48, 40_000
+_STEPS_AN_EDGE, _MOST_STEPS = 20_000, 50_000_000
 
 
 def instance_of(cores: Sequence[Nodes], network: Network) -> Instance:
@@ -18,8 +24,32 @@ def instance_of(cores: Sequence[Nodes], network: Network) -> Instance:
 
 
 def solve_overlay(fleet: Fleet, network: Network, cores: Sequence[Nodes]) -> set[Edge]:
-    instance = instance_of(cores, network)
+    plain = instance_of(cores, network)
+    instance = _with_forbidden_links(plain, network)
+    try:
+        edges = _solve(fleet, instance, plain, network)
+    except InstanceError as error:
+        raise OperationError(f"solver.algorithm: {error}") from None
+    if fleet.solver.polish:
+        small = instance.size <= _SMALL_FLEET
+        steps = min(_SMALL_STEPS, 40 * len(edges) ** 2) if small else min(_MOST_STEPS, _STEPS_AN_EDGE * len(edges))
+        edges = polish(instance, edges, steps)
+    return {(u, v) for u, v in edges.tolist() if network.works(u, v)}
+
+
+def _solve(fleet: Fleet, instance: Instance, plain: Instance, network: Network) -> Edges:
+    if fleet.solver.algorithm == "exact":
+        return exact(instance).edges
+    if fleet.solver.algorithm != "dcmaw":
+        return HEURISTICS[fleet.solver.algorithm](instance, None)
     datacenters, part = np.unique([broker.datacenter for broker in network.brokers], return_inverse=True)
-    if fleet.solver.divide == "kmeans":
-        part = divide(instance, len(datacenters))
-    return {(u, v) for u, v in dcmaw(instance, part).tolist()}
+    return dcmaw(instance, part=divide(plain, len(datacenters)) if fleet.solver.divide == "kmeans" else part)
+
+
+def _with_forbidden_links(plain: Instance, network: Network) -> Instance:
+    forbidden = np.isinf(network.working_cost)
+    np.fill_diagonal(forbidden, False)
+    if not forbidden.any():
+        return plain
+    weights = np.where(forbidden, _FORBIDDEN * network.weights.max(), network.weights)
+    return Instance(plain.interest, weights, np.arange(plain.size))

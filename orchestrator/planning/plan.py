@@ -2,15 +2,24 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from bridges.connection import Connection, Protocol
 from orchestrator.fleet.model import Fleet
+from orchestrator.planning.bounds import has_bounds, without_bounds
 from orchestrator.planning.budget import Budget
 from orchestrator.planning.channels import Channel, form_channels
 from orchestrator.planning.clearance import clear
 from orchestrator.planning.connections import Packer
-from orchestrator.planning.figures import Diameter, Figures, baselines, diameter_of, figures_of
+from orchestrator.planning.figures import (
+    Diameter,
+    Figures,
+    baselines,
+    diameter_of,
+    figures_of,
+    least_weighted_degree,
+    stretch_of,
+)
 from orchestrator.planning.interest import Publishers, gather
 from orchestrator.planning.network import Network, Nodes
 from orchestrator.planning.notice import Notice
@@ -39,6 +48,7 @@ class Route:
     outsiders: tuple[str, ...]  # no members, yet they pass on what members publish, or pass on a feeder's messages
     weighted_diameter: float
     hop_diameter: int
+    stretch: float
 
 
 @dataclass(frozen=True)
@@ -49,6 +59,12 @@ class Plan:
     baselines: Mapping[str, Figures]
     notices: tuple[Notice, ...]
     besides: tuple[Connection, ...] = ()  # frozen connections, and the canaries on cut links
+    lower_bound: float | None = None  # on the average weighted degree of any overlay without outsiders
+
+    @property
+    def gap(self) -> float | None:
+        """At most this far above the best possible: 0.25 for a quarter."""
+        return max(0.0, self.figures.average_weighted_degree / self.lower_bound - 1) if self.lower_bound else None
 
     @property
     def connections(self) -> list[Connection]:
@@ -73,9 +89,12 @@ def make_plan(fleet: Fleet, view: View) -> Plan:
         channels = [channel for each, _ in formed for channel in each]
         routing = route(fleet, view, channels, network)
         flows, held_back = clear(routing.flows, view, network)
-        packer = Packer(flows, view, network)
-        packed = {link: packer.connections(link) for link in sorted(flows)}
-        connections = [connection for on in packed.values() for connection in on]
+        for evenly in (False, True):
+            packer = Packer(flows, view, network, evenly=evenly)
+            packed = packer.all_connections()
+            connections = [connection for on in packed.values() for connection in on]
+            if budget.fits(connections):
+                break
         if not budget.tighten(connections):
             break
 
@@ -94,10 +113,19 @@ def make_plan(fleet: Fleet, view: View) -> Plan:
     diameters = [Diameter(each.weighted_diameter, each.hop_diameter) for each in routes]
     figures = figures_of(flows, diameters, sum(bool(each.outsiders) for each in routes), network)
 
-    notices += [*held_back, *budget.notices(connections), *_settings(fleet, network)]
+    notices += [*held_back, *routing.notices, *budget.notices(connections), *_settings(fleet, network)]
     notices += [notice for _, noticed in formed for notice in noticed]
     notices += [notice for channel, tree in routed for notice in _reachability(channel, tree, network)]
-    return Plan(links, routes, figures, baselines(channels, network), tuple(sorted(set(notices))), tuple(besides))
+    compared = baselines(channels, network)
+    if has_bounds(fleet) and (view.tidying or not view.live):
+        free = route(without_bounds(fleet), replace(view, live=()), channels, network)
+        spans = [diameter_of(tree, each.members, network) for each, tree in zip(channels, free.trees, strict=True)]
+        compared["without_bounds"] = figures_of(free.flows, spans, figures.channels_through_outsiders, network)
+    is_whole = not (
+        figures.channels_through_outsiders or held_back or view.down or "cut-off" in (n.code for n in notices)
+    )
+    least = min(least_weighted_degree(channels, network), figures.average_weighted_degree) if is_whole else None
+    return Plan(links, routes, figures, compared, tuple(sorted(set(notices))), tuple(besides), least)
 
 
 def _outsiders(channel: Channel, tree: Tree) -> Nodes:
@@ -112,6 +140,7 @@ def _route_of(channel: Channel, tree: Tree, network: Network) -> Route:
         network.named(channel.feeders & ~tree.core),
         network.named(_outsiders(channel, tree)),
         *diameter_of(tree, channel.members, network),
+        stretch_of(tree, channel.members, network),
     )
 
 

@@ -1,6 +1,7 @@
 """One tree a channel: its members joined inside the overlay, and its feeders hung on."""
 
 import heapq
+import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -12,7 +13,7 @@ from numpy.typing import NDArray
 from orchestrator.planning.channels import Channel
 from orchestrator.planning.network import Edge, Network, Nodes, edge, mask_of, nodes_in
 
-Neighbours = dict[int, Nodes]
+Neighbours = dict[int, set[int]]
 
 
 @dataclass
@@ -21,9 +22,12 @@ class Tree:
     core: Nodes  # the members, and any outsider between them
     parent: dict[int, int] = field(default_factory=dict)  # a parent comes before its children
 
-    @property
-    def nodes(self) -> Nodes:
-        return mask_of([self.root, *self.parent])
+    def __post_init__(self) -> None:
+        self.nodes = mask_of([self.root, *self.parent])
+
+    def add(self, node: int, parent: int) -> None:
+        self.parent[node] = parent
+        self.nodes |= 1 << node
 
     @property
     def edges(self) -> list[Edge]:
@@ -31,10 +35,10 @@ class Tree:
 
 
 def neighbours_of(edges: Iterable[Edge]) -> Neighbours:
-    neighbours: Neighbours = defaultdict(int)
+    neighbours: Neighbours = defaultdict(set)
     for one, other in edges:
-        neighbours[one] |= 1 << other
-        neighbours[other] |= 1 << one
+        neighbours[one].add(other)
+        neighbours[other].add(one)
     return neighbours
 
 
@@ -50,11 +54,15 @@ def span_core(channel: Channel, overlay: Neighbours, in_use: Neighbours, network
 
 
 def add_feeders(
-    channels: Sequence[Channel], trees: Sequence[Tree], in_use: Sequence[Neighbours], network: Network
+    channels: Sequence[Channel],
+    trees: Sequence[Tree],
+    in_use: Sequence[Neighbours],
+    network: Network,
+    besides: Sequence[Tree] = (),
 ) -> None:
     """Leads each feeder to its tree over links that exist anyway, through other feeders if need be."""
-    edges = {each for tree in trees for each in tree.edges}
-    edges |= {(u, v) for used in in_use for u, others in used.items() for v in nodes_in(others) if u < v}
+    edges = {each for tree in (*trees, *besides) for each in tree.edges}
+    edges |= {(u, v) for used in in_use for u, others in used.items() for v in others if u < v}
     links = neighbours_of(edges - network.cut)
     for channel, tree, used in zip(channels, trees, in_use, strict=True):
         _Growth(tree, channel, links, used, network, Counter()).attach(channel.feeders & ~tree.core)
@@ -81,43 +89,47 @@ class _Growth:
         self._allowed = channel.allowed
         self._distances = dict.fromkeys([tree.root, *tree.parent], 0.0)
         self._frontier: list[tuple[bool, float, int, int, int]] = []
-        self._pending: Nodes = 0
+        self._pending: dict[int, float] = {}  # each with the shortest way offered so far
 
     def attach(self, pending: Nodes) -> None:
-        self._pending = pending
+        self._pending = dict.fromkeys(nodes_in(pending), math.inf)
         for node in self._distances:
             self._offer(node)
         while self._pending:
             if self._frontier:
-                *_, node, parent = heapq.heappop(self._frontier)
-                if self._pending >> node & 1:
+                _, _, _, node, parent = heapq.heappop(self._frontier)
+                if node in self._pending:
                     self._add(node, parent)
             elif path := self._new_path():
                 for parent, node in pairwise(path):
                     self._add(node, parent)
                     if self._network.works(parent, node):
-                        self._links[parent] |= 1 << node
-                        self._links[node] |= 1 << parent
+                        self._links[parent].add(node)
+                        self._links[node].add(parent)
             else:
                 return
 
     def _add(self, node: int, parent: int) -> None:
-        self._pending &= ~(1 << node)
-        self._tree.parent[node] = parent
+        self._pending.pop(node, None)
+        self._tree.add(node, parent)
         self._distances[node] = self._distances[parent] + self._network.weight[parent][node]
         self._offer(node)
 
     def _offer(self, parent: int) -> None:
-        if not self._mute >> parent & 1:
-            used, weights, distance = self._in_use.get(parent, 0), self._network.weight[parent], self._distances[parent]
-            for node in nodes_in(self._links[parent] & self._pending):
-                offer = not used >> node & 1, distance + weights[node], -self._breadth[parent], node, parent
-                heapq.heappush(self._frontier, offer)
+        if self._mute and self._mute >> parent & 1:
+            return
+        pending, used = self._pending, self._in_use.get(parent, ())
+        weights, distance, rank = self._network.weight[parent], self._distances[parent], -self._breadth.get(parent, 0)
+        for node in pending.keys() & self._links[parent]:
+            way = distance + weights[node]
+            if way < pending[node] or node in used or (rank and way == pending[node]):
+                pending[node] = way
+                heapq.heappush(self._frontier, (node not in used, way, rank, node, parent))
 
     def _new_path(self) -> list[int]:
         """One new link if there is one, else a way through outsiders, else a way that fails for now but queues."""
-        network, reached = self._network, mask_of(self._distances)
-        outsiders = self._allowed & ~reached & ~self._pending
+        network, reached = self._network, self._tree.nodes
+        outsiders = self._allowed & ~reached & ~mask_of(self._pending)
         for costs, mute, through in (
             (network.working_cost, self._mute, 0),
             (network.working_cost, self._mute, outsiders),
@@ -129,14 +141,14 @@ class _Growth:
 
     def _cheapest_path(self, costs: NDArray[np.float64], sources: Nodes, through: Nodes) -> list[int]:
         """Dijkstra, from any source to the nearest pending node. A link in use costs nothing more."""
-        starts, others = list(nodes_in(sources)), np.array(list(nodes_in(self._pending | through)))
+        starts, others = list(nodes_in(sources)), np.array([*self._pending, *nodes_in(through)])
         if not starts:
             return []
 
         def row(nodes: list[int]) -> NDArray[np.float64]:
             block: NDArray[np.float64] = costs[np.array(nodes)[:, None], others]
             for index, node in enumerate(nodes if self._in_use else ()):
-                used = np.isin(others, list(nodes_in(self._in_use.get(node, 0))))
+                used = np.isin(others, list(self._in_use.get(node, ())))
                 block[index, used & np.isfinite(block[index])] = 0
             return block
 
@@ -147,7 +159,7 @@ class _Growth:
         while np.isfinite(nearest := distance[index := int(distance.argmin())]):
             node = int(others[index])
             came_from[node] = int(previous[index])
-            if self._pending >> node & 1:
+            if node in self._pending:
                 path = [node]
                 while path[0] in came_from:
                     path.insert(0, came_from[path[0]])

@@ -2,35 +2,63 @@
 
 import math
 import warnings
+from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import NDArray
 
 from orchestrator.solver.grmaw import grmaw
-from orchestrator.solver.instance import Edges, Indices, Instance, as_edges
+from orchestrator.solver.instance import Edges, Indices, Instance, InstanceError, as_edges
+from orchestrator.solver.limits import MAX_NODES
+from orchestrator.solver.meter import Meter
 
 NODES_A_PART = 100  # the paper's data center, assumed where nothing says how many there are
+_PARALLEL_NODES = 500
 
 
-def dcmaw(instance: Instance, part: Indices | None = None) -> Edges:
+def dcmaw(instance: Instance, meter: Meter | None = None, *, part: Indices | None = None) -> Edges:
     """Connects each part by GrMAW, then joins the parts by GrMAW's rule on their representatives.
 
-    Guarantee: none on the weight. The paper measured it a little above GrMAW's, in a twentieth of the time.
-    Cost: GrMAW's on each part, and on the representatives.
+    Guarantee: none. It is close to GrMAW where the parts are far apart for their size, and poor where they are not.
+    Cost: GrMAW's on each part, and on the representatives. Weights by site are never spread over all pairs.
+    Source: Chen et al., ICDCS 2015.
 
-    `part` labels each node with its part; by default the labels come from `divide`.
+    `part` labels each node with its part; by default the labels come from `divide`. Large instances are conquered
+    through joblib: on this machine's cores, or wherever `joblib.parallel_config` says.
     """
     if instance.size == 0:
         return as_edges([])
     labels = divide(instance) if part is None else part
     order = np.argsort(labels, kind="stable")
     parts = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
-    edges = [nodes[grmaw(instance.among(nodes))] for nodes in parts]
-
     spans_parts = np.sum([instance.interest[nodes].any(axis=0) for nodes in parts], axis=0) > 1
     chosen = np.concatenate([nodes[_cover(instance.interest[nodes] & spans_parts)] for nodes in parts])
-    edges.append(chosen[grmaw(instance.among(chosen), connected=labels[chosen])])
+    if (largest := max(len(chosen), *map(len, parts))) > (most := MAX_NODES["grmaw"]):
+        raise InstanceError(
+            f"dcmaw takes at most {most:,} nodes in a part, and as many representatives, and here are "
+            f"{largest:,}; no algorithm fits, unless the nodes are put in about {math.isqrt(instance.size)} sites"
+        )
+
+    meter = meter or Meter()
+    meter.begin("conquering parts", len(parts))
+    edges = []
+    for nodes, found in zip(parts, _conquer(instance, parts), strict=True):
+        edges.append(nodes[found])
+        meter.done[0] += 1
+    edges.append(chosen[grmaw(instance.among(chosen), meter, connected=labels[chosen])])
     return as_edges(np.concatenate(edges))
+
+
+def _conquer(instance: Instance, parts: list[Indices]) -> Iterator[Edges]:
+    pieces = map(instance.among, parts)
+    if instance.size < _PARALLEL_NODES:
+        yield from map(grmaw, pieces)
+        return
+
+    from joblib import Parallel, delayed
+
+    # Threads will do, for the kernel holds no lock.
+    yield from Parallel(n_jobs=-1, prefer="threads", return_as="generator")(map(delayed(grmaw), pieces))
 
 
 def divide(instance: Instance, parts: int | None = None) -> Indices:

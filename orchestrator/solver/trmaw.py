@@ -3,15 +3,24 @@
 import numpy as np
 
 from orchestrator.solver.instance import Edges, Indices, Instance, as_edges
+from orchestrator.solver.limits import require_fit
+from orchestrator.solver.meter import Meter
 
 
-def trmaw(instance: Instance) -> Edges:
+def trmaw(instance: Instance, meter: Meter | None = None) -> Edges:
     """The union of one minimum spanning tree a topic.
 
     Guarantee: at most T times the least weight, for T topics.
     Cost: one step for each pair of members of each topic.
+    Source: Chen et al., ICDCS 2015.
     """
-    trees = [spanning_tree(instance, np.flatnonzero(column)) for column in instance.interest.T]
+    require_fit(instance, "trmaw")
+    meter = meter or Meter()
+    meter.begin("spanning topics", instance.interest.shape[1])
+    trees = []
+    for column in instance.interest.T:
+        trees.append(spanning_tree(instance, np.flatnonzero(column)))
+        meter.done[0] += 1
     return as_edges(np.concatenate(trees) if trees else [])
 
 

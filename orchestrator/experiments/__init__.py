@@ -1,0 +1,1 @@
+"""The six experiments of the paper that the algorithms come from, on generated workloads."""

@@ -1,0 +1,36 @@
+"""Inner loops, in the subset of Python that Numba compiles. For small work they run as they are."""
+
+import inspect
+from functools import cache
+from importlib import import_module
+from types import FunctionType, SimpleNamespace
+from typing import Any, Literal
+
+# Up to this many steps, interpreting a kernel takes less time than loading Numba.
+INTERPRETED_STEPS = 300_000
+
+Name = Literal["greedy", "primal_dual", "search"]
+
+
+def kernel(name: Name, steps: float) -> Any:
+    """The module's functions, as machine code unless there is little to do."""
+    return import_module(f"{__name__}.{name}") if steps <= INTERPRETED_STEPS else _compiled(name)
+
+
+@cache
+def _compiled(name: Name) -> SimpleNamespace:
+    import numba
+
+    module = import_module(f"{__name__}.{name}")
+    # Twins of the functions, which find each other in a namespace of their own.
+    namespace = dict(vars(module))
+    for key, function in inspect.getmembers(module, inspect.isfunction):
+        if function.__module__ == module.__name__:
+            twin = FunctionType(function.__code__, namespace, key)
+            # Counting references to arrays at each call would take longer than the work.
+            options = {"nogil": True, "error_model": "numpy", "_nrt": key in module.ALLOCATING}
+            try:
+                namespace[key] = numba.njit(cache=True, **options)(twin)
+            except RuntimeError:  # there is no directory to keep the code in
+                namespace[key] = numba.njit(**options)(twin)
+    return SimpleNamespace(**namespace)
