@@ -119,7 +119,8 @@ def plan(directory: Path, scratch: Path, b: float) -> None:
     lines = [path.read_text().count("\ntopic ") for path in (scratch / "out").iterdir()]
     print(
         f"A whole plan, 1,000 brokers x 1,000 filters, start-up included: {result['wall'] / b:.2f} B, "
-        f"{result['gigabytes']:.2f} GB, {len(result['channels'])} channels, {sum(lines):,} topic lines, at most {max(lines)}"
+        f"{result['gigabytes']:.2f} GB, {len(result['channels'])} channels, "
+        f"{sum(lines):,} topic lines, at most {max(lines)}"
     )
 
 

@@ -40,16 +40,16 @@ def bridgewright(
     """Turns a fleet of stock Mosquitto brokers into one logical broker."""
 
 
-@app.command()
-def run(fleet: FleetFile) -> None:
+@app.command("run")
+def run_command(fleet: FleetFile) -> None:
     """Keep the brokers' bridges in step with their subscriptions, until SIGTERM. SIGHUP rereads FLEET."""
     from orchestrator.cli.run import run_daemon
 
     asyncio.run(run_daemon(fleet))
 
 
-@app.command()
-def plan(
+@app.command("plan")
+def plan_command(
     fleet: FleetFile,
     offline: Annotated[bool, typer.Option("--offline", help="Contact no broker; go by `subscribes` alone.")] = False,
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Write DIR/<broker>.conf for each broker.")] = None,
@@ -62,32 +62,32 @@ def plan(
     show_plan(fleet, offline=offline, out=out, algorithm=algorithm, output=output)
 
 
-@app.command()
-def pause(fleet: FleetFile) -> None:
+@app.command("pause")
+def pause_command(fleet: FleetFile) -> None:
     """Have the daemon leave the routes as they are, even across its restarts. It still cuts a loop."""
     from orchestrator.cli.operate import set_paused
 
     set_paused(fleet, True)
 
 
-@app.command()
-def resume(fleet: FleetFile) -> None:
+@app.command("resume")
+def resume_command(fleet: FleetFile) -> None:
     """End a pause."""
     from orchestrator.cli.operate import set_paused
 
     set_paused(fleet, False)
 
 
-@app.command()
-def teardown(fleet: FleetFile, output: FormatOption = Format.TEXT) -> None:
+@app.command("teardown")
+def teardown_command(fleet: FleetFile, output: FormatOption = Format.TEXT) -> None:
     """Drain and remove every bridge, relay, session and file of ours. Stop the daemon first."""
     from orchestrator.cli.operate import tear_down
 
     tear_down(fleet, output)
 
 
-@app.command()
-def solve(
+@app.command("solve")
+def solve_command(
     instance: Annotated[
         Path, typer.Argument(metavar="FILE.npz", help="Holds interest, weights and, optionally, site.")
     ],
@@ -103,8 +103,23 @@ def solve(
     show_solution(instance, algorithm, polish=polish, time_limit=time_limit, dask=dask, output=output)
 
 
-@app.command()
-def lab(
+@app.command("experiments")
+def experiments_command(
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Where the tables and plots go.")] = Path("experiments"),
+    full: Annotated[bool, typer.Option("--full", help="The paper's sizes, rather than a quick pass.")] = False,
+    latency: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Round trips to use instead of made ones.")
+    ] = None,
+    output: FormatOption = Format.TEXT,
+) -> None:
+    """Run the six experiments of the paper behind the solver."""
+    from orchestrator.cli.experiments import run_experiments
+
+    run_experiments(out, full=full, latency=latency, output=output)
+
+
+@app.command("lab")
+def lab_command(
     check: Annotated[bool, typer.Option("--check", help="Prove delivery with numbered messages, and exit.")] = False,
     mosquitto: Annotated[
         list[str] | None,

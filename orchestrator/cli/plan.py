@@ -1,6 +1,7 @@
 """`bridgewright plan`."""
 
 import asyncio
+import gc
 import logging
 import math
 import textwrap
@@ -31,6 +32,7 @@ _NOTICES_OF_A_KIND = 5
 
 
 def show_plan(path: Path, *, offline: bool, out: Path | None, algorithm: str | None, output: Format) -> None:
+    gc.disable()  # a large plan is millions of small objects, none of them garbage
     fleet = load_fleet(path)
     if algorithm:
         fleet = fleet.model_copy(update={"solver": fleet.solver.model_copy(update={"algorithm": known(algorithm)})})

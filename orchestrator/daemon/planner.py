@@ -9,6 +9,7 @@ from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 
 from orchestrator.errors import OperationError
 from orchestrator.fleet.model import Fleet
+from orchestrator.planning.overlay import SMALL_FLEET
 from orchestrator.planning.plan import Plan, make_plan
 from orchestrator.planning.view import View
 
@@ -23,7 +24,7 @@ class Planner:
 
     async def plan(self, fleet: Fleet, view: View) -> Plan:
         filters = sum(map(len, view.learned.values())) + sum(len(b.subscribes) for b in fleet.brokers.values())
-        if len(fleet.brokers) * filters <= IN_THREAD_SIZE:
+        if len(fleet.brokers) <= SMALL_FLEET and len(fleet.brokers) * filters <= IN_THREAD_SIZE:
             return await asyncio.to_thread(make_plan, fleet, view)
         self._pool = self._pool or ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _follow_parent)
         try:

@@ -46,6 +46,21 @@ def read_weights(document: Document, datacenters: Mapping[str, str]) -> Weights:
     return weights
 
 
+def read_matrix(path: Path) -> list[list[float]]:
+    """A table on its own. Places that lack round trips are left out, those that lack the most first."""
+    mistakes: list[Mistake] = []
+    table = _read_file(path, mistakes)
+    if mistakes:
+        raise FleetError(*mistakes)
+    places = sorted({name for pair in table for name in pair})
+    trips = {one: {other: _look_up(table, (one, one), (other, other)) for other in places} for one in places}
+    while gaps := Counter(one for one in places for other in places if one != other and not trips[one][other]):
+        places.remove(gaps.most_common(1)[0][0])
+    if len(places) < 2:
+        raise FleetError(Mistake(path, 0, "has no two places with a round trip between them"))
+    return [[trips[one][other] or INSIDE_DATACENTER for other in places] for one in places]
+
+
 def _weights(table: Table | None, datacenters: Mapping[str, str]) -> tuple[Weights, list[tuple[str, str]]]:
     named = {name for pair in table or () for name in pair}
     site_of = {

@@ -32,9 +32,6 @@ class Budget:
         while (distinct := self._distinct()) > most and self._shrink(most / distinct):
             pass
 
-    def fits(self, connections: Iterable[Connection]) -> bool:
-        return most_lines(connections) <= self._lines
-
     def tighten(self, connections: Iterable[Connection]) -> bool:
         """Whether they were too many, and wants could be widened for another try."""
         worst = most_lines(connections)

@@ -7,7 +7,7 @@ from itertools import islice
 
 from bridges.connection import Connection, Mode
 from orchestrator.planning.flows import Flow
-from orchestrator.planning.network import Edge, Network
+from orchestrator.planning.network import Edge, Network, Nodes, nodes_in
 from orchestrator.planning.routing import by_link
 from orchestrator.planning.view import View
 from orchestrator.words import count, listing
@@ -18,22 +18,27 @@ _REASONS_SHOWN = 12
 
 
 class Packer:
-    def __init__(self, flows: Mapping[Edge, Sequence[Flow]], view: View, network: Network, *, evenly: bool) -> None:
-        """With `evenly`, whichever end has fewer topic lines so far dials."""
+    def __init__(self, flows: Mapping[Edge, Sequence[Flow]], view: View, network: Network) -> None:
         self._lines: Counter[int] = Counter()
-        self._evenly = evenly
         self._flows, self._network = flows, network
         self._live = by_link((each for each in view.live if each not in view.frozen), network)
         self._degree = Counter(node for link in flows for node in link)
         self._compact = bool(view.tidying and view.tidying.compact)
         self._renew = view.tidying.renew if view.tidying else frozenset()
 
-    def all_connections(self) -> dict[Edge, list[Connection]]:
-        packed = {}
-        for link in sorted(self._flows, key=lambda link: (-len(self._flows[link]), link)):
-            packed[link] = self._connections(link)
-            for connection in packed[link] if self._evenly else ():
-                self._lines[self._network.node[connection.owner]] += len(set(connection.filters))
+    def all_connections(self, budget: int) -> dict[Edge, list[Connection]]:
+        """If the usual choice of who dials would break the budget, whichever end has fewer topic lines does."""
+        for evenly in (False, True):
+            packed, lines = {}, Counter[int]()
+            self._lines = lines if evenly else Counter()
+            for link in sorted(self._flows, key=lambda link: (-len(self._flows[link]), link)):
+                packed[link] = self._connections(link)
+                for connection in packed[link]:
+                    lines[self._network.node[connection.owner]] += len(set(connection.filters)) + 1
+                if not evenly and max(lines[node] for node in link) > budget:
+                    break
+            else:
+                break
         return dict(sorted(packed.items()))
 
     def _connections(self, link: Edge) -> list[Connection]:
@@ -97,7 +102,7 @@ class Packer:
             )
 
         owner, peer = min((low, high), (high, low), key=reluctance_to_dial)
-        reasons = list(islice(_reasons(link, flows, network), _REASONS_SHOWN))
+        reasons = list(islice(self._reasons(link, flows), _REASONS_SHOWN))
         if unexplained := len(leaving[low]) + len(leaving[high]) - len(reasons):
             reasons.append(f"and likewise {count(unexplained, 'more filter')}")
         return Connection(
@@ -118,10 +123,13 @@ class Packer:
         owners = (self._network.node[each.owner] for each in view.live if not each.filters and each.link == names)
         return self.pack(link, [], next(owners, None))
 
+    def _reasons(self, link: Edge, flows: Sequence[Flow]) -> Iterator[str]:
+        low, high = (self._network.names[node] for node in link)
+        for flow in flows:
+            for source, target, direction in ((low, high, flow.up), (high, low, flow.down)):
+                for topic_filter in direction.filters:
+                    yield f"{source} -> {target}  {topic_filter}  for {self._listing(direction.beyond)}"
 
-def _reasons(link: Edge, flows: Sequence[Flow], network: Network) -> Iterator[str]:
-    low, high = (network.names[node] for node in link)
-    for flow in flows:
-        for source, target, direction in ((low, high, flow.up), (high, low, flow.down)):
-            for topic_filter in direction.filters:
-                yield f"{source} -> {target}  {topic_filter}  for {listing(network.named(direction.beyond))}"
+    def _listing(self, nodes: Nodes) -> str:
+        first = [self._network.names[node] for node in islice(nodes_in(nodes), 4)]
+        return listing(first if nodes.bit_count() <= 4 else [*first[:3], f"{nodes.bit_count() - 3} more"])

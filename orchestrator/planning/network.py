@@ -1,8 +1,10 @@
 """The brokers of a plan as numbered nodes."""
 
 from collections.abc import Iterable, Iterator
+from itertools import compress
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bridges.connection import Protocol
 from bridges.version import V2_1
@@ -65,7 +67,14 @@ class Network:
         self.weight: list[list[float]] = self.weights.tolist()
 
     def named(self, mask: Nodes) -> tuple[str, ...]:
-        return tuple(self.names[node] for node in nodes_in(mask))
+        return tuple(compress(self.names, self.flags(mask).tolist()))
+
+    def flags(self, mask: Nodes) -> NDArray[np.bool_]:
+        packed = np.frombuffer(mask.to_bytes(len(self.names) // 8 + 1, "little"), np.uint8)
+        return np.unpackbits(packed, count=len(self.names), bitorder="little").view(np.bool_)
+
+    def mask_from(self, flags: NDArray[np.bool_]) -> Nodes:
+        return int.from_bytes(np.packbits(flags, bitorder="little").tobytes(), "little")
 
     def mask(self, names: Iterable[str]) -> Nodes:
         return mask_of(self.node[name] for name in names if name in self.node)

@@ -6,20 +6,20 @@ import numpy as np
 
 from orchestrator.errors import OperationError
 from orchestrator.fleet.model import Fleet
-from orchestrator.planning.network import Edge, Network, Nodes, nodes_in
+from orchestrator.planning.network import Edge, Network, Nodes
 from orchestrator.solver import HEURISTICS, Edges, Instance, InstanceError, dcmaw, exact, polish
 from orchestrator.solver.dcmaw import divide
 
 _FORBIDDEN = 1_000  # times the heaviest link: the solver takes such an edge only where nothing else will do
 # A small fleet is polished by the interpreter, in about the time that it would take to load Numba.
-_SMALL_FLEET, _SMALL_STEPS = 48, 40_000
+SMALL_FLEET, _SMALL_STEPS = 48, 40_000
 _STEPS_AN_EDGE, _MOST_STEPS = 20_000, 50_000_000
 
 
 def instance_of(cores: Sequence[Nodes], network: Network) -> Instance:
     interest = np.zeros((len(network.names), len(cores)), np.bool_)
     for column, core in enumerate(cores):
-        interest[list(nodes_in(core & ~network.down)), column] = True
+        interest[:, column] = network.flags(core & ~network.down)
     return Instance(interest, network.site_weights, network.site)
 
 
@@ -31,7 +31,7 @@ def solve_overlay(fleet: Fleet, network: Network, cores: Sequence[Nodes]) -> set
     except InstanceError as error:
         raise OperationError(f"solver.algorithm: {error}") from None
     if fleet.solver.polish:
-        small = instance.size <= _SMALL_FLEET
+        small = instance.size <= SMALL_FLEET
         steps = min(_SMALL_STEPS, 40 * len(edges) ** 2) if small else min(_MOST_STEPS, _STEPS_AN_EDGE * len(edges))
         edges = polish(instance, edges, steps)
     return {(u, v) for u, v in edges.tolist() if network.works(u, v)}

@@ -89,12 +89,9 @@ def make_plan(fleet: Fleet, view: View) -> Plan:
         channels = [channel for each, _ in formed for channel in each]
         routing = route(fleet, view, channels, network)
         flows, held_back = clear(routing.flows, view, network)
-        for evenly in (False, True):
-            packer = Packer(flows, view, network, evenly=evenly)
-            packed = packer.all_connections()
-            connections = [connection for on in packed.values() for connection in on]
-            if budget.fits(connections):
-                break
+        packer = Packer(flows, view, network)
+        packed = packer.all_connections(fleet.limits.topic_lines)
+        connections = [connection for on in packed.values() for connection in on]
         if not budget.tighten(connections):
             break
 

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from orchestrator.planning.channels import Channel
 from orchestrator.planning.links import Links, Vector
@@ -33,13 +32,11 @@ class Shaper:
         self._index = {int(node): index for index, node in enumerate(self._nodes)}
         self._size, self._core, self._core_mask, self._bound = len(self._nodes), len(core), tree.core, bound
         self._network = network
-        self._direct = network.weights[np.ix_(self._nodes, core)]
-
-        def flags(mask: int) -> NDArray[np.bool_]:
-            return np.array([mask >> int(node) & 1 for node in self._nodes], np.bool_)
-
-        self._up = ~flags(network.down)
-        sends, wants = flags(channel.publishers) & self._up, flags(channel.subscribers) & self._up
+        self._direct = network.weights[self._nodes][:, core]
+        self._up = ~network.flags(network.down)[self._nodes]
+        sends, wants = (
+            network.flags(mask)[self._nodes] & self._up for mask in (channel.publishers, channel.subscribers)
+        )
         self._counts = (sends[:, None] & wants[: self._core]) | (wants[:, None] & sends[: self._core])
         np.fill_diagonal(self._counts, False)
 

@@ -5,7 +5,9 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +16,7 @@ from orchestrator.planning.channels import Channel
 from orchestrator.planning.network import Edge, Network, Nodes, edge, mask_of, nodes_in
 
 Neighbours = dict[int, set[int]]
+_MANY_FEEDERS = 200
 
 
 @dataclass
@@ -64,8 +67,39 @@ def add_feeders(
     edges = {each for tree in (*trees, *besides) for each in tree.edges}
     edges |= {(u, v) for used in in_use for u, others in used.items() for v in others if u < v}
     links = neighbours_of(edges - network.cut)
+    shortcut = _Shortcut(links, network)
     for channel, tree, used in zip(channels, trees, in_use, strict=True):
-        _Growth(tree, channel, links, used, network, Counter()).attach(channel.feeders & ~tree.core)
+        if not used and not network.down and channel.feeders.bit_count() >= _MANY_FEEDERS:
+            shortcut.attach(tree, channel.feeders & ~tree.core)
+        if pending := channel.feeders & ~tree.nodes:
+            _Growth(tree, channel, links, used, network, Counter()).attach(pending)
+
+
+class _Shortcut:
+    """What `_Growth` does where no edge is in use and no new link is needed, by SciPy's compiled Dijkstra."""
+
+    def __init__(self, links: Neighbours, network: Network) -> None:
+        self._links, self._network = links, network
+
+    @cached_property
+    def _graph(self) -> Any:
+        from scipy.sparse import csr_array
+
+        u, v = np.array([(u, v) for u, others in self._links.items() for v in others], np.int32).reshape(-1, 2).T
+        return csr_array((self._network.weights[u, v], (u, v)), self._network.weights.shape)
+
+    def attach(self, tree: Tree, pending: Nodes) -> None:
+        from scipy.sparse.csgraph import dijkstra
+
+        graph, closed = self._graph.copy(), ~self._network.flags(pending)
+        graph.data[closed[graph.indices]] = np.inf
+        distance, parent, _ = dijkstra(
+            graph, indices=[tree.root, *tree.parent], min_only=True, return_predecessors=True
+        )
+        reached = np.flatnonzero(parent >= 0)
+        reached = reached[np.argsort(distance[reached], kind="stable")]
+        tree.parent.update(zip(reached.tolist(), parent[reached].tolist(), strict=True))
+        tree.nodes |= self._network.mask_from(parent >= 0)
 
 
 class _Growth:
@@ -93,7 +127,8 @@ class _Growth:
 
     def attach(self, pending: Nodes) -> None:
         self._pending = dict.fromkeys(nodes_in(pending), math.inf)
-        for node in self._distances:
+        self._keep_edges_in_use()
+        for node in self._distances if self._pending else ():
             self._offer(node)
         while self._pending:
             if self._frontier:
@@ -109,11 +144,22 @@ class _Growth:
             else:
                 return
 
+    def _keep_edges_in_use(self) -> None:
+        kept = list(self._distances)
+        for parent in kept:
+            for node in sorted(self._in_use.get(parent, ())):
+                if node in self._pending and node in self._links[parent] and not self._mute >> parent & 1:
+                    self._place(node, parent)
+                    kept.append(node)
+
     def _add(self, node: int, parent: int) -> None:
+        self._place(node, parent)
+        self._offer(node)
+
+    def _place(self, node: int, parent: int) -> None:
         self._pending.pop(node, None)
         self._tree.add(node, parent)
         self._distances[node] = self._distances[parent] + self._network.weight[parent][node]
-        self._offer(node)
 
     def _offer(self, parent: int) -> None:
         if self._mute and self._mute >> parent & 1:

@@ -33,6 +33,8 @@ def exact(instance: Instance, meter: Meter | None = None, *, seconds: float = DE
     require_fit(instance, "exact")
     deadline, instance = time.monotonic() + seconds, instance.essential()
     best, bound = polish(instance, grmaw(instance), _POLISH_STEPS), lower_bound(instance)
+    if instance.merges == 0:
+        return Solution(best, 0, 0)
     wants = instance.interest.astype(np.int64)
     pairs = np.argwhere(np.triu(wants @ wants.T, 1))
     scale = instance.weight_of(best) / 1000  # HiGHS's tolerances are absolute

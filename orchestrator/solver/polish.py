@@ -6,7 +6,7 @@ import numpy as np
 
 from orchestrator.solver.instance import Edges, Instance, InstanceError, as_edges
 from orchestrator.solver.kernels import kernel
-from orchestrator.solver.kernels.search import Graph
+from orchestrator.solver.kernels.search import STEPS, Graph
 from orchestrator.solver.meter import Meter
 
 _NEAR_NODES = 512
@@ -14,12 +14,11 @@ _SPARE_DEGREE = 24
 _MOST_CHANGES = 256
 _HEAT = 0.1  # at first, a move may well add this part of the weight of the edge that it replaces
 _ROUND_STEPS = 2_000_000
-BIAS = 0.5
 
 
 def reverse_delete(instance: Instance, edges: Edges) -> Edges:
     """Drops each edge that no topic needs, the last in the given order first."""
-    if len(edges) == 0:
+    if len(edges) == 0 or instance.merges == 0:
         return as_edges([])
     graph = _graph(instance, edges, searching=False)
     kernel("search", len(edges) * instance.interest.size).reverse_delete(graph, np.ascontiguousarray(edges))
@@ -47,20 +46,21 @@ def polish_until(
 ) -> Edges:
     """`polish` for as long as `progress`, given the steps so far, is below 1. That may go by a clock."""
     best = as_edges(edges)
-    if len(best) == 0:
-        return best
+    if len(best) == 0 or instance.merges == 0:
+        return as_edges([])
     if not 0 <= best.min() <= best.max() < instance.size or (best[:, 0] == best[:, 1]).any():
         raise InstanceError(f"`edges` must be pairs of different nodes, from 0 to {instance.size - 1}")
     meter = meter or Meter()
     meter.begin("polishing", 1000)
+    instance = instance.essential()
     graph, chance = _graph(instance, best, searching=True), np.random.default_rng(seed)
     search = kernel("search", max(expected_steps, len(best) * graph.wants.size / 10))
     search.reverse_delete(graph, best[np.argsort(instance.weights_of(best), kind="stable")])
     best = current = _edges(graph)
-    start = int(graph.counters[1])
-    while len(current) and (part := progress(int(graph.counters[1]) - start)) < 1:
+    start = int(graph.counters[STEPS])
+    while len(current) and (part := progress(int(graph.counters[STEPS]) - start)) < 1:
         meter.done[0] = 1000 * part
-        odds = instance.weights_of(current) ** BIAS
+        odds = np.sqrt(instance.weights_of(current))
         order = current[chance.choice(len(current), len(current), p=odds / odds.sum())]
         round_steps = int(min(_ROUND_STEPS + 100 * len(current), expected_steps / 20 + 1))
         search.anneal(graph, order, _HEAT * (1 - part), round_steps, chance.random(len(order) + 251))

@@ -46,11 +46,18 @@ class Simulator:
                     self.bridges[-1].lines.append((quoted or bare, direction))
 
     def publish(self, source, topic):
-        """The copies that each broker gets. A bridge does not send back what it has just brought."""
-        copies = Counter()
+        """The copies that each broker gets."""
+        return Counter(path[-1] for path in self._walks(source, topic))
+
+    def paths(self, source, topic):
+        return {path[-1]: path for path in self._walks(source, topic)}
+
+    def _walks(self, source, topic):
+        """A bridge does not send back what it has just brought."""
+        walks = []
 
         def arrive(broker, path):
-            copies[broker] += 1
+            walks.append([*(hop for _, hop in path), broker])
             for bridge in self.bridges:
                 if broker in (bridge.owner, bridge.peer) and not (path and path[-1][0] is bridge):
                     for _ in range(bridge.copies(broker, topic)):
@@ -59,4 +66,4 @@ class Simulator:
                         arrive(bridge.peer if broker == bridge.owner else bridge.owner, [*path, (bridge, broker)])
 
         arrive(source, [])
-        return copies
+        return walks

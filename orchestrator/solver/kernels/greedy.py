@@ -19,7 +19,7 @@ Scratch = NDArray[np.int32]
 
 ALLOCATING = ("rings", "topic_bits", "shared_topics", "add_edges")
 _WORD = 63
-_NEAR_THE_TOP = 0.8
+_NEAR_THE_TOP = 0.66
 _BLOCK = 256
 _ROUNDING = 1.000001  # more than single precision is off by
 

@@ -10,7 +10,7 @@ Ints = NDArray[np.int32]
 
 ALLOCATING = ("anneal",)
 MOST_SPLITS = 62  # topics that one move may split: a bit each
-_MOST_CHANGES = 128
+_MOST_SUSPECTS = 128
 _NOISE = 0.3
 
 
@@ -28,11 +28,11 @@ class Graph(NamedTuple):
     queues: Ints  # 2 x nodes
     sides: NDArray[np.int64]  # 2 x nodes: in which split topics a node is in the smaller part, and is at all
     cut_off: Ints  # the nodes that are in some smaller part
-    changes: Ints  # a move's record: u, v, the witness before and after; -1 for no edge
+    changes: Ints  # a move's record: u, v and the witness before, which is -1 for no edge
     counters: NDArray[np.int64]  # searches, steps, changes, and the ends of the last search
 
 
-_SEARCHES, _STEPS, _CHANGES, _END, _OTHER_END = range(5)
+_SEARCHES, STEPS, _CHANGES, _END, _OTHER_END = range(5)
 
 
 def _weight(graph: Graph, u: int, v: int) -> float:
@@ -94,7 +94,7 @@ def connected(graph: Graph, topic: int, u: int, v: int) -> bool:
     while done < size:
         node = queues[side, done]
         done += 1
-        counters[_STEPS] += graph.degree[node]
+        counters[STEPS] += graph.degree[node]
         for slot in range(graph.degree[node]):
             following = graph.neighbour[node, slot]
             if wants[following] and seen[following] != mark + side:
@@ -110,12 +110,12 @@ def connected(graph: Graph, topic: int, u: int, v: int) -> bool:
     return False
 
 
-def needed_by(graph: Graph, u: int, v: int, spare_in: int) -> int:
+def needed_by(graph: Graph, u: int, v: int) -> int:
     """A topic that the edge's loss would split, or -1."""
     for topic in graph.topics[u]:
         if topic < 0:
             break
-        if graph.wants[topic, v] and topic != spare_in and not connected(graph, topic, u, v):
+        if graph.wants[topic, v] and not connected(graph, topic, u, v):
             return int(topic)
     return -1
 
@@ -126,7 +126,7 @@ def reverse_delete(graph: Graph, edges: NDArray[np.int64]) -> None:
         put(graph, edges[index, 0], edges[index, 1], 0)
     for index in range(len(edges) - 1, -1, -1):
         u, v = edges[index, 0], edges[index, 1]
-        put(graph, u, v, needed_by(graph, u, v, -1))
+        put(graph, u, v, needed_by(graph, u, v))
 
 
 def split(graph: Graph, u: int, v: int, topics: Ints) -> tuple[int, int]:
@@ -167,7 +167,7 @@ def cheapest_repair(
             weight = _weight(graph, u, v)
             if weight >= best_cost * most:
                 break
-            graph.counters[_STEPS] += 1
+            graph.counters[STEPS] += 1
             joins = (inside[u] ^ inside[v]) & members[u] & members[v] & open_topics
             if joins:
                 cost = weight * (1 + _NOISE * luck[(turn + 31 * int(u) + int(v)) % len(luck)]) / _bits(joins)
@@ -210,7 +210,7 @@ def drop_heaviest_first(graph: Graph, suspects: Ints) -> float:
         u, v = int(suspects[top, 0]), int(suspects[top, 1])
         suspects[top, 0], suspects[top, 1] = suspects[left - 1, 0], suspects[left - 1, 1]
         if _slot(graph, u, v) >= 0 and graph.counters[_CHANGES] < len(graph.changes):
-            witness = needed_by(graph, u, v, -1)
+            witness = needed_by(graph, u, v)
             _change(graph, u, v, witness)
             saved += _weight(graph, u, v) if witness < 0 else 0.0
     return saved
@@ -223,7 +223,7 @@ def move(graph: Graph, u: int, v: int, slack: float, luck: NDArray[np.float64], 
     splits, cut_off = split(graph, u, v, topics)
     _change(graph, u, v, -1)
     change, open_topics = -_weight(graph, u, v), (1 << min(splits, MOST_SPLITS)) - 1
-    hopeless = slack + HOPE * _weight(graph, u, v)
+    hopeless = slack + _weight(graph, u, v)  # spare edges seldom make up for more
     while open_topics and splits <= MOST_SPLITS and change < hopeless:
         one, other, joins = cheapest_repair(graph, cut_off, open_topics, (min(u, v), max(u, v)), luck, turn)
         if not joins:
@@ -245,19 +245,16 @@ def move(graph: Graph, u: int, v: int, slack: float, luck: NDArray[np.float64], 
     return 0.0
 
 
-HOPE = 1.0
-
-
 def anneal(graph: Graph, edges: NDArray[np.int64], heat: float, steps: int, luck: NDArray[np.float64]) -> float:
     """Tries to replace the edges, in turn, until the steps are used up. Gives the change in weight."""
-    scratch = np.empty(MOST_SPLITS + 1 + 2 * _MOST_CHANGES, np.int32)
-    change, end = 0.0, graph.counters[_STEPS] + steps
+    scratch = np.empty(MOST_SPLITS + 1 + 2 * _MOST_SUSPECTS, np.int32)
+    change, end = 0.0, graph.counters[STEPS] + steps
     for turn in range(len(edges)):
         u, v = int(edges[turn, 0]), int(edges[turn, 1])
-        if graph.counters[_STEPS] >= end:
+        if graph.counters[STEPS] >= end:
             break
         if _slot(graph, u, v) >= 0:
-            graph.counters[_STEPS] += len(graph.degree) // 8 + 20
+            graph.counters[STEPS] += len(graph.degree) // 8 + 20
             slack = -heat * _weight(graph, u, v) * math.log(1 - luck[turn % len(luck)])
             change += move(graph, u, v, slack, luck, 7919 * turn, scratch)
     return change

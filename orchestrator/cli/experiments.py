@@ -1,0 +1,39 @@
+"""`bridgewright experiments`."""
+
+import logging
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+
+from orchestrator.cli.output import Format, print_json, table
+from orchestrator.errors import OperationError
+from orchestrator.experiments.suite import EXPERIMENTS, Rows
+from orchestrator.fleet.latency import read_matrix
+
+log = logging.getLogger(__name__)
+_HEADER = ("figure", "published", "ours")
+
+
+def run_experiments(out: Path, *, full: bool, latency: Path | None, output: Format) -> None:
+    if not find_spec("matplotlib"):
+        raise OperationError("The plots need an extra: pip install 'bridgewright[plots]'")
+    from orchestrator.experiments.report import write
+
+    matrix = np.array(read_matrix(latency)) if latency else None
+    findings = []
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+        for number, experiment in enumerate(EXPERIMENTS, 1):
+            log.info("Experiment %d of %d: %s.", number, len(EXPERIMENTS), experiment.name)
+            rows = Rows(experiment.run(full=full, table=matrix))
+            write(experiment, rows, out)
+            findings += experiment.findings(rows)
+        lines = [_HEADER, ("---",) * len(_HEADER), *findings]
+        (out / "summary.md").write_text("".join(f"| {' | '.join(line)} |\n" for line in lines))
+    except OSError as error:
+        raise OperationError(f"--out: {out} cannot be written: {error.strerror}") from None
+    if output is Format.JSON:
+        print_json([dict(zip(_HEADER, finding, strict=True)) for finding in findings])
+    else:
+        print(table(_HEADER, findings))
