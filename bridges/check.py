@@ -1,8 +1,6 @@
 """Checks on a bridge file before a broker sees it: a reload of a bad config can crash Mosquitto 2.1."""
 
 import re
-import subprocess
-import tempfile
 from collections.abc import Collection
 from pathlib import Path
 
@@ -22,27 +20,27 @@ def check_meaning(text: str, connections: Collection[Connection]) -> None:
         raise ConfigError("the file does not read back as it was meant")
 
 
-def check_syntax(mosquitto: Path, config: BrokerConfig) -> None:
-    """Has Mosquitto 2.1 parse a copy of a whole config."""
-    with tempfile.TemporaryDirectory(prefix="bridgewright-check-") as scratch:
-        originals: dict[Path, Path] = {}
+class SyntaxTrial:
+    """A copy of a whole config, laid out under a scratch directory, for Mosquitto 2.1 to parse."""
 
-        def copy(original: Path, text: str, target: Path) -> None:
-            originals[target] = original
-            target.write_text(_SIDE_EFFECTS.sub("#", text), "utf-8", "surrogateescape")
+    def __init__(self, config: BrokerConfig, scratch: Path) -> None:
+        self._originals = {scratch / "main.conf": config.path}
+        texts: dict[Path, str] = {}
 
         def copy_directory(line: re.Match[str]) -> str:
-            directory = Path(tempfile.mkdtemp(dir=scratch))
-            for path, text in config.included.get(config.directory(line[1]), {}).items():
-                copy(path, text, directory / path.name)
+            directory = scratch / str(line.start())
+            texts[directory / "empty"] = ""
+            for path, text in config.included.get(config.place(line[1]), {}).items():
+                self._originals[directory / path.name], texts[directory / path.name] = path, text
             return f"include_dir {directory}"
 
-        main = Path(scratch, "main.conf")
-        copy(config.path, INCLUDE_DIR.sub(copy_directory, config.text), main)
-        command = [str(mosquitto), "--test-config", "-c", str(main)]
-        result = subprocess.run(command, cwd=scratch, capture_output=True, timeout=30, check=False)
-    if result.returncode != 0:
-        errors = " ".join(re.findall(r"Error.*", (result.stdout + result.stderr).decode(errors="replace"))[:2])
-        for target, original in originals.items():
-            errors = errors.replace(str(target), str(original))
-        raise ConfigError(errors or f"mosquitto --test-config exited with {result.returncode}")
+        texts[scratch / "main.conf"] = INCLUDE_DIR.sub(copy_directory, config.text)
+        self.files = {path: _SIDE_EFFECTS.sub("#", text) for path, text in texts.items()}
+        self.arguments = ("--test-config", "-c", str(scratch / "main.conf"))
+
+    def judge(self, status: int, output: bytes) -> None:
+        if status != 0:
+            errors = " ".join(re.findall(r"Error.*", output.decode(errors="replace"))[:2])
+            for copy, original in self._originals.items():
+                errors = errors.replace(str(copy), str(original))
+            raise ConfigError(errors or f"mosquitto --test-config exited with {status}")

@@ -13,6 +13,7 @@ from bridges.filters import OWN_ROOT
 
 # Every client id that we use on a broker starts with this.
 ID_PREFIX = "bridgewright:"
+BROKER_NAME = r"\w[\w.-]{0,62}"
 NAME = re.compile(ID_PREFIX + r"(?P<owner>[^:\s]+):(?P<peer>[^:\s]+):[0-9a-f]{12}")
 RELAY_NEAR_SUFFIX = ":near"  # on the name of a relay's bridge to its owner
 STATE_TOPIC = "$SYS/broker/connection/{}/state"
@@ -56,13 +57,14 @@ class Connection:
     mode: Mode
     tuning: Tuning = Tuning()  # noqa: RUF009 (immutable)
     generation: int = 0  # tells a connection from the one of equal content that it replaces
+    credentials: str = ""  # a fingerprint, so that new ones make a new connection
     reasons: tuple[str, ...] = field(default=(), compare=False)
 
     @cached_property
     def name(self) -> str:
         """The connection's name, and its client id on both brokers."""
         how = [self.peer_address, self.protocol, self.mode is Mode.RELAY, self.tuning, self.generation]
-        content = [self.outgoing, self.incoming, how]
+        content = [self.outgoing, self.incoming, how, self.credentials]
         digest = hashlib.sha256(json.dumps(content).encode()).hexdigest()[:12]
         return f"{ID_PREFIX}{self.owner}:{self.peer}:{digest}"
 

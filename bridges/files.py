@@ -1,17 +1,30 @@
-"""Replacing a file so that a reader, or a crash, sees the old one or the new one."""
+"""Config files on this host."""
 
 import os
 from pathlib import Path
 
 
-def write_atomically(path: Path, text: str, mode: int = 0o644, *, durable: bool = True) -> None:
+def read_file(path: Path) -> str:
+    return path.read_text("utf-8", "surrogateescape")
+
+
+def read_directory(directory: Path) -> dict[Path, str]:
+    return {path: read_file(path) for path in sorted(directory.glob("*.conf"))}
+
+
+def write_atomically(
+    path: Path, text: str, mode: int = 0o644, *, durable: bool = True, owner: int | None = None
+) -> None:
+    """A reader, or a crash, sees the old file or the new one."""
     # The draft's name does not end in .conf, so a broker that reloads meanwhile passes over it.
     draft = path.with_name(f".{path.name}.tmp")
     try:
         # Whoever else can write to the directory must not lead us, by a link, to another file.
         draft.unlink(missing_ok=True)
-        with draft.open("x", encoding="utf-8", newline="\n") as file:
+        with os.fdopen(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w", encoding="utf-8") as file:
             os.fchmod(file.fileno(), mode)
+            if owner is not None:
+                os.fchown(file.fileno(), owner, -1)
             file.write(text)
             file.flush()
             if durable:

@@ -1,7 +1,9 @@
 """What an operator's own config says: its options, and its bridges."""
 
+import contextlib
 import re
-from collections.abc import Iterator, Mapping
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
@@ -43,10 +45,13 @@ class HandBridge:
 class Handwritten:
     options: Mapping[str, str] = field(default_factory=dict)
     bridges: tuple[HandBridge, ...] = ()
+    acl: Mapping[str, tuple[tuple[str, str], ...]] | None = None  # by user, each rule's access and filter
     whole: bool = False  # the main file was read too, so an option that is missing has its default
 
 
-def read_handwritten(files: Mapping[Path, str], *, whole: bool) -> Handwritten:
+def read_handwritten(
+    files: Mapping[Path, str], read_file: Callable[[Path], str] | None = None, *, whole: bool
+) -> Handwritten:
     options, bridges = {}, []
     for path, text in files.items():
         blocks: list[tuple[str, int, list[tuple[str, str]]]] = []
@@ -58,7 +63,23 @@ def read_handwritten(files: Mapping[Path, str], *, whole: bool) -> Handwritten:
             elif blocks:
                 blocks[-1][2].append((key, value))
         bridges += [_bridge(name, f"{path}:{number}", lines) for name, number, lines in blocks]
-    return Handwritten(options, tuple(each for each in bridges if not each.name.startswith(ID_PREFIX)), whole)
+    acl = None
+    if read_file and options.get("acl_file", "").startswith("/"):
+        with contextlib.suppress(OSError):
+            acl = _acl(read_file(Path(options["acl_file"])))
+    return Handwritten(options, tuple(each for each in bridges if not each.name.startswith(ID_PREFIX)), acl, whole)
+
+
+def _acl(text: str) -> dict[str, tuple[tuple[str, str], ...]]:
+    """Anonymous clients go by the empty name, and the patterns that hold for everybody by `*`."""
+    rules, user = defaultdict(list), ""
+    for _, key, value in _lines(text):
+        access, _, rest = value.partition(" ")
+        if key == "user":
+            user = value
+        elif key in ("topic", "pattern"):
+            rules[user if key == "topic" else "*"].append((access, rest.strip()) if rest else ("readwrite", value))
+    return {name: tuple(each) for name, each in rules.items()}
 
 
 def _lines(text: str) -> Iterator[tuple[int, str, str]]:

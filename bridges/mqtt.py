@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import logging
 import socket
+import ssl
 from collections.abc import AsyncIterator, Awaitable, Callable
 from typing import Any, TypeVar
 
@@ -12,6 +13,7 @@ from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 from paho.mqtt.subscribeoptions import SubscribeOptions
 
+from bridges.access import Endpoint
 from bridges.address import Address
 from bridges.filters import OWN_ROOT
 from bridges.mqtt_message import Message
@@ -34,6 +36,12 @@ class Session:
     @property
     def is_open(self) -> bool:
         return not self._failure.done()
+
+    @property
+    def certificate(self) -> bytes | None:
+        """The broker's, in DER form."""
+        connection = self._client._client.socket()
+        return connection.getpeercert(binary_form=True) if isinstance(connection, ssl.SSLSocket) else None
 
     async def subscribe(
         self, *filters: str, qos: int = 1, retained: bool = True, echo: bool = True, as_published: bool = True
@@ -88,6 +96,41 @@ class Session:
             _abandon(pending)
 
 
+def _watch_socket(client: aiomqtt.Client, on_close: Callable[[], None]) -> None:
+    """aiomqtt does not notice a close before CONNACK. A refusal that came just before it is heard first."""
+    loop, aiomqtts = asyncio.get_running_loop(), client._client.on_socket_close
+
+    def closed(*arguments: Any) -> None:
+        with contextlib.suppress(RuntimeError):  # the loop has ended
+            if aiomqtts:
+                aiomqtts(*arguments)
+            loop.call_soon_threadsafe(loop.call_later, 0.02, on_close)
+
+    client._client.on_socket_close = closed
+
+
+async def _enter(session: Session, client: aiomqtt.Client, address: Address) -> None:
+    try:
+        await session._call(client.__aenter__())
+    except MqttError as error:
+        raise MqttError(_cause(str(error), address)) from None
+
+
+def _cause(text: str, address: Address) -> str:
+    """The libraries' words for a failed connect, as an operator's."""
+    for signs, cause in (
+        (("mismatch",), f"its certificate does not name {address.host}"),
+        (("has expired",), "its certificate has expired"),
+        (("CERTIFICATE_VERIFY_FAILED",), "its certificate is not signed by the CA in tls.ca"),
+        (("WRONG_VERSION_NUMBER", "UNEXPECTED_EOF"), "it does not speak TLS on this port"),
+        (("Not authorized", "Bad user name"), "it refuses the user name or password"),
+        (("was lost",), "it closes the connection; if it runs, see whether it wants TLS or another client certificate"),
+    ):
+        if any(sign in text for sign in signs):
+            return cause
+    return text
+
+
 def _abandon(task: asyncio.Future[_T]) -> None:
     task.cancel()
     task.add_done_callback(lambda done: done.cancelled() or done.exception())
@@ -95,7 +138,7 @@ def _abandon(task: asyncio.Future[_T]) -> None:
 
 @contextlib.asynccontextmanager
 async def connect(
-    address: Address,
+    where: Endpoint | Address,
     client_id: str,
     on_message: Callable[[Message], None] = lambda message: None,
     *,
@@ -106,6 +149,7 @@ async def connect(
     The session is clean, unless `hold_seconds` is given. Then it is resumed, is kept that long afterwards, and
     no message is acknowledged: the broker holds them all for whoever has the client id next.
     """
+    address, access, dial = where if isinstance(where, Endpoint) else Endpoint(where)
     failure: asyncio.Future[Exception] = asyncio.get_running_loop().create_future()
 
     def fail(error: Exception) -> None:
@@ -132,6 +176,9 @@ async def connect(
         address.host,
         address.port,
         identifier=client_id,
+        username=access.username,
+        password=access.password,
+        tls_context=access.tls_context(),
         protocol=aiomqtt.ProtocolVersion.V5,
         properties=properties,
         clean_start=not hold_seconds,
@@ -139,13 +186,16 @@ async def connect(
         timeout=TIMEOUT_SECONDS,
         queue_type=Inbox,
         logger=_LIBRARY_LOG,
-        socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
+        socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)] if dial is None else [],
     )
     client._client.manual_ack_set(bool(hold_seconds))
+    _watch_socket(client, lambda: fail(MqttError("the connection was lost")))
+    if dial:
+        client._client._create_socket_connection = dial  # type: ignore[method-assign]
     session = Session(client, failure)
     watcher = None
     try:
-        await session._call(client.__aenter__())
+        await _enter(session, client, address)
         watcher = asyncio.create_task(watch())
         yield session
         with contextlib.suppress(MqttError):

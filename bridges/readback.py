@@ -41,7 +41,7 @@ def _connection(name: str, block: dict[str, list[str]], mode: Mode) -> Connectio
     ends = NAME.fullmatch(name)
     address = re.fullmatch(r"(.+):(\d{1,5})", "".join(block["address"]))
     comments = "\n".join(f"# {text}" for text in block["#"])
-    numbers = re.search(f"^{TUNING_COMMENT}" + r"((?:\d{1,10} ){5}\d)$", comments, re.MULTILINE)
+    numbers = re.search(f"^{TUNING_COMMENT}" + r"((?:\d{1,10} ){5}\d) (?:-|([0-9a-f]+))$", comments, re.MULTILINE)
     if not ends or not address or not numbers:
         raise ConfigError(f"connection {name!r} is not one of ours")
     outgoing, incoming = [], []
@@ -64,6 +64,7 @@ def _connection(name: str, block: dict[str, list[str]], mode: Mode) -> Connectio
         mode=mode,
         tuning=Tuning(*tuning),
         generation=generation,
+        credentials=numbers[2] or "",
     )
     if connection.name != name:
         raise ConfigError(f"connection {name} does not hold what its name says")

@@ -3,7 +3,7 @@
 import secrets
 from collections.abc import Collection
 
-from bridges.address import Address
+from bridges.access import Endpoint
 from bridges.connection import ID_PREFIX
 from bridges.mqtt import connect
 from bridges.mqtt_message import Message
@@ -15,7 +15,7 @@ def reader_id() -> str:
     return f"{ID_PREFIX}reader:{secrets.token_hex(6)}"
 
 
-async def retained_topics(address: Address, filters: Collection[str]) -> set[str] | None:
+async def retained_topics(endpoint: Endpoint, filters: Collection[str]) -> set[str] | None:
     """None if there are too many to list."""
     topics: set[str] = set()
 
@@ -23,7 +23,7 @@ async def retained_topics(address: Address, filters: Collection[str]) -> set[str
         if message.retained and len(topics) <= MAX_TOPICS:
             topics.add(message.topic)
 
-    async with connect(address, reader_id(), take) as session:
+    async with connect(endpoint, reader_id(), take) as session:
         await session.subscribe(*filters, qos=0, as_published=False)
         await session.ping()
     return topics if len(topics) <= MAX_TOPICS else None

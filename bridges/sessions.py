@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 from collections.abc import AsyncIterator, Awaitable, Callable
 
-from bridges.address import Address
+from bridges.access import Endpoint
 from bridges.config import PROBE_QOS
 from bridges.connection import RELAY_NEAR_SUFFIX, STATE_TOPIC, Connection
 from bridges.mqtt import MqttError, connect
@@ -12,7 +12,7 @@ from bridges.mqtt import MqttError, connect
 
 @contextlib.asynccontextmanager
 async def staging(
-    connection: Connection, broker: str, address: Address
+    connection: Connection, broker: str, endpoint: Endpoint
 ) -> AsyncIterator[Callable[[], Awaitable[None]]]:
     """Gives the call that makes one end queue what the connection will carry from it.
 
@@ -29,12 +29,12 @@ async def staging(
         if not all(each is True for each in granted):
             raise MqttError("a subscription was not granted; check the broker's access rules")
 
-    async with connect(address, connection.name, hold_seconds=tuning.session_expiry) as session:
+    async with connect(endpoint, connection.name, hold_seconds=tuning.session_expiry) as session:
         yield stage
 
 
-async def clear(name: str, address: Address) -> None:
+async def clear(name: str, endpoint: Endpoint) -> None:
     """Ends a connection's session, which would queue for ever, and deletes its retained state messages."""
-    async with connect(address, name) as session:
+    async with connect(endpoint, name) as session:
         for each in (name + RELAY_NEAR_SUFFIX, name):
             await session.publish(STATE_TOPIC.format(each), retain=True)

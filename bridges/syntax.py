@@ -11,14 +11,23 @@ class UnspellableError(ValueError):
     """No config text makes Mosquitto read this value."""
 
 
-def spell(value: str, *, quotes: bool = False) -> str:
+def spell(value: str, *, quotes: bool = False, whole_line: bool = False) -> str:
     """The config text that Mosquitto reads as this one value. Every value in our files passes through here.
 
-    `quotes` says that the reader is 2.1, and the value a bridge's topic: nowhere else can a space be written.
+    `quotes` says that the reader is 2.1, and the value a bridge's topic. `whole_line` says that it takes the rest
+    of the line, as for a password or a path. Nowhere else can a space be written.
     """
+    if whole_line:
+        if not can_fill_line(value):
+            raise UnspellableError("a credential or a path cannot be written in a Mosquitto config file")
+        return value
     if not can_spell(value, quotes=quotes):
         raise UnspellableError(f"{value!r} cannot be written in a Mosquitto config file")
     return f'"{value}"' if " " in value else value
+
+
+def can_fill_line(value: str) -> bool:
+    return bool(value) and value == value.strip() and not FORBIDDEN_CHARACTER.search(value)
 
 
 def can_spell(value: str, *, quotes: bool) -> bool:

@@ -1,12 +1,14 @@
 """Drivers: how a broker's host is reached. Orders are values, never config text, paths or commands."""
 
-from collections.abc import Awaitable, Callable, Collection
-from typing import Protocol, TypeVar
+from collections.abc import Callable, Collection
+from typing import Protocol
 
+from bridges.access import Access
+from bridges.address import Address
 from bridges.connection import Connection
 from bridges.handwritten import Handwritten
 
-T = TypeVar("T")
+AccessTo = Callable[[str], Access]  # by a broker's name
 
 
 class DriverError(Exception):
@@ -39,8 +41,13 @@ class Driver(Protocol):
     async def stop_relay(self, connection: Connection) -> None:
         """Returns once the relay's process has ended."""
 
-    async def dump(self, parse: Callable[[bytes], T | None], settle: Callable[[], Awaitable[None]]) -> T | None:
-        """Has the broker print its subscriptions until `parse` accepts the output. None if it cannot be read.
+    async def follow_output(self) -> bool:
+        """Has `new_output` start from here. False if the broker's standard output cannot be read."""
 
-        `settle` returns once the broker has acted on a signal.
-        """
+    async def print_subscriptions(self) -> None: ...
+
+    async def new_output(self) -> bytes:
+        """The next piece, which is empty when there is no more for now."""
+
+    async def round_trip(self, broker: str, address: Address) -> float:
+        """In milliseconds, from the host to another broker. Raises with the cause if it cannot connect."""

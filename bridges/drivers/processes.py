@@ -2,12 +2,9 @@
 
 import contextlib
 import re
-from itertools import pairwise
 from pathlib import Path
 
 import psutil
-
-from bridges.broker_config import BrokerConfig
 
 
 def mosquitto_at(pid_file: Path) -> psutil.Process | None:
@@ -29,13 +26,7 @@ def _is_mosquitto(command: list[str]) -> bool:
     return any(re.fullmatch(r"mosquitto(-[\d.]+)?", name) for name in programs)
 
 
-def config_of(process: psutil.Process) -> BrokerConfig | None:
-    """The config that a broker's command line names, as it is on disk now."""
-    command = process.cmdline()
-    for flag, value in pairwise(command):
-        if flag in ("-c", "--config-file"):
-            working_directory = Path("/")
-            with contextlib.suppress(psutil.AccessDenied):  # as for a broker that has dropped root
-                working_directory = Path(process.cwd())
-            return BrokerConfig.read(working_directory / value, working_directory)
-    return None
+def working_directory(process: psutil.Process) -> Path:
+    with contextlib.suppress(psutil.AccessDenied):  # as for a broker that has dropped root
+        return Path(process.cwd())
+    return Path("/")

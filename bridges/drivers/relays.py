@@ -6,18 +6,16 @@ import pwd
 import shutil
 import subprocess
 import time
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 import psutil
 
-from bridges.address import Address
-from bridges.check import check_meaning
-from bridges.config import relay_file
-from bridges.connection import Connection, Mode
+from bridges.connection import Connection
+from bridges.drivers.host import RELAY_FILE_NAME
 from bridges.files import write_atomically
-from bridges.readback import read_connections
 
-_CONFIG, _PID, _LOG = "relay.conf", "relay.pid", "relay.log"
+_CONFIG, _PID, _LOG = RELAY_FILE_NAME, "relay.pid", "relay.log"
 _EXEC_MILLISECONDS = 500
 
 
@@ -26,24 +24,33 @@ class Relays:
         self._directory = directory
         self._children: dict[str, subprocess.Popen[bytes]] = {}
 
-    def running(self) -> list[Connection]:
-        homes = [config.parent for config in sorted(self._directory.glob(f"*/{_CONFIG}"))]
-        texts = [(home / _CONFIG).read_text("utf-8") for home in homes if relay_process(home)]
-        return [connection for text in texts for connection in read_connections(text, Mode.RELAY)]
+    def configs(self) -> list[str]:
+        return [
+            each.read_text("utf-8")
+            for each in sorted(self._directory.glob(f"*/{_CONFIG}"))
+            if relay_process(each.parent)
+        ]
 
-    def start(self, connection: Connection, owner_address: Address, mosquitto: Path) -> None:
+    def start(self, connection: Connection, files: Callable[[Path, str], Mapping[str, str]], mosquitto: Path) -> None:
         home = self._home(connection)
         if relay_process(home):
             return
-        text = relay_file(connection, owner_address, user_name())
-        check_meaning(text, [connection])
+        contents = files(home, user_name())
         home.mkdir(mode=0o700, parents=True, exist_ok=True)
-        write_atomically(home / _CONFIG, text)
+        for name, text in contents.items():
+            # A relay does not outlast a reboot, so neither need its files.
+            write_atomically(home / name, text, 0o600, durable=False)
         # The shell records its pid and then becomes the relay, so no crash of ours leaves one unrecorded.
         command = ["sh", "-c", f'echo $$ >{_PID} && exec "$0" -c "$1"', str(mosquitto), str(home / _CONFIG)]
         with (home / _LOG).open("wb") as log:
             child = subprocess.Popen(
-                command, cwd=home, stdin=subprocess.DEVNULL, stdout=log, stderr=log, start_new_session=True
+                command,
+                cwd=home,
+                env={"PATH": os.environ.get("PATH", os.defpath)},
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+                start_new_session=True,
             )
         self._children[connection.name] = child
         while child.poll() is None and not relay_process(home):

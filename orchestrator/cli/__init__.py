@@ -1,10 +1,11 @@
 """The command line. Each command imports what it needs when it runs, so that the light ones start quickly."""
 
 import asyncio
+import shlex
 import sys
 from importlib.metadata import version
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -46,6 +47,39 @@ def run_command(fleet: FleetFile) -> None:
     from orchestrator.cli.run import run_daemon
 
     asyncio.run(run_daemon(fleet))
+
+
+def _agent_option(name: str, metavar: str, text: str) -> Any:
+    return typer.Option(metavar=metavar, help=text, envvar=f"BRIDGEWRIGHT_{name}")
+
+
+@app.command("agent")
+def agent_command(
+    name: Annotated[str, _agent_option("NAME", "BROKER", "This broker's name in the fleet file.")],
+    daemon: Annotated[str, _agent_option("DAEMON", "HOST:PORT", "The daemon's agents.listen.")],
+    token_file: Annotated[Path, _agent_option("TOKEN_FILE", "FILE", "Holds this broker's apply.token.")],
+    ca: Annotated[
+        Path | None, _agent_option("CA", "FILE", "Signed the daemon's certificate; else the system's.")
+    ] = None,
+    broker: Annotated[str, _agent_option("BROKER", "HOST:PORT", "The broker, from this host.")] = "localhost:1883",
+    include_dir: Annotated[Path, _agent_option("INCLUDE_DIR", "DIR", "Which the broker includes.")] = Path(
+        "/etc/mosquitto/bridgewright.d"
+    ),
+    pid_file: Annotated[Path, _agent_option("PID_FILE", "FILE", "The broker's.")] = Path(
+        "/run/mosquitto/mosquitto.pid"
+    ),
+    stdout: Annotated[Path | None, _agent_option("STDOUT", "FILE", "Where the broker's standard output goes.")] = None,
+    state_dir: Annotated[Path, _agent_option("STATE_DIR", "DIR", "For relays.")] = Path("/var/lib/bridgewright-agent"),
+    mosquitto: Annotated[Path | None, _agent_option("MOSQUITTO", "FILE", "The program, if not on PATH.")] = None,
+    restart_command: Annotated[str, _agent_option("RESTART_COMMAND", "COMMAND", "For mode: restart.")] = "",
+) -> None:
+    """Work beside one broker for a daemon on another host. It dials out, and needs no open port."""
+    from bridges.drivers.local import LocalPaths
+    from orchestrator.cli.agent import run_agent
+
+    program, command = mosquitto and mosquitto.absolute(), tuple(shlex.split(restart_command))
+    paths = LocalPaths(state_dir.absolute() / "relays", include_dir.absolute(), pid_file, stdout, program, command)
+    run_agent(name=name, daemon=daemon, broker=broker, token_file=token_file, ca=ca, paths=paths)
 
 
 @app.command("plan")

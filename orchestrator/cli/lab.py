@@ -16,7 +16,7 @@ from rich.text import Text
 
 from orchestrator.cli.output import Format, print_json, table
 from orchestrator.cli.plan import comparison
-from orchestrator.cli.run import stop_requests
+from orchestrator.cli.signals import until_stopped
 from orchestrator.errors import OperationError
 from orchestrator.lab.check import MAX_MEDIAN_SECONDS, Tally, check
 from orchestrator.lab.crowd import Crowd
@@ -28,13 +28,12 @@ _LOG_LINES_SHOWN = 4
 
 
 async def run_lab(choices: Sequence[str], *, checking: bool, output: Format) -> None:
-    stop = stop_requests(signal.SIGHUP)
-    async with open_lab(find_programs(choices)) as lab, task_group() as tasks:
-        work = tasks.create_task(_check(lab, output) if checking else _show(lab, output))
-        work.add_done_callback(lambda _: stop.set())
-        await stop.wait()
-        if work.cancel() and checking:
-            raise OperationError("The check was interrupted.")
+    async def work() -> None:
+        async with open_lab(find_programs(choices)) as lab:
+            await (_check(lab, output) if checking else _show(lab, output))
+
+    if not await until_stopped(work(), signal.SIGHUP) and checking:
+        raise OperationError("The check was interrupted.")
 
 
 async def _check(lab: Lab, output: Format) -> None:

@@ -15,7 +15,8 @@ class Format(StrEnum):
 
 def start_logging() -> None:
     logging.basicConfig(format="%(asctime)s %(levelname)-7s %(message)s", datefmt="%Y-%m-%d %H:%M:%S")
-    logging.getLogger("orchestrator").setLevel(logging.INFO)
+    for package in ("orchestrator", "bridges"):
+        logging.getLogger(package).setLevel(logging.INFO)
     # A filter may hold any character, whatever the terminal's encoding.
     if reconfigure := getattr(sys.stdout, "reconfigure", None):
         reconfigure(errors="backslashreplace")

@@ -5,29 +5,19 @@ import logging
 import signal
 from pathlib import Path
 
+from orchestrator.cli.signals import until_stopped
 from orchestrator.daemon.service import running
 from orchestrator.errors import BadInputError
 from orchestrator.fleet.load import load_fleet
-from orchestrator.waiting import task_group
 from orchestrator.words import listing
 
 log = logging.getLogger(__name__)
 
 
-def stop_requests(*more: signal.Signals) -> asyncio.Event:
-    stop = asyncio.Event()
-    for number in (signal.SIGTERM, signal.SIGINT, *more):
-        asyncio.get_running_loop().add_signal_handler(number, stop.set)
-    return stop
-
-
 async def run_daemon(path: Path) -> None:
-    stop, reread = stop_requests(), asyncio.Event()
+    reread = asyncio.Event()
     asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, reread.set)
-    async with task_group() as tasks:
-        work = tasks.create_task(_serve(path, reread))
-        await stop.wait()
-        work.cancel()
+    await until_stopped(_serve(path, reread))
     log.info("Stopped. The brokers keep forwarding.")
 
 
@@ -43,7 +33,11 @@ async def _serve(path: Path, reread: asyncio.Event) -> None:
                 daemon.metrics.failed("", "reread")
                 continue
             fixed = {"listen": fleet.listen, "state_dir": fleet.state_dir}
-            if changed := [key for key, value in fixed.items() if getattr(fresh, key) != value]:
+            changed = [key for key, value in fixed.items() if getattr(fresh, key) != value]
+            changed += ["agents.listen"] * (
+                (fresh.agents and fresh.agents.listen) != (fleet.agents and fleet.agents.listen)
+            )
+            if changed:
                 log.warning("A change of %s takes effect only when the daemon restarts.", listing(changed))
             log.info("The fleet file was reread.")
             daemon.reconfigure(fresh.model_copy(update=fixed))

@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from collections import defaultdict
 from collections.abc import Callable, Collection, Hashable, Mapping
 from typing import Generic, TypeVar
 
@@ -78,9 +79,15 @@ class Health:
         hosts, settings, now = self._survey.hosts, self._survey.fleet.failover, time.monotonic()
         live = self._state.ledger.having(Phase.LIVE)
 
-        # A broker that only the daemon has lost still does its work.
-        vouched_for = {c.other_end(end) for c in live if away for end in c.ends if hosts[end].bridges.get(c.name)}
-        failing = [name for name, runs in self._running.items() if runs is False or name not in vouched_for]
+        # A broker that only the daemon has lost still does its work, so it takes a peer's word that it does not.
+        said: dict[str, list[bool | None]] = defaultdict(list)
+        for each, end in [(one, its_end) for one in live if away for its_end in one.ends]:
+            said[each.other_end(end)].append(bool(hosts[end].bridges.get(each.name)) if hosts[end].connected else None)
+        failing = [
+            name
+            for name, runs in self._running.items()
+            if runs is False or not said[name] or (False in said[name] and True not in said[name])
+        ]
         working = {name for name in self.brokers.out if name not in hosts or hosts[name].connected}
         self.brokers.update(now, dict.fromkeys(failing, settings.broker_after), working, settings.steady)
 

@@ -8,6 +8,7 @@ from dataclasses import replace
 from bridges.connection import Connection
 from bridges.trie import FilterTrie
 from orchestrator.daemon.health import Health
+from orchestrator.daemon.measuring import Measurer
 from orchestrator.daemon.metrics import Metrics
 from orchestrator.daemon.obstacles import Obstacles
 from orchestrator.daemon.pacing import Allowance, Quiet
@@ -43,6 +44,7 @@ class Daemon:
         self.stock = Stock(survey)
         self.health = Health(survey, state, survey.changed.set)
         self.watchdog = Watchdog(survey, state, survey.changed.set)
+        self.measurer = Measurer(survey)
         self.metrics = Metrics(self)
         self.progress = Progress(self.metrics)
         self.planner = Planner()
@@ -145,6 +147,7 @@ class Daemon:
         """Without the live connections, for a change in those alone calls for no new plan."""
         return replace(
             self.survey.view(self.state.ledger),
+            round_trips=self.measurer.round_trips.told,
             down=self.health.brokers.out,
             stranded=self.health.stranded,
             cut=self.health.links.out,

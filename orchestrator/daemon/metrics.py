@@ -14,7 +14,7 @@ from prometheus_client.registry import Collector
 from orchestrator.daemon.survey import Survey
 from orchestrator.discovery.table import TableState
 from orchestrator.planning.plan import Plan
-from orchestrator.rollout.probes import is_up
+from orchestrator.rollout.probes import Hosts, is_up
 
 if TYPE_CHECKING:
     from orchestrator.daemon.loop import Daemon
@@ -80,7 +80,17 @@ class Metrics(Collector):
         if plan:
             yield from _degrees(plan, survey)
             yield from _links(plan, survey, self._daemon.health.links.out)
+            yield _gauge(
+                "topics_disconnected",
+                "Channels that do not reach all of their brokers now: a link of theirs is down, or is held back.",
+                len(disconnected(plan, survey.hosts)),
+            )
             yield from _topics(plan, survey.fleet.max_topic_labels)
+
+
+def disconnected(plan: Plan, hosts: Hosts) -> set[str]:
+    down = (link for link in plan.links if not all(is_up(each, hosts) for each in link.connections))
+    return {notice.severed for notice in plan.notices if notice.severed}.union(*(link.channels for link in down))
 
 
 def _daemon(daemon: "Daemon") -> Iterator[Metric]:

@@ -21,6 +21,8 @@ def causes(before: View | None, after: View) -> Iterator[str]:
         (map(quoted, after.looping - before.looping), "loops"),
     ):
         yield from (f"{name} {news}" for name in sorted(names))
+    if before.round_trips != after.round_trips:
+        yield "the measured round trips changed"
     if before.foreign != after.foreign:
         yield "the hand-written bridges changed"
     if after.tidying and after.tidying.compact:

@@ -10,6 +10,7 @@ from aiohttp import web
 from prometheus_client.exposition import CONTENT_TYPE_LATEST, generate_latest
 
 from bridges.address import Address
+from bridges.agent.gateway import Gateway
 from orchestrator.daemon.loop import Daemon
 from orchestrator.daemon.survey import Survey
 from orchestrator.errors import OperationError
@@ -28,11 +29,12 @@ async def opened(fleet: Fleet, *, changes_things: bool = True) -> AsyncIterator[
     """A daemon that watches the brokers, and acts only when told to. A task of its that fails ends the block."""
     asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(len(fleet.brokers) + _SPARE_THREADS))
     with locked(fleet.state_dir) if changes_things else contextlib.nullcontext(Unsaved(fleet.state_dir)) as state:
-        async with task_group() as tasks:
-            daemon = Daemon(state, Survey(fleet, state, tasks, changes_things=changes_things))
+        async with _gateway(fleet, needed=changes_things) as gateway, task_group() as tasks:
+            daemon = Daemon(state, Survey(fleet, state, tasks, gateway, changes_things=changes_things))
             watching = tasks.create_task(daemon.health.run(), name="health")
             try:
                 await daemon.survey.first_contact()
+                await daemon.measurer.measure()
                 yield daemon
             finally:
                 watching.cancel()
@@ -46,14 +48,31 @@ async def running(fleet: Fleet) -> AsyncIterator[Daemon]:
     async with opened(fleet) as daemon, _serving(daemon, fleet.listen), task_group() as tasks:
         log.info("Watching %s; metrics are at http://%s/metrics.", count(len(fleet.brokers), "broker"), fleet.listen)
         work = [
-            tasks.create_task(daemon.run(), name="cycle"),
-            tasks.create_task(daemon.watchdog.run(), name="watchdog"),
+            tasks.create_task(each.run(), name=type(each).__name__)
+            for each in (daemon, daemon.watchdog, daemon.measurer)
         ]
         try:
             yield daemon
         finally:
             for task in work:
                 task.cancel()
+
+
+@contextlib.asynccontextmanager
+async def _gateway(fleet: Fleet, *, needed: bool) -> AsyncIterator[Gateway]:
+    """A command that only looks does without the agents if a running daemon has them."""
+    gateway = Gateway()
+    async with contextlib.AsyncExitStack() as stack:
+        if fleet.agents and fleet.agents_certificate:
+            gateway.use_certificate(*fleet.agents_certificate)
+            try:
+                await stack.enter_async_context(gateway.serving(fleet.agents.listen))
+            except OSError as error:
+                if needed:
+                    raise OperationError(
+                        f"cannot listen on {fleet.agents.listen} ({error.strerror}); change `agents.listen`"
+                    ) from None
+        yield gateway
 
 
 @contextlib.asynccontextmanager

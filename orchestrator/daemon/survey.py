@@ -1,19 +1,22 @@
 """A collector for each broker, and what they add up to."""
 
 import asyncio
+import contextlib
 from collections.abc import Iterable, Iterator, Mapping
 
-from bridges.connection import Connection, Mode
-from bridges.drivers import Driver
-from bridges.drivers.local import LocalDriver
+from bridges.access import Access
+from bridges.agent.gateway import Gateway
+from bridges.connection import Connection
 from bridges.trie import merge_overlapping
 from bridges.version import V2_0, V2_1, Version
+from orchestrator.daemon.drivers import reach
 from orchestrator.discovery.collector import Collector
 from orchestrator.discovery.demand import Demand, Rules
 from orchestrator.discovery.presence import Presence
 from orchestrator.discovery.table import TableState
 from orchestrator.errors import BadInputError, OperationError
-from orchestrator.fleet.model import Broker, Fleet
+from orchestrator.fleet.credentials import SecretError, read_credentials
+from orchestrator.fleet.model import Broker, Credentials, Fleet
 from orchestrator.planning.notice import Notice
 from orchestrator.planning.view import View
 from orchestrator.rollout.ledger import Ledger, Phase
@@ -27,8 +30,12 @@ _FIRST_AUDIT_SECONDS = 12  # Mosquitto's default sys_interval is 10
 
 
 class Survey:
-    def __init__(self, fleet: Fleet, state: State, tasks: asyncio.TaskGroup, *, changes_things: bool) -> None:
+    def __init__(
+        self, fleet: Fleet, state: State, tasks: asyncio.TaskGroup, gateway: Gateway, *, changes_things: bool
+    ) -> None:
         self.fleet, self._state, self._tasks = fleet, state, tasks
+        self.gateway = gateway
+        self._credentials: dict[str, Credentials] = {}
         self.changed = asyncio.Event()
         self.hosts: dict[str, Collector] = {}
         self._presence = Presence(changes_things=changes_things)
@@ -42,9 +49,16 @@ class Survey:
 
     def reconfigure(self, fleet: Fleet) -> None:
         self.fleet = fleet
+        if fleet.agents_certificate:
+            self.gateway.use_certificate(*fleet.agents_certificate)
         for name, broker in fleet.brokers.items():
             before = self._brokers.get(name)
-            if not before or (before.address, before.apply) != (broker.address, broker.apply):
+            same_way = before and (before.address, before.addresses, before.apply) == (
+                broker.address,
+                broker.addresses,
+                broker.apply,
+            )
+            if not same_way or self._credentials[name] != fleet.credentials.get(name, Credentials()):
                 self._watch(name, broker)
             self._brokers[name] = broker
             self.hosts[name].demand.rules = self._rules
@@ -55,7 +69,10 @@ class Survey:
             if connection.owner not in self.hosts:
                 self._watch(connection.owner, self._brokers[host])
             if connection.peer not in self.hosts:
-                self._watch(connection.peer, Broker(datacenter="unknown", address=connection.peer_address))
+                self._watch(
+                    connection.peer,
+                    Broker(datacenter="unknown", address=connection.peer_address, security=self.fleet.security),
+                )
 
     def close(self) -> None:
         for task in self._running.values():
@@ -108,7 +125,8 @@ class Survey:
     def forget_departed(self, ledger: Ledger) -> None:
         for name in self.hosts.keys() - self.fleet.brokers.keys() - ledger.brokers:
             self._running.pop(name).cancel()
-            del self.hosts[name], self._brokers[name]
+            self.gateway.set_token(name, None)
+            del self.hosts[name], self._brokers[name], self._credentials[name]
 
     def notices(self) -> Iterator[Notice]:
         for name, host in sorted(self.hosts.items()):
@@ -157,10 +175,11 @@ class Survey:
             self._running[name].cancel()
             self._presence.twins = {pair for pair in self._presence.twins if name not in pair}
         self._brokers[name] = broker
+        self._credentials[name] = self.fleet.credentials.get(name) or _of_departed(broker)
+        self.gateway.set_token(name, self._credentials[name].token)
         self.hosts[name] = host = Collector(
             name,
-            broker.address,
-            self._driver(name, broker),
+            *reach(name, broker, self._access_to, self.gateway, self.fleet.state_dir),
             Demand(self._rules, known),
             self._presence,
             lambda: self._state.ledger.subscriptions_on(name),
@@ -171,17 +190,11 @@ class Survey:
         } & self._state.ledger.armed
         self._running[name] = self._tasks.create_task(host.run(), name=f"collector of {name}")
 
-    def _driver(self, name: str, broker: Broker) -> Driver | None:
-        if (apply := broker.apply) is None:
-            return None
-        return LocalDriver(
-            name,
-            broker.address,
-            relay_dir=self.fleet.state_dir / "relays" / name,
-            include_dir=apply.include_dir,
-            pid_file=apply.pid_file,
-            stdout=apply.stdout,
-            mosquitto=apply.mosquitto,
-            restart_command=apply.restart_command,
-            native_mode=Mode.RESTART if apply.mode is Mode.RESTART else Mode.RELOAD,
-        )
+    def _access_to(self, name: str) -> Access:
+        return self._credentials.get(name, Credentials()).access
+
+
+def _of_departed(broker: Broker) -> Credentials:
+    with contextlib.suppress(SecretError):
+        return read_credentials(broker, {})
+    return Credentials()

@@ -88,7 +88,7 @@ async def _most_repeated(host: Collector, filters: Collection[str], passed_over:
         if copies[key] == REPEATS and message.topic not in passed_over and not suspects:
             suspects.append(message)
 
-    async with connect(host.address, reader_id(), take) as session:
+    async with connect(host.endpoint, reader_id(), take) as session:
         await session.subscribe(*filters, retained=False)
         await until(lambda: suspects or copies.total() >= _SAMPLE_MESSAGES, _SAMPLE_SECONDS, 0.05)
     return suspects[0] if suspects else None
@@ -111,7 +111,7 @@ async def _comes_back(host: Collector, suspect: Message) -> bool:
         if message.payload == copy.payload and told_apart:
             returns.append(None)
 
-    async with connect(host.address, reader_id(), take) as session:
+    async with connect(host.endpoint, reader_id(), take) as session:
         await session.subscribe(suspect.topic, retained=False)
         await session.send(copy)
         # The first is the broker's echo, and a handover can double a message.

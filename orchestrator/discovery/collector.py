@@ -7,10 +7,11 @@ import secrets
 import time
 from collections.abc import Callable, Iterator, Mapping
 
-from bridges import dump, loglines
-from bridges.address import Address
+from bridges import loglines
+from bridges.access import Endpoint
 from bridges.connection import ID_PREFIX, STATE_TOPIC
 from bridges.drivers import Driver, DriverError
+from bridges.drivers.dumping import take_dump
 from bridges.filters import OWN_ROOT
 from bridges.mqtt import MqttError, Session, connect
 from bridges.mqtt_message import Message
@@ -43,14 +44,15 @@ class Collector:
     def __init__(
         self,
         name: str,
-        address: Address,
+        endpoint: Endpoint,
         driver: Driver | None,
         demand: Demand,
         presence: Presence,
         own_subscriptions: Callable[[], Mapping[str, int] | None],
         on_change: Callable[[], None],
     ) -> None:
-        self.name, self.address, self.driver, self.demand = name, address, driver, demand
+        self.name, self.endpoint, self.driver, self.demand = name, endpoint, driver, demand
+        self.address = endpoint.address
         self._presence, self._own_subscriptions, self._on_change = presence, own_subscriptions, on_change
         self.table = Table()
         self.state = TableState.INCOMPLETE
@@ -79,7 +81,7 @@ class Collector:
         delay = _RECONNECT_SECONDS[0]
         while True:
             try:
-                async with connect(self.address, self._id, self._on_message) as session, asyncio.TaskGroup() as tasks:
+                async with connect(self.endpoint, self._id, self._on_message) as session, asyncio.TaskGroup() as tasks:
                     tasks.create_task(session.closed())
                     tasks.create_task(self._answer(session))
                     await self._begin(session)
@@ -142,7 +144,7 @@ class Collector:
         await session.ping()
         if evidence.any_line or not quietly:
             await session.subscribe(*_FILTERS)
-            async with connect(self.address, f"{self._id}:check"):
+            async with connect(self.endpoint, f"{self._id}:check"):
                 await session.ping()
             await session.ping()
         self._inspection = None
@@ -178,7 +180,7 @@ class Collector:
             # If the broker cannot be asked, the filters stay and expire again at the next tick.
             with contextlib.suppress(MqttError):
                 if self.demand.release(
-                    expired, await to_hold(self.address, expired, staying, self.demand.rules.guarded)
+                    expired, await to_hold(self.endpoint, expired, staying, self.demand.rules.guarded)
                 ):
                     self._on_change()
 
@@ -207,7 +209,7 @@ class Collector:
         await session.subscribe(marker)
         self.table.expect_dump()
         try:
-            found = await self.driver.dump(lambda output: dump.parse(output, marker, self.table), self.settle)
+            found = await take_dump(self.driver, marker, self.table, self.settle)
         except DriverError as error:
             log.warning("The subscriptions on %s could not be listed: %s.", self.name, error)
         await session.unsubscribe(marker)

@@ -5,7 +5,7 @@ Otherwise the copy would go stale, and the broker's bridges would spread it at t
 
 from collections.abc import Collection, Iterable
 
-from bridges.address import Address
+from bridges.access import Endpoint
 from bridges.filters import covers, intersect, split_shared
 from bridges.retained import retained_topics
 from bridges.trie import FilterTrie, merge_overlapping
@@ -21,7 +21,7 @@ def covering(topics: Iterable[str], entries: Iterable[str], most: int = _MOST_FI
 
 
 async def to_hold(
-    address: Address, going: Collection[str], staying: Iterable[str], guarded: Collection[str]
+    endpoint: Endpoint, going: Collection[str], staying: Iterable[str], guarded: Collection[str]
 ) -> set[str]:
     """What must take the place of the subscriptions that are going."""
     plain = {split_shared(each)[1] for each in going}
@@ -30,7 +30,7 @@ async def to_hold(
         asked |= coarsen([cut for each in plain if (cut := intersect(each, entry))], _MOST_ASKED, entry)
     if not asked:
         return set()
-    if (topics := await retained_topics(address, merge_overlapping(asked).keys())) is None:
+    if (topics := await retained_topics(endpoint, merge_overlapping(asked).keys())) is None:
         return set(going)
     if not topics:
         return set()

@@ -45,7 +45,11 @@ def double_entries(document: Document) -> Iterator[Mistake]:
 
 
 def _identities(document: Document, entry: dict[str, Any]) -> Iterator[tuple[Place, str, Hashable]]:
-    if isinstance(text := entry.get("address"), str):
+    apply = entry["apply"] if isinstance(entry.get("apply"), dict) else {}
+    if isinstance(text := apply.get("container") or apply.get("service"), str):
+        yield ("apply", "container" if apply.get("container") else "service"), text, (str(apply.get("project")), text)
+    # Behind NAT, two brokers with agents may well have one private address.
+    if isinstance(text := entry.get("address"), str) and apply.get("driver") != "agent":
         with contextlib.suppress(ValueError):
             host, port = Address.parse(text, MQTT_PORT)
             yield ("address",), text, (_LOOPBACK.get(host, host), port)
@@ -55,7 +59,9 @@ def _identities(document: Document, entry: dict[str, Any]) -> Iterator[tuple[Pla
 
 
 def _paths(entry: dict[str, Any]) -> Iterator[tuple[str, str]]:
-    settings = entry["apply"].items() if isinstance(entry.get("apply"), dict) else ()
+    """Those on this host."""
+    apply = entry.get("apply")
+    settings = apply.items() if isinstance(apply, dict) and apply.get("driver", "local") == "local" else ()
     return ((key, text) for key, text in settings if isinstance(text, str) and text.isprintable())
 
 
@@ -76,6 +82,17 @@ def unappliable(document: Document) -> Iterator[Mistake]:
             yield document.mistake(("brokers", name, "apply", key), f"{quoted(text)} {problem}")
 
 
+def unknown_names(document: Document) -> Iterator[Mistake]:
+    known, pairs = {*_brokers(document), *datacenters(document).values()}, document.data.get("never_link")
+    for index, pair in enumerate(pairs if isinstance(pairs, list) else ()):
+        for name in pair if isinstance(pair, list) else ():
+            if isinstance(name, str) and name not in known:
+                text = (
+                    f"{quoted(name)} is neither a broker nor a data center; the fleet has {listing(sorted(known), 10)}"
+                )
+                yield document.mistake(("never_link", index), text)
+
+
 def share_conflicts(document: Document) -> Iterator[Mistake]:
     """Entries that no set of plain bridges could honour, for a bridge cannot say "except"."""
     raw = document.data.get("share")
@@ -90,11 +107,16 @@ def share_conflicts(document: Document) -> Iterator[Mistake]:
             text = f"no broker is in {named}; the fleet has {listing(sorted(known), 10)}"
             yield document.mistake(("share", index, "datacenters"), text)
     for (_, one), (index, other) in combinations(entries.items(), 2):
-        if not intersect(one.filter, other.filter):
+        if (
+            not intersect(one.filter, other.filter)
+            or covers(one.filter, other.filter)
+            or covers(other.filter, one.filter)
+        ):
             continue
         both, hull = f"{quoted(other.filter)} overlaps {quoted(one.filter)}", widen(one.filter, other.filter)
-        if one.datacenters != other.datacenters:
-            text = f"{both}, which has other datacenters; make the two disjoint, or give them the same datacenters"
+        # Across an open entry, one for some data centers can still be cut out of a third that covers both.
+        if one.datacenters and other.datacenters:
+            text = f"{both}, and both have datacenters; make the two disjoint, or put one wholly inside the other"
             yield document.mistake(("share", index), text)
         elif not any(covers(entry.filter, hull) for entry in entries.values()):
             text = f"{both}, so a bridge would send some messages twice; make the two disjoint, or share {quoted(hull)}"

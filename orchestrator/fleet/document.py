@@ -3,6 +3,7 @@
 Every scalar stays a string until the model says what it is, so a data center named `no` stays a name.
 """
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -99,4 +100,5 @@ def _syntax_mistake(path: Path, text: str, error: yaml.YAMLError) -> Mistake:
         fix = 'a bare # starts a comment, so write "#"'
     else:
         fix = "check the indentation, brackets and quotes"
-    return Mistake(path, number + 1, f"{quoted(lines[number].strip())} is not YAML ({error.problem}); {fix}")
+    shown = "the line" if re.search("password|token", lines[number]) else quoted(lines[number].strip())
+    return Mistake(path, number + 1, f"{shown} is not YAML ({error.problem}); {fix}")

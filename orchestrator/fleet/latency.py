@@ -20,6 +20,7 @@ from orchestrator.words import listing, quoted
 
 INSIDE_DATACENTER = 1.0
 ACROSS_DATACENTERS = 10.0
+TABLE_KEYS = ("latency", "prices")
 _NO_DATA = {"", "-", "n/a", "na", "null", "nan"}
 
 Table = dict[tuple[str, str], float]
@@ -78,7 +79,7 @@ def _weights(table: Table | None, datacenters: Mapping[str, str]) -> tuple[Weigh
             missing += [(one[1], other[1])] * (table is not None)
         between[sites[one]][sites[other]] = between[sites[other]][sites[one]] = weight or INSIDE_DATACENTER
     site = {broker: sites[place] for broker, place in site_of.items()}
-    return Weights(site=site, between=tuple(map(tuple, between)), measured=table is not None), missing
+    return Weights(site=site, between=tuple(map(tuple, between)), given=table is not None), missing
 
 
 def _look_up(table: Table, one: tuple[str, str], other: tuple[str, str]) -> float | None:

@@ -8,9 +8,9 @@ from typing import Any
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
-from orchestrator.fleet import crosscheck
+from orchestrator.fleet import credentials, crosscheck
 from orchestrator.fleet.document import Document, Place
-from orchestrator.fleet.latency import read_weights
+from orchestrator.fleet.latency import TABLE_KEYS, read_weights
 from orchestrator.fleet.model import Fleet, Settings
 from orchestrator.fleet.text import FleetError, Mistake, read_text
 from orchestrator.words import quoted
@@ -20,6 +20,7 @@ _EXAMPLES = {
     "datacenter": "datacenter: fra",
     "address": "address: 127.0.0.1:1883",
     "filter": "filter: telemetry/#",
+    "never_link": "never_link: [[fra, sin]]",
 }
 _EXPECTED = {
     "string": "write one piece of text",
@@ -35,28 +36,50 @@ _EXPECTED = {
 }
 
 
-def load_fleet(path: Path, *, to_apply: bool = False) -> Fleet:
-    """Raises FleetError. With `to_apply`, what the daemon needs in order to change the brokers is checked too."""
+def load_fleet(path: Path, *, to_contact: bool = False, to_apply: bool = False) -> Fleet:
+    """Raises FleetError. `to_contact` reads the secrets too; `to_apply` also checks what changing the brokers needs."""
     document = Document(path, read_text(path))
     if not isinstance(document.data, dict):
         raise FleetError(document.mistake((), f"this is not a fleet file; start with {_EXAMPLES['brokers']}"))
     mistakes = [*document.mistakes, *crosscheck.double_entries(document), *crosscheck.share_conflicts(document)]
+    mistakes += crosscheck.unknown_names(document)
+    settings, secrets = None, {}
     if to_apply:
         mistakes += crosscheck.unappliable(document)
     mistakes += _blanks(document, document.data, ())
     try:
         # Keys that start with x- hold templates for YAML anchors, as in a compose file.
-        keys = {key: value for key, value in document.data.items() if key != "latency" and key[:2] != "x-"}
+        keys = {key: value for key, value in document.data.items() if key not in TABLE_KEYS and key[:2] != "x-"}
         settings = Settings.model_validate(keys, context={"directory": path.absolute().parent})
     except ValidationError as invalid:
         mistakes += filter(None, (_explain(document, error) for error in invalid.errors()))
+    if settings:
+        brokers = {
+            n: each.model_copy(update={"security": each.security or settings.security})
+            for n, each in settings.brokers.items()
+        }
+        settings = settings.model_copy(update={"brokers": brokers})
+        secrets = _secrets(document, settings, mistakes) if to_contact or to_apply else {}
     try:
         weights = read_weights(document, crosscheck.datacenters(document))
     except FleetError as error:
         mistakes += error.mistakes
-    if mistakes:
+    if mistakes or not settings:
         raise FleetError(*mistakes)
-    return Fleet.model_construct(**dict(settings), weights=weights)
+    return Fleet.model_construct(**dict(settings), weights=weights, **secrets)
+
+
+def _secrets(document: Document, settings: Settings, mistakes: list[Mistake]) -> dict[str, Any]:
+    secrets: dict[str, Any] = {"credentials": credentials.read_all(document, settings.brokers, mistakes)}
+    with_agents = [name for name, broker in settings.brokers.items() if broker.apply and broker.apply.driver == "agent"]
+    if with_agents and not settings.agents:
+        text = "needs somewhere to dial; add agents: {listen: 0.0.0.0:9470, cert: daemon.pem, key: daemon.key}"
+        mistakes.append(document.mistake(("brokers", with_agents[0], "apply", "driver"), text))
+    try:
+        secrets["agents_certificate"] = settings.agents and credentials.read_certificate(settings.agents)
+    except credentials.SecretError as error:
+        mistakes.append(document.mistake(error.place, str(error)))
+    return secrets
 
 
 def _blanks(document: Document, value: Any, place: Place) -> list[Mistake]:
@@ -65,7 +88,7 @@ def _blanks(document: Document, value: Any, place: Place) -> list[Mistake]:
         in_list = isinstance(place[-1], int)
         fix = 'a bare # starts a comment, so write "#"' if in_list else "give it one, or remove the key"
         return [document.mistake(place, f"has no value; {fix}")]
-    if place == ("latency",) or not isinstance(value, dict | list):
+    if (len(place) == 1 and place[0] in TABLE_KEYS) or not isinstance(value, dict | list):
         return []
     items = value.items() if isinstance(value, dict) else enumerate(value)
     return [mistake for key, item in items for mistake in _blanks(document, item, (*place, key))]
@@ -75,12 +98,15 @@ def _explain(document: Document, error: ErrorDetails) -> Mistake | None:
     place = tuple(part for part in error["loc"] if part != "[key]")
     kind, value, context = error["type"], error["input"], error.get("ctx", {})
     if kind == "missing":
-        return document.mistake(place, f"is missing; add it, as in {_EXAMPLES[str(place[-1])]}")
+        example = _EXAMPLES.get(str(place[0] if place[0] == "never_link" else place[-1]))
+        return document.mistake(place, "is missing; add it" + (f", as in {example}" if example else ""))
     if kind == "extra_forbidden":
         known = _keys_at(place[:-1])
         close = difflib.get_close_matches(str(place[-1]), known, n=1)
         fix = f"did you mean {close[0]}?" if close else f"the keys here are {', '.join(known)}"
         return document.mistake(place, f"unknown key; {fix}")
+    if kind == "too_long":
+        return document.mistake(place, f"name two brokers or data centers, as in {_EXAMPLES['never_link']}")
     if value is None or (kind == "too_short" and value):
         return None  # reported as a blank, or entry by entry
     if kind == "value_error":
@@ -89,7 +115,7 @@ def _explain(document: Document, error: ErrorDetails) -> Mistake | None:
         fix = f"write {context['expected']}"
     else:
         fix = _EXPECTED.get(kind.partition("_")[0], error["msg"].replace("Input should be", "make it"))
-    if kind == "value_error" and isinstance(value, dict):
+    if (kind == "value_error" and isinstance(value, dict)) or {"security", "token"} & set(place):
         return document.mistake(place, fix)
     return document.mistake(place, f"{quoted(str(value))} will not do; {fix}")
 
@@ -100,7 +126,7 @@ def _keys_at(place: Place) -> list[str]:
         if previous != "brokers" or section is Settings:
             field = section.model_fields.get(str(part))
             section = (field and _section_in(field.annotation)) or section
-    return [*section.model_fields, *["latency"] * (section is Settings)]
+    return [*section.model_fields, *TABLE_KEYS * (section is Settings)]
 
 
 def _section_in(annotation: Any) -> type[BaseModel] | None:

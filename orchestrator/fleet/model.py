@@ -2,6 +2,7 @@
 
 import re
 import shlex
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -18,8 +19,10 @@ from pydantic import (
 )
 
 from bridges import filters
+from bridges.access import Access
 from bridges.address import Address
-from bridges.connection import Mode, Protocol, Tuning
+from bridges.connection import BROKER_NAME, Mode, Protocol, Tuning
+from bridges.syntax import can_fill_line
 from bridges.version import V2_0, V2_1, Version
 from orchestrator.words import listing
 
@@ -28,7 +31,7 @@ _TUNING = Tuning()
 
 
 def _name(text: str) -> str:
-    if not re.fullmatch(r"\w[\w.-]{0,62}", text):
+    if not re.fullmatch(BROKER_NAME, text):
         raise ValueError("a broker's name has up to 63 letters, digits, dots, dashes and underscores")
     return text
 
@@ -85,23 +88,85 @@ class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
 
 
+class Secret(Section):
+    file: FleetPath | None = None
+    env: str | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _is_a_reference(cls, value: Any) -> Any:
+        if not isinstance(value, dict) or sum(value.get(key) is not None for key in ("file", "env")) != 1:
+            raise ValueError("keep the secret out of this file; write {file: PATH} or {env: NAME}")
+        return value
+
+
+class Tls(Section):
+    ca: FleetPath
+    cert: FleetPath | None = None
+    key: FleetPath | None = None
+
+    @model_validator(mode="after")
+    def _has_both_or_neither(self) -> Self:
+        if (self.cert is None) != (self.key is None):
+            raise ValueError("give both cert and key, or neither")
+        return self
+
+
+class Security(Section):
+    """What the daemon and other brokers' bridges present to a broker."""
+
+    username: str | None = None
+    password: Secret | None = None
+    tls: Tls | None = None
+
+    @model_validator(mode="after")
+    def _can_log_in(self) -> Self:
+        if (self.password and not self.username) or (self.username is not None and not can_fill_line(self.username)):
+            raise ValueError("give a username, on one line and with no space at either end")
+        return self
+
+
+_DRIVER_KEYS = {
+    "local": {"include_dir", "pid_file", "stdout", "mosquitto", "restart_command"},
+    "docker": {"include_dir", "container", "project", "service"},
+    "agent": {"token"},
+}
+
+
 class Apply(Section):
-    driver: Literal["local"] = "local"
+    driver: Literal["local", "docker", "agent"] = "local"
     mode: Mode | None = None
     include_dir: FleetPath | None = None
     pid_file: FleetPath | None = None
     stdout: FleetPath | None = None
     mosquitto: FleetPath | None = None
     restart_command: Command = ()
+    container: str | None = None
+    project: str | None = None
+    service: str | None = None
+    token: Secret | None = None
 
     @model_validator(mode="after")
-    def _has_what_its_mode_needs(self) -> Self:
-        needed = {"include_dir", "pid_file"} if self.mode is not Mode.RELAY else set()
+    def _has_what_it_needs(self) -> Self:
+        given = {key for keys in _DRIVER_KEYS.values() for key in keys if getattr(self, key)}
+        if foreign := sorted(given - _DRIVER_KEYS[self.driver]):
+            raise ValueError(f"the {self.driver} driver takes no {listing(foreign)}; remove it, or change the driver")
+        if self.container and (self.project or self.service):
+            raise ValueError("give either container, or service and perhaps project")
+        needed = {"token"} | (set() if self.container else {"service"})
+        needed |= {"include_dir", "pid_file"} if self.mode is not Mode.RELAY else set()
         needed |= {"pid_file"} if self.stdout else set()
         needed |= {"restart_command"} if self.mode is Mode.RESTART else set()
-        if missing := sorted(key for key in needed if not getattr(self, key)):
-            raise ValueError(f"add {listing(missing)}")
+        if missing := sorted(needed & _DRIVER_KEYS[self.driver] - given):
+            raise ValueError(f"add {listing(missing)}" + ", or container" * ("service" in missing))
         return self
+
+
+class Addresses(Section):
+    """Where other brokers dial, if not at `address`."""
+
+    datacenter: BrokerAddress | None = None
+    remote: BrokerAddress | None = None
 
 
 class Bounds(Section):
@@ -113,6 +178,8 @@ class Bounds(Section):
 class Broker(Section):
     datacenter: Datacenter
     address: BrokerAddress
+    addresses: Addresses = Addresses()
+    security: Security | None = None
     version: Annotated[Version, PlainValidator(_version), PlainSerializer(str)] | None = None
     subscribes: tuple[Subscription, ...] = ()
     publishes: tuple[Filter, ...] | None = None  # None: anything
@@ -125,6 +192,10 @@ class Broker(Section):
         if self.version == V2_0 and self.apply and self.apply.mode is Mode.RELOAD:
             raise ValueError("Mosquitto 2.0 cannot reload bridges; set apply.mode to relay, or leave it out")
         return self
+
+    def address_for(self, dialling: "Broker") -> Address:
+        own = self.addresses.datacenter if dialling.datacenter == self.datacenter else self.addresses.remote
+        return own or self.address
 
     def mode(self, version: Version) -> Mode:
         chosen = self.apply.mode if self.apply else None
@@ -196,13 +267,25 @@ class Limits(Section):
     changes_per_minute: Annotated[float, Field(gt=0, allow_inf_nan=False)] = 120
 
 
-class Settings(Section):
-    """Every key of a fleet file but `latency`."""
+ListenAddress = Annotated[Address, PlainValidator(lambda value: Address.parse(str(value))), PlainSerializer(str)]
 
-    listen: Annotated[Address, PlainValidator(lambda value: Address.parse(str(value)))] = Address("127.0.0.1", 9469)
+
+class Agents(Section):
+    listen: ListenAddress
+    cert: FleetPath
+    key: FleetPath
+
+
+class Settings(Section):
+    """Every key of a fleet file but `latency` and `prices`."""
+
+    listen: ListenAddress = Address("127.0.0.1", 9469)
     state_dir: FleetPath = Field(default="state", validate_default=True)
     share: tuple[Share, ...] = (Share(filter="#"),)
     brokers: Annotated[dict[Name, Broker], Field(min_length=1)]
+    security: Security | None = None
+    agents: Agents | None = None
+    never_link: tuple[tuple[str, str], ...] = ()
     solver: Solver = Solver()
     bounds: Bounds = Bounds()
     delivery: Delivery = Delivery()
@@ -214,17 +297,31 @@ class Settings(Section):
     limits: Limits = Limits()
     max_topic_labels: Annotated[int, Field(ge=0)] = 100
 
+    def forbids(self, one: str, other: str) -> bool:
+        ones, others = ((name, self.brokers[name].datacenter) for name in (one, other))
+        return any((a in ones and b in others) or (b in ones and a in others) for a, b in self.never_link)
+
 
 class Weights(Section):
     """Round trips by site. A site is a data center, or a broker that the latency table names."""
 
     site: dict[str, int]
     between: tuple[tuple[float, ...], ...]
-    measured: bool
+    given: bool  # by a table, rather than assumed
 
     def of(self, one: str, other: str) -> float:
         return self.between[self.site[one]][self.site[other]]
 
 
+@dataclass(frozen=True)
+class Credentials:
+    access: Access = field(default_factory=Access)
+    token: str | None = field(default=None, repr=False)
+
+
 class Fleet(Settings):
+    """Each broker has its `security` filled in. Secrets are read only for a command that contacts the brokers."""
+
     weights: Weights
+    credentials: dict[str, Credentials] = {}
+    agents_certificate: tuple[str, str] | None = Field(default=None, repr=False)

@@ -39,6 +39,10 @@ class Channel:
     def publishers(self) -> Nodes:
         return reduce(or_, self.offers.values(), self.open)
 
+    def on(self, nodes: Nodes) -> "Channel":
+        wants, offers = ({k: v & nodes for k, v in each.items() if v & nodes} for each in (self.wants, self.offers))
+        return Channel(self.name, wants, offers, self.open & nodes, self.allowed & nodes)
+
     @property
     def feeders(self) -> Nodes:
         return self.open & ~self.members
@@ -56,9 +60,24 @@ def form_channels(interest: Interest, network: Network, publishers: Publishers) 
             for published, nodes in publishers.overlapping(want, others):
                 offers[published] |= nodes
         channel = Channel(name, wants, dict(offers), network.open & interest.allowed, interest.allowed)
-        channels.append(channel)
+        islands = [each for each in network.islands(interest.allowed) if each & (channel.members | channel.feeders)]
+        channels += [channel.on(each) for each in islands if each & channel.subscribers] if islands[1:] else [channel]
+        notices += [_cut_off(channel, islands, network)] if islands[1:] else []
         notices += _merged(channel, interest, network)
     return channels, notices
+
+
+def _cut_off(channel: Channel, islands: list[Nodes], network: Network) -> Notice:
+    groups = listing(f"({listing(network.named(each & (channel.members | channel.feeders)))})" for each in islands)
+    fenced = len(network.islands(network.mask(network.names))) < len(islands)
+    why = "its `datacenters` leave no broker that they can all link to" if fenced else "no broker can link them"
+    return Notice(
+        "cut-off",
+        f"{quoted(channel.name)} is routed within each of {groups}, but not between them: by `inbound` and "
+        f"`never_link` they cannot link, and {why}.",
+        "Let one of them be dialled, remove a `never_link` pair, or add a broker that both sides may dial.",
+        channel.name,
+    )
 
 
 def _merged(channel: Channel, interest: Interest, network: Network) -> Iterator[Notice]:

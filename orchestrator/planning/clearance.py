@@ -122,12 +122,14 @@ def _held_back(flow: Flow, ends: list[str], way: list[Arc]) -> Notice:
             "foreign-bridge",
             f"{what}: it would loop with, or double, the hand-written bridge {named}.",
             "Remove that bridge and reload or restart its broker, or take its topics out of `share`.",
+            flow.channel,
         )
     owners = sorted({arc.bridge.owner for arc in way if isinstance(arc.bridge, Connection)})
     return Notice(
         "frozen",
         f"{what}: it would loop once the bridges of {listing(owners)}, which cannot be stopped now, reconnect.",
         "Bring that broker back within reach, or stop its process.",
+        flow.channel,
     )
 
 
@@ -136,4 +138,5 @@ def _looping(topic: str) -> Notice:
         "loop",
         f"{quoted(topic)} was seen to loop, so the filters that match it are no longer bridged.",
         "Remove the bridge or client that forwards it between brokers, then send the daemon SIGHUP.",
+        topic,
     )

@@ -108,12 +108,13 @@ class Packer:
         return Connection(
             owner=network.names[owner],
             peer=network.names[peer],
-            peer_address=network.brokers[peer].address,
+            peer_address=network.brokers[peer].address_for(network.brokers[owner]),
             outgoing=leaving[owner],
             incoming=leaving[peer],
             protocol=network.protocols[owner],
             mode=network.modes[owner],
             tuning=network.tuning,
+            credentials=network.fingerprints[peer] + network.fingerprints[owner] * (network.modes[owner] is Mode.RELAY),
             reasons=tuple(reasons) or ("the link has failed, and this shows when it works again",),
         )
 

@@ -1,23 +1,24 @@
 """What each broker wants from the others."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from bridges.filters import covers, intersect, split_shared, stays_local
 from bridges.syntax import spellable_cover
-from bridges.trie import FilterTrie, merge_overlapping
+from bridges.trie import FilterTrie
 from bridges.widening import shorten
 from orchestrator.fleet.model import Fleet, Limits
-from orchestrator.planning.network import Network, Nodes, mask_of, nodes_in
+from orchestrator.planning.network import Network, Nodes
 from orchestrator.planning.notice import Notice
 from orchestrator.planning.view import View
+from orchestrator.planning.zones import Zone, zones_of
 from orchestrator.words import listing, quoted
 
 
 @dataclass
 class Interest:
-    """The demand under one entry of the share list. Entries are disjoint, so each is planned on its own."""
+    """The demand in one zone or cell of the share list. Those are disjoint, so each is planned on its own."""
 
     entry: str
     allowed: Nodes  # the brokers that the entry's messages may touch
@@ -50,78 +51,138 @@ class Publishers:
 
 def gather(fleet: Fleet, view: View, network: Network, publishers: Publishers) -> tuple[list[Interest], list[Notice]]:
     """Cuts each subscription to the share list and to what others may publish, and makes it spellable."""
-    shares = {share.filter: share for share in fleet.share}
-    interests = {
-        entry: Interest(entry, mask_of(n for n, broker in enumerate(network.brokers) if shares[entry].allows(broker)))
-        for entry in merge_overlapping(shares)
-    }
-    entries = FilterTrie(interests)
-
-    def overlapping(topic_filter: str) -> Iterable[str]:
-        few = len(interests) < 8  # a scan is quicker than the trie
-        return [e for e in interests if intersect(topic_filter, e)] if few else entries.overlapping(topic_filter)
-
-    notices: list[Notice] = []
+    gathering = _Gathering(fleet, network, publishers)
     groups: dict[str, Nodes] = defaultdict(int)
     for node, (name, broker) in enumerate(zip(network.names, network.brokers, strict=True)):
         for subscription in sorted({*broker.subscribes, *view.learned.get(name, ())}):
             group, topic_filter = split_shared(subscription)
-            under = [] if stays_local(topic_filter) else [interests[e] for e in overlapping(topic_filter)]
-            cuts = [(each, cut) for each in under for cut in _cut(topic_filter, node, each, network, publishers)]
-            for interest, cut in cuts:
-                notices += _add_want(interest, cut, node, subscription, network, fleet.limits)
-            if cuts and group is not None:
+            under = gathering.zones_of(topic_filter)
+            routed = sum(gathering.add(zone, topic_filter, node, subscription) for zone in under)
+            if routed and group is not None:
                 groups[subscription] |= 1 << node
-            if not cuts and subscription in broker.subscribes:
-                notices.append(_unrouted(name, subscription, node, under))
-    notices += [_split_group(group, network.named(on)) for group, on in groups.items() if on.bit_count() > 1]
-    return list(interests.values()), notices
+            if not routed and subscription in broker.subscribes:
+                gathering.notices.append(_unrouted(name, subscription, node, under))
+    split = [_split_group(group, network.named(on)) for group, on in groups.items() if on.bit_count() > 1]
+    return gathering.interests(), gathering.notices + split
 
 
-def _cut(topic_filter: str, node: int, interest: Interest, network: Network, publishers: Publishers) -> list[str]:
-    shared = intersect(topic_filter, interest.entry)
-    others = interest.allowed & ~(1 << node)
-    if not shared or not interest.allowed >> node & 1:
-        return []
-    if others & network.open:
-        return [shared]
-    return sorted(
-        {cut for published, _ in publishers.overlapping(shared, others) if (cut := intersect(shared, published))}
+class _Gathering:
+    def __init__(self, fleet: Fleet, network: Network, publishers: Publishers) -> None:
+        self._network, self._publishers, self._limits = network, publishers, fleet.limits
+        self._zones = {zone.entry: zone for zone in zones_of(fleet, network)}
+        self._trie = FilterTrie(self._zones)
+        self._named = sorted(
+            {*(s.filter for s in fleet.share), *(p for b in network.brokers for p in b.publishes or ())}
+        )
+        self._found: dict[Zone, Interest] = {}
+        self.notices: list[Notice] = []
+
+    def zones_of(self, topic_filter: str) -> list[Zone]:
+        if stays_local(topic_filter):
+            return []
+        if len(self._zones) < 8:  # a scan is quicker than the trie
+            return [zone for entry, zone in self._zones.items() if intersect(topic_filter, entry)]
+        return [self._zones[entry] for entry in sorted(self._trie.overlapping(topic_filter))]
+
+    def add(self, zone: Zone, topic_filter: str, node: int, subscription: str) -> int:
+        """How many filters the subscription gives in the zone and its holes."""
+        shared = intersect(topic_filter, zone.entry)
+        if not shared or not zone.allowed >> node & 1:
+            return 0
+        cuts = self._published(shared, zone.allowed & ~(1 << node))
+        if not zone.holes:
+            for cut in cuts:
+                self._want(zone, cut, node, subscription)
+            return len(cuts)
+        pieces = [piece for cut in cuts for piece in self._around_holes(zone, cut, node, subscription)]
+        for piece in pieces:
+            self._want(zone, piece, node, subscription)
+        return len(pieces) + sum(self.add(hole, shared, node, subscription) for hole in zone.holes)
+
+    def interests(self) -> list[Interest]:
+        cells: dict[str, Interest] = {}
+        for zone, found in self._found.items():
+            if not zone.holes:
+                cells[zone.entry] = found
+                continue
+            for node, wants in found.wants.items():
+                for want in wants:
+                    cell = zone.cell_of(want)
+                    cells.setdefault(cell, Interest(cell, zone.allowed, origins=found.origins)).wants[node].add(want)
+        return [cells[entry] for entry in sorted(cells)]
+
+    def _published(self, shared: str, others: Nodes) -> list[str]:
+        if others & self._network.open:
+            return [shared]
+        overlapping = self._publishers.overlapping(shared, others)
+        return sorted({cut for published, _ in overlapping if (cut := intersect(shared, published))})
+
+    def _around_holes(self, zone: Zone, cut: str, node: int, subscription: str) -> list[str]:
+        """The parts of a filter that are clear of the holes, as far as the fleet file has names for them."""
+        if not (hole := zone.hole_in(cut)):
+            return [cut]
+        if covers(hole.entry, cut):
+            return []
+        self.notices.append(_resident(self._network.names[node], subscription, hole.entry))
+        return [piece for each in self._named if (piece := intersect(cut, each)) and not zone.hole_in(piece)]
+
+    def _want(self, zone: Zone, cut: str, node: int, subscription: str) -> None:
+        name, limits = self._network.names[node], self._limits
+        short = shorten(cut, limits.levels, limits.filter_bytes)
+        short = cut if short == cut else intersect(short, zone.entry) or zone.entry
+        short = cut if zone.holes and zone.hole_in(short) else short
+        want = spellable_cover(short, quotes=self._network.quotes)
+        if short != cut:
+            self.notices.append(_shortened(name, short, limits))
+        if want != short:
+            want = want if want and covers(zone.entry, want) and not zone.hole_in(want) else None
+            self.notices.append(_unspellable(name, short, want))
+        if want and zone.holes and not zone.admit(want):
+            self.notices.append(_resident(name, subscription, zone.holes[0].entry))
+        elif want:
+            if zone not in self._found:
+                self._found[zone] = Interest(zone.entry, zone.allowed)
+            self._found[zone].wants[node].add(want)
+            if "#" in want or "+" in want:
+                self._found[zone].origins.setdefault(want, (name, subscription))
+
+
+def _shortened(name: str, carried: str, limits: Limits) -> Notice:
+    return Notice(
+        "widened-to-limit",
+        f"{name} wants a filter of more than {limits.levels} levels or {limits.filter_bytes} bytes, "
+        f"so {quoted(carried)} is carried instead.",
+        "Shorten the filter, or raise `limits.levels` and `limits.filter_bytes`.",
     )
 
 
-def _add_want(
-    interest: Interest, cut: str, node: int, subscription: str, network: Network, limits: Limits
-) -> Iterator[Notice]:
-    name = network.names[node]
-    if (short := shorten(cut, limits.levels, limits.filter_bytes)) != cut:
-        cut = intersect(short, interest.entry) or interest.entry
-        yield Notice(
-            "widened-to-limit",
-            f"{name} wants a filter of more than {limits.levels} levels or {limits.filter_bytes} bytes, "
-            f"so {quoted(cut)} is carried instead.",
-            "Shorten the filter, or raise `limits.levels` and `limits.filter_bytes`.",
-        )
-    want = spellable_cover(cut, quotes=network.quotes)
-    if want != cut:
-        problem = f"A filter wanted on {name} cannot be written in a bridge's config"
-        remedy = "Drop the spaces and quotes from the name. Spaces alone are fine once every broker is 2.1."
-        if not want or not covers(interest.entry, want):
-            yield Notice("unspellable", f"{problem}, and nothing wider is shared: {quoted(cut)} is not routed.", remedy)
-            return
-        yield Notice("widened-to-spell", f"{problem}, so {quoted(want)} is carried instead.", remedy)
-    interest.wants[node].add(want)
-    if "#" in want or "+" in want:
-        interest.origins.setdefault(want, (name, subscription))
+def _unspellable(name: str, wanted: str, carried: str | None) -> Notice:
+    problem = f"A filter wanted on {name} cannot be written in a bridge's config"
+    remedy = "Drop the spaces and quotes from the name. Spaces alone are fine once every broker is 2.1."
+    if carried:
+        return Notice("widened-to-spell", f"{problem}, so {quoted(carried)} is carried instead.", remedy)
+    return Notice("unspellable", f"{problem}, and nothing wider is shared: {quoted(wanted)} is not routed.", remedy)
 
 
-def _unrouted(name: str, subscription: str, node: int, under: list[Interest]) -> Notice:
+def _resident(name: str, subscription: str, entry: str) -> Notice:
+    return Notice(
+        "residency",
+        f"{quoted(subscription)} on {name} is not routed in full: a bridge for it would also carry {quoted(entry)}, "
+        "which must stay in its data centers. It gets the parts that `share` or `publishes` names.",
+        "List the other topics that it needs in `share`, or subscribe to narrower filters.",
+    )
+
+
+def _unrouted(name: str, subscription: str, node: int, under: list[Zone]) -> Notice:
     if stays_local(split_shared(subscription)[1]):
         cause, remedy = "such topics never leave a broker", "Remove it from `subscribes`."
     elif not under:
         cause, remedy = "it is outside the `share` list", "Add it to `share`, or remove it from `subscribes`."
-    elif not any(node in nodes_in(interest.allowed) for interest in under):
-        cause, remedy = ("its `share` entry is for other data centers", "Remove it, or add this one to `datacenters`.")
+    elif any(zone.holes or not zone.allowed >> node & 1 for zone in under):
+        cause, remedy = (
+            "it falls under a `share` entry for other data centers",
+            "Remove it, or add this one to `datacenters`.",
+        )
     else:
         cause, remedy = "no other broker may publish it", "Add it to the `publishes` of the broker that does."
     return Notice("not-routed", f"{name} subscribes to {quoted(subscription)}, but {cause}.", remedy)

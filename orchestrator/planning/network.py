@@ -1,7 +1,7 @@
 """The brokers of a plan as numbered nodes."""
 
-from collections.abc import Iterable, Iterator
-from itertools import compress
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import compress, permutations
 
 import numpy as np
 from numpy.typing import NDArray
@@ -43,6 +43,10 @@ class Network:
         versions = [view.versions.get(name) or fleet.brokers[name].version or V2_1 for name in self.names]
         self.modes = [broker.mode(version) for broker, version in zip(self.brokers, versions, strict=True)]
         self.protocols = list(map(fleet.delivery.protocol, versions))
+        self._islands: dict[Nodes, list[Nodes]] = {}
+        self.fingerprints = [
+            fleet.credentials[n].access.fingerprint if n in fleet.credentials else "" for n in self.names
+        ]
         self.tuning = fleet.delivery.tuning
         # Filters are widened before it is known who dials, so the weakest syntax in the fleet decides.
         self.quotes = all(protocol is Protocol.V5_DURABLE for protocol in self.protocols)
@@ -57,14 +61,43 @@ class Network:
 
         self.site = np.array([fleet.weights.site[name] for name in self.names], np.int64)
         self.site_weights = np.array(fleet.weights.between)
+        if view.round_trips and not fleet.weights.given:
+            self._use_measurements(view.round_trips)
         self.weights = self.site_weights[np.ix_(self.site, self.site)]
         np.fill_diagonal(self.weights, 0)
         dialable = np.array([broker.inbound for broker in self.brokers], np.bool_)
         self.link_cost = np.where(dialable[:, None] | dialable, self.weights, np.inf)
+        for pair in fleet.never_link:
+            ones, others = (
+                np.array([name in (n, b.datacenter) for n, b in zip(self.names, self.brokers, strict=True)], np.bool_)
+                for name in pair
+            )
+            self.link_cost[np.outer(ones, others) | np.outer(others, ones)] = np.inf
         self.working_cost = self.link_cost.copy()
         for one, other in self.cut:
             self.working_cost[one, other] = self.working_cost[other, one] = np.inf
         self.weight: list[list[float]] = self.weights.tolist()
+
+    def _use_measurements(self, round_trips: Mapping[tuple[str, str], float]) -> None:
+        """Between two data centers that could not be measured, the longest round trip is assumed."""
+        site = dict(zip((broker.datacenter for broker in self.brokers), self.site.tolist(), strict=True))
+        for (one, here), (other, there) in permutations(site.items(), 2):
+            self.site_weights[here, there] = round_trips.get(
+                (min(one, other), max(one, other)), max(round_trips.values())
+            )
+
+    def islands(self, allowed: Nodes) -> list[Nodes]:
+        """The groups of those brokers between which there is a way, over allowed links and each other."""
+        if allowed not in self._islands:
+            linkable, left = np.isfinite(self.link_cost), self.flags(allowed).copy()
+            self._islands[allowed] = []
+            while left.any():
+                island = front = np.arange(len(left)) == left.argmax()
+                while (front := linkable[front].any(axis=0) & left & ~island).any():
+                    island = island | front
+                self._islands[allowed].append(self.mask_from(island))
+                left &= ~island
+        return self._islands[allowed]
 
     def named(self, mask: Nodes) -> tuple[str, ...]:
         return tuple(compress(self.names, self.flags(mask).tolist()))

@@ -8,3 +8,4 @@ class Notice:
     code: str
     message: str
     remedy: str
+    severed: str = ""  # the channel that is not routed in full, if that is what it is about

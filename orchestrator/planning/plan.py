@@ -33,7 +33,7 @@ from orchestrator.words import listing, quoted
 class Link:
     brokers: tuple[str, str]
     weight: float
-    channels: int
+    channels: frozenset[str]
     connections: tuple[Connection, ...]
 
 
@@ -97,7 +97,10 @@ def make_plan(fleet: Fleet, view: View) -> Plan:
 
     links = tuple(
         Link(
-            (network.names[u], network.names[v]), network.weight[u][v], len({f.channel for f in flows[u, v]}), tuple(on)
+            (network.names[u], network.names[v]),
+            network.weight[u][v],
+            frozenset(f.channel for f in flows[u, v]),
+            tuple(on),
         )
         for (u, v), on in packed.items()
     )
@@ -110,7 +113,7 @@ def make_plan(fleet: Fleet, view: View) -> Plan:
     diameters = [Diameter(each.weighted_diameter, each.hop_diameter) for each in routes]
     figures = figures_of(flows, diameters, sum(bool(each.outsiders) for each in routes), network)
 
-    notices += [*held_back, *routing.notices, *budget.notices(connections), *_settings(fleet, network)]
+    notices += [*held_back, *routing.notices, *budget.notices(connections), *_settings(fleet, view, network)]
     notices += [notice for _, noticed in formed for notice in noticed]
     notices += [notice for channel, tree in routed for notice in _reachability(channel, tree, network)]
     compared = baselines(channels, network)
@@ -150,16 +153,10 @@ def _reachability(channel: Channel, tree: Tree, network: Network) -> Iterator[No
             "link that is allowed and works.",
             "Let them link, or let one of them be dialled, if the messages must stay among them.",
         )
-    if cut_off := network.named((channel.members | channel.feeders) & ~tree.nodes):
-        yield Notice(
-            "cut-off",
-            f"{name} is not routed to or from {listing(cut_off)}: no broker that may carry it can be dialled.",
-            "Let one of them be dialled (`inbound: true`), or add a broker that can be.",
-        )
 
 
-def _settings(fleet: Fleet, network: Network) -> Iterator[Notice]:
-    if not fleet.weights.measured:
+def _settings(fleet: Fleet, view: View, network: Network) -> Iterator[Notice]:
+    if not fleet.weights.given and not view.round_trips:
         yield Notice(
             "no-latency",
             "There is no latency table, so a link weighs 1 inside a data center and 10 across.",

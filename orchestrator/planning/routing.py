@@ -82,4 +82,4 @@ def _edges_in_use(channels: Sequence[Channel], live: Live) -> list[Neighbours]:
     for topic_filter, links in carriers.items():
         for name in names.overlapping(topic_filter):
             edges[name] |= links
-    return [neighbours_of(links) for links in edges.values()]
+    return [neighbours_of(edges[channel.name]) for channel in channels]

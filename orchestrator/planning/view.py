@@ -32,6 +32,7 @@ class View:
 
     learned: Mapping[str, frozenset[str]] = field(default_factory=dict)  # subscriptions by broker
     versions: Mapping[str, Version] = field(default_factory=dict)
+    round_trips: Mapping[tuple[str, str], float] = field(default_factory=dict)  # measured, by data centers
     absent: frozenset[str] = frozenset()  # never reached, and left out of the plan
     down: frozenset[str] = frozenset()  # keep their routes, but pass nothing on
     stranded: frozenset[str] = frozenset()  # down, and perhaps still running out of our reach

@@ -90,7 +90,7 @@ class Rollout:
         if uncleared := self._state.ledger.uncleared():
             ends = [(connection, end) for connection, end in uncleared if self._hosts[end].connected]
             errors = await all_of(
-                self._try(partial(sessions.clear, c.name, self._hosts[end].address)) for c, end in ends
+                self._try(partial(sessions.clear, c.name, self._hosts[end].endpoint)) for c, end in ends
             )
             done = [end for end, error in zip(ends, errors, strict=True) if not error]
             await self._state.commit(self._state.ledger.cleared(done + [e for e in uncleared if e[1] in given_up]))
@@ -145,7 +145,7 @@ class Rollout:
 
         async def connect(step: Step) -> None:
             open_sessions.append(stack := contextlib.AsyncExitStack())
-            staging = sessions.staging(step.connection, step.broker, self._hosts[step.broker].address)
+            staging = sessions.staging(step.connection, step.broker, self._hosts[step.broker].endpoint)
             calls[step] = await stack.enter_async_context(staging)
 
         async def attempt(step: Step, action: Callable[[], Awaitable[None]]) -> None:
@@ -225,11 +225,11 @@ class Rollout:
                     await all_of(crosses(connection, end, self._hosts, CONNECT_SECONDS) for end in connection.ends)
                 )
         if works is False:
-            self._fail((), connection.owner, Action.START, self._why_not_up(connection))
+            self._fail((), connection.owner, Action.START, await self._why_not_up(connection))
         else:
             self.outcome.started.append(connection)
 
-    def _why_not_up(self, connection: Connection) -> str:
+    async def _why_not_up(self, connection: Connection) -> str:
         state = self._hosts[connection.owner].bridges.get(connection.name)
         if state is None and connection.mode is not Mode.RELAY:
             return (
@@ -238,7 +238,14 @@ class Rollout:
             )
         if state and self._hosts[connection.peer].bridges.get(connection.name):
             return f"its bridge to {connection.peer} is up, but carries no probe; check the brokers' access rules"
-        return f"its bridge to {connection.peer} at {connection.peer_address} does not connect; see the broker's log"
+        cause = "see the broker's log"
+        try:
+            await switching.driver_of(self._hosts[connection.owner]).round_trip(
+                connection.peer, connection.peer_address
+            )
+        except DriverError as error:
+            cause = str(error)
+        return f"its bridge to {connection.peer} at {connection.peer_address} does not connect: {cause}"
 
 
 def _by_owner(connections: Iterable[Connection]) -> dict[str, list[Connection]]:

@@ -52,7 +52,7 @@ async def sweep(host: Collector, ledger: Ledger, is_accounted_for: Callable[[str
         if loaded := [name for name, owner in strays.items() if owner == host.name and host.bridges.get(name)]:
             await switching.unload(host, loaded)
         for name in strays:
-            await sessions.clear(name, host.address)
+            await sessions.clear(name, host.endpoint)
     except (MqttError, DriverError) as error:
         log.warning("%s holds sessions of ours that nothing uses, and they could not be removed: %s.", host.name, error)
     else:

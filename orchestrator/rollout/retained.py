@@ -48,7 +48,7 @@ class RetainedGuard:
         changing = [(c, each) for c in (*self._old, *self._new) for each in c.filters if carried.overlaps([each])]
         hulls = merge_overlapping(each for _, each in changing).keys()
         ends = self._reachable(connection for connection, _ in changing)
-        found = await all_of(retained_topics(self._hosts[end].address, hulls) for end in ends)
+        found = await all_of(retained_topics(self._hosts[end].endpoint, hulls) for end in ends)
         topics = set().union(*filter(None, found))
         if None in found or len(topics) > MAX_TOPICS:
             raise MqttError(f"there are more than {MAX_TOPICS:,} of them")
@@ -96,7 +96,7 @@ class RetainedGuard:
         return sorted(end for end in {end for each in connections for end in each.ends} if self._hosts[end].connected)
 
     async def _watch(self, broker: str, filters: Collection[str]) -> None:
-        link = connect(self._hosts[broker].address, reader_id(), partial(self._on_message, broker))
+        link = connect(self._hosts[broker].endpoint, reader_id(), partial(self._on_message, broker))
         session = await self._stack.enter_async_context(link)
         names = [each.name for each in self._new if broker in each.ends]
         states = [STATE_TOPIC.format(name + suffix) for name in names for suffix in ("", RELAY_NEAR_SUFFIX)]
@@ -137,7 +137,7 @@ class RetainedGuard:
     async def _repeat_deletion(self, topic: str) -> None:
         """No value means a deletion only where one could be read. The echo of another deletion shows that."""
         history, authority = self._histories[topic], self._authority[topic]
-        if await retained_topics(self._hosts[authority].address, [topic]) == set() and history.newest is None:
+        if await retained_topics(self._hosts[authority].endpoint, [topic]) == set() and history.newest is None:
             await self._publish(authority, Message(topic, b"", retained=True))
             await self._watchers[authority].ping()
 

@@ -87,7 +87,7 @@ class History:
         if self.newest is None:
             return []
         have_had = self._copies[self.newest.payload].keys()
-        informed = {broker for broker, sources in heard.items() if have_had & set(sources)} | have_had
+        informed = {broker for broker, sources in heard.items() if have_had & set(sources)}
         return sorted(broker for broker in informed if self.value(broker) != self.newest.payload)
 
 

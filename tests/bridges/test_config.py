@@ -6,9 +6,9 @@ from hypothesis import strategies as st
 
 from bridges.address import Address
 from bridges.broker_config import BrokerConfig
-from bridges.check import check_syntax
 from bridges.config import broker_file, relay_file
 from bridges.connection import Connection, Mode, Protocol
+from bridges.drivers.local import LocalDriver, LocalPaths
 from bridges.filters import covers, fault
 from bridges.readback import ConfigError, read_connections
 from bridges.syntax import UnspellableError, spell, spellable_cover
@@ -37,14 +37,16 @@ def test_a_clients_text_adds_no_line_and_reads_back(text, reason, protocol):
     assert covers(cover, text)
     plain = replace(CONNECTION, outgoing=(), incoming=("x",), protocol=protocol, reasons=("why",))
     odd = replace(plain, incoming=(cover,), reasons=(reason,))
-    file = broker_file("a", [odd], probes=True)
-    assert file.count("\n") == broker_file("a", [plain], probes=True).count("\n")
+    file = broker_file("a", [odd], {}, probes=True)
+    assert file.count("\n") == broker_file("a", [plain], {}, probes=True).count("\n")
     assert "\r" not in file
     assert read_connections(file, Mode.RELOAD) == [odd]
 
 
 def test_a_file_says_not_to_edit_it_and_why_each_connection_exists():
-    header, block = broker_file("a", [replace(CONNECTION, reasons=("b -> a  y  for a",))], probes=False).split("\n\n")
+    header, block = broker_file("a", [replace(CONNECTION, reasons=("b -> a  y  for a",))], {}, probes=False).split(
+        "\n\n"
+    )
     assert "DO NOT EDIT" in header
     assert block.startswith(
         f"# a dials b because:\n#   b -> a  y  for a\nconnection {CONNECTION.name}\naddress ::1:1883"
@@ -53,18 +55,18 @@ def test_a_file_says_not_to_edit_it_and_why_each_connection_exists():
 
 
 def test_a_name_depends_on_what_the_connection_holds_and_not_on_why():
-    assert CONNECTION.name == "bridgewright:a:b:29229b5bc853" == replace(CONNECTION, reasons=("other",)).name
+    assert CONNECTION.name == "bridgewright:a:b:8e429efefd91" == replace(CONNECTION, reasons=("other",)).name
     assert replace(CONNECTION, incoming=("y",)).name != CONNECTION.name
 
 
 def test_a_relays_config_reads_back_as_its_connection():
     connection = replace(CONNECTION, mode=Mode.RELAY, protocol=Protocol.V311_DURABLE)
-    assert read_connections(relay_file(connection, Address("h", 1), "u"), Mode.RELAY) == [connection]
+    assert read_connections(relay_file(connection, Address("h", 1), "u", {}), Mode.RELAY) == [connection]
 
 
 def test_an_edited_block_is_noticed():
     with pytest.raises(ConfigError, match="does not hold what its name says"):
-        read_connections(broker_file("a", [CONNECTION], probes=True).replace("topic y", "topic z"), Mode.RELOAD)
+        read_connections(broker_file("a", [CONNECTION], {}, probes=True).replace("topic y", "topic z"), Mode.RELOAD)
 
 
 def test_checking_a_config_leaves_the_brokers_database_and_pid_file_alone(programs, tmp_path):
@@ -72,7 +74,8 @@ def test_checking_a_config_leaves_the_brokers_database_and_pid_file_alone(progra
     for path, text in files.items():
         path.write_text(text)
     text = f"listener 1883\npersistence true\npersistence_location {tmp_path}/\npid_file {tmp_path}/pid\n"
-    check_syntax(programs("2.1"), BrokerConfig(tmp_path / "main.conf", text))
+    driver = LocalDriver("a", Address("h", 1), None, LocalPaths(tmp_path, mosquitto=programs("2.1")))
+    driver._check_syntax(BrokerConfig(tmp_path / "main.conf", text))
     assert {path: path.read_text() for path in tmp_path.iterdir()} == files
     with pytest.raises(ConfigError, match=r"main\.conf"):
-        check_syntax(programs("2.1"), BrokerConfig(tmp_path / "main.conf", text + "nonsense 1\n"))
+        driver._check_syntax(BrokerConfig(tmp_path / "main.conf", text + "nonsense 1\n"))

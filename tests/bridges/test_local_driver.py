@@ -2,22 +2,26 @@ import subprocess
 
 import pytest
 
+from bridges.access import Access
 from bridges.address import Address
 from bridges.connection import Connection, Mode, Protocol
 from bridges.drivers import DriverError
-from bridges.drivers.local import FILE_NAME, LocalDriver
+from bridges.drivers.host import FILE_NAME
+from bridges.drivers.local import LocalDriver, LocalPaths
 
 CONNECTION = Connection("a", "b", Address("127.0.0.1", 1), (), ("y",), Protocol.V5_DURABLE, Mode.RELOAD)
 
 
 @pytest.fixture
 def driver(tmp_path):
-    return LocalDriver("a", Address("127.0.0.1", 2), tmp_path / "relays", tmp_path, tmp_path / "pid")
+    return LocalDriver(
+        "a", Address("127.0.0.1", 2), lambda name: Access(), LocalPaths(tmp_path / "relays", tmp_path, tmp_path / "pid")
+    )
 
 
 async def test_a_stale_pid_file_gets_no_stranger_signalled(driver):
     with subprocess.Popen(["cat"], stdin=subprocess.PIPE) as stranger:
-        driver.pid_file.write_text(str(stranger.pid))
+        (driver.include_dir / "pid").write_text(str(stranger.pid))
         with pytest.raises(DriverError, match="names no running Mosquitto"):
             await driver.reload()
     assert stranger.returncode == 0

@@ -101,4 +101,4 @@ def test_devices_are_widened_at_the_level_that_names_them_and_other_filters_are_
     expected = {f"site/{name}/+/{leaf}" for name in "ab" for leaf in ("cmd", "cfg")} | {"alerts/fire"}
     assert {route.channel for route in plan.routes} == expected
     assert "widened-to-fit" in [notice.code for notice in plan.notices]
-    assert all(broker_file("a", [each], probes=True).count("\ntopic ") < 10 for each in plan.connections)
+    assert all(broker_file("a", [each], {}, probes=True).count("\ntopic ") < 10 for each in plan.connections)

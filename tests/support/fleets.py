@@ -59,7 +59,7 @@ def fleet_of(brokers, **settings):
 
 def files_of(fleet, connections):
     return {
-        name: broker_file(name, [each for each in connections if each.owner == name], probes=False)
+        name: broker_file(name, [each for each in connections if each.owner == name], {}, probes=False)
         for name in fleet.brokers
     }
 

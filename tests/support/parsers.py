@@ -64,7 +64,7 @@ SEEDS = {
         b"    $share\n      $share\n        g\n          x (c, 0)\n    \n      \n        sh\n          clean"
     ],
     "config": [
-        broker_file("a", [_CONNECTION], probes=True).encode(),
+        broker_file("a", [_CONNECTION], {}, probes=True).encode(),
         b'max_qos 1\nconnection c\naddresses h:1 [::1]:2 # x\ntopic "" both 0 a/ b/\ntopic "a b/#" in 2 "" c/\ntopic #',
     ],
 }

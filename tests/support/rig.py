@@ -11,9 +11,9 @@ from collections import Counter
 
 from prometheus_client.parser import text_string_to_metric_families
 
-from bridges import dump
 from bridges.connection import NAME
-from bridges.drivers.local import LocalDriver
+from bridges.drivers.dumping import take_dump
+from bridges.drivers.local import LocalDriver, LocalPaths
 from bridges.mqtt import connect
 from orchestrator.daemon.service import running
 from orchestrator.fleet.load import load_fleet
@@ -35,6 +35,22 @@ async def eventually(condition, what="the condition", seconds=PATIENCE):
 
 def bridgewright(*arguments, **options):
     return subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=150, **options)
+
+
+async def http_get(address, path):
+    """The status and the text; status 0 while nothing listens."""
+
+    def fetch():
+        opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        try:
+            with opener.open(f"http://{address}{path}", timeout=10) as response:
+                return response.status, response.read().decode()
+        except urllib.error.HTTPError as error:
+            return error.code, error.read().decode()
+        except OSError:
+            return 0, ""
+
+    return await asyncio.to_thread(fetch)
 
 
 class Rig:
@@ -78,11 +94,15 @@ class Rig:
             await eventually(lambda: self.daemon.plan, "a first plan")
             yield self.daemon
 
-    def spawn_daemon(self, **settings):
-        """The daemon as a process. Its log is in `self.log`."""
-        with (self.sandbox.directory / "daemon.log").open("ab") as log:
-            self._processes.append(subprocess.Popen([*COMMAND, "run", self.write_fleet(**settings)], stderr=log))
+    def spawn(self, *command, log="other.log", **options):
+        """A process that ends with the rig."""
+        with (self.sandbox.directory / log).open("ab") as file:
+            self._processes.append(subprocess.Popen(list(map(str, command)), stderr=file, **options))
         return self._processes[-1]
+
+    def spawn_daemon(self, *flags, **settings):
+        """The daemon as a process. Its log is in `self.log`."""
+        return self.spawn(*COMMAND, "run", self.write_fleet(**settings), *flags, log="daemon.log")
 
     @property
     def log(self):
@@ -135,10 +155,10 @@ class Rig:
     async def sessions(self, name):
         """The client ids of ours that the broker holds a subscription for, by its own dump."""
         broker, marker = self.brokers[name], f"$marker-{next(self._markers)}"
-        driver = LocalDriver(name, broker.address, broker.home, pid_file=broker.pid_file, stdout=broker.stdout)
+        driver = LocalDriver(name, broker.address, None, LocalPaths(broker.home, None, broker.pid_file, broker.stdout))
         async with connect(broker.address, "inspector") as session:
             await session.subscribe(marker)
-            found = await driver.dump(lambda output: dump.parse(output, marker), session.ping)
+            found = await take_dump(driver, marker, (), session.ping)
         return {client for client, _ in found.subscriptions if NAME.fullmatch(client)}
 
     def links(self):
@@ -152,19 +172,7 @@ class Rig:
         return self.daemon.state.ledger.having(Phase.LIVE)
 
     async def get(self, path):
-        """The status and the text; status 0 while nothing listens."""
-
-        def fetch():
-            opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-            try:
-                with opener.open(f"http://{self.sandbox.listen}{path}", timeout=10) as response:
-                    return response.status, response.read().decode()
-            except urllib.error.HTTPError as error:
-                return error.code, error.read().decode()
-            except OSError:
-                return 0, ""
-
-        return await asyncio.to_thread(fetch)
+        return await http_get(self.sandbox.listen, path)
 
     async def metric(self, name, **labels):
         """The values of the series that have these labels, by their other labels' values."""

@@ -1,0 +1,163 @@
+"""The daemon's side: where agents dial in."""
+
+import asyncio
+import contextlib
+import hmac
+import logging
+import socket
+import ssl
+import threading
+import time
+from collections import defaultdict
+from collections.abc import AsyncIterator
+from functools import partial
+from typing import Any
+
+from aiohttp import WSMsgType, web
+from pydantic import ValidationError
+
+from bridges.access import use_certificate
+from bridges.address import Address
+from bridges.agent.orders import MAX_MESSAGE_BYTES, PATH, SESSION_HEADER, Operation, Order, Reply, fault_in
+from bridges.agent.runtime import HEARTBEAT_SECONDS
+from bridges.agent.tunnels import Tunnels
+from bridges.drivers import DriverError
+
+log = logging.getLogger(__name__)
+_ANSWER_SECONDS = 90  # a restart may take a minute
+_AWAITED_SECONDS = 3  # an agent dials every second
+_REFUSAL_LOG_SECONDS = 10
+
+
+class _Attendance:
+    def __init__(self, websocket: web.WebSocketResponse, session: str, transport: asyncio.Transport | None) -> None:
+        self._transport = transport
+        self.websocket, self.session, self.tunnels = websocket, session, Tunnels(websocket.send_bytes)
+        self.waiting: dict[int, asyncio.Future[Reply]] = {}
+        self.orders = 0
+
+    def on_reply(self, text: str) -> None:
+        reply = Reply.model_validate_json(text)
+        if reply.number == 0:
+            raise ValueError(f"it refused an order: {reply.error!r}")
+        if (waiter := self.waiting.get(reply.number)) and not waiter.done():
+            waiter.set_result(reply)
+
+    def drop(self) -> None:
+        if self._transport:
+            self._transport.abort()
+
+    def end(self, cause: str) -> None:
+        self.tunnels.close()
+        for waiter in self.waiting.values():
+            if not waiter.done():
+                waiter.set_result(Reply(number=0, error=cause))
+
+
+class Gateway:
+    def __init__(self) -> None:
+        self.tokens: dict[str, str] = {}  # by broker
+        self.listening = False
+        self._context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        self._present: dict[str, _Attendance] = {}
+        self._arrived: dict[str, threading.Event] = defaultdict(threading.Event)
+        self._refusal_logged: dict[str, float] = {}
+        self._loop = asyncio.get_running_loop()
+
+    def use_certificate(self, cert: str, key: str) -> None:
+        use_certificate(self._context, cert, key)
+
+    def set_token(self, name: str, token: str | None) -> None:
+        """An agent that came with another token has to come again."""
+        if self.tokens.pop(name, None) != token and (attendance := self._present.get(name)):
+            attendance.drop()
+        if token:
+            self.tokens[name] = token
+
+    @contextlib.asynccontextmanager
+    async def serving(self, address: Address) -> AsyncIterator[None]:
+        app = web.Application()
+        app.add_routes([web.get(PATH, self._attend)])
+        runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.1)
+        await runner.setup()
+        try:
+            await web.TCPSite(runner, *address, ssl_context=self._context).start()
+            self.listening = True
+            yield
+        finally:
+            self.listening = False
+            for name in list(self._arrived):
+                self._arrived[name].set()
+            for attendance in list(self._present.values()):
+                attendance.drop()
+            await runner.cleanup()
+
+    async def order(self, name: str, operation: Operation, **details: Any) -> Reply:
+        if not (attendance := self._present.get(name)):
+            raise DriverError("its agent is not connected")
+        attendance.orders += 1
+        order = Order.model_construct(
+            session=attendance.session, number=attendance.orders, operation=operation, **details
+        )
+        waiter = attendance.waiting[order.number] = self._loop.create_future()
+        try:
+            async with asyncio.timeout(_ANSWER_SECONDS):
+                await attendance.websocket.send_str(order.model_dump_json())
+                reply: Reply = await waiter
+        except OSError:
+            attendance.drop()
+            raise DriverError("its agent does not answer") from None
+        finally:
+            del attendance.waiting[order.number]
+        if reply.error is not None:
+            raise DriverError("".join(each if each.isprintable() else "?" for each in reply.error[:1000]))
+        return reply
+
+    def dial(self, name: str) -> socket.socket:
+        """A socket that leads to the agent's broker. It blocks, so it is for another thread than the loop's."""
+        if self.listening:
+            self._arrived[name].wait(_AWAITED_SECONDS)
+        if not (attendance := self._present.get(name)):
+            raise ConnectionError("its agent is not connected")
+        near, far = socket.socketpair()
+        self._loop.call_soon_threadsafe(attendance.tunnels.open, partial(asyncio.open_unix_connection, sock=far))
+        return near
+
+    def _refusal(self, name: str, request: web.Request) -> str | None:
+        shown = request.headers.get("Authorization", "").removeprefix("Bearer ").encode(errors="replace")
+        holders = [each for each, token in self.tokens.items() if hmac.compare_digest(shown, token.encode())]
+        if name not in self.tokens:
+            return "no broker of that name has `driver: agent`"
+        if name not in holders:
+            return f"its token is that of {holders[0]}" if holders else "its token is wrong"
+        return None if SESSION_HEADER in request.headers else "it names no session"
+
+    async def _attend(self, request: web.Request) -> web.StreamResponse:
+        name = request.match_info["name"]
+        if refusal := self._refusal(name, request):
+            if time.monotonic() > self._refusal_logged.get(refusal, -_REFUSAL_LOG_SECONDS) + _REFUSAL_LOG_SECONDS:
+                self._refusal_logged[refusal] = time.monotonic()
+                log.warning("An agent at %s was refused as %r: %s.", request.remote, name[:80], refusal)
+            raise web.HTTPUnauthorized
+        websocket = web.WebSocketResponse(heartbeat=HEARTBEAT_SECONDS, max_msg_size=MAX_MESSAGE_BYTES, compress=False)
+        await websocket.prepare(request)
+        if earlier := self._present.get(name):
+            earlier.drop()
+        attendance = self._present[name] = _Attendance(websocket, request.headers[SESSION_HEADER], request.transport)
+        self._arrived[name].set()
+        cause = "its agent's connection was lost"
+        try:
+            async for message in websocket:
+                if message.type is WSMsgType.BINARY:
+                    attendance.tunnels.receive(message.data)
+                elif message.type is WSMsgType.TEXT:
+                    attendance.on_reply(message.data)
+        except ValueError as error:
+            cause = f"its agent was dropped: {fault_in(error) if isinstance(error, ValidationError) else error}"
+            log.error("%s: %s.", name, cause)
+        finally:
+            attendance.end(cause)
+            if self._present.get(name) is attendance:
+                del self._present[name]
+                self._arrived[name].clear()
+        return websocket

@@ -1,0 +1,106 @@
+"""What the daemon may ask of an agent: values that the agent checks and makes into config itself."""
+
+import re
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from bridges.access import Access
+from bridges.address import Address
+from bridges.connection import BROKER_NAME, Connection
+from bridges.filters import fault, stays_local
+from bridges.handwritten import Handwritten
+from bridges.syntax import can_fill_line
+
+PATH = "/agent/{name}"
+SESSION_HEADER = "Bridgewright-Session"
+MAX_MESSAGE_BYTES = 16 * 2**20
+
+Operation = Literal[
+    "running",
+    "installed",
+    "handwritten",
+    "check",
+    "write_bridges",
+    "reload",
+    "restart",
+    "start_relay",
+    "stop_relay",
+    "follow_output",
+    "print_subscriptions",
+    "new_output",
+    "round_trip",
+]
+Name = Annotated[str, Field(pattern=f"^{BROKER_NAME}$")]
+
+
+def _address(address: Address) -> Address:
+    if Address.parse(str(address)) != address:
+        raise ValueError("not an address")
+    return address
+
+
+def _connection(connection: Connection) -> Connection:
+    _address(connection.peer_address)
+    if not all(re.fullmatch(BROKER_NAME, end) for end in connection.ends) or connection.owner == connection.peer:
+        raise ValueError("not two brokers' names")
+    if any(fault(each) or stays_local(each) for each in connection.filters):
+        raise ValueError("a filter that may not be bridged")
+    qos, *others = connection.tuning
+    if qos not in (0, 1, 2) or not all(0 < each < 2**31 for each in others) or connection.generation not in (0, 1):
+        raise ValueError("tuning out of range")
+    if not re.fullmatch(r"[0-9a-f]{0,16}", connection.credentials):
+        raise ValueError("not a fingerprint")
+    return connection
+
+
+def _access(access: Access) -> Access:
+    if not all(each is None or can_fill_line(each) for each in (access.username, access.password)):
+        raise ValueError("a user name or password that is not one line")
+    try:
+        access.tls_context()
+    except OSError:
+        raise ValueError("not a certificate and its key") from None
+    if (access.cert or access.key) and not (access.ca and access.cert and access.key):
+        raise ValueError("only part of a certificate, its key and a CA")
+    return access
+
+
+class _Message(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, ser_json_bytes="base64", val_json_bytes="base64")
+
+
+class Order(_Message):
+    """The agent makes up a session for each connection, and the numbers only rise in it: no order counts twice."""
+
+    session: str
+    number: int
+    operation: Operation
+    connections: tuple[Annotated[Connection, AfterValidator(_connection)], ...] = ()
+    on_demand: tuple[str, ...] = ()
+    access: dict[Name, Annotated[Access, AfterValidator(_access)]] = {}
+    peer: tuple[Name, Annotated[Address, AfterValidator(_address)]] | None = None
+
+    @model_validator(mode="after")
+    def _is_whole(self) -> Self:
+        if self.operation.endswith("_relay") and len(self.connections) != 1:
+            raise ValueError("a relay has one connection")
+        if self.operation == "round_trip" and not self.peer:
+            raise ValueError("a round trip needs a peer")
+        return self
+
+
+class Reply(_Message):
+    number: int
+    error: str | None = None
+    flag: bool | None = None
+    connections: tuple[Annotated[Connection, AfterValidator(_connection)], ...] = ()
+    handwritten: Handwritten = Handwritten()
+    output: bytes = b""
+    milliseconds: Annotated[float, Field(ge=0, lt=1e6)] = 0
+
+
+def fault_in(error: ValidationError) -> str:
+    """Without the input, which may hold a secret."""
+    first = error.errors(include_input=False)[0]
+    return f"{'.'.join(repr(part)[:40] for part in first['loc']) or 'the message'}: {first['msg'][:200]}"

@@ -1,0 +1,138 @@
+"""The agent's side: it dials the daemon, and carries out the orders that pass its checks."""
+
+import asyncio
+import contextlib
+import logging
+import secrets
+import ssl
+from functools import partial
+from urllib.parse import quote
+
+import aiohttp
+from pydantic import ValidationError
+
+from bridges.access import Access
+from bridges.address import Address
+from bridges.agent.orders import MAX_MESSAGE_BYTES, PATH, SESSION_HEADER, Order, Reply, fault_in
+from bridges.agent.tunnels import Tunnels
+from bridges.drivers import DriverError
+from bridges.drivers.local import LocalDriver, LocalPaths
+
+log = logging.getLogger(__name__)
+HEARTBEAT_SECONDS = 5
+_REDIAL_SECONDS = 1
+_MOST_ORDERS = 1_000
+
+
+class Agent:
+    def __init__(self, name: str, broker: Address, paths: LocalPaths) -> None:
+        self._name, self._broker = name, broker
+        self._access: dict[str, Access] = {}
+        self._driver = LocalDriver(name, broker, lambda peer: self._access.get(peer, Access()), paths)
+        self._session: str | None = None
+        self._turn = asyncio.Lock()
+        self._working: set[asyncio.Task[None]] = set()
+
+    async def run(self, daemon: Address, token: str, context: ssl.SSLContext) -> None:
+        """Never returns. While the daemon is away, the broker and its relays run on as they are."""
+        told = None
+        async with aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(connect=10, sock_read=10)) as http:
+            while True:
+                try:
+                    await self._attend(http, daemon, token, context)
+                    problem, told = "the connection ended", None
+                except aiohttp.WSServerHandshakeError as error:
+                    problem = "it refuses this name or token" if error.status == 401 else f"it answers {error.status}"
+                except (aiohttp.ClientError, OSError) as error:
+                    problem = str(getattr(error, "certificate_error", None) or error) or "it gives no answer"
+                if problem != told:
+                    log.warning(
+                        "The daemon at %s cannot be reached (%s); the bridges stay as they are.", daemon, problem
+                    )
+                    told = problem
+                await asyncio.sleep(_REDIAL_SECONDS)
+
+    async def _attend(self, http: aiohttp.ClientSession, daemon: Address, token: str, context: ssl.SSLContext) -> None:
+        session, latest = secrets.token_hex(16), 0
+        async with http.ws_connect(
+            f"wss://{daemon}{PATH.format(name=quote(self._name))}",
+            headers={"Authorization": f"Bearer {token}", SESSION_HEADER: session},
+            ssl=context,
+            heartbeat=HEARTBEAT_SECONDS,
+            max_msg_size=MAX_MESSAGE_BYTES,
+        ) as socket:
+            log.info("Connected to the daemon at %s as %s.", daemon, self._name)
+            self._session, tunnels = (
+                session,
+                Tunnels(socket.send_bytes, partial(asyncio.open_connection, *self._broker)),
+            )
+            try:
+                async for message in socket:
+                    try:
+                        if message.type is aiohttp.WSMsgType.BINARY:
+                            tunnels.receive(message.data)
+                        elif message.type is aiohttp.WSMsgType.TEXT:
+                            order = self._admit(message.data, latest)
+                            latest = order.number
+                            self._working.add(task := asyncio.create_task(self._answer(order, socket)))
+                            task.add_done_callback(self._working.discard)
+                    except ValueError as error:
+                        cause = f"malformed: {fault_in(error)}" if isinstance(error, ValidationError) else error
+                        log.error("An order was refused, because it is %s.", cause)
+                        await socket.send_str(Reply(number=0, error=f"it is {cause}").model_dump_json())
+            finally:
+                self._session = None
+                tunnels.close()
+
+    def _admit(self, text: str, latest: int) -> Order:
+        order = Order.model_validate_json(text)
+        if order.session != self._session:
+            raise ValueError("from another connection")
+        if order.number <= latest:
+            raise ValueError("repeated, or older than one that has been carried out")
+        if any(each.owner != self._name for each in order.connections):
+            raise ValueError("for another broker")
+        if len(self._working) >= _MOST_ORDERS:
+            raise ValueError("one too many at once")
+        return order
+
+    async def _answer(self, order: Order, socket: aiohttp.ClientWebSocketResponse) -> None:
+        try:
+            # One at a time, so that an order from a lost connection cannot take effect after a later one.
+            async with contextlib.nullcontext() if order.operation in ("round_trip", "running") else self._turn:
+                if order.session != self._session:
+                    return
+                self._access |= order.access
+                reply = await self._carry_out(order, Reply(number=order.number))
+        except DriverError as error:
+            reply = Reply(number=order.number, error=str(error))
+        except Exception:
+            log.exception("An order failed.")
+            reply = Reply(number=order.number, error="the agent failed; see its log")
+        with contextlib.suppress(OSError):
+            await socket.send_str(reply.model_dump_json())
+
+    async def _carry_out(self, order: Order, reply: Reply) -> Reply:
+        arguments = {
+            "check": (order.connections,),
+            "write_bridges": (order.connections, order.on_demand),
+            "start_relay": order.connections,
+            "stop_relay": order.connections,
+            "round_trip": order.peer or (),
+        }.get(order.operation, ())
+        result = await getattr(self._driver, order.operation)(*arguments)
+        if order.operation in ("write_bridges", "start_relay", "stop_relay", "restart"):
+            log.info("Carried out %s for %d connections.", order.operation, len(order.connections))
+        if order.operation == "installed":
+            result = tuple(result)
+        return reply.model_copy(update={_RESULTS[order.operation]: result} if order.operation in _RESULTS else {})
+
+
+_RESULTS = {
+    "running": "flag",
+    "follow_output": "flag",
+    "installed": "connections",
+    "handwritten": "handwritten",
+    "new_output": "output",
+    "round_trip": "milliseconds",
+}

@@ -1,0 +1,35 @@
+"""How a bridge gets its credentials: as lines in its block, and files beside its config."""
+
+from collections.abc import Mapping
+from pathlib import PurePath
+from typing import NamedTuple
+
+from bridges.access import Access
+
+PEM_FILES = "bridgewright-*.pem"
+
+
+class Login(NamedTuple):
+    """Each field is a directive."""
+
+    remote_username: str | None = None
+    remote_password: str | None = None
+    bridge_cafile: str | None = None
+    bridge_certfile: str | None = None
+    bridge_keyfile: str | None = None
+
+    def __repr__(self) -> str:
+        return f"Login({self.remote_username!r}, ...)"
+
+
+def logins_in(directory: PurePath, access: Mapping[str, Access]) -> tuple[dict[str, Login], dict[str, str]]:
+    """The login for each broker, and the files, by name, that the directory must hold for them."""
+    logins = {}
+    files: dict[str, str] = {}
+    for broker, each in access.items():
+        parts = {"ca": each.ca, "cert": each.cert, "key": each.key}
+        names = {part: PEM_FILES.replace("*", f"{broker}.{part}") for part in parts}
+        files |= {names[part]: text for part, text in parts.items() if text}
+        paths = (str(directory / names[part]) if text else None for part, text in parts.items())
+        logins[broker] = Login(each.username, each.password, *paths)
+    return logins, files

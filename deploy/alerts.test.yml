@@ -1,0 +1,154 @@
+# promtool test rules alerts.test.yml. Each alert has a case that fires, and then one that does not.
+rule_files: [alerts.yml]
+evaluation_interval: 30s
+
+tests:
+  - interval: 30s
+    input_series:
+      - {series: 'bridgewright_link_up{source="a", target="b"}', values: 0x20}
+    alert_rule_test:
+      - alertname: BridgewrightLinkDown
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: warning, source: a, target: b}
+            exp_annotations:
+              summary: The link between a and b is down.
+              description: >-
+                Its topics take a detour if there is one, and queue if not. Check the network between the two, and
+                find the cause with `bridgewright status`.
+  - interval: 30s
+    input_series:
+      - {series: 'bridgewright_link_up{source="a", target="b"}', values: 1 1 0 0 1x16}
+    alert_rule_test:
+      - alertname: BridgewrightLinkDown
+        eval_time: 10m
+        exp_alerts: []
+
+  - interval: 30s
+    input_series:
+      - {series: 'bridgewright_topics_disconnected', values: 2x20}
+    alert_rule_test:
+      - alertname: BridgewrightTopicDisconnected
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: Some topics do not reach all of their brokers.
+              description: >-
+                `bridgewright status` names them and the cause. Bring the broker or link back before its queues
+                overflow.
+  - interval: 30s
+    input_series:
+      - {series: 'bridgewright_topics_disconnected', values: 0 2 2 0x17}
+    alert_rule_test:
+      - alertname: BridgewrightTopicDisconnected
+        eval_time: 10m
+        exp_alerts: []
+
+  - interval: 30s
+    input_series:
+      - {series: 'bridgewright_broker_dropped_messages_total{broker="a"}', values: 0x17 500 900 900}
+    alert_rule_test:
+      - alertname: BridgewrightMessagesDropped
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: critical, broker: a}
+            exp_annotations:
+              summary: a has dropped messages.
+              description: >-
+                A queue for a bridge or a client is full. Bring back whatever is down, or raise `max_queued_messages`
+                and restart the broker.
+  - interval: 30s
+    input_series:
+      - {series: 'bridgewright_broker_dropped_messages_total{broker="a"}', values: 900x20}
+    alert_rule_test:
+      - alertname: BridgewrightMessagesDropped
+        eval_time: 10m
+        exp_alerts: []
+
+  - interval: 30s
+    input_series:
+      - {series: 'bridgewright_table_state{broker="a", state="incomplete"}', values: 1x20}
+      - {series: 'bridgewright_broker_up{broker="a"}', values: 1x20}
+    alert_rule_test:
+      - alertname: BridgewrightTableIncomplete
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: warning, broker: a, state: incomplete}
+            exp_annotations:
+              summary: Some subscriptions on a are unknown, and may have no route.
+              description: >-
+                Run `bridgewright doctor`, which prints the config lines that the broker lacks. No route is removed
+                meanwhile.
+  - interval: 30s
+    input_series:
+      - {series: 'bridgewright_table_state{broker="a", state="incomplete"}', values: 1x20}
+      - {series: 'bridgewright_broker_up{broker="a"}', values: 0x20}
+    alert_rule_test:
+      - alertname: BridgewrightTableIncomplete
+        eval_time: 10m
+        exp_alerts: []
+
+  - interval: 30s
+    input_series:
+      - {series: 'bridgewright_rollout_pending_seconds', values: 0+30x20}
+      - {series: 'bridgewright_paused', values: 0x20}
+    alert_rule_test:
+      - alertname: BridgewrightRolloutStuck
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: The brokers have differed from the plan for over five minutes.
+              description: >-
+                `bridgewright status` says what the change waits for. It is tried again by itself once that is mended.
+  - interval: 30s
+    input_series:
+      - {series: 'bridgewright_rollout_pending_seconds', values: 0+30x20}
+      - {series: 'bridgewright_paused', values: 1x20}
+    alert_rule_test:
+      - alertname: BridgewrightRolloutStuck
+        eval_time: 10m
+        exp_alerts: []
+
+  - interval: 30s
+    input_series:
+      - {series: 'bridgewright_loops', values: 0x19 1}
+    alert_rule_test:
+      - alertname: BridgewrightLoop
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: A topic was going round in a loop, and is no longer bridged.
+              description: >-
+                `bridgewright status` names it. Remove the bridge or client that forwards it between brokers, then
+                send the daemon SIGHUP.
+  - interval: 30s
+    input_series:
+      - {series: 'bridgewright_loops', values: 0x20}
+    alert_rule_test:
+      - alertname: BridgewrightLoop
+        eval_time: 10m
+        exp_alerts: []
+
+  - interval: 30s
+    input_series:
+      - {series: 'up{job="bridgewright"}', values: 0x20}
+    alert_rule_test:
+      - alertname: BridgewrightDaemonDown
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: bridgewright}
+            exp_annotations:
+              summary: The daemon cannot be scraped.
+              description: >-
+                The brokers keep forwarding, but new subscriptions get no routes and nothing fails over. See its log,
+                and start it.
+  - interval: 30s
+    input_series:
+      - {series: 'up{job="bridgewright"}', values: 1 0 0 1x17}
+    alert_rule_test:
+      - alertname: BridgewrightDaemonDown
+        eval_time: 10m
+        exp_alerts: []

@@ -1,0 +1,67 @@
+groups:
+  - name: bridgewright
+    rules:
+      - alert: BridgewrightLinkDown
+        expr: bridgewright_link_up == 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "The link between {{ $labels.source }} and {{ $labels.target }} is down."
+          description: >-
+            Its topics take a detour if there is one, and queue if not. Check the network between the two, and find
+            the cause with `bridgewright status`.
+
+      - alert: BridgewrightTopicDisconnected
+        expr: bridgewright_topics_disconnected > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "Some topics do not reach all of their brokers."
+          description: >-
+            `bridgewright status` names them and the cause. Bring the broker or link back before its queues overflow.
+
+      - alert: BridgewrightMessagesDropped
+        expr: increase(bridgewright_broker_dropped_messages_total[5m]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.broker }} has dropped messages."
+          description: >-
+            A queue for a bridge or a client is full. Bring back whatever is down, or raise `max_queued_messages` and
+            restart the broker.
+
+      - alert: BridgewrightTableIncomplete
+        expr: bridgewright_table_state{state="incomplete"} == 1 and ignoring (state) bridgewright_broker_up == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Some subscriptions on {{ $labels.broker }} are unknown, and may have no route."
+          description: >-
+            Run `bridgewright doctor`, which prints the config lines that the broker lacks. No route is removed
+            meanwhile.
+
+      - alert: BridgewrightRolloutStuck
+        expr: bridgewright_rollout_pending_seconds > 300 and bridgewright_paused == 0
+        labels: {severity: warning}
+        annotations:
+          summary: "The brokers have differed from the plan for over five minutes."
+          description: >-
+            `bridgewright status` says what the change waits for. It is tried again by itself once that is mended.
+
+      - alert: BridgewrightLoop
+        expr: bridgewright_loops > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "A topic was going round in a loop, and is no longer bridged."
+          description: >-
+            `bridgewright status` names it. Remove the bridge or client that forwards it between brokers, then send
+            the daemon SIGHUP.
+
+      - alert: BridgewrightDaemonDown
+        expr: up{job="bridgewright"} == 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "The daemon cannot be scraped."
+          description: >-
+            The brokers keep forwarding, but new subscriptions get no routes and nothing fails over. See its log, and
+            start it.

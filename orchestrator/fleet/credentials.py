@@ -1,0 +1,94 @@
+"""Reading the secrets that a fleet file points to. No message here holds one."""
+
+import os
+import re
+import ssl
+from collections.abc import Mapping
+from pathlib import Path
+
+from bridges.access import Access, use_certificate
+from bridges.syntax import can_fill_line
+from orchestrator.fleet.document import Document, Place
+from orchestrator.fleet.model import Agents, Broker, Credentials, Secret, Security
+from orchestrator.fleet.text import FleetError, Mistake, read_text
+
+MIN_TOKEN_LENGTH = 20
+
+
+class SecretError(Exception):
+    def __init__(self, place: Place, text: str) -> None:
+        super().__init__(text)
+        self.place = place
+
+
+def read_all(document: Document, brokers: Mapping[str, Broker], mistakes: list[Mistake]) -> dict[str, Credentials]:
+    found: dict[str, Credentials] = {}
+    known: dict[Security | None, Access] = {}
+    for name, broker in brokers.items():
+        try:
+            found[name] = read_credentials(broker, known)
+        except SecretError as error:
+            inherited = error.place[0] == "security" and "security" not in document.data["brokers"][name]
+            mistakes.append(document.mistake(error.place if inherited else ("brokers", name, *error.place), str(error)))
+    holders: dict[str, str] = {}
+    for name, each in found.items():
+        if each.token and (other := holders.setdefault(each.token, name)) != name:
+            text = f"is also that of {other}; give each agent its own"
+            mistakes.append(document.mistake(("brokers", name, "apply", "token"), text))
+    return found
+
+
+def read_credentials(broker: Broker, known: dict[Security | None, Access]) -> Credentials:
+    if broker.security not in known:
+        known[broker.security] = _access(broker.security or Security())
+    token = _secret(broker.apply.token, ("apply", "token")) if broker.apply and broker.apply.token else None
+    if token and not re.fullmatch(f"[!-~]{{{MIN_TOKEN_LENGTH},}}", token):
+        text = (
+            f"must be {MIN_TOKEN_LENGTH} ASCII characters or more, without spaces; make one with `openssl rand -hex 32`"
+        )
+        raise SecretError(("apply", "token"), text)
+    return Credentials(known[broker.security], token)
+
+
+def read_certificate(agents: Agents) -> tuple[str, str]:
+    cert, key = _file(agents.cert, ("agents", "cert")), _file(agents.key, ("agents", "key"))
+    try:
+        use_certificate(ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER), cert, key)
+    except ssl.SSLError:
+        raise SecretError(
+            ("agents",), "cert and key must be a certificate and its unencrypted key, in PEM form"
+        ) from None
+    return cert, key
+
+
+def _access(security: Security) -> Access:
+    password = _secret(security.password, ("security", "password")) if security.password else None
+    paths = dict(security.tls) if security.tls else {}
+    pems = {part: _file(path, ("security", "tls", part)) for part, path in paths.items() if path}
+    access = Access(security.username, password, **pems)
+    try:
+        access.tls_context()
+    except (ssl.SSLError, ValueError, TypeError):
+        text = "ca and cert must be certificates, and key the unencrypted key of cert, all in PEM form"
+        raise SecretError(("security", "tls"), text) from None
+    return access
+
+
+def _secret(secret: Secret, place: Place) -> str:
+    value = _file(secret.file, place) if secret.file else os.environ.get(secret.env or "")
+    if value is None:
+        raise SecretError(place, f"the environment has no {secret.env}; set it")
+    if not can_fill_line(value := value.rstrip("\n")):
+        raise SecretError(place, "must be one line of text, with no space at either end")
+    return value
+
+
+def _file(path: Path, place: Place) -> str:
+    try:
+        text = read_text(path)
+    except FleetError as error:
+        problem = error.mistakes[0].text if error.mistakes[0].line == 0 else "is not text; save it as UTF-8"
+        raise SecretError(place, f"{path} {problem}") from None
+    if not text.strip():
+        raise SecretError(place, f"{path} is empty; fill it")
+    return text

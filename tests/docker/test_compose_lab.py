@@ -1,0 +1,158 @@
+"""The lab, from its real compose file, with all but Grafana."""
+
+import asyncio
+import json
+import os
+import secrets
+import shutil
+import subprocess
+import urllib.parse
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+
+from bridges.address import Address
+from dashboards.build import files
+from tests.support.containers import TOP, docker, stand_ins
+from tests.support.needs import lacking
+from tests.support.rig import eventually, http_get
+
+BROKERS = [f"{center}-{number}" for center in ("fra", "iad", "sin") for number in (1, 2, 3)]
+SERVICES = ["bridgewright", "prometheus", *BROKERS, "fra-clients", "iad-clients", "sin-clients"]
+
+
+def compose_commands():
+    candidates = (["docker", "compose"], ["docker-compose"])
+    return [
+        each
+        for each in candidates
+        if shutil.which(each[0]) and not subprocess.run([*each, "version"], capture_output=True).returncode
+    ]
+
+
+@pytest.fixture
+def lab(rig):
+    if not os.environ.get("BRIDGEWRIGHT_TEST_EVERYTHING"):
+        pytest.skip("the compose lab takes minutes, and is left to `make test-everything`")
+    if not (commands := compose_commands()):
+        lacking("neither `docker compose` nor docker-compose is here")
+    project, prometheus = f"bridgewright-test-{secrets.token_hex(4)}", rig.sandbox.free_address()
+    prefix = 100 + secrets.randbelow(80)
+    with stand_ins("mosquitto-2.1", "prometheus", "python") as images:
+        environment = os.environ | dict(
+            zip(["MOSQUITTO_IMAGE", "PROMETHEUS_IMAGE", "PYTHON_IMAGE"], images, strict=True)
+        )
+        environment |= {
+            "COMPOSE_PROJECT_NAME": project,
+            "BRIDGEWRIGHT_IMAGE": project,
+            "DAEMON_USER": f"10001:{Path('/var/run/docker.sock').stat().st_gid}",
+            "DAEMON_PORT": str(rig.sandbox.listen.port),
+            "PROMETHEUS_PORT": str(prometheus.port),
+            "PORT_PREFIX": str(prefix),
+        }
+
+        def run(*command):
+            result = subprocess.run(
+                command, cwd=TOP / "compose", env=environment, capture_output=True, text=True, timeout=600
+            )
+            assert result.returncode == 0, result.stdout[-3000:] + result.stderr[-3000:]
+            return result.stdout
+
+        for index, name in enumerate(BROKERS):
+            port = int(f"{prefix}{index // 3 + 3}{index % 3 + 1}")
+            rig.brokers[name] = SimpleNamespace(address=Address("127.0.0.1", port), process=None)
+        try:
+            for command in commands:
+                run(*command, "config", "--quiet")
+            run(*commands[0], "up", "--detach", "--build", *SERVICES)
+            yield SimpleNamespace(run=run, compose=commands[0], project=project, prometheus=prometheus)
+        finally:
+            print(run(*commands[0], "logs", "--tail=100", "bridgewright"))
+            run(*commands[0], "down", "--volumes", "--timeout=3")
+            subprocess.run(["docker", "rmi", project], capture_output=True)
+            docker("image", "prune", "--force", "--filter", "label=bridgewright.stage=build")
+    for kind in (["ps", "--all"], ["network", "ls"], ["volume", "ls"]):
+        assert not docker(*kind, "--quiet", "--filter", f"label=com.docker.compose.project={project}")
+
+
+async def series_of(lab, target):
+    expression = target["expr"].replace("$instance", "bridgewright:9469").replace("$__rate_interval", "1m")
+    status, text = await http_get(lab.prometheus, "/api/v1/query?" + urllib.parse.urlencode({"query": expression}))
+    assert status == 200, text
+    return json.loads(text)["data"]["result"]
+
+
+async def assert_has_its_shape(lab, panel):
+    found = {target["refId"]: await series_of(lab, target) for target in panel["targets"]}
+    for target in panel["targets"]:
+        series = found[target["refId"]]
+        assert series, panel["title"]
+        assert all(each["value"][1] != "NaN" for each in series), panel["title"]
+        legend = [part.split("}}")[0] for part in target["legendFormat"].split("{{")[1:]]
+        assert (
+            len({tuple(each["metric"][label] for label in legend) for each in series}) == len(series)
+            or target["format"] == "table"
+        )
+    if panel["type"] == "nodeGraph":
+        nodes, edges = ([each["metric"] for each in found[name]] for name in ("nodes", "edges"))
+        assert sorted(node["id"] for node in nodes) == BROKERS
+        assert all(node.keys() >= {"title", "subtitle", "mainstat"} and "source" not in node for node in nodes)
+        assert all(
+            {edge["source"], edge["target"]} <= set(BROKERS) and edge["mainstat"] and edge["color"] for edge in edges
+        )
+        assert len({edge["id"] for edge in edges}) == len(edges)
+    if mappings := panel["fieldConfig"]["defaults"].get("mappings"):
+        assert {each["value"][1] for series in found.values() for each in series} <= mappings[0]["options"].keys()
+
+
+@pytest.mark.timeout(1200)
+async def test_the_lab_delivers_survives_faults_and_feeds_every_panel(lab, rig):
+    async def settled(down=()):
+        routed_around = {name: float(name in down) for name in BROKERS}
+        await rig.await_metric("broker_routed_around", routed_around, seconds=120)
+        await rig.await_metric("converged", {"": 1}, seconds=120)
+
+    async def deliver(names):
+        """The lab's own clients keep changing routes, and a change may double a message. A loop does far more."""
+        sent = [await rig.publish(name, "proof/1") for name in names for _ in range(3)]
+        await eventually(
+            lambda: all(subscribers[name].received[each] for name in names for each in sent), "delivery", 90
+        )
+        assert max(max(each.received.values(), default=0) for each in subscribers.values()) <= 5
+        return {subscribers[name].received[each] for name in names for each in sent}
+
+    await rig.await_metric("broker_up", dict.fromkeys(BROKERS, 1), seconds=120)
+    subscribers = {name: await rig.subscribe(name, "proof/#") for name in BROKERS}
+    await rig.await_metric("topic_hop_diameter", lambda hops: hops.get("proof/#"), seconds=120)
+    await settled()
+    await deliver(BROKERS)
+
+    await asyncio.to_thread(lab.run, *lab.compose, "stop", "fra-1")
+    await settled(down=["fra-1"])
+    await deliver(BROKERS[1:])
+    await asyncio.to_thread(lab.run, *lab.compose, "start", "fra-1")
+    await settled()
+    del rig.clients._publishers[rig.brokers["fra-1"].address]
+    subscribers["fra-1"] = await rig.subscribe("fra-1", "proof/#")
+
+    await asyncio.to_thread(lab.run, "./wan", "cut", "sin")
+    await rig.await_metric("broker_up", {name: float(name[:3] != "sin") for name in BROKERS})
+    await rig.await_metric("topics_disconnected", lambda count: count[""])
+    await deliver(BROKERS[:6])
+    await asyncio.to_thread(lab.run, "./wan", "heal", "sin")
+    await rig.await_metric("broker_up", dict.fromkeys(BROKERS, 1))
+    await settled()
+    await rig.await_metric("link_up", lambda links: all(links.values()), seconds=120)
+    assert {1} in [await deliver(BROKERS) for _ in range(5)]
+    assert await rig.metric("loops") == {"": 0}
+
+    for text in files().values():
+        for panel in json.loads(text)["panels"]:
+            await assert_has_its_shape(lab, panel)
+    containers = docker("ps", "--quiet", "--filter", f"label=com.docker.compose.project={lab.project}").split()
+    await eventually(
+        lambda: (
+            docker("inspect", "--format={{.State.Health.Status}}", *containers).split() == ["healthy"] * len(SERVICES)
+        )
+    )
