@@ -4,7 +4,7 @@ from collections.abc import Container, Iterable, Iterator, Mapping
 from functools import lru_cache
 
 from bridges.address import Address
-from bridges.connection import RELAY_NEAR_SUFFIX, STATE_TOPIC, Connection, Protocol
+from bridges.connection import DROPPED, RELAY_DROPS_TOPIC, RELAY_NEAR_SUFFIX, STATE_TOPIC, Connection, Protocol
 from bridges.logins import Login
 from bridges.syntax import comment, spell
 
@@ -54,7 +54,7 @@ def relay_file(connection: Connection, owner_address: Address, user: str, logins
         _directive("user", user),
         _directive("max_queued_messages", connection.tuning.relay_queue),
         _directive("max_inflight_messages", connection.tuning.window),
-        "sys_interval 0",
+        "sys_interval 2",
     ]
     near = _bridge(connection, connection.name + RELAY_NEAR_SUFFIX, connection.peer, owner_address, logins, True)
     state = [
@@ -62,6 +62,8 @@ def relay_file(connection: Connection, owner_address: Address, user: str, logins
         _directive("notification_topic", STATE_TOPIC.format(connection.name + RELAY_NEAR_SUFFIX)),
         # Not queued, for 2.0.11 can send a queued message after later ones.
         _directive("topic", STATE_TOPIC.format(connection.name), "out", 0),
+        "# What this relay's queues have dropped.",
+        _directive('topic ""', "out", 0, DROPPED, RELAY_DROPS_TOPIC.format(connection.name)),
     ]
     far = _bridge(connection, connection.name, connection.owner, connection.peer_address, logins, True)
     return _join(

@@ -17,6 +17,8 @@ BROKER_NAME = r"\w[\w.-]{0,62}"
 NAME = re.compile(ID_PREFIX + r"(?P<owner>[^:\s]+):(?P<peer>[^:\s]+):[0-9a-f]{12}")
 RELAY_NEAR_SUFFIX = ":near"  # on the name of a relay's bridge to its owner
 STATE_TOPIC = "$SYS/broker/connection/{}/state"
+DROPPED = "$SYS/broker/publish/messages/dropped"
+RELAY_DROPS_TOPIC = OWN_ROOT + "/dropped/{}"  # a relay's DROPPED, on its owner
 PROBE_TOPIC = OWN_ROOT + "/probe/{}"
 
 

@@ -16,7 +16,15 @@ _TOPIC = re.compile(r'(?:"(?P<quoted>[^"]+)"|(?P<bare>[^ ]+)) *(?P<rest>.*)')
 # The options that bear on us. Nothing else is kept, so no password leaves the host.
 _OPTIONS = {
     *("max_queued_messages", "max_queued_bytes", "max_inflight_messages", "max_packet_size", "message_size_limit"),
-    *("max_qos", "persistence", "retain_available", "acl_file", "pid_file", "listener", "port"),
+    *("max_qos", "persistence", "retain_available", "acl_file", "pid_file", "include_dir"),
+}
+_FEATURES = {
+    "TLS": r"bridge_(cafile|capath|psk|tls_use_os_certs) ",
+    "a password": r"(remote_)?password ",
+    "a notification topic": r"notification_topic ",
+    "starting on demand": r"start_type +(lazy|once)",
+    "try_private false": r"try_private +(false|0)",
+    "no retain flag": r"bridge_outgoing_retain +(false|0)",
 }
 
 
@@ -38,7 +46,7 @@ class HandBridge:
     place: str  # file:line
     addresses: tuple[Address, ...]
     topics: tuple[TopicLine, ...]
-    secured_by: tuple[str, ...] = ()  # which of "tls" and "password" it uses
+    features: tuple[str, ...] = ()  # by the names in _FEATURES
 
 
 @dataclass(frozen=True)
@@ -58,6 +66,8 @@ def read_handwritten(
         for number, key, value in _lines(text):
             if key == "connection":
                 blocks.append((value, number, []))
+            elif key in ("listener", "port"):
+                options.setdefault("listener", value)
             elif key in _OPTIONS:
                 options[key] = value
             elif blocks:
@@ -91,17 +101,12 @@ def _lines(text: str) -> Iterator[tuple[int, str, str]]:
 
 def _bridge(name: str, place: str, lines: list[tuple[str, str]]) -> HandBridge:
     listed = [value.partition(" #")[0].split() for key, value in lines if key in ("address", "addresses")]
-    keys = {key for key, _ in lines}
-    uses = {
-        "tls": keys & {"bridge_cafile", "bridge_capath", "bridge_psk", "bridge_tls_use_os_certs"},
-        "password": keys & {"remote_password", "password"},
-    }
     return HandBridge(
         name,
         place,
         tuple(_address(each) for addresses in listed for each in addresses),
         tuple(_topic_line(found) for key, value in lines if key == "topic" and (found := _TOPIC.fullmatch(value))),
-        tuple(kind for kind, used in uses.items() if used),
+        tuple(name for name, sign in _FEATURES.items() if any(re.match(sign, " ".join(line)) for line in lines)),
     )
 
 

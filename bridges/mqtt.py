@@ -1,10 +1,9 @@
-"""The one place that touches aiomqtt."""
+"""MQTT 5 sessions, as the rest of the code needs them."""
 
 import asyncio
 import contextlib
 import logging
 import socket
-import ssl
 from collections.abc import AsyncIterator, Awaitable, Callable
 from typing import Any, TypeVar
 
@@ -16,6 +15,7 @@ from paho.mqtt.subscribeoptions import SubscribeOptions
 from bridges.access import Endpoint
 from bridges.address import Address
 from bridges.filters import OWN_ROOT
+from bridges.mqtt_client import Client
 from bridges.mqtt_message import Message
 
 MqttError = aiomqtt.MqttError
@@ -29,7 +29,7 @@ _LIBRARY_LOG = logging.Logger("aiomqtt", logging.CRITICAL)
 class Session:
     """A connected MQTT 5 client. Every call returns once the broker has acknowledged it."""
 
-    def __init__(self, client: aiomqtt.Client, failure: asyncio.Future[Exception]) -> None:
+    def __init__(self, client: Client, failure: asyncio.Future[Exception]) -> None:
         self._client = client
         self._failure = failure
 
@@ -39,9 +39,7 @@ class Session:
 
     @property
     def certificate(self) -> bytes | None:
-        """The broker's, in DER form."""
-        connection = self._client._client.socket()
-        return connection.getpeercert(binary_form=True) if isinstance(connection, ssl.SSLSocket) else None
+        return self._client.certificate
 
     async def subscribe(
         self, *filters: str, qos: int = 1, retained: bool = True, echo: bool = True, as_published: bool = True
@@ -96,20 +94,7 @@ class Session:
             _abandon(pending)
 
 
-def _watch_socket(client: aiomqtt.Client, on_close: Callable[[], None]) -> None:
-    """aiomqtt does not notice a close before CONNACK. A refusal that came just before it is heard first."""
-    loop, aiomqtts = asyncio.get_running_loop(), client._client.on_socket_close
-
-    def closed(*arguments: Any) -> None:
-        with contextlib.suppress(RuntimeError):  # the loop has ended
-            if aiomqtts:
-                aiomqtts(*arguments)
-            loop.call_soon_threadsafe(loop.call_later, 0.02, on_close)
-
-    client._client.on_socket_close = closed
-
-
-async def _enter(session: Session, client: aiomqtt.Client, address: Address) -> None:
+async def _enter(session: Session, client: Client, address: Address) -> None:
     try:
         await session._call(client.__aenter__())
     except MqttError as error:
@@ -172,7 +157,7 @@ async def connect(
     # With Mosquitto's default window of 20, most of a burst of log lines is dropped.
     properties.ReceiveMaximum = 1 if hold_seconds else 65_535
     properties.SessionExpiryInterval = hold_seconds
-    client = aiomqtt.Client(
+    client = Client(
         address.host,
         address.port,
         identifier=client_id,
@@ -188,10 +173,7 @@ async def connect(
         logger=_LIBRARY_LOG,
         socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)] if dial is None else [],
     )
-    client._client.manual_ack_set(bool(hold_seconds))
-    _watch_socket(client, lambda: fail(MqttError("the connection was lost")))
-    if dial:
-        client._client._create_socket_connection = dial  # type: ignore[method-assign]
+    client.adapt(acknowledge=not hold_seconds, dial=dial, on_close=lambda: fail(MqttError("the connection was lost")))
     session = Session(client, failure)
     watcher = None
     try:
@@ -204,6 +186,4 @@ async def connect(
         fail(MqttError("the connection was closed"))
         if watcher:
             _abandon(watcher)
-        # aiomqtt leaves the socket open after a failed or cancelled connect.
-        client._client.disconnect()
-        client._disconnected.add_done_callback(lambda done: done.cancelled() or done.exception())
+        client.abandon()

@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 
 from bridges.access import Endpoint
 from bridges.config import PROBE_QOS
-from bridges.connection import RELAY_NEAR_SUFFIX, STATE_TOPIC, Connection
+from bridges.connection import RELAY_DROPS_TOPIC, RELAY_NEAR_SUFFIX, STATE_TOPIC, Connection
 from bridges.mqtt import MqttError, connect
 
 
@@ -34,7 +34,8 @@ async def staging(
 
 
 async def clear(name: str, endpoint: Endpoint) -> None:
-    """Ends a connection's session, which would queue for ever, and deletes its retained state messages."""
+    """Ends a connection's session, which would queue for ever, and deletes what it has retained about itself."""
     async with connect(endpoint, name) as session:
-        for each in (name + RELAY_NEAR_SUFFIX, name):
-            await session.publish(STATE_TOPIC.format(each), retain=True)
+        topics = STATE_TOPIC.format(name + RELAY_NEAR_SUFFIX), RELAY_DROPS_TOPIC.format(name), STATE_TOPIC.format(name)
+        for topic in topics:
+            await session.publish(topic, retain=True)

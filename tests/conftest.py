@@ -34,7 +34,8 @@ def programs():
 
 @pytest.fixture
 async def rig(programs, caplog):
-    caplog.set_level(logging.INFO, "orchestrator")
+    for package in ("orchestrator", "bridges"):
+        caplog.set_level(logging.INFO, package)
     with Sandbox() as sandbox:
         async with Rig(sandbox, programs) as rig:
             yield rig

@@ -1,6 +1,7 @@
 """The command line. Each command imports what it needs when it runs, so that the light ones start quickly."""
 
 import asyncio
+import json
 import shlex
 import sys
 from importlib.metadata import version
@@ -9,14 +10,11 @@ from typing import Annotated, Any
 
 import typer
 
+from orchestrator.cli.options import ALGORITHMS, FleetFile, FormatOption, NewFleetFile, Offline, fleet_file
 from orchestrator.cli.output import Format, start_logging
 from orchestrator.errors import BadInputError, OperationError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-
-_ALGORITHMS = "dcmaw, grmaw, pdmaw, pdrdmaw, trmaw, gm or exact"
-FleetFile = Annotated[Path, typer.Argument(metavar="FLEET", help="The fleet file.")]
-FormatOption = Annotated[Format, typer.Option("--format", help="How to print the result.")]
 
 
 def main() -> None:
@@ -38,15 +36,22 @@ def _print_version(wanted: bool) -> None:
 def bridgewright(
     _: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
 ) -> None:
-    """Turns a fleet of stock Mosquitto brokers into one logical broker."""
+    """Turns a fleet of stock Mosquitto brokers into one logical broker.
+
+    FLEET defaults to $BRIDGEWRIGHT_FLEET, then ./fleet.yaml, then /etc/bridgewright/fleet.yaml.
+    Exit codes: 0 fine, 1 the operation or check failed, 2 bad input.
+    """
 
 
 @app.command("run")
-def run_command(fleet: FleetFile) -> None:
+def run_command(
+    fleet: FleetFile = None,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Watch and report, and change nothing.")] = False,
+) -> None:
     """Keep the brokers' bridges in step with their subscriptions, until SIGTERM. SIGHUP rereads FLEET."""
     from orchestrator.cli.run import run_daemon
 
-    asyncio.run(run_daemon(fleet))
+    asyncio.run(run_daemon(fleet_file(fleet), dry_run=dry_run))
 
 
 def _agent_option(name: str, metavar: str, text: str) -> Any:
@@ -84,40 +89,153 @@ def agent_command(
 
 @app.command("plan")
 def plan_command(
-    fleet: FleetFile,
-    offline: Annotated[bool, typer.Option("--offline", help="Contact no broker; go by `subscribes` alone.")] = False,
+    fleet: FleetFile = None,
+    offline: Offline = False,
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Write DIR/<broker>.conf for each broker.")] = None,
-    algorithm: Annotated[str | None, typer.Option(metavar="NAME", help=f"Solve afresh with {_ALGORITHMS}.")] = None,
+    html: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the plan as a web page.")] = None,
+    algorithm: Annotated[str | None, typer.Option(metavar="NAME", help=f"Solve afresh with {ALGORITHMS}.")] = None,
     output: FormatOption = Format.TEXT,
 ) -> None:
-    """Show the overlay and what it costs. Changes nothing."""
+    """Show the overlay, what it costs, and how it differs from what is live. Changes nothing."""
     from orchestrator.cli.plan import show_plan
 
-    show_plan(fleet, offline=offline, out=out, algorithm=algorithm, output=output)
+    show_plan(fleet_file(fleet), offline=offline, out=out, html=html, algorithm=algorithm, output=output)
+
+
+@app.command("apply")
+def apply_command(
+    fleet: FleetFile = None,
+    yes: Annotated[bool, typer.Option("--yes", help="Do not ask.")] = False,
+    take_over: Annotated[
+        bool, typer.Option("--take-over", help="Queue, and wait for hand-written bridges to go.")
+    ] = False,
+    output: FormatOption = Format.TEXT,
+) -> None:
+    """Show the difference, ask, do one rollout and exit."""
+    from orchestrator.cli.operate import apply
+
+    apply(fleet_file(fleet), yes=yes, take_over=take_over, output=output)
+
+
+@app.command("status")
+def status_command(
+    fleet: FleetFile = None,
+    watch: Annotated[bool, typer.Option("--watch", help="Keep it up to date.")] = False,
+    output: FormatOption = Format.TEXT,
+) -> None:
+    """Show the running daemon's brokers, links and rollout. Exits with 1 if anything needs attention."""
+    from orchestrator.cli.status import show_status
+
+    show_status(fleet_file(fleet), watch=watch, output=output)
+
+
+@app.command("trace")
+def trace_command(
+    arguments: Annotated[list[str], typer.Argument(metavar="[FLEET] TOPIC", show_default=False)],
+    source: Annotated[str, typer.Option("--from", metavar="BROKER", help="Where it is published.")],
+    offline: Offline = False,
+    output: FormatOption = Format.TEXT,
+) -> None:
+    """Show a message's path to each subscriber, or why there is none. Publishes nothing."""
+    from orchestrator.cli.diagnose import show_trace
+
+    *fleet, topic = arguments
+    if fleet[1:]:
+        raise BadInputError("trace takes one topic; put it in quotes if it has a space")
+    show_trace(fleet_file(Path(fleet[0]) if fleet else None), topic, source, offline=offline, output=output)
+
+
+@app.command("verify")
+def verify_command(
+    fleet: FleetFile = None,
+    probes: Annotated[
+        int, typer.Option(metavar="N", min=1, max=1000, help="In each direction of each connection.")
+    ] = 20,
+    output: FormatOption = Format.TEXT,
+) -> None:
+    """Send probes through the live links, on topics that no subscriber sees."""
+    from orchestrator.cli.diagnose import show_verification
+
+    show_verification(fleet_file(fleet), probes, output)
+
+
+@app.command("doctor")
+def doctor_command(fleet: FleetFile = None, output: FormatOption = Format.TEXT) -> None:
+    """Check each broker, and print the lines that would mend it."""
+    from orchestrator.cli.diagnose import show_examination
+
+    show_examination(fleet_file(fleet), output)
+
+
+@app.command("acl")
+def acl_command(
+    fleet: FleetFile = None,
+    broker: Annotated[str | None, typer.Option(metavar="NAME", help="For this one alone.")] = None,
+) -> None:
+    """Print the least that a broker's acl_file must allow."""
+    from orchestrator.cli.diagnose import show_acl
+
+    show_acl(fleet_file(fleet), broker)
+
+
+@app.command("init")
+def init_command(
+    brokers: Annotated[list[str], typer.Argument(metavar="[NAME=]HOST[:PORT][@DATACENTER]...", show_default=False)],
+    out: NewFleetFile = Path("fleet.yaml"),
+) -> None:
+    """Write a commented fleet file for these brokers."""
+    from orchestrator.cli.adopt import init
+
+    init(brokers, out)
+
+
+@app.command("import")
+def import_command(
+    configs: Annotated[
+        list[str], typer.Argument(metavar="[NAME=]CONFIG...", help="A mosquitto.conf a broker.", show_default=False)
+    ],
+    broker: Annotated[
+        list[str] | None, typer.Option(metavar="NAME=HOST:PORT", help="Where bridges dial a broker.")
+    ] = None,
+    out: NewFleetFile = Path("fleet.yaml"),
+    output: FormatOption = Format.TEXT,
+) -> None:
+    """Write a fleet file from existing configs, and report their loops and what cannot be carried over."""
+    from orchestrator.cli.adopt import import_configs
+
+    import_configs(configs, broker or [], out, output)
+
+
+@app.command("schema")
+def schema_command() -> None:
+    """Print the JSON Schema of the fleet file."""
+    from orchestrator.fleet.schema import fleet_schema
+
+    print(json.dumps(fleet_schema(), indent=2))
 
 
 @app.command("pause")
-def pause_command(fleet: FleetFile) -> None:
+def pause_command(fleet: FleetFile = None) -> None:
     """Have the daemon leave the routes as they are, even across its restarts. It still cuts a loop."""
     from orchestrator.cli.operate import set_paused
 
-    set_paused(fleet, True)
+    set_paused(fleet_file(fleet), True)
 
 
 @app.command("resume")
-def resume_command(fleet: FleetFile) -> None:
+def resume_command(fleet: FleetFile = None) -> None:
     """End a pause."""
     from orchestrator.cli.operate import set_paused
 
-    set_paused(fleet, False)
+    set_paused(fleet_file(fleet), False)
 
 
 @app.command("teardown")
-def teardown_command(fleet: FleetFile, output: FormatOption = Format.TEXT) -> None:
+def teardown_command(fleet: FleetFile = None, output: FormatOption = Format.TEXT) -> None:
     """Drain and remove every bridge, relay, session and file of ours. Stop the daemon first."""
     from orchestrator.cli.operate import tear_down
 
-    tear_down(fleet, output)
+    tear_down(fleet_file(fleet), output)
 
 
 @app.command("solve")
@@ -125,7 +243,7 @@ def solve_command(
     instance: Annotated[
         Path, typer.Argument(metavar="FILE.npz", help="Holds interest, weights and, optionally, site.")
     ],
-    algorithm: Annotated[str, typer.Option(metavar="NAME", help=f"One of {_ALGORITHMS}.")] = "dcmaw",
+    algorithm: Annotated[str, typer.Option(metavar="NAME", help=f"One of {ALGORITHMS}.")] = "dcmaw",
     polish: Annotated[float, typer.Option(metavar="SECONDS", min=0, max=1e6, help="Then search for this long.")] = 0,
     time_limit: Annotated[float, typer.Option(metavar="SECONDS", min=0, max=1e6, help="For exact.")] = 60,
     dask: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Solve DcMAW's parts on this scheduler.")] = None,

@@ -84,7 +84,7 @@ def _invitation(lab: Lab) -> str:
         "Join in from two other terminals, on gru-3 and on sin-2. Ctrl-C ends the lab.\n"
         f"  {program('mosquitto_sub')} -h 127.0.0.1 -p {lab.addresses['gru-3'].port} -v -t 'chat/#'\n"
         f"  {program('mosquitto_pub')} -h 127.0.0.1 -p {lab.addresses['sin-2'].port} -t chat/hello -m 'Hello, Brazil'\n"
-        f"Metrics: http://{lab.sandbox.listen}/metrics   Fleet file and bridge files: {lab.sandbox.directory}\n"
+        f"Status page: http://{lab.sandbox.listen}/   Fleet file: {lab.sandbox.fleet_file}\n"
     )
 
 

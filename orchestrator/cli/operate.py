@@ -1,13 +1,63 @@
-"""`bridgewright pause`, `resume` and `teardown`."""
+"""`bridgewright apply`, `pause`, `resume` and `teardown`."""
 
 import asyncio
 import logging
+import math
+import os
+import sys
+import threading
 from pathlib import Path
+from typing import Any
 
 from orchestrator.cli.output import Format, print_json
+from orchestrator.cli.signals import until_stopped
+from orchestrator.errors import OperationError
 from orchestrator.fleet.load import load_fleet
 from orchestrator.rollout.state import State
+from orchestrator.waiting import until
 from orchestrator.words import count
+
+
+def apply(path: Path, *, yes: bool, take_over: bool, output: Format) -> None:
+    from orchestrator.cli.plan import warnings
+    from orchestrator.daemon.once import apply_once
+    from orchestrator.planning.plan import Plan
+    from orchestrator.views.difference import difference_text, is_empty
+
+    result: dict[str, Any] = {"applied": False}
+
+    async def confirm(plan: Plan, change: dict[str, Any]) -> bool:
+        result["difference"] = change
+        print(
+            *warnings(plan),
+            difference_text(change),
+            sep="\n\n",
+            file=sys.stderr if output is Format.JSON else None,
+            flush=True,
+        )
+        if yes or is_empty(change) or await _is_agreed():
+            return True
+        raise OperationError("Nothing was changed.")
+
+    async def work() -> None:
+        result["applied"] = await apply_once(load_fleet(path, to_apply=True), confirm, take_over=take_over)
+
+    logging.getLogger("orchestrator.daemon.progress").setLevel(logging.ERROR)  # the difference says the same
+    if not asyncio.run(until_stopped(work())):
+        raise OperationError("Interrupted. Run this again, or start the daemon, to finish any change that had begun.")
+    if output is Format.JSON:
+        print_json(result)
+    elif result["applied"]:
+        print("Done: every new connection was seen to work.")
+
+
+async def _is_agreed() -> bool:
+    """The brokers are watched meanwhile, so the question must not block."""
+    print("Apply this? [y/N] ", end="", file=sys.stderr, flush=True)
+    answers: list[str] = []
+    threading.Thread(target=lambda: answers.append(os.read(0, 100).decode(errors="replace")), daemon=True).start()
+    await until(lambda: answers, math.inf, 0.05)
+    return answers[0].strip().lower() in ("y", "yes")
 
 
 def set_paused(path: Path, paused: bool) -> None:

@@ -3,9 +3,12 @@
 import json
 import logging
 import sys
+import textwrap
 from collections.abc import Iterable, Sequence
 from enum import StrEnum
 from typing import Any
+
+_ROWS_SHOWN = 40
 
 
 class Format(StrEnum):
@@ -24,6 +27,16 @@ def start_logging() -> None:
 
 def print_json(result: Any) -> None:
     print(json.dumps(result), flush=True)
+
+
+def wrapped(text: str) -> str:
+    indent = " " * (len(text) - len(text.lstrip()) + 2)
+    return textwrap.fill(text, 110, subsequent_indent=indent, break_long_words=False, break_on_hyphens=False)
+
+
+def shortened(header: Sequence[str], rows: Sequence[Sequence[str | float]]) -> str:
+    more = f"\n... and {len(rows) - _ROWS_SHOWN} more; --format json lists them all" if rows[_ROWS_SHOWN:] else ""
+    return table(header, rows[:_ROWS_SHOWN]) + more
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str | float]]) -> str:

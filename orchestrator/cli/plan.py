@@ -4,22 +4,23 @@ import asyncio
 import gc
 import logging
 import math
-import textwrap
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from bridges.config import OUR_MARK, broker_file
 from bridges.files import write_atomically
 from bridges.logins import Login
-from orchestrator.cli.output import Format, print_json, table
+from orchestrator.cli.output import Format, print_json, shortened, table, wrapped
 from orchestrator.cli.solve import known
 from orchestrator.errors import BadInputError, OperationError
 from orchestrator.fleet.load import load_fleet
 from orchestrator.fleet.model import Fleet, Security
 from orchestrator.planning.plan import Plan, make_plan
 from orchestrator.planning.view import View
+from orchestrator.views.difference import difference_text
+from orchestrator.views.page import page
+from orchestrator.views.summary import picture, summary
 from orchestrator.words import count, listing
 
 log = logging.getLogger(__name__)
@@ -29,31 +30,44 @@ _BASELINES = {
     "tree_per_topic": "tree per topic",
     "without_bounds": "without bounds",
 }
-_ROWS_SHOWN = 40
 _NOTICES_OF_A_KIND = 5
 
 
-def show_plan(path: Path, *, offline: bool, out: Path | None, algorithm: str | None, output: Format) -> None:
+def show_plan(
+    path: Path, *, offline: bool, out: Path | None, html: Path | None, algorithm: str | None, output: Format
+) -> None:
     gc.disable()  # a large plan is millions of small objects, none of them garbage
     fleet = load_fleet(path, to_contact=not offline)
     if algorithm:
         fleet = fleet.model_copy(update={"solver": fleet.solver.model_copy(update={"algorithm": known(algorithm)})})
     if out:
         _refuse_live_directory(fleet, out)
-    tables: dict[str, str] = {}
+    change, tables = None, dict[str, str]()
     if offline:
         plan = make_plan(fleet, View())
     else:
         from orchestrator.daemon.preview import live_plan
 
         logging.getLogger("orchestrator").setLevel(logging.ERROR)  # the plan's warnings say the same
-        plan, tables = asyncio.run(live_plan(fleet, afresh=bool(algorithm)))
+        plan, change, tables = asyncio.run(live_plan(fleet, afresh=bool(algorithm)))
     if out:
         write_files(fleet, plan, out)
+    if html:
+        _write_page(fleet, plan, html)
     if output is Format.JSON:
-        print_json(as_json(fleet, plan, tables))
+        result = summary(fleet, plan) | {"difference": change}
+        for name, broker in result["brokers"].items():
+            broker["table"] = tables.get(name)
+        print_json(result)
     else:
-        print("\n\n".join(_sections(fleet, plan, tables)))
+        print("\n\n".join([*_sections(fleet, plan, tables), *([difference_text(change)] if change else [])]))
+
+
+def _write_page(fleet: Fleet, plan: Plan, path: Path) -> None:
+    try:
+        path.write_text(page(picture(fleet, plan)), "utf-8")
+    except OSError as error:
+        raise OperationError(f"--html: {path} cannot be written: {error.strerror}") from None
 
 
 def _refuse_live_directory(fleet: Fleet, out: Path) -> None:
@@ -89,38 +103,6 @@ def _login(security: Security) -> Login:
     return Login(security.username, None, *(str(path) if path else None for path in paths))
 
 
-def as_json(fleet: Fleet, plan: Plan, tables: Mapping[str, str]) -> dict[str, Any]:
-    degrees = plan.degrees()
-    return {
-        "figures": asdict(plan.figures),
-        "lower_bound": plan.lower_bound,
-        "gap": plan.gap,
-        "baselines": {name: asdict(figures) for name, figures in plan.baselines.items()},
-        "brokers": {
-            name: {
-                "datacenter": broker.datacenter,
-                "degree": degrees[name][0],
-                "weighted_degree": degrees[name][1],
-                "table": tables.get(name),
-            }
-            for name, broker in sorted(fleet.brokers.items())
-        },
-        "links": [
-            {
-                "brokers": link.brokers,
-                "weight": link.weight,
-                "connections": [
-                    {key: getattr(each, key) for key in ("name", "owner", "peer", "mode", "outgoing", "incoming")}
-                    for each in link.connections
-                ],
-            }
-            for link in plan.links
-        ],
-        "channels": [vars(route) for route in plan.routes],
-        "warnings": [asdict(notice) for notice in plan.notices],
-    }
-
-
 def comparison(plan: Plan) -> str:
     overlays = {"this plan": plan.figures} | {_BASELINES[name]: each for name, each in plan.baselines.items()}
     return table(
@@ -149,7 +131,7 @@ def _sections(fleet: Fleet, plan: Plan, tables: Mapping[str, str]) -> Iterator[s
         links = [
             ("/".join(link.brokers), link.weight, len(link.channels), len(link.connections)) for link in plan.links
         ]
-        yield _shortened(["link", "weight", "channels", "connections"], links)
+        yield shortened(["link", "weight", "channels", "connections"], links)
         channels = [
             (
                 route.channel,
@@ -161,13 +143,13 @@ def _sections(fleet: Fleet, plan: Plan, tables: Mapping[str, str]) -> Iterator[s
             )
             for route in sorted(plan.routes, key=lambda route: -route.weighted_diameter)
         ]
-        yield _shortened(["channel", "diameter", "hops", "stretch", "feeders", "members"], channels)
+        yield shortened(["channel", "diameter", "hops", "stretch", "feeders", "members"], channels)
     else:
         yield "Nothing is routed: no broker wants what another may publish. Standing interest goes in `subscribes`."
     degrees = plan.degrees()
     brokers = [(name, each.datacenter, *degrees[name], tables.get(name, "")) for name, each in fleet.brokers.items()]
-    yield _shortened(["broker", "data center", "degree", "weighted degree", "table" if tables else ""], sorted(brokers))
-    yield from _warnings(plan)
+    yield shortened(["broker", "data center", "degree", "weighted degree", "table" if tables else ""], sorted(brokers))
+    yield from warnings(plan)
 
 
 def _verdicts(plan: Plan) -> Iterator[str]:
@@ -178,19 +160,10 @@ def _verdicts(plan: Plan) -> Iterator[str]:
         yield f"The bounds change it by {plan.figures.average_weighted_degree / free.average_weighted_degree - 1:+.0%}."
 
 
-def _shortened(header: list[str], rows: list[Any]) -> str:
-    more = f"\n... and {len(rows) - _ROWS_SHOWN} more; --format json lists them all" if rows[_ROWS_SHOWN:] else ""
-    return table(header, rows[:_ROWS_SHOWN]) + more
-
-
-def _warnings(plan: Plan) -> Iterator[str]:
+def warnings(plan: Plan) -> Iterator[str]:
     for code in dict.fromkeys(notice.code for notice in plan.notices):
         notices = [notice for notice in plan.notices if notice.code == code]
         for notice in notices[:_NOTICES_OF_A_KIND]:
-            parts = (f"warning ({code}): {notice.message}", f"  Remedy: {notice.remedy}")
-            yield "\n".join(
-                textwrap.fill(part, 110, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False)
-                for part in parts
-            )
+            yield wrapped(f"warning ({code}): {notice.message}") + "\n" + wrapped(f"  Remedy: {notice.remedy}")
         if rest := notices[_NOTICES_OF_A_KIND:]:
             yield f"... and {len(rest)} more of this kind; --format json lists them all"

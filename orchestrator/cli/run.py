@@ -3,9 +3,11 @@
 import asyncio
 import logging
 import signal
+from functools import partial
 from pathlib import Path
 
 from orchestrator.cli.signals import until_stopped
+from orchestrator.daemon.preview import rehearsing
 from orchestrator.daemon.service import running
 from orchestrator.errors import BadInputError
 from orchestrator.fleet.load import load_fleet
@@ -14,20 +16,21 @@ from orchestrator.words import listing
 log = logging.getLogger(__name__)
 
 
-async def run_daemon(path: Path) -> None:
+async def run_daemon(path: Path, *, dry_run: bool) -> None:
     reread = asyncio.Event()
     asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, reread.set)
-    await until_stopped(_serve(path, reread))
+    await until_stopped(_serve(path, reread, dry_run))
     log.info("Stopped. The brokers keep forwarding.")
 
 
-async def _serve(path: Path, reread: asyncio.Event) -> None:
-    fleet = load_fleet(path, to_apply=True)
-    async with running(fleet) as daemon:
+async def _serve(path: Path, reread: asyncio.Event, dry_run: bool) -> None:
+    load = partial(load_fleet, path, to_contact=True, to_apply=not dry_run)
+    fleet = load()
+    async with (rehearsing if dry_run else running)(fleet) as daemon:
         while await reread.wait():
             reread.clear()
             try:
-                fresh = await asyncio.to_thread(load_fleet, path, to_apply=True)
+                fresh = await asyncio.to_thread(load)
             except BadInputError as error:
                 log.error("The fleet file was reread and is bad, so the old one stays in force.\n%s", error)
                 daemon.metrics.failed("", "reread")

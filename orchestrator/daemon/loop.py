@@ -61,7 +61,7 @@ class Daemon:
         ledger, hosts = self.state.ledger, self.survey.hosts
         return (
             not self._busy
-            and self._planned == (self._next_fleet or self.survey.fleet, self._view())
+            and self._planned == (self._next_fleet or self.survey.fleet, self.view())
             and self._is_applied()
             and all(is_up(each, hosts) or self.health.written_off(each) for each in ledger.having(Phase.LIVE))
             and not any(hosts[end].connected for _, end in ledger.uncleared())
@@ -90,21 +90,26 @@ class Daemon:
         # A change that is half done is finished even while paused, for until then its messages only queue.
         if state.ledger.having(*UNDER_WAY) and self._retry.is_over(time.monotonic()):
             await self._carry_out()
-        plan = await self.replan()
+        await self.replan()
         if not paused:
             await self.stock.sweep(state.ledger)
             if missing := await self._reviver.missing(state.ledger, hosts):
                 self.progress.reasons.append(f"{listing(sorted({c.owner for c in missing}))} did not have them running")
                 await self._carry_out(missing)
-        if not self._is_applied() and self._retry.is_over(time.monotonic()):
-            await self._begin(plan, paused)
+        await self.carry_out_plan()
+
+    async def carry_out_plan(self) -> bool:
+        """Whether the brokers are as the present plan has them."""
+        state, hosts = self.state, self.survey.hosts
+        if self.plan and not self._is_applied() and self._retry.is_over(time.monotonic()):
+            await self._begin(self.plan, state.paused)
         await self._rollout().clear(self.health.missing - self.survey.fleet.brokers.keys())
         await self._note_armed()
         self.survey.forget_departed(state.ledger)
         self._busy = False
         if self._is_applied():
-            live = state.ledger.having(Phase.LIVE)
-            self.progress.applied(all(is_up(each, hosts) or self._is_excused(each) for each in live))
+            self.progress.applied(all(is_up(c, hosts) or self._is_excused(c) for c in state.ledger.having(Phase.LIVE)))
+        return self._is_applied() and not self.progress.trouble
 
     async def look(self) -> None:
         """Learns what the hosts hold, before anything is changed."""
@@ -116,10 +121,10 @@ class Daemon:
             await self.survey.answers()
             self.progress.reasons.append("the fleet file changed")
         await self.state.commit(await self.stock.adopt(self.state.ledger))
-        await self.stock.read_configs(about_to_change=self._planned != (self.survey.fleet, self._view()))
+        await self.stock.read_configs(about_to_change=self._planned != (self.survey.fleet, self.view()))
 
     async def replan(self, tidying: Tidying | None = None) -> Plan:
-        fleet, view, now = self.survey.fleet, self._view(), time.monotonic()
+        fleet, view, now = self.survey.fleet, self.view(), time.monotonic()
         before = self._planned[1] if self._planned else None
         by_clients = before is not None and self._planned == (fleet, replace(view, learned=before.learned))
         throttled, self.throttled = self.throttled, by_clients and view != before and self._allowance.is_spent(now)
@@ -143,7 +148,7 @@ class Daemon:
             self._quiet.disturb(now)
         return plan
 
-    def _view(self) -> View:
+    def view(self) -> View:
         """Without the live connections, for a change in those alone calls for no new plan."""
         return replace(
             self.survey.view(self.state.ledger),

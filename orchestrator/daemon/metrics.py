@@ -139,12 +139,12 @@ def _brokers(survey: Survey, down: Collection[str]) -> Iterator[Metric]:
         yield _gauges(name, text, "broker datacenter", zip(hosts, values, strict=True))
     dropped = CounterMetricFamily(
         f"{PREFIX}_broker_dropped_messages",
-        "Messages that the broker has dropped for any client or bridge, by its own count.",
+        "Messages that the broker or its relays have dropped, for any client or bridge.",
         labels=["broker", "datacenter"],
     )
     for labels, host in hosts.items():
         if host.traffic.dropped is not None:
-            dropped.add_metric(labels, host.traffic.dropped)
+            dropped.add_metric(labels, host.traffic.dropped + host.traffic.dropped_by_relays)
     yield dropped
     yield _gauges(
         "table_state",

@@ -6,13 +6,10 @@ import logging
 from collections.abc import AsyncIterator
 from concurrent.futures import ThreadPoolExecutor
 
-from aiohttp import web
-from prometheus_client.exposition import CONTENT_TYPE_LATEST, generate_latest
-
-from bridges.address import Address
 from bridges.agent.gateway import Gateway
 from orchestrator.daemon.loop import Daemon
 from orchestrator.daemon.survey import Survey
+from orchestrator.daemon.web import serving
 from orchestrator.errors import OperationError
 from orchestrator.fleet.model import Fleet
 from orchestrator.rollout.state import Unsaved, locked
@@ -45,8 +42,8 @@ async def opened(fleet: Fleet, *, changes_things: bool = True) -> AsyncIterator[
 @contextlib.asynccontextmanager
 async def running(fleet: Fleet) -> AsyncIterator[Daemon]:
     """Runs the daemon for as long as the block does."""
-    async with opened(fleet) as daemon, _serving(daemon, fleet.listen), task_group() as tasks:
-        log.info("Watching %s; metrics are at http://%s/metrics.", count(len(fleet.brokers), "broker"), fleet.listen)
+    async with opened(fleet) as daemon, serving(daemon), task_group() as tasks:
+        log.info("Watching %s; the status page is at http://%s/.", count(len(fleet.brokers), "broker"), fleet.listen)
         work = [
             tasks.create_task(each.run(), name=type(each).__name__)
             for each in (daemon, daemon.watchdog, daemon.measurer)
@@ -73,31 +70,3 @@ async def _gateway(fleet: Fleet, *, needed: bool) -> AsyncIterator[Gateway]:
                         f"cannot listen on {fleet.agents.listen} ({error.strerror}); change `agents.listen`"
                     ) from None
         yield gateway
-
-
-@contextlib.asynccontextmanager
-async def _serving(daemon: Daemon, address: Address) -> AsyncIterator[None]:
-    async def metrics(_: web.Request) -> web.Response:
-        return web.Response(
-            body=generate_latest(daemon.metrics.registry), headers={"Content-Type": CONTENT_TYPE_LATEST}
-        )
-
-    async def healthz(_: web.Request) -> web.Response:
-        return web.Response(text="ok\n")
-
-    async def readyz(_: web.Request) -> web.Response:
-        trouble = daemon.progress.trouble
-        return web.Response(text=f"{trouble or 'ok'}\n", status=503 if trouble else 200)
-
-    app = web.Application()
-    app.add_routes([web.get("/metrics", metrics), web.get("/healthz", healthz), web.get("/readyz", readyz)])
-    runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)
-    await runner.setup()
-    try:
-        try:
-            await web.TCPSite(runner, *address).start()
-        except OSError as error:
-            raise OperationError(f"cannot listen on {address} ({error.strerror}); change `listen`") from None
-        yield
-    finally:
-        await runner.cleanup()

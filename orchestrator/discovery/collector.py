@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Mapping
 
 from bridges import loglines
 from bridges.access import Endpoint
-from bridges.connection import ID_PREFIX, STATE_TOPIC
+from bridges.connection import DROPPED, ID_PREFIX, PROBE_TOPIC, RELAY_DROPS_TOPIC, STATE_TOPIC
 from bridges.drivers import Driver, DriverError
 from bridges.drivers.dumping import take_dump
 from bridges.filters import OWN_ROOT
@@ -22,20 +22,26 @@ from orchestrator.discovery.holding import to_hold
 from orchestrator.discovery.presence import HELLO, Presence
 from orchestrator.discovery.setup import Evidence
 from orchestrator.discovery.table import Counts, Table, TableState
-from orchestrator.discovery.traffic import DROPPED, RECEIVED, Traffic
+from orchestrator.discovery.traffic import RECEIVED, Traffic
 from orchestrator.waiting import until
 
 log = logging.getLogger(__name__)
 
 _UPTIME, _VERSION = "$SYS/broker/uptime", "$SYS/broker/version"
 _COUNTS = ("$SYS/broker/subscriptions/count", "$SYS/broker/shared_subscriptions/count")
-_NEWS = (STATE_TOPIC.format("+"), f"{OWN_ROOT}/probe/+", HELLO)
-_FILTERS = (f"{loglines.LOG_ROOT}#", _UPTIME, _VERSION, *_COUNTS, DROPPED, RECEIVED, *_NEWS)
+SYS_FILTERS = (f"{loglines.LOG_ROOT}#", _UPTIME, _VERSION, *_COUNTS, DROPPED, RECEIVED)
+_FILTERS = (*SYS_FILTERS, STATE_TOPIC.format("+"), PROBE_TOPIC.format("+"), RELAY_DROPS_TOPIC.format("+"), HELLO)
 _COUNT_WAKERS = (f"{OWN_ROOT}/wake", f"$share/bridgewright/{OWN_ROOT}/wake")
 _RECONNECT_SECONDS = 0.25, 2.0
 _REPAIR_SECONDS = 2.0, 600.0
 _LOOK_AGAIN_SECONDS = 5
 _ENTRIES_A_FILTER = 4  # a table may be this many times the limit on filters
+
+
+class Probe(asyncio.Event):
+    def __init__(self) -> None:
+        super().__init__()
+        self.arrivals: list[float] = []
 
 
 class Collector:
@@ -72,10 +78,10 @@ class Collector:
         self._counts: dict[str, int] = {}
         self._tick_open = False
         self._ticked = asyncio.Event()
-        self._mismatches = 0
+        self._mismatches = self._audited = 0
         self._expired: set[str] = set()
         self._answers: asyncio.Queue[bytes] = asyncio.Queue(maxsize=4)
-        self._probes: dict[bytes, asyncio.Event] = {}
+        self._probes: dict[bytes, Probe] = {}
 
     async def run(self) -> None:
         delay = _RECONNECT_SECONDS[0]
@@ -106,9 +112,9 @@ class Collector:
         await self.session.ping()
 
     @contextlib.contextmanager
-    def expecting(self, token: bytes) -> Iterator[asyncio.Event]:
+    def expecting(self, token: bytes) -> Iterator[Probe]:
         """An event that is set when a probe with this payload arrives here."""
-        self._probes[token] = asyncio.Event()
+        self._probes[token] = Probe()
         try:
             yield self._probes[token]
         finally:
@@ -163,9 +169,11 @@ class Collector:
         while True:
             await self._ticked.wait()
             self._ticked.clear()
-            # A count is sent only if it has changed, so only a round trip shows that the tick is over.
-            await session.ping()
-            self._audit()
+            # A count is sent only if it has changed, so only a round trip shows that the tick is over. With
+            # nothing to decide, the next tick may as well end this one.
+            if self.state is not TableState.VERIFIED or self.demand.is_lingering or self._audited != self.table.edition:
+                await session.ping()
+                self._audit()
             self.traffic.on_tick(time.monotonic())
             await self._release_expired()
             # 2.0.11 lets an unchanged count expire, and a subscription of each kind revives them.
@@ -232,7 +240,10 @@ class Collector:
         elif topic == HELLO:
             if (answer := self._presence.hear(self.name, payload)) and not self._answers.full():
                 self._answers.put_nowait(answer)
+        elif topic.startswith(RELAY_DROPS_TOPIC.format("")):
+            self.traffic.on_relay_drops(topic, payload)
         elif probe := self._probes.get(payload):
+            probe.arrivals.append(time.monotonic())
             probe.set()
 
     def _on_sys(self, topic: str, payload: bytes) -> None:
@@ -285,7 +296,7 @@ class Collector:
         unlogged = sum(held for name, held in own.items() if name in self.bridges and name not in self.table)
         counts = Counts(self._counts[_COUNTS[0]] - unlogged, self._counts[_COUNTS[1]])
         verdict = TableState.INCOMPLETE if self.evidence.lacking else self.table.audit(counts)
-        self.audits += 1
+        self.audits, self._audited = self.audits + 1, self.table.edition
         self._mismatches = 0 if verdict is TableState.VERIFIED else self._mismatches + 1
         # One tick can fall between a bridge's start and its subscribing.
         if not (self.state is TableState.VERIFIED and self._mismatches == 1):

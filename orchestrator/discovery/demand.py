@@ -46,6 +46,10 @@ class Demand:
             self._frozen = frozenset(self._filters)
         return self._frozen
 
+    @property
+    def is_lingering(self) -> bool:
+        return bool(self._missing_since)
+
     def take_arrivals(self) -> list[float]:
         """When each filter came that is new since the last call."""
         arrivals, self._arrivals = self._arrivals, []

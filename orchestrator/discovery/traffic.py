@@ -1,12 +1,16 @@
 """A broker's own counts of messages."""
 
+from bridges.connection import DROPPED
+
 RECEIVED = "$SYS/broker/publish/messages/received"
-DROPPED = "$SYS/broker/publish/messages/dropped"
+_MOST_RELAYS = 10_000
 
 
 class Traffic:
     def __init__(self) -> None:
         self.dropped: int | None = None  # since the broker started
+        self.dropped_by_relays = 0
+        self._of_relay: dict[str, int] = {}
         self.rate = 0.0  # messages received a second, between its last two ticks
         self._received: int | None = None
         self._last_tick: tuple[float, int] | None = None
@@ -16,6 +20,13 @@ class Traffic:
             self.dropped = count
         else:
             self._received = count
+
+    def on_relay_drops(self, topic: str, payload: bytes) -> None:
+        if not payload.isdigit() or len(payload) > 20:
+            self._of_relay.pop(topic, None)
+        elif topic in self._of_relay or len(self._of_relay) < _MOST_RELAYS:
+            self.dropped_by_relays += max(0, int(payload) - self._of_relay.get(topic, 0))
+            self._of_relay[topic] = int(payload)
 
     def on_tick(self, now: float) -> None:
         if self._received is not None:

@@ -74,13 +74,18 @@ Name = Annotated[str, AfterValidator(_name)]
 Datacenter = Annotated[str, AfterValidator(_label)]
 Filter = Annotated[str, AfterValidator(_filter)]
 Subscription = Annotated[str, AfterValidator(_subscription)]
-FleetPath = Annotated[Path, PlainValidator(_path), PlainSerializer(str)]
+FleetPath = Annotated[Path, PlainValidator(_path, json_schema_input_type=str), PlainSerializer(str)]
 BrokerAddress = Annotated[
-    Address, PlainValidator(lambda value: Address.parse(str(value), MQTT_PORT)), PlainSerializer(str)
+    Address,
+    PlainValidator(lambda value: Address.parse(str(value), MQTT_PORT), json_schema_input_type=str),
+    PlainSerializer(str),
 ]
 Seconds = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 Command = Annotated[
-    tuple[str, ...], BeforeValidator(lambda value: shlex.split(value) if isinstance(value, str) else value)
+    tuple[str, ...],
+    BeforeValidator(
+        lambda value: shlex.split(value) if isinstance(value, str) else value, json_schema_input_type=str | list[str]
+    ),
 ]
 
 
@@ -180,7 +185,9 @@ class Broker(Section):
     address: BrokerAddress
     addresses: Addresses = Addresses()
     security: Security | None = None
-    version: Annotated[Version, PlainValidator(_version), PlainSerializer(str)] | None = None
+    version: (
+        Annotated[Version, PlainValidator(_version, json_schema_input_type=str | float), PlainSerializer(str)] | None
+    ) = None
     subscribes: tuple[Subscription, ...] = ()
     publishes: tuple[Filter, ...] | None = None  # None: anything
     inbound: bool = True
@@ -267,7 +274,9 @@ class Limits(Section):
     changes_per_minute: Annotated[float, Field(gt=0, allow_inf_nan=False)] = 120
 
 
-ListenAddress = Annotated[Address, PlainValidator(lambda value: Address.parse(str(value))), PlainSerializer(str)]
+ListenAddress = Annotated[
+    Address, PlainValidator(lambda value: Address.parse(str(value)), json_schema_input_type=str), PlainSerializer(str)
+]
 
 
 class Agents(Section):

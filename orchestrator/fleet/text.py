@@ -1,6 +1,9 @@
 """Users' files as text, and the mistakes found in them."""
 
 import codecs
+import gzip
+import io
+import zlib
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -33,22 +36,44 @@ class FleetError(BadInputError):
         super().__init__("\n".join([*map(str, self.mistakes), summary]))
 
 
-def read_text(path: Path) -> str:
-    """UTF-8, or whatever a byte-order mark says. A code page is not guessed: it could misread a topic."""
+def read_text(path: Path, *, saved_by_spreadsheet: bool = False) -> str:
+    """UTF-8, or whatever a byte-order mark says.
+
+    Where a code page could misread a topic, none is guessed. A table's names only have to match the fleet's, so one
+    may also be in Windows-1252, or in UTF-16 without a mark, and it may be gzipped.
+    """
     try:
         with path.open("rb") as file:
             data = file.read(MAX_FILE_BYTES + 1)
-    except OSError as error:
-        raise FleetError(Mistake(path, 0, f"cannot be read: {error.strerror}; check the path")) from None
+        if saved_by_spreadsheet and data.startswith(b"\x1f\x8b"):
+            data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(MAX_FILE_BYTES + 1)
+    except (OSError, EOFError, zlib.error) as error:
+        cause = getattr(error, "strerror", None)
+        raise FleetError(
+            Mistake(path, 0, f"cannot be read: {cause}; check the path" if cause else "is a damaged gzip file")
+        ) from None
+    if data.startswith(b"PK\x03\x04"):
+        raise FleetError(Mistake(path, 0, "is a workbook or another ZIP file; save it as CSV"))
     if len(data) > MAX_FILE_BYTES:
         raise FleetError(Mistake(path, 0, f"is larger than the limit of {MAX_FILE_BYTES >> 20} MiB"))
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8-sig")
+    if saved_by_spreadsheet and encoding == "utf-8-sig":
+        encoding = _spreadsheet_encoding(data)
     try:
         text = data.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
-        offset = data.index(0) if "\0" in text else None
+        offset = max(0, data.find(0)) if "\0" in text else None
     except UnicodeDecodeError as error:
         offset = error.start
     if offset is not None:
         line = data.count(b"\n", 0, offset) + 1
         raise FleetError(Mistake(path, line, f"the byte 0x{data[offset]:02x} is not text; save the file as UTF-8"))
     return text
+
+
+def _spreadsheet_encoding(data: bytes) -> str:
+    for start, encoding in enumerate(("utf-16-be", "utf-16-le")):
+        if 4 * data[start::2].count(0) > len(data):
+            return encoding
+    return (
+        "utf-8-sig" if data.startswith(codecs.BOM_UTF8) or data.decode(errors="ignore").encode() == data else "cp1252"
+    )

@@ -1,6 +1,7 @@
 """Settings in the brokers' own configs that would lose or hold up messages."""
 
 from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
 from bridges.handwritten import Handwritten
 from bridges.version import V2_1, Version
@@ -11,9 +12,25 @@ from orchestrator.words import listing
 ENOUGH_QUEUE = 10_000
 _ENOUGH_QUEUE_BYTES = 10_000_000
 _DEFAULT_WINDOW = 20
+_LARGEST_PACKET = 268_435_455
+
+
+class Finding(NamedTuple):
+    code: str
+    brokers: list[str]
+    message: str  # with a place for the brokers
+    lines: tuple[str, ...]
 
 
 def advice(configs: Mapping[str, Handwritten], versions: Mapping[str, Version], delivery: Delivery) -> Iterator[Notice]:
+    for each in findings(configs, versions, delivery):
+        remedy = f"Set {listing(f'`{line}`' for line in each.lines)}, and restart the broker."
+        yield Notice(each.code, each.message.format(listing(each.brokers)), remedy)
+
+
+def findings(
+    configs: Mapping[str, Handwritten], versions: Mapping[str, Version], delivery: Delivery
+) -> Iterator[Finding]:
     options = {name: config.options for name, config in sorted(configs.items()) if config.whole}
 
     def number(name: str, key: str, default: int) -> int:
@@ -25,10 +42,10 @@ def advice(configs: Mapping[str, Handwritten], versions: Mapping[str, Version], 
 
     def largest_message(name: str) -> float:
         packet = number(name, "max_packet_size", 2_000_000 if versions.get(name, V2_1) >= V2_1 else 0)
-        return min(packet or float("inf"), number(name, "message_size_limit", 0) or float("inf"))
+        return min(packet or _LARGEST_PACKET, number(name, "message_size_limit", 0) or _LARGEST_PACKET)
 
     largest = max(map(largest_message, options), default=0)
-    findings = (
+    rules = (
         (
             "small-queue",
             lambda name: (
@@ -36,13 +53,13 @@ def advice(configs: Mapping[str, Handwritten], versions: Mapping[str, Version], 
                 or 0 < number(name, "max_queued_bytes", 0) < _ENOUGH_QUEUE_BYTES
             ),
             "A bridge's queue is short on {} (by default 1,000 messages), so an outage or a re-route can overflow it.",
-            "Set `max_queued_messages 100000`, raise any `max_queued_bytes`, and restart the broker.",
+            ("max_queued_messages 100000", "max_queued_bytes 0"),
         ),
         (
             "no-persistence",
             lambda name: is_off(name, "persistence", "false"),
             "A restart of {} loses what is queued there for other brokers.",
-            "Set `persistence true` and a `persistence_location`.",
+            ("persistence true", "persistence_location /var/lib/mosquitto/"),
         ),
         (
             "small-window",
@@ -50,21 +67,21 @@ def advice(configs: Mapping[str, Handwritten], versions: Mapping[str, Version], 
                 0 < number(name, "max_inflight_messages", _DEFAULT_WINDOW) <= _DEFAULT_WINDOW < delivery.window
             ),
             "With at most 20 messages in flight on {}, a link of 50 ms carries under 400 messages a second.",
-            f"Set `max_inflight_messages {delivery.window}` and restart the broker.",
+            (f"max_inflight_messages {delivery.window}",),
         ),
         (
             "low-qos",
             lambda name: number(name, "max_qos", 2) < max(1, delivery.qos) or is_off(name, "retain_available", "true"),
             "`max_qos` or `retain_available` on {} refuses what bridges send.",
-            "Remove the setting.",
+            ("max_qos 2", "retain_available true"),
         ),
         (
             "small-packets",
             lambda name: largest_message(name) < largest,
             "Other brokers accept larger messages than {}. Such a message is dropped, or blocks a 2.0 bridge.",
-            "Set the same `max_packet_size` on every broker; 2.1 has a default of 2000000, and 2.0 none.",
+            (f"max_packet_size {largest:.0f}", "message_size_limit 0"),
         ),
     )
-    for code, applies, message, remedy in findings:
+    for code, applies, message, lines in rules:
         if names := list(filter(applies, options)):
-            yield Notice(code, message.format(listing(names)), remedy)
+            yield Finding(code, names, message, lines)

@@ -51,6 +51,19 @@ def foreign_arcs(foreign: Iterable[Foreign]) -> Iterator[tuple[str, Arc]]:
                     yield topic_filter, Arc(each, peer, each.owner)
 
 
+def in_the_way(foreign: Iterable[Foreign], connections: Iterable[Connection]) -> list[Foreign]:
+    """The bridges between two of the connections' brokers that share a topic with any of them."""
+    planned = list(connections)
+    brokers, carried = (
+        {end for each in planned for end in each.ends},
+        FilterTrie(f for each in planned for f in each.filters),
+    )
+    arcs = (
+        arc for each, arc in foreign_arcs(foreign) if {arc.source, arc.target} <= brokers and carried.overlaps([each])
+    )
+    return list(dict.fromkeys(arc.bridge for arc in arcs if isinstance(arc.bridge, Foreign)))
+
+
 def _fixed_arcs(view: View) -> dict[str, list[Arc]]:
     fixed: dict[str, list[Arc]] = defaultdict(list)
     for topic_filter, arc in foreign_arcs(view.foreign):

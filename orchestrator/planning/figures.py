@@ -12,7 +12,7 @@ import numpy as np
 from orchestrator.planning.channels import Channel
 from orchestrator.planning.network import Edge, Network, Nodes, nodes_in
 from orchestrator.planning.overlay import instance_of
-from orchestrator.planning.trees import Tree, add_feeders, neighbours_of
+from orchestrator.planning.trees import Tree, add_feeders, neighbours_of, tree_over
 from orchestrator.solver import lower_bound
 from orchestrator.solver.trmaw import spanning_tree
 
@@ -95,15 +95,8 @@ def _tree_per_topic(channels: Sequence[Channel], network: Network) -> Figures:
     trees = []
     for channel in channels:
         members = list(nodes_in(channel.members))
-        tree = Tree(members[0], channel.members)
         neighbours = neighbours_of(spanning_tree(instance, np.array(members)).tolist())
-        queue = [tree.root]
-        for parent in queue:
-            children = sorted(neighbours[parent] - {tree.parent.get(parent, -1)})
-            for child in children:
-                tree.add(child, parent)
-            queue += children
-        trees.append(tree)
+        trees.append(tree_over(neighbours, members[0], channel.members))
     diameters = [diameter_of(tree, tree.core, network) for tree in trees]
     # Feeders need new links only to reach the others' trees, which one channel for each set of brokers shows.
     samples = list({channel.members | channel.feeders: index for index, channel in enumerate(channels)}.values())

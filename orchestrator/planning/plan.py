@@ -23,7 +23,7 @@ from orchestrator.planning.figures import (
 from orchestrator.planning.interest import Publishers, gather
 from orchestrator.planning.network import Network, Nodes
 from orchestrator.planning.notice import Notice
-from orchestrator.planning.routing import route
+from orchestrator.planning.routing import figures_in_use, route
 from orchestrator.planning.trees import Tree
 from orchestrator.planning.view import View
 from orchestrator.words import listing, quoted
@@ -60,6 +60,7 @@ class Plan:
     notices: tuple[Notice, ...]
     besides: tuple[Connection, ...] = ()  # frozen connections, and the canaries on cut links
     lower_bound: float | None = None  # on the average weighted degree of any overlay without outsiders
+    in_use: Figures | None = None  # of what is live, where that was asked for
 
     @property
     def gap(self) -> float | None:
@@ -121,11 +122,12 @@ def make_plan(fleet: Fleet, view: View) -> Plan:
         free = route(without_bounds(fleet), replace(view, live=()), channels, network)
         spans = [diameter_of(tree, each.members, network) for each, tree in zip(channels, free.trees, strict=True)]
         compared["without_bounds"] = figures_of(free.flows, spans, figures.channels_through_outsiders, network)
+    in_use = figures_in_use(view, channels, network) if view.tidying and view.tidying.compare else None
     is_whole = not (
         figures.channels_through_outsiders or held_back or view.down or "cut-off" in (n.code for n in notices)
     )
     least = min(least_weighted_degree(channels, network), figures.average_weighted_degree) if is_whole else None
-    return Plan(links, routes, figures, compared, tuple(sorted(set(notices))), tuple(besides), least)
+    return Plan(links, routes, figures, compared, tuple(sorted(set(notices))), tuple(besides), least, in_use)
 
 
 def _outsiders(channel: Channel, tree: Tree) -> Nodes:

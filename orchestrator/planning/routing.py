@@ -9,11 +9,12 @@ from bridges.trie import FilterTrie
 from orchestrator.fleet.model import Fleet
 from orchestrator.planning.bounds import Bounder, has_bounds
 from orchestrator.planning.channels import Channel
+from orchestrator.planning.figures import Figures, diameter_of, figures_of
 from orchestrator.planning.flows import Flow, flows_of
-from orchestrator.planning.network import Edge, Network, edge
+from orchestrator.planning.network import Edge, Network, edge, nodes_in
 from orchestrator.planning.notice import Notice
 from orchestrator.planning.overlay import solve_overlay
-from orchestrator.planning.trees import Neighbours, Tree, add_feeders, neighbours_of, span_core
+from orchestrator.planning.trees import Neighbours, Tree, add_feeders, neighbours_of, span_core, tree_over
 from orchestrator.planning.view import View
 
 Live = Mapping[Edge, Sequence[Connection]]
@@ -53,6 +54,16 @@ def route(fleet: Fleet, view: View, channels: Sequence[Channel], network: Networ
     fresh = min(_over(fresh.flows.keys(), fleet, channels, kept, network), fresh, key=lambda r: (r.excess, r.weight))
     worth_it = (fresh.excess, fresh.weight) < (extended.excess, extended.weight * (1 - view.tidying.margin) - 1e-9)
     return fresh if worth_it else extended
+
+
+def figures_in_use(view: View, channels: Sequence[Channel], network: Network) -> Figures:
+    """A channel's diameter is that among the members which its live connections join."""
+    live, diameters = by_link(view.live, network), []
+    for channel, used in zip(channels, _edges_in_use(channels, live), strict=True):
+        if root := [node for node in nodes_in(channel.members) if node in used]:
+            tree = tree_over(used, root[0], channel.members)
+            diameters.append(diameter_of(tree, channel.members & tree.nodes, network))
+    return figures_of(live.keys(), diameters, 0, network)
 
 
 def _over(

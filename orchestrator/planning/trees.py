@@ -45,6 +45,16 @@ def neighbours_of(edges: Iterable[Edge]) -> Neighbours:
     return neighbours
 
 
+def tree_over(neighbours: Neighbours, root: int, core: Nodes) -> Tree:
+    tree, queue = Tree(root, core), [root]
+    for parent in queue:
+        for child in sorted(neighbours.get(parent, ())):
+            if not tree.nodes >> child & 1:
+                tree.add(child, parent)
+                queue.append(child)
+    return tree
+
+
 def span_core(channel: Channel, overlay: Neighbours, in_use: Neighbours, network: Network) -> Tree:
     """A shortest-path tree from the most central member."""
     breadth = Counter(node for holders in channel.wants.values() for node in nodes_in(holders))

@@ -23,6 +23,7 @@ class Tidying:
 
     margin: float  # by how much a fresh overlay must be lighter than the one in use
     compact: bool = False
+    compare: bool = False  # also work out the figures of the overlay in use
     renew: frozenset[str] = frozenset()  # connections to replace even with their equals
 
 

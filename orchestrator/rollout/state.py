@@ -19,6 +19,7 @@ from orchestrator.rollout.ledger import Entry, Ledger
 
 log = logging.getLogger(__name__)
 FORMAT = 1
+TOKEN_FILE = "token"
 _PAUSED = "paused"
 
 
@@ -69,9 +70,14 @@ class State:
         except OSError as error:
             raise OperationError(f"state_dir {self.directory} cannot be written: {error.strerror}") from None
 
+    def leave_token(self, token: str) -> None:
+        """For commands to question the daemon with. A full disk must not keep the daemon from starting."""
+        with contextlib.suppress(OSError):
+            write_atomically(self.directory / TOKEN_FILE, token, 0o600, durable=False)
+
     def erase(self) -> None:
-        for kind in (_Connections, _Interest):
-            (self.directory / kind.file).unlink(missing_ok=True)
+        for name in (_Connections.file, _Interest.file, TOKEN_FILE):
+            (self.directory / name).unlink(missing_ok=True)
         shutil.rmtree(self.directory / "relays", ignore_errors=True)
 
     async def commit(self, ledger: Ledger) -> None:

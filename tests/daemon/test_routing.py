@@ -121,3 +121,15 @@ async def test_restart_mode_restarts_the_broker_to_apply(rig, version):
         assert [connection.mode for connection in rig.live()] == [Mode.RESTART]
         await rig.subscribe("b", "x")
         await rig.assert_once("a", "x")
+
+
+async def test_two_brokers_that_only_dial_out_are_relayed_by_a_third(rig, version, caplog):
+    await rig.add("a c", version, inbound=False)
+    await rig.add("b", version)
+    async with rig.running():
+        for name in "ac":
+            await rig.subscribe(name, "n/#")
+        await rig.converge()
+        assert {each.ends for each in rig.live()} == {("a", "b"), ("c", "b")}
+        await rig.assert_once("a b c", "n/1")
+    assert "'n/#' is relayed by b" in caplog.text

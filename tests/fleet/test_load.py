@@ -78,6 +78,12 @@ latency: {fra: {iad: fast}}
         ("x-a: &a [*a]\n" + BROKERS, 1, "aliases expand"),
         (b"brokers:\n  \xff", 2, "save the file as UTF-8"),
         ("latency: {fra: {iad: 92, sin: 160}}\n" + BROKERS, 1, "no round trip for (iad, sin)"),
+        (
+            "security: {username: u, password: hunter2}\n" + BROKERS,
+            1,
+            "security.password: keep the secret out of this file",
+        ),
+        ("never_link: [[fra, ams]]\n" + BROKERS, 1, "neither a broker nor a data center"),
         ("latency: none.csv\n" + BROKERS, 0, "cannot be read"),
     ],
 )

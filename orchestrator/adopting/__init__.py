@@ -1,0 +1,1 @@
+"""From broker addresses, or from existing Mosquitto configs, to a fleet file."""

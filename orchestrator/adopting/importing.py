@@ -1,0 +1,149 @@
+"""What a set of hand-written configs means as a fleet. No I/O."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from itertools import combinations
+
+from bridges.address import Address
+from bridges.filters import covers, fault, intersect, split_shared, stays_local
+from bridges.handwritten import HandBridge, Handwritten, TopicLine
+from bridges.trie import merge_overlapping
+from orchestrator.adopting.template import Draft
+from orchestrator.planning.clearance import Arc, foreign_arcs, loop_through
+from orchestrator.planning.view import Foreign
+from orchestrator.words import listing, quoted
+
+_LOOPBACK = ("localhost", "127.0.0.1", "::1")
+_MOST_CROSSINGS = 300  # filters whose pairs are looked at for loops
+_FEATURE_ADVICE = {
+    "TLS": "fill in `security.tls`",
+    "a password": "fill in `security`; no password is copied",
+    "a notification topic": "watch bridgewright_link_up instead",
+    "starting on demand": "our bridges stay connected",
+    "try_private false": "ours never echo",
+    "no retain flag": "ours keep it",
+}
+
+
+@dataclass(frozen=True)
+class Imported:
+    brokers: list[Draft]
+    share: list[str]
+    bridges: list[Foreign]
+    left_out: list[str]
+    loops: list[str]
+
+
+def interpret(configs: Mapping[str, Handwritten], addresses: Mapping[str, Address]) -> Imported:
+    """`addresses` places brokers that a bridge calls by another name, and adds those that have no config."""
+    names = list(dict.fromkeys([*configs, *addresses]))
+    ports = {name: _port(configs.get(name, Handwritten())) for name in names}
+
+    def peer_at(address: Address, owner: str) -> str:
+        others = [name for name in names if name != owner]
+        for fits in (
+            lambda name: addresses.get(name) == address,
+            lambda name: name not in addresses and name.lower() in (address.host, address.host.partition(".")[0]),
+            lambda name: address.host in _LOOPBACK and ports[name] == address.port,
+        ):
+            if len(found := list(filter(fits, others))) == 1:
+                return found[0]
+        return str(address)
+
+    bridges = [
+        Foreign(owner, tuple(peer_at(each, owner) for each in bridge.addresses), bridge)
+        for owner, config in configs.items()
+        for bridge in config.bridges
+    ]
+    wanted: dict[str, set[str]] = defaultdict(set)
+    left_out = [f"{_named(each)} {text}" for each in bridges for text in _carry(each, names, wanted)]
+    dialled = {
+        peer: address for each in bridges for peer, address in zip(each.peers, each.bridge.addresses, strict=True)
+    }
+    brokers = [
+        _draft(name, addresses.get(name) or dialled.get(name), configs.get(name, Handwritten()), wanted[name])
+        for name in names
+    ]
+    left_out += [
+        f"No bridge gives the address of {each.name}, so {each.address} is a guess; correct it."
+        for each in brokers
+        if each.name not in addresses and each.name not in dialled
+    ]
+    return Imported(
+        brokers, list(merge_overlapping(set().union(*wanted.values()))), bridges, left_out, list(_loops(bridges))
+    )
+
+
+def _port(config: Handwritten) -> int:
+    text = config.options.get("listener", "").partition(" ")[0]
+    return int(text) if text.isdecimal() and len(text) < 6 and 0 < int(text) < 65_536 else 1883
+
+
+def _draft(name: str, address: Address | None, config: Handwritten, wanted: set[str]) -> Draft:
+    try:
+        address = Address.parse(str(address or Address(name.lower(), _port(config))))
+    except ValueError:
+        address = Address("localhost", _port(config))
+    draft = Draft(name, address, name, tuple(sorted(wanted)))
+    return replace(
+        draft,
+        **{
+            key: config.options[key]
+            for key in ("include_dir", "pid_file")
+            if config.options.get(key, "").isprintable() and key in config.options
+        },
+    )  # type: ignore[arg-type]
+
+
+def _named(foreign: Foreign) -> str:
+    return f"The bridge {quoted(foreign.bridge.name)} on {foreign.owner} ({foreign.bridge.place})"
+
+
+def _carry(foreign: Foreign, names: list[str], wanted: dict[str, set[str]]) -> Iterator[str]:
+    """Makes each line standing interest of whoever receives it. Gives what is left over."""
+    bridge, peer = foreign.bridge, next(iter(foreign.peers), None)
+    if peer not in names:
+        where = f"goes to {quoted(peer)}, which is none of these brokers" if peer else "has no address"
+        yield f"{where}, so it stays hand-written. If that is a Mosquitto of yours, add --broker NAME={peer or 'ADDRESS'}."
+    for line in bridge.topics:
+        if problem := _problem(line):
+            yield problem
+        elif peer in names:
+            for receiver in [foreign.owner] * (line.direction != "out") + [peer] * (line.direction != "in"):
+                wanted[receiver].add(line.local)
+    if peer in names:
+        yield from _extras(bridge)
+
+
+def _problem(line: TopicLine) -> str | None:
+    if line.direction not in ("in", "out", "both") or fault(line.local) or fault(line.remote):
+        return f"has a topic line for {quoted(line.local)} that Mosquitto would refuse."
+    if line.local != line.remote:
+        return f"remaps {quoted(line.local)} here to {quoted(line.remote)} there. In one logical broker a topic has one name."
+    if stays_local(line.local) or split_shared(line.local)[0] is not None:
+        return f"carries {quoted(line.local)}, which never leaves a broker."
+    return None
+
+
+def _extras(bridge: HandBridge) -> Iterator[str]:
+    yield from (f"uses {feature}: {_FEATURE_ADVICE[feature]}." for feature in bridge.features)
+    if bridge.addresses[1:]:
+        yield "has fallback addresses: only the first is taken, and failover is the daemon's work."
+    if any(line.qos == 2 for line in bridge.topics):
+        yield "carries QoS 2: set `delivery: {qos: 2}` to keep that."
+
+
+def _loops(bridges: list[Foreign]) -> Iterator[str]:
+    """A bridge with several addresses uses one at a time, so the first stands for it."""
+    arcs = list(foreign_arcs(replace(each, peers=each.peers[:1]) for each in bridges))
+    filters = sorted({each for each, _ in arcs})
+    crossings = {cut for pair in combinations(filters[:_MOST_CROSSINGS], 2) if (cut := intersect(*pair))}
+    told = set()
+    for common in [*filters, *sorted(crossings.difference(filters))]:
+        carrying: list[Arc] = [arc for each, arc in arcs if covers(each, common)]
+        for way in filter(None, (loop_through(arc, carrying) for arc in carrying)):
+            if (members := frozenset(arc.bridge for arc in way)) not in told:
+                told.add(members)
+                names = listing((quoted(arc.bridge.bridge.name) for arc in way if isinstance(arc.bridge, Foreign)), 8)
+                yield f"{quoted(common)} loops {' -> '.join([way[0].source, *(arc.target for arc in way)])}, by the bridges {names}."

@@ -1,0 +1,106 @@
+"""`bridgewright trace`, `verify`, `doctor` and `acl`."""
+
+import sys
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+from orchestrator.cli.asking import ask
+from orchestrator.cli.output import Format, print_json, shortened, wrapped
+from orchestrator.errors import BadInputError
+from orchestrator.fleet.load import load_fleet
+from orchestrator.words import count, listing, quoted
+
+Json = dict[str, Any]
+
+
+def _finish(result: Json, lines: Callable[[Json], Iterator[str]], output: Format, *, passed: bool) -> None:
+    print_json(result) if output is Format.JSON else print("\n".join(lines(result)))
+    sys.exit(not passed)
+
+
+def show_trace(path: Path, topic: str, source: str, *, offline: bool, output: Format) -> None:
+    if offline:
+        from orchestrator.planning.plan import make_plan
+        from orchestrator.planning.view import View
+        from orchestrator.views.trace import Scene, trace
+
+        plan = make_plan(fleet := load_fleet(path), View())
+        result = trace(Scene(fleet, View(), plan, plan.connections), topic, source)
+    else:
+        result = ask(path, {"kind": "trace", "topic": topic, "source": source})
+    _finish(result, _trace_lines, output, passed=result["delivered"])
+
+
+def _trace_lines(result: Json) -> Iterator[str]:
+    subscribers = result["subscribers"]
+    reached = sum(not each["problem"] for each in subscribers)
+    what = f"{quoted(result['topic'])} from {result['from']}"
+    yield (
+        f"{what} reaches {reached} of {count(len(subscribers), 'broker')} with a subscriber."
+        if subscribers
+        else f"{what} has no known subscriber."
+    )
+    for each in sorted(subscribers, key=lambda each: (not each["problem"], each["latency"] or 0)):
+        yield f"\n{each['broker']}, for {listing(map(quoted, each['subscriptions']))}"
+        if path := each["path"]:
+            yield f"  {' -> '.join(path)}, round trip {each['latency']:.1f} ms" if path[1:] else "  on the same broker"
+        if each["problem"]:
+            yield wrapped(f"  NOT DELIVERED: {each['problem']}")
+    yield from (wrapped(f"Note: {note}") for note in result["notes"])
+
+
+def show_verification(path: Path, probes: int, output: Format) -> None:
+    result = ask(path, {"kind": "verify", "probes": probes})
+    _finish(result, _verification_lines, output, passed=result["passed"])
+
+
+def _verification_lines(result: Json) -> Iterator[str]:
+    directions = sorted(
+        result["directions"], key=lambda each: (-each["lost"] - each["duplicated"], each["from"], each["to"])
+    )
+    if not directions:
+        yield "No connection is live, so there is nothing to verify."
+        return
+    columns = "from", "to", "sent", "lost", "duplicated", "median_ms", "max_ms", "problem"
+    header = [column.replace("_", " ") for column in columns]
+    yield shortened(
+        header, [["" if each[column] is None else each[column] for column in columns] for each in directions]
+    )
+    totals = (f"{sum(each[name] for each in directions)} {name}" for name in ("sent", "lost", "duplicated"))
+    yield f"{'PASS' if result['passed'] else 'FAIL'}: {', '.join(totals)}. Delays include the way to and from this host."
+
+
+def show_examination(path: Path, output: Format) -> None:
+    result = ask(path, {"kind": "doctor"}, prefer_daemon=False)
+    _finish(result, _examination_lines, output, passed=result["passed"])
+
+
+def _examination_lines(result: Json) -> Iterator[str]:
+    for name, findings in result["brokers"].items():
+        yield name
+        for each in findings:
+            yield f"  {each['result'].upper() if each['result'] != 'ok' else 'ok':8}{each['check']:12}{each['text']}"
+            yield from (f"{'':26}{line}" for line in each["lines"])
+
+
+def show_acl(path: Path, broker: str | None) -> None:
+    from orchestrator.discovery.acl import least_acl
+
+    fleet = load_fleet(path)
+    if broker is not None and broker not in fleet.brokers:
+        raise BadInputError(
+            f"--broker: {quoted(broker)} is not in the fleet, which has {listing(sorted(fleet.brokers), 12)}"
+        )
+    alike: dict[str, list[str]] = {}
+    for name in [broker] if broker else sorted(fleet.brokers):
+        security = fleet.brokers[name].security
+        heading = (
+            [f"user {security.username}"]
+            if security and security.username
+            else ["# Before any `user` line, or under that of our certificate."]
+        )
+        alike.setdefault(
+            "\n".join([*heading, *(f"topic {a} {each}" for a, each in least_acl(fleet, name))]), []
+        ).append(name)
+    print("\n\n".join(f"# For {listing(names, 10)}.\n{rules}" for rules, names in alike.items()))

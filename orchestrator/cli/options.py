@@ -1,0 +1,28 @@
+"""The arguments and options that several commands share."""
+
+import os
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from orchestrator.cli.output import Format
+
+ALGORITHMS = "dcmaw, grmaw, pdmaw, pdrdmaw, trmaw, gm or exact"
+_USUAL_PLACES = Path("fleet.yaml"), Path("/etc/bridgewright/fleet.yaml")
+
+FleetFile = Annotated[
+    Path | None,
+    typer.Argument(metavar="[FLEET]", help="The fleet file; see `bridgewright --help`.", show_default=False),
+]
+FormatOption = Annotated[Format, typer.Option("--format", help="How to print the result.")]
+Offline = Annotated[bool, typer.Option("--offline", help="Contact no broker; go by `subscribes` alone.")]
+NewFleetFile = Annotated[
+    Path, typer.Option("--out", metavar="FILE", help="The fleet file to write. It must not exist.")
+]
+
+
+def fleet_file(given: Path | None) -> Path:
+    if path := given or os.environ.get("BRIDGEWRIGHT_FLEET"):
+        return Path(path)
+    return next((each for each in _USUAL_PLACES if os.path.exists(each)), _USUAL_PLACES[0])  # noqa: PTH110 (never raises)

@@ -1,0 +1,80 @@
+"""`bridgewright status`."""
+
+import contextlib
+import sys
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from orchestrator.cli.asking import request
+from orchestrator.cli.output import Format, print_json, shortened, wrapped
+from orchestrator.errors import OperationError
+from orchestrator.fleet.load import load_fleet
+from orchestrator.words import count, listing
+
+_WATCH_SECONDS = 1
+
+
+def show_status(path: Path, *, watch: bool, output: Format) -> None:
+    fleet = load_fleet(path)
+    absent = (
+        f"No daemon answers at {fleet.listen}. The brokers keep their routes; `bridgewright plan` looks without one."
+    )
+    if not watch:
+        if (status := request(fleet, "/status.json")) is None:
+            raise OperationError(absent)
+        print_json(status) if output is Format.JSON else print(status_text(status))
+        sys.exit(bool(status["attention"]))
+    shown = None
+    with contextlib.suppress(KeyboardInterrupt):
+        while True:
+            status = request(fleet, "/status.json")
+            text = status_text(status) if status else absent
+            if text != shown and output is Format.JSON:
+                print_json(status)
+            elif text != shown:
+                print("\x1b[H\x1b[2J" if sys.stdout.isatty() else "\n" * bool(shown), text, sep="", flush=True)
+            shown = text
+            time.sleep(_WATCH_SECONDS)
+
+
+def status_text(status: dict[str, Any]) -> str:
+    return "\n\n".join(_sections(status))
+
+
+def _sections(status: dict[str, Any]) -> Iterator[str]:
+    if status["attention"]:
+        yield "\n".join(
+            ["Needs attention:", *(wrapped(f"- {e['message']} {e['remedy']}") for e in status["attention"][:20])]
+        )
+    sizes = (
+        count(len(status["brokers"]), "broker"),
+        count(status["figures"]["links"], "link"),
+        count(status["channel_count"], "channel"),
+    )
+    warnings = f"; {count(len(status['warnings']), 'warning')}, which `plan` explains" * bool(status["warnings"])
+    yield f"{status['state'].capitalize()}: {', '.join(sizes)}, weighted degree {status['figures']['average_weighted_degree']:.1f}{warnings}"
+    if rollout := status["rollout"]:
+        phases = listing(f"{number} {phase}" for phase, number in rollout["connections"].items()) or "none in hand"
+        because = f", because {listing(rollout['because'])}" * bool(rollout["because"])
+        yield wrapped(f"A change has been due for {rollout['seconds']} s{because}. Connections: {phases}.")
+    brokers = sorted(
+        status["brokers"].items(), key=lambda pair: (pair[1]["up"], pair[1]["table"] != "incomplete", pair[0])
+    )
+    yield shortened(
+        ["broker", "data center", "version", "state", "table", "filters", "links"],
+        [
+            (name, b["datacenter"], b["version"] or "", _state(b), b["table"], b["filters"], b["degree"])
+            for name, b in brokers
+        ],
+    )
+    if links := sorted(status["links"], key=lambda link: link["up"]):
+        rows = [
+            ("/".join(k["brokers"]), "up" if k["up"] else "DOWN", k["weight"] or "", k["connections"]) for k in links
+        ]
+        yield shortened(["link", "state", "weight", "connections"], rows)
+
+
+def _state(broker: dict[str, Any]) -> str:
+    return ("up" if broker["up"] else "OUT OF REACH") + ", routed around" * broker["routed_around"]

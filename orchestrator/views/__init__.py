@@ -1,0 +1,1 @@
+"""What the operator is shown: pure functions from plans and connections to data and pages."""

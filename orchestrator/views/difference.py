@@ -1,0 +1,72 @@
+"""What a plan would change in what is live."""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import asdict
+
+from bridges.connection import Connection
+from orchestrator.planning.plan import Plan
+from orchestrator.views.summary import Json
+from orchestrator.words import count, listing, quoted
+
+_LINES_SHOWN = 40
+
+
+def difference(live: Collection[Connection], plan: Plan) -> Json:
+    before, after = _carried(live), _carried(plan.connections)
+    links_before, links_after = ({tuple(sorted(hop)) for hop in each} for each in (before, after))
+    return {
+        "connections_started": len(set(plan.connections).difference(live)),
+        "connections_stopped": len(set(live).difference(plan.connections)),
+        "links_added": sorted(links_after - links_before),
+        "links_removed": sorted(links_before - links_after),
+        "filters": [
+            {"from": hop[0], "to": hop[1], "added": sorted(now - then), "removed": sorted(then - now)}
+            for hop in sorted(before.keys() | after.keys())
+            if (then := before.get(hop, set())) != (now := after.get(hop, set()))
+        ],
+        "before": asdict(plan.in_use or plan.figures),
+        "after": asdict(plan.figures),
+    }
+
+
+def is_empty(change: Json) -> bool:
+    return not change["connections_started"] and not change["connections_stopped"]
+
+
+def difference_text(change: Json) -> str:
+    if is_empty(change):
+        return "The brokers are as planned; there is nothing to change."
+    started, stopped = (count(change[f"connections_{verb}"], "connection") for verb in ("started", "stopped"))
+    lines = list(_changes(change))
+    lines[_LINES_SHOWN:] = [f"... and {len(lines) - _LINES_SHOWN} more; --format json lists them all"] * (
+        len(lines) > _LINES_SHOWN
+    )
+    figures = (
+        f"{label} {change['before'][name]:.1f} -> {change['after'][name]:.1f}"
+        for label, name in (
+            ("weighted degree", "average_weighted_degree"),
+            ("topic diameter", "average_weighted_diameter"),
+        )
+    )
+    return "\n  ".join(
+        [f"Against what is live, this starts {started} and stops {stopped}:", *lines, "; ".join(figures)]
+    )
+
+
+def _changes(change: Json) -> Iterator[str]:
+    for sign, name in (("+", "links_added"), ("-", "links_removed")):
+        yield from (f"{sign} link {one}/{other}" for one, other in change[name])
+    for hop in change["filters"]:
+        for sign, name in (("+", "added"), ("-", "removed")):
+            if hop[name]:
+                yield f"{sign} {hop['from']} -> {hop['to']}  {listing(map(quoted, hop[name]))}"
+
+
+def _carried(connections: Iterable[Connection]) -> dict[tuple[str, str], set[str]]:
+    carried = defaultdict(set)
+    for connection in connections:
+        for source in connection.ends:
+            if filters := connection.leaving(source):
+                carried[source, connection.other_end(source)].update(filters)
+    return carried

@@ -1,0 +1,127 @@
+"""Where a message goes, and why it does not go elsewhere."""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field
+from itertools import pairwise, product
+
+from bridges.connection import Connection
+from bridges.filters import covers, fault, split_shared, stays_local
+from orchestrator.errors import BadInputError
+from orchestrator.fleet.model import Fleet
+from orchestrator.planning.network import Network
+from orchestrator.planning.notice import Notice
+from orchestrator.planning.plan import Plan
+from orchestrator.planning.view import View
+from orchestrator.views.summary import Json
+from orchestrator.words import listing, quoted
+
+
+@dataclass(frozen=True)
+class Scene:
+    """The fleet as a message would meet it now. An offline plan has nothing down, ignored or waiting."""
+
+    fleet: Fleet
+    view: View
+    plan: Plan
+    connections: Collection[Connection]
+    down: Collection[Connection] = ()
+    blind_spots: Mapping[str, str] = field(default_factory=dict)  # why a broker's subscribers may not be known
+    waiting_for: Collection[str] = ()
+
+
+def trace(scene: Scene, topic: str, source: str) -> Json:
+    fleet, network = scene.fleet, Network(scene.fleet, View(round_trips=scene.view.round_trips))
+    _check(fleet, topic, source)
+    paths = _paths(scene.connections, topic, source)
+    subscribers = []
+    for name, broker in sorted(fleet.brokers.items()):
+        own = {*broker.subscribes, *scene.view.learned.get(name, ())}
+        if not (matching := sorted(each for each in own if matches(each, topic))):
+            continue
+        hops = paths.get(name)
+        path = [source, *(target for _, target in hops)] if hops is not None else None
+        nodes = [network.node[each] for each in path or () if each in network.node]
+        subscribers.append(
+            {
+                "broker": name,
+                "subscriptions": matching[:10],
+                "path": path,
+                "latency": sum(network.weight[u][v] for u, v in pairwise(nodes)) if path else None,
+                "problem": _broken_hop(hops, scene) if hops is not None else _why_not(scene, topic, source, name),
+            }
+        )
+    known = {each["broker"] for each in subscribers}
+    return {
+        "topic": topic,
+        "from": source,
+        "subscribers": subscribers,
+        "notes": [text for name, text in sorted(scene.blind_spots.items()) if name not in known],
+        "delivered": bool(subscribers) and not any(each["problem"] for each in subscribers),
+    }
+
+
+def _check(fleet: Fleet, topic: str, source: str) -> None:
+    if source not in fleet.brokers:
+        raise BadInputError(
+            f"--from: {quoted(source)} is no broker of the fleet, which has {listing(sorted(fleet.brokers), 12)}"
+        )
+    if problem := fault(topic) or ("a topic has no wildcards" if {"+", "#"} & set(topic) else None):
+        raise BadInputError(f"TOPIC: {quoted(topic)} will not do; {problem}")
+
+
+def matches(subscription: str, topic: str) -> bool:
+    topic_filter = split_shared(subscription)[1]
+    return bool(topic_filter) and covers(topic_filter, topic)
+
+
+def _paths(connections: Iterable[Connection], topic: str, source: str) -> dict[str, list[tuple[Connection, str]]]:
+    leaving = defaultdict(list)
+    for connection in connections:
+        for end in connection.ends:
+            if any(covers(each, topic) for each in connection.leaving(end)):
+                leaving[end].append(connection)
+    paths: dict[str, list[tuple[Connection, str]]] = {source: []}
+    queue = [source]
+    for broker in queue:
+        for connection in leaving[broker]:
+            if (target := connection.other_end(broker)) not in paths:
+                paths[target] = [*paths[broker], (connection, target)]
+                queue.append(target)
+    return paths
+
+
+def _broken_hop(hops: list[tuple[Connection, str]], scene: Scene) -> str | None:
+    for connection, target in hops:
+        if connection in scene.down:
+            return f"the link from {connection.other_end(target)} to {target} is down; QoS 1 messages queue before it"
+    return None
+
+
+def _why_not(scene: Scene, topic: str, source: str, target: str) -> str:
+    fleet = scene.fleet
+    entries, publishes = (
+        [share for share in fleet.share if covers(share.filter, topic)],
+        fleet.brokers[source].publishes,
+    )
+    if stays_local(topic):
+        return "such topics never leave a broker"
+    if not entries:
+        return "the topic is outside the `share` list"
+    for share, name in product(entries, (source, target)):
+        if not share.allows(fleet.brokers[name]):
+            return f"{quoted(share.filter)} must stay in {listing(sorted(share.datacenters or ()))}, and {name} is elsewhere"
+    if publishes is not None and not any(covers(each, topic) for each in publishes):
+        return f"the topic is not in the `publishes` of {source}"
+    if absent := sorted(scene.view.absent & {source, target}):
+        return f"{absent[0]} has not been reached, so it has no routes"
+    if target in _paths(scene.plan.connections, topic, source):
+        return "its route is planned but not in place: " + (listing(scene.waiting_for) or "it has not been applied yet")
+    notice = next((each for each in scene.plan.notices if _explains(each, topic, target)), None)
+    return f"{notice.message} {notice.remedy}" if notice else "it has no route yet; changes are being batched"
+
+
+def _explains(notice: Notice, topic: str, target: str) -> bool:
+    if notice.severed:
+        return covers(notice.severed, topic)
+    return notice.code in ("residency", "unspellable") and f" on {target} " in notice.message
