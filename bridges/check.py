@@ -8,9 +8,10 @@ from bridges.broker_config import INCLUDE_DIR, BrokerConfig
 from bridges.connection import Connection
 from bridges.readback import ConfigError, read_connections
 
-# On its way out `--test-config` overwrites the persistence file and deletes the pid file, as a broker that
-# shuts down would. So it is only ever shown copies, without the lines that make it touch anything.
+# On its way out `--test-config` overwrites the persistence file and deletes the pid file and Unix sockets, as a
+# broker that shuts down would. So it is only ever shown copies, without the lines that make it touch anything.
 _SIDE_EFFECTS = re.compile(r"^ *(persistence|pid_file|log_dest)\w* .*$", re.MULTILINE)
+_UNIX_LISTENER = re.compile(r"^ *listener +0+ .*$", re.MULTILINE)
 
 
 def check_meaning(text: str, connections: Collection[Connection]) -> None:
@@ -35,7 +36,10 @@ class SyntaxTrial:
             return f"include_dir {directory}"
 
         texts[scratch / "main.conf"] = INCLUDE_DIR.sub(copy_directory, config.text)
-        self.files = {path: _SIDE_EFFECTS.sub("#", text) for path, text in texts.items()}
+        self.files = {
+            path: _UNIX_LISTENER.sub(f"listener 0 {scratch}/socket", _SIDE_EFFECTS.sub("#", text))
+            for path, text in texts.items()
+        }
         self.arguments = ("--test-config", "-c", str(scratch / "main.conf"))
 
     def judge(self, status: int, output: bytes) -> None:

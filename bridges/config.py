@@ -62,13 +62,18 @@ def relay_file(connection: Connection, owner_address: Address, user: str, logins
         _directive("notification_topic", STATE_TOPIC.format(connection.name + RELAY_NEAR_SUFFIX)),
         # Not queued, for 2.0.11 can send a queued message after later ones.
         _directive("topic", STATE_TOPIC.format(connection.name), "out", 0),
-        "# What this relay's queues have dropped.",
-        _directive('topic ""', "out", 0, DROPPED, RELAY_DROPS_TOPIC.format(connection.name)),
+    ]
+    drops = [
+        "# What this relay's queues have dropped. Both ends are told, for one is down when a queue fills.",
+        f"topic {drops_line(connection.name)}",
     ]
     far = _bridge(connection, connection.name, connection.owner, connection.peer_address, logins, True)
-    return _join(
-        [_header(f"A relay for {connection.owner}"), broker, [*_explanation(connection), *far], [*near, *state]]
-    )
+    header = _header(f"A relay for {connection.owner}")
+    return _join([header, broker, [*_explanation(connection), *far, *drops], [*near, *state, *drops]])
+
+
+def drops_line(name: str) -> str:
+    return _directive('""', "out", 0, DROPPED, RELAY_DROPS_TOPIC.format(name))
 
 
 def _header(title: str) -> list[str]:

@@ -18,7 +18,7 @@ NAME = re.compile(ID_PREFIX + r"(?P<owner>[^:\s]+):(?P<peer>[^:\s]+):[0-9a-f]{12
 RELAY_NEAR_SUFFIX = ":near"  # on the name of a relay's bridge to its owner
 STATE_TOPIC = "$SYS/broker/connection/{}/state"
 DROPPED = "$SYS/broker/publish/messages/dropped"
-RELAY_DROPS_TOPIC = OWN_ROOT + "/dropped/{}"  # a relay's DROPPED, on its owner
+RELAY_DROPS_TOPIC = OWN_ROOT + "/dropped/{}"  # a relay's DROPPED, on both ends
 PROBE_TOPIC = OWN_ROOT + "/probe/{}"
 
 

@@ -60,7 +60,8 @@ class Handwritten:
 def read_handwritten(
     files: Mapping[Path, str], read_file: Callable[[Path], str] | None = None, *, whole: bool
 ) -> Handwritten:
-    options, bridges = {}, []
+    options: dict[str, str] = {}
+    bridges = []
     for path, text in files.items():
         blocks: list[tuple[str, int, list[tuple[str, str]]]] = []
         for number, key, value in _lines(text):

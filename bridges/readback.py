@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 
 from bridges.address import Address
-from bridges.config import PROTOCOL_SETTINGS, TUNING_COMMENT
+from bridges.config import PROTOCOL_SETTINGS, TUNING_COMMENT, drops_line
 from bridges.connection import NAME, PROBE_TOPIC, RELAY_NEAR_SUFFIX, Connection, Mode, Protocol, Tuning
 from bridges.filters import fault
 
@@ -46,6 +46,8 @@ def _connection(name: str, block: dict[str, list[str]], mode: Mode) -> Connectio
         raise ConfigError(f"connection {name!r} is not one of ours")
     outgoing, incoming = [], []
     for line in block["topic"]:
+        if mode is Mode.RELAY and line == drops_line(name):
+            continue
         found = _TOPIC.fullmatch(line)
         topic_filter = (found["quoted"] or found["bare"]) if found else ""
         if not found or fault(topic_filter):

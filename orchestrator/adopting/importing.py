@@ -86,14 +86,10 @@ def _draft(name: str, address: Address | None, config: Handwritten, wanted: set[
     except ValueError:
         address = Address("localhost", _port(config))
     draft = Draft(name, address, name, tuple(sorted(wanted)))
+    given = {key: value for key, value in config.options.items() if value.isprintable()}
     return replace(
-        draft,
-        **{
-            key: config.options[key]
-            for key in ("include_dir", "pid_file")
-            if config.options.get(key, "").isprintable() and key in config.options
-        },
-    )  # type: ignore[arg-type]
+        draft, include_dir=given.get("include_dir", draft.include_dir), pid_file=given.get("pid_file", draft.pid_file)
+    )
 
 
 def _named(foreign: Foreign) -> str:
@@ -105,7 +101,8 @@ def _carry(foreign: Foreign, names: list[str], wanted: dict[str, set[str]]) -> I
     bridge, peer = foreign.bridge, next(iter(foreign.peers), None)
     if peer not in names:
         where = f"goes to {quoted(peer)}, which is none of these brokers" if peer else "has no address"
-        yield f"{where}, so it stays hand-written. If that is a Mosquitto of yours, add --broker NAME={peer or 'ADDRESS'}."
+        advice = f" If that is a Mosquitto of yours, add --broker NAME={peer}." * bool(peer and peer.isprintable())
+        yield f"{where}, so it stays hand-written.{advice}"
     for line in bridge.topics:
         if problem := _problem(line):
             yield problem
@@ -120,7 +117,7 @@ def _problem(line: TopicLine) -> str | None:
     if line.direction not in ("in", "out", "both") or fault(line.local) or fault(line.remote):
         return f"has a topic line for {quoted(line.local)} that Mosquitto would refuse."
     if line.local != line.remote:
-        return f"remaps {quoted(line.local)} here to {quoted(line.remote)} there. In one logical broker a topic has one name."
+        return f"remaps {quoted(line.local)} here to {quoted(line.remote)} there; in a fleet a topic has one name."
     if stays_local(line.local) or split_shared(line.local)[0] is not None:
         return f"carries {quoted(line.local)}, which never leaves a broker."
     return None
@@ -146,4 +143,5 @@ def _loops(bridges: list[Foreign]) -> Iterator[str]:
             if (members := frozenset(arc.bridge for arc in way)) not in told:
                 told.add(members)
                 names = listing((quoted(arc.bridge.bridge.name) for arc in way if isinstance(arc.bridge, Foreign)), 8)
-                yield f"{quoted(common)} loops {' -> '.join([way[0].source, *(arc.target for arc in way)])}, by the bridges {names}."
+                path = " -> ".join([way[0].source, *(arc.target for arc in way)])
+                yield f"{quoted(common)} loops {path}, by the bridges {names}."

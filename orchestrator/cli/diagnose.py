@@ -68,7 +68,8 @@ def _verification_lines(result: Json) -> Iterator[str]:
         header, [["" if each[column] is None else each[column] for column in columns] for each in directions]
     )
     totals = (f"{sum(each[name] for each in directions)} {name}" for name in ("sent", "lost", "duplicated"))
-    yield f"{'PASS' if result['passed'] else 'FAIL'}: {', '.join(totals)}. Delays include the way to and from this host."
+    verdict = "PASS" if result["passed"] else "FAIL"
+    yield f"{verdict}: {', '.join(totals)}. Delays include the way to and from this host."
 
 
 def show_examination(path: Path, output: Format) -> None:

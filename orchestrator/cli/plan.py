@@ -55,10 +55,10 @@ def show_plan(
     if html:
         _write_page(fleet, plan, html)
     if output is Format.JSON:
-        result = summary(fleet, plan) | {"difference": change}
+        result = summary(fleet, plan)
         for name, broker in result["brokers"].items():
             broker["table"] = tables.get(name)
-        print_json(result)
+        print_json(result | {"difference": change})
     else:
         print("\n\n".join([*_sections(fleet, plan, tables), *([difference_text(change)] if change else [])]))
 

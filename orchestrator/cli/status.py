@@ -54,7 +54,8 @@ def _sections(status: dict[str, Any]) -> Iterator[str]:
         count(status["channel_count"], "channel"),
     )
     warnings = f"; {count(len(status['warnings']), 'warning')}, which `plan` explains" * bool(status["warnings"])
-    yield f"{status['state'].capitalize()}: {', '.join(sizes)}, weighted degree {status['figures']['average_weighted_degree']:.1f}{warnings}"
+    degree = status["figures"]["average_weighted_degree"]
+    yield f"{status['state'].capitalize()}: {', '.join(sizes)}, weighted degree {degree:.1f}{warnings}"
     if rollout := status["rollout"]:
         phases = listing(f"{number} {phase}" for phase, number in rollout["connections"].items()) or "none in hand"
         because = f", because {listing(rollout['because'])}" * bool(rollout["because"])
@@ -77,4 +78,4 @@ def _sections(status: dict[str, Any]) -> Iterator[str]:
 
 
 def _state(broker: dict[str, Any]) -> str:
-    return ("up" if broker["up"] else "OUT OF REACH") + ", routed around" * broker["routed_around"]
+    return ("up" if broker["up"] else "OUT OF REACH") + ", routed around" * bool(broker["routed_around"])

@@ -12,6 +12,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from orchestrator.daemon.survey import Survey
+from orchestrator.discovery.collector import Collector as Host
 from orchestrator.discovery.table import TableState
 from orchestrator.planning.plan import Plan
 from orchestrator.rollout.probes import Hosts, is_up
@@ -142,9 +143,10 @@ def _brokers(survey: Survey, down: Collection[str]) -> Iterator[Metric]:
         "Messages that the broker or its relays have dropped, for any client or bridge.",
         labels=["broker", "datacenter"],
     )
+    by_relays = _dropped_by_relays(hosts.values())
     for labels, host in hosts.items():
         if host.traffic.dropped is not None:
-            dropped.add_metric(labels, host.traffic.dropped + host.traffic.dropped_by_relays)
+            dropped.add_metric(labels, host.traffic.dropped + by_relays[host.name])
     yield dropped
     yield _gauges(
         "table_state",
@@ -152,6 +154,17 @@ def _brokers(survey: Survey, down: Collection[str]) -> Iterator[Metric]:
         "broker datacenter state",
         (((*labels, state), host.state is state) for labels, host in hosts.items() for state in TableState),
     )
+
+
+def _dropped_by_relays(hosts: Iterable[Host]) -> collections.Counter[str]:
+    """By owner. A relay tells both of its ends, and the one that has been up has heard the most."""
+    by_ends, by_owner = collections.Counter[tuple[str, str]](), collections.Counter[str]()
+    for host in hosts:
+        for ends, number in host.traffic.dropped_by_relays.items():
+            by_ends[ends] = max(by_ends[ends], number)
+    for (owner, _), number in by_ends.items():
+        by_owner[owner] += number
+    return by_owner
 
 
 def _degrees(plan: Plan, survey: Survey) -> Iterator[Metric]:

@@ -16,7 +16,8 @@ class BridgeStates(UserDict[str, bool]):
         self.armed: set[str] = set()  # were there during a reload, and have not been down since
         self.timed_out: set[str] = set()  # went down after a long silence
         self._said: dict[str, bool] = {}
-        self.reloads = 0
+        self.reloads = 0  # ours count twice: when signalled, and when logged
+        self.logged_reloads = 0
         self.foreign_news = 0
 
     def on_state(self, said_of: str, payload: bytes) -> None:
@@ -44,6 +45,7 @@ class BridgeStates(UserDict[str, bool]):
 
     def on_event(self, event: loglines.Event) -> None:
         if isinstance(event, loglines.Reloaded):
+            self.logged_reloads += 1
             self.on_reload()
         elif isinstance(event, loglines.Disconnected) and event.timed_out:
             self.timed_out.update(client for client in event.clients if client in self)

@@ -1,6 +1,8 @@
 """A broker's own counts of messages."""
 
-from bridges.connection import DROPPED
+from collections import Counter
+
+from bridges.connection import DROPPED, NAME
 
 RECEIVED = "$SYS/broker/publish/messages/received"
 _MOST_RELAYS = 10_000
@@ -9,7 +11,7 @@ _MOST_RELAYS = 10_000
 class Traffic:
     def __init__(self) -> None:
         self.dropped: int | None = None  # since the broker started
-        self.dropped_by_relays = 0
+        self.dropped_by_relays: Counter[tuple[str, str]] = Counter()  # by owner and peer
         self._of_relay: dict[str, int] = {}
         self.rate = 0.0  # messages received a second, between its last two ticks
         self._received: int | None = None
@@ -22,10 +24,11 @@ class Traffic:
             self._received = count
 
     def on_relay_drops(self, topic: str, payload: bytes) -> None:
-        if not payload.isdigit() or len(payload) > 20:
+        name = NAME.fullmatch(topic.rpartition("/")[2])
+        if not name or not payload.isdigit() or len(payload) > 20:
             self._of_relay.pop(topic, None)
-        elif topic in self._of_relay or len(self._of_relay) < _MOST_RELAYS:
-            self.dropped_by_relays += max(0, int(payload) - self._of_relay.get(topic, 0))
+        elif topic in self._of_relay or max(len(self._of_relay), len(self.dropped_by_relays)) < _MOST_RELAYS:
+            self.dropped_by_relays[name["owner"], name["peer"]] += max(0, int(payload) - self._of_relay.get(topic, 0))
             self._of_relay[topic] = int(payload)
 
     def on_tick(self, now: float) -> None:

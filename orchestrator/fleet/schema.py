@@ -26,7 +26,7 @@ MEANINGS = {
     "brokers.*.security": "As `security`, in place of the fleet's.",
     "brokers.*.version": "2.0 or 2.1, for offline plans, which assume 2.1. Otherwise it is read from the broker.",
     "brokers.*.subscribes": "Standing interest, beside what is learned.",
-    "brokers.*.publishes": "All that its clients publish for other brokers. By default anything; [] for a pure consumer.",
+    "brokers.*.publishes": "What its clients publish for others. By default anything; [] for a pure consumer.",
     "brokers.*.inbound": "False if no broker can dial it.",
     "brokers.*.max_degree": "In place of `bounds.degree`.",
     "brokers.*.apply": "How its bridges are changed. Offline plans do not need it.",
@@ -34,7 +34,7 @@ MEANINGS = {
     "brokers.*.apply.mode": "reload, relay or restart. By default reload on 2.1 and relay on 2.0.",
     "brokers.*.apply.include_dir": "local, docker: a directory that the broker includes.",
     "brokers.*.apply.pid_file": "local: the broker's pid_file.",
-    "brokers.*.apply.stdout": "local: the file of the broker's standard output, in which older subscriptions are found.",
+    "brokers.*.apply.stdout": "local: the file of its standard output, where older subscriptions are found.",
     "brokers.*.apply.mosquitto": "local: the program for relays and checks, if it is not on PATH.",
     "brokers.*.apply.restart_command": "local: for restart mode.",
     "brokers.*.apply.container": "docker: the container's name.",
@@ -85,7 +85,7 @@ MEANINGS = {
     "limits.filters": "Distinct filters on one broker. Past it, the broker is sent all that is shared.",
     "limits.levels": "Levels of a filter.",
     "limits.filter_bytes": "Bytes of a filter.",
-    "limits.changes_per_minute": "Changes that clients may cause, after a burst of 15 seconds' worth. A long file counts as several.",
+    "limits.changes_per_minute": "Changes that clients may cause, in bursts of 15 s. Long files count as several.",
     "max_topic_labels": "The most channels that get metrics of their own.",
 }
 _CELL = {"type": ["number", "string", "null"]}

@@ -13,6 +13,7 @@ from orchestrator.fleet.text import FleetError, Mistake
 from orchestrator.words import listing, quoted
 
 MAX_CELLS = 2_000_000
+NO_DATA = {"", "-", "\u2013", "\u2014", "n/a", "na", "null", "none", "nan"}
 _TITLE_ROWS = 10
 _NUMERIC = re.compile(r"[$€£<>~ ]*[-+]?[\d.,][\d.,' e+-]*(ms|s|us|μs|msec|[$€£])?")
 _HEADINGS = {
@@ -47,10 +48,8 @@ def read_table(path: Path, text: str) -> Table:
     if text.lstrip().startswith(("{", "[")):
         return Table(_from_json(path, text))
     if text.startswith("topology E2EGraph"):  # p2psim's
-        lines = enumerate(text.split("\n"), 1)
-        return Table(
-            [Cell(*found.groups(), line=n) for n, each in lines if (found := re.match(r"(\d+),(\d+) (\S+)", each))]
-        )  # type: ignore[misc]
+        pairs = enumerate((re.match(r"(\d+),(\d+) (\S+)", line) for line in text.split("\n")), 1)
+        return Table([Cell(found[1], found[2], found[3], line) for line, found in pairs if found])
     delimiter = max(("\t", ";", ",", "|", " "), key=lambda each: _regularity(text, each))
     try:
         rows = _rows(text, delimiter)
@@ -208,6 +207,3 @@ def _from_pairs(path: Path, rows: Rows) -> list[Cell]:
         for line, row in body
         if row[ends[1]]
     ]
-
-
-NO_DATA = {"", "-", "\u2013", "\u2014", "n/a", "na", "null", "none", "nan"}

@@ -26,7 +26,8 @@ async def installed_on(hosts: Iterable[Collector]) -> dict[str, list[Connection]
         try:
             found = await host.driver.installed() if host.driver else []
         except DriverError as error:
-            log.warning("The bridges of %s could not be read: %s.", host.name, error)
+            if host.connected:  # otherwise its absence has been reported
+                log.warning("The bridges of %s could not be read: %s.", host.name, error)
             return {}
         return {host.name: found}
 

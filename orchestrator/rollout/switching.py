@@ -4,7 +4,7 @@ import asyncio
 import time
 from collections.abc import Collection, Iterable
 
-from bridges.connection import Connection, Mode
+from bridges.connection import STATE_TOPIC, Connection, Mode
 from bridges.drivers import Driver, DriverError
 from orchestrator.discovery.collector import Collector
 from orchestrator.waiting import all_of, until
@@ -74,14 +74,18 @@ async def stop(owner: Collector, going: Collection[Connection], running: Collect
 async def unload(owner: Collector, names: Collection[str]) -> None:
     """Reloads until the named bridges, which have left the owner's file, have left the broker as well."""
     # Of the bridges that one reload should remove, Mosquitto 2.1 skips up to half.
-    for _ in range(len(names).bit_length()):
+    needed, logged = len(names).bit_length(), owner.bridges.logged_reloads
+    for done in range(1, needed + _EXTRA_RELOADS + 1):
         await _reload(owner)
-    for _ in range(_EXTRA_RELOADS):
-        if not any(map(owner.bridges.get, names)):
+        if done >= needed and not any(map(owner.bridges.get, names)):
             return
-        await asyncio.sleep(0.1)
-        await _reload(owner)
-    raise DriverError("a bridge that has left its file still runs after several reloads; check apply.pid_file")
+    # A removed bridge says so by its will, which access rules may refuse. Then the broker's log is the evidence.
+    if owner.bridges.logged_reloads - logged < needed + _EXTRA_RELOADS:
+        raise DriverError(
+            "a bridge that has left its file was not seen to stop; check apply.pid_file, "
+            "and that the broker has `log_type information`"
+        )
+    await all_of(owner.session.publish(STATE_TOPIC.format(name), b"0", retain=True) for name in names)
 
 
 async def is_dead(host: Collector) -> bool:
@@ -90,6 +94,9 @@ async def is_dead(host: Collector) -> bool:
 
 
 async def _reload(owner: Collector) -> None:
+    # Mosquitto writes its pid file, loads its database, and only then catches SIGHUP, which until then kills it.
+    if not owner.connected:
+        raise DriverError("it does not answer, and may be starting, so it was not signalled")
     owner.bridges.on_reload()
     await driver_of(owner).reload()
     # A signal that comes during a reload is lost, so none is sent before this one has been acted on.

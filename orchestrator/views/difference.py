@@ -64,7 +64,7 @@ def _changes(change: Json) -> Iterator[str]:
 
 
 def _carried(connections: Iterable[Connection]) -> dict[tuple[str, str], set[str]]:
-    carried = defaultdict(set)
+    carried: dict[tuple[str, str], set[str]] = defaultdict(set)
     for connection in connections:
         for source in connection.ends:
             if filters := connection.leaving(source):

@@ -14,7 +14,8 @@ def page(picture: Json) -> str:
     parts = {name: files(__package__).joinpath(f"page.{name}").read_text("utf-8") for name in ("html", "css", "js")}
     style, script = (base64.b64encode(hashlib.sha256(parts[name].encode()).digest()).decode() for name in ("css", "js"))
     return Template(parts["html"]).substitute(
-        policy=f"default-src 'none'; connect-src 'self'; img-src data:; style-src 'sha256-{style}'; script-src 'sha256-{script}'",
+        policy="default-src 'none'; connect-src 'self'; img-src data:; "
+        f"style-src 'sha256-{style}'; script-src 'sha256-{script}'",
         style=parts["css"],
         script=parts["js"],
         data=json.dumps(picture).replace("<", "\\u003c"),

@@ -110,7 +110,8 @@ def _why_not(scene: Scene, topic: str, source: str, target: str) -> str:
         return "the topic is outside the `share` list"
     for share, name in product(entries, (source, target)):
         if not share.allows(fleet.brokers[name]):
-            return f"{quoted(share.filter)} must stay in {listing(sorted(share.datacenters or ()))}, and {name} is elsewhere"
+            places = listing(sorted(share.datacenters or ()))
+            return f"{quoted(share.filter)} must stay in {places}, and {name} is elsewhere"
     if publishes is not None and not any(covers(each, topic) for each in publishes):
         return f"the topic is not in the `publishes` of {source}"
     if absent := sorted(scene.view.absent & {source, target}):

@@ -1,4 +1,7 @@
+import os
+import signal
 import subprocess
+from types import SimpleNamespace
 
 import pytest
 
@@ -8,6 +11,10 @@ from bridges.connection import Connection, Mode, Protocol
 from bridges.drivers import DriverError
 from bridges.drivers.host import FILE_NAME
 from bridges.drivers.local import LocalDriver, LocalPaths
+from bridges.drivers.processes import mosquitto_at
+from bridges.drivers.relays import user_name
+from orchestrator.rollout import switching
+from tests.support.rig import LINES, eventually
 
 CONNECTION = Connection("a", "b", Address("127.0.0.1", 1), (), ("y",), Protocol.V5_DURABLE, Mode.RELOAD)
 
@@ -45,3 +52,29 @@ async def test_what_was_written_is_what_is_installed(driver):
     assert await driver.installed() == [CONNECTION]
     await driver.write_bridges([])
     assert not list(driver.include_dir.iterdir())
+
+
+async def test_checking_a_config_touches_none_of_the_running_brokers_files(rig):
+    await rig.add("a", "2.1", lines=[*LINES, f"listener 0 {rig.sandbox.directory}/a/socket"])
+    broker = rig.brokers["a"]
+    paths = LocalPaths(broker.home, broker.include_dir, broker.pid_file, None, broker.program)
+    await eventually((broker.home / "socket").exists)
+    before = set(broker.home.iterdir())
+    await LocalDriver("a", broker.address, lambda name: Access(), paths).check([CONNECTION])
+    assert set(broker.home.iterdir()) == before
+
+
+async def test_a_broker_that_is_still_starting_is_not_signalled(driver, programs):
+    home = driver.include_dir / "home"
+    home.mkdir()
+    os.mkfifo(home / "mosquitto.db")  # which it waits for, as for a large one
+    lines = [f"user {user_name()}", "listener 0 socket", "persistence true", f"pid_file {driver.include_dir}/pid"]
+    (home / "main.conf").write_text("\n".join(lines) + "\n")
+    with subprocess.Popen([programs("2.1"), "-c", home / "main.conf"], cwd=home) as broker:
+        try:
+            await eventually(lambda: mosquitto_at(driver.include_dir / "pid"))
+            with pytest.raises(DriverError, match="may be starting"):
+                await switching.start(SimpleNamespace(driver=driver, connected=False), [CONNECTION], [CONNECTION])
+        finally:
+            broker.kill()
+    assert broker.returncode == -signal.SIGKILL

@@ -4,12 +4,19 @@ from dataclasses import replace
 
 from orchestrator.cli import experiments
 from orchestrator.cli.output import Format
+from orchestrator.solver import Instance
+
+
+def small(experiment):
+    def make(*arguments):
+        whole = experiment.make(*arguments)
+        return Instance.of(whole.interest[:100], whole.weights, whole.site[:100])
+
+    return replace(experiment, quick=experiment.quick[:1], make=make)
 
 
 def test_each_experiment_writes_a_table_and_a_plot_and_uses_the_given_latencies(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(
-        experiments, "EXPERIMENTS", [replace(each, quick=each.quick[:1]) for each in experiments.EXPERIMENTS]
-    )
+    monkeypatch.setattr(experiments, "EXPERIMENTS", list(map(small, experiments.EXPERIMENTS)))
     (tmp_path / "rtt.csv").write_text(",a,b,c,d\na,,10,200,\nb,,,200,\nc,,,,\nd,5,,,\n")
     experiments.run_experiments(tmp_path, full=False, latency=tmp_path / "rtt.csv", output=Format.JSON)
     findings = {each["figure"]: each["ours"] for each in json.loads(capsys.readouterr().out)}

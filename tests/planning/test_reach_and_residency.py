@@ -113,7 +113,7 @@ def test_the_cheapest_allowed_broker_relays_and_is_named():
     brokers = {name: {"subscribes": ["n/#"], "inbound": False} for name in "ac"} | {
         name: {"publishes": []} for name in ("near", "far")
     }
-    latency = {"a": {"c": 1, "near": 10, "far": 50}, "c": {"near": 10, "far": 5}, "near": {"far": 1}}
+    latency = {"a": {"c": 1, "near": 10, "far": 50}, "c": {"near": 10, "far": 5}, "near": {"far": 20}}
     plan = make_plan(fleet_of(brokers, latency=latency), View())
     assert {each.ends for each in plan.connections} == {("a", "near"), ("c", "near")}
     assert "'n/#' is relayed by near" in notices(plan, "outsider")[0]

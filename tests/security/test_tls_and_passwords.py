@@ -69,6 +69,7 @@ async def test_new_credentials_roll_out_like_any_other_change(rig, version):
     acl = (vault.directory / "acl").read_text()
     vault.put("acl", acl + acl.partition("# For")[2].partition("\n")[2].replace("user bridgewright", "user next"))
     for broker in rig.brokers.values():
+        await rig.clients.publisher(broker.address)  # it catches signals once it answers
         broker.process.send_signal(signal.SIGHUP)
     async with rig.running():
         subscribers = [await rig.subscribe(name, "x/1") for name in "ab"]
@@ -130,10 +131,8 @@ async def test_the_doctors_lines_mend_a_broker(rig, version):
         return result.returncode, [each for each in json.loads(result.stdout)["brokers"]["a"] if each["result"] != "ok"]
 
     status, findings = await examine()
-    assert (status, [each["check"] for each in findings]) == (
-        1,
-        ["logging", "ACL", "applying", "queues", "certificate"],
-    )
+    checks = ["logging", "ACL", *["applying"] * (version == "2.1"), "queues", "certificate"]
+    assert (status, [each["check"] for each in findings]) == (1, checks)
     for each in findings:
         with (vault.directory / "acl" if each["check"] == "ACL" else broker.config).open("a") as file:
             file.write("\n".join(each["lines"]) + "\n")

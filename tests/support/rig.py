@@ -14,7 +14,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from bridges.connection import NAME
 from bridges.drivers.dumping import take_dump
 from bridges.drivers.local import LocalDriver, LocalPaths
-from bridges.mqtt import connect
+from bridges.mqtt import MqttError, connect
 from orchestrator.daemon.service import running
 from orchestrator.fleet.load import load_fleet
 from orchestrator.lab.check import due
@@ -109,7 +109,8 @@ class Rig:
         return (self.sandbox.directory / "daemon.log").read_text()
 
     async def converge(self):
-        await all_of(host.settle() for host in self.daemon.survey.hosts.values() if host.connected)
+        with contextlib.suppress(MqttError):  # a collector may be being replaced
+            await all_of(host.settle() for host in self.daemon.survey.hosts.values() if host.connected)
         await eventually(lambda: self.daemon.converged, "convergence")
 
     async def subscribe(self, name, topic_filter, /, **options):
