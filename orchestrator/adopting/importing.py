@@ -57,7 +57,7 @@ def interpret(configs: Mapping[str, Handwritten], addresses: Mapping[str, Addres
         for bridge in config.bridges
     ]
     wanted: dict[str, set[str]] = defaultdict(set)
-    left_out = [f"{_named(each)} {text}" for each in bridges for text in _carry(each, names, wanted)]
+    left_out = [f"{_named(each)} {text}" for each in bridges if (text := " It ".join(_carry(each, names, wanted)))]
     dialled = {
         peer: address for each in bridges for peer, address in zip(each.peers, each.bridge.addresses, strict=True)
     }
@@ -117,7 +117,7 @@ def _problem(line: TopicLine) -> str | None:
     if line.direction not in ("in", "out", "both") or fault(line.local) or fault(line.remote):
         return f"has a topic line for {quoted(line.local)} that Mosquitto would refuse."
     if line.local != line.remote:
-        return f"remaps {quoted(line.local)} here to {quoted(line.remote)} there; in a fleet a topic has one name."
+        return f"remaps {quoted(line.local)} here to {quoted(line.remote)} there."
     if stays_local(line.local) or split_shared(line.local)[0] is not None:
         return f"carries {quoted(line.local)}, which never leaves a broker."
     return None

@@ -4,7 +4,7 @@ import asyncio
 import json
 import shlex
 import sys
-from importlib.metadata import version
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -14,7 +14,12 @@ from orchestrator.cli.options import ALGORITHMS, FleetFile, FormatOption, NewFle
 from orchestrator.cli.output import Format, start_logging
 from orchestrator.errors import BadInputError, OperationError
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+
+def _command(name: str, *examples: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    lines = (f"  bridgewright {name} {each}".rstrip() for each in examples)
+    return app.command(name, epilog="\n".join(["\b", "Example" + "s" * (len(examples) > 1) + ":", *lines]))
 
 
 def main() -> None:
@@ -28,6 +33,8 @@ def main() -> None:
 
 def _print_version(wanted: bool) -> None:
     if wanted:
+        from importlib.metadata import version
+
         print(f"bridgewright {version('bridgewright')}")
         raise typer.Exit
 
@@ -39,16 +46,17 @@ def bridgewright(
     """Turns a fleet of stock Mosquitto brokers into one logical broker.
 
     FLEET defaults to $BRIDGEWRIGHT_FLEET, then ./fleet.yaml, then /etc/bridgewright/fleet.yaml.
+
     Exit codes: 0 fine, 1 the operation or check failed, 2 bad input.
     """
 
 
-@app.command("run")
+@_command("run", "fleet.yaml", "fleet.yaml --dry-run")
 def run_command(
     fleet: FleetFile = None,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Watch and report, and change nothing.")] = False,
 ) -> None:
-    """Keep the brokers' bridges in step with their subscriptions, until SIGTERM. SIGHUP rereads FLEET."""
+    """Keep the bridges in step with the subscriptions. SIGHUP rereads FLEET, and SIGTERM stops it."""
     from orchestrator.cli.run import run_daemon
 
     asyncio.run(run_daemon(fleet_file(fleet), dry_run=dry_run))
@@ -58,7 +66,7 @@ def _agent_option(name: str, metavar: str, text: str) -> Any:
     return typer.Option(metavar=metavar, help=text, envvar=f"BRIDGEWRIGHT_{name}")
 
 
-@app.command("agent")
+@_command("agent", "--name fra-1 --daemon daemon.example.net:9470 --token-file agent.token --ca ca.pem")
 def agent_command(
     name: Annotated[str, _agent_option("NAME", "BROKER", "This broker's name in the fleet file.")],
     daemon: Annotated[str, _agent_option("DAEMON", "HOST:PORT", "The daemon's agents.listen.")],
@@ -87,7 +95,7 @@ def agent_command(
     run_agent(name=name, daemon=daemon, broker=broker, token_file=token_file, ca=ca, paths=paths)
 
 
-@app.command("plan")
+@_command("plan", "fleet.yaml", "fleet.yaml --offline --out bridges --html plan.html")
 def plan_command(
     fleet: FleetFile = None,
     offline: Offline = False,
@@ -96,13 +104,13 @@ def plan_command(
     algorithm: Annotated[str | None, typer.Option(metavar="NAME", help=f"Solve afresh with {ALGORITHMS}.")] = None,
     output: FormatOption = Format.TEXT,
 ) -> None:
-    """Show the overlay, what it costs, and how it differs from what is live. Changes nothing."""
+    """Show the overlay, and change nothing. Gives its cost, and its difference from what is live."""
     from orchestrator.cli.plan import show_plan
 
     show_plan(fleet_file(fleet), offline=offline, out=out, html=html, algorithm=algorithm, output=output)
 
 
-@app.command("apply")
+@_command("apply", "fleet.yaml")
 def apply_command(
     fleet: FleetFile = None,
     yes: Annotated[bool, typer.Option("--yes", help="Do not ask.")] = False,
@@ -117,7 +125,7 @@ def apply_command(
     apply(fleet_file(fleet), yes=yes, take_over=take_over, output=output)
 
 
-@app.command("status")
+@_command("status", "--watch")
 def status_command(
     fleet: FleetFile = None,
     watch: Annotated[bool, typer.Option("--watch", help="Keep it up to date.")] = False,
@@ -129,14 +137,14 @@ def status_command(
     show_status(fleet_file(fleet), watch=watch, output=output)
 
 
-@app.command("trace")
+@_command("trace", "alerts/fire --from fra-1")
 def trace_command(
     arguments: Annotated[list[str], typer.Argument(metavar="[FLEET] TOPIC", show_default=False)],
     source: Annotated[str, typer.Option("--from", metavar="BROKER", help="Where it is published.")],
     offline: Offline = False,
     output: FormatOption = Format.TEXT,
 ) -> None:
-    """Show a message's path to each subscriber, or why there is none. Publishes nothing."""
+    """Show a message's paths, or why there are none. Publishes nothing."""
     from orchestrator.cli.diagnose import show_trace
 
     *fleet, topic = arguments
@@ -145,7 +153,7 @@ def trace_command(
     show_trace(fleet_file(Path(fleet[0]) if fleet else None), topic, source, offline=offline, output=output)
 
 
-@app.command("verify")
+@_command("verify", "--probes 100")
 def verify_command(
     fleet: FleetFile = None,
     probes: Annotated[
@@ -153,13 +161,13 @@ def verify_command(
     ] = 20,
     output: FormatOption = Format.TEXT,
 ) -> None:
-    """Send probes through the live links, on topics that no subscriber sees."""
+    """Send probes through the live links. No subscriber sees them."""
     from orchestrator.cli.diagnose import show_verification
 
     show_verification(fleet_file(fleet), probes, output)
 
 
-@app.command("doctor")
+@_command("doctor", "fleet.yaml")
 def doctor_command(fleet: FleetFile = None, output: FormatOption = Format.TEXT) -> None:
     """Check each broker, and print the lines that would mend it."""
     from orchestrator.cli.diagnose import show_examination
@@ -167,7 +175,7 @@ def doctor_command(fleet: FleetFile = None, output: FormatOption = Format.TEXT) 
     show_examination(fleet_file(fleet), output)
 
 
-@app.command("acl")
+@_command("acl", "--broker fra-1")
 def acl_command(
     fleet: FleetFile = None,
     broker: Annotated[str | None, typer.Option(metavar="NAME", help="For this one alone.")] = None,
@@ -178,7 +186,7 @@ def acl_command(
     show_acl(fleet_file(fleet), broker)
 
 
-@app.command("init")
+@_command("init", "fra-1=10.0.1.5@fra iad-1=10.0.2.5:8883@iad")
 def init_command(
     brokers: Annotated[list[str], typer.Argument(metavar="[NAME=]HOST[:PORT][@DATACENTER]...", show_default=False)],
     out: NewFleetFile = Path("fleet.yaml"),
@@ -189,7 +197,7 @@ def init_command(
     init(brokers, out)
 
 
-@app.command("import")
+@_command("import", "fra-1=fra/mosquitto.conf iad-1=iad/mosquitto.conf --broker fra-1=10.0.1.5:1883")
 def import_command(
     configs: Annotated[
         list[str], typer.Argument(metavar="[NAME=]CONFIG...", help="A mosquitto.conf a broker.", show_default=False)
@@ -200,13 +208,13 @@ def import_command(
     out: NewFleetFile = Path("fleet.yaml"),
     output: FormatOption = Format.TEXT,
 ) -> None:
-    """Write a fleet file from existing configs, and report their loops and what cannot be carried over."""
+    """Write a fleet file from Mosquitto configs. Reports their loops, and what cannot be carried over."""
     from orchestrator.cli.adopt import import_configs
 
     import_configs(configs, broker or [], out, output)
 
 
-@app.command("schema")
+@_command("schema", ">fleet.schema.json")
 def schema_command() -> None:
     """Print the JSON Schema of the fleet file."""
     from orchestrator.fleet.schema import fleet_schema
@@ -214,15 +222,15 @@ def schema_command() -> None:
     print(json.dumps(fleet_schema(), indent=2))
 
 
-@app.command("pause")
+@_command("pause", "fleet.yaml")
 def pause_command(fleet: FleetFile = None) -> None:
-    """Have the daemon leave the routes as they are, even across its restarts. It still cuts a loop."""
+    """Have the daemon leave the routes as they are. This outlasts its restarts. It still cuts a loop."""
     from orchestrator.cli.operate import set_paused
 
     set_paused(fleet_file(fleet), True)
 
 
-@app.command("resume")
+@_command("resume", "fleet.yaml")
 def resume_command(fleet: FleetFile = None) -> None:
     """End a pause."""
     from orchestrator.cli.operate import set_paused
@@ -230,15 +238,15 @@ def resume_command(fleet: FleetFile = None) -> None:
     set_paused(fleet_file(fleet), False)
 
 
-@app.command("teardown")
+@_command("teardown", "fleet.yaml")
 def teardown_command(fleet: FleetFile = None, output: FormatOption = Format.TEXT) -> None:
-    """Drain and remove every bridge, relay, session and file of ours. Stop the daemon first."""
+    """Remove all that we have put on the brokers. Stop the daemon first. Bridges are drained before they go."""
     from orchestrator.cli.operate import tear_down
 
     tear_down(fleet_file(fleet), output)
 
 
-@app.command("solve")
+@_command("solve", "instance.npz --algorithm grmaw --polish 5 --format json")
 def solve_command(
     instance: Annotated[
         Path, typer.Argument(metavar="FILE.npz", help="Holds interest, weights and, optionally, site.")
@@ -255,7 +263,7 @@ def solve_command(
     show_solution(instance, algorithm, polish=polish, time_limit=time_limit, dask=dask, output=output)
 
 
-@app.command("experiments")
+@_command("experiments", "--full --latency rtt.csv")
 def experiments_command(
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where the tables and plots go.")] = Path("experiments"),
     full: Annotated[bool, typer.Option("--full", help="The paper's sizes, rather than a quick pass.")] = False,
@@ -270,7 +278,7 @@ def experiments_command(
     run_experiments(out, full=full, latency=latency, output=output)
 
 
-@app.command("lab")
+@_command("lab", "", "--check --mosquitto 2.0 --mosquitto 2.1")
 def lab_command(
     check: Annotated[bool, typer.Option("--check", help="Prove delivery with numbered messages, and exit.")] = False,
     mosquitto: Annotated[

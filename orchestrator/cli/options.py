@@ -12,8 +12,7 @@ ALGORITHMS = "dcmaw, grmaw, pdmaw, pdrdmaw, trmaw, gm or exact"
 _USUAL_PLACES = Path("fleet.yaml"), Path("/etc/bridgewright/fleet.yaml")
 
 FleetFile = Annotated[
-    Path | None,
-    typer.Argument(metavar="[FLEET]", help="The fleet file; see `bridgewright --help`.", show_default=False),
+    Path | None, typer.Argument(metavar="FLEET", help="The fleet file; see `bridgewright --help`.", show_default=False)
 ]
 FormatOption = Annotated[Format, typer.Option("--format", help="How to print the result.")]
 Offline = Annotated[bool, typer.Option("--offline", help="Contact no broker; go by `subscribes` alone.")]

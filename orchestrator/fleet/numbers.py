@@ -9,6 +9,7 @@ from orchestrator.words import quoted
 
 _MILLISECONDS = {"": 1.0, "ms": 1.0, "msec": 1.0, "s": 1e3, "us": 1e-3, "μs": 1e-3}
 _PARTS = re.compile(r"(?P<number>[\d.,' ]*\d(e[-+]?\d{1,3})?) ?(?P<unit>ms|msec|s|us|μs)?")
+_PLAIN = re.compile(r"[0-9]{1,9}(\.[0-9]+)?")
 _GROUPED = re.compile(r"[1-9]\d{0,2}(?P<mark>[.,])\d{3}")
 _LARGEST = 1e12
 
@@ -33,6 +34,8 @@ def decimal_mark(texts: Iterable[str], delimiter: str) -> str | None:
 
 def parse(text: str, mark: str | None, unit: str = "") -> float | None:
     """In milliseconds, or None for no data. Raises ValueError with the fix."""
+    if mark in (".", None) and not unit and _PLAIN.fullmatch(text):  # nearly every cell of a large table
+        return float(text)
     if (bare := _bare(text)) in NO_DATA:
         return None
     value = math.nan

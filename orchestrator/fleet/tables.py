@@ -6,6 +6,7 @@ import json
 import re
 import unicodedata
 from collections.abc import Iterator
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -39,6 +40,7 @@ class Table(NamedTuple):
 Rows = list[tuple[int, list[str]]]
 
 
+@lru_cache(maxsize=4096)
 def key(name: str) -> str:
     """Names are the same whatever their case and spacing."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())

@@ -159,7 +159,8 @@ function draw() {
   const overlays = [["This overlay", picture.figures], ...Object.entries(picture.baselines).map(([name, figures]) => [OVERLAYS[name], figures])];
   find("#figures tbody").replaceChildren(...overlays.map(([name, each]) =>
     html("tr", {}, ...cells(name, each.links, each.average_weighted_degree, each.average_weighted_diameter, each.max_hop_diameter))));
-  find("#gap").textContent = picture.gap === null ? "" : `Its weighted degree is at most ${Math.ceil(100 * picture.gap - 1e-6)}% above the best possible.`;
+  const above = picture.gap > 1e-6 ? `at most ${Math.ceil(100 * picture.gap - 1e-6)}% above ` : "";
+  find("#gap").textContent = picture.gap === null ? "" : `Its weighted degree is ${above}the best possible that keeps each topic among its members.`;
   find("#sizes").textContent = [counted(Object.keys(picture.brokers).length, "broker"), counted(picture.figures.links, "link"), counted(picture.channel_count, "channel")].join(", ");
   showState(picture.state ?? "a plan, not the live state", picture.attention?.length ? "bad" : picture.state === "converged" ? "good" : "wary");
   drawList("#attention", picture.attention ?? []);

@@ -1,12 +1,20 @@
 import asyncio
 import json
 import os
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
+import typer
+from typer.testing import CliRunner
 
+from orchestrator.cli import app
 from tests.support.reference import EXAMPLES
-from tests.support.rig import bridgewright
+from tests.support.rig import COMMAND, bridgewright
 
 EXAMPLE = EXAMPLES / "three-regions.yaml"
 
@@ -83,3 +91,32 @@ def test_solve_explains_a_bad_file(tmp_path, content, advice):
         np.savez(tmp_path / "i.npz", other=[1])
     result = bridgewright("solve", tmp_path / "i.npz")
     assert (result.returncode, advice in result.stderr) == (2, True)
+
+
+COMMANDS = typer.main.get_command(app).commands
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_each_commands_help_has_an_example_that_it_accepts(name):
+    examples = re.findall(f"bridgewright {name}\\b([^>\n]*)", CliRunner().invoke(app, [name, "--help"]).output)
+    assert examples
+    for example in examples:
+        COMMANDS[name].make_context(name, shlex.split(example))
+
+
+def test_help_loads_nothing_heavy():
+    loaded = subprocess.run([COMMAND[0], "-X", "importtime", *COMMAND[1:], "--help"], capture_output=True, text=True)
+    assert "typer" in loaded.stderr
+    assert not re.findall(r"\| +(numpy|pydantic|aiohttp|aiomqtt|yaml)$", loaded.stderr, re.MULTILINE)
+
+
+@pytest.mark.parametrize(("words", "expected"), [("tr", "trace"), ("plan --of", "--offline")])
+def test_bash_completes_commands_and_options(words, expected):
+    script = f"""
+        bridgewright() {{ {shlex.join(COMMAND)} "$@"; }}
+        eval "$(_BRIDGEWRIGHT_COMPLETE=source_bash bridgewright)"
+        COMP_WORDS=(bridgewright {words}) COMP_CWORD={len(words.split())}
+        _bridgewright_completion {Path(sys.executable).with_name("bridgewright")}
+        echo "${{COMPREPLY[@]}}"
+    """
+    assert subprocess.run(["bash", "-c", script], capture_output=True, text=True).stdout.strip() == expected

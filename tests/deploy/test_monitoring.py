@@ -1,6 +1,5 @@
 import asyncio
 import json
-import os
 import re
 import shutil
 import subprocess
@@ -10,6 +9,7 @@ import yaml
 
 from dashboards.build import files
 from tests.support.containers import TOP
+from tests.support.manual import assert_generated
 from tests.support.needs import lacking
 from tests.support.rig import LINES, eventually, http_get
 
@@ -73,11 +73,7 @@ async def test_the_metrics_pass_promtool_match_their_reference_and_include_all_t
         await rig.converge()
         await rig.await_metric("broker_dropped_messages_total", {"a": 0, "b": 0})
         text, table = (await rig.get("/metrics"))[1], reference(daemon.metrics.registry)
-    page = TOP / "docs/metrics.md"
-    introduction = page.read_text().partition("| Metric |")[0]
-    if os.environ.get("BRIDGEWRIGHT_REWRITE_DOCS"):
-        page.write_text(introduction + table)
-    assert page.read_text() == introduction + table, "run: make docs"
+    assert_generated("metrics.md", table)
     users = [*files().values(), (TOP / "deploy/alerts.yml").read_text()]
     assert {name for each in users for name in re.findall(r"bridgewright_\w+", each)} <= set(
         re.findall(r"^\w+", text, re.MULTILINE)
