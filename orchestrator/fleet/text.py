@@ -3,6 +3,7 @@
 import codecs
 import gzip
 import io
+import re
 import zlib
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,6 +12,7 @@ from orchestrator.errors import BadInputError
 from orchestrator.words import count
 
 MAX_FILE_BYTES = 64 * 2**20
+_COMMENT_LINE = re.compile(rb"^[ \t]*#[^\r\n]*", re.MULTILINE)
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -39,8 +41,8 @@ class FleetError(BadInputError):
 def read_text(path: Path, *, saved_by_spreadsheet: bool = False) -> str:
     """UTF-8, or whatever a byte-order mark says.
 
-    Where a code page could misread a topic, none is guessed. A table's names only have to match the fleet's, so one
-    may also be in Windows-1252, or in UTF-16 without a mark, and it may be gzipped.
+    Where a code page could misread a topic, none is guessed; a comment line may be in any. A table's names only have
+    to match the fleet's, so one may also be in Windows-1252, or in UTF-16 without a mark, and it may be gzipped.
     """
     try:
         with path.open("rb") as file:
@@ -59,6 +61,8 @@ def read_text(path: Path, *, saved_by_spreadsheet: bool = False) -> str:
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8-sig")
     if saved_by_spreadsheet and encoding == "utf-8-sig":
         encoding = _spreadsheet_encoding(data)
+    elif encoding == "utf-8-sig":
+        data = _COMMENT_LINE.sub(lambda line: line[0].decode(errors="replace").encode(), data)
     try:
         text = data.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
         offset = max(0, data.find(0)) if "\0" in text else None
@@ -66,7 +70,8 @@ def read_text(path: Path, *, saved_by_spreadsheet: bool = False) -> str:
         offset = error.start
     if offset is not None:
         line = data.count(b"\n", 0, offset) + 1
-        raise FleetError(Mistake(path, line, f"the byte 0x{data[offset]:02x} is not text; save the file as UTF-8"))
+        cause = f"the byte 0x{data[offset]:02x} is not text, or is of a code page that cannot be told"
+        raise FleetError(Mistake(path, line, f"{cause}; save the file as UTF-8"))
     return text
 
 

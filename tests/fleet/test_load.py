@@ -125,3 +125,7 @@ def test_yamls_traps_do_no_harm(load):
     broker = load("brokers: {010: {datacenter: no, address: h, version: 2.0, subscribes: [1.10, on]}}").brokers["010"]
     assert (broker.datacenter, str(broker.version), broker.subscribes) == ("no", "2.0", ("1.10", "on"))
     assert broker.address == ("h", 1883)
+
+
+def test_a_comment_line_may_be_in_any_code_page(load):
+    assert list(load(f"# Zürich\n{BROKERS}".encode("cp1252")).brokers) == list("abcd")

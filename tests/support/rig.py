@@ -185,7 +185,7 @@ class Rig:
             if sample.name == f"bridgewright_{name}" and sample.labels.items() >= labels.items()
         }
 
-    async def await_metric(self, name, condition, seconds=PATIENCE, **labels):
+    async def await_metric(self, name, condition, seconds=PATIENCE, interval=0.05, **labels):
         """`condition` is the values, or a test of them."""
         deadline = asyncio.get_running_loop().time() + seconds
         while True:
@@ -193,4 +193,4 @@ class Rig:
             if condition(values) if callable(condition) else values == condition:
                 return values
             assert asyncio.get_running_loop().time() < deadline, f"{name} is still {values}"
-            await asyncio.sleep(0.05)
+            await asyncio.sleep(interval)

@@ -1,0 +1,115 @@
+"""Two hundred real brokers under one daemon.
+
+python -m benchmarks.fleet [--brokers 200] [--mosquitto 2.1]
+
+The brokers lie in ten data centers. The clients of each subscribe to five of a hundred topics before the daemon
+starts, and any broker may publish on any topic.
+"""
+
+import argparse
+import asyncio
+import random
+import resource
+import time
+from collections.abc import Callable, Collection, Iterator, Mapping
+from itertools import combinations
+
+import psutil
+
+from bridges import binary
+from bridges.connection import Connection
+from bridges.filters import covers
+from orchestrator.lab.sandbox import STANDARD_LINES, Sandbox
+from orchestrator.rollout.ledger import Phase
+from orchestrator.rollout.state import State
+from tests.support.rig import Rig
+
+DATACENTERS, TOPICS, WANTED = 10, [f"area/{n // 10}/topic/{n}" for n in range(100)], 5
+IDLE_SECONDS = 40
+
+Hops = Callable[[str, str], Iterator[tuple[str, str]]]  # that a message takes, given its source and topic
+
+
+def over(connections: Collection[Connection]) -> Hops:
+    at: dict[str, list[Connection]] = {}
+    for connection in connections:
+        for end in connection.ends:
+            at.setdefault(end, []).append(connection)
+
+    def hops(source: str, topic: str, came_by: Connection | None = None) -> Iterator[tuple[str, str]]:
+        for each in at[source]:
+            if each is not came_by and any(covers(f, topic) for f in each.leaving(source)):
+                yield source, each.other_end(source)
+                yield from hops(each.other_end(source), topic, each)
+
+    return hops
+
+
+def comparison(connections: list[Connection], wants: Mapping[str, list[str]]) -> Iterator[str]:
+    """The mesh and the hub forward only what is wanted, which is the best that either can do."""
+    members = {topic: [name for name in wants if topic in wants[name]] for topic in TOPICS}
+    hub = next(iter(wants))
+
+    def mesh(source: str, topic: str) -> Iterator[tuple[str, str]]:
+        return ((source, name) for name in members[topic])
+
+    def star(source: str, topic: str) -> Iterator[tuple[str, str]]:
+        yield source, hub
+        yield from ((hub, name) for name in members[topic] if name != source)
+
+    yield "| Overlay | Connections | Cross-site copies of a member's message | of any broker's |\n|---|---|---|---|"
+    for name, size, hops in (
+        ("Bridgewright", len(connections), over(connections)),
+        ("Full mesh", len(wants) * (len(wants) - 1) // 2, mesh),
+        ("Single hub", len(wants) - 1, star),
+    ):
+        means = []
+        for sources in (members, dict.fromkeys(TOPICS, list(wants)[::7])):
+            sent = [(source, topic) for topic in TOPICS for source in sources[topic]]
+            means.append(sum(u[:3] != v[:3] for each in sent for u, v in hops(*each)) / len(sent))
+        yield f"| {name} | {size:,} | {means[0]:.1f} | {means[1]:.1f} |"
+
+
+async def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--brokers", type=int, default=200)
+    parser.add_argument("--mosquitto", default="2.1")
+    options, chance = parser.parse_args(), random.Random(1)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
+    programs = {str(version): program for version, program in binary.installed().items()}
+    wants = {f"dc{n % DATACENTERS}-{n // DATACENTERS}": chance.sample(TOPICS, WANTED) for n in range(options.brokers)}
+    latency: dict[str, dict[str, int]] = {}
+    for one, other in combinations(range(DATACENTERS), 2):
+        latency.setdefault(f"dc{one}", {})[f"dc{other}"] = chance.randint(10, 200)
+    with Sandbox() as sandbox:
+        async with Rig(sandbox, programs.__getitem__) as rig:
+            for name, topics in wants.items():
+                await rig.add(name, options.mosquitto, lines=STANDARD_LINES, datacenter=name[:3])
+                for topic in topics:
+                    await rig.subscribe(name, topic)
+            began = time.monotonic()
+            daemon = psutil.Process(rig.spawn_daemon(latency=latency).pid)
+            try:
+                await rig.await_metric("converged", {"": 1}, seconds=300, interval=1)
+                print(f"{len(wants)} brokers converged {time.monotonic() - began:.1f} s after the daemon's start.")
+                await rig.await_metric("table_state", lambda t: all(t.values()), interval=1, state="verified")
+
+                # Its planner is a process of its own. Relays are left out, for they carry messages.
+                ours = [daemon, *(each for each in daemon.children() if "python" in each.name())]
+                busy = -sum(sum(each.cpu_times()[:2]) for each in ours)
+                await asyncio.sleep(IDLE_SECONDS)
+                busy += sum(sum(each.cpu_times()[:2]) for each in ours)
+                megabytes = sum(each.memory_info().rss for each in ours) / 2**20
+                print(f"Idle, the daemon uses {busy / IDLE_SECONDS:.1%} of a core, and {megabytes:.0f} MB.")
+
+                await rig.assert_once(" ".join(chance.sample(list(wants), 5)), *TOPICS, times=1)
+                print("Every topic, from five brokers, reached each subscriber once.\n")
+                live = State(sandbox.directory / "state").ledger.having(Phase.LIVE)
+                print(*comparison(live, wants), sep="\n")
+            except AssertionError:
+                print(rig.log[-5000:])
+                raise
+
+
+if __name__ == "__main__":
+    asyncio.run(main())
