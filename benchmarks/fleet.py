@@ -90,7 +90,9 @@ async def main() -> None:
             began = time.monotonic()
             daemon = psutil.Process(rig.spawn_daemon(latency=latency).pid)
             try:
-                await rig.await_metric("converged", {"": 1}, seconds=300, interval=1)
+                while (await rig.get("/readyz"))[0] != 200 and time.monotonic() < began + 300:  # noqa: ASYNC110
+                    await asyncio.sleep(0.5)
+                await rig.await_metric("converged", {"": 1}, interval=1)
                 print(f"{len(wants)} brokers converged {time.monotonic() - began:.1f} s after the daemon's start.")
                 await rig.await_metric("table_state", lambda t: all(t.values()), interval=1, state="verified")
 

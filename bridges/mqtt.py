@@ -19,7 +19,8 @@ from bridges.mqtt_client import Client
 from bridges.mqtt_message import Message
 
 MqttError = aiomqtt.MqttError
-TIMEOUT_SECONDS = 5
+TIMEOUT_SECONDS = 5  # of silence
+_BUSY_TIMEOUT_SECONDS = 60  # for an answer that waits behind messages
 _FILTERS_A_PACKET = 200  # a broker serves nobody else while it works through a packet
 _T = TypeVar("_T")
 # Failures surface as exceptions; the library's own lines about them would only repeat them.
@@ -32,6 +33,7 @@ class Session:
     def __init__(self, client: Client, failure: asyncio.Future[Exception]) -> None:
         self._client = client
         self._failure = failure
+        self.messages_read = 0
 
     @property
     def is_open(self) -> bool:
@@ -86,7 +88,11 @@ class Session:
         try:
             # aiomqtt would wait out its timeout on a dead connection, and can swallow a cancellation.
             either: list[asyncio.Future[Any]] = [pending, self._failure]
-            await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)
+            read = None
+            while not any(each.done() for each in either):
+                if read == (read := self.messages_read):
+                    raise MqttError("it does not answer in time")
+                await asyncio.wait(either, timeout=TIMEOUT_SECONDS, return_when=asyncio.FIRST_COMPLETED)
             if not pending.done():
                 raise self._failure.result()
             return pending.result()
@@ -143,6 +149,7 @@ async def connect(
 
     class Inbox(asyncio.Queue[aiomqtt.Message]):
         def put_nowait(self, item: aiomqtt.Message) -> None:
+            session.messages_read += 1
             try:
                 on_message(Message(item.topic.value, item.payload, item.retain, item.qos, item.properties))
             except Exception as error:
@@ -168,7 +175,7 @@ async def connect(
         properties=properties,
         clean_start=not hold_seconds,
         keepalive=TIMEOUT_SECONDS,
-        timeout=TIMEOUT_SECONDS,
+        timeout=_BUSY_TIMEOUT_SECONDS,
         queue_type=Inbox,
         logger=_LIBRARY_LOG,
         socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)] if dial is None else [],

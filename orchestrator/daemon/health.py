@@ -39,6 +39,7 @@ class Health:
         self.brokers: Outages[str] = Outages()
         self.links = Outages([each.link for each in state.ledger.having(Phase.LIVE) if not each.filters])
         self._running: dict[str, bool | None] = {}  # what the driver says of each broker that cannot be reached
+        self._all_well: object = None  # what the last look was based on, if it found no fault
 
     async def run(self) -> None:
         while True:
@@ -75,6 +76,9 @@ class Health:
 
     async def _look(self) -> None:
         away = [host for host in self._survey.hosts.values() if host.problem]
+        basis = self._state.ledger, [(host, host.bridges.news) for host in self._survey.hosts.values()]
+        if not away and basis == self._all_well:
+            return
         self._running = {host.name: await host.driver.running() if host.driver else None for host in away}
         hosts, settings, now = self._survey.hosts, self._survey.fleet.failover, time.monotonic()
         live = self._state.ledger.having(Phase.LIVE)
@@ -100,3 +104,4 @@ class Health:
                 grace = max(0.0, settings.link_after - 2 * each.tuning.keepalive * silent)
                 graces[each.link] = min(grace, graces.get(each.link, grace))
         self.links.update(now, graces, self.links.out - {each.link for each in doubtful}, settings.steady)
+        self._all_well = None if away or doubtful or self.brokers.out or self.links.out else basis

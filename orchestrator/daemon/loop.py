@@ -22,6 +22,7 @@ from orchestrator.errors import OperationError
 from orchestrator.fleet.model import Fleet
 from orchestrator.planning.advice import advice
 from orchestrator.planning.budget import most_lines
+from orchestrator.planning.overlay import SMALL_FLEET
 from orchestrator.planning.plan import Plan
 from orchestrator.planning.view import Tidying, View
 from orchestrator.rollout.applier import Rollout
@@ -35,7 +36,8 @@ from orchestrator.words import listing
 
 log = logging.getLogger(__name__)
 _GATHER_SECONDS = 0.005  # a client's subscriptions come in a burst
-_IDLE_SECONDS = 0.5
+_IDLE_SECONDS = 0.5, 5.0
+_IDLE_LOAD = 0.005  # of a core
 
 
 class Daemon:
@@ -75,12 +77,15 @@ class Daemon:
     async def run(self) -> None:
         while True:
             self.survey.changed.clear()
+            began = time.thread_time()
             try:
                 await self.cycle()
             except OperationError as error:
                 self.progress.could_not_go_on(str(error))
                 await asyncio.sleep(1)
-            if await is_set_within(self.survey.changed, _IDLE_SECONDS):
+            # News ends the wait at once. Only timers have to wait for it, and longer in a fleet that is large.
+            idle = min(max(_IDLE_SECONDS[0], (time.thread_time() - began) / _IDLE_LOAD), _IDLE_SECONDS[1])
+            if await is_set_within(self.survey.changed, idle if self._is_at_rest() else _IDLE_SECONDS[0]):
                 await asyncio.sleep(_GATHER_SECONDS)
 
     async def cycle(self) -> None:
@@ -187,6 +192,9 @@ class Daemon:
         ledger = self.state.ledger
         wanted = {connection.name for connection in self.plan.connections} if self.plan else None
         return not ledger.having(*UNDER_WAY) and wanted == {each.name for each in ledger.having(Phase.LIVE)}
+
+    def _is_at_rest(self) -> bool:
+        return len(self.survey.hosts) > SMALL_FLEET and not (self.throttled or self.progress.behind_since)
 
     def _is_excused(self, connection: Connection) -> bool:
         return not connection.filters or not all(self.survey.hosts[end].connected for end in connection.ends)

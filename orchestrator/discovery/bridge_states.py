@@ -18,13 +18,14 @@ class BridgeStates(UserDict[str, bool]):
         self._said: dict[str, bool] = {}
         self.reloads = 0  # ours count twice: when signalled, and when logged
         self.logged_reloads = 0
-        self.foreign_news = 0
+        self.news = self.foreign_news = 0
 
     def on_state(self, said_of: str, payload: bytes) -> None:
         name = said_of.removesuffix(RELAY_NEAR_SUFFIX)
         if not NAME.fullmatch(name):
             self.foreign_news += 1
             return
+        self.news += 1
         if not payload:
             self._said.pop(said_of, None)
         elif said_of in self._said or len(self._said) < _MOST_NAMES:
@@ -40,6 +41,7 @@ class BridgeStates(UserDict[str, bool]):
             self.timed_out.discard(name)
 
     def clear(self) -> None:
+        self.news += 1
         self.data.clear()
         self._said.clear()
 

@@ -26,6 +26,7 @@ CONNECT_SECONDS = 4
 _AT_ONCE = 64
 _SESSIONS_AT_ONCE = 256
 _NUDGE_SECONDS = 0.02
+_MOST_NUDGES_A_SECOND = 200
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,8 @@ class Rollout:
         self._handovers: list[Handover] = []
         self._failed: set[int] = set()
         self._slots = asyncio.Semaphore(_AT_ONCE)
+        self._probing = asyncio.Semaphore(_AT_ONCE)
+        self._nudging = 0
         self.outcome = Outcome()
 
     async def finish(self) -> None:
@@ -75,7 +78,7 @@ class Rollout:
                 [self._check([step for step in todo if self._can_turn_back(step)]), self._guard(guard.prepare)]
             )
             # Messages are doubled from staging to stopping, so connecting and disconnecting lie outside that time.
-            async with self._staged(due(Action.STAGE)):
+            async with self._staged(self._worth_staging(due(Action.STAGE))):
                 for _, markers in groupby(due(Action.DRAIN), lambda step: step.round):
                     await all_of(self._drain(step) for step in markers if step.handover not in self._failed)
                 await self._stop(due(Action.STOP))
@@ -98,6 +101,11 @@ class Rollout:
     async def launch(self, connections: Collection[Connection]) -> None:
         """Starts connections that the ledger calls live, and sees them work."""
         await all_of(self._launch(owner, own) for owner, own in _by_owner(connections).items())
+
+    def _worth_staging(self, batch: list[Step]) -> list[Step]:
+        """Where there is no old route, staging only makes a new one begin sooner, which it does not for hundreds."""
+        needed = [step for step in batch if self._handovers[step.handover].old]
+        return batch if len(batch) - len(needed) <= _SESSIONS_AT_ONCE else needed
 
     def _can_turn_back(self, step: Step) -> bool:
         old = self._handovers[step.handover].old
@@ -205,25 +213,28 @@ class Rollout:
             self._fail((), owner, Action.START, error)
             return
         nudging = asyncio.create_task(self._nudge(owner))
+        self._nudging += 1
         try:
             await all_of(map(self._confirm, coming))
         finally:
             nudging.cancel()
+            self._nudging -= 1
 
     async def _nudge(self, owner: str) -> None:
         """An idle broker sleeps through the moment at which a new bridge is due to connect."""
         with contextlib.suppress(MqttError):
             while True:
                 await self._hosts[owner].session.ping()
-                await asyncio.sleep(_NUDGE_SECONDS)
+                await asyncio.sleep(max(_NUDGE_SECONDS, self._nudging / _MOST_NUDGES_A_SECOND))
 
     async def _confirm(self, connection: Connection) -> None:
         works = None  # where an end is away or the link is cut, which has been reported
         if not self._written_off(connection):
             with contextlib.suppress(MqttError):
-                works = all(
-                    await all_of(crosses(connection, end, self._hosts, CONNECT_SECONDS) for end in connection.ends)
-                )
+                async with self._probing:
+                    works = all(
+                        await all_of(crosses(connection, end, self._hosts, CONNECT_SECONDS) for end in connection.ends)
+                    )
         if works is False:
             self._fail((), connection.owner, Action.START, await self._why_not_up(connection))
         else:
