@@ -1,6 +1,7 @@
 """Which brokers and links are to be routed around."""
 
 import asyncio
+import math
 import time
 from collections import defaultdict
 from collections.abc import Callable, Collection, Hashable, Mapping
@@ -39,6 +40,7 @@ class Health:
         self.brokers: Outages[str] = Outages()
         self.links = Outages([each.link for each in state.ledger.having(Phase.LIVE) if not each.filters])
         self._running: dict[str, bool | None] = {}  # what the driver says of each broker that cannot be reached
+        self.in_rollout = False  # then news of bridges lags behind the log, and no detour could be made anyway
         self._all_well: object = None  # what the last look was based on, if it found no fault
 
     async def run(self) -> None:
@@ -102,6 +104,6 @@ class Health:
                 # A timeout comes after a silence that has been grace enough.
                 silent = any(each.name in hosts[end].bridges.timed_out for end in each.ends)
                 grace = max(0.0, settings.link_after - 2 * each.tuning.keepalive * silent)
-                graces[each.link] = min(grace, graces.get(each.link, grace))
+                graces[each.link] = math.inf if self.in_rollout else min(grace, graces.get(each.link, grace))
         self.links.update(now, graces, self.links.out - {each.link for each in doubtful}, settings.steady)
         self._all_well = None if away or doubtful or self.brokers.out or self.links.out else basis

@@ -224,7 +224,11 @@ class Daemon:
     async def _carry_out(self, missing: list[Connection] | None = None) -> None:
         self._busy, rollout, began = True, self._rollout(), time.monotonic()
         owners = {each.owner for each in missing or self.state.ledger.having(*UNDER_WAY)}
-        await (rollout.launch(missing) if missing else rollout.finish())
+        self.health.in_rollout = True
+        try:
+            await (rollout.launch(missing) if missing else rollout.finish())
+        finally:
+            self.health.in_rollout = False
         now = time.monotonic()
         self.progress.report(rollout.outcome, now - began)
         if rollout.outcome.failures:

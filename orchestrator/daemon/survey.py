@@ -24,7 +24,7 @@ from orchestrator.rollout.state import State
 from orchestrator.waiting import until
 from orchestrator.words import listing
 
-_FIRST_CONTACT_SECONDS = 8
+_FIRST_CONTACT_SECONDS = 30  # a broker that is silent fails well before
 _RIVAL_SECONDS = 0.4  # for another daemon to answer our greeting
 _FIRST_AUDIT_SECONDS = 12  # Mosquitto's default sys_interval is 10
 

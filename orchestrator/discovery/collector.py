@@ -263,7 +263,7 @@ class Collector:
         if self._inspection:
             # This may be the retained copy, which belongs to an earlier moment.
             self._inspection[1].sys = True
-        else:
+        elif self.connected:
             self._tick_open = True
             self._ticked.set()
 

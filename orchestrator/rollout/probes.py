@@ -3,7 +3,7 @@
 import secrets
 import time
 from collections.abc import Collection, Mapping
-from itertools import groupby
+from itertools import count, groupby
 
 from bridges.connection import Connection
 from bridges.mqtt import MqttError
@@ -14,6 +14,7 @@ from orchestrator.waiting import all_of, is_set_within
 Hosts = Mapping[str, Collector]
 DRAIN_SECONDS = 10
 _RESEND_SECONDS = 0.25
+_LEAST_ATTEMPTS = 6  # while we lag behind a broker's log, one attempt can outlast the deadline
 
 
 async def crosses(connection: Connection, source: str, hosts: Hosts, seconds: float, *, from_up: bool = False) -> bool:
@@ -24,7 +25,9 @@ async def crosses(connection: Connection, source: str, hosts: Hosts, seconds: fl
     target = hosts[connection.other_end(source)]
     token, deadline = secrets.token_hex(8).encode(), time.monotonic() + seconds
     with target.expecting(token) as arrived:
-        while time.monotonic() < deadline and not (from_up and is_down(connection, hosts)):
+        for attempt in count():
+            if (attempt >= _LEAST_ATTEMPTS and time.monotonic() > deadline) or (from_up and is_down(connection, hosts)):
+                break
             await hosts[source].session.publish(connection.probe_topic, token)
             if await is_set_within(arrived, _RESEND_SECONDS):
                 return True
