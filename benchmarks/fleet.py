@@ -1,6 +1,6 @@
 """Two hundred real brokers under one daemon.
 
-python -m benchmarks.fleet [--brokers 200] [--mosquitto 2.1]
+python -m benchmarks.fleet [--brokers 200] [--mosquitto 2.1] [--sys-interval 10]
 
 The brokers lie in ten data centers. The clients of each subscribe to five of a hundred topics before the daemon
 starts, and any broker may publish on any topic.
@@ -19,6 +19,7 @@ import psutil
 from bridges import binary
 from bridges.connection import Connection
 from bridges.filters import covers
+from orchestrator.discovery.setup import SYS_INTERVAL
 from orchestrator.lab.sandbox import STANDARD_LINES, Sandbox
 from orchestrator.rollout.ledger import Phase
 from orchestrator.rollout.state import State
@@ -74,17 +75,19 @@ async def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--brokers", type=int, default=200)
     parser.add_argument("--mosquitto", default="2.1")
+    parser.add_argument("--sys-interval", type=int, default=10, help="the default is Mosquitto's")
     options, chance = parser.parse_args(), random.Random(1)
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
     programs = {str(version): program for version, program in binary.installed().items()}
     wants = {f"dc{n % DATACENTERS}-{n // DATACENTERS}": chance.sample(TOPICS, WANTED) for n in range(options.brokers)}
+    lines = [f"sys_interval {options.sys_interval}" if each == SYS_INTERVAL else each for each in STANDARD_LINES]
     latency: dict[str, dict[str, int]] = {}
     for one, other in combinations(range(DATACENTERS), 2):
         latency.setdefault(f"dc{one}", {})[f"dc{other}"] = chance.randint(10, 200)
     with Sandbox() as sandbox:
         async with Rig(sandbox, programs.__getitem__) as rig:
             for name, topics in wants.items():
-                await rig.add(name, options.mosquitto, lines=STANDARD_LINES, datacenter=name[:3])
+                await rig.add(name, options.mosquitto, lines=lines, datacenter=name[:3])
                 for topic in topics:
                     await rig.subscribe(name, topic)
             began = time.monotonic()

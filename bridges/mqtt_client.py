@@ -1,8 +1,10 @@
 """aiomqtt's client, with what it lacks and without two of its faults. All use of its insides is here."""
 
+import asyncio
 import contextlib
 import socket
 import ssl
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -15,7 +17,7 @@ class Client(aiomqtt.Client):
     ) -> None:
         """To be called before connecting."""
         self._client.manual_ack_set(not acknowledge)
-        self._on_close = on_close
+        self._on_close, self._thread = on_close, threading.get_ident()
         if dial:
             self._client._create_socket_connection = dial  # type: ignore[method-assign]
 
@@ -50,4 +52,9 @@ class Client(aiomqtt.Client):
                     self._loop.add_writer(sock.fileno(), write)
 
         with contextlib.suppress(RuntimeError):
-            self._loop.call_soon_threadsafe(write)
+            (self._loop.call_soon if threading.get_ident() == self._thread else self._loop.call_soon_threadsafe)(write)
+
+    async def _misc_loop(self) -> None:
+        """On the full second, so that hundreds of clients wake the process once, and not each in turn."""
+        while not self._client.loop_misc():  # noqa: ASYNC110
+            await asyncio.sleep(1 - self._loop.time() % 1)

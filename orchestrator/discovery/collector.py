@@ -195,7 +195,8 @@ class Collector:
     async def _keep_whole(self, session: Session) -> None:
         delay = _REPAIR_SECONDS[0]
         while True:
-            await asyncio.sleep(_LOOK_AGAIN_SECONDS if self.evidence.lacking else _REPAIR_SECONDS[0])
+            pause = _LOOK_AGAIN_SECONDS if self.evidence.lacking else _REPAIR_SECONDS[0]
+            await asyncio.sleep(pause - time.monotonic() % 1)  # on the full second, with all other collectors
             if self.state is TableState.VERIFIED:
                 delay = _REPAIR_SECONDS[0]
             elif self.evidence.lacking:

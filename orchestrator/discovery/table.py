@@ -22,6 +22,9 @@ class TableState(StrEnum):
     INCOMPLETE = "incomplete"  # the broker has subscriptions that it lacks, or cannot be asked
 
 
+_BY_DOUBT = tuple(TableState)
+
+
 class Counts(NamedTuple):
     plain: int
     shared: int
@@ -97,7 +100,7 @@ class Table:
                 if not session.online:
                     self._doubt(client)
         states = {self._audit_kind(shared, count) for shared, count in enumerate(counts)}
-        worst = max(states, key=list(TableState).index)
+        worst = max(states, key=_BY_DOUBT.index)
         self._gapless = worst is TableState.VERIFIED or (self._gapless and worst is TableState.UNCERTAIN)
         return worst
 
