@@ -65,7 +65,8 @@ class Arena:
         await self.converge()
 
     async def converge(self) -> None:
-        await self.rig.await_metric("converged", {"": 1})
+        # Seldom, for this process is also the links' proxy, and a scrape holds it up.
+        await self.rig.await_metric("converged", {"": 1}, interval=0.5)
 
     async def want(self, topic: str, names: str) -> None:
         """Makes the topic standing interest of just these brokers, and tells the daemon."""
@@ -126,12 +127,14 @@ async def changes(arena: Arena) -> Result:
     for subscriber, (message, (source, moment)) in itertools.product(moving, streams.sent.items()):
         if subscriber.received[message] > 1:
             twice[subscriber, source, sum(start <= moment for start in began)] += 1
-    worst = 1000 * max(twice.values(), default=0) / RATE
+    spans = sorted(1000 * count / RATE for count in twice.values()) or [0]
+    worst = spans[-1]
     lost, doubled = (untouched + rerouted).count(0), sum(copies > 1 for copies in untouched)
     rollouts = sum((await arena.rig.metric("rollouts_total")).values()) - 2
     return Result(
         f"{rollouts:.0f} rollouts: {lost} lost of {len(untouched + rerouted):,}, {arena.rig.clients.disconnected} "
-        f"disconnected, {doubled} duplicates on untouched flows, at most {worst:.0f} ms seen twice",
+        f"disconnected, {doubled} duplicates on untouched flows; seen twice: median {statistics.median(spans):.0f} ms, "
+        f"95th percentile {spans[len(spans) * 95 // 100]:.0f} ms, at most {worst:.0f} ms",
         correct=not (lost or doubled or arena.rig.clients.disconnected) and rollouts >= arena.size.changes,
         on_time=worst <= 250,
     )

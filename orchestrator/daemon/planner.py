@@ -1,6 +1,7 @@
 """Planning off the event loop."""
 
 import asyncio
+import logging
 import multiprocessing
 import os
 import signal
@@ -13,6 +14,7 @@ from orchestrator.planning.overlay import SMALL_FLEET
 from orchestrator.planning.plan import Plan, make_plan
 from orchestrator.planning.view import View
 
+log = logging.getLogger(__name__)
 # Brokers times filters. A plan of this size takes tens of milliseconds; a larger one would hold the
 # interpreter's lock for long enough to slow the collectors, so it gets a process of its own.
 IN_THREAD_SIZE = 5_000
@@ -26,6 +28,8 @@ class Planner:
         filters = sum(map(len, view.learned.values())) + sum(len(b.subscribes) for b in fleet.brokers.values())
         if len(fleet.brokers) <= SMALL_FLEET and len(fleet.brokers) * filters <= IN_THREAD_SIZE:
             return await asyncio.to_thread(make_plan, fleet, view)
+        if not self._pool and len(fleet.brokers) > SMALL_FLEET:
+            log.info("Planning. After an install, compiling the solver makes this take about a minute longer, once.")
         self._pool = self._pool or ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _follow_parent)
         try:
             return await asyncio.get_running_loop().run_in_executor(self._pool, make_plan, fleet, view)
