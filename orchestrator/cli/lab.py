@@ -29,7 +29,8 @@ _LOG_LINES_SHOWN = 4
 
 async def run_lab(choices: Sequence[str], *, checking: bool, output: Format) -> None:
     async def work() -> None:
-        async with open_lab(find_programs(choices)) as lab:
+        # The crowd is never quiet for long, and an overlay that only ever grows is a poor sight.
+        async with open_lab(find_programs(choices), **({} if checking else {"tidy": {"after": 2}})) as lab:
             await (_check(lab, output) if checking else _show(lab, output))
 
     if not await until_stopped(work(), signal.SIGHUP) and checking:

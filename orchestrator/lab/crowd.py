@@ -18,7 +18,7 @@ TOPICS = (
 )
 _FILTERS = (*TOPICS, "alerts/#", "prices/+")
 _SUBSCRIBERS = 20
-_SHIFT_SECONDS = 4
+_SHIFT_SECONDS = 10
 _MESSAGES_A_SECOND = 20
 
 

@@ -57,7 +57,7 @@ def find_programs(choices: Sequence[str]) -> list[Path]:
 
 
 @contextlib.asynccontextmanager
-async def open_lab(programs: Sequence[Path]) -> AsyncIterator[Lab]:
+async def open_lab(programs: Sequence[Path], **settings: object) -> AsyncIterator[Lab]:
     """The brokers take the programs in turn."""
     with Sandbox() as sandbox:
         turns = itertools.cycle(programs)
@@ -67,6 +67,8 @@ async def open_lab(programs: Sequence[Path]) -> AsyncIterator[Lab]:
             for number in range(1, BROKERS_A_DATACENTER + 1)
         }
         await all_of(broker.start() for broker in sandbox.brokers.values())
-        fleet = load_fleet(sandbox.write_fleet(entries, latency=LATENCY, linger=LINGER_SECONDS), to_apply=True)
+        fleet = load_fleet(
+            sandbox.write_fleet(entries, latency=LATENCY, linger=LINGER_SECONDS, **settings), to_apply=True
+        )
         async with running(fleet) as daemon, Clients() as clients:
             yield Lab(sandbox, daemon, clients)
