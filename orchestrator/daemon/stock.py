@@ -12,11 +12,12 @@ from bridges.address import Address
 from bridges.connection import NAME
 from bridges.drivers import DriverError
 from bridges.handwritten import HandBridge, Handwritten
+from bridges.mqtt import MqttError
 from bridges.version import V2_1
 from orchestrator.daemon.survey import Survey
 from orchestrator.discovery.collector import Collector
 from orchestrator.planning.view import Foreign
-from orchestrator.rollout import recovery
+from orchestrator.rollout import recovery, switching
 from orchestrator.rollout.ledger import Ledger
 from orchestrator.waiting import Backoff, all_of
 
@@ -32,7 +33,7 @@ class Stock:
         self._accounted_for: set[str] = set()  # the hosts whose connections are all in the ledger
         self._asking = Backoff(1, 60)
         self._swept: dict[str, object] = {}
-        self._read: dict[str, tuple[object, int, float]] = {}
+        self._read: dict[str, tuple[tuple[int, int], int, float]] = {}
 
     def retake(self) -> None:
         """For when the fleet file has changed, and a name may stand for another host."""
@@ -98,8 +99,25 @@ class Stock:
             if before.whole and not config.whole:
                 return  # the broker is not running, and will come back with the bridges that it had
             # A bridge that has left the file runs on until the broker loads its bridges again.
-            kept = [each for each in before.bridges if loaded == _loaded(host) and not _is_among(each, config)]
+            kept = [each for each in before.bridges if not _is_among(each, config)]
+            if kept and loaded and loaded != _loaded(host):
+                kept = await self._outliving(host, kept, config, reconnected=loaded[0] != host.sessions)
             self.configs[host.name] = replace(config, bridges=(*config.bridges, *kept))
+
+    async def _outliving(
+        self, host: Collector, gone: list[HandBridge], config: Handwritten, *, reconnected: bool
+    ) -> list[HandBridge]:
+        """A reload goes by names alone, and skips some removals. So we finish one that the operator has begun."""
+        if reconnected:
+            return []
+        edited = [each for each in gone if each.name in {present.name for present in config.bridges}]
+        if (removed := len(gone) - len(edited)) > 1 and self._survey.changes_things:
+            try:
+                for _ in range(removed.bit_length()):
+                    await switching.reload(host)
+            except (MqttError, DriverError):
+                return gone
+        return edited
 
     async def _place_bridges(self) -> tuple[Foreign, ...]:
         bridges = [(owner, each) for owner, config in sorted(self.configs.items()) for each in config.bridges]

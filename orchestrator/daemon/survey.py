@@ -39,7 +39,7 @@ class Survey:
         self.changed = asyncio.Event()
         self.hosts: dict[str, Collector] = {}
         self._presence = Presence(changes_things=changes_things)
-        self._changes_things = changes_things
+        self.changes_things = changes_things
         self._brokers: dict[str, Broker] = {}
         self._running: dict[str, asyncio.Task[None]] = {}
         # One that has left the fleet file is watched for as long as it has connections of ours.
@@ -89,7 +89,7 @@ class Survey:
                 f"brokers.{one} at {self.hosts[one].address} and brokers.{other} at {self.hosts[other].address} "
                 "are one broker; remove one entry. Nothing was changed."
             )
-        if self._changes_things and await until(lambda: self._presence.rivals, _RIVAL_SECONDS):
+        if self.changes_things and await until(lambda: self._presence.rivals, _RIVAL_SECONDS):
             raise OperationError(
                 f"another daemon is at work on {listing(sorted(self._presence.rivals))}; stop it first"
             )

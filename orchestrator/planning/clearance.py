@@ -134,7 +134,7 @@ def _held_back(flow: Flow, ends: list[str], way: list[Arc]) -> Notice:
         return Notice(
             "foreign-bridge",
             f"{what}: it would loop with, or double, the hand-written bridge {named}.",
-            "Remove that bridge and reload or restart its broker, or take its topics out of `share`.",
+            "Remove that bridge and reload its broker (an edit, or 2.0, needs a restart), or stop sharing its topics.",
             flow.channel,
         )
     owners = sorted({arc.bridge.owner for arc in way if isinstance(arc.bridge, Connection)})

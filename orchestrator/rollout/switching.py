@@ -34,7 +34,7 @@ async def start(owner: Collector, coming: Collection[Connection], running: Colle
             await _hurry(owner, added, in_file(running))
         await driver.write_bridges(in_file(running))
         if not await is_dead(owner):
-            await (_restart(owner) if added[0].mode is Mode.RESTART else _reload(owner))
+            await (_restart(owner) if added[0].mode is Mode.RESTART else reload(owner))
 
 
 def _may_hurry(added: Collection[Connection], running: Collection[Connection]) -> bool:
@@ -49,7 +49,7 @@ async def _hurry(owner: Collector, added: Collection[Connection], running: Colle
     The reload that follows leaves it connected, and makes it an ordinary bridge from its next reconnect on.
     """
     await driver_of(owner).write_bridges(running, on_demand=[each.name for each in added])
-    await _reload(owner)
+    await reload(owner)
     deadline = time.monotonic() + _HURRY_SECONDS
     while (waiting := [each for each in added if not owner.bridges.get(each.name)]) and time.monotonic() < deadline:
         await all_of(owner.session.publish(each.probe_topic) for each in waiting)
@@ -76,7 +76,7 @@ async def unload(owner: Collector, names: Collection[str]) -> None:
     # Of the bridges that one reload should remove, Mosquitto 2.1 skips up to half.
     needed, logged = len(names).bit_length(), owner.bridges.logged_reloads
     for done in range(1, needed + _EXTRA_RELOADS + 1):
-        await _reload(owner)
+        await reload(owner)
         if done >= needed and not any(map(owner.bridges.get, names)):
             return
     # A removed bridge says so by its will, which access rules may refuse. Then the broker's log is the evidence.
@@ -93,7 +93,7 @@ async def is_dead(host: Collector) -> bool:
     return not host.connected and host.driver is not None and await host.driver.running() is False
 
 
-async def _reload(owner: Collector) -> None:
+async def reload(owner: Collector) -> None:
     # Mosquitto writes its pid file, loads its database, and only then catches SIGHUP, which until then kills it.
     if not owner.connected:
         raise DriverError("it does not answer, and may be starting, so it was not signalled")

@@ -26,10 +26,7 @@ async def test_hand_written_bridges_are_imported_taken_over_without_loss_and_han
 
     async def load_bridges():
         if version == "2.1":
-            for _ in range(2):  # one reload may skip a removal
-                hub.process.send_signal(signal.SIGHUP)
-                for _ in range(2):
-                    await (await rig.clients.publisher(hub.address)).ping()
+            hub.process.send_signal(signal.SIGHUP)
         else:
             await hub.stop()
             await hub.start()
@@ -78,3 +75,17 @@ async def test_hand_written_bridges_are_imported_taken_over_without_loss_and_han
     await load_bridges()
     await until_bridged()
     await rig.assert_once("a c", "x/3")
+
+
+async def test_an_interrupted_take_over_leaves_nothing(rig):
+    await rig.add("a b", subscribes=["x"])
+    (rig.brokers["a"].include_dir / "mine.conf").write_text(
+        f"connection mine\naddress {rig.brokers['b'].address}\ntopic x both 1\n"
+    )
+    command = (*COMMAND, "apply", rig.write_fleet(), "--take-over", "--yes")
+    taking = rig.spawn(*command, log="daemon.log", stdout=subprocess.DEVNULL)
+    await eventually(lambda: "Messages are queueing" in rig.log)
+    assert len(await rig.sessions("b")) == 1
+    taking.send_signal(signal.SIGINT)
+    assert await asyncio.to_thread(taking.wait, 30) == 1
+    assert [await rig.sessions(name) for name in "ab"] == [set(), set()]

@@ -44,6 +44,28 @@ async def test_a_bridge_that_is_added_later_is_noticed_and_its_removal_too(rig):
         await eventually(rig.live, "our bridge coming back")
 
 
+async def test_bridges_that_a_reload_has_skipped_or_left_unchanged_are_not_taken_for_gone(rig):
+    await rig.add("a", "2.1", start=False, subscribes=["x/#"])
+    await rig.add("b", "2.1", subscribes=["x/#"], inbound=False)
+    mine, there = rig.brokers["a"].include_dir / "mine.conf", rig.brokers["b"].address
+    mine.write_text("".join(bridge(f"n{number}", there, f"x/{number} both 1") for number in range(4)))
+    await rig.brokers["a"].start()
+    async with rig.running() as daemon:
+        await rig.converge()
+        mine.write_text(bridge("n0", there, "other both 1"))
+        rig.brokers["a"].process.send_signal(signal.SIGHUP)
+        await eventually(
+            lambda: sorted(each.bridge.topics[0].local for each in daemon.stock.foreign) == ["other", "x/0"]
+        )
+        mine.unlink()
+        rig.brokers["a"].process.send_signal(signal.SIGHUP)
+        await eventually(rig.live)
+        for name in "ab":
+            await rig.subscribe(name, "x/#")
+        await rig.converge()
+        await rig.assert_once("a b", "x/0", "x/1", "x/2", "x/3")
+
+
 @pytest.mark.parametrize("qos", [0, 1])
 async def test_the_watchdog_cuts_a_loop_that_no_config_shows(rig, version, qos):
     await rig.add("a b", version, wan=True, subscribes=["x", "y"])
