@@ -230,11 +230,19 @@ async def churn(arena: Arena) -> Result:
         await rig.await_metric("topics", {"": 1})
         await arena.converge()
         sessions = sum([len(await rig.sessions(name)) for name in rig.brokers])
-        return process.memory_info().rss / 2**20, min([process.num_fds() async for _ in ticks()]), sessions
+        return process.memory_info().rss / 2**20, await descriptors_at_rest(), sessions
 
-    async def ticks() -> AsyncIterator[None]:
-        for _ in range(5):
-            yield await asyncio.sleep(0.1)
+    async def descriptors_at_rest() -> int:
+        """The watchdog's samples hold a socket for seconds. At rest there is one a broker, and the listener."""
+        counts = []
+
+        def counted_often() -> bool:
+            if len(process.net_connections("tcp")) == len(rig.brokers) + 1:
+                counts.append(process.num_fds())
+            return len(counts) >= 5
+
+        await eventually(counted_often, "one connection a broker")
+        return min(counts)
 
     early, late = (
         await churn_then_rest(arena.size.churn_seconds / 5),
