@@ -41,11 +41,12 @@ def _with_one_level_open(topic_filter: str) -> Iterator[str]:
 
 def _join_siblings(filters: set[str], surplus: int) -> set[str]:
     """Siblings differ in one level. The largest families go first: those are the devices."""
-    patterns = {each: list(_with_one_level_open(each)) for each in filters}
+    patterns = {each: tuple(_with_one_level_open(each)) for each in filters}
     sizes = Counter(chain.from_iterable(patterns.values()))
     families = defaultdict(list)
     for each, candidates in patterns.items():
-        families[max(candidates, key=sizes.__getitem__, default=each)].append(each)
+        if sizes[pattern := max(candidates, key=sizes.__getitem__, default="")] > 1:
+            families[pattern].append(each)
     result = set(filters)
     for pattern in sorted((p for p in families if len(families[p]) > 1), key=lambda p: (-len(families[p]), p)):
         if len(filters) - len(result) >= surplus:
@@ -57,15 +58,19 @@ def _join_siblings(filters: set[str], surplus: int) -> set[str]:
 
 def _open_widest_levels(filters: set[str]) -> set[str]:
     """For filters that differ in several levels: opens the level wherever the most names follow one prefix."""
-    split = [tuple(each.split("/")) for each in filters]
-    names = defaultdict(set)
-    for levels in split:
-        for depth, level in enumerate(levels):
-            if level != "#":
-                names[levels[:depth]].add(level)
-    widest = max(map(len, names.values()), default=0)
-    opened = {prefix for prefix, after in names.items() if len(after) >= max(2, widest / 2)}
+    starts = {prefix + level for each in filters for prefix, level in _levels(each) if level != "#"}
+    names = Counter(start[: start.rfind("/") + 1] for start in starts)
+    many = max(2, max(names.values(), default=0) / 2)
+    opened = {prefix for prefix, count in names.items() if count >= many}
     return {
-        "/".join("+" if level != "#" and levels[:depth] in opened else level for depth, level in enumerate(levels))
-        for levels in split
+        "/".join(["+" if level != "#" and prefix in opened else level for prefix, level in _levels(each)])
+        for each in filters
     }
+
+
+def _levels(topic_filter: str) -> Iterator[tuple[str, str]]:
+    """Each level with the text before it. Strings, unlike containers, give the garbage collector no work."""
+    prefix = ""
+    for level in topic_filter.split("/"):
+        yield prefix, level
+        prefix = f"{prefix}{level}/"
