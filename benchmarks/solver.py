@@ -6,18 +6,24 @@ DIRECTORY holds the reference instances. Each run is a process of its own, so th
 """
 
 import argparse
+import contextlib
+import io
 import json
+import multiprocessing
 import os
 import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import yaml
 
+from orchestrator.cli.output import Format
+from orchestrator.cli.plan import show_plan
 from orchestrator.experiments.workloads import clusters, interest
 
 GRMAW_REFERENCE = {
@@ -116,12 +122,24 @@ def plan(directory: Path, scratch: Path, b: float) -> None:
         (run("plan", scratch / "fleet.yaml", "--offline", "--out", scratch / "out") for _ in range(2)),
         key=lambda r: r["wall"],
     )
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as warm:
+        seconds = min(warm.map(_seconds_to_plan, [scratch] * 3))
     lines = [path.read_text().count("\ntopic ") for path in (scratch / "out").iterdir()]
     print(
-        f"A whole plan, 1,000 brokers x 1,000 filters, start-up included: {result['wall'] / b:.2f} B, "
+        f"A whole plan, 1,000 brokers x 1,000 filters: {seconds / b:.2f} B, "
+        f"{result['wall'] / b:.2f} B with start-up, "
         f"{result['gigabytes']:.2f} GB, {len(result['channels'])} channels, "
         f"{sum(lines):,} topic lines, at most {max(lines)}"
     )
+
+
+def _seconds_to_plan(scratch: Path) -> float:
+    """The command's whole work. After the first call in a process, its libraries are loaded."""
+    began = time.perf_counter()
+    with contextlib.redirect_stdout(io.StringIO()):
+        out = scratch / "out"
+        show_plan(scratch / "fleet.yaml", offline=True, out=out, html=None, algorithm=None, output=Format.JSON)
+    return time.perf_counter() - began
 
 
 def main() -> None:

@@ -4,7 +4,7 @@ from collections.abc import Container, Iterable, Iterator, Mapping
 from functools import lru_cache
 
 from bridges.address import Address
-from bridges.connection import DROPPED, RELAY_DROPS_TOPIC, RELAY_NEAR_SUFFIX, STATE_TOPIC, Connection, Protocol
+from bridges.connection import DROPPED, RELAY_DROPS_TOPIC, RELAY_NEAR_SUFFIX, STATE_TOPIC, Connection, Protocol, Tuning
 from bridges.logins import Login
 from bridges.syntax import comment, spell
 
@@ -100,16 +100,7 @@ def _bridge(
     yield _directive("local_clientid", name)
     login = logins.get(connection.other_end(side), Login())
     yield from (f"{key} {spell(text, whole_line=True)}" for key, text in login._asdict().items() if text)
-    for key, value in PROTOCOL_SETTINGS[connection.protocol].items():
-        yield _directive(key, value)
-    if connection.protocol is Protocol.V5_DURABLE:
-        yield _directive("bridge_session_expiry_interval", connection.tuning.session_expiry)
-        yield _directive("bridge_receive_maximum", connection.tuning.window)
-    yield _directive("keepalive_interval", connection.tuning.keepalive)
-    # 2.0.11 needs both numbers to retry promptly.
-    yield _directive("restart_timeout", 1, 1)
-    yield "notifications true"
-    yield "bridge_attempt_unsubscribe false"
+    yield from _settings(connection.protocol, connection.tuning)
     leaving = set(connection.leaving(side))
     arriving = set(connection.incoming if side == connection.owner else connection.outgoing)
     quotes = connection.protocol is Protocol.V5_DURABLE
@@ -123,6 +114,22 @@ def _bridge(
         yield TUNING_COMMENT + " ".join(
             map(str, [*connection.tuning, connection.generation, connection.credentials or "-"])
         )
+
+
+@lru_cache
+def _settings(protocol: Protocol, tuning: Tuning) -> tuple[str, ...]:
+    durable = [
+        _directive("bridge_session_expiry_interval", tuning.session_expiry),
+        _directive("bridge_receive_maximum", tuning.window),
+    ]
+    return (
+        *(_directive(key, value) for key, value in PROTOCOL_SETTINGS[protocol].items()),
+        *(durable if protocol is Protocol.V5_DURABLE else ()),
+        _directive("keepalive_interval", tuning.keepalive),
+        _directive("restart_timeout", 1, 1),  # 2.0.11 needs both numbers to retry promptly
+        "notifications true",
+        "bridge_attempt_unsubscribe false",
+    )
 
 
 @lru_cache(maxsize=16_384)  # a filter stands in the file of nearly every broker

@@ -39,7 +39,7 @@ def can_spell(value: str, *, quotes: bool) -> bool:
 
 def comment(text: str) -> str:
     """A comment that stays one line, whatever the text holds."""
-    return ("# " + _LINE_SEPARATORS.sub("?", text)).rstrip()
+    return ("# " + (text if text.isprintable() else _LINE_SEPARATORS.sub("?", text))).rstrip()
 
 
 def spellable_cover(topic_filter: str, *, quotes: bool) -> str | None:

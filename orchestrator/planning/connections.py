@@ -20,6 +20,7 @@ _REASONS_SHOWN = 12
 class Packer:
     def __init__(self, flows: Mapping[Edge, Sequence[Flow]], view: View, network: Network) -> None:
         self._lines: Counter[int] = Counter()
+        self._listings: dict[Nodes, str] = {}
         self._flows, self._network = flows, network
         self._live = by_link((each for each in view.live if each not in view.frozen), network)
         self._degree = Counter(node for link in flows for node in link)
@@ -80,8 +81,8 @@ class Packer:
     def pack(self, link: Edge, flows: Sequence[Flow], dialling: int | None = None) -> Connection:
         network, (low, high) = self._network, link
         leaving = {
-            low: tuple(sorted(each for flow in flows for each in flow.up.filters)),
-            high: tuple(sorted(each for flow in flows for each in flow.down.filters)),
+            low: tuple(sorted([each for flow in flows for each in flow.up.filters])),
+            high: tuple(sorted([each for flow in flows for each in flow.down.filters])),
         }
 
         def reluctance_to_dial(ends: Edge) -> tuple[int, ...]:
@@ -132,5 +133,8 @@ class Packer:
                     yield f"{source} -> {target}  {topic_filter}  for {self._listing(direction.beyond)}"
 
     def _listing(self, nodes: Nodes) -> str:
-        first = [self._network.names[node] for node in islice(nodes_in(nodes), 4)]
-        return listing(first if nodes.bit_count() <= 4 else [*first[:3], f"{nodes.bit_count() - 3} more"])
+        if nodes not in self._listings:
+            first = [self._network.names[node] for node in islice(nodes_in(nodes), 4)]
+            shown = first if nodes.bit_count() <= 4 else [*first[:3], f"{nodes.bit_count() - 3} more"]
+            self._listings[nodes] = listing(shown)
+        return self._listings[nodes]

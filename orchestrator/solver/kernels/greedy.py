@@ -3,6 +3,8 @@
 A pair's contribution only falls, so an old count of it is an upper bound, and is looked at again only when it
 comes near the top. Even then a few words of bits mostly settle it: a pair gains nothing from the topics in which
 both lie in the largest component. What is left is counted by comparing two rows of component labels.
+
+Lists are filtered by writing each item and advancing by the test's result, for no processor could predict a branch.
 """
 
 import heapq
@@ -19,7 +21,7 @@ Scratch = NDArray[np.int32]
 
 ALLOCATING = ("rings", "topic_bits", "shared_topics", "add_edges")
 _WORD = 63
-_NEAR_THE_TOP = 0.66
+_NEAR_THE_TOP = 0.72
 _BLOCK = 256
 _ROUNDING = 1.000001  # more than single precision is off by
 
@@ -107,19 +109,22 @@ def best_of_row(
     best_cost, best, best_count, passed_over = np.inf, -1, 0, 0.0
     for start in range(u + 1, len(row), _BLOCK):
         found, below = sift(row[start : start + _BLOCK], lightness[start : start + _BLOCK], floor, scratch)
-        passed_over = max(passed_over, below)
+        passed_over, left = max(passed_over, below), 0
         for index in range(found):
-            v, count = np.uint32(start + scratch[1, index]), 0
-            for group in range(len(bits)):
+            v = np.uint32(start + scratch[1, index])
+            count = _at_most(bits, 0, u, int(v))  # mostly the only group
+            for group in range(1, len(bits)):
                 count += _at_most(bits, group, u, int(v))
             count = min(count, int(row[v]))
-            if count * lightness[v] < floor:
-                passed_over = max(passed_over, float(count * lightness[v]))
-            else:
-                count = _contribution(labels, u, int(v))
-                if count and weights[site[v]] / count < best_cost:
-                    best_cost, best, best_count = weights[site[v]] / count, int(v), count
-            row[v] = count
+            row[v], gain = count, float(count * lightness[v])
+            passed_over = max(passed_over, gain if gain < floor else 0.0)
+            scratch[1, np.uint32(left)] = v
+            left += gain >= floor
+        for index in range(left):
+            v = np.uint32(scratch[1, index])
+            row[v] = count = _contribution(labels, u, int(v))
+            if count and weights[site[v]] / count < best_cost:
+                best_cost, best, best_count = weights[site[v]] / count, int(v), count
     bound = 1 / (passed_over * _ROUNDING) if passed_over else np.inf
     if bound <= best_cost:
         return bound, u, -1, 0
@@ -140,14 +145,18 @@ def join(
     bits: Bits,
     rings: tuple[NDArray[np.uint16], NDArray[np.uint16]],
     largest: NDArray[np.int64],
+    topics: NDArray[np.int64],  # scratch
     u: int,
     v: int,
 ) -> None:
     """Merges the components of u and v in every topic. Each is a ring of nodes; the smaller takes the other's label."""
     following, sizes = rings
+    apart = 0
     for topic in range(labels.shape[1]):
-        if not labels[u, topic] or not labels[v, topic] or labels[u, topic] == labels[v, topic]:
-            continue
+        one, other = labels[u, topic], labels[v, topic]
+        topics[apart] = topic
+        apart += int((one != other) & (min(one, other) != 0))
+    for topic in topics[:apart]:
         large, small = (u, v) if sizes[topic, labels[u, topic]] >= sizes[topic, labels[v, topic]] else (v, u)
         kept, lost, leader = labels[large, topic], labels[small, topic], largest[topic]
         leading = labels[leader, topic] if leader >= 0 else 0
@@ -196,7 +205,7 @@ def add_edges(
     """
     components, bits, counts = rings(labels), topic_bits(labels), shared_topics(labels)
     largest = np.full(labels.shape[1], -1, np.int64)  # a node of each topic's largest component
-    scratch = np.empty((2, _BLOCK + 1), np.int32)
+    scratch, topics = np.empty((2, _BLOCK + 1), np.int32), np.empty_like(largest)
     heap = [
         best_of_row(u, np.inf, labels, bits, counts[u], weights[site[u]], site, lightness[site[u]], scratch)
         for u in range(len(labels))
@@ -207,7 +216,7 @@ def add_edges(
         cost, u, v, count = heap[0]
         if v >= 0 and _contribution(labels, u, v) == count:
             edges.append((u, v))
-            join(labels, bits, components, largest, u, v)
+            join(labels, bits, components, largest, topics, u, v)
             joined[0] += count
         floor = _NEAR_THE_TOP / cost
         heapq.heapreplace(
