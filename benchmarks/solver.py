@@ -138,7 +138,7 @@ def _seconds_to_plan(scratch: Path) -> float:
     began = time.perf_counter()
     with contextlib.redirect_stdout(io.StringIO()):
         out = scratch / "out"
-        show_plan(scratch / "fleet.yaml", offline=True, out=out, html=None, algorithm=None, output=Format.JSON)
+        show_plan(scratch / "fleet.yaml", offline=True, out=out, html=None, algorithm=None, output=Format.TEXT)
     return time.perf_counter() - began
 
 

@@ -13,7 +13,7 @@ from orchestrator.planning.channels import Channel
 from orchestrator.planning.network import Edge, Network, Nodes, nodes_in
 from orchestrator.planning.overlay import instance_of
 from orchestrator.planning.trees import Tree, add_feeders, neighbours_of, tree_over
-from orchestrator.solver import lower_bound
+from orchestrator.solver import Edges, lower_bound
 from orchestrator.solver.trmaw import spanning_tree
 
 
@@ -36,8 +36,10 @@ class Figures:
     channels_through_outsiders: int
 
 
-def figures_of(links: Collection[Edge], diameters: Sequence[Diameter], outsiders: int, network: Network) -> Figures:
-    ends = np.array(sorted(links), np.int64).reshape(-1, 2)
+def figures_of(
+    links: Collection[Edge] | Edges, diameters: Sequence[Diameter], outsiders: int, network: Network
+) -> Figures:
+    ends = links if isinstance(links, np.ndarray) else np.array(sorted(links), np.int64).reshape(-1, 2)
     weighted = np.bincount(ends.ravel(), network.weights[ends[:, 0], ends[:, 1]].repeat(2), minlength=1)
     size = max(1, len(network.names))
     spread = [diameter.weight for diameter in diameters if diameter.hops]
@@ -79,7 +81,8 @@ def baselines(channels: Sequence[Channel], network: Network) -> dict[str, Figure
 def _full_mesh(channels: Sequence[Channel], nodes: list[int], network: Network) -> Figures:
     members = [list(nodes_in(channel.members)) for channel in channels]
     diameters = [Diameter(float(network.weights[np.ix_(m, m)].max()), int(len(m) > 1)) for m in members]
-    return figures_of([(u, v) for u in nodes for v in nodes if u < v], diameters, 0, network)
+    pairs = np.array(nodes, np.int64)[np.column_stack(np.triu_indices(len(nodes), 1))]
+    return figures_of(pairs, diameters, 0, network)
 
 
 def _single_hub(channels: Sequence[Channel], nodes: list[int], network: Network) -> Figures:
