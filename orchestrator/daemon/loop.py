@@ -146,7 +146,7 @@ class Daemon:
             plan = await self.planner.plan(fleet, full_view)
         await self.state.remember(self.survey.brokers(), view.learned)
         plan = replace(plan, notices=(*plan.notices, *advice(self.stock.configs, view.versions, fleet.delivery)))
-        self.progress.planned(plan, causes(before, full_view))
+        self.progress.planned(plan, causes(before, full_view, (each.filter for each in fleet.share)))
         self._retry.reset()
         self.plan, self._planned = plan, (fleet, view)
         if not by_clients:

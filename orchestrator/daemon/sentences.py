@@ -1,13 +1,17 @@
 """The one sentence that a cycle logs: what it did, and why."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
+from bridges.filters import split_shared
+from bridges.trie import FilterTrie
 from orchestrator.planning.view import View
 from orchestrator.rollout.applier import Outcome
 from orchestrator.words import count, listing, quoted
 
+_MOST_SIFTED = 1_000  # for those outside the share list; more would hold up the event loop
 
-def causes(before: View | None, after: View) -> Iterator[str]:
+
+def causes(before: View | None, after: View, shared: Iterable[str]) -> Iterator[str]:
     if before is None:
         yield "the daemon started"
         return
@@ -27,14 +31,16 @@ def causes(before: View | None, after: View) -> Iterator[str]:
         yield "the hand-written bridges changed"
     if after.tidying and after.tidying.compact:
         yield "it was time to tidy" + " and to renew what reloads had armed" * bool(after.tidying.renew)
-    yield from _interests(before, after)
+    yield from _interests(before, after, FilterTrie(shared))
 
 
-def _interests(before: View, after: View) -> Iterator[str]:
+def _interests(before: View, after: View, shared: FilterTrie) -> Iterator[str]:
     for name, filters in sorted(after.learned.items()):
         earlier = before.learned.get(name, frozenset())
         if filters is not earlier:
             for verb, changed in (("now wants", filters - earlier), ("no longer wants", earlier - filters)):
+                if len(changed) <= _MOST_SIFTED:
+                    changed = frozenset(each for each in changed if shared.overlaps([split_shared(each)[1]]))
                 if changed:
                     what = quoted(min(changed)) if len(changed) == 1 else count(len(changed), "filter")
                     yield f"{name} {verb} {what}"
