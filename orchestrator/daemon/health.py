@@ -3,8 +3,7 @@
 import asyncio
 import math
 import time
-from collections import defaultdict
-from collections.abc import Callable, Collection, Hashable, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from typing import Generic, TypeVar
 
 from bridges.connection import Connection, Mode
@@ -32,6 +31,22 @@ class Outages(Generic[_K]):
         turned = {key for key, wait in waits.items() if now - since[key] >= wait}
         self.out ^= turned
         self._since = {key: moment for key, moment in since.items() if key not in turned}
+
+
+def is_cut_off(name: str, said: Mapping[str, Sequence[tuple[str, bool | None]]]) -> bool:
+    """A broker that only the daemon has lost still does its work, so it takes a peer's word that it does not.
+
+    `said` has, for each lost broker, whether each of its peers sees their bridge up; None where that one is lost too.
+    If all are, as inside a data center that is cut off, the word of the nearest that are not counts.
+    """
+    asked, ring = {name}, {name}
+    while ring:
+        words = [word for lost in ring for word in said.get(lost, ())]
+        if known := [up for _, up in words if up is not None]:
+            return not any(known)
+        ring = {peer for peer, _ in words} - asked
+        asked |= ring
+    return not said.get(name)
 
 
 class Health:
@@ -85,15 +100,12 @@ class Health:
         hosts, settings, now = self._survey.hosts, self._survey.fleet.failover, time.monotonic()
         live = self._state.ledger.having(Phase.LIVE)
 
-        # A broker that only the daemon has lost still does its work, so it takes a peer's word that it does not.
-        said: dict[str, list[bool | None]] = defaultdict(list)
-        for each, end in [(one, its_end) for one in live if away for its_end in one.ends]:
-            said[each.other_end(end)].append(bool(hosts[end].bridges.get(each.name)) if hosts[end].connected else None)
-        failing = [
-            name
-            for name, runs in self._running.items()
-            if runs is False or not said[name] or (False in said[name] and True not in said[name])
-        ]
+        said: dict[str, list[tuple[str, bool | None]]] = {host.name: [] for host in away}
+        for each, end in [(one, its_end) for one in live if away for its_end in one.ends if its_end in said]:
+            peer = hosts[each.other_end(end)]
+            said[end].append((peer.name, bool(peer.bridges.get(each.name)) if peer.connected else None))
+        witnessed = len(away) < len(hosts)
+        failing = [n for n, runs in self._running.items() if runs is False or (witnessed and is_cut_off(n, said))]
         working = {name for name in self.brokers.out if name not in hosts or hosts[name].connected}
         self.brokers.update(now, dict.fromkeys(failing, settings.broker_after), working, settings.steady)
 

@@ -84,6 +84,9 @@ class Packer:
             low: tuple(sorted([each for flow in flows for each in flow.up.filters])),
             high: tuple(sorted([each for flow in flows for each in flow.down.filters])),
         }
+        # How many more subscribers lie on the higher node's side. It decides only among two-way connections.
+        two_way = flows if leaving[low] and leaving[high] else ()
+        lean = sum([flow.up.beyond.bit_count() - flow.down.beyond.bit_count() for flow in two_way])
 
         def reluctance_to_dial(ends: Edge) -> tuple[int, ...]:
             owner, peer = ends
@@ -98,7 +101,9 @@ class Packer:
                 not leaving[peer],
                 network.down >> peer & 1,
                 network.modes[owner] is Mode.RELAY,
-                # A hub that dials little is seldom reloaded, and can be routed around while out of our reach.
+                # Brokers out of our reach can be routed around only if their own bridges join no two others. So
+                # bridges are dialled toward the middle of their trees, and a hub is also seldom reloaded.
+                lean if owner == high else -lean,
                 self._degree[owner],
             )
 

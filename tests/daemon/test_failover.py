@@ -120,6 +120,26 @@ async def test_no_loop_when_a_partition_heals(rig, version, dialling):
         await rig.assert_once("a b c", "x")
 
 
+async def test_a_transit_data_center_that_is_cut_off_is_routed_around_with_its_inner_brokers(rig, version):
+    """Only brokers that are cut off too have bridges to b2, so none of its own peers can say that it is gone."""
+    await rig.add("a c", version, wan=True, subscribes=["x"])
+    await rig.add("b b2", version, wan=True, subscribes=["x"], datacenter="b")
+    async with rig.running(latency=THROUGH_B, failover=QUICK, never_link=[["b2", "a"], ["b2", "c"]]) as daemon:
+        subscribers = [await rig.subscribe(name, "x") for name in ("a", "c", "b", "b2")]
+        await settles_on(rig, "ab", "bc", "bb2")
+        cuts = [("b", DAEMON), ("b2", DAEMON), ("b", "a"), ("b", "c")]
+        for ends in cuts:
+            rig.wan.cut(*ends)
+        await eventually(lambda: daemon.health.brokers.out == {"b", "b2"} and daemon.converged, "a detour")
+        await rig.assert_once("a c", "x", to=subscribers[:2])
+        for ends in cuts:
+            rig.wan.heal(*ends)
+        await eventually(lambda: not daemon.health.brokers.out)
+        await settles_on(rig, "ab", "bc", "bb2")
+        await rig.assert_once("a b b2 c", "x")
+        assert max(max(each.received.values()) for each in subscribers) <= 3
+
+
 async def test_a_relay_that_dies_is_started_again(rig):
     await rig.add("a b", "2.0")
     async with rig.running() as daemon:

@@ -14,6 +14,7 @@ import pytest
 
 from bridges.address import Address
 from dashboards.build import files
+from orchestrator.waiting import until
 from tests.support.containers import TOP, docker, stand_ins
 from tests.support.needs import lacking
 from tests.support.rig import eventually, http_get
@@ -113,12 +114,17 @@ async def test_the_lab_delivers_survives_faults_and_feeds_every_panel(lab, rig):
         await rig.await_metric("broker_routed_around", routed_around, seconds=120)
         await rig.await_metric("converged", {"": 1}, seconds=120)
 
+    async def status():
+        return json.loads((await rig.get("/status.json"))[1])
+
     async def deliver(names):
         """The lab's own clients keep changing routes, and a change may double a message. A loop does far more."""
-        sent = [await rig.publish(name, "proof/1") for name in names for _ in range(3)]
-        await eventually(
-            lambda: all(subscribers[name].received[each] for name in names for each in sent), "delivery", 90
-        )
+        sent = {await rig.publish(name, "proof/1"): name for name in names for _ in range(3)}
+
+        def missing():
+            return {(sent[each], name) for name in names for each in sent if not subscribers[name].received[each]}
+
+        assert await until(lambda: not missing(), 90), f"{sorted(missing())} {await status()}"
         assert max(max(each.received.values(), default=0) for each in subscribers.values()) <= 5
         return {subscribers[name].received[each] for name in names for each in sent}
 
@@ -139,7 +145,10 @@ async def test_the_lab_delivers_survives_faults_and_feeds_every_panel(lab, rig):
     await asyncio.to_thread(lab.run, "./wan", "cut", "sin")
     await rig.await_metric("broker_up", {name: float(name[:3] != "sin") for name in BROKERS})
     await rig.await_metric("topics_disconnected", lambda count: count[""])
-    await deliver(BROKERS[:6])
+    await settled(down=BROKERS[6:])
+    # The clients' interests are random. Where they have sin's own bridges join two others, a detour would loop.
+    held_back = any(each["code"] == "frozen" and "proof/#" in each["message"] for each in (await status())["warnings"])
+    await deliver(BROKERS[:1] if held_back else BROKERS[:6])
     await asyncio.to_thread(lab.run, "./wan", "heal", "sin")
     await rig.await_metric("broker_up", dict.fromkeys(BROKERS, 1))
     await settled()

@@ -102,3 +102,11 @@ def test_devices_are_widened_at_the_level_that_names_them_and_other_filters_are_
     assert {route.channel for route in plan.routes} == expected
     assert "widened-to-fit" in [notice.code for notice in plan.notices]
     assert all(broker_file("a", [each], {}, probes=True).count("\ntopic ") < 10 for each in plan.connections)
+
+
+def test_a_transit_broker_between_two_hubs_dials_neither_and_so_can_be_routed_around():
+    places = {"a1": "a", "a2": "a", "a3": "a", "m": "m", "z1": "z", "z2": "z", "z3": "z"}
+    brokers = {name: {"datacenter": place, "subscribes": ["x"]} for name, place in places.items()}
+    fleet = fleet_of(brokers, latency={"m": {"a": 10, "z": 10}, "a": {"z": 50}})
+    live = tuple(make_plan(fleet, View()).connections)
+    assert [each.peer for each in live if "m" in each.ends] == ["m", "m"]
