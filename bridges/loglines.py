@@ -56,7 +56,15 @@ class Reloaded:
     pass
 
 
-Event = Reloaded | Subscribed | Unsubscribed | Connected | Disconnected | TakenOver | Expired
+@dataclass(frozen=True)
+class Lookup:
+    """Of a bridge's address. Only builds with asynchronous DNS, such as Debian's, log it."""
+
+    bridge: str
+    over: bool
+
+
+Event = Lookup | Reloaded | Subscribed | Unsubscribed | Connected | Disconnected | TakenOver | Expired
 
 _CONNECTED = re.compile(r"New (?:client|bridge) connected from (\S+) as (.*)", re.DOTALL)
 _CONNECT_FLAGS = re.compile(r" \(p(\d), c([01]), k\d+(?:\)\.\Z|, u')")
@@ -66,6 +74,8 @@ _DISCONNECTED_2_1 = re.compile(r"Client (.+) \[(\S+:\d+)\] disconnected(?:\.|: (
 _ENDING_2_0 = re.compile(
     r" (?:been )?disconnected[.,: ]| closed its connection\.\Z| has exceeded timeout, disconnecting\.\Z"
 )
+_LOOKUP = re.compile(r"Connecting bridge \(step ([12])\) (\S+) \(.*\)")
+_BACKING_OFF = re.compile(r"Bridge (\S+) next backoff will be \d+ ms")
 _BAD_SOCKET_2_0 = re.compile(r"Bad socket read/write on client (.+): [^:]*", re.DOTALL)
 
 
@@ -76,7 +86,7 @@ def timestamp_fields(line: bytes, known_text: str) -> int | None:
 
 
 def parse(topic: str, line: bytes, fields: int) -> Event | None:
-    """The event in one message from a log topic, if it is one that bears on subscriptions."""
+    """The event in one message from a log topic, if it is one that bears on subscriptions or on reloads."""
     cut = len(line) >= MAX_LINE_BYTES
     text = line.split(b": ", fields)[-1].decode(errors="ignore")
     match topic.removeprefix(LOG_ROOT):
@@ -84,6 +94,10 @@ def parse(topic: str, line: bytes, fields: int) -> Event | None:
             return Subscribed(_readings(text, r"(?=( [012] ))", cut), cut)
         case "M/unsubscribe":
             return Unsubscribed(_readings(text, r"(?=( ))", cut), cut)
+        case "N" if found := _LOOKUP.fullmatch(text):
+            return Lookup(found[2], over=found[1] == "2")
+        case "I" if found := _BACKING_OFF.fullmatch(text):
+            return Lookup(found[1], over=True)
         case "N" | "E":
             return _connected(text) or _session_end(text)
         case "I" if text == "Reloading config.":

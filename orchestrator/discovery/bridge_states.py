@@ -15,6 +15,7 @@ class BridgeStates(UserDict[str, bool]):
         super().__init__()
         self.armed: set[str] = set()  # were there during a reload, and have not been down since
         self.timed_out: set[str] = set()  # went down after a long silence
+        self.lookups: dict[str, loglines.Lookup] = {}  # by bridge, those that are not known to be over
         self._said: dict[str, bool] = {}
         self.reloads = 0  # ours count twice: when signalled, and when logged
         self.logged_reloads = 0
@@ -39,16 +40,23 @@ class BridgeStates(UserDict[str, bool]):
             self.armed.discard(name)
         if self.get(name) is not False:
             self.timed_out.discard(name)
+            self.lookups.pop(name, None)  # in case the line that says so was dropped
 
     def clear(self) -> None:
         self.news += 1
         self.data.clear()
         self._said.clear()
+        self.lookups.clear()
 
     def on_event(self, event: loglines.Event) -> None:
         if isinstance(event, loglines.Reloaded):
             self.logged_reloads += 1
+            self.lookups.clear()
             self.on_reload()
+        elif isinstance(event, loglines.Lookup) and NAME.fullmatch(event.bridge):
+            self.lookups[event.bridge] = event
+            if event.over:
+                del self.lookups[event.bridge]
         elif isinstance(event, loglines.Disconnected) and event.timed_out:
             self.timed_out.update(client for client in event.clients if client in self)
 

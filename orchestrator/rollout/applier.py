@@ -207,7 +207,10 @@ class Rollout:
 
     async def _launch(self, owner: str, coming: list[Connection]) -> None:
         running = self._dialled_by(owner, Phase.LIVE, Phase.LEAVING)
-        error = await self._try(lambda: switching.start(self._hosts[owner], coming, running))
+        hurry = all(
+            each.filters and self._hosts[each.peer].connected and not self._written_off(each) for each in coming
+        )
+        error = await self._try(lambda: switching.start(self._hosts[owner], coming, running, hurry=hurry))
         # An owner that is away gets its connections when it is back.
         if error and self._hosts[owner].connected:
             self._fail((), owner, Action.START, error)

@@ -4,7 +4,7 @@ import asyncio
 import time
 from collections.abc import Collection, Iterable
 
-from bridges.connection import STATE_TOPIC, Connection, Mode
+from bridges.connection import PROBE_TOPIC, STATE_TOPIC, Connection, Mode
 from bridges.drivers import Driver, DriverError
 from orchestrator.discovery.collector import Collector
 from orchestrator.waiting import all_of, until
@@ -12,6 +12,7 @@ from orchestrator.waiting import all_of, until
 _RESTART_SECONDS = 30
 _EXTRA_RELOADS = 3
 _HURRY_SECONDS = 0.5
+_LOOKUP_SECONDS = 2
 _FEW_LINES = 250
 
 
@@ -25,12 +26,17 @@ def in_file(connections: Iterable[Connection]) -> list[Connection]:
     return [connection for connection in connections if connection.mode is not Mode.RELAY]
 
 
-async def start(owner: Collector, coming: Collection[Connection], running: Collection[Connection]) -> None:
-    """`running` is all that the owner dials from now on. Whether the new ones connect is not awaited."""
+async def start(
+    owner: Collector, coming: Collection[Connection], running: Collection[Connection], *, hurry: bool = False
+) -> None:
+    """`running` is all that the owner dials from now on. Whether the new ones connect is not awaited.
+
+    `hurry` is for peers that are expected to answer: a hurried bridge that fails dials again without a pause.
+    """
     driver = driver_of(owner)
     await all_of(driver.start_relay(connection) for connection in coming if connection.mode is Mode.RELAY)
     if added := in_file(coming):
-        if owner.connected and _may_hurry(added, running):
+        if hurry and owner.connected and _may_hurry(added, running):
             await _hurry(owner, added, in_file(running))
         await driver.write_bridges(in_file(running))
         if not await is_dead(owner):
@@ -97,10 +103,26 @@ async def reload(owner: Collector) -> None:
     # Mosquitto writes its pid file, loads its database, and only then catches SIGHUP, which until then kills it.
     if not owner.connected:
         raise DriverError("it does not answer, and may be starting, so it was not signalled")
+    await _lookups_end(owner)
     owner.bridges.on_reload()
     await driver_of(owner).reload()
     # A signal that comes during a reload is lost, so none is sent before this one has been acted on.
     await owner.settle()
+
+
+async def _lookups_end(owner: Collector) -> None:
+    """A reload frees each bridge that is down. An answer from DNS is then written to freed memory, and 2.1 crashes."""
+    began, under_way = time.monotonic(), dict(owner.bridges.lookups)
+    # Later ones are not waited for: a bridge that is started on demand begins the next as soon as one fails.
+    while waiting := [name for name, lookup in under_way.items() if owner.bridges.lookups.get(name) is lookup]:
+        if (waited := time.monotonic() - began) > _LOOKUP_SECONDS:
+            raise DriverError(
+                "a bridge waits for DNS, and a reload now could crash it; check that it can look up its peers' names, "
+                "and that it has `log_type information`"
+            )
+        # The broker looks for the answer only when woken, and such a bridge only when it has a message.
+        await all_of(owner.session.publish(PROBE_TOPIC.format(name)) for name in waiting)
+        await asyncio.sleep(0.005 + waited)  # so that few are queued
 
 
 async def _restart(owner: Collector) -> None:
