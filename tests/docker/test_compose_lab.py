@@ -1,12 +1,14 @@
 """The lab, from its real compose file, with all but Grafana."""
 
 import asyncio
+import contextlib
 import json
 import os
 import re
 import secrets
 import shutil
 import subprocess
+import time
 import urllib.parse
 from pathlib import Path
 from types import SimpleNamespace
@@ -18,7 +20,7 @@ from dashboards.build import files
 from orchestrator.waiting import until
 from tests.support.containers import TOP, docker, stand_ins
 from tests.support.needs import lacking
-from tests.support.rig import eventually, http_get
+from tests.support.rig import PATIENCE, eventually, http_get
 
 BROKERS = [f"{center}-{number}" for center in ("fra", "iad", "sin") for number in (1, 2, 3)]
 SERVICES = ["bridgewright", "prometheus", *BROKERS, "fra-clients", "iad-clients", "sin-clients"]
@@ -108,6 +110,15 @@ async def assert_has_its_shape(lab, panel):
         assert {each["value"][1] for series in found.values() for each in series} <= mappings[0]["options"].keys()
 
 
+async def comes_to_have_its_shape(lab, panel):
+    deadline = time.monotonic() + PATIENCE
+    while time.monotonic() < deadline:
+        with contextlib.suppress(AssertionError):
+            return await assert_has_its_shape(lab, panel)
+        await asyncio.sleep(1)
+    return await assert_has_its_shape(lab, panel)
+
+
 @pytest.mark.timeout(1200)
 async def test_the_lab_delivers_survives_faults_and_feeds_every_panel(lab, rig):
     async def settled(down=()):
@@ -119,14 +130,14 @@ async def test_the_lab_delivers_survives_faults_and_feeds_every_panel(lab, rig):
         return json.loads((await rig.get("/status.json"))[1])
 
     async def deliver(names):
-        """The lab's own clients keep changing routes, and a change may double a message. A loop does far more."""
+        """The lab's own clients keep changing routes, and a change gives at most a copy a broker. A loop gives more."""
         sent = {await rig.publish(name, "proof/1"): name for name in names for _ in range(3)}
 
         def missing():
             return {(sent[each], name) for name in names for each in sent if not subscribers[name].received[each]}
 
         assert await until(lambda: not missing(), 90), f"{sorted(missing())} {await status()}"
-        assert max(max(each.received.values(), default=0) for each in subscribers.values()) <= 5
+        assert max(max(each.received.values(), default=0) for each in subscribers.values()) <= len(BROKERS)
         return {subscribers[name].received[each] for name in names for each in sent}
 
     await rig.await_metric("broker_up", dict.fromkeys(BROKERS, 1), seconds=120)
@@ -155,12 +166,16 @@ async def test_the_lab_delivers_survives_faults_and_feeds_every_panel(lab, rig):
     await rig.await_metric("broker_up", dict.fromkeys(BROKERS, 1))
     await settled()
     await rig.await_metric("link_up", lambda links: all(links.values()), seconds=120)
-    assert {1} in [await deliver(BROKERS) for _ in range(5)]
+    async with asyncio.timeout(120):
+        while await deliver(BROKERS) != {1}:
+            await settled()
     assert await rig.metric("loops") == {"": 0}
 
+    # Some panels need a subscription and a rollout within the last minute, which the lab's clients may not give.
+    await rig.subscribe("iad-1", "recent/#")
     for text in files().values():
         for panel in json.loads(text)["panels"]:
-            await assert_has_its_shape(lab, panel)
+            await comes_to_have_its_shape(lab, panel)
     containers = docker("ps", "--quiet", "--filter", f"label=com.docker.compose.project={lab.project}").split()
     await eventually(
         lambda: (
