@@ -21,6 +21,7 @@ async def test_a_link_that_is_down_is_named_by_trace_status_and_verify(rig):
     async with rig.running(failover={"link_after": 0}) as daemon:
         watcher = await rig.subscribe("b", "#")
         await rig.converge()
+        await rig.await_metric("table_state", {"a": 1, "b": 1}, state="verified")
         assert await run(rig, "trace", "x/1", "--from=a") == (
             0,
             "'x/1' from a reaches 1 of 1 broker with a subscriber. b, for '#' a -> b, round trip 10.0 ms",
