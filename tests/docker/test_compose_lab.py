@@ -160,7 +160,7 @@ async def test_the_lab_delivers_survives_faults_and_feeds_every_panel(lab, rig):
     await settled(down=BROKERS[6:])
     # The clients' interests are random. Where they have sin's own bridges join two others, a detour would loop.
     detour = re.compile(r"'proof/#' is not bridged between (fra|iad)-\d and (fra|iad)-\d: it would loop once")
-    held_back = any(detour.match(each["message"]) for each in (await status())["warnings"])
+    held_back = any(detour.match(each["message"]) for each in (await status())["attention"])
     await deliver(BROKERS[:1] if held_back else BROKERS[:6])
     await asyncio.to_thread(lab.run, "./wan", "heal", "sin")
     await rig.await_metric("broker_up", dict.fromkeys(BROKERS, 1))
