@@ -101,9 +101,10 @@ class Health:
         live = self._state.ledger.having(Phase.LIVE)
 
         said: dict[str, list[tuple[str, bool | None]]] = {host.name: [] for host in away}
-        for each, end in [(one, its_end) for one in live if away for its_end in one.ends if its_end in said]:
-            peer = hosts[each.other_end(end)]
-            said[end].append((peer.name, bool(peer.bridges.get(each.name)) if peer.connected else None))
+        for each in live:
+            for end in said.keys() & each.ends:
+                peer = hosts[each.other_end(end)]
+                said[end].append((peer.name, bool(peer.bridges.get(each.name)) if peer.connected else None))
         witnessed = len(away) < len(hosts)
         failing = [n for n, runs in self._running.items() if runs is False or (witnessed and is_cut_off(n, said))]
         working = {name for name in self.brokers.out if name not in hosts or hosts[name].connected}

@@ -54,9 +54,10 @@ class BridgeStates(UserDict[str, bool]):
             self.lookups.clear()
             self.on_reload()
         elif isinstance(event, loglines.Lookup) and NAME.fullmatch(event.bridge):
-            self.lookups[event.bridge] = event
             if event.over:
-                del self.lookups[event.bridge]
+                self.lookups.pop(event.bridge, None)
+            else:
+                self.lookups[event.bridge] = event
         elif isinstance(event, loglines.Disconnected) and event.timed_out:
             self.timed_out.update(client for client in event.clients if client in self)
 
