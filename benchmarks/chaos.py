@@ -19,7 +19,7 @@ from typing import Any
 
 import psutil
 
-from bridges import binary
+from bridges.mosquitto import binary
 from orchestrator.lab.sandbox import Sandbox
 from tests.support.rig import Rig, eventually
 from tests.support.streams import Streams

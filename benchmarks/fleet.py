@@ -16,9 +16,9 @@ from itertools import combinations
 
 import psutil
 
-from bridges import binary
 from bridges.connection import Connection
-from bridges.filters import covers
+from bridges.mosquitto import binary
+from bridges.topics.filters import covers
 from orchestrator.discovery.setup import SYS_INTERVAL
 from orchestrator.lab.sandbox import STANDARD_LINES, Sandbox
 from orchestrator.rollout.ledger import Phase

@@ -9,7 +9,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from bridges.address import Address
-from bridges.filters import OWN_ROOT
+from bridges.topics.filters import OWN_ROOT
 
 # Every client id that we use on a broker starts with this.
 ID_PREFIX = "bridgewright:"

@@ -4,7 +4,7 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 
-from bridges import binary
+from bridges.mosquitto import binary
 from orchestrator.lab.sandbox import Sandbox
 from tests.support.needs import lacking
 from tests.support.rig import Rig

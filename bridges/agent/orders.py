@@ -8,9 +8,9 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationErr
 from bridges.access import Access
 from bridges.address import Address
 from bridges.connection import BROKER_NAME, Connection
-from bridges.filters import fault, stays_local
-from bridges.handwritten import Handwritten
-from bridges.syntax import can_fill_line
+from bridges.mosquitto.handwritten import Handwritten
+from bridges.mosquitto.syntax import can_fill_line
+from bridges.topics.filters import fault, stays_local
 
 PATH = "/agent/{name}"
 SESSION_HEADER = "Bridgewright-Session"

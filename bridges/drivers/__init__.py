@@ -6,7 +6,7 @@ from typing import Protocol
 from bridges.access import Access
 from bridges.address import Address
 from bridges.connection import Connection
-from bridges.handwritten import Handwritten
+from bridges.mosquitto.handwritten import Handwritten
 
 AccessTo = Callable[[str], Access]  # by a broker's name
 

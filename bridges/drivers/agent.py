@@ -9,7 +9,7 @@ from bridges.agent.gateway import Gateway
 from bridges.agent.orders import Operation, Reply
 from bridges.connection import Connection, Mode
 from bridges.drivers import AccessTo, DriverError
-from bridges.handwritten import Handwritten
+from bridges.mosquitto.handwritten import Handwritten
 
 
 class AgentDriver:

@@ -15,13 +15,13 @@ import docker.errors
 from docker.models.containers import Container
 
 from bridges.address import Address
-from bridges.broker_config import BrokerConfig
-from bridges.check import SyntaxTrial
-from bridges.config import broker_file
 from bridges.connection import Connection, Mode
 from bridges.drivers import AccessTo, DriverError
 from bridges.drivers.containers import put_files, read_tree, run
 from bridges.drivers.host import FILE_NAME, RELAY_FILE_NAME, HostDriver
+from bridges.mosquitto.broker_config import BrokerConfig
+from bridges.mosquitto.check import SyntaxTrial
+from bridges.mosquitto.config import broker_file
 
 RELAY_OF, RELAY_FOR = "bridgewright.relay-of", "bridgewright.connection"
 _IMAGE_USER, _IMAGE_UID = "mosquitto", 1883  # in the official image

@@ -3,8 +3,8 @@
 import asyncio
 from collections.abc import Awaitable, Callable, Container
 
-from bridges import dump
 from bridges.drivers import Driver, DriverError
+from bridges.mosquitto import dump
 
 # A small dump is about 400 bytes, and a buffer of 4,096 has to fill before any of it is written.
 _MAX_SIGNALS = 40

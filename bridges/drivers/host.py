@@ -9,17 +9,17 @@ from typing import ClassVar, TypeVar
 
 from bridges.access import Endpoint
 from bridges.address import Address
-from bridges.broker_config import BrokerConfig
-from bridges.check import check_meaning
-from bridges.config import OUR_MARK, broker_file, relay_file
 from bridges.connection import ID_PREFIX, Connection, Mode, Protocol
 from bridges.drivers import AccessTo, DriverError
-from bridges.handwritten import Handwritten, read_handwritten
-from bridges.logins import PEM_FILES, logins_in
-from bridges.mqtt import MqttError
-from bridges.reaching import round_trip
-from bridges.readback import ConfigError, read_connections
-from bridges.syntax import UnspellableError
+from bridges.mosquitto.broker_config import BrokerConfig
+from bridges.mosquitto.check import check_meaning
+from bridges.mosquitto.config import OUR_MARK, broker_file, relay_file
+from bridges.mosquitto.handwritten import Handwritten, read_handwritten
+from bridges.mosquitto.logins import PEM_FILES, logins_in
+from bridges.mosquitto.readback import ConfigError, read_connections
+from bridges.mosquitto.syntax import UnspellableError
+from bridges.mqtt.client import MqttError
+from bridges.mqtt.reaching import round_trip
 
 FILE_NAME = "bridgewright.conf"
 RELAY_FILE_NAME = "relay.conf"

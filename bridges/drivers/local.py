@@ -12,17 +12,17 @@ from pathlib import Path
 
 import psutil
 
-from bridges import binary
 from bridges.address import Address
-from bridges.broker_config import BrokerConfig
-from bridges.check import SyntaxTrial
 from bridges.connection import Connection, Mode, Protocol
 from bridges.drivers import AccessTo, DriverError
 from bridges.drivers.host import OUTPUT_PIECE_BYTES, HostDriver
 from bridges.drivers.processes import mosquitto_at, working_directory
 from bridges.drivers.relays import Relays
 from bridges.files import read_directory, read_file, write_atomically
-from bridges.version import V2_0, V2_1, Version
+from bridges.mosquitto import binary
+from bridges.mosquitto.broker_config import BrokerConfig
+from bridges.mosquitto.check import SyntaxTrial
+from bridges.mosquitto.version import V2_0, V2_1, Version
 
 _RESTART_SECONDS = 60
 

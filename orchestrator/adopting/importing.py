@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 from itertools import combinations
 
 from bridges.address import Address
-from bridges.filters import covers, fault, intersect, split_shared, stays_local
-from bridges.handwritten import HandBridge, Handwritten, TopicLine
-from bridges.trie import merge_overlapping
+from bridges.mosquitto.handwritten import HandBridge, Handwritten, TopicLine
+from bridges.topics.filters import covers, fault, intersect, split_shared, stays_local
+from bridges.topics.trie import merge_overlapping
 from orchestrator.adopting.template import Draft
 from orchestrator.planning.clearance import Arc, foreign_arcs, loop_through
 from orchestrator.planning.view import Foreign

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from bridges.address import Address
-from bridges.syntax import comment
+from bridges.mosquitto.syntax import comment
 
 
 @dataclass(frozen=True)

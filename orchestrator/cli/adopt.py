@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from bridges.address import Address
-from bridges.broker_config import INCLUDE_DIR
 from bridges.connection import BROKER_NAME
-from bridges.handwritten import Handwritten, read_handwritten
+from bridges.mosquitto.broker_config import INCLUDE_DIR
+from bridges.mosquitto.handwritten import Handwritten, read_handwritten
 from orchestrator.adopting.importing import Imported, interpret
 from orchestrator.adopting.template import Draft, fleet_text, usable_name
 from orchestrator.cli.output import Format, print_json, wrapped

@@ -8,9 +8,9 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from bridges.config import OUR_MARK, broker_file
 from bridges.files import write_atomically
-from bridges.logins import Login
+from bridges.mosquitto.config import OUR_MARK, broker_file
+from bridges.mosquitto.logins import Login
 from orchestrator.cli.output import Format, print_json, shortened, table, wrapped
 from orchestrator.cli.solve import known
 from orchestrator.errors import BadInputError, OperationError

@@ -11,10 +11,10 @@ from cryptography import x509
 from bridges.address import Address
 from bridges.connection import Connection
 from bridges.drivers import DriverError
-from bridges.filters import OWN_ROOT
-from bridges.handwritten import Handwritten
-from bridges.mqtt import MqttError
-from bridges.version import V2_0, V2_1
+from bridges.mosquitto.handwritten import Handwritten
+from bridges.mosquitto.version import V2_0, V2_1
+from bridges.mqtt.client import MqttError
+from bridges.topics.filters import OWN_ROOT
 from orchestrator.daemon.loop import Daemon
 from orchestrator.discovery.acl import lacking_rules, least_acl
 from orchestrator.discovery.collector import Collector

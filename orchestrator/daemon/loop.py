@@ -6,7 +6,7 @@ import time
 from dataclasses import replace
 
 from bridges.connection import Connection
-from bridges.trie import FilterTrie
+from bridges.topics.trie import FilterTrie
 from orchestrator.daemon.health import Health
 from orchestrator.daemon.measuring import Measurer
 from orchestrator.daemon.metrics import Metrics

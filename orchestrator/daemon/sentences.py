@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 
-from bridges.filters import split_shared
-from bridges.trie import FilterTrie
+from bridges.topics.filters import split_shared
+from bridges.topics.trie import FilterTrie
 from orchestrator.planning.view import View
 from orchestrator.rollout.applier import Outcome
 from orchestrator.words import count, listing, quoted

@@ -11,9 +11,9 @@ from dataclasses import replace
 from bridges.address import Address
 from bridges.connection import NAME
 from bridges.drivers import DriverError
-from bridges.handwritten import HandBridge, Handwritten
-from bridges.mqtt import MqttError
-from bridges.version import V2_1
+from bridges.mosquitto.handwritten import HandBridge, Handwritten
+from bridges.mosquitto.version import V2_1
+from bridges.mqtt.client import MqttError
 from orchestrator.daemon.survey import Survey
 from orchestrator.discovery.collector import Collector
 from orchestrator.planning.view import Foreign

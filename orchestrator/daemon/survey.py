@@ -7,8 +7,8 @@ from collections.abc import Iterable, Iterator, Mapping
 from bridges.access import Access
 from bridges.agent.gateway import Gateway
 from bridges.connection import Connection
-from bridges.trie import merge_overlapping
-from bridges.version import V2_0, V2_1, Version
+from bridges.mosquitto.version import V2_0, V2_1, Version
+from bridges.topics.trie import merge_overlapping
 from orchestrator.daemon.drivers import reach
 from orchestrator.discovery.collector import Collector
 from orchestrator.discovery.demand import Demand, Rules

@@ -12,10 +12,10 @@ import time
 from collections import Counter
 from collections.abc import Callable, Collection
 
-from bridges.mqtt import MqttError, connect
-from bridges.mqtt_message import Message
-from bridges.retained import reader_id
-from bridges.trie import merge_overlapping
+from bridges.mqtt.client import MqttError, connect
+from bridges.mqtt.message import Message
+from bridges.mqtt.retained import reader_id
+from bridges.topics.trie import merge_overlapping
 from orchestrator.daemon.survey import Survey
 from orchestrator.discovery.collector import Collector
 from orchestrator.rollout.ledger import Phase

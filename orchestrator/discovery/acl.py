@@ -3,8 +3,8 @@
 from collections.abc import Collection, Iterable
 
 from bridges.connection import STATE_TOPIC
-from bridges.filters import OWN_ROOT, covers, fault
-from bridges.trie import merge_overlapping
+from bridges.topics.filters import OWN_ROOT, covers, fault
+from bridges.topics.trie import merge_overlapping
 from orchestrator.discovery.collector import SYS_FILTERS
 from orchestrator.fleet.model import Fleet
 

@@ -2,8 +2,8 @@
 
 from collections import UserDict
 
-from bridges import loglines
 from bridges.connection import NAME, RELAY_NEAR_SUFFIX
+from bridges.mosquitto import loglines
 
 _MOST_NAMES = 10_000  # any client can publish a state
 

@@ -7,15 +7,15 @@ import secrets
 import time
 from collections.abc import Callable, Iterator, Mapping
 
-from bridges import loglines
 from bridges.access import Endpoint
 from bridges.connection import DROPPED, ID_PREFIX, PROBE_TOPIC, RELAY_DROPS_TOPIC, STATE_TOPIC
 from bridges.drivers import Driver, DriverError
 from bridges.drivers.dumping import take_dump
-from bridges.filters import OWN_ROOT
-from bridges.mqtt import MqttError, Session, connect
-from bridges.mqtt_message import Message
-from bridges.version import Version
+from bridges.mosquitto import loglines
+from bridges.mosquitto.version import Version
+from bridges.mqtt.client import MqttError, Session, connect
+from bridges.mqtt.message import Message
+from bridges.topics.filters import OWN_ROOT
 from orchestrator.discovery.bridge_states import BridgeStates
 from orchestrator.discovery.demand import Demand
 from orchestrator.discovery.holding import to_hold

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from bridges.connection import ID_PREFIX
-from bridges.filters import split_shared, stays_local
+from bridges.topics.filters import split_shared, stays_local
 from orchestrator.discovery.table import Subscription, Table
 
 _EVERYTHING = "#"

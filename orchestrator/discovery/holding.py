@@ -6,10 +6,10 @@ Otherwise the copy would go stale, and the broker's bridges would spread it at t
 from collections.abc import Collection, Iterable
 
 from bridges.access import Endpoint
-from bridges.filters import covers, intersect, split_shared
-from bridges.retained import retained_topics
-from bridges.trie import FilterTrie, merge_overlapping
-from bridges.widening import coarsen
+from bridges.mqtt.retained import retained_topics
+from bridges.topics.filters import covers, intersect, split_shared
+from bridges.topics.trie import FilterTrie, merge_overlapping
+from bridges.topics.widening import coarsen
 
 _MOST_FILTERS = 50  # under one share entry
 _MOST_ASKED = 1_000

@@ -3,7 +3,7 @@
 import secrets
 import time
 
-from bridges.filters import OWN_ROOT
+from bridges.topics.filters import OWN_ROOT
 
 HELLO = f"{OWN_ROOT}/hello"
 _ALREADY_HERE = "already-here"

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import NamedTuple
 
-from bridges import loglines
 from bridges.connection import ID_PREFIX, NAME
-from bridges.dump import Dump
-from bridges.filters import split_shared
+from bridges.mosquitto import loglines
+from bridges.mosquitto.dump import Dump
+from bridges.topics.filters import split_shared
 
 Subscription = tuple[str, str]  # client id, filter
 # A dump shows that a filter has shared subscribers, but not who they are. No real client has this id.

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from bridges.access import Access, use_certificate
-from bridges.syntax import can_fill_line
+from bridges.mosquitto.syntax import can_fill_line
 from orchestrator.fleet.document import Document, Place
 from orchestrator.fleet.model import Agents, Broker, Credentials, Secret, Security
 from orchestrator.fleet.text import FleetError, Mistake, read_text

@@ -12,7 +12,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from bridges.address import Address
-from bridges.filters import covers, intersect, widen
+from bridges.topics.filters import covers, intersect, widen
 from orchestrator.fleet.document import Document, Place
 from orchestrator.fleet.model import MQTT_PORT, Share
 from orchestrator.fleet.text import Mistake

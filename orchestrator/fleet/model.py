@@ -18,12 +18,12 @@ from pydantic import (
     model_validator,
 )
 
-from bridges import filters
 from bridges.access import Access
 from bridges.address import Address
 from bridges.connection import BROKER_NAME, Mode, Protocol, Tuning
-from bridges.syntax import can_fill_line
-from bridges.version import V2_0, V2_1, Version
+from bridges.mosquitto.syntax import can_fill_line
+from bridges.mosquitto.version import V2_0, V2_1, Version
+from bridges.topics import filters
 from orchestrator.words import listing
 
 MQTT_PORT = 1883

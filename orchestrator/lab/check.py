@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from statistics import median
 
-from bridges.filters import covers, split_shared
+from bridges.topics.filters import covers, split_shared
 from orchestrator.errors import OperationError
 from orchestrator.lab.clients import Numbered, Subscriber
 from orchestrator.lab.fleet import Lab

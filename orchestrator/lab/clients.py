@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 from typing import Self
 
 from bridges.address import Address
-from bridges.mqtt import Session, connect
-from bridges.mqtt_message import Message
+from bridges.mqtt.client import Session, connect
+from bridges.mqtt.message import Message
 
 Numbered = tuple[str, bytes]  # topic, payload
 

@@ -6,9 +6,9 @@ from collections.abc import AsyncIterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from bridges import binary
 from bridges.address import Address
-from bridges.version import V2_0
+from bridges.mosquitto import binary
+from bridges.mosquitto.version import V2_0
 from orchestrator.daemon.loop import Daemon
 from orchestrator.daemon.service import running
 from orchestrator.errors import BadInputError, OperationError

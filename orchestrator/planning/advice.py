@@ -3,8 +3,8 @@
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
-from bridges.handwritten import Handwritten
-from bridges.version import V2_1, Version
+from bridges.mosquitto.handwritten import Handwritten
+from bridges.mosquitto.version import V2_1, Version
 from orchestrator.fleet.model import Delivery
 from orchestrator.planning.notice import Notice
 from orchestrator.words import listing

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from bridges.filters import intersect
+from bridges.topics.filters import intersect
 from orchestrator.fleet.model import Bounds, Fleet
 from orchestrator.planning.channels import Channel
 from orchestrator.planning.links import Links, Scope

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 
 from bridges.connection import Connection
-from bridges.widening import coarsen
+from bridges.topics.widening import coarsen
 from orchestrator.planning.interest import Interest
 from orchestrator.planning.network import Network
 from orchestrator.planning.notice import Notice

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property, reduce
 from operator import or_
 
-from bridges.trie import merge_overlapping
+from bridges.topics.trie import merge_overlapping
 from orchestrator.planning.interest import Interest, Publishers
 from orchestrator.planning.network import Network, Nodes, nodes_in
 from orchestrator.planning.notice import Notice

@@ -5,8 +5,8 @@ from collections.abc import Hashable, Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 from bridges.connection import Connection
-from bridges.filters import intersect
-from bridges.trie import FilterTrie
+from bridges.topics.filters import intersect
+from bridges.topics.trie import FilterTrie
 from orchestrator.planning.flows import Flow
 from orchestrator.planning.network import Edge, Network
 from orchestrator.planning.notice import Notice

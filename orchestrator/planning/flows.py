@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from functools import cache
 from typing import NamedTuple
 
-from bridges.filters import intersect
-from bridges.syntax import spellable_cover
-from bridges.trie import merge_overlapping
+from bridges.mosquitto.syntax import spellable_cover
+from bridges.topics.filters import intersect
+from bridges.topics.trie import merge_overlapping
 from orchestrator.planning.channels import Channel
 from orchestrator.planning.network import Edge, Nodes, mask_of, nodes_in
 from orchestrator.planning.trees import Tree

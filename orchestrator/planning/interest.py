@@ -4,10 +4,10 @@ from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from bridges.filters import covers, intersect, split_shared, stays_local
-from bridges.syntax import spellable_cover
-from bridges.trie import FilterTrie
-from bridges.widening import shorten
+from bridges.mosquitto.syntax import spellable_cover
+from bridges.topics.filters import covers, intersect, split_shared, stays_local
+from bridges.topics.trie import FilterTrie
+from bridges.topics.widening import shorten
 from orchestrator.fleet.model import Fleet, Limits
 from orchestrator.planning.network import Network, Nodes
 from orchestrator.planning.notice import Notice

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bridges.connection import Protocol
-from bridges.version import V2_1
+from bridges.mosquitto.version import V2_1
 from orchestrator.fleet.model import Fleet
 from orchestrator.planning.view import View
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from bridges.connection import Connection
-from bridges.trie import FilterTrie
+from bridges.topics.trie import FilterTrie
 from orchestrator.fleet.model import Fleet
 from orchestrator.planning.bounds import Bounder, has_bounds
 from orchestrator.planning.channels import Channel

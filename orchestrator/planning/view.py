@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from bridges.connection import Connection
-from bridges.handwritten import HandBridge
-from bridges.version import Version
+from bridges.mosquitto.handwritten import HandBridge
+from bridges.mosquitto.version import Version
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ from functools import reduce
 from itertools import zip_longest
 from operator import and_
 
-from bridges.filters import covers, intersect, widen
-from bridges.trie import FilterTrie, merge_overlapping
+from bridges.topics.filters import covers, intersect, widen
+from bridges.topics.trie import FilterTrie, merge_overlapping
 from orchestrator.fleet.model import Fleet
 from orchestrator.planning.network import Network, Nodes, mask_of
 

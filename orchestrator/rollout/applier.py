@@ -9,10 +9,10 @@ from dataclasses import dataclass, field
 from functools import partial
 from itertools import groupby
 
-from bridges import sessions
 from bridges.connection import Connection, Mode
 from bridges.drivers import DriverError
-from bridges.mqtt import MqttError
+from bridges.mqtt import sessions
+from bridges.mqtt.client import MqttError
 from orchestrator.rollout import switching
 from orchestrator.rollout.ledger import MAY_FLOW, Phase
 from orchestrator.rollout.probes import DRAIN_SECONDS, Hosts, crosses

@@ -5,10 +5,10 @@ import logging
 import time
 from collections.abc import Callable, Iterable, Mapping
 
-from bridges import sessions
 from bridges.connection import NAME, Connection, Mode
 from bridges.drivers import DriverError
-from bridges.mqtt import MqttError
+from bridges.mqtt import sessions
+from bridges.mqtt.client import MqttError
 from orchestrator.discovery.collector import Collector
 from orchestrator.rollout import switching
 from orchestrator.rollout.ledger import MAY_FLOW, Ledger, Phase

@@ -11,10 +11,10 @@ from collections.abc import Collection, Iterable
 from functools import partial
 
 from bridges.connection import RELAY_NEAR_SUFFIX, STATE_TOPIC, Connection
-from bridges.mqtt import MqttError, Session, connect
-from bridges.mqtt_message import Message
-from bridges.retained import MAX_TOPICS, reader_id, retained_topics
-from bridges.trie import FilterTrie, merge_overlapping
+from bridges.mqtt.client import MqttError, Session, connect
+from bridges.mqtt.message import Message
+from bridges.mqtt.retained import MAX_TOPICS, reader_id, retained_topics
+from bridges.topics.trie import FilterTrie, merge_overlapping
 from orchestrator.discovery.holding import covering
 from orchestrator.rollout.probes import Hosts, flush, is_up
 from orchestrator.rollout.retained_history import History, Paths, authorities

@@ -4,8 +4,8 @@ from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Mapping
 
 from bridges.connection import Connection
-from bridges.mqtt_message import Message
-from bridges.trie import FilterTrie
+from bridges.mqtt.message import Message
+from bridges.topics.trie import FilterTrie
 
 Hop = tuple[str, str]
 

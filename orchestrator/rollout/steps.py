@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from enum import StrEnum
 
 from bridges.connection import Connection
-from bridges.trie import FilterTrie, merge_overlapping
+from bridges.topics.trie import FilterTrie, merge_overlapping
 from orchestrator.rollout.ledger import MAY_FLOW, Ledger, Phase
 
 _UNWANTED: dict[Phase | None, Phase] = {Phase.ARRIVING: Phase.GONE, Phase.STOPPING: Phase.STOPPING}

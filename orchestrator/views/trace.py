@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from itertools import pairwise, product
 
 from bridges.connection import Connection
-from bridges.filters import covers, fault, split_shared, stays_local
+from bridges.topics.filters import covers, fault, split_shared, stays_local
 from orchestrator.errors import BadInputError
 from orchestrator.fleet.model import Fleet
 from orchestrator.planning.network import Network

@@ -5,13 +5,13 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from bridges.address import Address
-from bridges.broker_config import BrokerConfig
-from bridges.config import broker_file, relay_file
 from bridges.connection import Connection, Mode, Protocol
 from bridges.drivers.local import LocalDriver, LocalPaths
-from bridges.filters import covers, fault
-from bridges.readback import ConfigError, read_connections
-from bridges.syntax import UnspellableError, spell, spellable_cover
+from bridges.mosquitto.broker_config import BrokerConfig
+from bridges.mosquitto.config import broker_file, relay_file
+from bridges.mosquitto.readback import ConfigError, read_connections
+from bridges.mosquitto.syntax import UnspellableError, spell, spellable_cover
+from bridges.topics.filters import covers, fault
 
 CONNECTION = Connection("a", "b", Address("::1", 1883), ("x/#",), ("x/#", "y"), Protocol.V5_DURABLE, Mode.RELOAD)
 client_text = st.text(st.sampled_from(' "#+/$\\\n\r\t\u2028ab') | st.characters(), max_size=12)

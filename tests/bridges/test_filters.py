@@ -2,8 +2,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bridges.filters import covers, fault, intersect, split_shared, widen
-from bridges.trie import FilterTrie, merge_overlapping
+from bridges.topics.filters import covers, fault, intersect, split_shared, widen
+from bridges.topics.trie import FilterTrie, merge_overlapping
 from tests.support.fleets import TOPICS, filters
 from tests.support.simulator import matches
 

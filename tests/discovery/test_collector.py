@@ -7,7 +7,7 @@ import signal
 import aiomqtt
 import pytest
 
-from bridges.mqtt import connect
+from bridges.mqtt.client import connect
 from orchestrator.discovery.table import TableState
 from tests.support.rig import LINES, eventually
 

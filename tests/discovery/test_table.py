@@ -2,7 +2,7 @@
 
 import pytest
 
-from bridges import loglines
+from bridges.mosquitto import loglines
 from orchestrator.discovery.demand import Demand, Rules
 from orchestrator.discovery.table import Counts, Table, TableState
 

@@ -3,10 +3,10 @@ from dataclasses import replace
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bridges.config import broker_file
-from bridges.filters import covers
-from bridges.handwritten import read_handwritten
-from bridges.widening import coarsen
+from bridges.mosquitto.config import broker_file
+from bridges.mosquitto.handwritten import read_handwritten
+from bridges.topics.filters import covers
+from bridges.topics.widening import coarsen
 from orchestrator.planning.budget import most_lines
 from orchestrator.planning.plan import make_plan
 from orchestrator.planning.view import Foreign, Tidying, View

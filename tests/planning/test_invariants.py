@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bridges.filters import intersect, split_shared
+from bridges.topics.filters import intersect, split_shared
 from orchestrator.planning.plan import make_plan
 from orchestrator.planning.view import View
 from tests.support.fleets import (

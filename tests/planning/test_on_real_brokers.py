@@ -2,7 +2,7 @@
 
 import pytest
 
-from bridges.version import Version
+from bridges.mosquitto.version import Version
 from orchestrator.fleet.load import load_fleet
 from orchestrator.planning.plan import make_plan
 from orchestrator.planning.view import View

@@ -6,8 +6,8 @@ import time
 
 import pytest
 
-from bridges.mqtt import connect
-from bridges.mqtt_message import Message
+from bridges.mqtt.client import connect
+from bridges.mqtt.message import Message
 from tests.support.rig import bridgewright, eventually
 from tests.support.streams import Streams
 

@@ -2,7 +2,7 @@ import asyncio
 
 import pytest
 
-from bridges.mqtt_message import Message
+from bridges.mqtt.message import Message
 from orchestrator.rollout.ledger import Phase
 from orchestrator.rollout.retained_history import History
 from tests.support.rig import PATIENCE, eventually

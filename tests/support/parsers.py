@@ -6,13 +6,13 @@ import math
 import tempfile
 from pathlib import Path
 
-from bridges import dump, loglines
 from bridges.address import Address
-from bridges.config import broker_file
 from bridges.connection import Connection, Mode, Protocol
-from bridges.filters import fault, split_shared
-from bridges.handwritten import read_handwritten
-from bridges.readback import ConfigError, read_connections
+from bridges.mosquitto import dump, loglines
+from bridges.mosquitto.config import broker_file
+from bridges.mosquitto.handwritten import read_handwritten
+from bridges.mosquitto.readback import ConfigError, read_connections
+from bridges.topics.filters import fault, split_shared
 from orchestrator.cli.adopt import import_configs
 from orchestrator.cli.output import Format
 from orchestrator.discovery.demand import Demand, Rules

@@ -5,9 +5,9 @@ import contextlib
 from collections.abc import AsyncIterator, Awaitable, Callable
 
 from bridges.access import Endpoint
-from bridges.config import PROBE_QOS
 from bridges.connection import RELAY_DROPS_TOPIC, RELAY_NEAR_SUFFIX, STATE_TOPIC, Connection
-from bridges.mqtt import MqttError, connect
+from bridges.mosquitto.config import PROBE_QOS
+from bridges.mqtt.client import MqttError, connect
 
 
 @contextlib.asynccontextmanager

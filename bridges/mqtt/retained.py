@@ -5,8 +5,8 @@ from collections.abc import Collection
 
 from bridges.access import Endpoint
 from bridges.connection import ID_PREFIX
-from bridges.mqtt import connect
-from bridges.mqtt_message import Message
+from bridges.mqtt.client import connect
+from bridges.mqtt.message import Message
 
 MAX_TOPICS = 10_000
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 
-from bridges.filters import intersect, widen
+from bridges.topics.filters import intersect, widen
 
 
 class _Node:

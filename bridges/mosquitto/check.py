@@ -4,9 +4,9 @@ import re
 from collections.abc import Collection
 from pathlib import Path
 
-from bridges.broker_config import INCLUDE_DIR, BrokerConfig
 from bridges.connection import Connection
-from bridges.readback import ConfigError, read_connections
+from bridges.mosquitto.broker_config import INCLUDE_DIR, BrokerConfig
+from bridges.mosquitto.readback import ConfigError, read_connections
 
 # On its way out `--test-config` overwrites the persistence file and deletes the pid file and Unix sockets, as a
 # broker that shuts down would. So it is only ever shown copies, without the lines that make it touch anything.

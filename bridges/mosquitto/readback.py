@@ -5,9 +5,9 @@ from collections import defaultdict
 from collections.abc import Iterator
 
 from bridges.address import Address
-from bridges.config import PROTOCOL_SETTINGS, TUNING_COMMENT, drops_line
 from bridges.connection import NAME, PROBE_TOPIC, RELAY_NEAR_SUFFIX, Connection, Mode, Protocol, Tuning
-from bridges.filters import fault
+from bridges.mosquitto.config import PROTOCOL_SETTINGS, TUNING_COMMENT, drops_line
+from bridges.topics.filters import fault
 
 _TOPIC = re.compile(r'(?:"(?P<quoted>[^"]* [^"]+)"|(?P<bare>[^ "][^ ]*)) (?P<direction>in|out|both) [012]')
 _PROTOCOL_KEYS = {key for settings in PROTOCOL_SETTINGS.values() for key in settings}

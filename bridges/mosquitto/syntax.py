@@ -2,7 +2,7 @@
 
 import re
 
-from bridges.filters import FORBIDDEN_CHARACTER, fault
+from bridges.topics.filters import FORBIDDEN_CHARACTER, fault
 
 _LINE_SEPARATORS = re.compile(f"{FORBIDDEN_CHARACTER.pattern}|[\u2028\u2029]")
 

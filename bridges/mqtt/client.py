@@ -14,9 +14,9 @@ from paho.mqtt.subscribeoptions import SubscribeOptions
 
 from bridges.access import Endpoint
 from bridges.address import Address
-from bridges.filters import OWN_ROOT
-from bridges.mqtt_client import Client
-from bridges.mqtt_message import Message
+from bridges.mqtt.aiomqtt_fixes import Client
+from bridges.mqtt.message import Message
+from bridges.topics.filters import OWN_ROOT
 
 MqttError = aiomqtt.MqttError
 TIMEOUT_SECONDS = 5  # of silence

@@ -5,8 +5,8 @@ from functools import lru_cache
 
 from bridges.address import Address
 from bridges.connection import DROPPED, RELAY_DROPS_TOPIC, RELAY_NEAR_SUFFIX, STATE_TOPIC, Connection, Protocol, Tuning
-from bridges.logins import Login
-from bridges.syntax import comment, spell
+from bridges.mosquitto.logins import Login
+from bridges.mosquitto.syntax import comment, spell
 
 PROBE_QOS = 1
 TUNING_COMMENT = "# Tuning, generation and credentials: "

@@ -10,7 +10,7 @@ from collections.abc import Container, Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 
-from bridges.filters import fault
+from bridges.topics.filters import fault
 
 _ROOT_INDENT = 4
 _FILTER_DEPTH = 2  # under a root, and under the level that Mosquitto puts before every filter

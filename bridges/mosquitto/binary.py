@@ -6,7 +6,7 @@ import subprocess
 from functools import cache
 from pathlib import Path
 
-from bridges.version import V2_0, Version
+from bridges.mosquitto.version import V2_0, Version
 
 
 @cache

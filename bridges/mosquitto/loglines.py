@@ -7,7 +7,7 @@ carries every reading of its line, and the reader, who knows the sessions, choos
 import re
 from dataclasses import dataclass
 
-from bridges.filters import fault
+from bridges.topics.filters import fault
 
 LOG_ROOT = "$SYS/broker/log/"
 MAX_LINE_BYTES = 999  # Mosquitto cuts a longer line without a mark

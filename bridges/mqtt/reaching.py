@@ -5,7 +5,7 @@ import time
 
 from bridges.access import Endpoint
 from bridges.connection import ID_PREFIX
-from bridges.mqtt import connect
+from bridges.mqtt.client import connect
 
 _PINGS = 3
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from bridges.address import Address
 from bridges.connection import ID_PREFIX
-from bridges.filters import fault, intersect
+from bridges.topics.filters import fault, intersect
 
 _TOPIC = re.compile(r'(?:"(?P<quoted>[^"]+)"|(?P<bare>[^ ]+)) *(?P<rest>.*)')
 # The options that bear on us. Nothing else is kept, so no password leaves the host.

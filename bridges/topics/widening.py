@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterator
 from functools import reduce
 from itertools import chain
 
-from bridges.filters import intersect, widen
+from bridges.topics.filters import intersect, widen
 
 
 def shorten(topic_filter: str, most_levels: int, most_bytes: int) -> str:

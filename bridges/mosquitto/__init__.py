@@ -1,0 +1,1 @@
+"""Mosquitto's text formats: configs, log lines and the subscription dump."""

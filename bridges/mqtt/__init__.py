@@ -1,0 +1,1 @@
+"""Talking MQTT to a broker."""

@@ -1,0 +1,1 @@
+"""Topic filters: their algebra, a trie to find overlaps, and widening."""
