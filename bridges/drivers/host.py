@@ -18,7 +18,7 @@ from bridges.mosquitto.handwritten import Handwritten, read_handwritten
 from bridges.mosquitto.logins import PEM_FILES, logins_in
 from bridges.mosquitto.readback import ConfigError, read_connections
 from bridges.mosquitto.syntax import UnspellableError
-from bridges.mqtt.client import MqttError
+from bridges.mqtt.protocol import MqttError
 from bridges.mqtt.reaching import round_trip
 
 FILE_NAME = "bridgewright.conf"

@@ -9,6 +9,8 @@ from collections.abc import Callable
 from typing import Any
 
 import aiomqtt
+from paho.mqtt.packettypes import PacketTypes
+from paho.mqtt.reasoncodes import ReasonCode
 
 
 class Client(aiomqtt.Client):
@@ -27,9 +29,11 @@ class Client(aiomqtt.Client):
         connection = self._client.socket()
         return connection.getpeercert(binary_form=True) if isinstance(connection, ssl.SSLSocket) else None
 
-    def abandon(self) -> None:
+    def abandon(self, *, send_will: bool) -> None:
         """aiomqtt leaves the socket open after a failed or cancelled connect."""
-        self._client.disconnect()
+        self._client.disconnect(
+            ReasonCode(PacketTypes.DISCONNECT, "Disconnect with will message") if send_will else None
+        )
         self._disconnected.add_done_callback(lambda done: done.cancelled() or done.exception())
 
     def _on_socket_close(self, client: Any, userdata: Any, sock: Any) -> None:

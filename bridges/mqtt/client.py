@@ -1,4 +1,4 @@
-"""MQTT 5 sessions, as the rest of the code needs them."""
+"""MQTT 5 sessions over TCP. `protocol.py` says what each call does."""
 
 import asyncio
 import contextlib
@@ -16,9 +16,9 @@ from bridges.access import Endpoint
 from bridges.address import Address
 from bridges.mqtt.aiomqtt_fixes import Client
 from bridges.mqtt.message import Message
+from bridges.mqtt.protocol import MqttError, Session
 from bridges.topics.filters import OWN_ROOT
 
-MqttError = aiomqtt.MqttError
 TIMEOUT_SECONDS = 5  # of silence
 _BUSY_TIMEOUT_SECONDS = 60  # for an answer that waits behind messages
 _FILTERS_A_PACKET = 200  # a broker serves nobody else while it works through a packet
@@ -27,9 +27,7 @@ _T = TypeVar("_T")
 _LIBRARY_LOG = logging.Logger("aiomqtt", logging.CRITICAL)
 
 
-class Session:
-    """A connected MQTT 5 client. Every call returns once the broker has acknowledged it."""
-
+class _Session(Session):
     def __init__(self, client: Client, failure: asyncio.Future[Exception]) -> None:
         self._client = client
         self._failure = failure
@@ -46,11 +44,6 @@ class Session:
     async def subscribe(
         self, *filters: str, qos: int = 1, retained: bool = True, echo: bool = True, as_published: bool = True
     ) -> bool:
-        """Whether every filter was granted.
-
-        `retained` asks for stored values, and `echo` for our own messages. Without `as_published`, only stored
-        values have the retain flag.
-        """
         options = SubscribeOptions(
             qos,
             noLocal=not echo,
@@ -76,11 +69,9 @@ class Session:
         await self._call(self._client.publish(topic, payload, qos, retain, properties))
 
     async def ping(self) -> None:
-        """A round trip. What the broker sent before it has been handled when this returns."""
         await self.publish(f"{OWN_ROOT}/ping")
 
     async def closed(self) -> None:
-        """Waits for the connection to end, and raises the cause."""
         raise await asyncio.shield(self._failure)
 
     async def _call(self, call: Awaitable[_T]) -> _T:
@@ -96,11 +87,13 @@ class Session:
             if not pending.done():
                 raise self._failure.result()
             return pending.result()
+        except aiomqtt.MqttError as error:
+            raise MqttError(str(error)) from None
         finally:
             _abandon(pending)
 
 
-async def _enter(session: Session, client: Client, address: Address) -> None:
+async def _enter(session: _Session, client: Client, address: Address) -> None:
     try:
         await session._call(client.__aenter__())
     except MqttError as error:
@@ -134,12 +127,8 @@ async def connect(
     on_message: Callable[[Message], None] = lambda message: None,
     *,
     hold_seconds: int = 0,
+    delete_on_close: str | None = None,
 ) -> AsyncIterator[Session]:
-    """`on_message` is called as each message is read, in order with the acknowledgements.
-
-    The session is clean, unless `hold_seconds` is given. Then it is resumed, is kept that long afterwards, and
-    no message is acknowledged: the broker holds them all for whoever has the client id next.
-    """
     address, access, dial = where if isinstance(where, Endpoint) else Endpoint(where)
     failure: asyncio.Future[Exception] = asyncio.get_running_loop().create_future()
 
@@ -156,7 +145,7 @@ async def connect(
                 fail(error)
 
     async def watch() -> None:
-        with contextlib.suppress(MqttError):
+        with contextlib.suppress(aiomqtt.MqttError):
             await anext(client.messages)
         fail(MqttError("the connection was lost"))
 
@@ -174,6 +163,7 @@ async def connect(
         protocol=aiomqtt.ProtocolVersion.V5,
         properties=properties,
         clean_start=not hold_seconds,
+        will=aiomqtt.Will(delete_on_close, qos=1, retain=True) if delete_on_close else None,
         keepalive=TIMEOUT_SECONDS,
         timeout=_BUSY_TIMEOUT_SECONDS,
         queue_type=Inbox,
@@ -181,16 +171,17 @@ async def connect(
         socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)] if dial is None else [],
     )
     client.adapt(acknowledge=not hold_seconds, dial=dial, on_close=lambda: fail(MqttError("the connection was lost")))
-    session = Session(client, failure)
+    session = _Session(client, failure)
     watcher = None
     try:
         await _enter(session, client, address)
         watcher = asyncio.create_task(watch())
         yield session
-        with contextlib.suppress(MqttError):
-            await session._call(client.__aexit__(None, None, None))
+        if not delete_on_close:  # an ordinary DISCONNECT would cancel the will
+            with contextlib.suppress(MqttError):
+                await session._call(client.__aexit__(None, None, None))
     finally:
         fail(MqttError("the connection was closed"))
         if watcher:
             _abandon(watcher)
-        client.abandon()
+        client.abandon(send_will=bool(delete_on_close))

@@ -7,7 +7,8 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 from bridges.access import Endpoint
 from bridges.connection import RELAY_DROPS_TOPIC, RELAY_NEAR_SUFFIX, STATE_TOPIC, Connection
 from bridges.mosquitto.config import PROBE_QOS
-from bridges.mqtt.client import MqttError, connect
+from bridges.mqtt.client import connect
+from bridges.mqtt.protocol import MqttError
 
 
 @contextlib.asynccontextmanager

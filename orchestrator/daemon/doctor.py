@@ -13,7 +13,7 @@ from bridges.connection import Connection
 from bridges.drivers import DriverError
 from bridges.mosquitto.handwritten import Handwritten
 from bridges.mosquitto.version import V2_0, V2_1
-from bridges.mqtt.client import MqttError
+from bridges.mqtt.protocol import MqttError
 from bridges.topics.filters import OWN_ROOT
 from orchestrator.daemon.loop import Daemon
 from orchestrator.discovery.acl import lacking_rules, least_acl

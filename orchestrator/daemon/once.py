@@ -7,7 +7,7 @@ from collections.abc import Awaitable, Callable
 
 from bridges.connection import Connection
 from bridges.mqtt import sessions
-from bridges.mqtt.client import MqttError
+from bridges.mqtt.protocol import MqttError
 from orchestrator.daemon.loop import Daemon
 from orchestrator.daemon.preview import preview, require_an_answer
 from orchestrator.daemon.service import opened

@@ -13,7 +13,7 @@ from bridges.connection import NAME
 from bridges.drivers import DriverError
 from bridges.mosquitto.handwritten import HandBridge, Handwritten
 from bridges.mosquitto.version import V2_1
-from bridges.mqtt.client import MqttError
+from bridges.mqtt.protocol import MqttError
 from orchestrator.daemon.survey import Survey
 from orchestrator.discovery.collector import Collector
 from orchestrator.planning.view import Foreign

@@ -7,7 +7,7 @@ import time
 from statistics import median
 
 from bridges.connection import Connection
-from bridges.mqtt.client import MqttError
+from bridges.mqtt.protocol import MqttError
 from orchestrator.rollout.probes import Hosts
 from orchestrator.views.summary import Json
 from orchestrator.waiting import all_of, until

@@ -12,8 +12,9 @@ import time
 from collections import Counter
 from collections.abc import Callable, Collection
 
-from bridges.mqtt.client import MqttError, connect
+from bridges.mqtt.client import connect
 from bridges.mqtt.message import Message
+from bridges.mqtt.protocol import MqttError
 from bridges.mqtt.retained import reader_id
 from bridges.topics.trie import merge_overlapping
 from orchestrator.daemon.survey import Survey

@@ -13,8 +13,9 @@ from bridges.drivers import Driver, DriverError
 from bridges.drivers.dumping import take_dump
 from bridges.mosquitto import loglines
 from bridges.mosquitto.version import Version
-from bridges.mqtt.client import MqttError, Session, connect
+from bridges.mqtt.client import connect
 from bridges.mqtt.message import Message
+from bridges.mqtt.protocol import MqttError, Session
 from bridges.topics.filters import OWN_ROOT
 from orchestrator.discovery.bridge_states import BridgeStates
 from orchestrator.discovery.demand import Demand

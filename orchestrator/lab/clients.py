@@ -9,8 +9,9 @@ from dataclasses import dataclass, field
 from typing import Self
 
 from bridges.address import Address
-from bridges.mqtt.client import Session, connect
+from bridges.mqtt.client import connect
 from bridges.mqtt.message import Message
+from bridges.mqtt.protocol import Session
 
 Numbered = tuple[str, bytes]  # topic, payload
 

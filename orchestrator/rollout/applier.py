@@ -12,7 +12,7 @@ from itertools import groupby
 from bridges.connection import Connection, Mode
 from bridges.drivers import DriverError
 from bridges.mqtt import sessions
-from bridges.mqtt.client import MqttError
+from bridges.mqtt.protocol import MqttError
 from orchestrator.rollout import switching
 from orchestrator.rollout.ledger import MAY_FLOW, Phase
 from orchestrator.rollout.probes import DRAIN_SECONDS, Hosts, crosses

@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping
 from itertools import count, groupby
 
 from bridges.connection import Connection
-from bridges.mqtt.client import MqttError
+from bridges.mqtt.protocol import MqttError
 from orchestrator.discovery.collector import Collector
 from orchestrator.rollout.steps import markers
 from orchestrator.waiting import all_of, is_set_within

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Mapping
 from bridges.connection import NAME, Connection, Mode
 from bridges.drivers import DriverError
 from bridges.mqtt import sessions
-from bridges.mqtt.client import MqttError
+from bridges.mqtt.protocol import MqttError
 from orchestrator.discovery.collector import Collector
 from orchestrator.rollout import switching
 from orchestrator.rollout.ledger import MAY_FLOW, Ledger, Phase

@@ -11,8 +11,9 @@ from collections.abc import Collection, Iterable
 from functools import partial
 
 from bridges.connection import RELAY_NEAR_SUFFIX, STATE_TOPIC, Connection
-from bridges.mqtt.client import MqttError, Session, connect
+from bridges.mqtt.client import connect
 from bridges.mqtt.message import Message
+from bridges.mqtt.protocol import MqttError, Session
 from bridges.mqtt.retained import MAX_TOPICS, reader_id, retained_topics
 from bridges.topics.trie import FilterTrie, merge_overlapping
 from orchestrator.discovery.holding import covering

@@ -14,7 +14,8 @@ from prometheus_client.parser import text_string_to_metric_families
 from bridges.connection import NAME
 from bridges.drivers.dumping import take_dump
 from bridges.drivers.local import LocalDriver, LocalPaths
-from bridges.mqtt.client import MqttError, connect
+from bridges.mqtt.client import connect
+from bridges.mqtt.protocol import MqttError
 from orchestrator.daemon.service import running
 from orchestrator.fleet.load import load_fleet
 from orchestrator.lab.check import due

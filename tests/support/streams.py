@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import time
 
-from bridges.mqtt.client import MqttError
+from bridges.mqtt.protocol import MqttError
 from orchestrator.lab.check import due
 from orchestrator.waiting import until
 from tests.support.rig import PATIENCE, eventually
