@@ -9,7 +9,8 @@ def read_file(path: Path) -> str:
 
 
 def read_directory(directory: Path) -> dict[Path, str]:
-    return {path: read_file(path) for path in sorted(directory.glob("*.conf"))}
+    """Raises if the directory cannot be listed, which `Path.glob` would hide."""
+    return {path: read_file(path) for path in sorted(directory.iterdir()) if path.suffix == ".conf"}
 
 
 def write_atomically(

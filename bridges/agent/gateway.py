@@ -18,7 +18,16 @@ from pydantic import ValidationError
 
 from bridges.access import use_certificate
 from bridges.address import Address
-from bridges.agent.orders import MAX_MESSAGE_BYTES, PATH, SESSION_HEADER, Operation, Order, Reply, fault_in
+from bridges.agent.orders import (
+    MAX_MESSAGE_BYTES,
+    PATH,
+    PROTOCOL_HEADER,
+    SESSION_HEADER,
+    Operation,
+    Order,
+    Reply,
+    fault_in,
+)
 from bridges.agent.runtime import HEARTBEAT_SECONDS
 from bridges.agent.tunnels import Tunnels
 from bridges.drivers import DriverError
@@ -30,9 +39,10 @@ _REFUSAL_LOG_SECONDS = 10
 
 
 class _Attendance:
-    def __init__(self, websocket: web.WebSocketResponse, session: str, transport: asyncio.Transport | None) -> None:
-        self._transport = transport
-        self.websocket, self.session, self.tunnels = websocket, session, Tunnels(websocket.send_bytes)
+    def __init__(self, websocket: web.WebSocketResponse, request: web.Request) -> None:
+        self._transport = request.transport
+        self.websocket, self.tunnels = websocket, Tunnels(websocket.send_bytes)
+        self.session, self.is_old = request.headers[SESSION_HEADER], PROTOCOL_HEADER not in request.headers
         self.waiting: dict[int, asyncio.Future[Reply]] = {}
         self.orders = 0
 
@@ -92,6 +102,9 @@ class Gateway:
                 attendance.drop()
             await runner.cleanup()
 
+    def is_old_agent(self, name: str) -> bool:
+        return name in self._present and self._present[name].is_old
+
     async def order(self, name: str, operation: Operation, **details: Any) -> Reply:
         if not (attendance := self._present.get(name)):
             raise DriverError("its agent is not connected")
@@ -102,7 +115,8 @@ class Gateway:
         waiter = attendance.waiting[order.number] = self._loop.create_future()
         try:
             async with asyncio.timeout(_ANSWER_SECONDS):
-                await attendance.websocket.send_str(order.model_dump_json())
+                # Unset fields are left out, because an old agent refuses those that it does not know.
+                await attendance.websocket.send_str(order.model_dump_json(exclude_unset=True))
                 reply: Reply = await waiter
         except OSError:
             attendance.drop()
@@ -143,7 +157,7 @@ class Gateway:
         await websocket.prepare(request)
         if earlier := self._present.get(name):
             earlier.drop()
-        attendance = self._present[name] = _Attendance(websocket, request.headers[SESSION_HEADER], request.transport)
+        attendance = self._present[name] = _Attendance(websocket, request)
         self._arrived[name].set()
         cause = "its agent's connection was lost"
         try:

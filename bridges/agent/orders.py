@@ -14,6 +14,8 @@ from bridges.topics.filters import fault, stays_local
 
 PATH = "/agent/{name}"
 SESSION_HEADER = "Bridgewright-Session"
+# An agent of release 0.1.0 sends no such header, and refuses any operation or field that it does not know.
+PROTOCOL_HEADER, PROTOCOL = "Bridgewright-Protocol", "2"
 MAX_MESSAGE_BYTES = 16 * 2**20
 
 Operation = Literal[
@@ -30,6 +32,11 @@ Operation = Literal[
     "print_subscriptions",
     "new_output",
     "round_trip",
+    # From protocol 2 on:
+    "lock",
+    "unlock",
+    "stop_unknown_relay",
+    "try_login",
 ]
 Name = Annotated[str, Field(pattern=f"^{BROKER_NAME}$")]
 
@@ -80,13 +87,16 @@ class Order(_Message):
     on_demand: tuple[str, ...] = ()
     access: dict[Name, Annotated[Access, AfterValidator(_access)]] = {}
     peer: tuple[Name, Annotated[Address, AfterValidator(_address)]] | None = None
+    relay: str | None = None  # a connection's name; from protocol 2 on
 
     @model_validator(mode="after")
     def _is_whole(self) -> Self:
-        if self.operation.endswith("_relay") and len(self.connections) != 1:
+        if self.operation in ("start_relay", "stop_relay") and len(self.connections) != 1:
             raise ValueError("a relay has one connection")
-        if self.operation == "round_trip" and not self.peer:
-            raise ValueError("a round trip needs a peer")
+        if self.operation == "stop_unknown_relay" and not self.relay:
+            raise ValueError("no relay is named")
+        if self.operation in ("round_trip", "try_login") and not self.peer:
+            raise ValueError("no peer is named")
         return self
 
 

@@ -5,6 +5,8 @@ import contextlib
 import logging
 import secrets
 import ssl
+from collections.abc import Coroutine, Mapping
+from contextvars import ContextVar
 from functools import partial
 from urllib.parse import quote
 
@@ -13,7 +15,16 @@ from pydantic import ValidationError
 
 from bridges.access import Access
 from bridges.address import Address
-from bridges.agent.orders import MAX_MESSAGE_BYTES, PATH, SESSION_HEADER, Order, Reply, fault_in
+from bridges.agent.orders import (
+    MAX_MESSAGE_BYTES,
+    PATH,
+    PROTOCOL,
+    PROTOCOL_HEADER,
+    SESSION_HEADER,
+    Order,
+    Reply,
+    fault_in,
+)
 from bridges.agent.tunnels import Tunnels
 from bridges.drivers import DriverError
 from bridges.drivers.local import LocalDriver, LocalPaths
@@ -22,13 +33,15 @@ log = logging.getLogger(__name__)
 HEARTBEAT_SECONDS = 5
 _REDIAL_SECONDS = 1
 _MOST_ORDERS = 1_000
+_CONCURRENT = ("running", "round_trip", "try_login")  # they change nothing, and need not wait for their turn
+# The credentials that came with the order in hand. Each order has its own task, so they end with it.
+_ACCESS: ContextVar[Mapping[str, Access]] = ContextVar("access")
 
 
 class Agent:
     def __init__(self, name: str, broker: Address, paths: LocalPaths) -> None:
         self._name, self._broker = name, broker
-        self._access: dict[str, Access] = {}
-        self._driver = LocalDriver(name, broker, lambda peer: self._access.get(peer, Access()), paths)
+        self._driver = LocalDriver(name, broker, lambda peer: _ACCESS.get().get(peer), paths)
         self._session: str | None = None
         self._turn = asyncio.Lock()
         self._working: set[asyncio.Task[None]] = set()
@@ -56,7 +69,7 @@ class Agent:
         session, latest = secrets.token_hex(16), 0
         async with http.ws_connect(
             f"wss://{daemon}{PATH.format(name=quote(self._name))}",
-            headers={"Authorization": f"Bearer {token}", SESSION_HEADER: session},
+            headers={"Authorization": f"Bearer {token}", SESSION_HEADER: session, PROTOCOL_HEADER: PROTOCOL},
             ssl=context,
             heartbeat=HEARTBEAT_SECONDS,
             max_msg_size=MAX_MESSAGE_BYTES,
@@ -74,15 +87,23 @@ class Agent:
                         elif message.type is aiohttp.WSMsgType.TEXT:
                             order = self._admit(message.data, latest)
                             latest = order.number
-                            self._working.add(task := asyncio.create_task(self._answer(order, socket)))
-                            task.add_done_callback(self._working.discard)
+                            self._begin(self._answer(order, socket))
                     except ValueError as error:
-                        cause = f"malformed: {fault_in(error)}" if isinstance(error, ValidationError) else error
-                        log.error("An order was refused, because it is %s.", cause)
-                        await socket.send_str(Reply(number=0, error=f"it is {cause}").model_dump_json())
+                        cause = f"malformed: {fault_in(error)}" if isinstance(error, ValidationError) else str(error)
+                        await socket.send_str(_refusal(cause).model_dump_json())
             finally:
                 self._session = None
                 tunnels.close()
+                self._begin(self._unlock())
+
+    def _begin(self, work: Coroutine[None, None, None]) -> None:
+        self._working.add(task := asyncio.create_task(work))
+        task.add_done_callback(self._working.discard)
+
+    async def _unlock(self) -> None:
+        """Its turn comes after the order in progress, and before any order of the next connection."""
+        async with self._turn:
+            await self._driver.unlock()
 
     def _admit(self, text: str, latest: int) -> Order:
         order = Order.model_validate_json(text)
@@ -90,8 +111,6 @@ class Agent:
             raise ValueError("from another connection")
         if order.number <= latest:
             raise ValueError("repeated, or older than one that has been carried out")
-        if any(each.owner != self._name for each in order.connections):
-            raise ValueError("for another broker")
         if len(self._working) >= _MOST_ORDERS:
             raise ValueError("one too many at once")
         return order
@@ -99,11 +118,11 @@ class Agent:
     async def _answer(self, order: Order, socket: aiohttp.ClientWebSocketResponse) -> None:
         try:
             # One at a time, so that an order from a lost connection cannot take effect after a later one.
-            async with contextlib.nullcontext() if order.operation in ("round_trip", "running") else self._turn:
+            async with contextlib.nullcontext() if order.operation in _CONCURRENT else self._turn:
                 if order.session != self._session:
                     return
-                self._access |= order.access
-                reply = await self._carry_out(order, Reply(number=order.number))
+                _ACCESS.set(order.access)
+                reply = await self._carry_out(order)
         except DriverError as error:
             reply = Reply(number=order.number, error=str(error))
         except Exception:
@@ -112,23 +131,44 @@ class Agent:
         with contextlib.suppress(OSError):
             await socket.send_str(reply.model_dump_json())
 
-    async def _carry_out(self, order: Order, reply: Reply) -> Reply:
+    async def _carry_out(self, order: Order) -> Reply:
+        # A renamed broker still has connections under its old name. No other name is accepted.
+        others = {each.name for each in order.connections if each.owner != self._name}
+        if others and not others <= {each.name for each in await self._driver.installed()}:
+            if order.operation == "stop_relay":  # it may just have ended, which is no reason to hang up
+                raise DriverError("that relay of another broker does not run here")
+            return _refusal("for another broker")
+        if order.operation == "round_trip" and order.peer and order.access:
+            await self._driver.try_login(*order.peer)  # a daemon of release 0.1.0 tries a login in this way
         arguments = {
             "check": (order.connections,),
             "write_bridges": (order.connections, order.on_demand),
             "start_relay": order.connections,
             "stop_relay": order.connections,
-            "round_trip": order.peer or (),
+            "stop_unknown_relay": (order.relay,),
+            "round_trip": order.peer[1:] if order.peer else (),
+            "try_login": order.peer or (),
         }.get(order.operation, ())
         result = await getattr(self._driver, order.operation)(*arguments)
         if order.operation in ("write_bridges", "start_relay", "stop_relay", "restart"):
             log.info("Carried out %s for %d connections.", order.operation, len(order.connections))
+        if order.operation == "stop_unknown_relay" and result:
+            log.info("Stopped the relay %s.", order.relay)
         if order.operation == "installed":
             result = tuple(result)
+        reply = Reply(number=order.number)
         return reply.model_copy(update={_RESULTS[order.operation]: result} if order.operation in _RESULTS else {})
 
 
+def _refusal(cause: str) -> Reply:
+    """The daemon ends the connection when it gets this reply."""
+    log.error("An order was refused, because it is %s.", cause)
+    return Reply(number=0, error=f"it is {cause}")
+
+
 _RESULTS = {
+    "lock": "flag",
+    "stop_unknown_relay": "flag",
     "running": "flag",
     "follow_output": "flag",
     "installed": "connections",

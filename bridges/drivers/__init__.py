@@ -8,7 +8,7 @@ from bridges.address import Address
 from bridges.connection import Connection
 from bridges.mosquitto.handwritten import Handwritten
 
-AccessTo = Callable[[str], Access]  # by a broker's name
+AccessTo = Callable[[str], Access | None]  # by a broker's name; None if this host may not have its credentials
 
 
 class DriverError(Exception):
@@ -16,14 +16,25 @@ class DriverError(Exception):
 
 
 class Driver(Protocol):
+    """Each call that changes the host takes the lock first, and raises if somebody else holds it."""
+
+    async def lock(self) -> bool:
+        """Makes the host obey us alone, until `unlock` or the end of this process. It may be called again.
+
+        Raises if another daemon or agent has the host. Returns False if this kind of host cannot be locked.
+        """
+
+    async def unlock(self) -> None:
+        """Waits for the changes in progress. It never raises."""
+
     async def running(self) -> bool | None:
         """Whether the broker's process exists; None if that cannot be told."""
 
     async def installed(self) -> list[Connection]:
-        """The connections in our file on the host, and those of its running relays."""
+        """The connections in our file on the host, and those of the broker's running relays, under any owner name."""
 
     async def handwritten(self) -> Handwritten:
-        """What the operator's part of the broker's config says, as it is on disk now."""
+        """What the operator's part of the broker's config says, as it is on disk now. Raises if it is unreadable."""
 
     async def check(self, connections: Collection[Connection]) -> None:
         """Raises if the host could not run these connections, as far as that can be told beforehand."""
@@ -31,7 +42,8 @@ class Driver(Protocol):
     async def write_bridges(self, connections: Collection[Connection], on_demand: Collection[str] = ()) -> None:
         """Checks the broker's file and replaces it atomically, or removes it if empty. The broker is not told."""
 
-    async def reload(self) -> None: ...
+    async def reload(self) -> None:
+        """Checks the broker's whole config as it is on disk now, and signals the broker only if that passes."""
 
     async def restart(self) -> None: ...
 
@@ -41,6 +53,9 @@ class Driver(Protocol):
     async def stop_relay(self, connection: Connection) -> None:
         """Returns once the relay's process has ended."""
 
+    async def stop_unknown_relay(self, name: str) -> bool:
+        """Ends the relay of that connection, even if its config is gone. Returns whether one was running."""
+
     async def follow_output(self) -> bool:
         """Has `new_output` start from here. False if the broker's standard output cannot be read."""
 
@@ -49,5 +64,8 @@ class Driver(Protocol):
     async def new_output(self) -> bytes:
         """The next piece, which is empty when there is no more for now."""
 
-    async def round_trip(self, broker: str, address: Address) -> float:
-        """In milliseconds, from the host to another broker. Raises with the cause if it cannot connect."""
+    async def round_trip(self, address: Address) -> float:
+        """In milliseconds, from the host and without credentials. Raises with the cause if it cannot connect."""
+
+    async def try_login(self, broker: str, address: Address) -> None:
+        """Logs in to another broker from the host, as a bridge would. Raises with the cause if that fails."""

@@ -1,21 +1,42 @@
 """The driver for a broker that has an agent beside it."""
 
+import contextlib
 from collections.abc import Collection, Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, Protocol
 
 from bridges.address import Address
-from bridges.agent.gateway import Gateway
 from bridges.agent.orders import Operation, Reply
 from bridges.connection import Connection, Mode
 from bridges.drivers import AccessTo, DriverError
 from bridges.mosquitto.handwritten import Handwritten
 
+# An old agent's round trip names a broker, and logs in with whatever credentials the agent remembers for that name.
+_NO_BROKER = "_"
+
+
+class Agents(Protocol):
+    """What the driver needs of the gateway."""
+
+    async def order(self, name: str, operation: Operation, **details: Any) -> Reply:
+        """Raises DriverError if the agent is not connected, or reports an error."""
+
+    def is_old_agent(self, name: str) -> bool:
+        """Whether the agent is connected, and knows only the operations of release 0.1.0."""
+
 
 class AgentDriver:
-    def __init__(self, broker: str, gateway: Gateway, access_to: AccessTo, mode: Mode | None) -> None:
+    def __init__(self, broker: str, gateway: Agents, access_to: AccessTo, mode: Mode | None) -> None:
         self._broker, self._gateway, self._access_to = broker, gateway, access_to
         self._file_mode = Mode.RESTART if mode is Mode.RESTART else Mode.RELOAD
+
+    async def lock(self) -> bool:
+        return not self._is_old and bool((await self._order("lock")).flag)
+
+    async def unlock(self) -> None:
+        if not self._is_old:
+            with contextlib.suppress(DriverError):  # an agent that has lost us unlocks by itself
+                await self._order("unlock")
 
     async def running(self) -> bool | None:
         try:
@@ -24,9 +45,8 @@ class AgentDriver:
             return None
 
     async def installed(self) -> list[Connection]:
-        # An agent is believed about its own broker alone.
-        own = [each for each in (await self._order("installed")).connections if each.owner == self._broker]
-        return [each if each.mode is Mode.RELAY else replace(each, mode=self._file_mode) for each in own]
+        found = (await self._order("installed")).connections
+        return [each if each.mode is Mode.RELAY else replace(each, mode=self._file_mode) for each in found]
 
     async def handwritten(self) -> Handwritten:
         return (await self._order("handwritten")).handwritten
@@ -50,6 +70,9 @@ class AgentDriver:
     async def stop_relay(self, connection: Connection) -> None:
         await self._order("stop_relay", connections=(connection,))
 
+    async def stop_unknown_relay(self, name: str) -> bool:
+        return not self._is_old and bool((await self._order("stop_unknown_relay", relay=name)).flag)
+
     async def follow_output(self) -> bool:
         return bool((await self._order("follow_output")).flag)
 
@@ -59,10 +82,19 @@ class AgentDriver:
     async def new_output(self) -> bytes:
         return (await self._order("new_output")).output
 
-    async def round_trip(self, broker: str, address: Address) -> float:
-        return (await self._order("round_trip", [broker], peer=(broker, address))).milliseconds
+    async def round_trip(self, address: Address) -> float:
+        return (await self._order("round_trip", peer=(_NO_BROKER, address))).milliseconds
+
+    async def try_login(self, broker: str, address: Address) -> None:
+        await self._order("round_trip" if self._is_old else "try_login", [broker], peer=(broker, address))
+
+    @property
+    def _is_old(self) -> bool:
+        return self._gateway.is_old_agent(self._broker)
 
     async def _order(self, operation: Operation, dialled: Iterable[str] = (), **details: Any) -> Reply:
-        """An agent learns the credentials of only those brokers that it dials."""
-        access = {name: self._access_to(name) for name in dialled}
+        """An agent gets the credentials of only those brokers that it dials, and only if `access_to` allows it."""
+        if self._is_old and any(each.owner != self._broker for each in details.get("connections", ())):
+            raise DriverError("its agent cannot change a connection from before the broker was renamed; upgrade it")
+        access = {name: each for name in dialled if (each := self._access_to(name)) is not None}
         return await self._gateway.order(self._broker, operation, access=access, **details)

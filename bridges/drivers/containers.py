@@ -1,5 +1,6 @@
 """Files and commands inside one Docker container."""
 
+import errno
 import io
 import tarfile
 from collections.abc import Mapping
@@ -17,7 +18,7 @@ def read_tree(container: Container, path: Path, links: int = 0) -> dict[Path, st
     try:
         chunks, found = container.get_archive(str(path))
     except docker.errors.NotFound:
-        raise FileNotFoundError(f"{container.name} has no {path}") from None
+        raise FileNotFoundError(errno.ENOENT, f"No such file or directory in {container.name}", str(path)) from None
     data = io.BytesIO()
     for chunk in chunks:
         if data.write(chunk) and data.tell() > _MAX_ARCHIVE_BYTES:
@@ -38,6 +39,20 @@ def read_tree(container: Container, path: Path, links: int = 0) -> dict[Path, st
     return dict(sorted(files.items()))
 
 
+def is_readable_by_all(container: Container, path: Path) -> bool:
+    """Whether the path is a plain file with read permission for others. It is quicker than running a command."""
+    try:
+        chunks, found = container.get_archive(str(path))
+    except docker.errors.NotFound:
+        return False
+    # The mode is Go's, in which a plain file has only permission bits.
+    plain = found["mode"] <= 0o777
+    if plain:
+        for _ in chunks:  # read to the end, which frees the connection
+            pass
+    return bool(plain and found["mode"] & 0o004)
+
+
 def put_files(container: Container, directory: Path, files: Mapping[str, str], mode: int, owner: int) -> None:
     """The names are relative to the directory, which must exist."""
     data = io.BytesIO()
@@ -50,7 +65,7 @@ def put_files(container: Container, directory: Path, files: Mapping[str, str], m
     container.put_archive(str(directory), data.getvalue())
 
 
-def run(container: Container, script: str, *arguments: object) -> tuple[int, bytes]:
-    """Runs a fixed script as root. Whatever varies is an argument, so the shell never reads it as code."""
-    status, output = container.exec_run(["sh", "-c", script, "sh", *map(str, arguments)], user="0")
+def run(container: Container, script: str, *arguments: object, user: int = 0) -> tuple[int, bytes]:
+    """Runs a fixed script. Whatever varies is an argument, so the shell never reads it as code."""
+    status, output = container.exec_run(["sh", "-c", script, "sh", *map(str, arguments)], user=str(user))
     return status, output

@@ -17,7 +17,7 @@ from docker.models.containers import Container
 from bridges.address import Address
 from bridges.connection import Connection, Mode
 from bridges.drivers import AccessTo, DriverError
-from bridges.drivers.containers import put_files, read_tree, run
+from bridges.drivers.containers import is_readable_by_all, put_files, read_tree, run
 from bridges.drivers.host import FILE_NAME, RELAY_FILE_NAME, HostDriver
 from bridges.mosquitto.broker_config import BrokerConfig
 from bridges.mosquitto.check import SyntaxTrial
@@ -81,6 +81,12 @@ class DockerDriver(HostDriver):
             return f"Docker cannot be used ({error}); mount its socket, and run as a user of the socket's group"
         return str(getattr(error, "explanation", None) or error)
 
+    def _lock(self) -> bool:
+        return False  # Docker has no lock that ends with the process that holds it
+
+    def _unlock(self) -> None:
+        pass
+
     def _find(self) -> Container | None:
         """Looked up each time, for it may have been recreated."""
         name, project, service = self._selector
@@ -107,16 +113,19 @@ class DockerDriver(HostDriver):
     def _config(self) -> BrokerConfig | None:
         container = self._container()
         directory = Path(container.attrs["Config"]["WorkingDir"] or "/")
-        with contextlib.suppress(FileNotFoundError):
-            return BrokerConfig.of_command(container.attrs["Args"], directory, self._read, self._read_directory)
-        return None
+        return BrokerConfig.of_command(_command(container), directory, self._read, self._read_directory)
 
     def _read(self, path: Path) -> str:
         return read_tree(self._container(), path).get(path, "")
 
     def _is_missing(self, path: Path) -> bool:
+        container = self._container()
+        if is_readable_by_all(container, path):
+            return False
+        if container.status == "running":
+            return run(container, 'test -f "$1" && test -r "$1"', path, user=_broker_uid(container))[0] != 0
         with contextlib.suppress(FileNotFoundError):
-            return not read_tree(self._container(), path)
+            return path not in read_tree(container, path)
         return True
 
     def _read_directory(self, directory: Path) -> Mapping[Path, str]:
@@ -161,8 +170,8 @@ class DockerDriver(HostDriver):
         self._output = since, len(output)
         return output[given:].replace(b"\r\n", b"\n")  # as a terminal writes it
 
-    def _relays(self, connection: Connection | None = None) -> list[Container]:
-        labels = [f"{RELAY_OF}={self._selector}", *([f"{RELAY_FOR}={connection.name}"] if connection else [])]
+    def _relays(self, name: str | None = None) -> list[Container]:
+        labels = [f"{RELAY_OF}={self._selector}", *([f"{RELAY_FOR}={name}"] if name else [])]
         return list(_engine().containers.list(all=True, filters={"label": labels}, ignore_removed=True))
 
     def _relay_configs(self) -> list[str]:
@@ -174,7 +183,7 @@ class DockerDriver(HostDriver):
 
     def _start_relay(self, connection: Connection, files: Callable[[Path, str], Mapping[str, str]]) -> None:
         """A relay joins the broker's networks rather than its namespace, which a restart of the broker would end."""
-        if any(map(_is_alive, self._relays(connection))):
+        if any(map(_is_alive, self._relays(connection.name))):
             return
         self._stop_relay(connection)
         broker = self._container()
@@ -201,13 +210,27 @@ class DockerDriver(HostDriver):
         relay.start()
 
     def _stop_relay(self, connection: Connection) -> None:
-        for relay in self._relays(connection):
+        self._stop_unknown_relay(connection.name)
+
+    def _stop_unknown_relay(self, name: str) -> bool:
+        relays = self._relays(name)
+        for relay in relays:
             relay.remove(force=True, v=True)
+        return any(map(_is_alive, relays))
 
     @staticmethod
     def _must(result: tuple[int, bytes]) -> None:
         if result[0] != 0:
             raise DriverError(f"a command in the container failed: {result[1].decode(errors='replace').strip()}")
+
+
+def _command(container: Container) -> list[str]:
+    """Mosquitto's arguments. If a shell starts it, the shell's own `-c` names no config."""
+    words: list[str] = [container.attrs["Path"], *container.attrs["Args"]]
+    for program, flag, script in zip(words, words[1:], words[2:], strict=False):
+        if Path(program).name in ("sh", "ash", "bash") and flag == "-c":
+            return re.split(r"""[\s;&'"]+""", "".join(script.rsplit("mosquitto ", 1)[1:]))
+    return words
 
 
 def _is_alive(container: Container) -> bool:

@@ -1,25 +1,29 @@
 """What the drivers that work on a broker's files and processes have in common."""
 
 import asyncio
+import contextlib
+import hashlib
 import re
+import threading
 from abc import ABC, abstractmethod
+from collections import deque
 from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
-from typing import ClassVar, TypeVar
+from typing import ClassVar, NamedTuple, TypeVar
 
-from bridges.access import Endpoint
+from bridges.access import Access, Endpoint
 from bridges.address import Address
-from bridges.connection import ID_PREFIX, Connection, Mode, Protocol
+from bridges.connection import ID_PREFIX, NAME, Connection, Mode, Protocol
 from bridges.drivers import AccessTo, DriverError
 from bridges.mosquitto.broker_config import BrokerConfig
 from bridges.mosquitto.check import check_meaning
 from bridges.mosquitto.config import OUR_MARK, broker_file, relay_file
 from bridges.mosquitto.handwritten import Handwritten, read_handwritten
-from bridges.mosquitto.logins import PEM_FILES, logins_in
-from bridges.mosquitto.readback import ConfigError, read_connections
+from bridges.mosquitto.logins import PEM_FILES, Login, logins_in, pem_names
+from bridges.mosquitto.readback import ConfigError, read_connections, read_logins
 from bridges.mosquitto.syntax import UnspellableError
 from bridges.mqtt.protocol import MqttError
-from bridges.mqtt.reaching import round_trip
+from bridges.mqtt.reaching import round_trip, try_login
 
 FILE_NAME = "bridgewright.conf"
 RELAY_FILE_NAME = "relay.conf"
@@ -27,17 +31,45 @@ OUTPUT_PIECE_BYTES = 2**20
 _T = TypeVar("_T")
 
 
+class _Files(NamedTuple):
+    """What `include_dir` is to hold."""
+
+    texts: dict[str, str]  # by name; our file comes last, after those that it names
+    ours: tuple[str, ...]  # patterns of the files to remove, unless they are in `texts`
+    private: bool
+
+
 class HostDriver(ABC):
     """`address` is the broker's as a relay beside it dials it. The abstract methods block, and run in threads."""
 
     expected_errors: ClassVar[tuple[type[Exception], ...]] = ()
+    _not_running = "the broker is not running"
 
     def __init__(
         self, broker: str, address: Address, access_to: AccessTo, include_dir: Path | None, mode: Mode | None
     ) -> None:
         self.broker, self.address, self.access_to, self.include_dir = broker, address, access_to, include_dir
         self._file_mode = Mode.RESTART if mode is Mode.RESTART else Mode.RELOAD
-        self._passed: tuple[object, frozenset[Connection]] = None, frozenset()
+        self._may_be_relayed = mode in (None, Mode.RELAY)
+        self._parsed: deque[bytes] = deque(maxlen=8)  # digests of the latest configs whose syntax was right
+        self._guard, self._changes = threading.Condition(), 0  # the number of changes in progress
+
+    async def lock(self) -> bool:
+        def lock() -> bool:
+            with self._guard:
+                return self._lock()
+
+        return await self._do(lock)
+
+    async def unlock(self) -> None:
+        def unlock() -> None:
+            with self._guard:
+                # A change whose caller was cancelled goes on in its thread.
+                self._guard.wait_for(lambda: not self._changes)
+                self._unlock()
+
+        with contextlib.suppress(DriverError):
+            await self._do(unlock)
 
     async def running(self) -> bool | None:
         try:
@@ -47,15 +79,14 @@ class HostDriver(ABC):
 
     async def installed(self) -> list[Connection]:
         def read() -> list[Connection]:
-            own = [text for path, text in self._our_directory().items() if path.name == FILE_NAME]
-            texts = [(text, self._file_mode) for text in own] + [(text, Mode.RELAY) for text in self._relay_configs()]
-            return [connection for text, mode in texts for connection in read_connections(text, mode)]
+            in_file = self._read_back(self._own_text())
+            return in_file + [each for text in self._relay_configs() for each in read_connections(text, Mode.RELAY)]
 
         return await self._do(read)
 
     async def handwritten(self) -> Handwritten:
         def read() -> Handwritten:
-            config = self._config()
+            config = self._read_config()
             return read_handwritten(config.files if config else self._our_directory(), self._read, whole=bool(config))
 
         return await self._do(read)
@@ -65,44 +96,59 @@ class HostDriver(ABC):
             in_file = [connection for connection in connections if connection.mode is not Mode.RELAY]
             for connection in set(connections).difference(in_file):
                 self._check_relay(connection)
-            if in_file or any(path.name == FILE_NAME for path in self._our_directory()):
-                path, config = self._own_path(), self._config()
+            if in_file:
+                path, config = self._own_path(), self._read_config()
                 self._checked_files(in_file, (), config)
-                if in_file and config and not config.including(path, ""):
+                self._check_process(config, reloads=any(each.mode is Mode.RELOAD for each in in_file))
+                if config and not config.included_as(path):
                     raise DriverError(f"{config.path} lacks the line `include_dir {path.parent}`")
+            elif self._own_text():
+                self._checked_files((), (), self._config_if_readable())
 
         await self._do(check)
 
     async def write_bridges(self, connections: Collection[Connection], on_demand: Collection[str] = ()) -> None:
         def write() -> None:
-            files = self._checked_files(connections, on_demand, self._config())
-            private = len(files) > 1 or any(self.access_to(each.peer).password for each in connections)
-            self._replace(
-                self._own_path().parent, files if connections else {}, (FILE_NAME, PEM_FILES), private=private
-            )
+            config = self._read_config() if connections else self._config_if_readable()
+            texts, ours, private = self._checked_files(connections, on_demand, config)
+            self._replace(self._own_path().parent, texts, ours, private=private)
 
-        await self._do(write)
+        await self._change(write)
 
     async def reload(self) -> None:
-        await self._do(lambda: self._signal("HUP"))
+        def reload() -> None:
+            if config := self._read_config():
+                try:
+                    self._check_no_other_file_of_ours(config.files, config)
+                    self._check_loads(config, config.files, syntax=True)
+                except ConfigError as error:
+                    raise DriverError(f"it was not reloaded, because its config would not load: {error}") from None
+                self._signal("HUP")
+            else:
+                self._check_process(None, reloads=True)
+
+        await self._change(reload)
 
     async def print_subscriptions(self) -> None:
         await self._do(lambda: self._signal("USR2"))
 
     async def restart(self) -> None:
-        await self._do(self._restart)
+        await self._change(self._restart)
 
     async def start_relay(self, connection: Connection) -> None:
         def files(home: Path, user: str) -> dict[str, str]:
-            logins, pems = logins_in(home, {end: self.access_to(end) for end in connection.ends})
+            logins, pems = logins_in(home, {end: self._access(end, [connection]) for end in connection.ends})
             text = relay_file(connection, self.address, user, logins)
             check_meaning(text, [connection])
             return pems | {RELAY_FILE_NAME: text}
 
-        await self._do(lambda: self._start_relay(connection, files))
+        await self._change(lambda: self._start_relay(connection, files))
 
     async def stop_relay(self, connection: Connection) -> None:
-        await self._do(lambda: self._stop_relay(connection))
+        await self._change(lambda: self._stop_relay(connection))
+
+    async def stop_unknown_relay(self, name: str) -> bool:
+        return await self._change(lambda: bool(NAME.fullmatch(name)) and self._stop_unknown_relay(name))
 
     async def follow_output(self) -> bool:
         return await self._do(self._follow_output)
@@ -110,11 +156,31 @@ class HostDriver(ABC):
     async def new_output(self) -> bytes:
         return await self._do(self._new_output)
 
-    async def round_trip(self, broker: str, address: Address) -> float:
+    async def round_trip(self, address: Address) -> float:
         try:
-            return await round_trip(Endpoint(address, self.access_to(broker)))
+            return await round_trip(address)
         except MqttError as error:
             raise DriverError(str(error)) from None
+
+    async def try_login(self, broker: str, address: Address) -> None:
+        try:
+            await try_login(Endpoint(address, self.access_to(broker) or Access()))
+        except MqttError as error:
+            raise DriverError(str(error)) from None
+
+    async def _change(self, action: Callable[[], _T]) -> _T:
+        def locked() -> _T:
+            with self._guard:
+                self._lock()
+                self._changes += 1
+            try:
+                return action()
+            finally:
+                with self._guard:
+                    self._changes -= 1
+                    self._guard.notify_all()
+
+        return await self._do(locked)
 
     async def _do(self, action: Callable[[], _T]) -> _T:
         expected: tuple[type[Exception], ...] = (
@@ -138,59 +204,143 @@ class HostDriver(ABC):
         return self.include_dir / FILE_NAME
 
     def _our_directory(self) -> Mapping[Path, str]:
-        return self._read_directory(self.include_dir) if self.include_dir else {}
+        try:
+            return self._read_directory(self.include_dir) if self.include_dir else {}
+        except (FileNotFoundError, NotADirectoryError, PermissionError) as error:
+            # Relays need no directory, so one that is missing or closed to us must not stop them.
+            if self._may_be_relayed and error.filename == str(self.include_dir):
+                return {}
+            raise
+
+    def _own_text(self) -> str:
+        return next((text for path, text in self._our_directory().items() if path.name == FILE_NAME), "")
+
+    def _read_back(self, text: str) -> list[Connection]:
+        try:
+            return read_connections(text, self._file_mode)
+        except ConfigError as error:
+            if OUR_MARK not in text:
+                raise self._not_our_file() from None
+            fix = "delete it and restart the broker, and it is written anew"
+            raise DriverError(f"{self._own_path()} is damaged ({error}); {fix}") from None
+
+    def _not_our_file(self) -> DriverError:
+        return DriverError(f"{self._own_path()} was not written by Bridgewright; give it another name")
+
+    def _read_config(self) -> BrokerConfig | None:
+        try:
+            return self._config()
+        except OSError as error:
+            cause = f"{error.filename}: {error.strerror}" if error.filename else self._explain(error)
+            raise DriverError(f"the broker's config cannot be read: {cause}") from None
+
+    def _config_if_readable(self) -> BrokerConfig | None:
+        with contextlib.suppress(DriverError):
+            return self._read_config()
+        return None
+
+    def _access(self, broker: str, connections: Collection[Connection]) -> Access:
+        access = self.access_to(broker)
+        if access is None and any(each.credentials for each in connections):
+            raise DriverError(f"this host was not given the credentials for {broker}")
+        return access or Access()
+
+    def _kept_logins(self, connections: Collection[Connection]) -> tuple[dict[str, Login], set[str]]:
+        """The logins that stay as they are in our file because no credentials were given, and the peers in that file.
+
+        A login is kept only for connections that have it already, so it cannot be sent to another address.
+        """
+        withheld = [each for each in connections if self.access_to(each.peer) is None]
+        text = self._own_text() if withheld else ""
+        peers, logins = {each.peer for each in self._read_back(text)}, read_logins(text)
+        new = {each.peer for each in withheld if each.name not in logins}
+        return {each.peer: logins[each.name] for each in withheld if each.peer not in new}, peers
 
     def _checked_files(
         self, connections: Collection[Connection], on_demand: Collection[str], config: BrokerConfig | None
-    ) -> dict[str, str]:
-        """Our file comes last, after those that it names."""
+    ) -> _Files:
         path = self._own_path()
-        logins, pems = logins_in(path.parent, {each.peer: self.access_to(each.peer) for each in connections})
-        text = broker_file(self.broker, connections, logins, probes=True, on_demand=on_demand)
-        whole = config and config.including(path, "") and config
-        present = whole.files if whole else self._our_directory()
-        if any(other.name == FILE_NAME and OUR_MARK not in content for other, content in present.items()):
-            raise DriverError(f"{path} was not written by Bridgewright; give it another name")
+        kept, former_peers = self._kept_logins(connections)
+        peers = sorted({each.peer for each in connections} - kept.keys())
+        access = {peer: self._access(peer, [each for each in connections if each.peer == peer]) for peer in peers}
+        logins, pems = logins_in(path.parent, access)
+        logins |= kept
+        text = broker_file(self.broker, connections, logins, probes=True, on_demand=on_demand) if connections else ""
+        present, own = dict(config.files) if config else {}, config and config.included_as(path)
+        if not own:
+            present |= self._our_directory()
+        if OUR_MARK not in present.get(own or path, OUR_MARK):
+            raise self._not_our_file()
         try:
             check_meaning(text, connections)
-            others = {other: content for other, content in present.items() if other.name != FILE_NAME}
-            self._check_beside(
-                others, (config and config.including(path, text)) or BrokerConfig(path, text), connections
-            )
+            self._check_no_other_file_of_ours(present, config)
+            # The parser of 2.1 may refuse the config of a 2.0 broker, which is restarted and never reloaded.
+            is_2_1 = all(each.mode is Mode.RELOAD or each.protocol is Protocol.V5_DURABLE for each in connections)
+            whole = config and config.including(path, text)
+            self._check_loads(whole or BrokerConfig(path, text), whole.files if whole else (), syntax=is_2_1)
         except ConfigError as error:
             raise DriverError(f"{path} was left as it is, for the broker's config would not load: {error}") from None
-        return pems | {FILE_NAME: text}
+        stale = [name for peer in sorted(former_peers - kept.keys()) for name in pem_names(peer).values()]
+        return _Files(
+            pems | {FILE_NAME: text} if connections else {},
+            (FILE_NAME, *stale) if kept else (FILE_NAME, PEM_FILES),
+            any(login.remote_password or login.bridge_cafile for login in logins.values()),
+        )
 
-    def _check_beside(
-        self, others: Mapping[Path, str], whole: BrokerConfig, connections: Collection[Connection]
-    ) -> None:
-        """A reload reads all of the broker's config, so a mistake in the operator's part crashes it as well."""
-        for other, content in others.items():
-            if re.search(f"^connection {ID_PREFIX}", content, re.MULTILINE):
-                raise ConfigError(f"{other} holds bridges from `plan --out`, which would loop with these; remove it")
-        # One rollout writes up to three files, and the time between two of them is the time of its duplicates.
-        if self._passed[0] == others and self._passed[1].issuperset(connections):
+    def _check_process(self, config: BrokerConfig | None, *, reloads: bool) -> None:
+        """A broker that is only ever restarted needs no pid file, and no config that we can check."""
+        try:
+            running = self._is_running()
+        except DriverError:
+            if reloads:
+                raise
             return
-        # `--test-config` lets a missing file pass, and a reload then ends the broker.
-        for key, path in whole.access_files():
+        if not running:
+            raise DriverError(self._not_running)
+        if reloads and not config:
+            raise DriverError("its config cannot be checked before a reload; start Mosquitto with `-c FILE`")
+
+    def _check_no_other_file_of_ours(self, files: Mapping[Path, str], config: BrokerConfig | None) -> None:
+        path = self.include_dir and self.include_dir / FILE_NAME
+        own = path, path and config and config.included_as(path)
+        for other, content in files.items():
+            if other not in own and re.search(f"^connection {ID_PREFIX}", content, re.MULTILINE):
+                origin = "an earlier include_dir" if other.name == FILE_NAME else "`plan --out`"
+                raise ConfigError(f"{other} holds bridges from {origin}, which would loop with these; remove it")
+
+    def _check_loads(self, whole: BrokerConfig, on_disk: Collection[Path], *, syntax: bool) -> None:
+        """A reload reads all of the broker's config, so a mistake in the operator's part ends the broker as well."""
+        # `--test-config` opens no access file, and is given copies of the config files.
+        config_files = [("config file", path) for path in on_disk if path.name != FILE_NAME]
+        for what, path in [*whole.access_files(), *config_files]:
             if self._is_missing(path):
-                raise ConfigError(f"its {key} {path} is missing")
-        if all(each.protocol is Protocol.V5_DURABLE for each in connections):
+                raise ConfigError(f"its {what} {path} is missing, or the broker's user may not read it")
+        # Messages are doubled between a write and its reload, so the reload does not parse the same text again.
+        digest = hashlib.sha256(ascii(sorted(each for each in whole.files.items() if each[1])).encode()).digest()
+        if syntax and digest not in self._parsed:
             self._check_syntax(whole)
-        self._passed = others, frozenset(connections)
+            self._parsed.append(digest)
+
+    @abstractmethod
+    def _lock(self) -> bool:
+        """As `Driver.lock`."""
+
+    @abstractmethod
+    def _unlock(self) -> None: ...
 
     @abstractmethod
     def _is_running(self) -> bool: ...
 
     @abstractmethod
     def _config(self) -> BrokerConfig | None:
-        """The broker's whole config, if it can be found."""
+        """The broker's whole config; None if no process names one. Raises OSError if a part cannot be read."""
 
     @abstractmethod
     def _read(self, path: Path) -> str: ...
 
     @abstractmethod
-    def _is_missing(self, path: Path) -> bool: ...
+    def _is_missing(self, path: Path) -> bool:
+        """Whether the broker would fail to open the file."""
 
     @abstractmethod
     def _read_directory(self, directory: Path) -> Mapping[Path, str]:
@@ -228,3 +378,6 @@ class HostDriver(ABC):
 
     @abstractmethod
     def _stop_relay(self, connection: Connection) -> None: ...
+
+    @abstractmethod
+    def _stop_unknown_relay(self, name: str) -> bool: ...

@@ -16,7 +16,8 @@ from bridges.address import Address
 from bridges.connection import Connection, Mode, Protocol
 from bridges.drivers import AccessTo, DriverError
 from bridges.drivers.host import OUTPUT_PIECE_BYTES, HostDriver
-from bridges.drivers.processes import mosquitto_at, working_directory
+from bridges.drivers.lock import HostLock
+from bridges.drivers.processes import may_read, mosquitto_at, working_directory
 from bridges.drivers.relays import Relays
 from bridges.files import read_directory, read_file, write_atomically
 from bridges.mosquitto import binary
@@ -44,8 +45,17 @@ class LocalDriver(HostDriver):
         self, broker: str, address: Address, access_to: AccessTo, paths: LocalPaths, mode: Mode | None = None
     ) -> None:
         super().__init__(broker, address, access_to, paths.include_dir, mode)
-        self._paths, self._relays = paths, Relays(paths.relay_dir)
+        self._paths, self._relays = paths, Relays(paths.relay_dir, broker, address)
+        self._host_lock = HostLock(address, paths.include_dir)
+        self._not_running = f"{paths.pid_file} names no running Mosquitto; set the same pid_file in its config"
         self._read_until = 0
+
+    def _lock(self) -> bool:
+        self._host_lock.acquire()
+        return True
+
+    def _unlock(self) -> None:
+        self._host_lock.release()
 
     def _explain(self, error: Exception) -> str:
         denied = isinstance(error, psutil.AccessDenied)
@@ -60,8 +70,8 @@ class LocalDriver(HostDriver):
         return self._process() is not None
 
     def _config(self) -> BrokerConfig | None:
-        with contextlib.suppress(psutil.Error, OSError, DriverError):
-            if process := self._process():
+        with contextlib.suppress(psutil.NoSuchProcess):
+            if self._paths.pid_file and (process := self._process()):
                 return BrokerConfig.of_command(process.cmdline(), working_directory(process), read_file, read_directory)
         return None
 
@@ -69,9 +79,8 @@ class LocalDriver(HostDriver):
         return read_file(path)
 
     def _is_missing(self, path: Path) -> bool:
-        with contextlib.suppress(PermissionError):
-            return not path.exists()
-        return False
+        process = self._process()
+        return process is not None and not may_read(process, path)
 
     def _read_directory(self, directory: Path) -> Mapping[Path, str]:
         return read_directory(directory)
@@ -105,7 +114,7 @@ class LocalDriver(HostDriver):
 
     def _signal(self, name: str) -> None:
         if not (process := self._process()):
-            raise DriverError(f"{self._paths.pid_file} names no running Mosquitto; set the same pid_file in its config")
+            raise DriverError(self._not_running)
         process.send_signal(signal.Signals[f"SIG{name}"])
 
     def _restart(self) -> None:
@@ -155,4 +164,7 @@ class LocalDriver(HostDriver):
         self._relays.start(connection, files, self._relay_program(connection))
 
     def _stop_relay(self, connection: Connection) -> None:
-        self._relays.stop(connection)
+        self._relays.stop(connection.name)
+
+    def _stop_unknown_relay(self, name: str) -> bool:
+        return self._relays.stop(name)

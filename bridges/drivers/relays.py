@@ -1,90 +1,206 @@
-"""Relay processes on this host. They outlive the daemon, so all that is known of one is in its directory."""
+"""Relay processes on this host. They outlive the daemon and its state, so they are found among the processes."""
 
 import contextlib
 import os
 import pwd
+import re
 import shutil
 import subprocess
+import threading
 import time
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import psutil
 
-from bridges.connection import Connection
+from bridges.address import Address
+from bridges.connection import ID_PREFIX, Connection, Mode
+from bridges.drivers import DriverError
 from bridges.drivers.host import RELAY_FILE_NAME
-from bridges.files import write_atomically
+from bridges.drivers.lock import aliases
+from bridges.files import read_file, write_atomically
+from bridges.mosquitto.readback import ConfigError, read_connections, read_near_bridge
 
 _CONFIG, _PID, _LOG = RELAY_FILE_NAME, "relay.pid", "relay.log"
+_COMMAND = re.compile(rf"\0-c\0(?:.*\0)?(?P<home>[^\0]*/[^\0/]+-[0-9a-f]{{12}})/{re.escape(_CONFIG)}\0\Z", re.DOTALL)
 _EXEC_MILLISECONDS = 500
+_FORKED_ONLY, _KERNEL_THREAD = 0x40, 0x200000  # flags in /proc/PID/stat
+
+
+@dataclass(frozen=True)
+class _Relay:
+    process: psutil.Process
+    home: Path
+    config: str | None = field(repr=False)  # None if it cannot be read
+    name: str | None  # of its connection
+    owner_address: Address | None
+
+    def is_alive(self) -> bool:
+        with contextlib.suppress(psutil.NoSuchProcess):
+            return self.process.is_running() and self.process.status() != psutil.STATUS_ZOMBIE
+        return False
+
+
+class _ProcessTable:
+    """The relays of all brokers on this host. Each process is read once, so a scan costs one listing of /proc."""
+
+    def __init__(self) -> None:
+        self._mutex = threading.Lock()
+        self._known: dict[tuple[str, int], _Relay | None] = {}  # by pid and inode, which a reused pid does not keep
+
+    def relays(self) -> list[_Relay]:
+        with self._mutex, os.scandir("/proc") as entries:
+            present = {(entry.name, entry.inode()) for entry in entries if entry.name.isdecimal()}
+            for key in self._known.keys() - present:
+                del self._known[key]
+            found = list(filter(None, self._known.values()))
+            for key in present - self._known.keys():
+                with contextlib.suppress(OSError, psutil.Error):  # it has ended
+                    relay, is_final = _inspect(int(key[0]))
+                    if relay:
+                        found.append(relay)
+                    if is_final:
+                        self._known[key] = relay
+            return found
+
+
+def _inspect(pid: int) -> tuple[_Relay | None, bool]:
+    """The relay that the process is, if any, and whether a later look would find the same."""
+    proc = Path(f"/proc/{pid}")
+    for _ in range(_EXEC_MILLISECONDS):
+        state, _parent, _group, session, _, _, flags, *_ = (proc / "stat").read_bytes().rpartition(b")")[2].split()
+        if int(flags) & _KERNEL_THREAD or state == b"Z":
+            return None, True
+        if int(flags) & _FORKED_ONLY:
+            return None, False
+        if command := os.fsdecode((proc / "cmdline").read_bytes()):
+            break
+        time.sleep(0.001)  # while a process replaces its program, its command line is empty
+    # A relay leads its own session, unlike an editor that has its config open.
+    if int(session) != pid or not (found := _COMMAND.search(command)):
+        return None, True
+    with contextlib.suppress(PermissionError):
+        if (proc / "ns/net").readlink() != Path("/proc/self/ns/net").readlink():
+            return None, True  # in another network namespace, the same address is another broker
+    config = None
+    # Release 0.1.0 gave a relay no standard input.
+    for source in (proc / "fd/0", proc / "cwd" / _CONFIG):
+        with contextlib.suppress(OSError):
+            if config is None and source.is_file():
+                config = read_file(source)
+    name, address = read_near_bridge(config or "") or (None, None)
+    return _Relay(psutil.Process(pid), Path(found["home"]), config, name, address), name is not None
+
+
+_PROCESSES = _ProcessTable()
 
 
 class Relays:
-    def __init__(self, directory: Path) -> None:
-        self._directory = directory
+    """The relays of one broker, whichever directory they were started from."""
+
+    def __init__(self, directory: Path, broker: str, address: Address) -> None:
+        self._directory, self._broker, self._address = directory.absolute(), broker, address
         self._children: dict[str, subprocess.Popen[bytes]] = {}
 
     def configs(self) -> list[str]:
-        return [
-            each.read_text("utf-8")
-            for each in sorted(self._directory.glob(f"*/{_CONFIG}"))
-            if relay_process(each.parent)
-        ]
+        configs = set()
+        for relay in _PROCESSES.relays():
+            if relay.config is not None and self._is_ours(relay) and relay.is_alive():
+                try:
+                    if not read_connections(relay.config, Mode.RELAY):
+                        raise ConfigError("it holds no connection")
+                except ConfigError as error:
+                    fix = f"end that relay with `kill {relay.process.pid}`"
+                    raise DriverError(f"{relay.home / _CONFIG} is damaged ({error}); {fix}") from None
+                configs.add(relay.config)
+        return sorted(configs)
 
     def start(self, connection: Connection, files: Callable[[Path, str], Mapping[str, str]], mosquitto: Path) -> None:
-        home = self._home(connection)
-        if relay_process(home):
+        if self._named(connection.name):
             return
+        home = self._directory / _home_name(connection.name)
         contents = files(home, user_name())
         home.mkdir(mode=0o700, parents=True, exist_ok=True)
         for name, text in contents.items():
-            # A relay does not outlast a reboot, so neither need its files.
+            # A relay does not outlast a reboot, so its files need not either.
             write_atomically(home / name, text, 0o600, durable=False)
         # The shell records its pid and then becomes the relay, so no crash of ours leaves one unrecorded.
         command = ["sh", "-c", f'echo $$ >{_PID} && exec "$0" -c "$1"', str(mosquitto), str(home / _CONFIG)]
-        with (home / _LOG).open("wb") as log:
+        (home / _PID).unlink(missing_ok=True)
+        # As its standard input, the config can still be read after the directory has been deleted.
+        with (home / _LOG).open("wb") as log, (home / _CONFIG).open("rb") as config:
             child = subprocess.Popen(
                 command,
                 cwd=home,
                 env={"PATH": os.environ.get("PATH", os.defpath)},
-                stdin=subprocess.DEVNULL,
+                stdin=config,
                 stdout=log,
                 stderr=log,
                 start_new_session=True,
             )
         self._children[connection.name] = child
-        while child.poll() is None and not relay_process(home):
+        while child.poll() is None and not (home / _PID).exists():
             time.sleep(0.002)
         if child.poll() is not None:
             raise OSError(f"the relay exited at once; see {home / _LOG}")
 
-    def stop(self, connection: Connection) -> None:
-        home = self._home(connection)
-        if process := relay_process(home):
-            with contextlib.suppress(psutil.NoSuchProcess):
-                process.kill()  # it has nothing to save, and messages are doubled until it is gone
-                while process.status() != psutil.STATUS_ZOMBIE:
-                    time.sleep(0.001)
-        if child := self._children.pop(connection.name, None):
+    def stop(self, name: str) -> bool:
+        """Whether a relay of that connection was running."""
+        relays = self._named(name)
+        for relay in relays:
+            try:
+                relay.process.kill()  # it has nothing to save, and messages are doubled until it is gone
+            except psutil.NoSuchProcess:
+                continue
+            except psutil.AccessDenied:
+                raise DriverError(
+                    f"another user runs the relay {name}; end it with `kill {relay.process.pid}`"
+                ) from None
+            while relay.is_alive():
+                time.sleep(0.001)
+        if child := self._children.pop(name, None):
+            child.kill()
             child.wait()
-        shutil.rmtree(home, ignore_errors=True)
+        own = self._directory / _home_name(name)
+        homes = {relay.home for relay in relays} | ({own} if own.parent == self._directory else set())
+        # Under an agent whose broker was renamed, a relay with the other name may have the same directory.
+        for home in homes - {relay.home for relay in _PROCESSES.relays() if relay.home in homes and relay.is_alive()}:
+            shutil.rmtree(home, ignore_errors=True)
+        return bool(relays)
 
-    def _home(self, connection: Connection) -> Path:
-        return self._directory / connection.name.split(":", 2)[2].replace(":", "-")
+    def _named(self, name: str) -> list[_Relay]:
+        home_name = _home_name(name)
+        alike = [relay for relay in _PROCESSES.relays() if relay.home.name == home_name and relay.is_alive()]
+        return [relay for relay in alike if self._runs(relay, name)]
+
+    def _runs(self, relay: _Relay, name: str) -> bool:
+        if relay.name:
+            return relay.name == name and self._is_ours(relay)
+        # Its config is gone, so only its path names its owner. Under an agent the path does not, and then the
+        # relay is ours if it is connected to our broker.
+        if relay.home.parent == self._directory or relay.home.parent.name == name.split(":")[1]:
+            return True
+        with contextlib.suppress(psutil.Error):
+            dialled = [Address(*each.raddr) for each in relay.process.net_connections("tcp") if each.raddr]
+            return relay.home.parent.name == "relays" and any(map(self._is_our_address, dialled))
+        return False
+
+    def _is_ours(self, relay: _Relay) -> bool:
+        """One in our own directory and under our own name stays ours when the broker's address changes."""
+        if relay.owner_address and self._is_our_address(relay.owner_address):
+            return True
+        has_our_name = relay.name is None or relay.name.startswith(f"{ID_PREFIX}{self._broker}:")
+        return has_our_name and relay.home.parent == self._directory
+
+    def _is_our_address(self, address: Address) -> bool:
+        if address.port != self._address.port:
+            return False
+        return address == self._address or not aliases(address).isdisjoint(aliases(self._address))
 
 
-def relay_process(home: Path) -> psutil.Process | None:
-    """The process that runs the config in this directory. A recycled pid does not pass for it."""
-    with contextlib.suppress(FileNotFoundError, ValueError, psutil.NoSuchProcess):
-        process = psutil.Process(int((home / _PID).read_text()))
-        # While a process replaces its program, its command line is empty for a moment.
-        for _ in range(_EXEC_MILLISECONDS):
-            if (command := process.cmdline()) or process.status() == psutil.STATUS_ZOMBIE:
-                break
-            time.sleep(0.001)
-        if command and Path(command[-1]).parts[-2:] == (home.name, _CONFIG):
-            return process
-    return None
+def _home_name(name: str) -> str:
+    return name.split(":", 2)[2].replace(":", "-")
 
 
 def user_name() -> str:

@@ -8,7 +8,8 @@ from itertools import pairwise
 from pathlib import Path
 
 INCLUDE_DIR = re.compile(r"^ *include_dir +(.*\S)[ \t\r]*$", re.MULTILINE)
-_ACCESS_FILE = re.compile(r"^ *(acl_file|password_file|psk_file) +(.*\S)", re.MULTILINE)
+# The options of the acl-file and password-file plugins of 2.1 count too.
+_ACCESS_FILE = re.compile(r"^ *((?:plugin_opt_|auth_opt_)?(?:acl|password)_file|psk_file) +(.*\S)", re.MULTILINE)
 
 ReadFile = Callable[[Path], str]
 ReadDirectory = Callable[[Path], Mapping[Path, str]]
@@ -41,12 +42,19 @@ class BrokerConfig:
         return {self.path: self.text} | {path: text for files in self.included.values() for path, text in files.items()}
 
     def access_files(self) -> Iterator[tuple[str, Path]]:
+        """The options and files that a reload reads. Mosquitto 2.1 exits if it cannot open one."""
         named = (found for text in self.files.values() for found in _ACCESS_FILE.finditer(text))
-        return ((found[1], Path(found[2])) for found in named if found[2].startswith("/"))
+        return ((found[1], self.working_directory / found[2].strip()) for found in named)
+
+    def included_as(self, path: Path) -> Path | None:
+        """The path by which the broker would include this file; None if it would not."""
+        for directory in self.included:
+            if directory == path.parent or directory.resolve() == path.parent.resolve():
+                return directory / path.name
+        return None
 
     def including(self, path: Path, text: str) -> "BrokerConfig | None":
         """The config as it would be with this file written; None if the broker would not read the file."""
-        for directory, files in self.included.items():
-            if directory == path.parent or directory.resolve() == path.parent.resolve():
-                return replace(self, included={**self.included, directory: {**files, directory / path.name: text}})
+        if own := self.included_as(path):
+            return replace(self, included={**self.included, own.parent: {**self.included[own.parent], own: text}})
         return None

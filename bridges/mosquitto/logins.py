@@ -22,13 +22,17 @@ class Login(NamedTuple):
         return f"Login({self.remote_username!r}, ...)"
 
 
+def pem_names(broker: str) -> dict[str, str]:
+    return {part: PEM_FILES.replace("*", f"{broker}.{part}") for part in ("ca", "cert", "key")}
+
+
 def logins_in(directory: PurePath, access: Mapping[str, Access]) -> tuple[dict[str, Login], dict[str, str]]:
     """The login for each broker, and the files, by name, that the directory must hold for them."""
     logins = {}
     files: dict[str, str] = {}
     for broker, each in access.items():
         parts = {"ca": each.ca, "cert": each.cert, "key": each.key}
-        names = {part: PEM_FILES.replace("*", f"{broker}.{part}") for part in parts}
+        names = pem_names(broker)
         files |= {names[part]: text for part, text in parts.items() if text}
         paths = (str(directory / names[part]) if text else None for part, text in parts.items())
         logins[broker] = Login(each.username, each.password, *paths)

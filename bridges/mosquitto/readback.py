@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from bridges.address import Address
 from bridges.connection import NAME, PROBE_TOPIC, RELAY_NEAR_SUFFIX, Connection, Mode, Protocol, Tuning
 from bridges.mosquitto.config import PROTOCOL_SETTINGS, TUNING_COMMENT, drops_line
+from bridges.mosquitto.logins import Login
 from bridges.topics.filters import fault
 
 _TOPIC = re.compile(r'(?:"(?P<quoted>[^"]* [^"]+)"|(?P<bare>[^ "][^ ]*)) (?P<direction>in|out|both) [012]')
@@ -27,6 +28,24 @@ def read_connections(text: str, mode: Mode) -> list[Connection]:
     return connections
 
 
+def read_logins(text: str) -> dict[str, Login]:
+    """The login of each connection in a file of ours, by the connection's name."""
+    return {name: Login(*(next(iter(block[key]), None) for key in Login._fields)) for name, block in _blocks(text)}
+
+
+def read_near_bridge(text: str) -> tuple[str, Address] | None:
+    """From a relay's config, the name of its connection and the address at which it dials its owner."""
+    for name, block in _blocks(text):
+        if name.endswith(RELAY_NEAR_SUFFIX) and (address := _address(block)):
+            return name.removesuffix(RELAY_NEAR_SUFFIX), address
+    return None
+
+
+def _address(block: dict[str, list[str]]) -> Address | None:
+    found = re.fullmatch(r"(.+):(\d{1,5})", "".join(block["address"]))
+    return Address(found[1], int(found[2])) if found else None
+
+
 def _blocks(text: str) -> Iterator[tuple[str, dict[str, list[str]]]]:
     for block in re.split(r"^connection ", text, flags=re.MULTILINE)[1:]:
         name, *lines = block.split("\n")
@@ -39,7 +58,7 @@ def _blocks(text: str) -> Iterator[tuple[str, dict[str, list[str]]]]:
 
 def _connection(name: str, block: dict[str, list[str]], mode: Mode) -> Connection:
     ends = NAME.fullmatch(name)
-    address = re.fullmatch(r"(.+):(\d{1,5})", "".join(block["address"]))
+    address = _address(block)
     comments = "\n".join(f"# {text}" for text in block["#"])
     numbers = re.search(f"^{TUNING_COMMENT}" + r"((?:\d{1,10} ){5}\d) (?:-|([0-9a-f]+))$", comments, re.MULTILINE)
     if not ends or not address or not numbers:
@@ -59,7 +78,7 @@ def _connection(name: str, block: dict[str, list[str]], mode: Mode) -> Connectio
     connection = Connection(
         owner=ends["owner"],
         peer=ends["peer"],
-        peer_address=Address(address[1], int(address[2])),
+        peer_address=address,
         outgoing=tuple(outgoing),
         incoming=tuple(incoming),
         protocol=_protocol(name, block),
