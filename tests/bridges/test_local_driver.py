@@ -1,4 +1,5 @@
 import os
+import secrets
 import signal
 import subprocess
 from types import SimpleNamespace
@@ -20,10 +21,14 @@ CONNECTION = Connection("a", "b", Address("127.0.0.1", 1), (), ("y",), Protocol.
 
 
 @pytest.fixture
-def driver(tmp_path):
-    return LocalDriver(
-        "a", Address("127.0.0.1", 2), lambda name: Access(), LocalPaths(tmp_path / "relays", tmp_path, tmp_path / "pid")
+async def driver(tmp_path):
+    """For a broker that does not run. Its address is its own, because the lock is named after it."""
+    address = Address(f"127.1.{secrets.randbelow(256)}.{secrets.randbelow(256)}", 2)
+    driver = LocalDriver(
+        "a", address, lambda name: Access(), LocalPaths(tmp_path / "relays", tmp_path, tmp_path / "pid")
     )
+    yield driver
+    await driver.unlock()
 
 
 async def test_a_stale_pid_file_gets_no_stranger_signalled(driver):

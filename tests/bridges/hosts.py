@@ -1,0 +1,63 @@
+"""Drivers, connections and relays for the brokers of a rig, with no daemon."""
+
+import io
+import subprocess
+import tarfile
+from dataclasses import replace
+from pathlib import Path
+
+import psutil
+
+from bridges.access import Access
+from bridges.connection import Connection, Mode, Protocol
+from bridges.drivers.local import LocalDriver, LocalPaths
+from bridges.drivers.relays import user_name
+from bridges.mosquitto.config import relay_file
+from tests.support.needs import lacking
+
+FIRST_RELEASE = "ff48b08"
+
+
+def driver_for(rig, name, state="state", *, called=None, address=None, access_to=None, mode=None, **paths):
+    broker, called = rig.brokers[name], called or name
+    usual = LocalPaths(
+        rig.sandbox.directory / state / "relays" / called, broker.include_dir, broker.pid_file, None, broker.program
+    )
+    access_to = access_to or (lambda peer: Access())
+    return LocalDriver(called, address or broker.address, access_to, replace(usual, **paths), mode)
+
+
+def bridge(rig, owner="a", peer="b", **changes):
+    usual = Connection(owner, peer, rig.brokers[peer].address, ("x",), (), Protocol.V5_DURABLE, Mode.RELOAD)
+    return replace(usual, **changes)
+
+
+def relay(rig, owner="a", peer="b", **changes):
+    return bridge(rig, owner, peer, protocol=Protocol.V311_DURABLE, mode=Mode.RELAY, **changes)
+
+
+def relay_pids(rig):
+    """Of the relays that were started from the rig's directory."""
+    commands = {each.pid: each.info["cmdline"] or [""] for each in psutil.process_iter(["cmdline"])}
+    inside = {pid: last for pid, (*_, last) in commands.items() if last.startswith(f"{rig.sandbox.directory}/")}
+    return sorted(pid for pid, last in inside.items() if last.endswith("/relay.conf"))
+
+
+def spawn_old_relay(rig, directory, connection):
+    """As the first release starts one: with no config on its standard input."""
+    owner = rig.brokers[connection.owner]
+    home = rig.sandbox.directory / directory / connection.name.split(":", 2)[2].replace(":", "-")
+    home.mkdir(parents=True)
+    (home / "relay.conf").write_text(relay_file(connection, owner.address, user_name(), {}))
+    options = {"cwd": home, "stdin": subprocess.DEVNULL, "start_new_session": True}
+    return rig.spawn(owner.program, "-c", home / "relay.conf", **options)
+
+
+def unpack_first_release(directory):
+    command = ["git", "archive", FIRST_RELEASE, "bridges", "orchestrator"]
+    result = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True)
+    if result.returncode:
+        lacking(f"this checkout lacks commit {FIRST_RELEASE}, so the first release is not tried")
+    with tarfile.open(fileobj=io.BytesIO(result.stdout)) as archive:
+        archive.extractall(directory, filter="data")
+    return directory
