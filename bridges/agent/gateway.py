@@ -29,7 +29,7 @@ from bridges.agent.orders import (
     fault_in,
 )
 from bridges.agent.runtime import HEARTBEAT_SECONDS
-from bridges.agent.tunnels import Tunnels
+from bridges.agent.tunnels import Backlog, Tunnels
 from bridges.drivers import DriverError
 
 log = logging.getLogger(__name__)
@@ -39,9 +39,9 @@ _REFUSAL_LOG_SECONDS = 10
 
 
 class _Attendance:
-    def __init__(self, websocket: web.WebSocketResponse, request: web.Request) -> None:
+    def __init__(self, websocket: web.WebSocketResponse, request: web.Request, backlog: Backlog) -> None:
         self._transport = request.transport
-        self.websocket, self.tunnels = websocket, Tunnels(websocket.send_bytes)
+        self.websocket, self.tunnels = websocket, Tunnels(websocket.send_bytes, backlog)
         self.session, self.is_old = request.headers[SESSION_HEADER], PROTOCOL_HEADER not in request.headers
         self.waiting: dict[int, asyncio.Future[Reply]] = {}
         self.orders = 0
@@ -72,6 +72,7 @@ class Gateway:
         self._present: dict[str, _Attendance] = {}
         self._arrived: dict[str, threading.Event] = defaultdict(threading.Event)
         self._refusal_logged: dict[str, float] = {}
+        self._backlog = Backlog()  # one for all agents
         self._loop = asyncio.get_running_loop()
 
     def use_certificate(self, cert: str, key: str) -> None:
@@ -157,7 +158,7 @@ class Gateway:
         await websocket.prepare(request)
         if earlier := self._present.get(name):
             earlier.drop()
-        attendance = self._present[name] = _Attendance(websocket, request)
+        attendance = self._present[name] = _Attendance(websocket, request, self._backlog)
         self._arrived[name].set()
         cause = "its agent's connection was lost"
         try:

@@ -25,7 +25,7 @@ from bridges.agent.orders import (
     Reply,
     fault_in,
 )
-from bridges.agent.tunnels import Tunnels
+from bridges.agent.tunnels import Backlog, Tunnels
 from bridges.drivers import DriverError
 from bridges.drivers.local import LocalDriver, LocalPaths
 
@@ -75,10 +75,8 @@ class Agent:
             max_msg_size=MAX_MESSAGE_BYTES,
         ) as socket:
             log.info("Connected to the daemon at %s as %s.", daemon, self._name)
-            self._session, tunnels = (
-                session,
-                Tunnels(socket.send_bytes, partial(asyncio.open_connection, *self._broker)),
-            )
+            self._session = session
+            tunnels = Tunnels(socket.send_bytes, Backlog(), partial(asyncio.open_connection, *self._broker))
             try:
                 async for message in socket:
                     try:

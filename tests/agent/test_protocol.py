@@ -5,15 +5,17 @@ import os
 import subprocess
 import sys
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import pytest
 
-from bridges.access import Access
+from bridges.access import Access, Endpoint
 from bridges.agent.gateway import Gateway
 from bridges.drivers import DriverError
 from bridges.drivers.agent import AgentDriver
 from bridges.drivers.host import FILE_NAME
+from bridges.mqtt.client import connect
 from tests.bridges.hosts import bridge, driver_for, relay, relay_pids, unpack_first_release
 from tests.support.rig import LINES, PATIENCE, eventually
 from tests.support.secure import PASSWORD, Vault
@@ -173,6 +175,19 @@ async def test_an_agent_accepts_another_owner_only_for_what_is_installed(rig, si
             await site.driver.stop_relay(relays[0])
         with pytest.raises(DriverError, match="for another broker"):
             await site.driver.write_bridges([replace(in_file, generation=1)])
+
+
+async def test_a_burst_of_log_lines_crosses_a_tunnel(rig, site):
+    site.spawn_agent()
+    address, lines, filters = rig.brokers["a"].address, [], [f"burst/{each % 100}/{each}" for each in range(5_000)]
+    async with site.gateway.serving(site.address):
+        await site.connected()
+        async with connect(Endpoint(address, dial=partial(site.gateway.dial, "a")), "reader", lines.append) as reader:
+            await reader.subscribe("$SYS/broker/log/M/subscribe")
+            async with connect(address, "client") as client:
+                await client.subscribe(*filters)
+            await eventually(lambda: len(lines) >= len(filters) and filters[-1].encode() in lines[-1].payload)
+    assert sum(b" burst/" in line.payload for line in lines) == len(filters)
 
 
 async def test_an_agent_of_the_first_release_is_asked_only_what_it_knows(rig, site, first_release):
