@@ -1,4 +1,8 @@
-"""aiomqtt's client, with what it lacks and without two of its faults. All use of its insides is here."""
+"""aiomqtt's client, with the features that it lacks and fixes for its faults.
+
+All use of private parts of aiomqtt and paho is here. pyproject.toml pins their minor versions for that reason, and
+tests/bridges/test_client.py tests each use.
+"""
 
 import asyncio
 import contextlib
@@ -9,11 +13,14 @@ from collections.abc import Callable
 from typing import Any
 
 import aiomqtt
+from paho.mqtt.enums import MQTTErrorCode
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.reasoncodes import ReasonCode
 
 
 class Client(aiomqtt.Client):
+    _abandoned_unconnected = False
+
     def adapt(
         self, *, acknowledge: bool, dial: Callable[[], socket.socket] | None, on_close: Callable[[], None]
     ) -> None:
@@ -30,24 +37,28 @@ class Client(aiomqtt.Client):
         return connection.getpeercert(binary_form=True) if isinstance(connection, ssl.SSLSocket) else None
 
     def abandon(self, *, send_will: bool) -> None:
-        """aiomqtt leaves the socket open after a failed or cancelled connect."""
-        self._client.disconnect(
-            ReasonCode(PacketTypes.DISCONNECT, "Disconnect with will message") if send_will else None
-        )
+        """Closes the socket, which aiomqtt leaves open after a failed or cancelled connect."""
+        # After a cancelled connect, aiomqtt's callback raises CancelledError before paho has closed the socket.
+        self._client.on_disconnect = None
+        reason = ReasonCode(PacketTypes.DISCONNECT, "Disconnect with will message") if send_will else None
+        self._abandoned_unconnected = self._client.disconnect(reason) is MQTTErrorCode.MQTT_ERR_NO_CONN
         self._disconnected.add_done_callback(lambda done: done.cancelled() or done.exception())
 
     def _on_socket_close(self, client: Any, userdata: Any, sock: Any) -> None:
-        """aiomqtt does not notice a close before CONNACK. A refusal that came just before it is heard first."""
+        """Reports a close before CONNACK, which aiomqtt misses. The delay lets a refusal be reported first."""
         with contextlib.suppress(RuntimeError):  # the loop has ended
             super()._on_socket_close(client, userdata, sock)
             self._loop.call_soon_threadsafe(self._loop.call_later, 0.02, self._on_close)
 
     def _on_socket_register_write(self, client: Any, userdata: Any, sock: Any) -> None:
-        """aiomqtt watches the descriptor a moment later, when it may have been closed and be another socket's."""
+        """Writes only while the socket is open. aiomqtt may watch a descriptor that another socket has reused."""
 
         def write() -> None:
             if client.socket() is sock:
                 try:
+                    if self._abandoned_unconnected:
+                        # The connecting thread finished too late. Its CONNECT would take over the client id.
+                        sock.shutdown(socket.SHUT_RDWR)
                     client.loop_write()
                 except Exception as error:
                     if not self._disconnected.done():
@@ -59,6 +70,6 @@ class Client(aiomqtt.Client):
             (self._loop.call_soon if threading.get_ident() == self._thread else self._loop.call_soon_threadsafe)(write)
 
     async def _misc_loop(self) -> None:
-        """On the full second, so that hundreds of clients wake the process once, and not each in turn."""
+        """Checks the keepalive on the full second, so that hundreds of clients wake the process only once."""
         while not self._client.loop_misc():  # noqa: ASYNC110
             await asyncio.sleep(1 - self._loop.time() % 1)

@@ -1,0 +1,205 @@
+"""The MQTT client on real sockets. Each use of a private part of aiomqtt or paho has a test here."""
+
+import asyncio
+import contextlib
+import gc
+import inspect
+import socket
+import ssl
+import subprocess
+import sys
+import threading
+import tomllib
+from importlib.metadata import version as installed_version
+from pathlib import Path
+
+import aiomqtt
+import paho.mqtt.client
+import pytest
+
+from bridges.access import Access, Endpoint
+from bridges.address import Address
+from bridges.mqtt.aiomqtt_fixes import Client
+from bridges.mqtt.client import TIMEOUT_SECONDS, connect
+from bridges.mqtt.protocol import MqttError
+from tests.support.rig import LINES, eventually
+from tests.support.secure import Vault
+
+HOLDER = """
+import asyncio, sys
+from bridges.address import Address
+from bridges.mqtt.client import connect
+
+async def main():
+    async with connect(Address.parse(sys.argv[1]), "holder", delete_on_close="claim") as session:
+        await session.publish("claim", b"mine", retain=True)
+        await session.closed()
+
+asyncio.run(main())
+"""
+
+
+@pytest.fixture
+async def address(rig):
+    await rig.add("a")
+    return rig.brokers["a"].address
+
+
+@pytest.mark.parametrize("package", ["aiomqtt", "paho-mqtt"])
+def test_the_library_is_pinned_to_the_minor_version_that_these_tests_run_on(package):
+    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
+    major, minor, *_ = installed_version(package).split(".")
+    assert any(each.startswith(f"{package}~={major}.{minor}.") for each in project["dependencies"])
+
+
+def test_each_overridden_method_exists_in_the_library_with_the_same_parameters():
+    private = {name: each for name, each in vars(Client).items() if name[0] == "_" and inspect.isfunction(each)}
+    assert set(private) == {"_on_socket_close", "_on_socket_register_write", "_misc_loop"}
+    for name, method in private.items():
+        theirs = getattr(aiomqtt.Client, name)
+        assert list(inspect.signature(method).parameters) == list(inspect.signature(theirs).parameters)
+    assert list(inspect.signature(paho.mqtt.client.Client._create_socket_connection).parameters) == ["self"]
+
+
+async def test_dial_replaces_the_tcp_connection(rig, address):
+    nobody = rig.sandbox.free_address()
+    async with connect(Endpoint(nobody, dial=lambda: socket.create_connection(address)), "c") as session:
+        await session.ping()
+
+
+async def test_a_held_session_acknowledges_nothing(address):
+    held, resumed = [], []
+    for received in (held, resumed):
+        async with connect(address, "c", received.append, hold_seconds=60) as session:
+            if received is held:
+                await session.subscribe("x")
+                await session.publish("x", b"1")
+            await eventually(lambda received=received: received, seconds=5)
+            await session.ping()
+    assert [each.payload for each in held + resumed] == [b"1", b"1"]
+
+
+async def test_the_brokers_certificate_is_known(rig):
+    vault, secure = Vault(rig.sandbox.directory), rig.sandbox.free_address()
+    await rig.add("a", lines=[*LINES, *vault.listener(secure, "a", secure.host)])
+    access = Access(**{part: Path(path).read_text() for part, path in vault.security["tls"].items()})
+    async with connect(Endpoint(secure, access), "c") as session:
+        assert session.certificate == ssl.PEM_cert_to_DER_cert((vault.directory / "a.cert").read_text())
+
+
+async def test_a_close_before_connack_is_noticed_at_once(rig):
+    async def hang_up(reader, writer):
+        await reader.read(1000)
+        writer.close()
+
+    async with await asyncio.start_server(hang_up, *(address := rig.sandbox.free_address())):
+        with pytest.raises(MqttError, match="it closes the connection"):
+            async with asyncio.timeout(TIMEOUT_SECONDS - 1), connect(address, "c"):
+                pass
+
+
+async def test_a_cancelled_connect_closes_its_socket(rig):
+    accepted = asyncio.Queue()
+
+    async def wait_for_connack():
+        async with connect(address, "c"):
+            pass
+
+    address = rig.sandbox.free_address()
+    async with await asyncio.start_server(lambda *streams: accepted.put_nowait(streams), *address):
+        task = asyncio.create_task(wait_for_connack())
+        reader, writer = await accepted.get()
+        await reader.read(1)
+        task.cancel()
+        with contextlib.closing(writer):
+            await asyncio.wait_for(reader.read(), TIMEOUT_SECONDS - 2)  # sooner than the keepalive would end it
+
+
+async def test_a_connect_that_is_cancelled_while_it_dials_sends_nothing():
+    (near, far), dialling, cancelled = socket.socketpair(), threading.Event(), threading.Event()
+
+    def dial():
+        dialling.set()
+        cancelled.wait()
+        return near
+
+    task = asyncio.create_task(connect(Endpoint(Address("127.0.0.1", 1), dial=dial), "c").__aenter__())
+    await eventually(dialling.is_set)
+    task.cancel()
+    await asyncio.wait([task])
+    cancelled.set()
+    with far:
+        assert await asyncio.to_thread(far.recv, 100) == b""
+    await eventually(lambda: near.fileno() == -1)
+
+
+async def test_a_connection_that_breaks_as_it_is_abandoned_leaves_no_unretrieved_error(caplog):
+    client = Client("127.0.0.1")
+    client.abandon(send_will=False)
+    client._disconnected.set_exception(BrokenPipeError())
+    await asyncio.sleep(0)
+    del client
+    gc.collect()
+    assert "never retrieved" not in caplog.text
+
+
+async def test_a_socket_that_closes_before_its_write_is_not_watched(address, monkeypatch):
+    loop, watched = asyncio.get_running_loop(), []
+    async with connect(address, "c") as session:
+        await session.ping()
+        monkeypatch.setattr(loop, "add_writer", lambda descriptor, *_: watched.append(descriptor))
+        paho_client = session._client._client
+        paho_client.publish("x")
+        paho_client._sock_close()
+        with pytest.raises(MqttError):
+            await session.closed()
+    assert not watched
+
+
+async def test_a_message_larger_than_the_sockets_buffer_is_written_whole(rig):
+    await rig.add("a", lines=["max_packet_size 20000000"])
+    received, payload = [], bytes(16_000_000)
+    async with connect(rig.brokers["a"].address, "c", received.append) as session:
+        await session.subscribe("x")
+        await session.publish("x", payload)
+        await eventually(lambda: received)
+    assert len(received[0].payload) == len(payload)
+
+
+async def test_clients_check_their_keepalives_on_the_full_second(address, monkeypatch):
+    loop, sleep, wakings = asyncio.get_running_loop(), asyncio.sleep, []
+
+    def record(seconds):
+        if "_misc_loop" in asyncio.current_task().get_coro().__qualname__:
+            wakings.append(loop.time() + seconds)
+        return sleep(seconds)
+
+    monkeypatch.setattr(asyncio, "sleep", record)
+    await eventually(lambda: 0.2 < loop.time() % 1 < 0.6)
+    async with connect(address, "c"):
+        await eventually(lambda: len(wakings) > 1)
+    assert all(abs(each - round(each)) < 0.1 for each in wakings)
+
+
+@pytest.mark.parametrize("end", ["exit", "cancellation", "kill"])
+async def test_delete_on_close_deletes_the_retained_value_however_the_session_ends(rig, version, end):
+    await rig.add("a", version)
+    address, leave, seen = rig.brokers["a"].address, asyncio.Event(), []
+
+    async def hold():
+        async with connect(address, "holder", delete_on_close="claim") as session:
+            await session.publish("claim", b"mine", retain=True)
+            await leave.wait()
+
+    async with connect(address, "watcher", seen.append) as watcher:
+        await watcher.subscribe("claim")
+        if end == "kill":
+            finish = rig.spawn(sys.executable, "-c", HOLDER, address, stdin=subprocess.DEVNULL).kill
+        else:
+            task = asyncio.create_task(hold())
+            finish = leave.set if end == "exit" else task.cancel
+        await eventually(lambda: seen)
+        assert await rig.stored("a", "claim") == b"mine"
+        finish()
+        await eventually(lambda: len(seen) == 2, seconds=TIMEOUT_SECONDS)  # sooner than a keepalive's end
+    assert await rig.stored("a", "claim") is None
