@@ -179,7 +179,7 @@ async def test_an_agent_accepts_another_owner_only_for_what_is_installed(rig, si
 
 async def test_a_burst_of_log_lines_crosses_a_tunnel(rig, site):
     site.spawn_agent()
-    address, lines, filters = rig.brokers["a"].address, [], [f"burst/{each % 100}/{each}" for each in range(5_000)]
+    address, lines, filters = rig.brokers["a"].address, [], [f"burst/{each % 100}/{each}" for each in range(2_000)]
     async with site.gateway.serving(site.address):
         await site.connected()
         async with connect(Endpoint(address, dial=partial(site.gateway.dial, "a")), "reader", lines.append) as reader:

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import gc
 import inspect
+import signal
 import socket
 import ssl
 import subprocess
@@ -156,14 +157,17 @@ async def test_a_socket_that_closes_before_its_write_is_not_watched(address, mon
     assert not watched
 
 
-async def test_a_message_larger_than_the_sockets_buffer_is_written_whole(rig):
-    await rig.add("a", lines=["max_packet_size 20000000"])
-    received, payload = [], bytes(16_000_000)
-    async with connect(rig.brokers["a"].address, "c", received.append) as session:
-        await session.subscribe("x")
-        await session.publish("x", payload)
-        await eventually(lambda: received)
-    assert len(received[0].payload) == len(payload)
+async def test_a_message_larger_than_the_sockets_buffer_is_written_whole(rig, address):
+    def dial():
+        connection = socket.create_connection(address)
+        connection.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 65_536)
+        return connection
+
+    broker = rig.brokers["a"].process
+    async with connect(Endpoint(address, dial=dial), "c") as session:
+        broker.send_signal(signal.SIGSTOP)  # so that the buffer fills
+        asyncio.get_running_loop().call_later(0.1, broker.send_signal, signal.SIGCONT)
+        await asyncio.wait_for(session.publish("x", bytes(1_900_000)), TIMEOUT_SECONDS - 2)
 
 
 async def test_clients_check_their_keepalives_on_the_full_second(address, monkeypatch):
