@@ -18,14 +18,14 @@ from pydantic import ValidationError
 
 from bridges.access import use_certificate
 from bridges.address import Address
-from bridges.agent.orders import (
+from bridges.agent.requests import (
     MAX_MESSAGE_BYTES,
     PATH,
     PROTOCOL_HEADER,
     SESSION_HEADER,
     Operation,
-    Order,
     Reply,
+    Request,
     fault_in,
 )
 from bridges.agent.runtime import HEARTBEAT_SECONDS
@@ -38,18 +38,18 @@ _AWAITED_SECONDS = 3  # an agent dials every second
 _REFUSAL_LOG_SECONDS = 10
 
 
-class _Attendance:
-    def __init__(self, websocket: web.WebSocketResponse, request: web.Request, backlog: Backlog) -> None:
-        self._transport = request.transport
+class _ConnectedAgent:
+    def __init__(self, websocket: web.WebSocketResponse, handshake: web.Request, backlog: Backlog) -> None:
+        self._transport = handshake.transport
         self.websocket, self.tunnels = websocket, Tunnels(websocket.send_bytes, backlog)
-        self.session, self.is_old = request.headers[SESSION_HEADER], PROTOCOL_HEADER not in request.headers
+        self.session, self.is_old = handshake.headers[SESSION_HEADER], PROTOCOL_HEADER not in handshake.headers
         self.waiting: dict[int, asyncio.Future[Reply]] = {}
-        self.orders = 0
+        self.requests = 0
 
     def on_reply(self, text: str) -> None:
         reply = Reply.model_validate_json(text)
         if reply.number == 0:
-            raise ValueError(f"it refused an order: {reply.error!r}")
+            raise ValueError(f"it refused a request: {reply.error!r}")
         if (waiter := self.waiting.get(reply.number)) and not waiter.done():
             waiter.set_result(reply)
 
@@ -69,7 +69,7 @@ class Gateway:
         self.tokens: dict[str, str] = {}  # by broker
         self.listening = False
         self._context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-        self._present: dict[str, _Attendance] = {}
+        self._present: dict[str, _ConnectedAgent] = {}
         self._arrived: dict[str, threading.Event] = defaultdict(threading.Event)
         self._refusal_logged: dict[str, float] = {}
         self._backlog = Backlog()  # one for all agents
@@ -80,15 +80,15 @@ class Gateway:
 
     def set_token(self, name: str, token: str | None) -> None:
         """An agent that came with another token has to come again."""
-        if self.tokens.pop(name, None) != token and (attendance := self._present.get(name)):
-            attendance.drop()
+        if self.tokens.pop(name, None) != token and (agent := self._present.get(name)):
+            agent.drop()
         if token:
             self.tokens[name] = token
 
     @contextlib.asynccontextmanager
     async def serving(self, address: Address) -> AsyncIterator[None]:
         app = web.Application()
-        app.add_routes([web.get(PATH, self._attend)])
+        app.add_routes([web.get(PATH, self._serve)])
         runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.1)
         await runner.setup()
         try:
@@ -99,31 +99,29 @@ class Gateway:
             self.listening = False
             for name in list(self._arrived):
                 self._arrived[name].set()
-            for attendance in list(self._present.values()):
-                attendance.drop()
+            for agent in list(self._present.values()):
+                agent.drop()
             await runner.cleanup()
 
     def is_old_agent(self, name: str) -> bool:
         return name in self._present and self._present[name].is_old
 
     async def order(self, name: str, operation: Operation, **details: Any) -> Reply:
-        if not (attendance := self._present.get(name)):
+        if not (agent := self._present.get(name)):
             raise DriverError("its agent is not connected")
-        attendance.orders += 1
-        order = Order.model_construct(
-            session=attendance.session, number=attendance.orders, operation=operation, **details
-        )
-        waiter = attendance.waiting[order.number] = self._loop.create_future()
+        agent.requests += 1
+        request = Request.model_construct(session=agent.session, number=agent.requests, operation=operation, **details)
+        waiter = agent.waiting[request.number] = self._loop.create_future()
         try:
             async with asyncio.timeout(_ANSWER_SECONDS):
                 # Unset fields are left out, because an old agent refuses those that it does not know.
-                await attendance.websocket.send_str(order.model_dump_json(exclude_unset=True))
+                await agent.websocket.send_str(request.model_dump_json(exclude_unset=True))
                 reply: Reply = await waiter
         except OSError:
-            attendance.drop()
+            agent.drop()
             raise DriverError("its agent does not answer") from None
         finally:
-            del attendance.waiting[order.number]
+            del agent.waiting[request.number]
         if reply.error is not None:
             raise DriverError("".join(each if each.isprintable() else "?" for each in reply.error[:1000]))
         return reply
@@ -132,47 +130,47 @@ class Gateway:
         """A socket that leads to the agent's broker. It blocks, so it is for another thread than the loop's."""
         if self.listening:
             self._arrived[name].wait(_AWAITED_SECONDS)
-        if not (attendance := self._present.get(name)):
+        if not (agent := self._present.get(name)):
             raise ConnectionError("its agent is not connected")
         near, far = socket.socketpair()
-        self._loop.call_soon_threadsafe(attendance.tunnels.open, partial(asyncio.open_unix_connection, sock=far))
+        self._loop.call_soon_threadsafe(agent.tunnels.open, partial(asyncio.open_unix_connection, sock=far))
         return near
 
-    def _refusal(self, name: str, request: web.Request) -> str | None:
-        shown = request.headers.get("Authorization", "").removeprefix("Bearer ").encode(errors="replace")
+    def _refusal(self, name: str, handshake: web.Request) -> str | None:
+        shown = handshake.headers.get("Authorization", "").removeprefix("Bearer ").encode(errors="replace")
         holders = [each for each, token in self.tokens.items() if hmac.compare_digest(shown, token.encode())]
         if name not in self.tokens:
             return "no broker of that name has `driver: agent`"
         if name not in holders:
             return f"its token is that of {holders[0]}" if holders else "its token is wrong"
-        return None if SESSION_HEADER in request.headers else "it names no session"
+        return None if SESSION_HEADER in handshake.headers else "it names no session"
 
-    async def _attend(self, request: web.Request) -> web.StreamResponse:
-        name = request.match_info["name"]
-        if refusal := self._refusal(name, request):
+    async def _serve(self, handshake: web.Request) -> web.StreamResponse:
+        name = handshake.match_info["name"]
+        if refusal := self._refusal(name, handshake):
             if time.monotonic() > self._refusal_logged.get(refusal, -_REFUSAL_LOG_SECONDS) + _REFUSAL_LOG_SECONDS:
                 self._refusal_logged[refusal] = time.monotonic()
-                log.warning("An agent at %s was refused as %r: %s.", request.remote, name[:80], refusal)
+                log.warning("An agent at %s was refused as %r: %s.", handshake.remote, name[:80], refusal)
             raise web.HTTPUnauthorized
         websocket = web.WebSocketResponse(heartbeat=HEARTBEAT_SECONDS, max_msg_size=MAX_MESSAGE_BYTES, compress=False)
-        await websocket.prepare(request)
+        await websocket.prepare(handshake)
         if earlier := self._present.get(name):
             earlier.drop()
-        attendance = self._present[name] = _Attendance(websocket, request, self._backlog)
+        agent = self._present[name] = _ConnectedAgent(websocket, handshake, self._backlog)
         self._arrived[name].set()
         cause = "its agent's connection was lost"
         try:
             async for message in websocket:
                 if message.type is WSMsgType.BINARY:
-                    attendance.tunnels.receive(message.data)
+                    agent.tunnels.receive(message.data)
                 elif message.type is WSMsgType.TEXT:
-                    attendance.on_reply(message.data)
+                    agent.on_reply(message.data)
         except ValueError as error:
             cause = f"its agent was dropped: {fault_in(error) if isinstance(error, ValidationError) else error}"
             log.error("%s: %s.", name, cause)
         finally:
-            attendance.end(cause)
-            if self._present.get(name) is attendance:
+            agent.end(cause)
+            if self._present.get(name) is agent:
                 del self._present[name]
                 self._arrived[name].clear()
         return websocket

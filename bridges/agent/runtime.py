@@ -1,4 +1,4 @@
-"""The agent's side: it dials the daemon, and carries out the orders that pass its checks."""
+"""The agent's side: it dials the daemon, and carries out the requests that pass its checks."""
 
 import asyncio
 import contextlib
@@ -15,14 +15,14 @@ from pydantic import ValidationError
 
 from bridges.access import Access
 from bridges.address import Address
-from bridges.agent.orders import (
+from bridges.agent.requests import (
     MAX_MESSAGE_BYTES,
     PATH,
     PROTOCOL,
     PROTOCOL_HEADER,
     SESSION_HEADER,
-    Order,
     Reply,
+    Request,
     fault_in,
 )
 from bridges.agent.tunnels import Backlog, Tunnels
@@ -32,9 +32,9 @@ from bridges.drivers.local import LocalDriver, LocalPaths
 log = logging.getLogger(__name__)
 HEARTBEAT_SECONDS = 5
 _REDIAL_SECONDS = 1
-_MOST_ORDERS = 1_000
+_MOST_REQUESTS = 1_000
 _CONCURRENT = ("running", "round_trip", "try_login")  # they change nothing, and need not wait for their turn
-# The credentials that came with the order in hand. Each order has its own task, so they end with it.
+# The credentials that came with the request in hand. Each request has its own task, so they end with it.
 _ACCESS: ContextVar[Mapping[str, Access]] = ContextVar("access")
 
 
@@ -52,7 +52,7 @@ class Agent:
         async with aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(connect=10, sock_read=10)) as http:
             while True:
                 try:
-                    await self._attend(http, daemon, token, context)
+                    await self._serve(http, daemon, token, context)
                     problem, told = "the connection ended", None
                 except aiohttp.WSServerHandshakeError as error:
                     problem = "it refuses this name or token" if error.status == 401 else f"it answers {error.status}"
@@ -65,7 +65,7 @@ class Agent:
                     told = problem
                 await asyncio.sleep(_REDIAL_SECONDS)
 
-    async def _attend(self, http: aiohttp.ClientSession, daemon: Address, token: str, context: ssl.SSLContext) -> None:
+    async def _serve(self, http: aiohttp.ClientSession, daemon: Address, token: str, context: ssl.SSLContext) -> None:
         session, latest = secrets.token_hex(16), 0
         async with http.ws_connect(
             f"wss://{daemon}{PATH.format(name=quote(self._name))}",
@@ -83,9 +83,9 @@ class Agent:
                         if message.type is aiohttp.WSMsgType.BINARY:
                             tunnels.receive(message.data)
                         elif message.type is aiohttp.WSMsgType.TEXT:
-                            order = self._admit(message.data, latest)
-                            latest = order.number
-                            self._begin(self._answer(order, socket))
+                            request = self._admit(message.data, latest)
+                            latest = request.number
+                            self._begin(self._answer(request, socket))
                     except ValueError as error:
                         cause = f"malformed: {fault_in(error)}" if isinstance(error, ValidationError) else str(error)
                         await socket.send_str(_refusal(cause).model_dump_json())
@@ -99,68 +99,68 @@ class Agent:
         task.add_done_callback(self._working.discard)
 
     async def _unlock(self) -> None:
-        """Its turn comes after the order in progress, and before any order of the next connection."""
+        """Its turn comes after the request in progress, and before any request of the next connection."""
         async with self._turn:
             await self._driver.unlock()
 
-    def _admit(self, text: str, latest: int) -> Order:
-        order = Order.model_validate_json(text)
-        if order.session != self._session:
+    def _admit(self, text: str, latest: int) -> Request:
+        request = Request.model_validate_json(text)
+        if request.session != self._session:
             raise ValueError("from another connection")
-        if order.number <= latest:
+        if request.number <= latest:
             raise ValueError("repeated, or older than one that has been carried out")
-        if len(self._working) >= _MOST_ORDERS:
+        if len(self._working) >= _MOST_REQUESTS:
             raise ValueError("one too many at once")
-        return order
+        return request
 
-    async def _answer(self, order: Order, socket: aiohttp.ClientWebSocketResponse) -> None:
+    async def _answer(self, request: Request, socket: aiohttp.ClientWebSocketResponse) -> None:
         try:
-            # One at a time, so that an order from a lost connection cannot take effect after a later one.
-            async with contextlib.nullcontext() if order.operation in _CONCURRENT else self._turn:
-                if order.session != self._session:
+            # One at a time, so that a request from a lost connection cannot take effect after a later one.
+            async with contextlib.nullcontext() if request.operation in _CONCURRENT else self._turn:
+                if request.session != self._session:
                     return
-                _ACCESS.set(order.access)
-                reply = await self._carry_out(order)
+                _ACCESS.set(request.access)
+                reply = await self._carry_out(request)
         except DriverError as error:
-            reply = Reply(number=order.number, error=str(error))
+            reply = Reply(number=request.number, error=str(error))
         except Exception:
-            log.exception("An order failed.")
-            reply = Reply(number=order.number, error="the agent failed; see its log")
+            log.exception("A request failed.")
+            reply = Reply(number=request.number, error="the agent failed; see its log")
         with contextlib.suppress(OSError):
             await socket.send_str(reply.model_dump_json())
 
-    async def _carry_out(self, order: Order) -> Reply:
+    async def _carry_out(self, request: Request) -> Reply:
         # A renamed broker still has connections under its old name. No other name is accepted.
-        others = {each.name for each in order.connections if each.owner != self._name}
+        others = {each.name for each in request.connections if each.owner != self._name}
         if others and not others <= {each.name for each in await self._driver.installed()}:
-            if order.operation == "stop_relay":  # it may just have ended, which is no reason to hang up
+            if request.operation == "stop_relay":  # it may just have ended, which is no reason to hang up
                 raise DriverError("that relay of another broker does not run here")
             return _refusal("for another broker")
-        if order.operation == "round_trip" and order.peer and order.access:
-            await self._driver.try_login(*order.peer)  # a daemon of release 0.1.0 tries a login in this way
+        if request.operation == "round_trip" and request.peer and request.access:
+            await self._driver.try_login(*request.peer)  # a daemon of release 0.1.0 tries a login in this way
         arguments = {
-            "check": (order.connections,),
-            "write_bridges": (order.connections, order.on_demand),
-            "start_relay": order.connections,
-            "stop_relay": order.connections,
-            "stop_unknown_relay": (order.relay,),
-            "round_trip": order.peer[1:] if order.peer else (),
-            "try_login": order.peer or (),
-        }.get(order.operation, ())
-        result = await getattr(self._driver, order.operation)(*arguments)
-        if order.operation in ("write_bridges", "start_relay", "stop_relay", "restart"):
-            log.info("Carried out %s for %d connections.", order.operation, len(order.connections))
-        if order.operation == "stop_unknown_relay" and result:
-            log.info("Stopped the relay %s.", order.relay)
-        if order.operation == "installed":
+            "check": (request.connections,),
+            "write_bridges": (request.connections, request.on_demand),
+            "start_relay": request.connections,
+            "stop_relay": request.connections,
+            "stop_unknown_relay": (request.relay,),
+            "round_trip": request.peer[1:] if request.peer else (),
+            "try_login": request.peer or (),
+        }.get(request.operation, ())
+        result = await getattr(self._driver, request.operation)(*arguments)
+        if request.operation in ("write_bridges", "start_relay", "stop_relay", "restart"):
+            log.info("Carried out %s for %d connections.", request.operation, len(request.connections))
+        if request.operation == "stop_unknown_relay" and result:
+            log.info("Stopped the relay %s.", request.relay)
+        if request.operation == "installed":
             result = tuple(result)
-        reply = Reply(number=order.number)
-        return reply.model_copy(update={_RESULTS[order.operation]: result} if order.operation in _RESULTS else {})
+        reply = Reply(number=request.number)
+        return reply.model_copy(update={_RESULTS[request.operation]: result} if request.operation in _RESULTS else {})
 
 
 def _refusal(cause: str) -> Reply:
     """The daemon ends the connection when it gets this reply."""
-    log.error("An order was refused, because it is %s.", cause)
+    log.error("A request was refused, because it is %s.", cause)
     return Reply(number=0, error=f"it is {cause}")
 
 

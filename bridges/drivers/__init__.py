@@ -1,4 +1,4 @@
-"""Drivers: how a broker's host is reached. Orders are values, never config text, paths or commands."""
+"""Drivers: how a broker's host is reached. Requests are values, never config text, paths or commands."""
 
 from collections.abc import Callable, Collection
 from typing import Protocol

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any, Protocol
 
 from bridges.address import Address
-from bridges.agent.orders import Operation, Reply
+from bridges.agent.requests import Operation, Reply
 from bridges.connection import Connection, Mode
 from bridges.drivers import AccessTo, DriverError
 from bridges.mosquitto.handwritten import Handwritten
@@ -31,68 +31,68 @@ class AgentDriver:
         self._file_mode = Mode.RESTART if mode is Mode.RESTART else Mode.RELOAD
 
     async def lock(self) -> bool:
-        return not self._is_old and bool((await self._order("lock")).flag)
+        return not self._is_old and bool((await self._request("lock")).flag)
 
     async def unlock(self) -> None:
         if not self._is_old:
             with contextlib.suppress(DriverError):  # an agent that has lost us unlocks by itself
-                await self._order("unlock")
+                await self._request("unlock")
 
     async def running(self) -> bool | None:
         try:
-            return (await self._order("running")).flag
+            return (await self._request("running")).flag
         except DriverError:
             return None
 
     async def installed(self) -> list[Connection]:
-        found = (await self._order("installed")).connections
+        found = (await self._request("installed")).connections
         return [each if each.mode is Mode.RELAY else replace(each, mode=self._file_mode) for each in found]
 
     async def handwritten(self) -> Handwritten:
-        return (await self._order("handwritten")).handwritten
+        return (await self._request("handwritten")).handwritten
 
     async def check(self, connections: Collection[Connection]) -> None:
-        await self._order("check", [each.peer for each in connections], connections=tuple(connections))
+        await self._request("check", [each.peer for each in connections], connections=tuple(connections))
 
     async def write_bridges(self, connections: Collection[Connection], on_demand: Collection[str] = ()) -> None:
         peers = [each.peer for each in connections]
-        await self._order("write_bridges", peers, connections=tuple(connections), on_demand=tuple(on_demand))
+        await self._request("write_bridges", peers, connections=tuple(connections), on_demand=tuple(on_demand))
 
     async def reload(self) -> None:
-        await self._order("reload")
+        await self._request("reload")
 
     async def restart(self) -> None:
-        await self._order("restart")
+        await self._request("restart")
 
     async def start_relay(self, connection: Connection) -> None:
-        await self._order("start_relay", connection.ends, connections=(connection,))
+        await self._request("start_relay", connection.ends, connections=(connection,))
 
     async def stop_relay(self, connection: Connection) -> None:
-        await self._order("stop_relay", connections=(connection,))
+        await self._request("stop_relay", connections=(connection,))
 
     async def stop_unknown_relay(self, name: str) -> bool:
-        return not self._is_old and bool((await self._order("stop_unknown_relay", relay=name)).flag)
+        return not self._is_old and bool((await self._request("stop_unknown_relay", relay=name)).flag)
 
     async def follow_output(self) -> bool:
-        return bool((await self._order("follow_output")).flag)
+        return bool((await self._request("follow_output")).flag)
 
     async def print_subscriptions(self) -> None:
-        await self._order("print_subscriptions")
+        await self._request("print_subscriptions")
 
     async def new_output(self) -> bytes:
-        return (await self._order("new_output")).output
+        return (await self._request("new_output")).output
 
     async def round_trip(self, address: Address) -> float:
-        return (await self._order("round_trip", peer=(_NO_BROKER, address))).milliseconds
+        return (await self._request("round_trip", peer=(_NO_BROKER, address))).milliseconds
 
     async def try_login(self, broker: str, address: Address) -> None:
-        await self._order("round_trip" if self._is_old else "try_login", [broker], peer=(broker, address))
+        await self._request("round_trip" if self._is_old else "try_login", [broker], peer=(broker, address))
 
     @property
     def _is_old(self) -> bool:
         return self._gateway.is_old_agent(self._broker)
 
-    async def _order(self, operation: Operation, dialled: Iterable[str] = (), **details: Any) -> Reply:
+    async def _request(self, operation: Operation, dialled: Iterable[str] = (), **details: Any) -> Reply:
         """An agent gets the credentials of only those brokers that it dials, and only if `access_to` allows it."""
         if self._is_old and any(each.owner != self._broker for each in details.get("connections", ())):
             raise DriverError("its agent cannot change a connection from before the broker was renamed; upgrade it")

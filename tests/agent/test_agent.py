@@ -7,7 +7,7 @@ import pytest
 
 from bridges.access import Access
 from bridges.agent.gateway import Gateway
-from bridges.agent.orders import Order
+from bridges.agent.requests import Request
 from bridges.connection import Connection, Mode, Protocol
 from bridges.drivers import DriverError
 from bridges.drivers.agent import AgentDriver
@@ -92,7 +92,7 @@ async def test_a_replayed_or_malformed_order_changes_nothing_and_its_cause_is_lo
     driver = AgentDriver("a", gateway, lambda name: Access(), None)
     connection = Connection("a", "b", rig.sandbox.free_address(), (), ("x",), Protocol.V5_DURABLE, Mode.RELOAD)
     good = json.loads(
-        Order(session="", number=1, operation="write_bridges", connections=(connection,)).model_dump_json()
+        Request(session="", number=1, operation="write_bridges", connections=(connection,)).model_dump_json()
     )
     block = good["connections"][0]
     orders = [
@@ -115,8 +115,8 @@ async def test_a_replayed_or_malformed_order_changes_nothing_and_its_cause_is_lo
             await driver.write_bridges([connection])
             await driver.write_bridges([])
             await attendance.websocket.send_json(good | {"session": attendance.session, "number": 99} | change)
-            await eventually(lambda number=number: log_of(rig, "a").count("An order was refused") == number)
-            assert cause in log_of(rig, "a").rpartition("An order was refused")[2]
+            await eventually(lambda number=number: log_of(rig, "a").count("A request was refused") == number)
+            assert cause in log_of(rig, "a").rpartition("A request was refused")[2]
             await eventually(lambda attendance=attendance: gateway._present.get("a") is not attendance)
             assert not file.exists()
     assert "hunter2" not in log_of(rig, "a")

@@ -77,8 +77,8 @@ class _Message(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, ser_json_bytes="base64", val_json_bytes="base64")
 
 
-class Order(_Message):
-    """The agent makes up a session for each connection, and the numbers only rise in it: no order counts twice."""
+class Request(_Message):
+    """The agent makes up a session for each connection, and the numbers only rise in it: no request counts twice."""
 
     session: str
     number: int
