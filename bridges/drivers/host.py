@@ -21,7 +21,7 @@ from bridges.mosquitto.config import OUR_MARK, broker_file, relay_file
 from bridges.mosquitto.handwritten import Handwritten, read_handwritten
 from bridges.mosquitto.logins import PEM_FILES, Login, logins_in, pem_names
 from bridges.mosquitto.readback import ConfigError, read_connections, read_logins
-from bridges.mosquitto.syntax import UnspellableError
+from bridges.mosquitto.syntax import UnencodableError
 from bridges.mqtt.protocol import MqttError
 from bridges.mqtt.reaching import round_trip, try_login
 
@@ -187,7 +187,7 @@ class HostDriver(ABC):
             OSError,
             UnicodeError,
             ConfigError,
-            UnspellableError,
+            UnencodableError,
             *self.expected_errors,
         )
         try:

@@ -6,7 +6,7 @@ from functools import lru_cache
 from bridges.address import Address
 from bridges.connection import DROPPED, RELAY_DROPS_TOPIC, RELAY_NEAR_SUFFIX, STATE_TOPIC, Connection, Protocol, Tuning
 from bridges.mosquitto.logins import Login
-from bridges.mosquitto.syntax import comment, spell
+from bridges.mosquitto.syntax import comment, encode_value
 
 PROBE_QOS = 1
 TUNING_COMMENT = "# Tuning, generation and credentials: "
@@ -99,7 +99,7 @@ def _bridge(
     yield _directive("remote_clientid", connection.name)
     yield _directive("local_clientid", name)
     login = logins.get(connection.other_end(side), Login())
-    yield from (f"{key} {spell(text, whole_line=True)}" for key, text in login._asdict().items() if text)
+    yield from (f"{key} {encode_value(text, whole_line=True)}" for key, text in login._asdict().items() if text)
     yield from _settings(connection.protocol, connection.tuning)
     leaving = set(connection.leaving(side))
     arriving = set(connection.incoming if side == connection.owner else connection.outgoing)
@@ -138,7 +138,7 @@ def _topic_line(topic_filter: str, direction: str, qos: int, quotes: bool) -> st
 
 
 def _directive(key: str, *values: str | int, quotes: bool = False) -> str:
-    return " ".join([key, *(spell(str(value), quotes=quotes) for value in values)])
+    return " ".join([key, *(encode_value(str(value), quotes=quotes) for value in values)])
 
 
 def _join(blocks: Iterable[list[str]]) -> str:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from functools import cache
 from typing import NamedTuple
 
-from bridges.mosquitto.syntax import spellable_cover
+from bridges.mosquitto.syntax import encodable_cover
 from bridges.topics.filters import intersect
 from bridges.topics.trie import merge_overlapping
 from orchestrator.planning.channels import Channel
@@ -38,7 +38,7 @@ def flows_of(channel: Channel, tree: Tree, *, quotes: bool) -> Iterator[tuple[Ed
         if publishers is not None:
             offered = [offer for offer, holders in channel.offers.items() if holders & publishers]
             cuts = ((want, intersect(want, offer)) for want in wanted for offer in offered)
-            wanted = [cut if spellable_cover(cut, quotes=quotes) == cut else want for want, cut in cuts if cut]
+            wanted = [cut if encodable_cover(cut, quotes=quotes) == cut else want for want, cut in cuts if cut]
         return Direction(tuple(merge_overlapping(wanted) if len(wanted) > 1 else wanted), subscribers)
 
     @cache

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from bridges.mosquitto.syntax import spellable_cover
+from bridges.mosquitto.syntax import encodable_cover
 from bridges.topics.filters import covers, intersect, split_shared, stays_local
 from bridges.topics.trie import FilterTrie
 from bridges.topics.widening import shorten
@@ -131,7 +131,7 @@ class _Gathering:
         short = shorten(cut, limits.levels, limits.filter_bytes)
         short = cut if short == cut else intersect(short, zone.entry) or zone.entry
         short = cut if zone.holes and zone.hole_in(short) else short
-        want = spellable_cover(short, quotes=self._network.quotes)
+        want = encodable_cover(short, quotes=self._network.quotes)
         if short != cut:
             self.notices.append(_shortened(name, short, limits))
         if want != short:

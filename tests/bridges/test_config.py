@@ -10,7 +10,7 @@ from bridges.drivers.local import LocalDriver, LocalPaths
 from bridges.mosquitto.broker_config import BrokerConfig
 from bridges.mosquitto.config import broker_file, relay_file
 from bridges.mosquitto.readback import ConfigError, read_connections
-from bridges.mosquitto.syntax import UnspellableError, spell, spellable_cover
+from bridges.mosquitto.syntax import UnencodableError, encodable_cover, encode_value
 from bridges.topics.filters import covers, fault
 
 CONNECTION = Connection("a", "b", Address("::1", 1883), ("x/#",), ("x/#", "y"), Protocol.V5_DURABLE, Mode.RELOAD)
@@ -19,20 +19,20 @@ client_text = st.text(st.sampled_from(' "#+/$\\\n\r\t\u2028ab') | st.characters(
 
 @pytest.mark.parametrize("text", ["a\nlistener 1", "a\rb", "a\tb", '"a', "", 'a "b', "a ", "a\x00"])
 def test_what_could_end_a_value_cannot_be_spelled(text):
-    with pytest.raises(UnspellableError):
-        spell(text, quotes=True)
+    with pytest.raises(UnencodableError):
+        encode_value(text, quotes=True)
 
 
 def test_a_space_is_spelled_only_for_a_reader_that_knows_quotes():
-    assert spell("a b", quotes=True) == '"a b"'
-    with pytest.raises(UnspellableError):
-        spell("a b")
+    assert encode_value("a b", quotes=True) == '"a b"'
+    with pytest.raises(UnencodableError):
+        encode_value("a b")
 
 
 @given(client_text, client_text, st.sampled_from(Protocol))
 def test_a_clients_text_adds_no_line_and_reads_back(text, reason, protocol):
     assume(not fault(text))
-    cover = spellable_cover(text, quotes=protocol is Protocol.V5_DURABLE)
+    cover = encodable_cover(text, quotes=protocol is Protocol.V5_DURABLE)
     assume(cover)
     assert covers(cover, text)
     plain = replace(CONNECTION, outgoing=(), incoming=("x",), protocol=protocol, reasons=("why",))
