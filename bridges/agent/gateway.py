@@ -79,7 +79,7 @@ class Gateway:
         use_certificate(self._context, cert, key)
 
     def set_token(self, name: str, token: str | None) -> None:
-        """An agent that came with another token has to come again."""
+        """Disconnects the broker's agent if it logged in with another token."""
         if self.tokens.pop(name, None) != token and (agent := self._present.get(name)):
             agent.drop()
         if token:
@@ -127,7 +127,7 @@ class Gateway:
         return reply
 
     def dial(self, name: str) -> socket.socket:
-        """A socket that leads to the agent's broker. It blocks, so it is for another thread than the loop's."""
+        """A socket that leads to the agent's broker. It blocks, so do not call it in the event loop's thread."""
         if self.listening:
             self._arrived[name].wait(_AWAITED_SECONDS)
         if not (agent := self._present.get(name)):

@@ -78,7 +78,7 @@ class _Message(BaseModel):
 
 
 class Request(_Message):
-    """The agent makes up a session for each connection, and the numbers only rise in it: no request counts twice."""
+    """The agent picks a new session for each connection, and numbers must rise within it. So a replay is refused."""
 
     session: str
     number: int
@@ -111,6 +111,6 @@ class Reply(_Message):
 
 
 def fault_in(error: ValidationError) -> str:
-    """Without the input, which may hold a secret."""
+    """Describes the first fault. The input is left out, because it may hold a secret."""
     first = error.errors(include_input=False)[0]
     return f"{'.'.join(repr(part)[:40] for part in first['loc']) or 'the message'}: {first['msg'][:200]}"

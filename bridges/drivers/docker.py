@@ -88,7 +88,7 @@ class DockerDriver(HostDriver):
         pass
 
     def _find(self) -> Container | None:
-        """Looked up each time, for it may have been recreated."""
+        """The container is looked up each time, because it may have been recreated."""
         name, project, service = self._selector
         project = project or name or _own_project()
         labels = [f"com.docker.compose.{pair}" for pair in (f"project={project}", f"service={service}", "oneoff=False")]
@@ -107,7 +107,7 @@ class DockerDriver(HostDriver):
         raise DriverError(f"there is no container {self._selector}")
 
     def _is_running(self) -> bool:
-        # Without a container its file cannot be rewritten, and the next one may come up with the same file.
+        # A missing container raises, and does not count as stopped: its successor may start with the same bridges.
         return _is_alive(self._container())
 
     def _config(self) -> BrokerConfig | None:
@@ -138,7 +138,7 @@ class DockerDriver(HostDriver):
             put_files(container, directory, {f".{name}{_DRAFT}": text for name, text in files.items()}, mode, owner)
             self._must(run(container, _REPLACE, directory, " ".join(ours), *files))
         else:
-            # Nothing can be renamed or removed in a container that does not run, and nothing reads there either.
+            # No command runs in a stopped container, so the files are overwritten in place. No broker is reading them.
             put_files(
                 container, directory, files or {FILE_NAME: broker_file(self.broker, [], {}, probes=True)}, mode, owner
             )
@@ -150,7 +150,7 @@ class DockerDriver(HostDriver):
             files = {str(path.relative_to(_SCRATCH)): text for path, text in trial.files.items()}
             put_files(container, _SCRATCH, files, 0o600, 0)
             status, output = run(container, _TEST_CONFIG, scratch, "mosquitto", *trial.arguments)
-            if b"Unknown option '--test-config'" not in output:  # which is 2.0
+            if b"Unknown option '--test-config'" not in output:  # Mosquitto 2.0 has no such option
                 trial.judge(status, output)
 
     def _signal(self, name: str) -> None:
@@ -168,7 +168,7 @@ class DockerDriver(HostDriver):
         since, given = self._output
         output: bytes = self._container().logs(stdout=True, stderr=False, since=since)
         self._output = since, len(output)
-        return output[given:].replace(b"\r\n", b"\n")  # as a terminal writes it
+        return output[given:].replace(b"\r\n", b"\n")  # a container with a terminal writes CRLF
 
     def _relays(self, name: str | None = None) -> list[Container]:
         labels = [f"{RELAY_OF}={self._selector}", *([f"{RELAY_FOR}={name}"] if name else [])]

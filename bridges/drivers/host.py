@@ -279,7 +279,9 @@ class HostDriver(ABC):
             whole = config and config.including(path, text)
             self._check_loads(whole or BrokerConfig(path, text), whole.files if whole else (), syntax=is_2_1)
         except ConfigError as error:
-            raise DriverError(f"{path} was left as it is, for the broker's config would not load: {error}") from None
+            raise DriverError(
+                f"{path} was left as it is, because the broker's config would not load: {error}"
+            ) from None
         stale = [name for peer in sorted(former_peers - kept.keys()) for name in pem_names(peer).values()]
         return _Files(
             pems | {FILE_NAME: text} if connections else {},

@@ -93,7 +93,7 @@ class LocalDriver(HostDriver):
             path.unlink(missing_ok=True)
 
     def _brokers_user(self, directory: Path) -> int:
-        """A broker that starts as root reloads as the user that it has turned into."""
+        """The user who must be able to read our files. A broker that starts as root drops root before it reloads."""
         if process := self._process():
             return process.uids().effective
         with contextlib.suppress(KeyError):

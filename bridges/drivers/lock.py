@@ -16,7 +16,7 @@ _PEER_CREDENTIALS = struct.Struct("iII")  # pid, uid, gid
 
 
 def aliases(address: Address) -> set[Address]:
-    """The address in each spelling that can be found, so that two spellings of one address have one in common."""
+    """The address by name and by IP. Two ways of writing the same address have at least one alias in common."""
     hosts = {address.host}
     with contextlib.suppress(OSError, UnicodeError):
         hosts |= {str(found[4][0]) for found in socket.getaddrinfo(address.host, None, type=socket.SOCK_STREAM)}

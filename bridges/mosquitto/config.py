@@ -46,7 +46,7 @@ def broker_file(
 
 
 def relay_file(connection: Connection, owner_address: Address, user: str, logins: Mapping[str, Login]) -> str:
-    """The whole config of a Mosquitto that has no clients and stands in for the owner's bridge."""
+    """The whole config of a relay: a Mosquitto with no clients, which bridges to both the owner and the peer."""
     broker = [
         "# Without a listener of its own, Mosquitto would open port 1883. Nobody can log in here.",
         "listener 0 relay.sock",
@@ -60,7 +60,7 @@ def relay_file(connection: Connection, owner_address: Address, user: str, logins
     state = [
         "# The owner hears of this bridge under a name of its own, and of the one to the peer as the peer does.",
         _directive("notification_topic", STATE_TOPIC.format(connection.name + RELAY_NEAR_SUFFIX)),
-        # Not queued, for 2.0.11 can send a queued message after later ones.
+        # At QoS 0, so that it is never queued: 2.0.11 can send a queued message after later ones.
         _directive("topic", STATE_TOPIC.format(connection.name), "out", 0),
     ]
     drops = [
@@ -132,7 +132,7 @@ def _settings(protocol: Protocol, tuning: Tuning) -> tuple[str, ...]:
     )
 
 
-@lru_cache(maxsize=16_384)  # a filter stands in the file of nearly every broker
+@lru_cache(maxsize=16_384)  # the same filter is in nearly every broker's file
 def _topic_line(topic_filter: str, direction: str, qos: int, quotes: bool) -> str:
     return _directive("topic", topic_filter, direction, qos, quotes=quotes)
 

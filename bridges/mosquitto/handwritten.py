@@ -13,7 +13,7 @@ from bridges.connection import ID_PREFIX
 from bridges.topics.filters import fault, intersect
 
 _TOPIC = re.compile(r'(?:"(?P<quoted>[^"]+)"|(?P<bare>[^ ]+)) *(?P<rest>.*)')
-# The options that bear on us. Nothing else is kept, so no password leaves the host.
+# The options that affect our bridges. Nothing else is kept, so no password leaves the host.
 _OPTIONS = {
     *("max_queued_messages", "max_queued_bytes", "max_inflight_messages", "max_packet_size", "message_size_limit"),
     *("max_qos", "persistence", "retain_available", "acl_file", "pid_file", "include_dir"),
@@ -36,7 +36,7 @@ class TopicLine(NamedTuple):
 
     @property
     def unchanged(self) -> str | None:
-        """The topics that could come round to the bridge again: those that match on both of its sides."""
+        """The topics that match on both sides of the bridge. Only those can loop back to it."""
         return None if fault(self.local) or fault(self.remote) else intersect(self.local, self.remote)
 
 
@@ -82,7 +82,7 @@ def read_handwritten(
 
 
 def _acl(text: str) -> dict[str, tuple[tuple[str, str], ...]]:
-    """Anonymous clients go by the empty name, and the patterns that hold for everybody by `*`."""
+    """The rules by user. Anonymous clients are under the empty name, and patterns for all users under `*`."""
     rules, user = defaultdict(list), ""
     for _, key, value in _lines(text):
         access, _, rest = value.partition(" ")

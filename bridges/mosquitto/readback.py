@@ -72,8 +72,10 @@ def _connection(name: str, block: dict[str, list[str]], mode: Mode) -> Connectio
         if not found or fault(topic_filter):
             raise ConfigError(f"connection {name} has the bad topic line {line!r}")
         if topic_filter != PROBE_TOPIC.format(name):
-            outgoing += [topic_filter] * (found["direction"] != "in")
-            incoming += [topic_filter] * (found["direction"] != "out")
+            if found["direction"] != "in":
+                outgoing.append(topic_filter)
+            if found["direction"] != "out":
+                incoming.append(topic_filter)
     *tuning, generation = map(int, numbers[1].split())
     connection = Connection(
         owner=ends["owner"],

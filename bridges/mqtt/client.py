@@ -21,7 +21,7 @@ from bridges.topics.filters import OWN_ROOT
 
 TIMEOUT_SECONDS = 5  # of silence
 _BUSY_TIMEOUT_SECONDS = 60  # for an answer that waits behind messages
-_FILTERS_A_PACKET = 200  # a broker serves nobody else while it works through a packet
+_FILTERS_A_PACKET = 200  # few, because a broker serves no other client while it handles a packet
 _T = TypeVar("_T")
 # Failures surface as exceptions; the library's own lines about them would only repeat them.
 _LIBRARY_LOG = logging.Logger("aiomqtt", logging.CRITICAL)
@@ -101,7 +101,7 @@ async def _enter(session: _Session, client: Client, address: Address) -> None:
 
 
 def _cause(text: str, address: Address) -> str:
-    """The libraries' words for a failed connect, as an operator's."""
+    """Translates a library's message about a failed connect into one that an operator can act on."""
     for signs, cause in (
         (("mismatch",), f"its certificate does not name {address.host}"),
         (("has expired",), "its certificate has expired"),
