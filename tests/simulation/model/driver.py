@@ -1,0 +1,149 @@
+"""The product's HostDriver on a model host, so that its own writing, checking and reading back of configs run."""
+
+import asyncio
+from fnmatch import fnmatchcase
+from functools import cache
+from pathlib import Path
+
+from bridges.connection import ID_PREFIX, Protocol
+from bridges.drivers import DriverError
+from bridges.drivers.host import RELAY_FILE_NAME, HostDriver
+from bridges.mosquitto.broker_config import BrokerConfig
+from bridges.mosquitto.readback import ConfigError
+from bridges.mqtt.protocol import MqttError
+from tests.simulation.model import config
+from tests.simulation.model.clock import THREAD_SECONDS, current_process
+from tests.simulation.model.host import INCLUDE_DIR, MAIN_CONFIG
+
+_RELAY_DIR = Path("/var/lib/bridgewright/relays")
+_path = cache(Path)  # making one takes longer than all else in reading a directory
+
+
+class ModelDriver(HostDriver):
+    """A `remote` driver stands for an agent: it needs the link from `node` to the host, and so does its lock."""
+
+    def __init__(self, host, node, access_to, mode=None, *, remote=False):
+        super().__init__(host.name, host.address, access_to, Path(INCLUDE_DIR), mode)
+        self.host, self.node, self.remote = host, node, remote
+        self._world, self._read_until, self._trials = host.world, 0, 0
+
+    async def round_trip(self, address):
+        await self._reach()
+        network = self._world.network
+        node = network.nodes.get(address)
+        self._world.emit("latency_probe", self.host.name, current_process(), address=address, broker=node)
+        if address not in network.listeners or not network.is_up(self.host.name, node):
+            await asyncio.sleep(THREAD_SECONDS)
+            raise DriverError(f"{address} cannot be reached")
+        seconds = 2 * network.link(self.host.name, node).latency
+        await asyncio.sleep(seconds)
+        return 1000 * seconds
+
+    async def try_login(self, broker, address):
+        await self._reach()
+        self._trials += 1
+        connect = self._world.connect(self.host.name, address, self.access_to(broker))
+        try:
+            async with connect(f"{ID_PREFIX}trial:{self.host.name}-{self._trials}"):
+                pass
+        except MqttError as error:
+            raise DriverError(str(error)) from None
+
+    async def _do(self, action):
+        await self._reach()
+        return await super()._do(action)
+
+    async def _reach(self):
+        await self.host.responsive.wait()
+        if self.host.unreachable or (self.remote and not self._world.network.is_up(self.node, self.host.name)):
+            await asyncio.sleep(THREAD_SECONDS)
+            raise DriverError("its agent is not connected")
+
+    def _lock(self):
+        host, process = self.host, current_process()
+        if host.lock_holder not in (None, self):
+            raise DriverError("another daemon holds the lock of its host")
+        if host.lock_holder is None:
+            host.lock_holder = self
+            if process:
+                process.at_exit[self] = self._unlock
+            self._world.emit("locked", host.name, process)
+        return True
+
+    def _unlock(self):
+        if self.host.lock_holder is self:
+            self.host.lock_holder = None
+            self._world.emit("unlocked", self.host.name, current_process())
+
+    def _is_running(self):
+        return self.host.running and not self.host.wrong_pid_file
+
+    def _config(self):
+        if self.host.config_unreadable:
+            raise DriverError(f"{MAIN_CONFIG} cannot be read: permission denied")
+        if not self._is_running():
+            return None
+        return BrokerConfig.of_command(["mosquitto", "-c", MAIN_CONFIG], Path("/"), self._read, self._read_directory)
+
+    def _read(self, path):
+        if self._is_missing(path):
+            raise FileNotFoundError(f"No such file or directory: '{path}'")
+        return self.host.files[str(path)]
+
+    def _is_missing(self, path):
+        return str(path) not in self.host.files
+
+    def _read_directory(self, directory):
+        return {_path(path): text for path, text in self.host.included(str(directory)).items()}
+
+    def _replace(self, directory, files, ours, *, private):
+        for name, text in files.items():
+            self.host.write(f"{directory}/{name}", text)
+        for path in list(self.host.files):
+            parent, _, name = path.rpartition("/")
+            if parent == str(directory) and name not in files and any(fnmatchcase(name, each) for each in ours):
+                self.host.remove(path)
+
+    def _check_syntax(self, whole):
+        if "2.1" in (self.host.version, self.host.relay_version):
+            try:
+                config.parse(whole.text, "2.1", self.broker, lambda path: whole.included[_path(path)].values())
+            except config.BadConfigError as error:
+                raise ConfigError(str(error)) from None
+
+    def _signal(self, name):
+        if not self._is_running():
+            raise DriverError("/run/mosquitto.pid names no running Mosquitto; set the same pid_file in its config")
+        self.host.signal(name)
+
+    def _restart(self):
+        self.host.restart()
+
+    def _follow_output(self):
+        self._read_until = len(self.host.stdout)
+        return True
+
+    def _new_output(self):
+        piece, self._read_until = bytes(self.host.stdout[self._read_until :]), len(self.host.stdout)
+        return piece
+
+    def _relay_configs(self):
+        return [text for name, text in sorted(self.host.relay_texts.items()) if name not in self.host.unreadable_relays]
+
+    def _check_relay(self, connection):
+        if connection.protocol is Protocol.V5_DURABLE and self.host.relay_version == "2.0":
+            raise DriverError("a relay needs the mosquitto program, 2.1 or later")
+
+    def _start_relay(self, connection, files):
+        self._check_relay(connection)
+        if connection.name not in self.host.relays:
+            try:
+                self.host.start_relay(connection.name, files(_RELAY_DIR / connection.peer, "nobody")[RELAY_FILE_NAME])
+            except config.BadConfigError as error:
+                raise OSError(f"the relay exited at once: {error}") from None
+
+    def _stop_relay(self, connection):
+        self.host.kill_relay(connection.name)
+
+    def _stop_unknown_relay(self, name):
+        return self.host.kill_relay(name)
