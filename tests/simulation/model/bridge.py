@@ -11,6 +11,7 @@ class Bridge:
         self.broker, self.config, self.session, self.name = broker, config, session, config.name
         self.replacement = None  # the config of the last reload, from which 2.1 rebuilds the bridge once it is down
         self.looking_up = False
+        self._resolved = False  # the answer of DNS is there, and has not been used
         self.socket = None
         self._loaded, self._announced, self._will = True, False, None
         self._mqtt5 = config.options.get("bridge_protocol_version") == "mqttv50"
@@ -46,11 +47,11 @@ class Bridge:
     def on_queued(self):
         if self._lazy and not self._demanded and len(self.session.held) >= self.config.number("threshold", 10):
             self._demanded = True
-            self.broker.loop.after(0, self.dial)
+            self.broker.loop.after(0, self._open if self._resolved else self.dial)
 
     def dial(self):
         """Until its first dial, a bridge has only the local subscriptions of a session that it has adopted."""
-        if not self._loaded or self.socket or self.looking_up:
+        if not self._loaded or self.socket or self.looking_up or self._resolved:
             return
         broker, session = self.broker, self.session
         self._demanded = False
@@ -68,9 +69,9 @@ class Bridge:
         self._log_step(1)
         if broker.host.dns_seconds and not self.config.address[0].replace(".", "").isdigit():
             self.looking_up = True
-            broker.loop.after(broker.host.dns_seconds, self._open)
+            broker.loop.after(broker.host.dns_seconds, self._on_answer)
         else:
-            self._open()
+            self._on_answer()
 
     def unload(self, *, disconnect):
         """After a DISCONNECT the remote broker publishes no will, and so goes on saying that the bridge is up."""
@@ -169,9 +170,15 @@ class Bridge:
         else:
             self.wait()
 
+    def _on_answer(self):
+        """A lazy bridge takes the second step of a dial, like the first, only when a message is queued for it."""
+        self.looking_up, self._resolved = False, True
+        if self._demanded or not self._lazy:
+            self._open()
+
     def _open(self):
-        self.looking_up = False
-        if self._loaded:
+        if self._loaded and self._resolved:
+            self._resolved = False
             self._log_step(2)
             self.socket = self.broker.world.network.dial(self.broker.node, self.config.address, self)
             self.socket.keep_alive(self.config.number("keepalive_interval", 60), 1)

@@ -12,7 +12,7 @@ from bridges.mosquitto.broker_config import BrokerConfig
 from bridges.mosquitto.readback import ConfigError
 from bridges.mqtt.protocol import MqttError
 from tests.simulation.model import config
-from tests.simulation.model.clock import THREAD_SECONDS, current_process
+from tests.simulation.model.clock import current_process
 from tests.simulation.model.host import INCLUDE_DIR, MAIN_CONFIG
 
 _RELAY_DIR = Path("/var/lib/bridgewright/relays")
@@ -21,6 +21,8 @@ _path = cache(Path)  # making one takes longer than all else in reading a direct
 
 class ModelDriver(HostDriver):
     """A `remote` driver stands for an agent: it needs the link from `node` to the host, and so does its lock."""
+
+    _not_running = "/run/mosquitto.pid names no running Mosquitto; set the same pid_file in its config"
 
     def __init__(self, host, node, access_to, mode=None, *, remote=False):
         super().__init__(host.name, host.address, access_to, Path(INCLUDE_DIR), mode)
@@ -33,7 +35,6 @@ class ModelDriver(HostDriver):
         node = network.nodes.get(address)
         self._world.emit("latency_probe", self.host.name, current_process(), address=address, broker=node)
         if address not in network.listeners or not network.is_up(self.host.name, node):
-            await asyncio.sleep(THREAD_SECONDS)
             raise DriverError(f"{address} cannot be reached")
         seconds = 2 * network.link(self.host.name, node).latency
         await asyncio.sleep(seconds)
@@ -50,13 +51,18 @@ class ModelDriver(HostDriver):
             raise DriverError(str(error)) from None
 
     async def _do(self, action):
-        await self._reach()
-        return await super()._do(action)
+        def act():
+            self._check_reach()
+            return action()
+
+        await self.host.responsive.wait()
+        return await super()._do(act)
 
     async def _reach(self):
-        await self.host.responsive.wait()
+        await self._do(lambda: None)
+
+    def _check_reach(self):
         if self.host.unreachable or (self.remote and not self._world.network.is_up(self.node, self.host.name)):
-            await asyncio.sleep(THREAD_SECONDS)
             raise DriverError("its agent is not connected")
 
     def _lock(self):
@@ -113,7 +119,7 @@ class ModelDriver(HostDriver):
 
     def _signal(self, name):
         if not self._is_running():
-            raise DriverError("/run/mosquitto.pid names no running Mosquitto; set the same pid_file in its config")
+            raise DriverError(self._not_running)
         self.host.signal(name)
 
     def _restart(self):
