@@ -431,7 +431,8 @@ async def test_a_full_queue_drops_the_newest_and_holds_no_qos_0(bench):
 
 
 async def survives_reload(bench, watcher):
-    await bench.driver("a").reload()
+    """The signal is sent as an operator would, for a driver checks the config first."""
+    bench.send_sighup("a")
     with contextlib.suppress(MqttError):
         await watcher.settle()
         return True
@@ -506,7 +507,7 @@ async def test_a_reload_after_a_client_took_the_local_id_of_a_bridge(bench):
     await works(link, a, b)
     async with bench.connect("a")(link.name, hold_seconds=60):
         await a.settle()
-    return {"survives": all([await survives_reload(bench, a) if bench.is_running("a") else False for _ in range(3)])}
+    return {"survives": all([await survives_reload(bench, a) for _ in range(3)])}
 
 
 @shows(on_2_0={"timed out": True, "owner": "1", "peer": "10"}, on_2_1={"timed out": True, "owner": "10", "peer": "10"})

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import functools
 import random
+import signal
 
 from bridges.access import Access
 from bridges.drivers.local import LocalDriver, LocalPaths
@@ -41,6 +42,9 @@ class ModelBench:
 
     def remove_acl_file(self, name):
         self._hosts[name].remove(ACL_FILE)
+
+    def send_sighup(self, name):
+        self._hosts[name].reload()
 
     def is_running(self, name):
         return self._hosts[name].running
@@ -88,6 +92,9 @@ class RealBench:
 
     def remove_acl_file(self, name):
         self._acl_file(name).unlink()
+
+    def send_sighup(self, name):
+        self._brokers[name].process.send_signal(signal.SIGHUP)
 
     def is_running(self, name):
         return self._brokers[name].process.poll() is None
