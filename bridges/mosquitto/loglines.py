@@ -1,7 +1,7 @@
 """What Mosquitto's log lines say about sessions and subscriptions.
 
-Nothing in a line is quoted, so a client id or a filter can imitate the text around it. Each event therefore
-carries every reading of its line, and the reader, who knows the sessions, chooses.
+Mosquitto quotes nothing, so a client id, a user name or a filter can imitate the text around it. An event therefore
+lists every way to read its line. The subscription table, which knows the sessions, chooses among them.
 """
 
 import re
@@ -11,12 +11,15 @@ from bridges.topics.filters import fault
 
 LOG_ROOT = "$SYS/broker/log/"
 MAX_LINE_BYTES = 999  # Mosquitto cuts a longer line without a mark
+# Mosquitto's own words take less than half of a line, so only an id of this length can push them off its end.
+LONG_ID_BYTES = 500
+_NO_ID = "<unknown>"  # logged for a connection that ends before it has given an id
 
 
 @dataclass(frozen=True)
 class Subscribed:
     readings: tuple[tuple[str, str], ...]  # client id, filter
-    cut: bool = False  # the filters are wider stand-ins for one that was cut off
+    cut: bool = False  # the line was cut, so each filter is widened to its last whole level
 
 
 @dataclass(frozen=True)
@@ -27,7 +30,7 @@ class Unsubscribed:
 
 @dataclass(frozen=True)
 class Connected:
-    clients: tuple[str, ...]
+    client: str
     address: str
     clean: bool
     mqtt5: bool
@@ -35,10 +38,23 @@ class Connected:
 
 @dataclass(frozen=True)
 class Disconnected:
+    """2.1 logs `id [address]` and 2.0 only the id, which may itself end like that.
+
+    So a line with an address has two clients: the id if 2.1 wrote it, and then the id if 2.0 did.
+    """
+
     clients: tuple[str, ...]
-    address: str | None  # only 2.1 gives it
-    refused: bool  # may be about a failed login that borrowed a live client's id
+    address: str | None
+    refused: bool  # may be about a failed login that gave the id of a connected client
     timed_out: bool = False
+
+
+@dataclass(frozen=True)
+class Ambiguous:
+    """A client connected or disconnected, and the line does not show which client it was."""
+
+    clients: tuple[str, ...]
+    long_id_start: bytes | None = None  # the line was cut, so it may also be any client whose id starts like this
 
 
 @dataclass(frozen=True)
@@ -58,35 +74,40 @@ class Reloaded:
 
 @dataclass(frozen=True)
 class Lookup:
-    """Of a bridge's address. Only builds with asynchronous DNS, such as Debian's, log it."""
+    """A DNS lookup of a bridge's address. Only builds with asynchronous DNS, such as Debian's, log it."""
 
     bridge: str
     over: bool
 
 
-Event = Lookup | Reloaded | Subscribed | Unsubscribed | Connected | Disconnected | TakenOver | Expired
+Event = Lookup | Reloaded | Subscribed | Unsubscribed | Connected | Disconnected | Ambiguous | TakenOver | Expired
 
-_CONNECTED = re.compile(r"New (?:client|bridge) connected from (\S+) as (.*)", re.DOTALL)
+_CONNECTED = re.compile(r"New (?:client|bridge) connected from (.+?:\d+) as (.*)", re.DOTALL)
 _CONNECT_FLAGS = re.compile(r" \(p(\d), c([01]), k\d+(?:\)\.\Z|, u')")
 _TAKEN_OVER = re.compile(r"Client (.+) already connected, closing old connection\.", re.DOTALL)
 _EXPIRED = re.compile(r"Expiring client (.+) due to timeout\.", re.DOTALL)
-_DISCONNECTED_2_1 = re.compile(r"Client (.+) \[(\S+:\d+)\] disconnected(?:\.|: (.*))", re.DOTALL)
-_ENDING_2_0 = re.compile(
-    r" (?:been )?disconnected[.,: ]| closed its connection\.\Z| has exceeded timeout, disconnecting\.\Z"
+# The id is matched greedily and the wording up to the end of the line, so an id cannot pass for the wording.
+_DISCONNECTED = re.compile(
+    r"Client (.+) (?:closed its connection\.|has exceeded timeout, disconnecting\."
+    r"|been disconnected by administrative action\.|disconnected(?:\.|(?:[,:]| due to) [^.]*\.?))",
+    re.DOTALL,
 )
+_WILL_TOO_LARGE = " connected with too large Will payload"
+_ID_AND_ADDRESS = re.compile(r"(.+) \[([^\[\]]+:\d+)\]", re.DOTALL)
+_BEFORE_ID = re.compile(r"Client |Expiring client |Bad socket read/write on client ")
 _LOOKUP = re.compile(r"Connecting bridge \(step ([12])\) (\S+) \(.*\)")
 _BACKING_OFF = re.compile(r"Bridge (\S+) next backoff will be \d+ ms")
 _BAD_SOCKET_2_0 = re.compile(r"Bad socket read/write on client (.+): [^:]*", re.DOTALL)
 
 
 def timestamp_fields(line: bytes, known_text: str) -> int | None:
-    """How many `: `-ended fields precede a line's text, judged by a line that is known to end in that text."""
+    """How many fields that end in `: ` the timestamp has, or None if the line does not end in `known_text`."""
     ending = known_text.encode()
     return line[: -len(ending)].count(b": ") if line.endswith(ending) else None
 
 
 def parse(topic: str, line: bytes, fields: int) -> Event | None:
-    """The event in one message from a log topic, if it is one that bears on subscriptions or on reloads."""
+    """The event in a message from a log topic. None if it concerns no session, subscription, reload or lookup."""
     cut = len(line) >= MAX_LINE_BYTES
     text = line.split(b": ", fields)[-1].decode(errors="ignore")
     match topic.removeprefix(LOG_ROOT):
@@ -99,7 +120,7 @@ def parse(topic: str, line: bytes, fields: int) -> Event | None:
         case "I" if found := _BACKING_OFF.fullmatch(text):
             return Lookup(found[1], over=True)
         case "N" | "E":
-            return _connected(text) or _session_end(text)
+            return _connected(text, cut) or (_cut_session_end(text) if cut else _session_end(text))
         case "I" if text == "Reloading config.":
             return Reloaded()
     return None
@@ -117,13 +138,22 @@ def _readings(text: str, separator: str, cut: bool) -> tuple[tuple[str, str], ..
     return tuple(readings)
 
 
-def _connected(text: str) -> Connected | None:
-    found = _CONNECTED.fullmatch(text)
-    flags = list(_CONNECT_FLAGS.finditer(found[2])) if found else []
-    if not found or not flags:
+def _connected(text: str, cut: bool) -> Connected | Ambiguous | None:
+    if not (found := _CONNECTED.fullmatch(text)):
         return None
-    clients = tuple(found[2][: flag.start()] for flag in flags)
-    return Connected(clients, found[1], clean=flags[0][2] == "1", mqtt5=flags[0][1] == "5")
+    address, rest = found.groups()
+    flags = list(_CONNECT_FLAGS.finditer(rest))
+    clients = tuple(rest[: each.start()] for each in flags)
+    if cut:
+        return Ambiguous(clients, rest.encode()[:LONG_ID_BYTES])
+    if len(clients) > 1:
+        return Ambiguous(clients)
+    return Connected(clients[0], address, clean=flags[0][2] == "1", mqtt5=flags[0][1] == "5") if clients else None
+
+
+def _cut_session_end(text: str) -> Ambiguous | None:
+    found = _BEFORE_ID.match(text)
+    return Ambiguous((), text[found.end() :].encode()[:LONG_ID_BYTES]) if found else None
 
 
 def _session_end(text: str) -> Event | None:
@@ -132,12 +162,11 @@ def _session_end(text: str) -> Event | None:
     if found := _TAKEN_OVER.fullmatch(text):
         return TakenOver(found[1])
     if found := _BAD_SOCKET_2_0.fullmatch(text):
-        return Disconnected((found[1],), None, refused=False)
-    refused = text.endswith("not authorised.")
+        return Disconnected((found[1],), None, refused=found[1] == _NO_ID)
+    if text.endswith(_WILL_TOO_LARGE) or not (found := _DISCONNECTED.fullmatch(text)):
+        return None
+    refused = text.endswith("not authorised.") or found[1] == _NO_ID
     timed_out = text.endswith(("exceeded timeout.", "exceeded timeout, disconnecting."))
-    if found := _DISCONNECTED_2_1.fullmatch(text):
-        return Disconnected((found[1],), found[2], refused, timed_out)
-    if text.startswith("Client "):
-        clients = tuple(text[len("Client ") : ending.start()] for ending in _ENDING_2_0.finditer(text))
-        return Disconnected(clients, None, refused, timed_out) if clients else None
-    return None
+    if split := _ID_AND_ADDRESS.fullmatch(found[1]):
+        return Disconnected((split[1], found[1]), split[2], refused, timed_out)
+    return Disconnected((found[1],), None, refused, timed_out)

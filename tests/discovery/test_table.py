@@ -1,19 +1,28 @@
-"""The table's reading of log lines that real brokers write only in rare moments."""
+"""How the table reads log lines that are rare, ambiguous or cut."""
+
+import random
+from dataclasses import dataclass, field
 
 import pytest
 
 from bridges.mosquitto import loglines
+from bridges.mosquitto.dump import Dump
+from orchestrator.discovery import table as table_module
 from orchestrator.discovery.demand import Demand, Rules
 from orchestrator.discovery.table import Counts, Table, TableState
+
+
+def feed(table, line):
+    topic, _, text = line.partition(" ")
+    topic = {"+": "M/subscribe", "-": "M/unsubscribe"}.get(topic, topic)
+    if event := loglines.parse(loglines.LOG_ROOT + topic, f"1797645683: {text}".encode()[:999], 1):
+        table.apply(event)
 
 
 def table_after(*lines):
     table = Table()
     for line in lines:
-        topic, _, text = line.partition(" ")
-        topic = {"+": "M/subscribe", "-": "M/unsubscribe"}.get(topic, topic)
-        if event := loglines.parse(loglines.LOG_ROOT + topic, f"1797645683: {text}".encode()[:999], 1):
-            table.apply(event)
+        feed(table, line)
     return table
 
 
@@ -76,6 +85,184 @@ def test_after_a_gap_an_equal_count_proves_nothing():
     assert table.audit(Counts(1, 0)) is TableState.VERIFIED
     table.lose_track()
     assert table.audit(Counts(1, 0)) is TableState.UNCERTAIN
+
+
+@pytest.mark.parametrize(
+    "client",
+    ["c been", "c disconnected", "c [127.0.0.1:9]", "c (p2, c1, k0, u'x", "c" * 925, "c" * 980],
+    ids=lambda client: client if len(client) < 50 else f"{len(client)} bytes",
+)
+@pytest.mark.parametrize("ending", ["disconnected.", "[127.0.0.1:1] disconnected: connection closed by client."])
+def test_a_client_that_has_left_leaves_no_session_whatever_its_id(client, ending):
+    table = table_after(connected(client), f"+ {client} 1 a", f"N Client {client} {ending}")
+    assert table.audit(Counts(0, 0)) is TableState.VERIFIED
+    assert not list(table.clients())
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "N Client c [127.0.0.1:1] disconnected.",
+        "N Client c disconnected: x connected with too large Will payload",
+        connected("c (p2, c1, k0, u'" + "x" * 999),
+        "- c 0 a",
+    ],
+    ids=["address", "will", "cut connect", "unsubscribe"],
+)
+def test_a_line_about_a_client_with_a_similar_id_removes_no_subscription(line):
+    others = connected("c [127.0.0.1:1]", port=2), connected("c 0", port=3)
+    assert ("c", "0 a") in set(table_after(connected("c"), "+ c 1 0 a", *others, line))
+
+
+def test_a_known_client_decides_how_a_line_is_read():
+    table = table_after(connected("sensor 1 hall"), "+ sensor 1 hall 0 a")
+    assert (list(table), table.audit(Counts(1, 0))) == ([("sensor 1 hall", "a")], TableState.VERIFIED)
+
+
+IMITATIONS = [
+    *(" 0", " 1 a/b", " a", " been", " disconnected", " disconnected.", " disconnected: x", " closed its connection."),
+    *(" (p2, c1, k0, u'", " (p5, c0, k60, u'x", " (p2, c1, k0).", "').", ": ", " due to timeout.", " [127.0.0.1:1]"),
+    *(" already connected, closing old connection.", " [127.0.0.1:2]", " disconnected, not authorised."),
+]
+ENDINGS = {
+    "2.0": [
+        *("Client {} disconnected.", "Client {} closed its connection.", "Client {} disconnected: Broken pipe."),
+        *("Client {} has exceeded timeout, disconnecting.", "Client {} been disconnected by administrative action."),
+        "Client {} disconnected due to QoS too high or retain not supported.",
+        "Bad socket read/write on client {}: Invalid arguments provided.",
+    ],
+    "2.1": [
+        *("Client {} [{}] disconnected.", "Client {} [{}] disconnected: connection closed by client."),
+        "Client {} [{}] disconnected: bad socket read/write: Broken pipe",
+        "Client {} [{}] disconnected: used disallowed feature (QoS too high, retain not supported).",
+    ],
+}
+
+
+@dataclass
+class ModelSession:
+    port: int | None  # None while its client is away
+    persistent: bool
+    filters: set = field(default_factory=set)
+
+
+class ModelBroker:
+    """Random clients on a broker that logs to a table in one version's words."""
+
+    def __init__(self, version, seed):
+        self.version, self.chance = version, random.Random(seed)
+        self.table, self.sessions = Table(), {}
+        self.cut_off = set()  # subscriptions that no line has shown in full
+        self.long_names = seed % 2
+
+    def name(self):
+        name = self.chance.choice(["c", "d", "<unknown>", f"c{self.chance.randrange(1000)}"])
+        name += "".join(self.chance.choices(IMITATIONS, k=self.chance.choice([0, 0, 1, 1, 2])))
+        if self.long_names and self.chance.random() < 0.15:
+            name += self.chance.choice(["x", "xé"]) * 1100
+            name = name.encode()[: self.chance.randrange(850, 1020)].decode(errors="ignore")
+        return name
+
+    def online(self):
+        return [client for client, session in self.sessions.items() if session.port]
+
+    def subscriptions(self):
+        return {(client, each) for client, session in self.sessions.items() for each in session.filters}
+
+    def free_port(self):
+        taken = {session.port for session in self.sessions.values()}
+        return next(port for port in range(1, 10_000) if port not in taken)
+
+    def log(self, line):
+        feed(self.table, line)
+
+    def connect(self, client):
+        port, old = self.free_port(), self.sessions.get(client)
+        clean, mqtt5 = self.chance.random() < 0.7, self.chance.random() < 0.3
+        if old and self.version == "2.1":
+            self.log(f"N Client {client} [127.0.0.1:{old.port or 0}] disconnected: session taken over.")
+        elif old and old.port:
+            self.log(f"E Client {client} already connected, closing old connection.")
+        protocol = 5 if mqtt5 else {"2.0": 2, "2.1": 4}[self.version]
+        user = self.chance.choice(["", f", u'{self.name()}'"])
+        self.log(f"N New client connected from 127.0.0.1:{port} as {client} (p{protocol}, c{clean:d}, k60{user}).")
+        kept = old.filters if old and old.persistent and not clean else set()
+        self.sessions[client] = ModelSession(port, self.chance.random() < 0.3 if mqtt5 else not clean, kept)
+        if old and old.port and self.version == "2.0" and self.chance.random() < 0.3:
+            self.log(f"N Client {client} closed its connection.")  # as a WebSocket that was taken over does
+
+    def refuse(self, client):
+        if self.version == "2.0":
+            self.log(f"N Client {client} disconnected, not authorised.")
+            self.log("N Client <unknown> closed its connection.")
+        else:
+            self.log(f"N Client {client} [127.0.0.1:{self.free_port()}] disconnected: not authorised.")
+
+    def topic_filter(self):
+        return self.chance.choice(["a", "b", "a/b", "0 a", "a b", "a/b 1 a", "a 0 b"])
+
+    def subscribe(self, client):
+        topic_filter = self.topic_filter()
+        line = f"{client} {self.chance.randrange(2)} {topic_filter}"
+        self.sessions[client].filters.add(topic_filter)
+        if len(f"1797645683: {line}".encode()) >= loglines.MAX_LINE_BYTES:
+            self.cut_off.add((client, topic_filter))
+        self.log(f"+ {line}")
+
+    def unsubscribe(self, client):
+        topic_filter = self.topic_filter()
+        self.sessions[client].filters.discard(topic_filter)
+        self.log(f"- {client} {topic_filter}")
+
+    def disconnect(self, client):
+        session = self.sessions[client]
+        self.log("N " + self.chance.choice(ENDINGS[self.version]).format(client, f"127.0.0.1:{session.port}"))
+        session.port = None
+        if not session.persistent:
+            del self.sessions[client]
+
+    def expire(self, client):
+        del self.sessions[client]
+        self.log(f"N Expiring client {client} due to timeout.")
+
+    def step(self):
+        online = self.online()
+        away = [client for client in self.sessions if client not in online]
+        actions = [(self.connect, [self.name()]), (self.connect, list(self.sessions)), (self.expire, away)]
+        actions += [(each, online) for each in (self.subscribe, self.unsubscribe, self.disconnect, self.refuse)]
+        action, clients = self.chance.choices(actions, [4, 1, 1, 4, 2, 3, 1])[0]
+        if clients:
+            action(self.chance.choice(clients))
+
+    def audit(self):
+        return self.table.audit(Counts(len(self.subscriptions()), 0))
+
+
+@pytest.mark.parametrize("most_untracked", [3, table_module.MOST_UNTRACKED_IDS])
+def test_any_clients_leave_no_sessions_behind_and_lose_no_subscription(version, most_untracked, monkeypatch):
+    monkeypatch.setattr(table_module, "MOST_UNTRACKED_IDS", most_untracked)
+    for seed in range(150):
+        broker = ModelBroker(version, seed)
+        table = broker.table
+        for _ in range(200):
+            broker.step()
+            real = broker.subscriptions()
+            if broker.chance.random() < 0.3 and broker.audit() is TableState.VERIFIED:
+                assert set(table) == real, seed
+                assert set(table.clients()) <= broker.sessions.keys(), seed
+            assert real - broker.cut_off <= set(table), seed
+            assert set(table.clients()) - {client for client, _ in table} <= set(broker.online()), seed
+            assert len(table._untracked or ()) <= most_untracked, seed
+
+        for client in broker.online():
+            broker.disconnect(client)
+        if seed % 3:
+            for client in list(broker.sessions):
+                broker.expire(client)
+        else:
+            table.adopt(Dump(frozenset(broker.subscriptions()), frozenset()), any_shared=False)
+        assert broker.audit() is TableState.VERIFIED, seed
+        assert set(table.clients()) == {client for client, _ in broker.subscriptions()}, seed
 
 
 def test_demand_lingers_and_leaves_out_ignored_clients_and_our_own():
