@@ -1,0 +1,93 @@
+"""A fleet that runs the released program is upgraded in place, one process at a time, under traffic."""
+
+import re
+
+import pytest
+
+from orchestrator.waiting import all_of
+from tests.support.containers import TOP
+from tests.support.outside import await_route, await_status, relays, stop
+from tests.support.release import running_from, unpack_release
+from tests.support.rig import COMMAND
+from tests.support.secure import Vault
+from tests.support.streams import Streams
+
+VERSIONS = {"hub": "2.1", "a": "2.1", "b": "2.0", "c": "2.1", "d": "2.0"}
+WITH_AGENTS = "c", "d"
+CONNECTION = re.compile(r"bridgewright:\w+:\w+:[0-9a-f]{12}")
+
+
+@pytest.fixture(scope="module")
+def release(tmp_path_factory):
+    return unpack_release(tmp_path_factory.mktemp("upgrade"))
+
+
+async def commands_of_a_mixed_fleet(rig):
+    vault, gateway = Vault(rig.sandbox.directory), rig.sandbox.free_address()
+    await all_of(rig.add(name, version) for name, version in VERSIONS.items())
+    # The four must dial the hub, so the local driver and the agents each run a bridge and a relay.
+    for name in "abcd":
+        rig.entries[name]["inbound"] = False
+    for name in WITH_AGENTS:
+        rig.entries[name]["apply"] = vault.enrol(name)
+    # Tidying replaces connections too, and would be mistaken for an effect of the upgrade.
+    fleet_file = rig.write_fleet(agents=vault.agents(gateway), tidy={"after": 3600})
+    agents = {name: vault.agent_command(rig.brokers[name], gateway) for name in WITH_AGENTS}
+    return {"daemon": [*COMMAND, "run", fleet_file]} | agents
+
+
+def connections(rig):
+    """What replacing a connection would change: the bridge files, the relays, and the ids that have ever connected."""
+    brokers = rig.brokers.values()
+    files = [file for broker in brokers for file in broker.include_dir.glob("*.conf")]
+    return {
+        "bridges": {name for file in files for name in CONNECTION.findall(file.read_text())},
+        "relays": {process.pid for process in relays(rig).values()},
+        "ever connected": {name for broker in brokers for name in CONNECTION.findall(broker.log.read_text())},
+    }
+
+
+def is_settled(status):
+    everything = [*status["brokers"].values(), *status["links"]]
+    return status["state"] == "converged" and len(status["links"]) == 4 and all(each["up"] for each in everything)
+
+
+async def add_a_route(rig, topic):
+    """Between all brokers, so that every driver and agent has a part in it."""
+    subscribers = [await rig.subscribe(name, topic) for name in VERSIONS]
+    await all_of(await_route(rig, source, topic, each) for source in VERSIONS for each in subscribers)
+    await await_status(rig.sandbox.listen, is_settled)
+    await rig.assert_once(" ".join(VERSIONS), topic, to=subscribers)
+    return subscribers
+
+
+@pytest.mark.parametrize("order", [("daemon", "c", "d"), ("c", "d", "daemon")], ids=["daemon first", "agents first"])
+async def test_an_upgrade_in_place_loses_nothing_and_replaces_no_connection(rig, release, order):
+    commands, listen = await commands_of_a_mixed_fleet(rig), rig.sandbox.listen
+
+    def start(part, tree):
+        return rig.spawn(*commands[part], log=f"{part}.log", **running_from(tree))
+
+    processes = {part: start(part, release) for part in commands}
+    await await_status(listen, lambda status: all(each["up"] for each in status["brokers"].values()))
+    subscribers = await add_a_route(rig, "steady")
+    assert (len(connections(rig)["bridges"]), len(relays(rig))) == (2, 2)
+
+    async with Streams(rig, " ".join(VERSIONS), "steady", rate=20) as streams:
+        for part in order:
+            before = connections(rig)
+            await stop(processes[part])
+            if part in WITH_AGENTS:
+                await await_status(listen, lambda status, part=part: not status["brokers"][part]["up"])
+            processes[part] = start(part, TOP)
+            await await_status(listen, is_settled)
+            await streams.flow_for(100)
+            assert connections(rig) == before, f"after the upgrade of {part}"
+            await add_a_route(rig, f"after/{part}")
+
+    # No route change above concerns this flow, so it must not even see a duplicate.
+    assert set(await streams.copies(*subscribers)) == {1}
+    assert not rig.clients.disconnected
+    for part, process in processes.items():
+        assert process.poll() is None
+        assert "Traceback" not in (rig.sandbox.directory / f"{part}.log").read_text()
