@@ -1,0 +1,810 @@
+# The surface of ff48b08, written by test_surface.py. Do not edit.
+HTTP routes:
+- 'GET /: 200 text/html'
+- 'GET /healthz: 200 text/plain'
+- 'GET /metrics: 200 text/plain'
+- 'GET /readyz: 200 text/plain'
+- 'GET /status.json: 200 application/json'
+JSON of /status.json:
+- attention
+- attention[].message
+- attention[].remedy
+- baselines
+- baselines.full_mesh
+- baselines.full_mesh.average_degree
+- baselines.full_mesh.average_weighted_degree
+- baselines.full_mesh.average_weighted_diameter
+- baselines.full_mesh.channels_through_outsiders
+- baselines.full_mesh.links
+- baselines.full_mesh.max_hop_diameter
+- baselines.full_mesh.max_weighted_degree
+- baselines.full_mesh.max_weighted_diameter
+- baselines.single_hub
+- baselines.single_hub.average_degree
+- baselines.single_hub.average_weighted_degree
+- baselines.single_hub.average_weighted_diameter
+- baselines.single_hub.channels_through_outsiders
+- baselines.single_hub.links
+- baselines.single_hub.max_hop_diameter
+- baselines.single_hub.max_weighted_degree
+- baselines.single_hub.max_weighted_diameter
+- baselines.tree_per_topic
+- baselines.tree_per_topic.average_degree
+- baselines.tree_per_topic.average_weighted_degree
+- baselines.tree_per_topic.average_weighted_diameter
+- baselines.tree_per_topic.channels_through_outsiders
+- baselines.tree_per_topic.links
+- baselines.tree_per_topic.max_hop_diameter
+- baselines.tree_per_topic.max_weighted_degree
+- baselines.tree_per_topic.max_weighted_diameter
+- brokers
+- brokers.*.datacenter
+- brokers.*.degree
+- brokers.*.filters
+- brokers.*.routed_around
+- brokers.*.table
+- brokers.*.up
+- brokers.*.version
+- brokers.*.weighted_degree
+- channel_count
+- channels
+- channels[].channel
+- channels[].hop_diameter
+- channels[].links
+- channels[].members
+- channels[].outsiders
+- channels[].weighted_diameter
+- figures
+- figures.average_degree
+- figures.average_weighted_degree
+- figures.average_weighted_diameter
+- figures.channels_through_outsiders
+- figures.links
+- figures.max_hop_diameter
+- figures.max_weighted_degree
+- figures.max_weighted_diameter
+- gap
+- links
+- links[].brokers
+- links[].connections
+- links[].up
+- links[].weight
+- lower_bound
+- rollout
+- rollout.because
+- rollout.connections
+- rollout.seconds
+- rollout.waiting_for
+- state
+- warnings
+- warnings[].code
+- warnings[].message
+- warnings[].remedy
+JSON of apply:
+- applied
+- difference
+- difference.after
+- difference.after.average_degree
+- difference.after.average_weighted_degree
+- difference.after.average_weighted_diameter
+- difference.after.channels_through_outsiders
+- difference.after.links
+- difference.after.max_hop_diameter
+- difference.after.max_weighted_degree
+- difference.after.max_weighted_diameter
+- difference.before
+- difference.before.average_degree
+- difference.before.average_weighted_degree
+- difference.before.average_weighted_diameter
+- difference.before.channels_through_outsiders
+- difference.before.links
+- difference.before.max_hop_diameter
+- difference.before.max_weighted_degree
+- difference.before.max_weighted_diameter
+- difference.connections_started
+- difference.connections_stopped
+- difference.filters
+- difference.filters[].added
+- difference.filters[].from
+- difference.filters[].removed
+- difference.filters[].to
+- difference.links_added
+- difference.links_removed
+JSON of doctor:
+- brokers
+- brokers.*[].check
+- brokers.*[].lines
+- brokers.*[].result
+- brokers.*[].text
+- passed
+JSON of experiments:
+- '[].figure'
+- '[].ours'
+- '[].published'
+JSON of import:
+- bridges
+- bridges[].features
+- bridges[].name
+- bridges[].owner
+- bridges[].peers
+- bridges[].place
+- bridges[].topics
+- bridges[].topics[].direction
+- bridges[].topics[].local
+- bridges[].topics[].qos
+- bridges[].topics[].remote
+- fleet
+- left_out
+- loops
+JSON of lab:
+- brokers
+- fleet
+- listen
+JSON of lab --check:
+- disconnected
+- duplicated
+- expected
+- lost
+- median_seconds
+- mosquitto
+- passed
+- published
+- subscribe_to_message_seconds
+JSON of plan:
+- baselines
+- baselines.full_mesh
+- baselines.full_mesh.average_degree
+- baselines.full_mesh.average_weighted_degree
+- baselines.full_mesh.average_weighted_diameter
+- baselines.full_mesh.channels_through_outsiders
+- baselines.full_mesh.links
+- baselines.full_mesh.max_hop_diameter
+- baselines.full_mesh.max_weighted_degree
+- baselines.full_mesh.max_weighted_diameter
+- baselines.single_hub
+- baselines.single_hub.average_degree
+- baselines.single_hub.average_weighted_degree
+- baselines.single_hub.average_weighted_diameter
+- baselines.single_hub.channels_through_outsiders
+- baselines.single_hub.links
+- baselines.single_hub.max_hop_diameter
+- baselines.single_hub.max_weighted_degree
+- baselines.single_hub.max_weighted_diameter
+- baselines.tree_per_topic
+- baselines.tree_per_topic.average_degree
+- baselines.tree_per_topic.average_weighted_degree
+- baselines.tree_per_topic.average_weighted_diameter
+- baselines.tree_per_topic.channels_through_outsiders
+- baselines.tree_per_topic.links
+- baselines.tree_per_topic.max_hop_diameter
+- baselines.tree_per_topic.max_weighted_degree
+- baselines.tree_per_topic.max_weighted_diameter
+- brokers
+- brokers.*.datacenter
+- brokers.*.degree
+- brokers.*.table
+- brokers.*.weighted_degree
+- channels
+- channels[].channel
+- channels[].feeders
+- channels[].filters
+- channels[].hop_diameter
+- channels[].members
+- channels[].outsiders
+- channels[].stretch
+- channels[].weighted_diameter
+- difference
+- difference.after
+- difference.after.average_degree
+- difference.after.average_weighted_degree
+- difference.after.average_weighted_diameter
+- difference.after.channels_through_outsiders
+- difference.after.links
+- difference.after.max_hop_diameter
+- difference.after.max_weighted_degree
+- difference.after.max_weighted_diameter
+- difference.before
+- difference.before.average_degree
+- difference.before.average_weighted_degree
+- difference.before.average_weighted_diameter
+- difference.before.channels_through_outsiders
+- difference.before.links
+- difference.before.max_hop_diameter
+- difference.before.max_weighted_degree
+- difference.before.max_weighted_diameter
+- difference.connections_started
+- difference.connections_stopped
+- difference.filters
+- difference.filters[].added
+- difference.filters[].from
+- difference.filters[].removed
+- difference.filters[].to
+- difference.links_added
+- difference.links_removed
+- figures
+- figures.average_degree
+- figures.average_weighted_degree
+- figures.average_weighted_diameter
+- figures.channels_through_outsiders
+- figures.links
+- figures.max_hop_diameter
+- figures.max_weighted_degree
+- figures.max_weighted_diameter
+- gap
+- links
+- links[].brokers
+- links[].connections
+- links[].connections[].incoming
+- links[].connections[].mode
+- links[].connections[].name
+- links[].connections[].outgoing
+- links[].connections[].owner
+- links[].connections[].peer
+- links[].weight
+- lower_bound
+- warnings
+- warnings[].code
+- warnings[].message
+- warnings[].remedy
+JSON of plan --offline:
+- baselines
+- baselines.full_mesh
+- baselines.full_mesh.average_degree
+- baselines.full_mesh.average_weighted_degree
+- baselines.full_mesh.average_weighted_diameter
+- baselines.full_mesh.channels_through_outsiders
+- baselines.full_mesh.links
+- baselines.full_mesh.max_hop_diameter
+- baselines.full_mesh.max_weighted_degree
+- baselines.full_mesh.max_weighted_diameter
+- baselines.single_hub
+- baselines.single_hub.average_degree
+- baselines.single_hub.average_weighted_degree
+- baselines.single_hub.average_weighted_diameter
+- baselines.single_hub.channels_through_outsiders
+- baselines.single_hub.links
+- baselines.single_hub.max_hop_diameter
+- baselines.single_hub.max_weighted_degree
+- baselines.single_hub.max_weighted_diameter
+- baselines.tree_per_topic
+- baselines.tree_per_topic.average_degree
+- baselines.tree_per_topic.average_weighted_degree
+- baselines.tree_per_topic.average_weighted_diameter
+- baselines.tree_per_topic.channels_through_outsiders
+- baselines.tree_per_topic.links
+- baselines.tree_per_topic.max_hop_diameter
+- baselines.tree_per_topic.max_weighted_degree
+- baselines.tree_per_topic.max_weighted_diameter
+- baselines.without_bounds
+- baselines.without_bounds.average_degree
+- baselines.without_bounds.average_weighted_degree
+- baselines.without_bounds.average_weighted_diameter
+- baselines.without_bounds.channels_through_outsiders
+- baselines.without_bounds.links
+- baselines.without_bounds.max_hop_diameter
+- baselines.without_bounds.max_weighted_degree
+- baselines.without_bounds.max_weighted_diameter
+- brokers
+- brokers.*.datacenter
+- brokers.*.degree
+- brokers.*.table
+- brokers.*.weighted_degree
+- channels
+- channels[].channel
+- channels[].feeders
+- channels[].filters
+- channels[].hop_diameter
+- channels[].members
+- channels[].outsiders
+- channels[].stretch
+- channels[].weighted_diameter
+- difference
+- figures
+- figures.average_degree
+- figures.average_weighted_degree
+- figures.average_weighted_diameter
+- figures.channels_through_outsiders
+- figures.links
+- figures.max_hop_diameter
+- figures.max_weighted_degree
+- figures.max_weighted_diameter
+- gap
+- links
+- links[].brokers
+- links[].connections
+- links[].connections[].incoming
+- links[].connections[].mode
+- links[].connections[].name
+- links[].connections[].outgoing
+- links[].connections[].owner
+- links[].connections[].peer
+- links[].weight
+- lower_bound
+- warnings
+- warnings[].code
+- warnings[].message
+- warnings[].remedy
+JSON of solve:
+- algorithm
+- average_degree
+- average_weighted_degree
+- edges
+- gap
+- lower_bound
+- nodes
+- optimal
+- seconds
+- topics
+- weight
+JSON of status:
+- attention
+- attention[].message
+- attention[].remedy
+- baselines
+- baselines.full_mesh
+- baselines.full_mesh.average_degree
+- baselines.full_mesh.average_weighted_degree
+- baselines.full_mesh.average_weighted_diameter
+- baselines.full_mesh.channels_through_outsiders
+- baselines.full_mesh.links
+- baselines.full_mesh.max_hop_diameter
+- baselines.full_mesh.max_weighted_degree
+- baselines.full_mesh.max_weighted_diameter
+- baselines.single_hub
+- baselines.single_hub.average_degree
+- baselines.single_hub.average_weighted_degree
+- baselines.single_hub.average_weighted_diameter
+- baselines.single_hub.channels_through_outsiders
+- baselines.single_hub.links
+- baselines.single_hub.max_hop_diameter
+- baselines.single_hub.max_weighted_degree
+- baselines.single_hub.max_weighted_diameter
+- baselines.tree_per_topic
+- baselines.tree_per_topic.average_degree
+- baselines.tree_per_topic.average_weighted_degree
+- baselines.tree_per_topic.average_weighted_diameter
+- baselines.tree_per_topic.channels_through_outsiders
+- baselines.tree_per_topic.links
+- baselines.tree_per_topic.max_hop_diameter
+- baselines.tree_per_topic.max_weighted_degree
+- baselines.tree_per_topic.max_weighted_diameter
+- brokers
+- brokers.*.datacenter
+- brokers.*.degree
+- brokers.*.filters
+- brokers.*.routed_around
+- brokers.*.table
+- brokers.*.up
+- brokers.*.version
+- brokers.*.weighted_degree
+- channel_count
+- channels
+- channels[].channel
+- channels[].hop_diameter
+- channels[].links
+- channels[].members
+- channels[].outsiders
+- channels[].weighted_diameter
+- figures
+- figures.average_degree
+- figures.average_weighted_degree
+- figures.average_weighted_diameter
+- figures.channels_through_outsiders
+- figures.links
+- figures.max_hop_diameter
+- figures.max_weighted_degree
+- figures.max_weighted_diameter
+- gap
+- links
+- links[].brokers
+- links[].connections
+- links[].up
+- links[].weight
+- lower_bound
+- rollout
+- rollout.because
+- rollout.connections
+- rollout.seconds
+- rollout.waiting_for
+- state
+- warnings
+- warnings[].code
+- warnings[].message
+- warnings[].remedy
+JSON of teardown:
+- removed
+JSON of trace:
+- delivered
+- from
+- notes
+- subscribers
+- subscribers[].broker
+- subscribers[].latency
+- subscribers[].path
+- subscribers[].problem
+- subscribers[].subscriptions
+- topic
+JSON of trace --offline:
+- delivered
+- from
+- notes
+- subscribers
+- subscribers[].broker
+- subscribers[].latency
+- subscribers[].path
+- subscribers[].problem
+- subscribers[].subscriptions
+- topic
+JSON of verify:
+- directions
+- directions[].connection
+- directions[].duplicated
+- directions[].from
+- directions[].lost
+- directions[].max_ms
+- directions[].median_ms
+- directions[].problem
+- directions[].sent
+- directions[].to
+- passed
+commands:
+- --help
+- --install-completion
+- --show-completion
+- --version
+- acl
+- acl --broker VALUE
+- acl --help
+- agent
+- agent --broker VALUE
+- agent --broker from $BRIDGEWRIGHT_BROKER
+- agent --ca VALUE
+- agent --ca from $BRIDGEWRIGHT_CA
+- agent --daemon VALUE
+- agent --daemon from $BRIDGEWRIGHT_DAEMON
+- agent --help
+- agent --include-dir VALUE
+- agent --include-dir from $BRIDGEWRIGHT_INCLUDE_DIR
+- agent --mosquitto VALUE
+- agent --mosquitto from $BRIDGEWRIGHT_MOSQUITTO
+- agent --name VALUE
+- agent --name from $BRIDGEWRIGHT_NAME
+- agent --pid-file VALUE
+- agent --pid-file from $BRIDGEWRIGHT_PID_FILE
+- agent --restart-command VALUE
+- agent --restart-command from $BRIDGEWRIGHT_RESTART_COMMAND
+- agent --state-dir VALUE
+- agent --state-dir from $BRIDGEWRIGHT_STATE_DIR
+- agent --stdout VALUE
+- agent --stdout from $BRIDGEWRIGHT_STDOUT
+- agent --token-file VALUE
+- agent --token-file from $BRIDGEWRIGHT_TOKEN_FILE
+- apply
+- apply --format VALUE
+- apply --help
+- apply --take-over
+- apply --yes
+- doctor
+- doctor --format VALUE
+- doctor --help
+- experiments
+- experiments --format VALUE
+- experiments --full
+- experiments --help
+- experiments --latency VALUE
+- experiments --out VALUE
+- import
+- import --broker VALUE
+- import --format VALUE
+- import --help
+- import --out VALUE
+- init
+- init --help
+- init --out VALUE
+- lab
+- lab --check
+- lab --format VALUE
+- lab --help
+- lab --mosquitto VALUE
+- pause
+- pause --help
+- plan
+- plan --algorithm VALUE
+- plan --format VALUE
+- plan --help
+- plan --html VALUE
+- plan --offline
+- plan --out VALUE
+- resume
+- resume --help
+- run
+- run --dry-run
+- run --help
+- schema
+- schema --help
+- solve
+- solve --algorithm VALUE
+- solve --dask VALUE
+- solve --format VALUE
+- solve --help
+- solve --polish VALUE
+- solve --time-limit VALUE
+- status
+- status --format VALUE
+- status --help
+- status --watch
+- teardown
+- teardown --format VALUE
+- teardown --help
+- trace
+- trace --format VALUE
+- trace --from VALUE
+- trace --help
+- trace --offline
+- verify
+- verify --format VALUE
+- verify --help
+- verify --probes VALUE
+fleet file keys:
+- agents
+- agents.cert
+- agents.key
+- agents.listen
+- bounds
+- bounds.degree
+- bounds.hops
+- bounds.stretch
+- brokers
+- brokers.*.address
+- brokers.*.addresses
+- brokers.*.addresses.datacenter
+- brokers.*.addresses.remote
+- brokers.*.apply
+- brokers.*.apply.container
+- brokers.*.apply.driver
+- brokers.*.apply.include_dir
+- brokers.*.apply.mode
+- brokers.*.apply.mosquitto
+- brokers.*.apply.pid_file
+- brokers.*.apply.project
+- brokers.*.apply.restart_command
+- brokers.*.apply.service
+- brokers.*.apply.stdout
+- brokers.*.apply.token
+- brokers.*.apply.token.env
+- brokers.*.apply.token.file
+- brokers.*.datacenter
+- brokers.*.inbound
+- brokers.*.max_degree
+- brokers.*.publishes
+- brokers.*.security
+- brokers.*.security.password
+- brokers.*.security.password.env
+- brokers.*.security.password.file
+- brokers.*.security.tls
+- brokers.*.security.tls.ca
+- brokers.*.security.tls.cert
+- brokers.*.security.tls.key
+- brokers.*.security.username
+- brokers.*.subscribes
+- brokers.*.version
+- delivery
+- delivery.keepalive
+- delivery.prefer
+- delivery.qos
+- delivery.relay_queue
+- delivery.session_expiry
+- delivery.window
+- failover
+- failover.broker_after
+- failover.link_after
+- failover.steady
+- guards
+- guards.loops
+- guards.retained
+- ignore_clients
+- latency
+- limits
+- limits.changes_per_minute
+- limits.filter_bytes
+- limits.filters
+- limits.levels
+- limits.topic_lines
+- linger
+- listen
+- max_topic_labels
+- never_link
+- prices
+- security
+- security.password
+- security.password.env
+- security.password.file
+- security.tls
+- security.tls.ca
+- security.tls.cert
+- security.tls.key
+- security.username
+- share
+- share[].bounds
+- share[].bounds.degree
+- share[].bounds.hops
+- share[].bounds.stretch
+- share[].datacenters
+- share[].filter
+- solver
+- solver.algorithm
+- solver.divide
+- solver.polish
+- state_dir
+- tidy
+- tidy.after
+- tidy.margin
+metrics:
+- 'bridgewright_apply_failures_total: counter'
+- 'bridgewright_apply_failures_total: label broker'
+- 'bridgewright_apply_failures_total: label step'
+- 'bridgewright_average_degree: gauge'
+- 'bridgewright_average_topic_weighted_diameter: gauge'
+- 'bridgewright_average_weighted_degree: gauge'
+- 'bridgewright_average_weighted_degree_lower_bound: gauge'
+- 'bridgewright_baseline_average_weighted_degree: gauge'
+- 'bridgewright_baseline_average_weighted_degree: label baseline'
+- 'bridgewright_broker_degree: gauge'
+- 'bridgewright_broker_degree: label broker'
+- 'bridgewright_broker_degree: label datacenter'
+- 'bridgewright_broker_discovery_configured: gauge'
+- 'bridgewright_broker_discovery_configured: label broker'
+- 'bridgewright_broker_discovery_configured: label datacenter'
+- 'bridgewright_broker_dropped_messages_total: counter'
+- 'bridgewright_broker_dropped_messages_total: label broker'
+- 'bridgewright_broker_dropped_messages_total: label datacenter'
+- 'bridgewright_broker_filters: gauge'
+- 'bridgewright_broker_filters: label broker'
+- 'bridgewright_broker_filters: label datacenter'
+- 'bridgewright_broker_routed_around: gauge'
+- 'bridgewright_broker_routed_around: label broker'
+- 'bridgewright_broker_routed_around: label datacenter'
+- 'bridgewright_broker_up: gauge'
+- 'bridgewright_broker_up: label broker'
+- 'bridgewright_broker_up: label datacenter'
+- 'bridgewright_broker_weighted_degree: gauge'
+- 'bridgewright_broker_weighted_degree: label broker'
+- 'bridgewright_broker_weighted_degree: label datacenter'
+- 'bridgewright_converged: gauge'
+- 'bridgewright_convergence_duration_seconds: histogram'
+- 'bridgewright_convergence_duration_seconds: label le'
+- 'bridgewright_link_connections: gauge'
+- 'bridgewright_link_connections: label source'
+- 'bridgewright_link_connections: label target'
+- 'bridgewright_link_up: gauge'
+- 'bridgewright_link_up: label source'
+- 'bridgewright_link_up: label target'
+- 'bridgewright_link_weight: gauge'
+- 'bridgewright_link_weight: label source'
+- 'bridgewright_link_weight: label target'
+- 'bridgewright_loops: gauge'
+- 'bridgewright_max_topic_hop_diameter: gauge'
+- 'bridgewright_paused: gauge'
+- 'bridgewright_process_cpu_seconds_total: counter'
+- 'bridgewright_process_max_fds: gauge'
+- 'bridgewright_process_open_fds: gauge'
+- 'bridgewright_process_resident_memory_bytes: gauge'
+- 'bridgewright_process_start_time_seconds: gauge'
+- 'bridgewright_process_virtual_memory_bytes: gauge'
+- 'bridgewright_rollout_duration_seconds: histogram'
+- 'bridgewright_rollout_duration_seconds: label le'
+- 'bridgewright_rollout_pending_seconds: gauge'
+- 'bridgewright_rollouts_total: counter'
+- 'bridgewright_rollouts_total: label result'
+- 'bridgewright_solve_duration_seconds: histogram'
+- 'bridgewright_solve_duration_seconds: label le'
+- 'bridgewright_subscription_to_route_seconds: histogram'
+- 'bridgewright_subscription_to_route_seconds: label le'
+- 'bridgewright_table_state: gauge'
+- 'bridgewright_table_state: label broker'
+- 'bridgewright_table_state: label datacenter'
+- 'bridgewright_table_state: label state'
+- 'bridgewright_throttled: gauge'
+- 'bridgewright_topic_hop_diameter: gauge'
+- 'bridgewright_topic_hop_diameter: label topic'
+- 'bridgewright_topic_weighted_diameter: gauge'
+- 'bridgewright_topic_weighted_diameter: label topic'
+- 'bridgewright_topics: gauge'
+- 'bridgewright_topics_disconnected: gauge'
+- 'bridgewright_warnings: gauge'
+- 'bridgewright_warnings: label code'
+orchestrator.solver:
+- ALGORITHMS
+- ALGORITHMS has dcmaw
+- ALGORITHMS has exact
+- ALGORITHMS has gm
+- ALGORITHMS has grmaw
+- ALGORITHMS has pdmaw
+- ALGORITHMS has pdrdmaw
+- ALGORITHMS has trmaw
+- Edges
+- HEURISTICS
+- HEURISTICS has dcmaw
+- HEURISTICS has gm
+- HEURISTICS has grmaw
+- HEURISTICS has pdmaw
+- HEURISTICS has pdrdmaw
+- HEURISTICS has trmaw
+- Instance
+- 'Instance, argument 1: interest'
+- 'Instance, argument 2: weights'
+- 'Instance, argument 3: site'
+- Instance.among
+- 'Instance.among, argument 1: self'
+- 'Instance.among, argument 2: nodes'
+- Instance.essential
+- 'Instance.essential, argument 1: self'
+- Instance.merges
+- Instance.of
+- 'Instance.of, argument 1: interest'
+- 'Instance.of, argument 2: weights'
+- 'Instance.of, argument 3: site=None'
+- Instance.size
+- Instance.used_weights
+- 'Instance.used_weights, argument 1: self'
+- Instance.weight_of
+- 'Instance.weight_of, argument 1: self'
+- 'Instance.weight_of, argument 2: edges'
+- Instance.weights_of
+- 'Instance.weights_of, argument 1: self'
+- 'Instance.weights_of, argument 2: edges'
+- InstanceError
+- Meter
+- Meter.begin
+- 'Meter.begin, argument 1: self'
+- 'Meter.begin, argument 2: stage'
+- 'Meter.begin, argument 3: total'
+- Meter.fraction
+- Solution
+- 'Solution, argument 1: edges'
+- 'Solution, argument 2: weight'
+- 'Solution, argument 3: lower_bound'
+- Solution.gap
+- Solution.of
+- 'Solution.of, argument 1: instance'
+- 'Solution.of, argument 2: edges'
+- 'Solution.of, argument 3: lower_bound'
+- Solution.optimal
+- dcmaw
+- 'dcmaw, argument 1: instance'
+- 'dcmaw, argument 2: meter=None'
+- 'dcmaw, keyword: part=None'
+- exact
+- 'exact, argument 1: instance'
+- 'exact, argument 2: meter=None'
+- 'exact, keyword: seconds=60.0'
+- gm
+- 'gm, argument 1: instance'
+- 'gm, argument 2: meter=None'
+- grmaw
+- 'grmaw, argument 1: instance'
+- 'grmaw, argument 2: meter=None'
+- 'grmaw, keyword: connected=None'
+- lower_bound
+- 'lower_bound, argument 1: instance'
+- pdmaw
+- 'pdmaw, argument 1: instance'
+- 'pdmaw, argument 2: meter=None'
+- pdrdmaw
+- 'pdrdmaw, argument 1: instance'
+- 'pdrdmaw, argument 2: meter=None'
+- polish
+- 'polish, argument 1: instance'
+- 'polish, argument 2: edges'
+- 'polish, argument 3: steps'
+- 'polish, argument 4: seed=0'
+- 'polish, argument 5: meter=None'
+- solve
+- 'solve, argument 1: instance'
+- 'solve, argument 2: algorithm=''dcmaw'''
+- 'solve, keyword: meter=None'
+- 'solve, keyword: polish_steps=0'
+- 'solve, keyword: seconds=60.0'
+- trmaw
+- 'trmaw, argument 1: instance'
+- 'trmaw, argument 2: meter=None'
