@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import json
 import os
-import re
 import secrets
 import shutil
 import subprocess
@@ -14,16 +13,20 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
+import yaml
 
 from bridges.address import Address
 from dashboards.build import files
-from orchestrator.waiting import until
 from tests.support.containers import TOP, docker, stand_ins
 from tests.support.needs import lacking
+from tests.support.outside import status_at
 from tests.support.rig import PATIENCE, eventually, http_get
 
 BROKERS = [f"{center}-{number}" for center in ("fra", "iad", "sin") for number in (1, 2, 3)]
-SERVICES = ["bridgewright", "prometheus", *BROKERS, "fra-clients", "iad-clients", "sin-clients"]
+CLIENTS = ["fra-clients", "iad-clients", "sin-clients"]
+SERVICES = ["bridgewright", "prometheus", *BROKERS, *CLIENTS]
+# The daemon may replace working connections once the fleet has been quiet for `tidy.after`. Then it is done.
+QUIET_SECONDS = yaml.safe_load((TOP / "compose/fleet.yaml").read_text())["tidy"]["after"] + 5
 
 
 def compose_commands():
@@ -119,58 +122,71 @@ async def comes_to_have_its_shape(lab, panel):
     return await assert_has_its_shape(lab, panel)
 
 
+async def await_settled(rig, down=()):
+    """Waits until no change is under way or still to come, since a change may deliver a message twice."""
+    await rig.await_metric("broker_routed_around", {name: float(name in down) for name in BROKERS}, seconds=120)
+    deadline, rollouts, since = time.monotonic() + 180, None, time.monotonic()
+    while time.monotonic() < since + QUIET_SECONDS:
+        latest = await rig.metric("rollouts_total")
+        if latest != rollouts or await rig.metric("converged") != {"": 1}:
+            rollouts, since = latest, time.monotonic()
+        assert time.monotonic() < deadline, f"the fleet does not settle: {await status_at(rig.sandbox.listen)}"
+        await asyncio.sleep(0.5)
+
+
+async def links_between_data_centers(rig):
+    links = [link["brokers"] for link in (await status_at(rig.sandbox.listen))["links"] if link["up"]]
+    return sorted((one, other) for one, other in links if one[:3] != other[:3])
+
+
 @pytest.mark.timeout(1200)
 async def test_the_lab_delivers_survives_faults_and_feeds_every_panel(lab, rig):
-    async def settled(down=()):
-        routed_around = {name: float(name in down) for name in BROKERS}
-        await rig.await_metric("broker_routed_around", routed_around, seconds=120)
-        await rig.await_metric("converged", {"": 1}, seconds=120)
+    async def compose(*arguments):
+        await asyncio.to_thread(lab.run, *lab.compose, *arguments)
 
-    async def status():
-        return json.loads((await rig.get("/status.json"))[1])
-
-    async def deliver(names):
-        """The lab's own clients keep changing routes, and a change gives at most a copy a broker. A loop gives more."""
-        sent = {await rig.publish(name, "proof/1"): name for name in names for _ in range(3)}
-
-        def missing():
-            return {(sent[each], name) for name in names for each in sent if not subscribers[name].received[each]}
-
-        assert await until(lambda: not missing(), 90), f"{sorted(missing())} {await status()}"
-        assert max(max(each.received.values(), default=0) for each in subscribers.values()) <= len(BROKERS)
-        return {subscribers[name].received[each] for name in names for each in sent}
+    async def assert_once_among(names):
+        await rig.assert_once(" ".join(names), "proof/1", to=[subscribers[name] for name in names])
 
     await rig.await_metric("broker_up", dict.fromkeys(BROKERS, 1), seconds=120)
+    await rig.await_metric("link_up", lambda links: any(links.values()), seconds=120)
+    # The lab's clients change the routes at random. Without them the test knows what is due.
+    await compose("stop", *CLIENTS)
+    await rig.await_metric("broker_filters", dict.fromkeys(BROKERS, 0), seconds=120)
     subscribers = {name: await rig.subscribe(name, "proof/#") for name in BROKERS}
-    await rig.await_metric("topic_hop_diameter", lambda hops: hops.get("proof/#"), seconds=120)
-    await settled()
-    await deliver(BROKERS)
+    await rig.await_metric("broker_filters", dict.fromkeys(BROKERS, 1))
+    await await_settled(rig)
+    await assert_once_among(BROKERS)
 
-    await asyncio.to_thread(lab.run, *lab.compose, "stop", "fra-1")
-    await settled(down=["fra-1"])
-    await deliver(BROKERS[1:])
-    await asyncio.to_thread(lab.run, *lab.compose, "start", "fra-1")
-    await settled()
-    del rig.clients._publishers[rig.brokers["fra-1"].address]
-    subscribers["fra-1"] = await rig.subscribe("fra-1", "proof/#")
+    # All of iad depends on this broker, so the other eight get their messages only by a detour.
+    (gateway,) = [one for one, other in await links_between_data_centers(rig) if other.startswith("iad")]
+    await compose("stop", gateway)
+    await await_settled(rig, down=[gateway])
+    await assert_once_among([name for name in BROKERS if name != gateway])
+    await compose("start", gateway)
+    await rig.await_metric("broker_up", dict.fromkeys(BROKERS, 1))
+    del rig.clients._publishers[rig.brokers[gateway].address]
+    subscribers[gateway] = await rig.subscribe(gateway, "proof/#")
+    await await_settled(rig)
+    await assert_once_among(BROKERS)
 
+    # No route between fra and iad passes through sin, so nothing excuses a gap among those six.
+    crossings = sorted((one[:3], other[:3]) for one, other in await links_between_data_centers(rig))
+    assert crossings == [("fra", "iad"), ("fra", "sin")]
     await asyncio.to_thread(lab.run, "./wan", "cut", "sin")
     await rig.await_metric("broker_up", {name: float(name[:3] != "sin") for name in BROKERS})
     await rig.await_metric("topics_disconnected", lambda count: count[""])
-    await settled(down=BROKERS[6:])
-    # The clients' interests are random. Where they have sin's own bridges join two others, a detour would loop.
-    detour = re.compile(r"'proof/#' is not bridged between (fra|iad)-\d and (fra|iad)-\d: it would loop once")
-    held_back = any(detour.match(each["message"]) for each in (await status())["attention"])
-    await deliver(BROKERS[:1] if held_back else BROKERS[:6])
+    await await_settled(rig, down=BROKERS[6:])
+    await assert_once_among(BROKERS[:6])
     await asyncio.to_thread(lab.run, "./wan", "heal", "sin")
     await rig.await_metric("broker_up", dict.fromkeys(BROKERS, 1))
-    await settled()
     await rig.await_metric("link_up", lambda links: all(links.values()), seconds=120)
-    async with asyncio.timeout(120):
-        while await deliver(BROKERS) != {1}:
-            await settled()
+    await await_settled(rig)
+    await assert_once_among(BROKERS)
+    # Nor has a later fault or heal brought an earlier message again.
+    assert {copies for each in subscribers.values() for copies in each.received.values()} == {1}
     assert await rig.metric("loops") == {"": 0}
 
+    await compose("start", *CLIENTS)
     # Some panels need a subscription and a rollout within the last minute, which the lab's clients may not give.
     await rig.subscribe("iad-1", "recent/#")
     for text in files().values():
