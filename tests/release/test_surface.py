@@ -156,11 +156,13 @@ def test_a_fleet_file_with_every_released_key_opens(program, tmp_path):
     assert set(yaml.safe_load(RECORD.read_text())["fleet file keys"]) <= used
 
 
-ONE_SMALL_EXPERIMENT = """
+# The real experiments take minutes, and the keys of the output do not depend on them.
+ONE_EMPTY_EXPERIMENT = """
 from dataclasses import replace
 from orchestrator.cli import experiments, main
-first = experiments.EXPERIMENTS[0]
-experiments.EXPERIMENTS = [replace(first, quick=first.quick[:1])]
+from orchestrator.experiments import report
+report.write = lambda *_: None
+experiments.EXPERIMENTS = [replace(experiments.EXPERIMENTS[0], quick=(), findings=lambda rows: [("a", "1", "2")])]
 main()
 """
 
@@ -177,7 +179,7 @@ def test_json_of_the_commands_that_need_no_broker(program, tmp_path):
     np.savez(tmp_path / "instance.npz", interest=[[1], [1]], weights=[[0, 2], [2, 0]])
     assert_keys_kept("solve", output("solve", tmp_path / "instance.npz"))
     arguments = "experiments", "--format=json", "--out", tmp_path
-    assert_keys_kept("experiments", python(program, ONE_SMALL_EXPERIMENT, *arguments))
+    assert_keys_kept("experiments", python(program, ONE_EMPTY_EXPERIMENT, *arguments))
 
 
 def test_json_of_the_lab(program, programs):
