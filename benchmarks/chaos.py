@@ -233,7 +233,7 @@ async def churn(arena: Arena) -> Result:
         return process.memory_info().rss / 2**20, await descriptors_at_rest(), sessions
 
     async def descriptors_at_rest() -> int:
-        """The watchdog's samples hold a socket for seconds. At rest there is one a broker, and the listener."""
+        """The loop detector's samples hold a socket for seconds. At rest there is one a broker, and the listener."""
         counts = []
 
         def counted_often() -> bool:

@@ -19,10 +19,10 @@ import psutil
 from bridges.connection import Connection
 from bridges.mosquitto import binary
 from bridges.topics.filters import covers
-from orchestrator.discovery.setup import SYS_INTERVAL
+from orchestrator.control.ledger import Phase
 from orchestrator.lab.sandbox import STANDARD_LINES, Sandbox
-from orchestrator.rollout.ledger import Phase
-from orchestrator.rollout.state import State
+from orchestrator.observe.setup import SYS_INTERVAL
+from orchestrator.runtime.store import Store
 from tests.support.rig import Rig
 
 DATACENTERS, TOPICS, WANTED = 10, [f"area/{n // 10}/topic/{n}" for n in range(100)], 5
@@ -109,7 +109,7 @@ async def main() -> None:
 
                 await rig.assert_once(" ".join(chance.sample(list(wants), 5)), *TOPICS, times=1)
                 print("Every topic, from five brokers, reached each subscriber once.\n")
-                live = State(sandbox.directory / "state").ledger.having(Phase.LIVE)
+                live = Store(sandbox.directory / "state").ledger.having(Phase.LIVE)
                 print(*comparison(live, wants), sep="\n")
             except AssertionError:
                 print(rig.log[-5000:])

@@ -62,6 +62,12 @@ class Connection:
     credentials: str = ""  # a fingerprint, so that new ones make a new connection
     reasons: tuple[str, ...] = field(default=(), compare=False)
 
+    def __repr__(self) -> str:
+        return f"<{self.name} out {self.outgoing[:5]} in {self.incoming[:5]}>"
+
+    def __hash__(self) -> int:
+        return hash(self.name)  # the filters may be thousands
+
     @cached_property
     def name(self) -> str:
         """The connection's name, and its client id on both brokers."""

@@ -191,7 +191,13 @@ OPERATIONS = [
         **RED_ABOVE_ZERO,
     ),
     stat("Brokers out of reach", "Their routes stay.", "none", f"sum(1 - {metric('broker_up')})", **RED_ABOVE_ZERO),
-    stat("Loops", "Topics that the watchdog has cut.", "none", metric("loops"), **RED_ABOVE_ZERO),
+    stat(
+        "Loops",
+        "Filters whose bridges formed a loop, in the last five minutes.",
+        "none",
+        metric("loops"),
+        **RED_ABOVE_ZERO,
+    ),
     panel(
         "state-timeline",
         "Links",

@@ -120,10 +120,10 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical}
             exp_annotations:
-              summary: A topic was going round in a loop, and is no longer bridged.
+              summary: Bridges formed a loop, and our part of it has been cut.
               description: >-
-                `bridgewright status` names it. Remove the bridge or client that forwards it between brokers, then
-                send the daemon SIGHUP.
+                `bridgewright status` names the topic, and any hand-written bridge that is in the way. Remove that
+                bridge, and the route comes back.
   - interval: 30s
     input_series:
       - {series: 'bridgewright_loops', values: 0x20}

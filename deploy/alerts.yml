@@ -51,10 +51,10 @@ groups:
         expr: bridgewright_loops > 0
         labels: {severity: critical}
         annotations:
-          summary: "A topic was going round in a loop, and is no longer bridged."
+          summary: "Bridges formed a loop, and our part of it has been cut."
           description: >-
-            `bridgewright status` names it. Remove the bridge or client that forwards it between brokers, then send
-            the daemon SIGHUP.
+            `bridgewright status` names the topic, and any hand-written bridge that is in the way. Remove that
+            bridge, and the route comes back.
 
       - alert: BridgewrightDaemonDown
         expr: up{job="bridgewright"} == 0

@@ -2,8 +2,9 @@
 
 import asyncio
 import contextlib
+import math
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
-from typing import Self, TypeVar
+from typing import TypeVar
 
 _T = TypeVar("_T")
 
@@ -19,9 +20,10 @@ async def until(condition: Callable[[], object], seconds: float, interval: float
 
 
 async def is_set_within(event: asyncio.Event, seconds: float) -> bool:
-    with contextlib.suppress(TimeoutError):
-        async with asyncio.timeout(seconds):
-            await event.wait()
+    if not event.is_set():
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(seconds):
+                await event.wait()
     return event.is_set()
 
 
@@ -47,19 +49,35 @@ async def task_group() -> AsyncIterator[asyncio.TaskGroup]:
         raise
 
 
-class Backoff:
-    """When to try again: twice as late after each failure, up to a limit."""
+class Signal:
+    """Lets tasks wait for a condition without polling. Whoever changes what it depends on calls `notify`."""
 
-    def __init__(self, first: float, longest: float) -> None:
-        self._first, self._longest = first, longest
-        self.reset()
+    def __init__(self) -> None:
+        self._waiters: dict[asyncio.Future[None], Callable[[], object]] = {}
 
-    def reset(self) -> None:
-        self._delay, self._due = self._first, float("-inf")
+    def notify(self) -> None:
+        for waiter, condition in self._waiters.items():
+            if not waiter.done() and condition():
+                waiter.set_result(None)
 
-    def failed(self, now: float) -> Self:
-        self._due, self._delay = now + self._delay, min(2 * self._delay, self._longest)
-        return self
+    async def until(self, condition: Callable[[], object], seconds: float = math.inf) -> bool:
+        """Whether the condition came to hold in time."""
+        loop = asyncio.get_running_loop()
+        deadline = loop.time() + seconds
+        while not condition():
+            if loop.time() >= deadline:
+                return False
+            self._waiters[waiter := loop.create_future()] = condition
+            timer = loop.call_at(deadline, _wake, waiter) if seconds < math.inf else None
+            try:
+                await waiter
+            finally:
+                del self._waiters[waiter]
+                if timer:
+                    timer.cancel()
+        return True
 
-    def is_over(self, now: float) -> bool:
-        return now >= self._due
+
+def _wake(waiter: asyncio.Future[None]) -> None:
+    if not waiter.done():
+        waiter.set_result(None)

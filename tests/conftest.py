@@ -14,6 +14,11 @@ settings.register_profile("long", settings.get_profile("seeded"), derandomize=Fa
 settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "seeded"))
 
 
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("slow") and not os.environ.get("BRIDGEWRIGHT_TEST_EVERYTHING"):
+        pytest.skip("it is slow, and is left to `make test-everything`")
+
+
 @pytest.fixture(params=["2.0", "2.1"])
 def version(request):
     return request.param

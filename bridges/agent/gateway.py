@@ -106,7 +106,7 @@ class Gateway:
     def is_old_agent(self, name: str) -> bool:
         return name in self._present and self._present[name].is_old
 
-    async def order(self, name: str, operation: Operation, **details: Any) -> Reply:
+    async def request(self, name: str, operation: Operation, **details: Any) -> Reply:
         if not (agent := self._present.get(name)):
             raise DriverError("its agent is not connected")
         agent.requests += 1

@@ -18,7 +18,7 @@ _NO_BROKER = "_"
 class Agents(Protocol):
     """What the driver needs of the gateway."""
 
-    async def order(self, name: str, operation: Operation, **details: Any) -> Reply:
+    async def request(self, name: str, operation: Operation, **details: Any) -> Reply:
         """Raises DriverError if the agent is not connected, or reports an error."""
 
     def is_old_agent(self, name: str) -> bool:
@@ -97,4 +97,4 @@ class AgentDriver:
         if self._is_old and any(each.owner != self._broker for each in details.get("connections", ())):
             raise DriverError("its agent cannot change a connection from before the broker was renamed; upgrade it")
         access = {name: each for name in dialled if (each := self._access_to(name)) is not None}
-        return await self._gateway.order(self._broker, operation, access=access, **details)
+        return await self._gateway.request(self._broker, operation, access=access, **details)

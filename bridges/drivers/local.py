@@ -17,7 +17,7 @@ from bridges.connection import Connection, Mode, Protocol
 from bridges.drivers import AccessTo, DriverError
 from bridges.drivers.host import OUTPUT_PIECE_BYTES, HostDriver
 from bridges.drivers.lock import HostLock
-from bridges.drivers.processes import may_read, mosquitto_at, working_directory
+from bridges.drivers.processes import MosquittoSearch, catches, may_read, mosquitto_at, working_directory
 from bridges.drivers.relays import Relays
 from bridges.files import read_directory, read_file, write_atomically
 from bridges.mosquitto import binary
@@ -48,6 +48,7 @@ class LocalDriver(HostDriver):
         self._paths, self._relays = paths, Relays(paths.relay_dir, broker, address)
         self._host_lock = HostLock(address, paths.include_dir)
         self._not_running = f"{paths.pid_file} names no running Mosquitto; set the same pid_file in its config"
+        self._search = MosquittoSearch(self._includes_our_directory)
         self._read_until = 0
 
     def _lock(self) -> bool:
@@ -67,12 +68,21 @@ class LocalDriver(HostDriver):
         return mosquitto_at(self._paths.pid_file)
 
     def _is_running(self) -> bool:
-        return self._process() is not None
+        if self._process():
+            return True
+        # A broker that is taken for dead is taken to have no bridges, so a wrong pid file must not be the only sign.
+        if self.include_dir and self._search.finds_one():
+            raise DriverError(self._not_running)
+        return False
+
+    def _includes_our_directory(self, process: psutil.Process) -> bool:
+        config = _config_of(process)
+        return bool(config and config.included_as(self._own_path()))
 
     def _config(self) -> BrokerConfig | None:
         with contextlib.suppress(psutil.NoSuchProcess):
             if self._paths.pid_file and (process := self._process()):
-                return BrokerConfig.of_command(process.cmdline(), working_directory(process), read_file, read_directory)
+                return _config_of(process)
         return None
 
     def _read(self, path: Path) -> str:
@@ -115,7 +125,9 @@ class LocalDriver(HostDriver):
     def _signal(self, name: str) -> None:
         if not (process := self._process()):
             raise DriverError(self._not_running)
-        process.send_signal(signal.Signals[f"SIG{name}"])
+        if not catches(process, number := signal.Signals[f"SIG{name}"]):
+            raise DriverError("it is still starting, so it was not signalled")
+        process.send_signal(number)
 
     def _restart(self) -> None:
         if not self._paths.restart_command:
@@ -168,3 +180,7 @@ class LocalDriver(HostDriver):
 
     def _stop_unknown_relay(self, name: str) -> bool:
         return self._relays.stop(name)
+
+
+def _config_of(process: psutil.Process) -> BrokerConfig | None:
+    return BrokerConfig.of_command(process.cmdline(), working_directory(process), read_file, read_directory)

@@ -4,9 +4,13 @@ import contextlib
 import os
 import re
 import subprocess
+import time
+from collections.abc import Callable
 from pathlib import Path
 
 import psutil
+
+_EXEC_SECONDS = 10  # a younger process may be a wrapper that is about to become Mosquitto
 
 
 def mosquitto_at(pid_file: Path) -> psutil.Process | None:
@@ -21,11 +25,38 @@ def mosquitto_at(pid_file: Path) -> psutil.Process | None:
     return None
 
 
+class MosquittoSearch:
+    """Looks for a Mosquitto among all processes. It is repeated while a broker is down, so each is examined once."""
+
+    def __init__(self, is_wanted: Callable[[psutil.Process], bool]) -> None:
+        self._is_wanted = is_wanted
+        self._others: set[int] = set()
+
+    def finds_one(self) -> bool:
+        present = set(psutil.pids())
+        self._others &= present
+        for pid in present - self._others:
+            with contextlib.suppress(psutil.Error, OSError):
+                process = psutil.Process(pid)
+                if _is_mosquitto(process.cmdline()) and self._is_wanted(process):
+                    return True
+                if time.time() > process.create_time() + _EXEC_SECONDS:
+                    self._others.add(pid)
+        return False
+
+
 def _is_mosquitto(command: list[str]) -> bool:
     names = [Path(argument).name for argument in command]
     # An unpacked release runs through its own dynamic loader.
     programs = names[1:4] if names and names[0].startswith("ld-") else names[:1]
     return any(re.fullmatch(r"mosquitto(-[\d.]+)?", name) for name in programs)
+
+
+def catches(process: psutil.Process, number: int) -> bool:
+    """Whether it has a handler for the signal. Until a starting Mosquitto has, the signal would kill it."""
+    status = Path(f"/proc/{process.pid}/status").read_bytes()
+    found = re.search(rb"^SigCgt:\s*([0-9a-f]+)", status, re.MULTILINE)
+    return not found or bool(int(found[1], 16) >> (number - 1) & 1)
 
 
 def may_read(process: psutil.Process, path: Path) -> bool:

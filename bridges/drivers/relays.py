@@ -38,7 +38,9 @@ class _Relay:
 
     def is_alive(self) -> bool:
         with contextlib.suppress(psutil.NoSuchProcess):
-            return self.process.is_running() and self.process.status() != psutil.STATUS_ZOMBIE
+            # Its main thread can be a zombie while one that looked up a name still holds the sockets.
+            has_ended = self.process.status() == psutil.STATUS_ZOMBIE and self.process.num_threads() == 1
+            return self.process.is_running() and not has_ended
         return False
 
 

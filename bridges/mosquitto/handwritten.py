@@ -41,7 +41,7 @@ class TopicLine(NamedTuple):
 
 
 @dataclass(frozen=True)
-class HandBridge:
+class BridgeBlock:
     name: str
     place: str  # file:line
     addresses: tuple[Address, ...]
@@ -52,7 +52,7 @@ class HandBridge:
 @dataclass(frozen=True)
 class Handwritten:
     options: Mapping[str, str] = field(default_factory=dict)
-    bridges: tuple[HandBridge, ...] = ()
+    bridges: tuple[BridgeBlock, ...] = ()
     acl: Mapping[str, tuple[tuple[str, str], ...]] | None = None  # by user, each rule's access and filter
     whole: bool = False  # the main file was read too, so an option that is missing has its default
 
@@ -100,9 +100,9 @@ def _lines(text: str) -> Iterator[tuple[int, str, str]]:
             yield number, key, value.strip()
 
 
-def _bridge(name: str, place: str, lines: list[tuple[str, str]]) -> HandBridge:
+def _bridge(name: str, place: str, lines: list[tuple[str, str]]) -> BridgeBlock:
     listed = [value.partition(" #")[0].split() for key, value in lines if key in ("address", "addresses")]
-    return HandBridge(
+    return BridgeBlock(
         name,
         place,
         tuple(_address(each) for addresses in listed for each in addresses),

@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 from itertools import combinations
 
 from bridges.address import Address
-from bridges.mosquitto.handwritten import HandBridge, Handwritten, TopicLine
+from bridges.mosquitto.handwritten import BridgeBlock, Handwritten, TopicLine
 from bridges.topics.filters import covers, fault, intersect, split_shared, stays_local
 from bridges.topics.trie import merge_overlapping
 from orchestrator.adopting.template import Draft
-from orchestrator.planning.clearance import Arc, foreign_arcs, loop_through
-from orchestrator.planning.view import Foreign
+from orchestrator.planning.loop_avoidance import Arc, loop_through, unmanaged_arcs
+from orchestrator.planning.view import UnmanagedBridge
 from orchestrator.words import listing, quoted
 
 _LOOPBACK = ("localhost", "127.0.0.1", "::1")
@@ -30,7 +30,7 @@ _FEATURE_ADVICE = {
 class Imported:
     brokers: list[Draft]
     share: list[str]
-    bridges: list[Foreign]
+    bridges: list[UnmanagedBridge]
     left_out: list[str]
     loops: list[str]
 
@@ -52,7 +52,7 @@ def interpret(configs: Mapping[str, Handwritten], addresses: Mapping[str, Addres
         return str(address)
 
     bridges = [
-        Foreign(owner, tuple(peer_at(each, owner) for each in bridge.addresses), bridge)
+        UnmanagedBridge(owner, tuple(peer_at(each, owner) for each in bridge.addresses), bridge)
         for owner, config in configs.items()
         for bridge in config.bridges
     ]
@@ -92,22 +92,23 @@ def _draft(name: str, address: Address | None, config: Handwritten, wanted: set[
     )
 
 
-def _named(foreign: Foreign) -> str:
-    return f"The bridge {quoted(foreign.bridge.name)} on {foreign.owner} ({foreign.bridge.place})"
+def _named(unmanaged: UnmanagedBridge) -> str:
+    return f"The bridge {quoted(unmanaged.bridge.name)} on {unmanaged.owner} ({unmanaged.bridge.place})"
 
 
-def _carry(foreign: Foreign, names: list[str], wanted: dict[str, set[str]]) -> Iterator[str]:
+def _carry(unmanaged: UnmanagedBridge, names: list[str], wanted: dict[str, set[str]]) -> Iterator[str]:
     """Makes each line standing interest of whoever receives it. Gives what is left over."""
-    bridge, peer = foreign.bridge, next(iter(foreign.peers), None)
+    bridge, peer = unmanaged.bridge, next(iter(unmanaged.peers), None)
     if peer not in names:
         where = f"goes to {quoted(peer)}, which is none of these brokers" if peer else "has no address"
-        advice = f" If that is a Mosquitto of yours, add --broker NAME={peer}." * bool(peer and peer.isprintable())
+        is_address = peer and peer.isprintable()
+        advice = f" If that is a Mosquitto of yours, add --broker NAME={peer}." if is_address else ""
         yield f"{where}, so it stays hand-written.{advice}"
     for line in bridge.topics:
         if problem := _problem(line):
             yield problem
         elif peer in names:
-            for receiver in [foreign.owner] * (line.direction != "out") + [peer] * (line.direction != "in"):
+            for receiver in {"in": [unmanaged.owner], "out": [peer]}.get(line.direction, [unmanaged.owner, peer]):
                 wanted[receiver].add(line.local)
     if peer in names:
         yield from _extras(bridge)
@@ -123,7 +124,7 @@ def _problem(line: TopicLine) -> str | None:
     return None
 
 
-def _extras(bridge: HandBridge) -> Iterator[str]:
+def _extras(bridge: BridgeBlock) -> Iterator[str]:
     yield from (f"uses {feature}: {_FEATURE_ADVICE[feature]}." for feature in bridge.features)
     if bridge.addresses[1:]:
         yield "has fallback addresses: only the first is taken, and failover is the daemon's work."
@@ -131,9 +132,9 @@ def _extras(bridge: HandBridge) -> Iterator[str]:
         yield "carries QoS 2: set `delivery: {qos: 2}` to keep that."
 
 
-def _loops(bridges: list[Foreign]) -> Iterator[str]:
+def _loops(bridges: list[UnmanagedBridge]) -> Iterator[str]:
     """A bridge with several addresses uses one at a time, so the first stands for it."""
-    arcs = list(foreign_arcs(replace(each, peers=each.peers[:1]) for each in bridges))
+    arcs = list(unmanaged_arcs(replace(each, peers=each.peers[:1]) for each in bridges))
     filters = sorted({each for each, _ in arcs})
     crossings = {cut for pair in combinations(filters[:_MOST_CROSSINGS], 2) if (cut := intersect(*pair))}
     told = set()
@@ -142,6 +143,8 @@ def _loops(bridges: list[Foreign]) -> Iterator[str]:
         for way in filter(None, (loop_through(arc, carrying) for arc in carrying)):
             if (members := frozenset(arc.bridge for arc in way)) not in told:
                 told.add(members)
-                names = listing((quoted(arc.bridge.bridge.name) for arc in way if isinstance(arc.bridge, Foreign)), 8)
+                names = listing(
+                    (quoted(arc.bridge.bridge.name) for arc in way if isinstance(arc.bridge, UnmanagedBridge)), 8
+                )
                 path = " -> ".join([way[0].source, *(arc.target for arc in way)])
                 yield f"{quoted(common)} loops {path}, by the bridges {names}."

@@ -19,7 +19,7 @@ app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, rich_mar
 
 def _command(name: str, *examples: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
     lines = (f"  bridgewright {name} {each}".rstrip() for each in examples)
-    return app.command(name, epilog="\n".join(["\b", "Example" + "s" * (len(examples) > 1) + ":", *lines]))
+    return app.command(name, epilog="\n".join(["\b", "Examples:" if examples[1:] else "Example:", *lines]))
 
 
 def main() -> None:

@@ -24,7 +24,7 @@ def init(brokers: Sequence[str], out: Path) -> None:
         name, rest = _split_name(text)
         place, _, datacenter = rest.partition("@")
         address = _address(place, text)
-        name = name or usable_name(address.host + f"-{address.port}" * (address.port != MQTT_PORT))
+        name = name or usable_name(address.host if address.port == MQTT_PORT else f"{address.host}-{address.port}")
         if name in drafts or address in (each.address for each in drafts.values()):
             raise BadInputError(f"{quoted(text)} repeats a name or an address; give each broker once")
         if not datacenter.isprintable():

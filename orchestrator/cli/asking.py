@@ -13,7 +13,7 @@ from typing import Any
 from orchestrator.errors import BadInputError, OperationError
 from orchestrator.fleet.load import load_fleet
 from orchestrator.fleet.model import Fleet
-from orchestrator.rollout.state import TOKEN_FILE
+from orchestrator.runtime.store import TOKEN_FILE
 
 _ANYWHERE = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 
@@ -46,11 +46,11 @@ def ask(path: Path, question: dict[str, Any], *, prefer_daemon: bool = True) -> 
     fleet = load_fleet(path)
     if (prefer_daemon or fleet.agents) and (found := request(fleet, "/ask", question, seconds=600)) is not None:
         return found
-    from orchestrator.daemon.preview import onlooker
-    from orchestrator.daemon.questions import Question, answer
+    from orchestrator.commands.preview import read_only
+    from orchestrator.diagnosis.questions import Question, answer
 
     async def look() -> Any:
-        async with onlooker(load_fleet(path, to_contact=True)) as daemon:
+        async with read_only(load_fleet(path, to_contact=True)) as daemon:
             return await answer(daemon, Question(**question))
 
     logging.getLogger("orchestrator").setLevel(logging.ERROR)  # the answer says the same

@@ -86,7 +86,7 @@ def _examination_lines(result: Json) -> Iterator[str]:
 
 
 def show_acl(path: Path, broker: str | None) -> None:
-    from orchestrator.discovery.acl import least_acl
+    from orchestrator.diagnosis.acl import least_acl
 
     fleet = load_fleet(path)
     if broker is not None and broker not in fleet.brokers:

@@ -21,7 +21,6 @@ from orchestrator.errors import OperationError
 from orchestrator.lab.check import MAX_MEDIAN_SECONDS, Tally, check
 from orchestrator.lab.crowd import Crowd
 from orchestrator.lab.fleet import Lab, find_programs, open_lab
-from orchestrator.rollout.probes import is_up
 from orchestrator.waiting import task_group
 
 _LOG_LINES_SHOWN = 4
@@ -108,16 +107,18 @@ def _recent_log() -> Iterator[deque[str]]:
 
 def _view(lab: Lab, crowd: Crowd, recent: Sequence[str]) -> RenderableType:
     daemon = lab.daemon
-    if (plan := daemon.plan) is None:
+    if (plan := daemon.plans.plan) is None:
         return Text("Asking the brokers what their clients want...")
-    hosts = daemon.survey.hosts
-    peers: dict[str, list[str]] = {name: [] for name in hosts}
+    observed, addresses = daemon.situation().observed, lab.addresses
+    peers: dict[str, list[str]] = {name: [] for name in addresses}
     for link in plan.links:
-        mark = "" if all(is_up(each, hosts) for each in link.connections) else "*"
+        mark = "" if all(map(observed.is_up, link.connections)) else "*"
         for one, other in (link.brokers, link.brokers[::-1]):
             peers[one].append(other + mark)
-    wants = {name: " ".join(sorted(host.demand.filters)) for name, host in hosts.items()}
-    rows = [(name, host.address.port, host.state, " ".join(peers[name]), wants[name]) for name, host in hosts.items()]
+    rows = [
+        (name, addresses[name].port, broker.table, " ".join(peers[name]), " ".join(sorted(broker.filters)))
+        for name, broker in observed.brokers.items()
+    ]
     status = Text.assemble(
         ("converged", "bold green") if daemon.converged else ("changing ", "bold yellow"),
         f"  Mosquitto {' and '.join(lab.versions)}, {len(plan.routes)} channels, "

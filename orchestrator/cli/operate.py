@@ -13,20 +13,22 @@ from orchestrator.cli.output import Format, print_json
 from orchestrator.cli.signals import until_stopped
 from orchestrator.errors import OperationError
 from orchestrator.fleet.load import load_fleet
-from orchestrator.rollout.state import State
+from orchestrator.runtime.store import Store
 from orchestrator.waiting import until
 from orchestrator.words import count
 
 
 def apply(path: Path, *, yes: bool, take_over: bool, output: Format) -> None:
     from orchestrator.cli.plan import warnings
-    from orchestrator.daemon.once import apply_once
-    from orchestrator.planning.plan import Plan
+    from orchestrator.commands import apply as command
+    from orchestrator.commands.opening import opened
+    from orchestrator.commands.preview import Preview
     from orchestrator.views.difference import difference_text, is_empty
 
     result: dict[str, Any] = {"applied": False}
 
-    async def confirm(plan: Plan, change: dict[str, Any]) -> bool:
+    async def confirm(shown: Preview) -> None:
+        plan, change = shown.plan, shown.difference
         result["difference"] = change
         print(
             *warnings(plan),
@@ -35,14 +37,14 @@ def apply(path: Path, *, yes: bool, take_over: bool, output: Format) -> None:
             file=sys.stderr if output is Format.JSON else None,
             flush=True,
         )
-        if yes or is_empty(change) or await _is_agreed():
-            return True
-        raise OperationError("Nothing was changed.")
+        if not (yes or is_empty(change) or await _is_agreed()):
+            raise OperationError("Nothing was changed.")
 
     async def work() -> None:
-        result["applied"] = await apply_once(load_fleet(path, to_apply=True), confirm, take_over=take_over)
+        async with opened(command.without_linger(load_fleet(path, to_apply=True))) as daemon:
+            result["applied"] = await command.apply(daemon, confirm, take_over=take_over)
 
-    logging.getLogger("orchestrator.daemon.progress").setLevel(logging.ERROR)  # the difference says the same
+    logging.getLogger("orchestrator.runtime.progress").setLevel(logging.ERROR)  # the difference says the same
     if not asyncio.run(until_stopped(work())):
         raise OperationError("Interrupted. Run this again, or start the daemon, to finish any change that had begun.")
     if output is Format.JSON:
@@ -61,15 +63,20 @@ async def _is_agreed() -> bool:
 
 
 def set_paused(path: Path, paused: bool) -> None:
-    State(load_fleet(path).state_dir).set_paused(paused)
+    Store(load_fleet(path).state_dir).set_paused(paused)
     print("Changes are paused; one that is under way will finish." if paused else "Changes are resumed.")
 
 
 def tear_down(path: Path, output: Format) -> None:
-    from orchestrator.daemon.teardown import teardown
+    from orchestrator.commands.opening import opened
+    from orchestrator.commands.teardown import sharing_nothing, teardown
 
-    logging.getLogger("orchestrator.daemon.progress").setLevel(logging.ERROR)
-    removed = asyncio.run(teardown(load_fleet(path, to_apply=True)))
+    async def work() -> int:
+        async with opened(sharing_nothing(load_fleet(path, to_apply=True))) as daemon:
+            return await teardown(daemon)
+
+    logging.getLogger("orchestrator.runtime.progress").setLevel(logging.ERROR)
+    removed = asyncio.run(work())
     if output is Format.JSON:
         print_json({"removed": removed})
     else:

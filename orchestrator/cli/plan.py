@@ -46,7 +46,7 @@ def show_plan(
     if offline:
         plan = make_plan(fleet, View())
     else:
-        from orchestrator.daemon.preview import live_plan
+        from orchestrator.commands.preview import live_plan
 
         logging.getLogger("orchestrator").setLevel(logging.ERROR)  # the plan's warnings say the same
         plan, change, tables = asyncio.run(live_plan(fleet, afresh=bool(algorithm)))

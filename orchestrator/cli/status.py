@@ -34,7 +34,7 @@ def show_status(path: Path, *, watch: bool, output: Format) -> None:
             if text != shown and output is Format.JSON:
                 print_json(status)
             elif text != shown:
-                print("\x1b[H\x1b[2J" if sys.stdout.isatty() else "\n" * bool(shown), text, sep="", flush=True)
+                print("\x1b[H\x1b[2J" if sys.stdout.isatty() else "\n" if shown else "", text, sep="", flush=True)
             shown = text
             time.sleep(_WATCH_SECONDS)
 
@@ -53,12 +53,16 @@ def _sections(status: dict[str, Any]) -> Iterator[str]:
         count(status["figures"]["links"], "link"),
         count(status["channel_count"], "channel"),
     )
-    warnings = f"; {count(len(status['warnings']), 'warning')}, which `plan` explains" * bool(status["warnings"])
+    # A suspicion comes from the daemon's samples, so `plan` could not explain it.
+    suspicions = [each for each in status["warnings"] if each["code"] == "suspected-loop"]
+    yield from (wrapped(f"Warning: {each['message']} {each['remedy']}") for each in suspicions)
+    others = len(status["warnings"]) - len(suspicions)
+    warnings = f"; {count(others, 'warning')}, which `plan` explains" if others else ""
     degree = status["figures"]["average_weighted_degree"]
     yield f"{status['state'].capitalize()}: {', '.join(sizes)}, weighted degree {degree:.1f}{warnings}"
     if rollout := status["rollout"]:
         phases = listing(f"{number} {phase}" for phase, number in rollout["connections"].items()) or "none in hand"
-        because = f", because {listing(rollout['because'])}" * bool(rollout["because"])
+        because = f", because {listing(rollout['because'])}" if rollout["because"] else ""
         yield wrapped(f"A change has been due for {rollout['seconds']} s{because}. Connections: {phases}.")
     brokers = sorted(
         status["brokers"].items(), key=lambda pair: (pair[1]["up"], pair[1]["table"] != "incomplete", pair[0])
@@ -78,4 +82,5 @@ def _sections(status: dict[str, Any]) -> Iterator[str]:
 
 
 def _state(broker: dict[str, Any]) -> str:
-    return ("up" if broker["up"] else "OUT OF REACH") + ", routed around" * bool(broker["routed_around"])
+    state = "up" if broker["up"] else "OUT OF REACH"
+    return f"{state}, routed around" if broker["routed_around"] else state

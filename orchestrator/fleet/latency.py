@@ -106,7 +106,8 @@ def _weights(
         weight = _look_up(values, keys[one], keys[other]) if values else None
         if weight is None and one[0] != other[0]:
             weight = ACROSS_DATACENTERS
-            missing += [(one[1], other[1])] * (values is not None)
+            if values is not None:
+                missing.append((one[1], other[1]))
         between[sites[one]][sites[other]] = between[sites[other]][sites[one]] = weight or inside
     site = {broker: sites[place] for broker, place in site_of.items()}
     return Weights(site=site, between=tuple(map(tuple, between)), given=values is not None), missing

@@ -154,8 +154,8 @@ class Apply(Section):
     @model_validator(mode="after")
     def _has_what_it_needs(self) -> Self:
         given = {key for keys in _DRIVER_KEYS.values() for key in keys if getattr(self, key)}
-        if foreign := sorted(given - _DRIVER_KEYS[self.driver]):
-            raise ValueError(f"the {self.driver} driver takes no {listing(foreign)}; remove it, or change the driver")
+        if extra := sorted(given - _DRIVER_KEYS[self.driver]):
+            raise ValueError(f"the {self.driver} driver takes no {listing(extra)}; remove it, or change the driver")
         if self.container and (self.project or self.service):
             raise ValueError("give either container, or service and perhaps project")
         needed = {"token"} | (set() if self.container else {"service"})
@@ -163,7 +163,7 @@ class Apply(Section):
         needed |= {"pid_file"} if self.stdout else set()
         needed |= {"restart_command"} if self.mode is Mode.RESTART else set()
         if missing := sorted(needed & _DRIVER_KEYS[self.driver] - given):
-            raise ValueError(f"add {listing(missing)}" + ", or container" * ("service" in missing))
+            raise ValueError(f"add {listing(missing)}" + (", or container" if "service" in missing else ""))
         return self
 
 
@@ -289,6 +289,7 @@ class Settings(Section):
     """Every key of a fleet file but `latency` and `prices`."""
 
     listen: ListenAddress = Address("127.0.0.1", 9469)
+    allowed_hosts: tuple[str, ...] = ()
     state_dir: FleetPath = Field(default="state", validate_default=True)
     share: tuple[Share, ...] = (Share(filter="#"),)
     brokers: Annotated[dict[Name, Broker], Field(min_length=1)]

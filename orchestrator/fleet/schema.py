@@ -10,6 +10,7 @@ Json = dict[str, Any]
 
 MEANINGS = {
     "listen": "Where the status page, /metrics, /healthz and /readyz are served.",
+    "allowed_hosts": "Domain names by which a browser or a proxy reaches `listen`, beside this host's own.",
     "state_dir": "Where the daemon keeps its state, and the local driver its relays.",
     "latency": "Round trips in ms between data centers or brokers: a file's name, or inline.",
     "prices": "In place of `latency`, in the same forms. A zero means free.",

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from statistics import median
 
 from bridges.topics.filters import covers, split_shared
+from orchestrator.api.status import why_not_ready
 from orchestrator.errors import OperationError
 from orchestrator.lab.clients import Numbered, Subscriber
 from orchestrator.lab.fleet import Lab
@@ -94,14 +95,16 @@ async def check(lab: Lab) -> Tally:
 
 
 async def _converge(lab: Lab, subscribers: Sequence[Subscriber]) -> None:
+    monitors = lab.daemon.registry.monitors.values()
+
     def is_ready() -> bool:
-        known = set().union(*(host.demand.filters for host in lab.daemon.survey.hosts.values()))
+        known = set().union(*(each.observer.demand.filters for each in monitors))
         return lab.daemon.converged and known >= {subscriber.topic_filter for subscriber in subscribers}
 
-    await all_of(host.settle() for host in lab.daemon.survey.hosts.values() if host.connected)
+    await all_of(each.settle() for each in monitors if each.connected)
     if not await until(is_ready, _PATIENCE_SECONDS, 0.05):
         raise OperationError(
-            f"the lab did not converge in {_PATIENCE_SECONDS} s: {lab.daemon.progress.trouble or 'see its log'}"
+            f"the lab did not converge in {_PATIENCE_SECONDS} s: {why_not_ready(lab.daemon) or 'see its log'}"
         )
 
 

@@ -9,12 +9,12 @@ from pathlib import Path
 from bridges.address import Address
 from bridges.mosquitto import binary
 from bridges.mosquitto.version import V2_0
-from orchestrator.daemon.loop import Daemon
-from orchestrator.daemon.service import running
+from orchestrator.commands.run import running
 from orchestrator.errors import BadInputError, OperationError
 from orchestrator.fleet.load import load_fleet
 from orchestrator.lab.clients import Clients
 from orchestrator.lab.sandbox import Sandbox
+from orchestrator.runtime.daemon import Daemon
 from orchestrator.waiting import all_of
 from orchestrator.words import listing, quoted
 

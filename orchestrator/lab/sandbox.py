@@ -16,9 +16,9 @@ import yaml
 
 from bridges.address import Address
 from bridges.drivers.relays import user_name
-from orchestrator.discovery.setup import ALL_LINES
 from orchestrator.errors import OperationError
 from orchestrator.lab import janitor
+from orchestrator.observe.setup import ALL_LINES
 
 LOOPBACK = "127.0.0.1"
 # Below the ports that Linux gives to outgoing connections, one of which could take a stopped broker's place.

@@ -93,7 +93,7 @@ class Packer:
             return (
                 not network.can_dial(owner, peer),
                 owner != dialling,
-                network.stranded >> owner & 1,
+                network.partitioned >> owner & 1,
                 network.modes[owner] is Mode.RESTART,
                 network.queueing >> owner & 1,
                 self._lines[owner],
@@ -111,6 +111,7 @@ class Packer:
         reasons = list(islice(self._reasons(link, flows), _REASONS_SHOWN))
         if unexplained := len(leaving[low]) + len(leaving[high]) - len(reasons):
             reasons.append(f"and likewise {count(unexplained, 'more filter')}")
+        is_relay = network.modes[owner] is Mode.RELAY  # which logs in to both brokers
         return Connection(
             owner=network.names[owner],
             peer=network.names[peer],
@@ -120,7 +121,7 @@ class Packer:
             protocol=network.protocols[owner],
             mode=network.modes[owner],
             tuning=network.tuning,
-            credentials=network.fingerprints[peer] + network.fingerprints[owner] * (network.modes[owner] is Mode.RELAY),
+            credentials=network.fingerprints[peer] + (network.fingerprints[owner] if is_relay else ""),
             reasons=tuple(reasons) or ("the link has failed, and this shows when it works again",),
         )
 

@@ -37,7 +37,7 @@ class Network:
     """Nodes are numbered in the order of their names, so the order of the fleet file changes nothing."""
 
     def __init__(self, fleet: Fleet, view: View) -> None:
-        self.names = sorted(fleet.brokers.keys() - view.absent)
+        self.names = sorted(fleet.brokers.keys() - view.never_seen)
         self.node = {name: node for node, name in enumerate(self.names)}
         self.brokers = [fleet.brokers[name] for name in self.names]
         versions = [view.versions.get(name) or fleet.brokers[name].version or V2_1 for name in self.names]
@@ -50,7 +50,7 @@ class Network:
         self.tuning = fleet.delivery.tuning
         # Filters are widened before it is known who dials, so the weakest syntax in the fleet decides.
         self.quotes = all(protocol is Protocol.V5_DURABLE for protocol in self.protocols)
-        self.down, self.stranded = self.mask(view.down), self.mask(view.stranded)
+        self.down, self.partitioned = self.mask(view.down), self.mask(view.partitioned)
         self.cut = {edge(self.node[one], self.node[other]) for one, other in view.cut if self.has(one, other)}
         # A reload would discard what these hold for a broker that they cannot reach.
         self.queueing = self.mask(

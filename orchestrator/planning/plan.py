@@ -9,7 +9,6 @@ from orchestrator.fleet.model import Fleet
 from orchestrator.planning.bounds import has_bounds, without_bounds
 from orchestrator.planning.budget import Budget
 from orchestrator.planning.channels import Channel, form_channels
-from orchestrator.planning.clearance import clear
 from orchestrator.planning.connections import Packer
 from orchestrator.planning.figures import (
     Diameter,
@@ -21,6 +20,7 @@ from orchestrator.planning.figures import (
     stretch_of,
 )
 from orchestrator.planning.interest import Publishers, gather
+from orchestrator.planning.loop_avoidance import avoid_loops
 from orchestrator.planning.network import Network, Nodes
 from orchestrator.planning.notice import Notice
 from orchestrator.planning.routing import figures_in_use, route
@@ -89,7 +89,7 @@ def make_plan(fleet: Fleet, view: View) -> Plan:
         formed = [form_channels(interest, network, publishers) for interest in interests]
         channels = [channel for each, _ in formed for channel in each]
         routing = route(fleet, view, channels, network)
-        flows, held_back = clear(routing.flows, view, network)
+        flows, held_back = avoid_loops(routing.flows, view, network)
         packer = Packer(flows, view, network)
         packed = packer.all_connections(fleet.limits.topic_lines)
         connections = [connection for on in packed.values() for connection in on]

@@ -55,7 +55,7 @@ class Zone:
             depth = next((d for d, pair in pairs if pair[0] != pair[1] and not {"+", "#"} & set(pair)), None)
             if depth is None:
                 return topic_filter
-            first = [levels[0] if levels[0].startswith("$") else "+"] * bool(depth)
+            first = [levels[0] if levels[0].startswith("$") else "+"] if depth else []
             cell = intersect(cell, "/".join([*first, *["+"] * (depth - 1), levels[depth], "#"])) or topic_filter
         return cell
 

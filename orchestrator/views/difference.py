@@ -12,12 +12,13 @@ from orchestrator.words import count, listing, quoted
 _LINES_SHOWN = 40
 
 
-def difference(live: Collection[Connection], plan: Plan) -> Json:
+def difference(live: Collection[Connection], plan: Plan, orphans: int = 0) -> Json:
+    """`orphans` counts the connections that run too, but whose content is not known."""
     before, after = _carried(live), _carried(plan.connections)
     links_before, links_after = ({tuple(sorted(hop)) for hop in each} for each in (before, after))
     return {
         "connections_started": len(set(plan.connections).difference(live)),
-        "connections_stopped": len(set(live).difference(plan.connections)),
+        "connections_stopped": len(set(live).difference(plan.connections)) + orphans,
         "links_added": sorted(links_after - links_before),
         "links_removed": sorted(links_before - links_after),
         "filters": [
@@ -39,9 +40,8 @@ def difference_text(change: Json) -> str:
         return "The brokers are as planned; there is nothing to change."
     started, stopped = (count(change[f"connections_{verb}"], "connection") for verb in ("started", "stopped"))
     lines = list(_changes(change))
-    lines[_LINES_SHOWN:] = [f"... and {len(lines) - _LINES_SHOWN} more; --format json lists them all"] * (
-        len(lines) > _LINES_SHOWN
-    )
+    if len(lines) > _LINES_SHOWN:
+        lines[_LINES_SHOWN:] = [f"... and {len(lines) - _LINES_SHOWN} more; --format json lists them all"]
     figures = (
         f"{label} {change['before'][name]:.1f} -> {change['after'][name]:.1f}"
         for label, name in (

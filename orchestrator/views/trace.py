@@ -114,7 +114,7 @@ def _why_not(scene: Scene, topic: str, source: str, target: str) -> str:
             return f"{quoted(share.filter)} must stay in {places}, and {name} is elsewhere"
     if publishes is not None and not any(covers(each, topic) for each in publishes):
         return f"the topic is not in the `publishes` of {source}"
-    if absent := sorted(scene.view.absent & {source, target}):
+    if absent := sorted(scene.view.never_seen & {source, target}):
         return f"{absent[0]} has not been reached, so it has no routes"
     if target in _paths(scene.plan.connections, topic, source):
         return "its route is planned but not in place: " + (listing(scene.waiting_for) or "it has not been applied yet")

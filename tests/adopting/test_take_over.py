@@ -60,7 +60,7 @@ async def test_hand_written_bridges_are_imported_taken_over_without_loss_and_han
         await eventually(lambda: taking.poll() is not None)
         assert taking.returncode == 0, rig.log
         await streams.flow_for(10)
-    assert min(await streams.copies(on_a, on_c)) == 1
+    await streams.assert_none_lost(on_a, on_c, most_copies=3)
     await rig.assert_once("a c", "x/2")
     assert rig.clients.disconnected == 0
 

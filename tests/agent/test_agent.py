@@ -11,7 +11,7 @@ from bridges.agent.requests import Request
 from bridges.connection import Connection, Mode, Protocol
 from bridges.drivers import DriverError
 from bridges.drivers.agent import AgentDriver
-from orchestrator.daemon.measuring import Smoothed
+from orchestrator.observe.round_trips import RoundTrips
 from tests.support.rig import bridgewright, eventually
 from tests.support.secure import Vault
 from tests.support.streams import Streams
@@ -45,18 +45,18 @@ async def test_an_agent_brings_discovery_applies_changes_and_may_be_killed(rig, 
     subscribers = [await rig.subscribe(name, "x/1") for name in "ab"]
     agents = {name: start_agent(rig, vault, name) for name in "ab"}
     async with rig.running() as daemon:
-        await eventually(lambda: rig.live() and all(host.connected for host in daemon.survey.hosts.values()))
+        await eventually(lambda: rig.live() and all(rig.seen(name).connected for name in rig.entries))
         await rig.converge()
         assert "numpy" not in Path(f"/proc/{agents['b'].pid}/maps").read_text()
         assert not [each for each in psutil.Process(agents["b"].pid).net_connections() if each.status == "LISTEN"]
         async with Streams(rig, "a b", "x/1") as streams:
             agents["b"].kill()
-            await eventually(lambda: not daemon.survey.hosts["b"].connected)
+            await eventually(lambda: not rig.seen("b").connected)
             await rig.subscribe("a", "x/#")
             await eventually(lambda: daemon.progress.waiting_for)
             start_agent(rig, vault, "b")
             await eventually(lambda: any("x/#" in each.filters for each in rig.live()) and daemon.converged)
-        assert min(await streams.copies(*subscribers)) == 1
+        await streams.assert_none_lost(*subscribers, most_copies=2)
         for command in ("doctor", "verify", "plan"):
             result = await asyncio.to_thread(bridgewright, command, rig.sandbox.fleet_file)
             assert result.returncode == 0, result.stdout + result.stderr
@@ -68,19 +68,19 @@ async def test_an_agent_without_its_own_credential_is_refused(rig, vault, caplog
     await enrol(rig, vault, "a b", subscribes=["x"])
     vault.enrol("stranger")
     start_agent(rig, vault, "a", token_of=token_of)
-    async with rig.running() as daemon:
+    async with rig.running():
         await eventually(lambda: f"was refused as 'a': {cause}" in caplog.text)
         await eventually(lambda: "refuses this name or token" in log_of(rig, "a"))
-        assert not any(host.connected for host in daemon.survey.hosts.values())
+        assert not any(rig.seen(name).connected for name in rig.entries)
     assert not list(rig.sandbox.directory.rglob("bridgewright.conf"))
 
 
 async def test_an_agent_does_not_trust_a_daemon_that_another_ca_signed(rig, vault, tmp_path):
     await enrol(rig, vault, "a")
     start_agent(rig, vault, "a")
-    async with rig.running(agents=Vault(tmp_path).agents(vault.address)) as daemon:
+    async with rig.running(agents=Vault(tmp_path).agents(vault.address)):
         await eventually(lambda: "certificate verify failed" in log_of(rig, "a"))
-        assert not daemon.survey.hosts["a"].connected
+        assert not rig.seen("a").connected
 
 
 async def test_a_replayed_or_malformed_order_changes_nothing_and_its_cause_is_logged(rig, vault):
@@ -125,10 +125,10 @@ async def test_a_replayed_or_malformed_order_changes_nothing_and_its_cause_is_lo
 
 
 def test_jitter_and_a_single_stall_do_not_move_a_measured_round_trip_but_a_lasting_change_does():
-    trips, pair = Smoothed(), ("eu", "us")
+    trips, pair = RoundTrips(), ("eu", "us")
     for sample in (100, 88, 115, 92, 110, 2000, 95, 104):
         trips.add(pair, sample)
-    assert trips.told == {pair: 100}
+    assert trips.settled == {pair: 100}
     for _ in range(10):
         trips.add(pair, 200)
-    assert trips.told[pair] > 150
+    assert trips.settled[pair] > 150

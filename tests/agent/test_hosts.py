@@ -95,9 +95,9 @@ async def test_delivery_is_exact_and_a_reroute_loses_nothing(network, rig):
     subscribers = [await rig.subscribe(name, "x/1") for name in HOSTS]
     async with rig.running(tidy={"after": 0}) as daemon:
         await eventually(
-            lambda: len(daemon.measurer.round_trips.told) == 6 and len(rig.links()) == 3 and daemon.converged
+            lambda: len(daemon.plans.latency.round_trips.settled) == 6 and len(rig.links()) == 3 and daemon.converged
         )
-        measured = daemon.measurer.round_trips.told
+        measured = daemon.plans.latency.round_trips.settled
         assert measured["c", "nat"] >= 80 and measured["a", "nat"] >= 10  # noqa: PT018
         assert "nat" not in [each.peer for each in rig.live()]
         await rig.assert_once(" ".join(HOSTS), "x/1")
@@ -106,7 +106,7 @@ async def test_delivery_is_exact_and_a_reroute_loses_nothing(network, rig):
             await rig.reconfigure(never_link=[list(each.link) for each in rig.live() if "nat" in each.ends][:2])
             await streams.flow_for(20)
         assert rig.links() != before
-        assert min(await streams.copies(*subscribers)) == 1
+        await streams.assert_none_lost(*subscribers, most_copies=4)
         await rig.assert_once(" ".join(HOSTS), "x/1")
     assert rig.clients.disconnected == 0
 

@@ -2,7 +2,6 @@ import os
 import secrets
 import signal
 import subprocess
-from types import SimpleNamespace
 
 import pytest
 
@@ -14,7 +13,6 @@ from bridges.drivers.host import FILE_NAME
 from bridges.drivers.local import LocalDriver, LocalPaths
 from bridges.drivers.processes import mosquitto_at
 from bridges.drivers.relays import user_name
-from orchestrator.rollout import switching
 from tests.support.rig import LINES, eventually
 
 CONNECTION = Connection("a", "b", Address("127.0.0.1", 1), (), ("y",), Protocol.V5_DURABLE, Mode.RELOAD)
@@ -78,8 +76,20 @@ async def test_a_broker_that_is_still_starting_is_not_signalled(driver, programs
     with subprocess.Popen([programs("2.1"), "-c", home / "main.conf"], cwd=home) as broker:
         try:
             await eventually(lambda: mosquitto_at(driver.include_dir / "pid"))
-            with pytest.raises(DriverError, match="may be starting"):
-                await switching.start(SimpleNamespace(driver=driver, connected=False), [CONNECTION], [CONNECTION])
+            for signalling in (driver.reload, driver.print_subscriptions):
+                with pytest.raises(DriverError, match="still starting"):
+                    await signalling()
         finally:
             broker.kill()
     assert broker.returncode == -signal.SIGKILL
+
+
+async def test_a_broker_whose_pid_file_is_wrong_is_not_taken_for_dead(rig):
+    await rig.add("a")
+    broker = rig.brokers["a"]
+    driver = LocalDriver(
+        "a", broker.address, lambda name: Access(), LocalPaths(broker.home, broker.include_dir, broker.home / "no.pid")
+    )
+    assert await driver.running() is None
+    await broker.stop()
+    assert await driver.running() is False

@@ -2,7 +2,6 @@ import signal
 
 import pytest
 
-from orchestrator.waiting import until
 from tests.support.rig import eventually
 from tests.support.streams import Streams
 
@@ -39,6 +38,7 @@ async def test_a_bridge_that_is_added_later_is_noticed_and_its_removal_too(rig):
         mine.write_text(bridge("late", rig.brokers["b"].address, "x both 1"))
         rig.brokers["a"].process.send_signal(signal.SIGHUP)
         await eventually(lambda: not rig.live(), "our bridge giving way")
+        assert await rig.metric("loops") == {"": 1}
         mine.unlink()
         rig.brokers["a"].process.send_signal(signal.SIGHUP)
         await eventually(rig.live, "our bridge coming back")
@@ -55,7 +55,10 @@ async def test_bridges_that_a_reload_has_skipped_or_left_unchanged_are_not_taken
         mine.write_text(bridge("n0", there, "other both 1"))
         rig.brokers["a"].process.send_signal(signal.SIGHUP)
         await eventually(
-            lambda: sorted(each.bridge.topics[0].local for each in daemon.stock.foreign) == ["other", "x/0"]
+            lambda: (
+                sorted(each.bridge.topics[0].local for each in daemon.situation().observed.unmanaged)
+                == ["other", "x/0"]
+            )
         )
         mine.unlink()
         rig.brokers["a"].process.send_signal(signal.SIGHUP)
@@ -67,34 +70,19 @@ async def test_bridges_that_a_reload_has_skipped_or_left_unchanged_are_not_taken
 
 
 @pytest.mark.parametrize("qos", [0, 1])
-async def test_the_watchdog_cuts_a_loop_that_no_config_shows(rig, version, qos):
+async def test_a_loop_that_no_config_shows_is_warned_of_and_ends_when_its_topic_is_no_longer_shared(rig, version, qos):
     await rig.add("a b", version, wan=True, subscribes=["x", "y"])
     rig.wan.delay = 0.01
     await rig.add("stranger", version, start=False)
     del rig.entries["stranger"]
     text = "".join(bridge(name, rig.brokers[name].address, f"x both {qos}") for name in "ab")
     (rig.brokers["stranger"].include_dir / "loop.conf").write_text(text)
-    async with rig.running() as daemon:
+    async with rig.running():
         await rig.converge()
         await rig.brokers["stranger"].start()
-        spy = await rig.subscribe("b", "x")
+        spy, before = await rig.subscribe("b", "x"), rig.live()
         async with Streams(rig, "a", "x", rate=1):
-            await rig.await_metric("loops", {"": 1})
-        await rig.converge()
-        assert {each for connection in rig.live() for each in connection.filters} == {"y"}
-        assert max(spy.received.values()) > 10
+            await rig.await_metric("warnings", {"": 1}, code="suspected-loop")
+        assert (rig.live(), max(spy.received.values()) > 10) == (before, True)
+        await rig.reconfigure(share=["y"])
         await rig.assert_once("a b", "y", "x", to=[spy, await rig.subscribe("b", "y")])
-        assert "loop" in [notice.code for notice in daemon.plan.notices]
-
-
-async def test_a_sensor_that_repeats_itself_is_no_loop(rig):
-    await rig.add("a b", subscribes=["x"])
-    async with rig.running() as daemon:
-        await rig.converge()
-        spy, sensor = await rig.subscribe("b", "x"), await rig.clients.publisher(rig.brokers["a"].address)
-        for _ in range(2000):
-            await sensor.publish("x", b"21.5")
-            if await until(lambda: daemon.watchdog._acquitted, 0.02):
-                break
-        assert (list(daemon.watchdog._acquitted), daemon.watchdog.looping) == (["x"], set())
-        assert list(spy.received) == [("x", b"21.5")]

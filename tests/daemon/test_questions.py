@@ -7,7 +7,7 @@ import pytest
 
 from orchestrator.cli.asking import ask
 from orchestrator.errors import OperationError
-from orchestrator.rollout.state import TOKEN_FILE
+from orchestrator.runtime.store import TOKEN_FILE
 from tests.support.rig import COMMAND, bridgewright, eventually
 
 
@@ -32,7 +32,7 @@ async def test_a_link_that_is_down_is_named_by_trace_status_and_verify(rig):
         assert (status, text.startswith("Converged: 2 brokers, 1 link, 1 channel")) == (0, True)
 
         rig.wan.cut("a", "b")
-        await eventually(lambda: daemon.health.links.out and daemon.converged)
+        await eventually(lambda: rig.outages.links and daemon.converged)
         traced, shown, verified = await asyncio.gather(
             run(rig, "trace", "x/1", "--from=a"), run(rig, "status"), run(rig, "verify", "--probes=5")
         )
@@ -76,10 +76,10 @@ async def test_watching_prints_each_new_status(rig):
 async def test_a_dry_run_changes_nothing_and_apply_then_does_what_it_showed(rig, version):
     await rig.add("a b", version)
     first = await rig.subscribe("b", "x/#")
-    rehearsal = rig.spawn_daemon("--dry-run")
+    dry_run = rig.spawn_daemon("--dry-run")
     await eventually(lambda: "+ a -> b  'x/#'" in rig.log)
-    rehearsal.terminate()
-    assert await asyncio.to_thread(rehearsal.wait, 30) == 0
+    dry_run.terminate()
+    assert await asyncio.to_thread(dry_run.wait, 30) == 0
     assert not [path for path in rig.sandbox.directory.rglob("*") if path.name in ("state", "bridgewright.conf")]
 
     status, text = await run(rig, "apply", "--yes")

@@ -7,8 +7,8 @@ import signal
 
 import pytest
 
-from orchestrator.daemon import planner
 from orchestrator.errors import BadInputError
+from orchestrator.runtime import planner
 from tests.support.rig import LINES, bridgewright, eventually
 
 
@@ -111,7 +111,7 @@ async def test_a_directory_that_the_broker_never_reads_is_no_success(rig, caplog
 
         broker.config.write_text(whole)
         await rig.converge()
-        await eventually(lambda: daemon.progress.trouble is None, "readiness")
+        await eventually(lambda: not rig.trouble, "readiness")
 
 
 async def test_the_operators_own_files_are_untouched(rig, version):
@@ -124,7 +124,7 @@ async def test_the_operators_own_files_are_untouched(rig, version):
         await rig.converge()
         await rig.assert_once("a", "x")
         await rig.leave(subscriber)
-        await eventually(lambda: not list(rig.daemon.state.ledger))
+        await eventually(lambda: not list(rig.daemon.store.ledger))
     assert {path: path.read_text() for path in rig.brokers["b"].include_dir.iterdir()} == own
 
 
@@ -136,7 +136,7 @@ async def test_a_mistake_in_the_operators_config_is_found_before_a_reload_crashe
         mistake = rig.brokers["b"].include_dir / "mine.conf"
         mistake.write_text("no_such_option 1\n")
         await rig.subscribe("b", "y")
-        await eventually(lambda: "mine.conf" in (rig.daemon.progress.trouble or ""), "a report of the mistake")
+        await eventually(lambda: "mine.conf" in rig.trouble, "a report of the mistake")
         assert rig.brokers["b"].process.poll() is None
         await rig.assert_once("a", "x")
         mistake.unlink()
@@ -149,7 +149,7 @@ async def test_metrics_and_collection_go_on_while_the_planner_is_busy(rig, monke
     await rig.add("a b", subscribes=["x"])
     async with rig.running() as daemon:
         await rig.converge()
-        (worker,) = daemon.planner._pool._processes
+        (worker,) = daemon.registry.environment.planner._pool._processes
         os.kill(worker, signal.SIGSTOP)
         await rig.subscribe("b", "y")
         await rig.subscribe("b", "z")
@@ -163,12 +163,12 @@ async def test_metrics_and_collection_go_on_while_the_planner_is_busy(rig, monke
 async def test_a_background_task_that_dies_ends_the_daemon(rig, monkeypatch):
     await rig.add("a")
 
-    async def break_a_collector():
-        async with rig.running() as daemon:
-            monkeypatch.setattr(daemon.survey.hosts["a"].table, "apply", lambda event: 1 / 0)
+    async def break_a_monitor():
+        async with rig.running():
+            monkeypatch.setattr(rig.seen("a").table, "apply", lambda event: 1 / 0)
             await rig.subscribe("a", "x")
             await eventually(lambda: False)
 
     with pytest.raises((ZeroDivisionError, ExceptionGroup)) as caught:
-        await break_a_collector()
+        await break_a_monitor()
     assert "ZeroDivisionError" in repr(caught.value)

@@ -72,7 +72,7 @@ async def test_the_metrics_pass_promtool_match_their_reference_and_include_all_t
     async with rig.running() as daemon:
         await rig.converge()
         await rig.await_metric("broker_dropped_messages_total", {"a": 0, "b": 0})
-        text, table = (await rig.get("/metrics"))[1], reference(daemon.metrics.registry)
+        text, table = (await rig.get("/metrics"))[1], reference(daemon.progress.counters.registry)
     assert_generated("metrics.md", table)
     users = [*files().values(), (TOP / "deploy/alerts.yml").read_text()]
     assert {name for each in users for name in re.findall(r"bridgewright_\w+", each)} <= set(
@@ -111,7 +111,7 @@ async def test_a_queue_that_overflows_raises_a_metric_and_fires_an_alert(rig, ve
         await rig.converge()
         await until_it_has("/api/v1/query?query=bridgewright_broker_dropped_messages_total", '"broker":"a"')
         await rig.brokers["b"].stop()
-        await eventually(lambda: daemon.health.brokers.out and daemon.converged)
+        await eventually(lambda: rig.outages.routed_around and daemon.converged)
         for _ in range(200):
             await rig.publish("a", "x")
         await rig.await_metric("broker_dropped_messages_total", lambda dropped: sum(dropped.values()) >= 100)

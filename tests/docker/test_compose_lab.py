@@ -40,8 +40,6 @@ def compose_commands():
 
 @pytest.fixture
 def lab(rig):
-    if not os.environ.get("BRIDGEWRIGHT_TEST_EVERYTHING"):
-        pytest.skip("the compose lab takes minutes, and is left to `make test-everything`")
     if not (commands := compose_commands()):
         lacking("neither `docker compose` nor docker-compose is here")
     project, prometheus = f"bridgewright-test-{secrets.token_hex(4)}", rig.sandbox.free_address()
@@ -140,6 +138,7 @@ async def links_between_data_centers(rig):
 
 
 @pytest.mark.timeout(1200)
+@pytest.mark.slow
 async def test_the_lab_delivers_survives_faults_and_feeds_every_panel(lab, rig):
     async def compose(*arguments):
         await asyncio.to_thread(lab.run, *lab.compose, *arguments)
@@ -195,6 +194,6 @@ async def test_the_lab_delivers_survives_faults_and_feeds_every_panel(lab, rig):
     containers = docker("ps", "--quiet", "--filter", f"label=com.docker.compose.project={lab.project}").split()
     await eventually(
         lambda: (
-            docker("inspect", "--format={{.State.Health.Status}}", *containers).split() == ["healthy"] * len(SERVICES)
+            docker("inspect", "--format={{.Store.Health.Status}}", *containers).split() == ["healthy"] * len(SERVICES)
         )
     )

@@ -7,10 +7,8 @@ from types import SimpleNamespace
 import pytest
 
 from bridges.address import Address
-from orchestrator.daemon.teardown import teardown
-from orchestrator.fleet.load import load_fleet
 from tests.support.containers import docker, stand_ins
-from tests.support.rig import LINES, eventually
+from tests.support.rig import LINES, bridgewright, eventually
 
 
 @pytest.fixture
@@ -70,7 +68,7 @@ async def test_containers_are_federated_recreated_and_left_as_they_were(engine, 
             }
     await eventually(lambda: " running" in subprocess.getoutput(f"docker logs {network}-b"))
     early = await rig.subscribe("b", "x/#")
-    async with rig.running() as daemon:
+    async with rig.running():
         await rig.converge()
         await rig.assert_once("a", "x/1")
         assert [each.mode for each in rig.live()] == ["relay" if version == "2.0" else "reload"]
@@ -78,13 +76,14 @@ async def test_containers_are_federated_recreated_and_left_as_they_were(engine, 
         await rig.leave(early)
         await asyncio.to_thread(docker, "rm", "--force", "--volumes", f"{network}-b")
         await create("b")
-        await eventually(lambda: daemon.survey.hosts["b"].sessions == 2)
+        await eventually(lambda: rig.seen("b").connects == 2)
         await rig.subscribe("b", "x/#")
         await rig.subscribe("a", "x/#")
         await rig.converge()
         await rig.assert_once("a b", "x/1")
 
-    await teardown(load_fleet(rig.sandbox.fleet_file, to_apply=True))
+    result = await asyncio.to_thread(bridgewright, "teardown", rig.sandbox.fleet_file)
+    assert result.returncode == 0, result.stderr
     assert len(docker("ps", "--all", "--quiet", "--filter", f"ancestor={image}").split()) == 3
     assert [docker("exec", f"{network}-{name}", "ls", "-A", "/mosquitto/log", "/tmp").split() for name in "ab"] == [
         ["/mosquitto/log:", "/tmp:"]

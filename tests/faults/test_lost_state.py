@@ -120,7 +120,7 @@ async def test_teardown_works_during_a_loop_of_our_own_connections(rig):
     await succeed("apply", new.fleet_file, "--yes")
     config.parent.mkdir(parents=True, exist_ok=True)
     config.write_text(text)
-    relay = rig.spawn(rig.programs("2.0"), "-c", config, cwd=config.parent)
+    relay = rig.spawn(rig.programs("2.0"), "-c", config, cwd=config.parent, start_new_session=True)
     config.with_name("relay.pid").write_text(f"{relay.pid}\n")
     witness = await rig.subscribe("a", "x")
     for _ in range(PATIENCE):  # a message that is published before the relay has connected does not loop

@@ -9,7 +9,7 @@ from bridges.topics.filters import covers
 from bridges.topics.widening import coarsen
 from orchestrator.planning.budget import most_lines
 from orchestrator.planning.plan import make_plan
-from orchestrator.planning.view import Foreign, Tidying, View
+from orchestrator.planning.view import Tidying, UnmanagedBridge, View
 from tests.support.fleets import TOPICS, assert_delivers_once, documents, files_of, filters, fleet_of, simulator_of
 from tests.support.simulator import Simulator
 
@@ -59,7 +59,7 @@ def test_nothing_loops_with_the_bridges_of_a_broker_that_is_out_of_reach(documen
     lost = frozenset([data.draw(st.sampled_from(sorted(fleet.brokers)))])
     frozen = frozenset(each for each in live if each.owner in lost)
     learned = {name: frozenset(data.draw(st.lists(filters, max_size=1))) for name in fleet.brokers}
-    plan = make_plan(fleet, View(learned, down=lost, stranded=lost, frozen=frozen, live=tuple(live)))
+    plan = make_plan(fleet, View(learned, down=lost, partitioned=lost, frozen=frozen, live=tuple(live)))
     assert frozen <= set(plan.connections)
     simulator = simulator_of(fleet, plan.connections)
     for topic in TOPICS:
@@ -73,7 +73,7 @@ def test_nothing_loops_with_a_handwritten_bridge_or_doubles_it(document, topic_f
     owner, peer = data.draw(st.permutations(sorted(fleet.brokers)))[:2]
     text = f"connection mine\naddress {fleet.brokers[peer].address}\ntopic {topic_filter} {direction} 1\n"
     (bridge,) = read_handwritten({"mine.conf": text}, whole=False).bridges
-    files = files_of(fleet, make_plan(fleet, View(foreign=(Foreign(owner, (peer,), bridge),))).connections)
+    files = files_of(fleet, make_plan(fleet, View(unmanaged=(UnmanagedBridge(owner, (peer,), bridge),))).connections)
     files[owner] += text
     simulator = Simulator(files, {str(each.address): name for name, each in fleet.brokers.items()})
     assert all(max(simulator.publish(source, topic).values()) == 1 for topic in TOPICS for source in fleet.brokers)

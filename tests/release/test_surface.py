@@ -182,6 +182,7 @@ def test_json_of_the_commands_that_need_no_broker(program, tmp_path):
     assert_keys_kept("experiments", python(program, ONE_EMPTY_EXPERIMENT, *arguments))
 
 
+@pytest.mark.slow
 def test_json_of_the_lab(program, programs):
     arguments = "lab", "--format=json", f"--mosquitto={programs()}"
     with subprocess.Popen([*COMMAND, *arguments], stdout=subprocess.PIPE, text=True, **program) as lab:

@@ -62,6 +62,7 @@ async def add_a_route(rig, topic):
 
 
 @pytest.mark.parametrize("order", [("daemon", "c", "d"), ("c", "d", "daemon")], ids=["daemon first", "agents first"])
+@pytest.mark.slow
 async def test_an_upgrade_in_place_loses_nothing_and_replaces_no_connection(rig, release, order):
     commands, listen = await commands_of_a_mixed_fleet(rig), rig.sandbox.listen
 

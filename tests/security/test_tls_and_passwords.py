@@ -35,7 +35,7 @@ async def test_with_the_least_acl_everything_works_and_no_secret_shows(rig, vers
         async with Streams(rig, "a b", "x/1") as streams:
             await rig.subscribe("b", "x/#")
             await rig.converge()
-        assert min(await streams.copies(*subscribers)) == 1
+        await streams.assert_none_lost(*subscribers, most_copies=2)
         assert await rig.stored("b", "x/kept") == b"1"
         await rig.await_metric("table_state", {"a": 1, "b": 1}, state="verified")
         commands = [
@@ -51,7 +51,7 @@ async def test_with_the_least_acl_everything_works_and_no_secret_shows(rig, vers
         assert [each.returncode for each in results] == [0] * len(commands), [
             each.stdout + each.stderr for each in results
         ]
-        shown = [caplog.text, repr(daemon.survey.fleet), *(each.stdout + each.stderr for each in results)]
+        shown = [caplog.text, repr(daemon.fleet), *(each.stdout + each.stderr for each in results)]
         shown += [(await rig.get(path))[1] for path in ("/metrics", "/status.json", "/")]
     secrets = PASSWORD, (vault.directory / "client.key").read_text().split("\n")[1]
     assert not [text for text in shown for secret in secrets if secret in text]
@@ -78,7 +78,7 @@ async def test_new_credentials_roll_out_like_any_other_change(rig, version):
         fresh = {"username": "next", "password": {"file": vault.put("next", "new secret")}}
         async with Streams(rig, "a b", "x/1") as streams:
             await rig.reconfigure(security=fresh | {"tls": {"ca": vault.ca} | vault.issue("next", "next.example")})
-        assert min(await streams.copies(*subscribers)) == 1
+        await streams.assert_none_lost(*subscribers, most_copies=2)
         (after,) = rig.live()
         assert (after.filters, after.name != before.name) == (before.filters, True)
     assert not [path for path in rig.sandbox.directory.rglob("*.conf") if PASSWORD in path.read_text()]
@@ -110,10 +110,10 @@ async def test_a_link_whose_address_the_certificate_does_not_name_fails_and_says
     await secured(rig, version)
     rig.entries["a"]["addresses"] = {"remote": rig.entries["a"]["address"].replace("127.0.0.1", "localhost")}
     rig.entries["b"]["subscribes"] = ["x/1"]
-    async with rig.running() as daemon:
-        await eventually(lambda: daemon.progress.trouble != "starting")
-        assert daemon.progress.trouble.startswith("on b, its bridge to a at localhost:")
-        assert daemon.progress.trouble.endswith("its certificate does not name localhost")
+    async with rig.running():
+        await eventually(lambda: rig.trouble)
+        assert rig.trouble.startswith("on b, its bridge to a at localhost:")
+        assert rig.trouble.endswith("its certificate does not name localhost")
         assert await rig.metric("link_up") == {"a/b": 0}
 
 

@@ -21,12 +21,12 @@ from bridges.mosquitto.readback import ConfigError, read_connections
 from bridges.topics.filters import fault, split_shared
 from orchestrator.cli.adopt import import_configs
 from orchestrator.cli.output import Format
-from orchestrator.discovery.demand import Demand, Rules
-from orchestrator.discovery.table import Counts, Table
 from orchestrator.errors import BadInputError
 from orchestrator.fleet.load import load_fleet
+from orchestrator.observe.demand import Demand, Rules
+from orchestrator.observe.table import Counts, Table
 from orchestrator.planning.plan import make_plan
-from orchestrator.planning.view import Foreign, View
+from orchestrator.planning.view import UnmanagedBridge, View
 from tests.support.fleets import fleet_of
 
 REJECTED = "rejected"
@@ -66,7 +66,7 @@ def config(data):
         ours = read_connections(text, Mode.RELOAD)
     theirs = read_handwritten({"f": text}, whole=True)
     if theirs.bridges:
-        make_plan(_FLEET, View(foreign=tuple(Foreign("a", ("b",), each) for each in theirs.bridges)))
+        make_plan(_FLEET, View(unmanaged=tuple(UnmanagedBridge("a", ("b",), each) for each in theirs.bridges)))
     return ours, theirs.options, [(each.name, each.addresses, each.topics) for each in theirs.bridges]
 
 

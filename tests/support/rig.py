@@ -16,12 +16,13 @@ from bridges.drivers.dumping import take_dump
 from bridges.drivers.local import LocalDriver, LocalPaths
 from bridges.mqtt.client import connect
 from bridges.mqtt.protocol import MqttError
-from orchestrator.daemon.service import running
+from orchestrator.api.status import trouble
+from orchestrator.commands.run import running
+from orchestrator.control.ledger import Phase
 from orchestrator.fleet.load import load_fleet
 from orchestrator.lab.check import due
 from orchestrator.lab.clients import Clients
 from orchestrator.lab.sandbox import STANDARD_LINES
-from orchestrator.rollout.ledger import Phase
 from orchestrator.waiting import all_of, until
 from tests.support.wan import Wan
 
@@ -92,7 +93,7 @@ class Rig:
     @contextlib.asynccontextmanager
     async def running(self, **settings):
         async with running(load_fleet(self.write_fleet(**settings), to_apply=True)) as self.daemon:
-            await eventually(lambda: self.daemon.plan, "a first plan")
+            await eventually(lambda: self.daemon.plans.plan, "a first plan")
             yield self.daemon
 
     def spawn(self, *command, log="other.log", **options):
@@ -110,8 +111,8 @@ class Rig:
         return (self.sandbox.directory / "daemon.log").read_text()
 
     async def converge(self):
-        with contextlib.suppress(MqttError):  # a collector may be being replaced
-            await all_of(host.settle() for host in self.daemon.survey.hosts.values() if host.connected)
+        with contextlib.suppress(MqttError):  # a monitor may be being replaced
+            await all_of(each.settle() for each in self.daemon.registry.monitors.values() if each.connected)
         await eventually(lambda: self.daemon.converged, "convergence")
 
     async def subscribe(self, name, topic_filter, /, **options):
@@ -170,8 +171,20 @@ class Rig:
         self.daemon.reconfigure(load_fleet(self.write_fleet(**settings), to_apply=True))
         await self.converge()
 
+    def seen(self, name):
+        """What the daemon knows of a broker."""
+        return self.daemon.registry.monitors[name].observer
+
+    @property
+    def outages(self):
+        return self.daemon.situation().observed.outages
+
+    @property
+    def trouble(self):
+        return trouble(self.daemon, self.daemon.situation()) or ""
+
     def live(self):
-        return self.daemon.state.ledger.having(Phase.LIVE)
+        return self.daemon.store.ledger.having(Phase.LIVE)
 
     async def get(self, path):
         return await http_get(self.sandbox.listen, path)

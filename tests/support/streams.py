@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import time
+from collections import Counter
 
 from bridges.mqtt.protocol import MqttError
 from orchestrator.lab.check import due
@@ -51,3 +52,8 @@ class Streams:
         await until(lambda: all(each.received[message] for each, message in reversed(awaited)), seconds, 0.1)
         assert awaited
         return [each.received[message] for each, message in awaited]
+
+    async def assert_none_lost(self, *subscribers, most_copies):
+        """A change can give one copy for each broker on a message's route, and a reconnect one more."""
+        copies = await self.copies(*subscribers)
+        assert 1 <= min(copies) <= max(copies) <= most_copies, Counter(copies)

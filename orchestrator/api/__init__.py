@@ -1,0 +1,1 @@
+"""HTTP, metrics and the status, which read what the daemon last saw and decided."""

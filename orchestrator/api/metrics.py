@@ -1,0 +1,205 @@
+"""Prometheus metrics. The gauges are built from the present plan at each scrape, so what has gone vanishes."""
+
+import collections
+import hashlib
+from collections.abc import Iterable, Iterator
+
+from prometheus_client import ProcessCollector
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from orchestrator.api.status import standby_cause
+from orchestrator.control.situation import Situation
+from orchestrator.diagnosis.notices import broker_notices
+from orchestrator.fleet.model import Fleet
+from orchestrator.observe.broker import BrokerObserver
+from orchestrator.observe.snapshot import Observed
+from orchestrator.observe.table import TableState
+from orchestrator.planning.plan import Plan
+from orchestrator.runtime.counters import PREFIX
+from orchestrator.runtime.daemon import Daemon
+
+_LABEL_LENGTH = 120
+
+
+def register(daemon: Daemon) -> None:
+    ProcessCollector(PREFIX, registry=daemon.progress.counters.registry)
+    daemon.progress.counters.registry.register(_Gauges(daemon))
+
+
+class _Gauges(Collector):
+    def __init__(self, daemon: Daemon) -> None:
+        self._daemon = daemon
+
+    def collect(self) -> Iterator[Metric]:
+        daemon, situation = self._daemon, self._daemon.situation()
+        yield from _daemon(daemon, situation)
+        yield from _brokers(daemon, situation.observed)
+        if plan := daemon.plans.plan:
+            yield from _degrees(plan, daemon.fleet)
+            yield from _links(plan, situation.observed)
+            yield _gauge(
+                "topics_disconnected",
+                "Channels that do not reach all of their brokers now: a link of theirs is down, or is held back.",
+                len(_disconnected(plan, situation.observed)),
+            )
+            yield from _topics(plan, daemon.fleet.max_topic_labels)
+
+
+def _disconnected(plan: Plan, observed: Observed) -> set[str]:
+    down = (link for link in plan.links if not all(map(observed.is_up, link.connections)))
+    return {notice.severed for notice in plan.notices if notice.severed}.union(*(link.channels for link in down))
+
+
+def _daemon(daemon: Daemon, situation: Situation) -> Iterator[Metric]:
+    behind_since, plan = daemon.progress.behind_since, daemon.plans.plan
+    yield _gauge("converged", "1 if the brokers are as planned, as far as they can be reached.", daemon.converged)
+    yield _gauge(
+        "rollout_pending_seconds",
+        "For how long the brokers have differed from the plan.",
+        situation.now - behind_since if behind_since else 0,
+    )
+    yield _gauge("paused", "1 while changes are paused.", situation.observed.paused)
+    yield _gauge("standby", "1 while this daemon leaves the fleet to another.", bool(standby_cause(situation)))
+    yield _gauge("throttled", "1 while limits.changes_per_minute holds changes back.", daemon.plans.schedule.throttled)
+    text = "Filters whose bridges were proven to form a loop, and were cut, in the last five minutes."
+    yield _gauge("loops", text, len(daemon.progress.loops))
+    notices = [*broker_notices(daemon, situation), *daemon.loop_detector.notices(), *(plan.notices if plan else ())]
+    codes = collections.Counter(notice.code for notice in notices)
+    yield _gauges("warnings", "The plan's warnings, by kind.", "code", (([code], n) for code, n in codes.items()))
+
+
+def _gauge(name: str, text: str, value: float) -> Metric:
+    return GaugeMetricFamily(f"{PREFIX}_{name}", text, value=value)
+
+
+def _gauges(name: str, text: str, labels: str, rows: Iterable[tuple[Iterable[str], float]]) -> Metric:
+    family = GaugeMetricFamily(f"{PREFIX}_{name}", text, labels=labels.split())
+    for values, value in rows:
+        family.add_metric(list(values), value)
+    return family
+
+
+def _brokers(daemon: Daemon, observed: Observed) -> Iterator[Metric]:
+    monitors, down = daemon.registry.monitors, observed.outages.routed_around
+    brokers = {(name, broker.datacenter): monitors[name].observer for name, broker in daemon.fleet.brokers.items()}
+    for name, text, values in (
+        ("broker_up", "1 if the daemon is connected to the broker.", [b.connected for b in brokers.values()]),
+        (
+            "broker_routed_around",
+            "1 from a broker's failure until it has been steady.",
+            [n in down for n, _ in brokers],
+        ),
+        (
+            "broker_discovery_configured",
+            "1 if the broker was last seen to log and count what discovery needs.",
+            [not each.evidence.lacking for each in brokers.values()],
+        ),
+        (
+            "broker_filters",
+            "Distinct filters learned from the broker's clients, lingering ones included.",
+            [len(each.demand) for each in brokers.values()],
+        ),
+    ):
+        yield _gauges(name, text, "broker datacenter", zip(brokers, values, strict=True))
+    dropped = CounterMetricFamily(
+        f"{PREFIX}_broker_dropped_messages",
+        "Messages that the broker or its relays have dropped, for any client or bridge.",
+        labels=["broker", "datacenter"],
+    )
+    by_relays = _dropped_by_relays(brokers.values())
+    for labels, each in brokers.items():
+        if each.traffic.dropped is not None:
+            dropped.add_metric(labels, each.traffic.dropped + by_relays[each.name])
+    yield dropped
+    yield _gauges(
+        "table_state",
+        "1 for the state of the broker's subscription table: verified, uncertain or incomplete.",
+        "broker datacenter state",
+        (((*labels, state), each.table_state is state) for labels, each in brokers.items() for state in TableState),
+    )
+
+
+def _dropped_by_relays(brokers: Iterable[BrokerObserver]) -> collections.Counter[str]:
+    """By owner. A relay tells both of its ends, and the one that has been up has heard the most."""
+    by_ends, by_owner = collections.Counter[tuple[str, str]](), collections.Counter[str]()
+    for each in brokers:
+        for ends, number in each.traffic.dropped_by_relays.items():
+            by_ends[ends] = max(by_ends[ends], number)
+    for (owner, _), number in by_ends.items():
+        by_owner[owner] += number
+    return by_owner
+
+
+def _degrees(plan: Plan, fleet: Fleet) -> Iterator[Metric]:
+    of = plan.degrees()
+    degrees = {(name, broker.datacenter): of[name] for name, broker in fleet.brokers.items()}
+    yield _gauges("broker_degree", "The broker's links.", "broker datacenter", ((k, d[0]) for k, d in degrees.items()))
+    yield _gauges(
+        "broker_weighted_degree",
+        "The sum of the weights of the broker's links, in the latency table's unit.",
+        "broker datacenter",
+        ((labels, degree[1]) for labels, degree in degrees.items()),
+    )
+    yield _gauge("average_degree", "Links a broker, on average.", plan.figures.average_degree)
+    yield _gauge("average_weighted_degree", "What the solver minimises.", plan.figures.average_weighted_degree)
+    if plan.lower_bound is not None:
+        text = "No overlay that keeps each topic among its members has a lower average weighted degree."
+        yield _gauge("average_weighted_degree_lower_bound", text, plan.lower_bound)
+    yield _gauges(
+        "baseline_average_weighted_degree",
+        "The average weighted degree that a full mesh, the best single hub or a tree per topic would have.",
+        "baseline",
+        (
+            ([name], figures.average_weighted_degree)
+            for name, figures in plan.baselines.items()
+            if name != "without_bounds"
+        ),
+    )
+
+
+def _links(plan: Plan, observed: Observed) -> Iterator[Metric]:
+    up = {link.brokers: all(map(observed.is_up, link.connections)) for link in plan.links}
+    yield _gauges(
+        "link_up",
+        "1 if both brokers say that every connection of the link is up; 0 also while it is routed around.",
+        "source target",
+        (dict.fromkeys(sorted(observed.outages.links), False) | up).items(),
+    )
+    for name, text, values in (
+        ("link_weight", "The link's round trip, in the latency table's unit.", [link.weight for link in plan.links]),
+        ("link_connections", "The connections that make up the link.", [len(k.connections) for k in plan.links]),
+    ):
+        yield _gauges(name, text, "source target", zip((link.brokers for link in plan.links), values, strict=True))
+
+
+def _topics(plan: Plan, most: int) -> Iterator[Metric]:
+    worst = sorted(plan.routes, key=lambda route: (-route.weighted_diameter, -route.hop_diameter, route.channel))
+    shown = {(_label(route.channel),): route for route in worst[:most]}
+    yield _gauge(
+        "topics", "Channels in the plan. Only the max_topic_labels widest get series of their own.", len(worst)
+    )
+    yield _gauges(
+        "topic_weighted_diameter",
+        "The heaviest path between two members of the channel, in the latency table's unit.",
+        "topic",
+        ((labels, route.weighted_diameter) for labels, route in shown.items()),
+    )
+    yield _gauges(
+        "topic_hop_diameter",
+        "The most hops between two members of the channel.",
+        "topic",
+        ((labels, route.hop_diameter) for labels, route in shown.items()),
+    )
+    yield _gauge(
+        "average_topic_weighted_diameter",
+        "The mean weighted diameter of the channels that have two members or more.",
+        plan.figures.average_weighted_diameter,
+    )
+    yield _gauge("max_topic_hop_diameter", "The largest hop diameter of any channel.", plan.figures.max_hop_diameter)
+
+
+def _label(channel: str) -> str:
+    if len(channel) <= _LABEL_LENGTH:
+        return channel
+    return f"{channel[: _LABEL_LENGTH - 11]}...{hashlib.sha256(channel.encode()).hexdigest()[:8]}"

@@ -1,0 +1,111 @@
+"""The daemon's state as plain data, with what needs attention first."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+from orchestrator.control.assessment import failures_in_force
+from orchestrator.control.events import clause
+from orchestrator.control.ledger import Phase
+from orchestrator.control.role import why_standby
+from orchestrator.control.situation import Situation
+from orchestrator.diagnosis.notices import broker_notices
+from orchestrator.observe.snapshot import Role
+from orchestrator.planning.notice import Notice
+from orchestrator.planning.plan import make_plan
+from orchestrator.planning.view import View
+from orchestrator.runtime.daemon import Daemon
+from orchestrator.views.summary import Json, picture
+from orchestrator.words import listing, quoted
+
+_UNSHARED = {"share": ()}
+
+
+def status(daemon: Daemon) -> Json:
+    situation, progress = daemon.situation(), daemon.progress
+    observed = situation.observed
+    plan = daemon.plans.plan or make_plan(daemon.fleet.model_copy(update=_UNSHARED), View())
+    whole = picture(daemon.fleet, plan)
+    for name, shown in whole["brokers"].items():
+        broker = observed.broker(name)
+        shown |= {
+            "up": broker.connected,
+            "table": broker.table,
+            "filters": len(broker.filters),
+            "version": broker.version and str(broker.version),
+            "routed_around": name in observed.outages.routed_around,
+        }
+    for shown, link in zip(whole["links"], plan.links, strict=True):
+        shown |= {"up": all(map(observed.is_up, link.connections)), "connections": len(link.connections)}
+    detoured = observed.outages.links.difference(link.brokers for link in plan.links)
+    whole["links"] += [{"brokers": link, "weight": None, "up": False, "connections": 0} for link in sorted(detoured)]
+    warnings = [
+        each for each in plan.notices if daemon.plans.plan and not each.severed
+    ] + daemon.loop_detector.notices()
+    return whole | {
+        "state": _state(daemon, situation),
+        "attention": [{"message": each.message, "remedy": each.remedy} for each in _attention(daemon, situation)],
+        "warnings": [{"code": each.code, "message": each.message, "remedy": each.remedy} for each in warnings],
+        "rollout": progress.behind_since
+        and {
+            "seconds": round(situation.now - progress.behind_since),
+            "because": progress.reasons[:10],
+            "connections": Counter(entry.phase for entry in situation.ledger if entry.phase is not Phase.LIVE),
+            "waiting_for": progress.waiting_for,
+        },
+    }
+
+
+def standby_cause(situation: Situation) -> str | None:
+    observed = situation.observed
+    return why_standby(observed.brokers) if observed.role is Role.STANDBY else observed.locked_by_another
+
+
+def trouble(daemon: Daemon, situation: Situation) -> str | None:
+    """Why a change has failed, for as long as that keeps the fleet from its plan."""
+    return daemon.progress.blocked or next(map(clause, failures_in_force(situation)), None)
+
+
+def why_not_ready(daemon: Daemon) -> str | None:
+    situation = daemon.situation()
+    if cause := standby_cause(situation):
+        return f"standing by, because {cause}"
+    return trouble(daemon, situation) or (None if daemon.progress.has_been_ready else "starting")
+
+
+def _state(daemon: Daemon, situation: Situation) -> str:
+    if standby_cause(situation):
+        return "standby"
+    if not daemon.plans.plan:
+        return "starting"
+    if situation.observed.paused:
+        return "paused"
+    return "converged" if daemon.converged else "changing"
+
+
+def _attention(daemon: Daemon, situation: Situation) -> Iterator[Notice]:
+    """Loops, then what stops changes, then what stops messages, then what hides subscribers."""
+    plan, observed = daemon.plans.plan, situation.observed
+    for each in daemon.progress.loops:
+        message = f"The bridges that ran formed a loop for {quoted(each)}, and our part of it has been given up."
+        yield Notice("loop", message, "See the warnings for a hand-written bridge that is in the way.")
+    if cause := standby_cause(situation):
+        remedy = "It takes over when the other has ended, provided that it reaches every broker."
+        yield Notice("standby", f"This daemon changes nothing, because {cause}.", remedy)
+    if cause := daemon.stuck:
+        yield Notice("stuck", f"The daemon is stuck: {cause}.", "Look at the disk of `state_dir`, and restart it.")
+    if cause := trouble(daemon, situation):
+        yield Notice("trouble", f"A change failed: {cause}.", "It is tried again by itself.")
+    of_brokers = list(broker_notices(daemon, situation))
+    yield from (each for each in of_brokers if each.code == "unreachable")
+    planned = {link.brokers: link for link in plan.links} if plan else {}
+    for ends in sorted(observed.outages.links):
+        if all(observed.broker(end).connected for end in ends):
+            link, effect = planned.get(ends), "its topics take a detour"
+            if link:
+                effect = f"there is no way around it, so {listing(sorted(link.channels))} queue"
+            message = f"The link {'/'.join(ends)} has failed; {effect}."
+            yield Notice("link", message, "Check the network between the two.")
+    yield from (each for each in (plan.notices if plan else ()) if each.severed)
+    if waiting := daemon.progress.waiting_for:
+        yield Notice("waiting", f"A change waits, because {listing(waiting)}.", "It goes ahead by itself afterwards.")
+    yield from (each for each in of_brokers if each.code != "unreachable")

@@ -1,0 +1,90 @@
+"""The daemon's HTTP listener. Nothing here changes the fleet, and what sends traffic needs the daemon's token."""
+
+import asyncio
+import contextlib
+import hmac
+import re
+import secrets
+import socket
+from collections.abc import AsyncIterator, Awaitable, Callable
+
+from aiohttp import web
+from prometheus_client.exposition import CONTENT_TYPE_LATEST, generate_latest
+from pydantic import ValidationError
+
+from orchestrator.api.host_header import is_answered
+from orchestrator.api.metrics import register
+from orchestrator.api.status import status, why_not_ready
+from orchestrator.diagnosis.questions import Question, answer
+from orchestrator.errors import BadInputError, OperationError
+from orchestrator.runtime.daemon import Daemon
+from orchestrator.views.page import page
+from orchestrator.words import quoted
+
+
+class _Routes:
+    def __init__(self, daemon: Daemon, own_names: tuple[str, ...]) -> None:
+        self._daemon, self._own_names = daemon, own_names
+        self.token = secrets.token_hex(32)
+
+    @web.middleware
+    async def check_host(
+        self, request: web.Request, handler: Callable[[web.Request], Awaitable[web.StreamResponse]]
+    ) -> web.StreamResponse:
+        fleet, host = self._daemon.fleet, re.sub(r":\d*$", "", request.headers.get("Host", ""))
+        if not is_answered(host, request.path, fleet.listen, (*self._own_names, *fleet.allowed_hosts)):
+            raise web.HTTPMisdirectedRequest(text=f"Add {quoted(host)} to `allowed_hosts` in the fleet file.\n")
+        return await handler(request)
+
+    async def metrics(self, _: web.Request) -> web.Response:
+        return web.Response(
+            body=generate_latest(self._daemon.progress.counters.registry), headers={"Content-Type": CONTENT_TYPE_LATEST}
+        )
+
+    async def healthz(self, _: web.Request) -> web.Response:
+        return _verdict(self._daemon.stuck)
+
+    async def readyz(self, _: web.Request) -> web.Response:
+        return _verdict(why_not_ready(self._daemon))
+
+    async def page(self, _: web.Request) -> web.Response:
+        return web.Response(text=page(status(self._daemon)), content_type="text/html")
+
+    async def status(self, _: web.Request) -> web.Response:
+        return web.json_response(status(self._daemon), headers={"X-Content-Type-Options": "nosniff"})
+
+    async def ask(self, request: web.Request) -> web.Response:
+        shown = request.headers.get("Authorization", "").encode(errors="replace")
+        if not hmac.compare_digest(shown, f"Bearer {self.token}".encode()):
+            raise web.HTTPUnauthorized
+        try:
+            return web.json_response(await answer(self._daemon, Question.model_validate_json(await request.read())))
+        except (ValidationError, BadInputError) as error:
+            raise web.HTTPBadRequest(text=str(error)) from None
+
+
+def _verdict(problem: str | None) -> web.Response:
+    return web.Response(text=f"{problem or 'ok'}\n", status=503 if problem else 200)
+
+
+@contextlib.asynccontextmanager
+async def serving(daemon: Daemon) -> AsyncIterator[None]:
+    register(daemon)
+    routes, address = (
+        _Routes(daemon, (socket.gethostname(), await asyncio.to_thread(socket.getfqdn))),
+        daemon.fleet.listen,
+    )
+    app = web.Application(middlewares=[routes.check_host])
+    app.add_routes([web.get(f"/{each.__name__}", each) for each in (routes.metrics, routes.healthz, routes.readyz)])
+    app.add_routes([web.get("/", routes.page), web.get("/status.json", routes.status), web.post("/ask", routes.ask)])
+    runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)
+    await runner.setup()
+    try:
+        try:
+            await web.TCPSite(runner, *address).start()
+        except OSError as error:
+            raise OperationError(f"cannot listen on {address} ({error.strerror}); change `listen`") from None
+        daemon.store.leave_token(routes.token)
+        yield
+    finally:
+        await runner.cleanup()

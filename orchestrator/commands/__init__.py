@@ -1,0 +1,1 @@
+"""The commands that run the control loop. They differ in when they stop."""

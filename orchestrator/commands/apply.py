@@ -1,0 +1,86 @@
+"""`apply`: the control loop, until one plan is seen to work."""
+
+import logging
+from collections.abc import Awaitable, Callable
+from dataclasses import replace
+
+from orchestrator.commands import finishing
+from orchestrator.commands.opening import first_contact, first_look, refuse_rivals
+from orchestrator.commands.preview import Preview, preview, require_an_answer
+from orchestrator.control import assessment
+from orchestrator.control.actions import Stage
+from orchestrator.control.ledger import Phase
+from orchestrator.control.rollout import bridges_in_the_way
+from orchestrator.control.situation import Situation, Wanted
+from orchestrator.errors import OperationError
+from orchestrator.fleet.model import Fleet
+from orchestrator.planning.view import UnmanagedBridge
+from orchestrator.runtime.daemon import Daemon
+from orchestrator.views.difference import is_empty
+from orchestrator.waiting import until
+from orchestrator.words import listing, quoted
+
+log = logging.getLogger(__name__)
+_TICKS_SECONDS = 35  # three of Mosquitto's default sys_interval
+
+
+def without_linger(fleet: Fleet) -> Fleet:
+    """Nobody stays to see interest linger, so what a verified table lacks goes now."""
+    return fleet.model_copy(update={"linger": 0})
+
+
+async def apply(daemon: Daemon, confirm: Callable[[Preview], Awaitable[None]], *, take_over: bool = False) -> bool:
+    """Returns whether there was anything to change. Raises unless a probe has crossed each planned connection.
+
+    With `take_over`, the plan is the one for when the hand-written bridges between the fleet's brokers are gone.
+    """
+    await first_contact(daemon)
+    await refuse_rivals(daemon)
+    require_an_answer(daemon)
+    await first_look(daemon)
+    observers = [each.observer for each in daemon.registry.monitors.values()]
+    await until(lambda: not any(o.demand.is_lingering and o.audits < 3 for o in observers), _TICKS_SECONDS, 0.1)
+    shown = await preview(daemon, daemon.fleet.tidy.margin, take_over=take_over)
+    await confirm(shown)
+    before = {each.name: each for each in daemon.store.ledger.having(Phase.LIVE, Phase.LEAVING)}
+    await daemon.plans.follow(shown.plan, shown.wanted, shown.view)
+    daemon.act()
+    if shown.wanted.take_over:
+        await _wait_for_the_operator(daemon, replace(shown.wanted, connections=before, take_over=(), force=True))
+    if not await finishing.reaches(daemon, _works):
+        raise OperationError(
+            f"The brokers are not as planned: {finishing.cause(daemon)}. Run this again once that is mended."
+        )
+    return not is_empty(shown.difference)
+
+
+def _works(situation: Situation) -> bool:
+    return assessment.is_converged(situation) and not any(each.filters for each in assessment.not_working(situation))
+
+
+async def _wait_for_the_operator(daemon: Daemon, way_back: Wanted) -> None:
+    """The new sessions queue meanwhile. If the wait is interrupted, they are removed."""
+
+    def in_the_way(situation: Situation) -> list[UnmanagedBridge]:
+        handovers = (*situation.under_way, *situation.difference)
+        return next(filter(None, (bridges_in_the_way(each, situation) for each in handovers)), [])
+
+    def is_queueing(situation: Situation) -> bool:
+        staged = {name for h, p in situation.attempts.handovers.items() if p.step is Stage for name in h.names}
+        coming = {each.name for handover in situation.difference for each in handover.new}
+        return staged >= coming and not any(each.failed for each in situation.attempts.handovers.values())
+
+    try:
+        if not await finishing.reaches(daemon, lambda now: is_queueing(now) or not in_the_way(now)):
+            raise OperationError(f"The new connections could not be staged: {finishing.cause(daemon)}.")
+        while bridges := in_the_way(daemon.situation()):
+            log.warning(
+                "Messages are queueing. Now remove %s, and reload (2.1) or restart (2.0) each owner.",
+                listing((f"{quoted(each.bridge.name)} ({each.bridge.place})" for each in bridges), 20),
+            )
+            await daemon.until(lambda now: in_the_way(now) != bridges)
+    except BaseException:
+        daemon.plans.wanted = way_back
+        daemon.wake()
+        await finishing.reaches(daemon, assessment.is_converged)
+        raise

@@ -1,0 +1,59 @@
+"""When a command that changes the fleet gives up, and what it then says."""
+
+from collections.abc import Callable
+
+from orchestrator.commands.opening import has_rival
+from orchestrator.control import assessment
+from orchestrator.control.events import clause
+from orchestrator.control.role import why_standby
+from orchestrator.control.situation import Situation
+from orchestrator.observe.snapshot import Role
+from orchestrator.runtime.daemon import Daemon
+from orchestrator.words import listing
+
+_PATIENCE_SECONDS = 20  # without any progress
+_TRIES = 2
+
+
+async def reaches(daemon: Daemon, goal: Callable[[Situation], bool]) -> bool:
+    """Lets the loop run until the goal holds, or until there is no hope that it will."""
+
+    def progress(situation: Situation) -> object:
+        return situation.ledger, situation.attempts.proven, situation.attempts.cleared
+
+    while not goal(now := daemon.situation()):
+        before = progress(now)
+        if _is_hopeless(daemon, now) or not await daemon.until(
+            lambda now: goal(now) or _is_hopeless(daemon, now) or progress(now) != before,  # noqa: B023
+            _PATIENCE_SECONDS,
+        ):
+            return False
+    return True
+
+
+def _is_hopeless(daemon: Daemon, situation: Situation) -> bool:
+    observed = situation.observed
+    if observed.role is Role.STANDBY and has_rival(situation):
+        return True
+    if situation.attempts.changing_since() is not None:
+        return False
+    if observed.paused and daemon.progress.waiting_for:
+        return True
+    failing = any(each.in_a_row >= _TRIES for each in assessment.failures_in_force(situation))
+    return failing or assessment.is_converged(situation)
+
+
+def cause(daemon: Daemon) -> str:
+    """Why the goal was not reached."""
+    situation = daemon.situation()
+    observed = situation.observed
+    if observed.role is Role.STANDBY:
+        return why_standby(observed.brokers)
+    causes = [clause(each) for each in assessment.failures_in_force(situation)]
+    causes += filter(None, [daemon.progress.blocked, *daemon.progress.waiting_for])
+    causes += [f"{name} cannot be reached" for name, each in observed.brokers.items() if not each.connected]
+    causes += [f"the driver of {name} does not answer" for name in situation.slow_hosts]
+    if situation.wanted and not situation.target:
+        causes.append("a connection has been found that the plan does not know of")
+    down = [f"{'/'.join(each.link)} is down" for each in assessment.not_working(situation)]
+    return listing(dict.fromkeys(causes or down)) or "it did not end in time"

@@ -1,0 +1,38 @@
+"""`run`: the control loop, for ever."""
+
+import contextlib
+import logging
+from collections.abc import AsyncIterator
+
+from orchestrator.api.web import serving
+from orchestrator.commands.opening import first_contact, opened
+from orchestrator.fleet.model import Fleet
+from orchestrator.runtime.daemon import Daemon
+from orchestrator.waiting import task_group
+from orchestrator.words import count
+
+log = logging.getLogger(__name__)
+
+
+@contextlib.asynccontextmanager
+async def running(fleet: Fleet) -> AsyncIterator[Daemon]:
+    """Runs the daemon, with its HTTP listener, for as long as the block does."""
+    async with opened(fleet) as daemon, serving(daemon), keeping_in_step(daemon):
+        log.info("Watching %s; the status page is at http://%s/.", count(len(fleet.brokers), "broker"), fleet.listen)
+        yield daemon
+
+
+@contextlib.asynccontextmanager
+async def keeping_in_step(daemon: Daemon) -> AsyncIterator[None]:
+    daemon.act()
+    await first_contact(daemon)
+    await daemon.plans.latency.measure()
+    daemon.plans.automatic = True
+    daemon.wake()
+    async with task_group() as tasks:
+        work = [tasks.create_task(each.run()) for each in (daemon.loop_detector, daemon.plans.latency)]
+        try:
+            yield
+        finally:
+            for task in work:
+                task.cancel()

@@ -1,0 +1,51 @@
+"""`teardown`: the control loop with nothing wanted, until nothing of ours is left."""
+
+import contextlib
+
+from bridges.mqtt.protocol import MqttError
+from orchestrator.commands import finishing
+from orchestrator.commands.opening import first_contact, refuse_rivals
+from orchestrator.control import assessment
+from orchestrator.control.ledger import MAY_FLOW
+from orchestrator.control.situation import Situation
+from orchestrator.errors import OperationError
+from orchestrator.fleet.model import Failover, Fleet, Guards
+from orchestrator.observe.claims import LAST_DAEMON
+from orchestrator.runtime.daemon import Daemon
+from orchestrator.waiting import all_of
+from orchestrator.words import count
+
+_READING_SECONDS = 30
+
+
+def sharing_nothing(fleet: Fleet) -> Fleet:
+    brokers = {name: broker.model_copy(update={"subscribes": ()}) for name, broker in fleet.brokers.items()}
+    settings = {"share": (), "guards": Guards(retained=False), "failover": Failover(broker_after=0, link_after=0)}
+    return fleet.model_copy(update=settings | {"brokers": brokers})
+
+
+async def teardown(daemon: Daemon) -> int:
+    """Returns how many connections there were. Raises unless every broker and host is seen to have none left."""
+    await first_contact(daemon)
+    await refuse_rivals(daemon)
+    daemon.store.set_paused(False)
+    daemon.plans.force = True
+    await daemon.until(daemon.plans.has_seen_enough, _READING_SECONDS)
+    situation = daemon.situation()
+    found = len(situation.ledger.having(*MAY_FLOW)) + sum(each.may_flow for each in situation.orphans)
+    daemon.plans.automatic = True
+    daemon.act()
+    if not await finishing.reaches(daemon, _is_clean):
+        situation = daemon.situation()
+        left = len([*situation.ledger, *situation.orphans])
+        what = f"{count(left, 'connection')} not wholly removed" if left else "Something of ours may be left"
+        raise OperationError(f"{what}, because {finishing.cause(daemon)}; run this again.")
+    with contextlib.suppress(MqttError):
+        await all_of(each.session.publish(LAST_DAEMON, retain=True) for each in daemon.registry.monitors.values())
+    daemon.store.erase()
+    return found
+
+
+def _is_clean(situation: Situation) -> bool:
+    is_all_seen = all(each.connected for each in situation.observed.brokers.values())
+    return is_all_seen and assessment.is_converged(situation) and not list(situation.ledger)

@@ -1,0 +1,114 @@
+"""What `reconcile` can ask for. `runtime/executor.py` carries these out, each in a task of its own."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from bridges.connection import Connection
+from orchestrator.control.handovers import Handover
+from orchestrator.control.orphans import Orphan
+
+End = tuple[Connection, str]  # a connection, and one of its two brokers
+
+# On a host. It gets one of these at a time, so no reading of it is older than a change to it.
+
+
+@dataclass(frozen=True, eq=False)
+class Inspect:
+    """Reads what runs on the broker's host, and the broker's own config."""
+
+    broker: str
+    lock: bool  # takes the host's lock first, or else gives it up
+    wake: tuple[Connection, ...] = ()  # down, and perhaps left by a crash in the state of dialling only on demand
+
+
+@dataclass(frozen=True, eq=False)
+class Stop:
+    """Succeeds only once nothing can flow through them any more."""
+
+    broker: str
+    going: tuple[Connection, ...]
+    orphans: tuple[Orphan, ...]
+    drain_first: tuple[Orphan, ...]  # all that are up, on any host, because one may feed another
+    keep: tuple[Connection, ...]  # what stays in the broker's file
+    removals: int  # how many bridges its reloads must remove, hand-written ones included
+
+    @property
+    def names(self) -> set[str]:
+        return {each.name for each in self.going} | {each.name for each in self.orphans}
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    broker: str
+    coming: tuple[Connection, ...]
+    keep: tuple[Connection, ...]
+    connect_now: bool  # the peers are expected to answer, so the bridges need not wait for Mosquitto's next second
+
+
+# Over MQTT.
+
+
+@dataclass(frozen=True, eq=False)
+class Probe:
+    """Succeeds once a message has crossed the connection in each direction."""
+
+    connection: Connection
+
+
+@dataclass(frozen=True, eq=False)
+class Clear:
+    """Ends the session that a stopped connection has left on a broker."""
+
+    name: str
+    broker: str
+
+
+# The steps of a handover, in their order. Its old connections are stopped after `Drain`, and its new ones started
+# after `SyncRetained`. If a step that is `required` fails, the handover is given up and the old route stays.
+
+
+@dataclass(frozen=True, eq=False)
+class Check:
+    """Asks each owner whether it could run its future connections, and begins to watch the retained values."""
+
+    handover: Handover
+    futures: Mapping[str, tuple[Connection, ...]]
+    flowing: tuple[Connection, ...] | None  # None if retained values are not to be guarded
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """Creates the new connections' sessions, which queue from then on."""
+
+    handover: Handover
+    ends: tuple[End, ...]
+    required: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Drain:
+    """Sends markers along the old route, round by round, and waits for each to arrive."""
+
+    handover: Handover
+    rounds: tuple[tuple[End, ...], ...]
+    required: bool
+
+
+@dataclass(frozen=True, eq=False)
+class SyncRetained:
+    """Updates retained values that a new connection would otherwise replay over newer ones."""
+
+    handover: Handover
+
+
+@dataclass(frozen=True, eq=False)
+class Finish:
+    """Restores retained values that a replay has overtaken, and ends the watch."""
+
+    handover: Handover
+    live: tuple[Connection, ...] | None  # None if the handover was not completed
+
+
+HostAction = Inspect | Stop | Start
+HandoverStep = Check | Stage | Drain | SyncRetained | Finish
+Action = HostAction | HandoverStep | Probe | Clear

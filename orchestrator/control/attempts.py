@@ -1,0 +1,182 @@
+"""Which actions are running, and how the finished ones went. It is not saved: after a restart, steps are repeated."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from enum import StrEnum
+from functools import cached_property
+from typing import NamedTuple
+
+from orchestrator.control.actions import (
+    Action,
+    Check,
+    Clear,
+    Drain,
+    Finish,
+    HandoverStep,
+    HostAction,
+    Inspect,
+    Probe,
+    Stage,
+    Start,
+    Stop,
+)
+from orchestrator.control.handovers import Handover
+from orchestrator.control.ledger import Ledger
+
+_LONGEST_BACKOFF = 30
+_FORGET_SECONDS = 600
+
+
+class Step(StrEnum):
+    """The values are those of the `step` label of the metric of failures."""
+
+    READ = "read"
+    CHECK = "check"
+    STAGE = "stage"
+    DRAIN = "drain"
+    STOP = "stop"
+    START = "start"
+    CLEAR = "clear"
+
+
+class Key(NamedTuple):
+    """What a backoff is kept for. A new plan changes none of these, so it does not cut a backoff short."""
+
+    step: Step
+    broker: str
+    connection: str = ""
+
+
+class Failure(NamedTuple):
+    key: Key
+    text: str  # empty if the cause is that a broker went out of reach, which is reported anyway
+    at: float = 0
+    in_a_row: int = 1
+
+    @property
+    def retry_at(self) -> float:
+        return self.at + min(1 << min(self.in_a_row - 1, 5), _LONGEST_BACKOFF)
+
+
+class Progress(NamedTuple):
+    """The last step of a handover that has ended."""
+
+    step: type[HandoverStep] | None
+    failed: bool
+    at: float
+
+
+def keys_of(action: Action) -> Iterator[Key]:
+    """The failures that the action can have, and that its success puts an end to."""
+    match action:
+        case Inspect():
+            yield Key(Step.READ, action.broker)
+        case Stop():
+            yield Key(Step.STOP, action.broker)
+        case Start():
+            yield Key(Step.START, action.broker)
+        case Probe():
+            yield Key(Step.START, action.connection.owner, action.connection.name)
+        case Clear():
+            yield Key(Step.CLEAR, action.broker, action.name)
+        case Check():
+            yield from (Key(Step.CHECK, owner) for owner in action.futures)
+        case Stage():
+            yield from (Key(Step.STAGE, broker) for _, broker in action.ends)
+        case Drain():
+            yield from (Key(Step.DRAIN, each.owner, each.name) for each in action.handover.old[:1])
+
+
+@dataclass(frozen=True)
+class Attempts:
+    running: Mapping[Action, float] = field(default_factory=dict)  # each with the time at which it began
+    handovers: Mapping[Handover, Progress] = field(default_factory=dict)  # from `Check` until after `Finish`
+    failures: Mapping[Key, Failure] = field(default_factory=dict)
+    started: Mapping[str, float] = field(default_factory=dict)  # when we last started each connection
+    proven: frozenset[str] = frozenset()  # a probe has crossed them since
+    cleared: frozenset[tuple[str, str]] = frozenset()  # by connection and broker
+
+    def begun(self, actions: Sequence[Action], now: float) -> "Attempts":
+        opened = {each.handover: Progress(None, False, now) for each in actions if isinstance(each, Check)}
+        renewed = {c.name for each in actions if isinstance(each, Start) for c in each.coming}
+        renewed |= {c.name for handover in opened for c in handover.new}
+        return replace(
+            self,
+            running={**self.running, **dict.fromkeys(actions, now)},
+            handovers={**self.handovers, **opened},
+            proven=self.proven - renewed,
+            cleared=frozenset(each for each in self.cleared if each[0] not in renewed),
+        )
+
+    def ended(self, action: Action, failures: Sequence[Failure], now: float) -> "Attempts":
+        running = dict(self.running)
+        del running[action]
+        after = replace(self, running=running, failures=self._failures_after(action, failures, now))
+        match action:
+            case Finish():
+                return replace(after, handovers={h: p for h, p in self.handovers.items() if h != action.handover})
+            case _ if isinstance(action, HandoverStep):
+                progress = Progress(type(action), bool(failures), now)
+                return replace(after, handovers={**self.handovers, action.handover: progress})
+            case Start() if not failures:
+                return replace(after, started={**self.started, **{each.name: now for each in action.coming}})
+            case Probe() if not failures:
+                return replace(after, proven=self.proven | {action.connection.name})
+            case Clear() if not failures:
+                return replace(after, cleared=self.cleared | {(action.name, action.broker)})
+        return after
+
+    def limited_to(self, ledger: Ledger) -> "Attempts":
+        return replace(
+            self,
+            started={name: moment for name, moment in self.started.items() if name in ledger},
+            proven=frozenset(name for name in self.proven if name in ledger),
+            cleared=frozenset(each for each in self.cleared if each[0] in ledger),
+        )
+
+    def without_failures(self) -> "Attempts":
+        return replace(self, failures={})
+
+    def changing_since(self) -> float | None:
+        """When the latest step of any change began or ended; None if no change is in progress."""
+        steps = [moment for action, moment in self.running.items() if not isinstance(action, Inspect)]
+        return max([*steps, *(each.at for each in self.handovers.values())], default=None)
+
+    @cached_property
+    def on_host(self) -> Mapping[str, HostAction]:
+        return {each.broker: each for each in self.running if isinstance(each, HostAction)}
+
+    @cached_property
+    def stopping_on(self) -> frozenset[str]:
+        return frozenset(each.broker for each in self.running if isinstance(each, Stop))
+
+    @cached_property
+    def in_a_step(self) -> frozenset[Handover]:
+        return frozenset(each.handover for each in self.running if isinstance(each, HandoverStep))
+
+    @cached_property
+    def probing(self) -> frozenset[str]:
+        return frozenset(each.connection.name for each in self.running if isinstance(each, Probe))
+
+    @cached_property
+    def starting(self) -> frozenset[str]:
+        return frozenset(c.name for each in self.running if isinstance(each, Start) for c in each.coming)
+
+    @cached_property
+    def clearing(self) -> frozenset[tuple[str, str]]:
+        return frozenset((each.name, each.broker) for each in self.running if isinstance(each, Clear))
+
+    @cached_property
+    def handed_over(self) -> frozenset[str]:
+        """The connections of all handovers that have begun and not finished."""
+        return frozenset().union(*(each.names for each in self.handovers))
+
+    def _failures_after(self, action: Action, failures: Sequence[Failure], now: float) -> Mapping[Key, Failure]:
+        if not failures and not self.failures:
+            return self.failures
+        own = set(keys_of(action))
+        kept = {key: each for key, each in self.failures.items() if key not in own and now < each.at + _FORGET_SECONDS}
+        for each in failures:
+            earlier = self.failures.get(each.key)
+            kept[each.key] = each._replace(at=now, in_a_row=earlier.in_a_row + 1 if earlier else 1)
+        return kept

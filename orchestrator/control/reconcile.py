@@ -1,0 +1,108 @@
+"""One pass of the control loop: from what is wanted and what is seen to what to do next.
+
+`run`, `apply`, `teardown` and `plan` all go through here. `runtime/daemon.py` calls it whenever something has happened.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from orchestrator.control import adoption, hosts, rollout
+from orchestrator.control.actions import Action, Clear, Probe
+from orchestrator.control.attempts import Key, Step
+from orchestrator.control.ledger import Ledger, Phase
+from orchestrator.control.orphans import RECONNECT_SECONDS
+from orchestrator.control.preconditions import SHORTLY, refusal
+from orchestrator.control.rollout import START_SECONDS
+from orchestrator.control.situation import SIBLING_SECONDS, SLOW_HOST_SECONDS, Situation
+from orchestrator.observe.snapshot import Role
+
+
+@dataclass(frozen=True)
+class Decision:
+    """Either a new ledger, which is saved before the next pass, or the actions that the saved one calls for.
+
+    So no action goes unrecorded, and none rests on what was seen before a slow write to disk.
+    """
+
+    ledger: Ledger
+    actions: tuple[Action, ...] = ()
+    waiting_for: tuple[str, ...] = ()  # why changes that are due do not go ahead
+    wake_at: float = -math.inf  # when to look again, even if nothing happens
+
+
+def reconcile(situation: Situation) -> Decision:
+    ledger, is_active = situation.ledger, situation.observed.role is Role.ACTIVE
+
+    # First the ledger: make it true, record the steps that have ended, and enter what the plan calls for.
+    rules = [adoption.adopt]
+    if is_active:
+        rules += [rollout.advance, adoption.forget, rollout.begin, adoption.note_reloads]
+    for rule in rules:
+        if (following := rule(situation)) != ledger:
+            return Decision(following)
+
+    # Then the actions. A standby, and a command that only looks, read the hosts and do nothing else.
+    actions: list[Action] = [*rollout.finishes(situation)]
+    changes = list(hosts.due_changes(situation)) if is_active else []
+    refusals = [refusal(change, situation) for change in changes]
+    allowed = [change for change, why in zip(changes, refusals, strict=True) if not why]
+    readings = hosts.readings_due(changes, situation)
+    actions += hosts.next_actions(allowed, readings, situation)
+    if is_active:
+        actions += [*rollout.next_steps(situation), *_probes(situation), *_clears(situation)]
+        refusals += [why for _, why in rollout.obstacles(situation)]
+
+    waiting_for = sorted({why for why in refusals if why and why != SHORTLY})
+    wake_at = min((due for due in (*readings.values(), *_timers(situation)) if due > situation.now), default=math.inf)
+    return Decision(ledger, tuple(actions), tuple(waiting_for), wake_at)
+
+
+def _probes(situation: Situation) -> Iterator[Probe]:
+    """A connection counts as working only once a probe has crossed it, since its start and since our own."""
+    observed, attempts = situation.observed, situation.attempts
+    for each in situation.ledger.having(Phase.LIVE):
+        if each.name in attempts.proven or each.name in attempts.probing or each.name in attempts.starting:
+            continue
+        failure = attempts.failures.get(Key(Step.START, each.owner, each.name))
+        has_news = failure and observed.is_up(each) and observed.broker(each.owner).changed_at > failure.at
+        is_due = has_news or not situation.backs_off(Step.START, each.owner, each.name)
+        is_usable = observed.reaches(each) and not observed.is_routed_around(each) and not situation.is_missing(each)
+        is_started = observed.is_running(each) or each.name in attempts.started
+        if is_due and is_usable and is_started and not situation.ledger[each.name].adopted:
+            yield Probe(each)
+
+
+def _clears(situation: Situation) -> Iterator[Clear]:
+    """Garbage collection. A session that nothing uses would queue for ever."""
+    observed = situation.observed
+    may_flow = {each.name for each in situation.orphans if each.may_flow}
+    # Connecting under the client id of a bridge that is still loaded would crash its owner.
+    sessions = [
+        (each.name, observed.resolve(end))
+        for each, end in situation.ledger.uncleared()
+        if each.name not in may_flow and (end == each.peer or observed.is_read(end))
+    ]
+    # A leftover session may have been staged by another daemon, so it stays until the plan has shown no use for it.
+    if situation.target and not situation.difference and not observed.paused:
+        sessions += [(each.name, end) for each in situation.orphans if not each.may_flow for end in each.shown_by]
+    for name, broker in dict.fromkeys(sessions):
+        is_due = (name, broker) not in situation.attempts.clearing and not situation.backs_off(Step.CLEAR, broker, name)
+        if is_due and observed.broker(broker).connected and not observed.locked_by_another:
+            yield Clear(name, broker)
+
+
+def _timers(situation: Situation) -> Iterator[float]:
+    """The moments at which a rule above may decide otherwise, though nothing has happened."""
+    observed, attempts = situation.observed, situation.attempts
+    yield from (each.retry_at for each in attempts.failures.values())
+    yield from (attempts.running[each] + SLOW_HOST_SECONDS for each in attempts.on_host.values())
+    yield from (each.at + wait for each in attempts.handovers.values() for wait in (START_SECONDS, SIBLING_SECONDS))
+    yield from (
+        moment + wait
+        for name, moment in attempts.started.items()
+        if name not in attempts.proven or name in attempts.handed_over
+        for wait in (RECONNECT_SECONDS, START_SECONDS)
+    )
+    yield from (observed.loaded_at(name) + RECONNECT_SECONDS for name in observed.brokers)
+    yield from (each.up_since + RECONNECT_SECONDS for each in observed.brokers.values())

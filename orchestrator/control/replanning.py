@@ -1,0 +1,126 @@
+"""What the planner is told, and when it is asked again."""
+
+import math
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import replace
+
+from bridges.connection import Connection
+from bridges.mosquitto.version import V2_0, V2_1, Version
+from orchestrator.control.ledger import Phase
+from orchestrator.control.pacing import Debounce, TokenBucket
+from orchestrator.control.situation import SLOW_HOST_SECONDS, Situation
+from orchestrator.fleet.model import Fleet
+from orchestrator.observe.snapshot import Observed
+from orchestrator.observe.table import TableState
+from orchestrator.planning.view import Tidying, View
+
+_GATHER_SECONDS = 0.005  # a client's subscriptions come in a burst
+_BATCH_SECONDS = 1.5  # subscriptions that come during a change wait for it, and then share one connection
+FIRST_AUDIT_SECONDS = 12  # Mosquitto's default sys_interval is 10
+
+
+def seen_enough_at(situation: Situation, unexplained: Collection[str]) -> float:
+    """When to plan at the latest, if nothing more is heard. `unexplained` are brokers with routes of unknown cause."""
+    observed, attempts, latest = situation.observed, situation.attempts, -math.inf
+    for name, broker in observed.brokers.items():
+        read_for = observed.hosts[name].read_for
+        if not broker.has_answered:
+            return math.inf  # an attempt to connect ends by itself
+        if read_for is None or read_for[0] != observed.term:
+            if name not in attempts.on_host:
+                return math.inf
+            latest = max(latest, attempts.running[attempts.on_host[name]] + SLOW_HOST_SECONDS)
+    # A verified table spares holding routes that nobody wants, but a loop does not wait for that.
+    for broker in map(observed.broker, unexplained) if unexplained and not situation.looping else ():
+        if broker.connected and not broker.audited:
+            latest = max(latest, broker.connected_at + FIRST_AUDIT_SECONDS)
+    return latest
+
+
+def routes_to_hold(unexplained: Iterable[tuple[Connection, str]], observed: Observed) -> dict[str, list[str]]:
+    held: dict[str, list[str]] = {}
+    for connection, end in unexplained:
+        if observed.broker(end).table is not TableState.VERIFIED:
+            held.setdefault(end, []).extend(connection.leaving(connection.other_end(end)))
+    return held
+
+
+def view_of(
+    fleet: Fleet,
+    situation: Situation,
+    versions: Mapping[str, Version],
+    twins: list[tuple[str, str]],
+    round_trips: Mapping[tuple[str, str], float],
+) -> View:
+    """Without the connections in use, for a change in those alone calls for no new plan."""
+    observed, linked = situation.observed, {situation.observed.resolve(name) for name in situation.ledger.brokers}
+    listed = {name: observed.broker(name) for name in fleet.brokers}
+    # Of two entries for one broker, the one that has connections stays, or else the first.
+    doubled = {one if other in linked else other for one, other in twins}
+    unusable = {name for name, broker in listed.items() if not broker.connects or (broker.version or V2_1) < V2_0}
+    return View(
+        learned={name: broker.filters for name, broker in listed.items()},
+        versions={name: versions[name] for name in listed if name in versions},
+        round_trips=round_trips,
+        never_seen=frozenset((doubled | unusable) - linked),
+        down=observed.outages.routed_around,
+        partitioned=observed.outages.partitioned,
+        cut=observed.outages.links,
+        frozen=situation.frozen,
+        unmanaged=observed.unmanaged,
+    )
+
+
+class Schedule:
+    def __init__(self) -> None:
+        self.planned: tuple[Fleet, View] | None = None  # what the latest plan is for
+        self.throttled = False
+        self.wake_at = math.inf
+        self._tokens, self._quiet = TokenBucket(), Debounce()
+        self._interest_changed_at = math.inf
+
+    def note_rollout(self, fleet: Fleet, topic_lines: int, now: float) -> None:
+        self._tokens.spend(now, topic_lines, fleet.limits.changes_per_minute)
+        self._quiet.note_change(now)
+
+    def note_untidiness(self, now: float) -> None:
+        self._quiet.note_change(now)
+
+    def next_request(self, fleet: Fleet, view: View, situation: Situation) -> View | None:
+        """What to plan for now, if anything. If not, `wake_at` says when there may be."""
+        now, before = situation.now, self.planned[1] if self.planned else None
+        self.throttled, self.wake_at, tidying = False, math.inf, None
+        if before is None or not situation.target or self.planned != (fleet, replace(view, learned=before.learned)):
+            self._quiet.note_change(now)
+            if before and (before.down - view.down or before.cut - view.cut):
+                tidying = Tidying(margin=0)  # what has come back gets its place back
+        elif view.learned != before.learned:
+            self._interest_changed_at = min(self._interest_changed_at, now)
+            batch = _GATHER_SECONDS if situation.attempts.changing_since() is None else _BATCH_SECONDS
+            self.throttled = now < self._tokens.empty_until
+            if now < (due := max(self._interest_changed_at + batch, self._tokens.empty_until)):
+                self.wake_at = due
+                return None
+        elif situation.observed.paused or situation.difference or situation.attempts.changing_since() is not None:
+            return None
+        elif now < (due := self._quiet.due(fleet.tidy.after)):
+            self.wake_at = due
+            return None
+        else:
+            self._quiet.reset()
+            tidying = Tidying(fleet.tidy.margin, compact=True, renew=_to_renew(situation))
+        self.planned, self._interest_changed_at = (fleet, view), math.inf
+        return replace(view, live=situation.in_use, tidying=tidying)
+
+
+def _to_renew(situation: Situation) -> frozenset[str]:
+    """After a reload, Mosquitto 2.1 drops a bridge's queue at its next disconnect.
+
+    Replacing the bridge cures that, but takes a reload, which affects the broker's other bridges. So all of them are
+    replaced at once.
+    """
+    ledger = situation.ledger
+    queueing = [each for each in ledger.having(Phase.LIVE) if each.queues_on_owner]
+    owners = {each.owner for each in queueing if ledger[each.name].drops_queue_on_disconnect}
+    owners -= {each.owner for each in queueing if not situation.observed.is_up(each)}
+    return frozenset(each.name for each in queueing if each.owner in owners)

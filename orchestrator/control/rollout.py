@@ -1,0 +1,211 @@
+"""Takes each handover through its steps: check, stage, drain, stop the old connections, start the new ones.
+
+Nothing loops, because connections that share a topic form one handover, and its new ones become live only after all of
+its old ones are seen to have stopped. Nothing is lost, because the new sessions queue from before the drain begins.
+"""
+
+from collections.abc import Iterator
+from itertools import groupby
+
+from bridges.connection import Connection
+from bridges.topics.trie import FilterTrie
+from orchestrator.control.actions import Check, Drain, Finish, HandoverStep, Stage, SyncRetained
+from orchestrator.control.attempts import Key, Step
+from orchestrator.control.handovers import Handover, markers
+from orchestrator.control.ledger import MAY_FLOW, Ledger, Phase
+from orchestrator.control.preconditions import SHORTLY, handover_refusal
+from orchestrator.control.situation import Situation
+from orchestrator.observe.snapshot import Role
+from orchestrator.planning.loop_avoidance import in_the_way
+from orchestrator.planning.view import UnmanagedBridge
+
+START_SECONDS = 5  # a handover does not wait longer than this for a start that is refused
+_MOST_NEEDLESS_SESSIONS = 256
+_UNWANTED: dict[Phase | None, Phase] = {Phase.ARRIVING: Phase.GONE, Phase.STOPPING: Phase.STOPPING}
+
+# Changes to the ledger.
+
+
+def begin(situation: Situation) -> Ledger:
+    """Enters each handover that the plan calls for and that can go ahead."""
+    ledger, moves = situation.ledger, dict[Phase, list[Connection]]()
+    for handover, obstacle in obstacles(situation):
+        if not obstacle:
+            for each in handover.old:
+                moves.setdefault(_UNWANTED.get(ledger.phase_of(each.name), Phase.LEAVING), []).append(each)
+            for each in handover.new:
+                stays = ledger.phase_of(each.name) in MAY_FLOW
+                moves.setdefault(Phase.LIVE if stays else Phase.ARRIVING, []).append(each)
+    for phase, connections in moves.items():
+        ledger = ledger.moved(connections, phase)
+    return ledger
+
+
+def obstacles(situation: Situation) -> Iterator[tuple[Handover, str | None]]:
+    """Each handover that the plan calls for, and why it does not begin now."""
+    attempts = situation.attempts
+    if not situation.difference:
+        return
+    in_progress = [each for each in {**attempts.handovers, **situation.under_way} if _is_busy(each, situation)]
+    busy = {name for each in in_progress for name in each.names} | attempts.starting
+    # A session from the last time that a connection ran has queued ever since, and must not be taken up again.
+    busy |= {each.name for each, end in situation.ledger.uncleared() if situation.observed.broker(end).connected}
+    busy |= {name for name, _ in attempts.clearing}
+    topics = None
+    for handover in (_unconfirmed_first(each, situation) for each in situation.difference):
+        if not busy.isdisjoint(handover.names) or situation.awaits_reading(handover):
+            yield handover, SHORTLY
+            continue
+        topics = topics or FilterTrie(each for other in in_progress for each in other.filters)
+        yield handover, SHORTLY if topics.overlaps(handover.filters) else handover_refusal(handover, situation)
+
+
+def _unconfirmed_first(handover: Handover, situation: Situation) -> Handover:
+    """What only a host speaks for is removed on its own, so a host that misreports cannot stall a stopped route."""
+    unconfirmed = tuple(each for each in handover.old if not situation.is_confirmed(each))
+    return Handover(unconfirmed, ()) if unconfirmed else handover
+
+
+def _is_busy(handover: Handover, situation: Situation) -> bool:
+    """If not, a new plan may alter the handover."""
+    attempts = situation.attempts
+    if (progress := attempts.handovers.get(handover)) is None:
+        return not situation.can_turn_back(handover)
+    if handover in attempts.in_a_step or handover not in situation.under_way:
+        return True
+    if progress.step is Drain:
+        stopping = any(situation.observed.resolve(each.owner) in attempts.stopping_on for each in handover.old)
+        return stopping or situation.frozen.isdisjoint(handover.old)
+    return not (progress.step is Stage and situation.forced)
+
+
+def advance(situation: Situation) -> Ledger:
+    """Records the outcome of each step that decides what may flow."""
+    ledger = situation.ledger
+    for handover in situation.under_way:
+        progress = situation.attempts.handovers.get(handover)
+        if progress is None or handover in situation.attempts.in_a_step:
+            continue
+        if progress.failed:
+            ledger = ledger.moved(handover.old, Phase.LIVE).moved(handover.new, Phase.GONE)
+        elif progress.step is Drain:
+            ledger = ledger.moved(handover.old, Phase.STOPPING)
+        elif progress.step is SyncRetained:
+            ledger = ledger.moved(handover.old, Phase.GONE).moved(handover.new, Phase.LIVE)
+    return ledger
+
+
+# Actions.
+
+
+def next_steps(situation: Situation) -> Iterator[HandoverStep]:
+    attempts = situation.attempts
+    for handover in situation.under_way:
+        if handover in attempts.in_a_step:
+            continue
+        if (progress := attempts.handovers.get(handover)) is None:
+            # After a restart, a handover that can still turn back waits for the first plan, which may not want it.
+            is_due = situation.target or not situation.can_turn_back(handover)
+            if is_due and attempts.handed_over.isdisjoint(handover.names) and not situation.awaits_reading(handover):
+                yield _check(handover, situation)
+        elif progress.step is Check:
+            yield _stage(handover, situation)
+        elif progress.step is Stage and not bridges_in_the_way(handover, situation):
+            yield _drain(handover, situation)
+        elif progress.step is Drain and all(map(situation.is_stopped, handover.old)):
+            yield SyncRetained(handover)
+
+
+def ready_to_stop(situation: Situation) -> Iterator[Connection]:
+    for handover in situation.under_way:
+        if (progress := situation.attempts.handovers.get(handover)) and progress.step is Drain:
+            yield from (each for each in handover.old if not situation.is_stopped(each))
+
+
+def finishes(situation: Situation) -> Iterator[Finish]:
+    """Ends each handover that is complete, has been given up or altered, or is no longer ours to carry on."""
+    attempts, is_active = situation.attempts, situation.observed.role is Role.ACTIVE
+    for handover, progress in attempts.handovers.items():
+        if handover in attempts.in_a_step or (is_active and handover in situation.under_way):
+            continue
+        if not is_active or progress.step is not SyncRetained:
+            yield Finish(handover, None)
+            continue
+        # A change on many hosts starts them in turns, so the wait counts from its latest start.
+        last_start = max([progress.at, *(attempts.started.get(each.name, progress.at) for each in handover.new)])
+        if not any(_is_awaited(each, progress.at, last_start, situation) for each in handover.new):
+            yield Finish(handover, situation.ledger.having(Phase.LIVE))
+
+
+def bridges_in_the_way(handover: Handover, situation: Situation) -> list[UnmanagedBridge]:
+    """The hand-written bridges that the operator has yet to remove in a take-over."""
+    if not situation.wanted or not situation.wanted.take_over or not handover.new:
+        return []
+    return in_the_way(situation.observed.unmanaged, situation.wanted.connections.values())
+
+
+def _is_awaited(connection: Connection, since: float, last_start: float, situation: Situation) -> bool:
+    attempts, observed = situation.attempts, situation.observed
+    if connection.name in attempts.proven or observed.is_routed_around(connection) or not observed.reaches(connection):
+        return False
+    keys = Key(Step.START, connection.owner), Key(Step.START, connection.owner, connection.name)
+    if any(key in attempts.failures and attempts.failures[key].at >= since for key in keys):
+        return False
+    if connection.name in attempts.probing or connection.name in attempts.starting:
+        return True
+    return situation.waits_for_last_reload(connection) or situation.now < last_start + START_SECONDS
+
+
+def _is_required(handover: Handover, situation: Situation) -> bool:
+    """Whether a step that fails is a reason to keep the old route. Where there is none, or no way back, we go on."""
+    loops = any(each.name in situation.looping for each in handover.old)
+    return bool(handover.old) and situation.can_turn_back(handover) and not loops and not situation.forced
+
+
+def _check(handover: Handover, situation: Situation) -> Check:
+    observed, ledger = situation.observed, situation.ledger
+    owners = {observed.resolve(each.owner) for each in handover.connections if _is_required(handover, situation)}
+    futures: dict[str, tuple[Connection, ...]] = {
+        each: () for each in sorted(owners) if observed.broker(each).connected
+    }
+    for each in ledger.having(Phase.LIVE, Phase.ARRIVING) if futures else ():
+        if (owner := observed.resolve(each.owner)) in futures and not ledger[each.name].adopted:
+            futures[owner] += (each,)
+    guarded = situation.guard_retained and not situation.looping
+    return Check(handover, futures, ledger.having(*MAY_FLOW) if guarded else None)
+
+
+def _stage(handover: Handover, situation: Situation) -> Stage:
+    observed = situation.observed
+    required = _is_required(handover, situation) or bool(bridges_in_the_way(handover, situation))
+    ends = [
+        (each, end)
+        for each in handover.new
+        for end in each.ends
+        # Until a host has been read, its broker may have loaded a bridge with this client id. That would crash it.
+        if not observed.has_failed(end) and (required or end == each.peer or observed.is_read(end))
+    ]
+    # Without an old route, staging only makes the new one begin sooner, and for hundreds it does the opposite.
+    needless = not handover.old and not required and _sessions_to_come(situation) > _MOST_NEEDLESS_SESSIONS
+    return Stage(handover, () if needless else tuple(ends), required)
+
+
+def _sessions_to_come(situation: Situation) -> int:
+    return 2 * len(situation.ledger.having(Phase.ARRIVING))
+
+
+def _drain(handover: Handover, situation: Situation) -> Drain:
+    observed = situation.observed
+    # A loop that no config shows can keep a route too full to drain. That must not prevent the route's removal.
+    suspects = FilterTrie(observed.suspected_loops)
+    before, after = (any(suspects.overlaps(c.filters) for c in each) for each in (handover.old, handover.new))
+    required = _is_required(handover, situation) and not (before and not after)
+    loops = any(each.name in situation.looping for each in handover.old)
+    order = markers(handover.old, situation.ledger.having(Phase.LIVE)) if handover.old and not loops else []
+    due = [
+        (depth, each, source)
+        for depth, each, source in order
+        if not situation.is_given_up(each) and (required or observed.is_up(each))
+    ]
+    rounds = tuple(tuple(marker[1:] for marker in group) for _, group in groupby(due, lambda marker: marker[0]))
+    return Drain(handover, rounds, required)

@@ -1,0 +1,277 @@
+"""All that a decision rests on, and what follows from it about each connection."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from bridges.connection import Connection, Mode
+from orchestrator.control.attempts import Attempts, Key, Step
+from orchestrator.control.handovers import Handover, handovers
+from orchestrator.control.ledger import MAY_FLOW, UNDER_WAY, Ledger, Phase
+from orchestrator.control.loops import Carried, Hop, Loop, find_loops
+from orchestrator.control.orphans import RECONNECT_SECONDS, Orphan, find_orphans
+from orchestrator.observe.snapshot import Observed
+from orchestrator.planning.loop_avoidance import unmanaged_arcs
+from orchestrator.planning.view import UnmanagedBridge
+
+SIBLING_SECONDS = 12  # a little more than a drain may take
+_HOSTS_AT_ONCE = 24
+SLOW_HOST_SECONDS = 5  # after which the others no longer wait for a host
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """A plan's connections, and how to get there."""
+
+    connections: Mapping[str, Connection] = field(default_factory=dict)
+    frozen: frozenset[str] = frozenset()  # those of them that are there only because they cannot be stopped
+    knows: frozenset[str] = frozenset()  # the adopted connections that the planner was told of
+    take_over: tuple[UnmanagedBridge, ...] = ()  # the new sessions queue until these are gone
+    force: bool = False  # queues are given up if they cannot be drained
+
+
+@dataclass(frozen=True)
+class Unread:
+    """Stands for whatever bridges a broker may have whose host we have not been able to read."""
+
+    broker: str
+
+
+@dataclass(frozen=True)
+class Situation:
+    wanted: Wanted | None  # None until there is a plan
+    observed: Observed
+    ledger: Ledger
+    attempts: Attempts
+    now: float
+    guard_retained: bool = True
+
+    @cached_property
+    def target(self) -> Wanted | None:
+        """A plan that was made before we found a connection would remove it for no reason, so it is not followed."""
+        return self.wanted if self.wanted and self.wanted.knows >= self.found else None
+
+    @cached_property
+    def found(self) -> frozenset[str]:
+        """The adopted connections that their peers confirm."""
+        return frozenset(each.name for each in self.ledger.adopted if self.is_confirmed(each))
+
+    @property
+    def forced(self) -> bool:
+        return bool(self.wanted and self.wanted.force)
+
+    @cached_property
+    def under_way(self) -> Mapping[Handover, None]:
+        """An ordered set."""
+        old, new = self.ledger.having(Phase.LEAVING, Phase.STOPPING), self.ledger.having(Phase.ARRIVING)
+        return dict.fromkeys(handovers(old, new))
+
+    @cached_property
+    def difference(self) -> list[Handover]:
+        """What is left to do, with the handovers that are under way."""
+        if not self.target:
+            return []
+        wanted, ledger = self.target.connections, self.ledger
+        old = tuple(each for each in ledger.having(*MAY_FLOW, Phase.ARRIVING) if each.name not in wanted)
+        return handovers(old, tuple(each for name, each in wanted.items() if ledger.phase_of(name) is not Phase.LIVE))
+
+    @cached_property
+    def orphans(self) -> list[Orphan]:
+        return find_orphans(self.observed, self.ledger, self.now)
+
+    def with_attempts(self, attempts: Attempts) -> "Situation":
+        return Situation(self.wanted, self.observed, self.ledger, attempts, self.now, self.guard_retained)
+
+    def can_turn_back(self, handover: Handover) -> bool:
+        return all(self.ledger.phase_of(each.name) is Phase.LEAVING for each in handover.old)
+
+    def retry_at(self, key: Key) -> float:
+        """A broker that has come back since the failure deserves a new try at once."""
+        failure = self.attempts.failures.get(key)
+        if failure is None or self.observed.broker(key.broker).connected_at > failure.at:
+            return -math.inf
+        return failure.retry_at
+
+    def backs_off(self, step: Step, broker: str, connection: str = "") -> bool:
+        return bool(self.attempts.failures) and self.now < self.retry_at(Key(step, broker, connection))
+
+    # One connection.
+
+    def is_confirmed(self, connection: Connection) -> bool:
+        """Whether more than its owner's host speaks for it. An agent could have made it up."""
+        return not self.ledger[connection.name].adopted or self.observed.broker(connection.peer).shows(connection.name)
+
+    def report_due(self, connection: Connection) -> float:
+        """By when its owner will have reported a bridge that it has loaded."""
+        started = self.attempts.started.get(connection.name, -math.inf)
+        return max(started, self.observed.loaded_at(connection.owner)) + RECONNECT_SECONDS
+
+    def is_yet_to_report(self, connection: Connection) -> bool:
+        """It is in its owner's file and may have been loaded, but 2.1 reports a bridge only when it first dials."""
+        is_silent = bool(self.observed.is_installed(connection)) and not self.observed.is_running(connection)
+        return is_silent and self.now < self.report_due(connection)
+
+    def is_missing(self, connection: Connection) -> bool:
+        """Whether it is seen not to run, or would not survive its owner's next reload."""
+        observed = self.observed
+        if connection.mode is Mode.RELAY:
+            return not observed.is_running(connection)
+        if observed.is_installed(connection) is False:
+            return True
+        is_overdue = self.now >= self.report_due(connection) and connection.name not in self.attempts.probing
+        return is_overdue and not observed.is_running(connection)
+
+    def is_in_place(self, connection: Connection) -> bool:
+        """Whether nothing that can be seen speaks against its running. It may still be down."""
+        return self.observed.is_running(connection) and not self.is_missing(connection)
+
+    def is_stopped(self, connection: Connection) -> bool:
+        """A bridge that has left its file may still be loaded, so its owner must answer, or we must have seen it go."""
+        observed, owner = self.observed, self.observed.broker(connection.owner)
+        if connection.name in observed.host(connection.owner).stopped:
+            return True
+        if not observed.is_read(connection.owner) or observed.is_installed(connection):
+            return False
+        has_reported = owner.connected and self.now >= self.report_due(connection)
+        return has_reported and not observed.is_running(connection) and connection.name not in self.attempts.starting
+
+    def waits_for_last_reload(self, connection: Connection) -> bool:
+        """A 2.1 bridge that is up during a reload later drops its queue. So it starts with its owner's last reload."""
+        if not connection.queues_on_owner or connection.owner not in self._reloading_soon:
+            return False
+        own = (progress for each, progress in self.attempts.handovers.items() if connection.name in each.names)
+        return any(self.now < progress.at + SIBLING_SECONDS for progress in own)
+
+    @cached_property
+    def _reloading_soon(self) -> frozenset[str]:
+        under_way = (each for each in self.ledger.having(*UNDER_WAY) if each.name in self.attempts.handed_over)
+        return frozenset(each.owner for each in under_way if each.mode is Mode.RELOAD)
+
+    def is_given_up(self, connection: Connection) -> bool:
+        """Whether there is no point in waiting for it to come up and deliver its queue."""
+        observed, name = self.observed, connection.name
+        if observed.is_routed_around(connection) or name in self.looping or not self.is_confirmed(connection):
+            return True
+        if not self.is_missing(connection) or observed.is_running(connection):
+            return False
+        keys = Key(Step.START, observed.resolve(connection.owner)), Key(Step.START, connection.owner, name)
+        cannot_start = (
+            self.ledger[name].adopted or name in self.unsafe or any(k in self.attempts.failures for k in keys)
+        )
+        return cannot_start or not any(observed.broker(end).shows(name) for end in connection.ends)
+
+    # The whole fleet.
+
+    @cached_property
+    def connecting(self) -> frozenset[str]:
+        """The connections that we have just started, or are probing for the first time."""
+        failed = {key.connection for key in self.attempts.failures if key.step is Step.START}
+        recent = {name for name, moment in self.attempts.started.items() if self.now < moment + RECONNECT_SECONDS}
+        return (self.attempts.starting | self.attempts.probing | recent) - failed - self.attempts.proven
+
+    @cached_property
+    def being_read(self) -> frozenset[str]:
+        """The brokers whose host is about to be read for the first time since something may have changed there."""
+        observed = self.observed
+        unread = (name for name, host in observed.hosts.items() if host.read_for != observed.basis(name))
+        return frozenset(unread).difference(self.slow_hosts)
+
+    @cached_property
+    def slow_hosts(self) -> Mapping[str, float]:
+        """The hosts whose driver has been busy with one action for a long time, and for how long."""
+        began = {name: self.attempts.running[action] for name, action in self.attempts.on_host.items()}
+        return {name: self.now - moment for name, moment in began.items() if self.now >= moment + SLOW_HOST_SECONDS}
+
+    @property
+    def host_slots(self) -> int:
+        """On how many more hosts to begin work now. Hundreds at once would starve the monitors of processor time."""
+        return _HOSTS_AT_ONCE - len(self.attempts.on_host) + len(self.slow_hosts)
+
+    def awaits_reading(self, handover: Handover) -> bool:
+        ends = (self.observed.resolve(end) for each in handover.connections for end in each.ends)
+        return bool(self.being_read) and not self.being_read.isdisjoint(ends)
+
+    @cached_property
+    def down(self) -> list[Connection]:
+        """The connections that should be up by now, and are not."""
+        live = self.ledger.having(Phase.LIVE, Phase.LEAVING)
+        return [each for each in live if not self.observed.is_up(each) and each.name not in self.connecting]
+
+    @cached_property
+    def queues_at_risk(self) -> Mapping[str, list[Connection]]:
+        """By owner, the 2.1 bridges that are down, and for which the owner holds a queue that we still want."""
+        observed, at_risk = self.observed, dict[str, list[Connection]]()
+        for each in self.ledger.having(Phase.LIVE, Phase.LEAVING):
+            if not each.queues_on_owner or observed.is_up(each):
+                continue
+            owner, peer = observed.broker(each.owner), observed.broker(each.peer)
+            is_down = owner.connected and (peer.connected or not owner.bridges.get(each.name))
+            is_loaded = observed.is_running(each) or self.is_yet_to_report(each)
+            if is_down and is_loaded and not self.is_given_up(each):
+                at_risk.setdefault(owner.name, []).append(each)
+        return at_risk
+
+    @cached_property
+    def frozen(self) -> frozenset[Connection]:
+        """What cannot be stopped. A relay takes only its host, but a reload must be seen by the broker's own answer."""
+        observed = self.observed
+        partitioned = observed.outages.partitioned
+        return frozenset(
+            each
+            for each in (self.ledger.having(*MAY_FLOW) if partitioned else ())
+            if observed.resolve(each.owner) in partitioned
+            and not (each.mode is Mode.RELAY and observed.is_read(each.owner))
+            and each.name not in observed.host(each.owner).stopped
+        )
+
+    @cached_property
+    def in_use(self) -> tuple[Connection, ...]:
+        """What the planner should build on."""
+        live = (each for each in self.ledger.having(Phase.LIVE) if self.is_confirmed(each))
+        return (*live, *self.ledger.having(Phase.ARRIVING))
+
+    # Loops.
+
+    @cached_property
+    def unsafe(self) -> Mapping[str, Loop]:
+        """The connections that could loop if all ran that the ledger allows to, and all that we cannot rule out."""
+        allowed = (each for each in self.ledger.having(*MAY_FLOW) if not self._has_stopped_for_good(each))
+        return self._loops(tuple(allowed), tuple(self._beyond_our_control(self.observed.unmanaged)))
+
+    @cached_property
+    def unsafe_in_plan(self) -> Mapping[str, Loop]:
+        """The same, for when the plan has been carried out."""
+        wanted = self.target or Wanted()
+        staying = [each for each in self.observed.unmanaged if each not in wanted.take_over]
+        return self._loops(tuple(wanted.connections.values()), tuple(self._beyond_our_control(staying)))
+
+    @cached_property
+    def looping(self) -> Mapping[str, Loop]:
+        """The connections that are proven to loop: they run, and we have read every bridge of the loop."""
+        suspects = (self.ledger[name].connection for name in sorted(self.unsafe))
+        running = tuple(each for each in suspects if self.observed.is_running(each) and self.is_confirmed(each))
+        if not running:
+            return {}
+        return self._loops(running, tuple((Hop(*arc), each) for each, arc in unmanaged_arcs(self.observed.unmanaged)))
+
+    def _has_stopped_for_good(self, connection: Connection) -> bool:
+        return self.ledger[connection.name].phase is Phase.STOPPING and self.is_stopped(connection)
+
+    def _loops(self, connections: tuple[Connection, ...], others: tuple[Carried, ...]) -> Mapping[str, Loop]:
+        return find_loops(connections, others, tuple(self.observed.renamed.items()))
+
+    def _beyond_our_control(self, unmanaged: Iterable[UnmanagedBridge]) -> Iterator[Carried]:
+        def both_ways(bridge: object, one: str, other: str, topic_filter: str | None = None) -> list[Carried]:
+            return [(Hop(bridge, one, other), topic_filter), (Hop(bridge, other, one), topic_filter)]
+
+        # Beside a hand-written bridge, a second way in the same direction would deliver everything twice.
+        for topic_filter, arc in unmanaged_arcs(unmanaged):
+            yield from both_ways(*arc, topic_filter)
+        for orphan in self.orphans:
+            if orphan.may_flow:
+                yield from both_ways(orphan, orphan.owner, orphan.peer)
+        # A broker in our reach reports its bridges. Those out of reach may have bridges to each other.
+        for name, broker in self.observed.brokers.items():
+            if not broker.connected and self.observed.hosts[name].installed is None:
+                yield from both_ways(Unread(name), name, "")

@@ -1,1 +1,0 @@
-"""The loop that collects, plans, applies and confirms, and what it shows of itself."""

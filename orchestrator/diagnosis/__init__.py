@@ -1,0 +1,1 @@
+"""`doctor`, `verify`, `trace` and `acl`: questions about a live fleet."""

@@ -1,0 +1,172 @@
+"""Checking each broker, with the exact lines that would mend it."""
+
+import contextlib
+from collections.abc import AsyncIterator, Iterator
+from datetime import UTC, datetime
+from typing import NamedTuple
+
+from cryptography import x509
+
+from bridges.access import Access
+from bridges.address import Address
+from bridges.connection import Connection
+from bridges.drivers import DriverError
+from bridges.mosquitto.handwritten import Handwritten
+from bridges.mosquitto.version import V2_0, V2_1
+from bridges.mqtt.protocol import MqttError
+from bridges.topics.filters import OWN_ROOT
+from orchestrator.control.replanning import FIRST_AUDIT_SECONDS
+from orchestrator.diagnosis.acl import lacking_rules, least_acl
+from orchestrator.planning.advice import findings
+from orchestrator.runtime.daemon import Daemon
+from orchestrator.runtime.monitor import BrokerMonitor
+from orchestrator.views.summary import Json
+from orchestrator.waiting import all_of
+
+_WARN_DAYS = 30
+
+
+class Finding(NamedTuple):
+    check: str
+    result: str  # ok, warning or failed
+    text: str
+    lines: tuple[str, ...] = ()  # to be put where the text says
+
+
+async def examine(daemon: Daemon) -> Json:
+    async def of(name: str) -> list[Json]:
+        return [each._asdict() async for each in _findings(daemon, daemon.registry.monitors[name])]
+
+    await daemon.until(
+        lambda now: all(b.audited or not b.connected for b in now.observed.brokers.values()), FIRST_AUDIT_SECONDS
+    )
+    names = sorted(daemon.fleet.brokers)
+    brokers = dict(zip(names, await all_of(map(of, names)), strict=True))
+    return {
+        "passed": not any(each["result"] == "failed" for own in brokers.values() for each in own),
+        "brokers": brokers,
+    }
+
+
+async def _findings(daemon: Daemon, monitor: BrokerMonitor) -> AsyncIterator[Finding]:
+    if not monitor.connected:
+        yield Finding("reachable", "failed", f"{monitor.address}: {monitor.observer.problem or 'it gives no answer'}")
+        return
+    yield Finding("reachable", "ok", str(monitor.address))
+    config = Handwritten()
+    try:
+        config = await monitor.driver.handwritten() if daemon.fleet.brokers[monitor.name].apply else config
+    except DriverError as error:
+        yield Finding("config", "failed", f"{error}; it must be read, for a bridge in it could loop with ours")
+    yield _version(monitor, daemon)
+    lacking = monitor.observer.evidence.lacking
+    yield (
+        Finding("logging", "failed", "add to its config, and reload it:", lacking)
+        if lacking
+        else Finding("logging", "ok", "set up")
+    )
+    yield await _acl(daemon, monitor, config)
+    yield await _applying(daemon, monitor)
+    if monitor.observer.audits and (state := monitor.observer.table_state) != "verified" and not lacking:
+        yield Finding(
+            "table", "warning", f"{state}; older subscriptions are found only if its standard output can be read"
+        )
+    configs = {name: each.config for name, each in daemon.registry.hosts.items() if each.config}
+    found = [
+        each
+        for each in findings(configs | {monitor.name: config}, daemon.registry.versions(), daemon.fleet.delivery)
+        if monitor.name in each.brokers
+    ]
+    for each in found:
+        yield Finding("queues", "warning", f"{each.message.format('this broker')} Set, and restart it:", each.lines)
+    if not found:
+        yield Finding("queues", *(("ok", "ample") if config.whole else ("warning", "its config could not be read")))
+    for finding in _certificates(monitor, _access(daemon, monitor)):
+        yield finding
+
+
+def _version(monitor: BrokerMonitor, daemon: Daemon) -> Finding:
+    if not monitor.observer.version or monitor.observer.version < V2_0:
+        return Finding(
+            "version",
+            "failed",
+            f"{monitor.observer.version or 'unknown'}; it must be Mosquitto 2.0 or later, and show $SYS",
+        )
+    mode = daemon.fleet.brokers[monitor.name].mode(monitor.observer.version)
+    if mode == "reload" and monitor.observer.version < V2_1:
+        return Finding("version", "failed", "2.0 cannot reload bridges; set in its `apply`:", ("mode: relay",))
+    return Finding("version", "ok", f"Mosquitto {monitor.observer.version}, in {mode} mode")
+
+
+async def _acl(daemon: Daemon, monitor: BrokerMonitor, config: Handwritten) -> Finding:
+    access, needed = _access(daemon, monitor), least_acl(daemon.fleet, monitor.name)
+    user = access.username
+    heading, place = [f"user {user}"] if user else [], config.options.get("acl_file", "its access rules")
+    if config.acl is not None and (user or not access.cert):
+        lacking = lacking_rules(needed, (*config.acl.get(user or "", ()), *config.acl.get("*", ())))
+    else:
+        with contextlib.suppress(MqttError), monitor.expecting() as (payload, arrivals):
+            await monitor.session.publish(f"{OWN_ROOT}/probe/doctor", payload)
+            await monitor.session.ping()
+        lacking = [] if arrivals else needed
+    if lacking:
+        return Finding(
+            "ACL", "failed", f"add to {place}, and reload it:", (*heading, *(f"topic {a} {f}" for a, f in lacking))
+        )
+    return Finding("ACL", "ok", "sufficient" if config.acl is not None else "our own topics work")
+
+
+async def _applying(daemon: Daemon, monitor: BrokerMonitor) -> Finding:
+    """Has the host check a connection that is never written."""
+    fleet, version = daemon.fleet, monitor.observer.version or V2_1
+    if fleet.brokers[monitor.name].apply is None:
+        example = "apply: {include_dir: /etc/mosquitto/conf.d, pid_file: /run/mosquitto/mosquitto.pid}"
+        return Finding("applying", "failed", "add to its entry in the fleet file, with its own paths:", (example,))
+    mode = fleet.brokers[monitor.name].mode(version)
+    trial = Connection(
+        monitor.name,
+        f"{monitor.name[:50]}-peer",
+        Address("localhost", 1883),
+        (),
+        ("x",),
+        fleet.delivery.protocol(version),
+        mode,
+    )
+    try:
+        if not await monitor.driver.running() and mode != "relay":
+            return Finding(
+                "applying",
+                "failed",
+                "its process was not found; its config and `apply` need the same line:",
+                ("pid_file /run/mosquitto/mosquitto.pid",),
+            )
+        await monitor.driver.check([trial])
+    except DriverError as error:
+        text, _, line = str(error).partition(" lacks the line ")
+        return (
+            Finding("applying", "failed", f"add to {text}:", (line.strip("`"),))
+            if line
+            else Finding("applying", "failed", text)
+        )
+    return Finding("applying", "ok", "relays can be started" if mode == "relay" else "it includes our directory")
+
+
+def _access(daemon: Daemon, monitor: BrokerMonitor) -> Access:
+    credentials = daemon.fleet.credentials.get(monitor.name)
+    return credentials.access if credentials else Access()
+
+
+def _certificates(monitor: BrokerMonitor, access: Access) -> Iterator[Finding]:
+    found = {}
+    with contextlib.suppress(MqttError):
+        if presented := monitor.session.certificate:
+            found["its own"] = x509.load_der_x509_certificate(presented).not_valid_after_utc
+    for name, pem in (("tls.ca", access.ca), ("tls.cert", access.cert)):
+        if pem:
+            ends = [each.not_valid_after_utc for each in x509.load_pem_x509_certificates(pem.encode())]
+            found[name] = max(ends) if name == "tls.ca" else min(ends)  # a bundle may hold CAs that are long gone
+    for name, end in found.items():
+        days = (end - datetime.now(UTC)).days
+        result = "ok" if days >= _WARN_DAYS else "warning" if days >= 0 else "failed"
+        text = f"{name} is valid until {end:%Y-%m-%d}"
+        yield Finding("certificate", result, text if result == "ok" else f"{text}; renew it")

@@ -1,1 +1,0 @@
-"""Learning what the clients of each broker subscribe to."""

@@ -1,0 +1,261 @@
+"""From the messages of one broker to what we know of it. `runtime/monitor.py` feeds it."""
+
+import logging
+import math
+from collections.abc import Callable, Mapping
+
+from bridges.connection import DROPPED, NAME, PROBE_TOPIC, RELAY_DROPS_TOPIC, STATE_TOPIC
+from bridges.mosquitto import loglines
+from bridges.mosquitto.dump import Dump
+from bridges.mosquitto.version import Version
+from bridges.mqtt.message import Message
+from orchestrator.observe.bridge_states import BridgeStates
+from orchestrator.observe.claims import CLAIM, HELLO, LAST_DAEMON, Claims, Identity
+from orchestrator.observe.demand import Demand
+from orchestrator.observe.setup import Evidence, LoggingCheck
+from orchestrator.observe.snapshot import BrokerState
+from orchestrator.observe.table import Counts, Table, TableState
+from orchestrator.observe.traffic import RECEIVED, Traffic
+
+log = logging.getLogger(__name__)
+
+UPTIME, _VERSION = "$SYS/broker/uptime", "$SYS/broker/version"
+_COUNTS = ("$SYS/broker/subscriptions/count", "$SYS/broker/shared_subscriptions/count")
+SYS_FILTERS = (f"{loglines.LOG_ROOT}#", UPTIME, _VERSION, *_COUNTS, DROPPED, RECEIVED)
+_WILDCARDS = (each.format("+") for each in (STATE_TOPIC, PROBE_TOPIC, RELAY_DROPS_TOPIC, CLAIM))
+FILTERS = (*SYS_FILTERS, *_WILDCARDS, HELLO, LAST_DAEMON)
+_CLAIMS, _RELAY_DROPS = CLAIM.format(""), RELAY_DROPS_TOPIC.format("")
+_ENTRIES_A_FILTER = 4  # a table may have this many times the limit on filters
+
+
+class BrokerObserver:
+    """`own_subscriptions` gives, by name, how many subscriptions each of our connections holds on this broker.
+
+    `on_change` is called whenever `snapshot` would give something new.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        demand: Demand,
+        identity: Identity,
+        own_subscriptions: Callable[[], Mapping[str, int] | None],
+        on_change: Callable[[], None],
+    ) -> None:
+        self.name, self.demand, self._identity = name, demand, identity
+        self._own_subscriptions, self._on_change = own_subscriptions, on_change
+        self.table, self.table_state = Table(), TableState.INCOMPLETE
+        self.bridges, self.traffic, self.claims = BridgeStates(), Traffic(), Claims(name, identity)
+        self.evidence = Evidence()
+        self.logging_check: LoggingCheck | None = None
+        self.version: Version | None = None
+        self.connected = self.is_dumping = False
+        self.problem: str | None = None
+        self.connects = self.restarts = 0
+        self.ticks = self.audits = 0  # on the present connection
+        self.expired: set[str] = set()  # filters whose linger time is over
+
+        self._timestamp_fields = 1
+        self._counts: dict[str, int] = {}
+        self._tick_open = False
+        self._mismatches = self._audited_edition = self._uptime = 0
+        self._our_sessions: set[str] = set()
+        self._connected_at = self._up_since = self._changed_at = self._reloaded_at = -math.inf
+        self._snapshot: BrokerState | None = None
+
+    def snapshot(self) -> BrokerState:
+        if self._snapshot is None:
+            self._our_sessions = {name for name in self._our_sessions if self.table.has_subscriptions(name)}
+            self._snapshot = BrokerState(
+                self.name,
+                connected=self.connected,
+                problem=self.problem,
+                connects=self.connects,
+                connected_at=self._connected_at,
+                up_since=self._up_since,
+                restarts=self.restarts,
+                reloaded_at=self._reloaded_at,
+                version=self.version,
+                table=self.table_state,
+                audited=bool(self.audits or self.evidence.lacking),
+                filters=self.demand.filters,
+                lingering=self.demand.is_lingering,
+                bridges=dict(self.bridges.up),
+                relays=dict(self.bridges.relays),
+                sessions=frozenset(self._our_sessions),
+                drops_queue_on_disconnect=frozenset(self.bridges.drops_queue_on_disconnect),
+                timed_out=frozenset(self.bridges.timed_out),
+                unmanaged=dict(self.bridges.unmanaged),
+                reloads=self.bridges.logged_reloads,
+                changed_at=self._changed_at,
+                claim_sent=self.claims.answered,
+                claimed=self.claims.echoed,
+                rivals=self.claims.rivals,
+            )
+        return self._snapshot
+
+    def changed(self) -> None:
+        self._snapshot = None
+        self._on_change()
+
+    @property
+    def has_both_counts(self) -> bool:
+        return len(self._counts) == len(_COUNTS)
+
+    @property
+    def needs_audit(self) -> bool:
+        """If not, the next tick may as well end this one, which spares a round trip."""
+        settled = self.table_state is TableState.VERIFIED and self._audited_edition == self.table.edition
+        return not settled or self.demand.is_lingering
+
+    @property
+    def is_too_large_to_dump(self) -> bool:
+        return self._counts.get(_COUNTS[0], 0) > self._most_entries
+
+    def on_connecting(self, now: float) -> None:
+        self._counts, self.ticks, self.audits, self._tick_open, self._up_since = {}, 0, 0, False, now
+
+    def on_connected(self, now: float) -> None:
+        self.connected, self.problem, self.connects = True, None, self.connects + 1
+        self._connected_at = self._changed_at = now
+        self.changed()
+
+    def on_disconnected(self, problem: str, now: float) -> None:
+        if self.connected or self.problem is None:
+            self._changed_at = now
+        news = problem != self.problem
+        self.connected, self.is_dumping, self.problem = False, False, problem
+        self.table_state, self._mismatches = TableState.INCOMPLETE, 0
+        self.claims = Claims(self.name, self._identity)
+        self.bridges.on_disconnect()
+        self.table.lose_track()
+        self._snapshot = None
+        if news:
+            self.changed()
+
+    def on_dumping(self) -> None:
+        self.is_dumping = True
+        self.table.expect_dump()
+
+    def on_dump(self, dump: Dump | None, now: float) -> None:
+        self._tick_open = self.is_dumping = False
+        self.table.adopt(dump, any_shared=self._counts.get(_COUNTS[1]) != 0)
+        if dump:
+            self.demand.add(self.table, now)
+            self._our_sessions.update(filter(NAME.fullmatch, self.table.clients()))
+            self.changed()
+
+    def on_session_cleared(self, name: str) -> None:
+        self._our_sessions.discard(name)
+        self.changed()
+
+    def on_message(self, message: Message, now: float) -> None:
+        topic, payload = message.topic, message.payload
+        if topic.startswith(loglines.LOG_ROOT):
+            self._on_line(topic, payload, now)
+        elif topic.startswith("$SYS/"):
+            self._on_sys(topic, payload, now)
+        elif topic.startswith(_RELAY_DROPS):
+            self.traffic.on_relay_drops(topic, payload)
+        elif topic.startswith(_CLAIMS):
+            self.claims.on_claim(topic, payload, now)
+            self.changed()
+        elif topic == HELLO:
+            self.claims.on_hello(payload, now)
+            self.changed()
+        elif topic == LAST_DAEMON:
+            self.claims.on_last_daemon(payload)
+            self.changed()
+
+    def audit(self, now: float) -> None:
+        """Ends an open tick. The table is now as it was when the broker counted, so the two can be compared."""
+        was_open, self._tick_open = self._tick_open, False
+        if not was_open or not self.has_both_counts:
+            return
+        # A bridge's subscriptions on its own broker are counted, but never logged.
+        own = self._own_subscriptions()
+        if own is None:
+            return
+        unlogged = sum(held for name, held in own.items() if name in self.bridges.up and name not in self.table)
+        counts = Counts(self._counts[_COUNTS[0]] - unlogged, self._counts[_COUNTS[1]])
+        verdict = TableState.INCOMPLETE if self.evidence.lacking else self.table.audit(counts)
+        before = self.table_state, self.demand.is_lingering, self.demand.filters
+        self.audits, self._audited_edition = self.audits + 1, self.table.edition
+        self._accept(verdict)
+        if verdict is TableState.VERIFIED:
+            self.expired = self.demand.expired(self.table, now)
+        elif self.table_state is TableState.INCOMPLETE:
+            self.demand.doubt()
+        if self.audits == 1 or before != (self.table_state, self.demand.is_lingering, self.demand.filters):
+            self.changed()
+
+    def _accept(self, verdict: TableState) -> None:
+        self._mismatches = 0 if verdict is TableState.VERIFIED else self._mismatches + 1
+        # One tick can fall between a bridge's start and its subscribing, so a single mismatch is passed over.
+        if self.table_state is TableState.VERIFIED and self._mismatches == 1:
+            return
+        # Uncertainty comes and goes with MQTT 5 clients, so it is left to the metrics.
+        if (verdict is TableState.INCOMPLETE) != (self.table_state is TableState.INCOMPLETE and self.audits > 1):
+            log.info("The table of %s is %s.", self.name, verdict)
+        self.table_state = verdict
+
+    @property
+    def _most_entries(self) -> int:
+        return _ENTRIES_A_FILTER * self.demand.rules.most_filters + 10_000
+
+    def _on_sys(self, topic: str, payload: bytes, now: float) -> None:
+        if topic == UPTIME:
+            self._on_uptime(payload, now)
+        elif topic == _VERSION:
+            self.version = Version.find(payload.decode(errors="replace"))
+            self.changed()
+        elif topic.endswith("/state"):
+            self.bridges.on_state(topic.split("/")[-2], payload)
+            self._changed_at = now
+            self.changed()
+        elif (number := _number(payload)) is None:
+            return
+        elif topic in _COUNTS:
+            self._counts[topic] = number
+        else:
+            self.traffic.on_count(topic, number)
+
+    def _on_uptime(self, payload: bytes, now: float) -> None:
+        """The uptime is the first message of each tick of `$SYS`."""
+        self.audit(now)
+        uptime = _number(payload.partition(b" ")[0]) or 0
+        if not self.connected:
+            if uptime < self._uptime:
+                self.restarts += 1
+            self._up_since = min(self._up_since, now - uptime + 1)
+        self._uptime = uptime
+        if self.logging_check:
+            # This may be the retained copy, which belongs to an earlier moment, so it opens no tick.
+            self.logging_check.evidence.sys = True
+        elif self.connected:
+            self._tick_open = True
+            self.ticks += 1
+
+    def _on_line(self, topic: str, line: bytes, now: float) -> None:
+        self.audit(now)
+        if self.logging_check and (fields := self.logging_check.on_line(line)) is not None:
+            self._timestamp_fields = fields
+        if not (event := loglines.parse(topic, line, self._timestamp_fields)):
+            return
+        if isinstance(event, loglines.Reloaded):
+            self._reloaded_at = now
+        if self.bridges.on_event(event):
+            self._changed_at = now
+            self.changed()
+        subscriptions = self.table.apply(event)
+        ours = {client for client, _ in subscriptions if NAME.fullmatch(client)} - self._our_sessions
+        self._our_sessions |= ours
+        if self.demand.add(subscriptions, now) or ours:
+            self.changed()
+        if len(self.table) > self._most_entries:
+            log.warning("%s has more subscriptions than limits.filters allows for; its routes stay.", self.name)
+            self.table = Table()
+
+
+def _number(text: bytes) -> int | None:
+    return int(text) if text.isdigit() and len(text) < 20 else None

@@ -1,1 +1,0 @@
-"""Changing the connections on the brokers, step by step."""

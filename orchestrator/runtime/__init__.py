@@ -1,0 +1,1 @@
+"""The I/O around the control loop. Start at `daemon.py`."""

@@ -1,0 +1,187 @@
+"""The shell around `reconcile`: it takes a snapshot, saves the ledger or launches the actions, and waits for news."""
+
+import asyncio
+import contextlib
+import logging
+import math
+from collections.abc import AsyncIterator, Callable
+
+from orchestrator.control import assessment
+from orchestrator.control.actions import Action, Inspect
+from orchestrator.control.attempts import Attempts, Failure
+from orchestrator.control.ledger import Phase
+from orchestrator.control.reconcile import reconcile
+from orchestrator.control.role import Candidacy, next_candidacy, role_of
+from orchestrator.control.situation import Situation
+from orchestrator.errors import OperationError
+from orchestrator.fleet.model import Fleet
+from orchestrator.observe.claims import Identity
+from orchestrator.observe.failures import FailureDetector
+from orchestrator.observe.snapshot import Outages, Role
+from orchestrator.runtime.environment import Environment
+from orchestrator.runtime.executor import Executor
+from orchestrator.runtime.loop_detector import LoopDetector
+from orchestrator.runtime.plans import Plans
+from orchestrator.runtime.progress import Progress
+from orchestrator.runtime.registry import BrokerRegistry
+from orchestrator.runtime.store import Store
+from orchestrator.waiting import Signal, task_group
+
+log = logging.getLogger(__name__)
+_IDLE_SECONDS = 10
+_RETRY_SECONDS = 1
+_STUCK_SECONDS = 30
+
+
+class Daemon:
+    """It watches from the start. It changes nothing until `act` is called, and plans only if `plans.automatic` is."""
+
+    least_gap = 0.001  # seconds between two passes
+
+    def __init__(self, fleet: Fleet, store: Store, environment: Environment, tasks: asyncio.TaskGroup) -> None:
+        self.store, self.now = store, asyncio.get_running_loop().time
+        self._news, self._passes, self._has_news = Signal(), Signal(), False
+        self._identity = Identity(environment.run_id(), environment.where, read_only=not store.is_writable)
+        self.registry = BrokerRegistry(fleet, store, environment, self._identity, tasks, self.wake)
+        self.progress = Progress()
+        self.plans = Plans(self.registry, store, self.progress, tasks, self.wake)
+        self.loop_detector = LoopDetector(self.registry, store)
+        self._executor = Executor(self.registry, tasks, self.until, self._on_end)
+        canaries = [each for each in store.ledger.having(Phase.LIVE) if not each.filters]
+        self._failures = FailureDetector([each.link for each in canaries if not store.ledger[each.name].adopted])
+        self._outages, self._attempts, self._candidacy = Outages(), Attempts(), Candidacy()
+        self._may_act, self._role = False, Role.READ_ONLY
+        self._last_pass = self.now()
+        self._next_fleet: Fleet | None = None
+
+    @property
+    def fleet(self) -> Fleet:
+        return self.registry.fleet
+
+    @property
+    def converged(self) -> bool:
+        situation = self.situation()
+        return not self._next_fleet and assessment.is_converged(situation) and self.plans.is_current(situation)
+
+    @property
+    def stuck(self) -> str | None:
+        if (seconds := self.now() - self._last_pass) > _STUCK_SECONDS:
+            return f"the control loop has not finished a pass for {seconds:.0f} s"
+        return self.plans.stuck(self.now())
+
+    def act(self) -> None:
+        """Claims the brokers, and from then on changes them."""
+        self._may_act, self._role = True, Role.STARTING
+        self.wake()
+
+    def reconfigure(self, fleet: Fleet) -> None:
+        self._next_fleet = fleet
+        self.wake()
+
+    def wake(self) -> None:
+        self._has_news = True
+        self._news.notify()
+
+    async def until(self, condition: Callable[[Situation], object], seconds: float = math.inf) -> bool:
+        """Whether the condition came to hold in time. It is tested after each pass."""
+        return await self._passes.until(lambda: condition(self.situation()), seconds)
+
+    def situation(self) -> Situation:
+        observed = self.registry.snapshot(self._role, self._outages, self.loop_detector.suspicions.topics)
+        guards = self.fleet.guards
+        return Situation(self.plans.wanted, observed, self.store.ledger, self._attempts, self.now(), guards.retained)
+
+    async def run(self) -> None:
+        while True:
+            self._has_news = False
+            began = self.now()
+            try:
+                wake_at = await self._pass()
+            except OperationError as error:
+                self.progress.could_not_go_on(str(error))
+                wake_at = self.now() + _RETRY_SECONDS
+            self._last_pass = self.now()
+            self._passes.notify()
+            if wake_at > -math.inf:
+                # News comes in bursts, and a large fleet's passes must leave half of the time to its monitors.
+                await asyncio.sleep(max(self._last_pass - began, self.least_gap))
+                await self._news.until(lambda: self._has_news, min(wake_at - self.now(), _IDLE_SECONDS))
+
+    async def _pass(self) -> float:
+        """Returns when the next is due, if nothing happens before."""
+        situation = self._observe()
+        decision = reconcile(situation)
+        if decision.ledger is not situation.ledger:
+            await self.store.commit(decision.ledger)
+            self._attempts = self._attempts.limited_to(decision.ledger)
+            self.registry.forget_departed()
+            self.plans.note_ledger(situation.ledger, decision.ledger, self.now())
+            return decision.wake_at
+        if decision.actions:
+            self._attempts = self._attempts.begun(decision.actions, situation.now)
+            situation = situation.with_attempts(self._attempts)
+        for action in decision.actions:
+            log.debug("%s", action)
+            self._executor.launch(action)
+        self.progress.blocked = self.plans.problem
+        if changed := self.progress.after_pass(situation, decision.waiting_for):
+            self.plans.note_rollout(changed, situation)
+        return min(decision.wake_at, self.plans.consider(situation), self._failures.next_change)
+
+    def _observe(self) -> Situation:
+        if fleet := self._next_fleet:
+            self._next_fleet, self._attempts = None, self._attempts.without_failures()
+            self.registry.environment.reconfigure(fleet)
+            self.registry.reconfigure(fleet)
+            self.registry.forget_departed()
+            self.plans.discard("the fleet file changed")
+        if self._may_act:
+            self._take_role()
+        situation = self.situation()
+        live = [each for each in situation.ledger.having(Phase.LIVE, Phase.LEAVING) if situation.is_confirmed(each)]
+        before, settings = self._outages, self.fleet.failover
+        self._outages = self._failures.update(situation.observed, live, situation.connecting, settings, situation.now)
+        return situation if self._outages == before else self.situation()
+
+    def _take_role(self) -> None:
+        brokers = {name: each.observer.snapshot() for name, each in self.registry.monitors.items()}
+        changing = any(not isinstance(action, Inspect) for action in self._attempts.running)
+        self._candidacy = next_candidacy(self._candidacy, self._identity.run, brokers, changing=changing)
+        if self._identity.claiming != self._candidacy.claiming:
+            self._identity.claiming = self._candidacy.claiming
+            for monitor in self.registry.monitors.values():
+                monitor.news.notify()
+        before, self._role = self._role, role_of(self._candidacy, brokers, self._role)
+        if (before is Role.ACTIVE) != (self._role is Role.ACTIVE):
+            self.registry.begin_term()
+            if self.plans.automatic and before is Role.ACTIVE:
+                self.plans.discard("this daemon took over")
+                self.plans.plan = None
+
+    def _on_end(self, action: Action, failures: list[Failure]) -> None:
+        monitors = (self.registry.monitor(each.key.broker) for each in failures)
+        connected = all(each and each.connected for each in monitors)
+        self.progress.action_ended(action, failures, self._attempts.running[action], connected=connected)
+        self._attempts = self._attempts.ended(action, failures, self.now())
+        self.wake()
+
+    async def _close(self) -> None:
+        self.plans.close()
+        try:
+            await self._executor.close()
+        finally:
+            self.registry.close()
+
+
+@contextlib.asynccontextmanager
+async def watching(fleet: Fleet, store: Store, environment: Environment) -> AsyncIterator[Daemon]:
+    """Runs the loop for as long as the block does. A task of the daemon's that fails ends the block."""
+    async with task_group() as tasks:
+        daemon = Daemon(fleet, store, environment, tasks)
+        work = [tasks.create_task(daemon.run(), name="loop"), tasks.create_task(store.watch_pause(daemon.wake))]
+        try:
+            yield daemon
+        finally:
+            for task in work:
+                task.cancel()
+            await daemon._close()

@@ -1,0 +1,186 @@
+"""Keeping retained values from going backwards during a handover.
+
+A bridge replays its brokers' retained values whenever it connects. So a broker that is behind is brought up to
+date before a new connection starts, and a value that a replay overtakes on the way is put back afterwards.
+"""
+
+import contextlib
+import logging
+from collections import defaultdict
+from collections.abc import Collection, Iterable
+from functools import partial
+
+from bridges.connection import RELAY_NEAR_SUFFIX, STATE_TOPIC, Connection
+from bridges.mqtt.message import Message
+from bridges.mqtt.protocol import MqttError, Session
+from bridges.mqtt.retained import MAX_TOPICS, retained_topics
+from bridges.topics.trie import FilterTrie, merge_overlapping
+from orchestrator.control.handovers import Handover
+from orchestrator.observe.retained_history import History, Paths, authorities
+from orchestrator.runtime.monitor import BrokerMonitor
+from orchestrator.runtime.probes import flush, leaving
+from orchestrator.runtime.registry import BrokerRegistry
+from orchestrator.runtime.retained_interest import covering
+from orchestrator.waiting import all_of
+from orchestrator.words import count
+
+log = logging.getLogger(__name__)
+_FILTERS_WATCHED = 200
+_MAX_BYTES = 256 * 2**20
+_REPAIR_ROUNDS = 6
+
+
+class RetainedGuard:
+    """For one handover: `prepare` before staging, `sync` once the old connections are gone, then `finish`."""
+
+    def __init__(self, registry: BrokerRegistry, before: Collection[Connection], handover: Handover) -> None:
+        self._registry, self._before, self._old, self._new = registry, before, handover.old, handover.new
+        self._histories: dict[str, History] = defaultdict(History)
+        self._watchers: dict[str, Session] = {}
+        self._stack = contextlib.AsyncExitStack()
+        self._authority: dict[str, str] = {}
+        self._stale: dict[tuple[str, str], Message] = {}  # by topic and broker
+        self._touched: set[str] = set()  # the topics on which we have published
+        self._replaying = False
+        self._bytes = 0
+
+    async def prepare(self) -> None:
+        carried = FilterTrie(each for connection in self._before for each in connection.filters)
+        changing = [(c, each) for c in (*self._old, *self._new) for each in c.filters if carried.overlaps([each])]
+        hulls = merge_overlapping(each for _, each in changing).keys()
+        ends = self._reachable(connection for connection, _ in changing)
+        found = await all_of(self._retained_topics(end, hulls) for end in ends)
+        topics = set().union(*filter(None, found))
+        if None in found or len(topics) > MAX_TOPICS:
+            raise MqttError(f"there are more than {MAX_TOPICS:,} of them")
+        if filters := merge_overlapping(covering(topics, hulls, _FILTERS_WATCHED)).keys():
+            watched = FilterTrie(filters)
+            routes = [each for each in (*self._before, *self._new) if watched.overlaps(each.filters)]
+            await all_of(self._watch(broker, filters) for broker in self._reachable(routes))
+            await self._find_stale()
+
+    async def sync(self) -> None:
+        await self._catch_up()
+        for topic, history in self._histories.items():
+            history.settle(self._authority.get(topic))
+        for (topic, broker), stale in self._stale.items():
+            history = self._histories[topic]
+            if history.newest is None:
+                await self._repeat_deletion(topic)
+            if history.newest and history.latest[broker] is stale and stale.payload != history.newest.payload:
+                await self._publish(broker, history.newest)
+
+    async def finish(self, after: Collection[Connection]) -> None:
+        paths = Paths(each for each in after if self._is_up(each))
+        for _ in range(_REPAIR_ROUNDS):
+            await self._catch_up()
+            eventful = {topic: history for topic, history in self._histories.items() if history.eventful}
+            await self._flush(after, eventful)
+            judged = {topic: history.newest for topic, history in eventful.items()}
+            # A value that is still on its way is no reason to publish it again.
+            if any(history.behind(paths.heard(topic)) for topic, history in eventful.items()):
+                await self._flush(after, eventful)
+            repairs = [
+                self._publish(broker, newest)
+                for topic, history in eventful.items()
+                if (newest := judged[topic]) and newest is history.newest
+                for broker in [each for each in history.behind(paths.heard(topic)) if each in self._watchers][:1]
+            ]
+            if not await all_of(repairs):
+                break
+        self._hold_copies(Paths(after))
+
+    async def close(self) -> None:
+        await self._stack.aclose()
+
+    def _reachable(self, connections: Iterable[Connection]) -> list[str]:
+        ends = sorted({end for each in connections for end in each.ends})
+        return [end for end in ends if (monitor := self._registry.monitor(end)) and monitor.connected]
+
+    def _monitor(self, broker: str) -> BrokerMonitor:
+        if monitor := self._registry.monitor(broker):
+            return monitor
+        raise MqttError(f"{broker} has left the fleet file")
+
+    def _is_up(self, connection: Connection) -> bool:
+        is_watched = all(map(self._registry.monitor, connection.ends))
+        return is_watched and leaving(connection, connection.owner, self._registry).is_up
+
+    async def _retained_topics(self, broker: str, filters: Collection[str]) -> set[str] | None:
+        monitor = self._monitor(broker)
+        return await retained_topics(monitor.connect, monitor.reader_id(), filters)
+
+    async def _watch(self, broker: str, filters: Collection[str]) -> None:
+        monitor = self._monitor(broker)
+        link = monitor.connect(monitor.reader_id(), partial(self._on_message, broker))
+        session = await self._stack.enter_async_context(link)
+        names = [each.name for each in self._new if broker in each.ends]
+        states = [STATE_TOPIC.format(name + suffix) for name in names for suffix in ("", RELAY_NEAR_SUFFIX)]
+        if not await session.subscribe(*filters, *states):
+            raise MqttError(f"{broker} refused to show them")
+        await session.ping()
+        self._watchers[broker] = session
+
+    def _on_message(self, broker: str, message: Message) -> None:
+        if message.topic.startswith("$SYS/"):
+            self._replaying |= message.payload == b"1"
+        elif message.retained:
+            self._bytes += len(message.payload) + 1_000
+            if self._bytes > _MAX_BYTES:
+                raise MqttError(f"they come to more than {_MAX_BYTES >> 20} MiB")
+            history = self._histories[message.topic]
+            if broker in self._watchers:
+                history.seen(broker, message, may_be_replay=self._replaying or message.topic in self._touched)
+            else:
+                history.found(broker, message)
+
+    async def _find_stale(self) -> None:
+        """Finds the values that a new connection would replay, and that a broker which hears everybody has outlived."""
+        everybody, working = Paths(self._before), Paths(c for c in self._before if self._is_up(c))
+        replaying = Paths(self._new)
+        away = {end for each in self._before for end in each.ends} - self._watchers.keys()
+        suspects = {}
+        for topic, history in self._histories.items():
+            if informed := authorities(topic, everybody, working, away):
+                self._authority[topic] = authority = informed[0]
+                for broker in sorted({source for source, _ in replaying.hops(topic)}.difference(informed)):
+                    # Where the route is new to the broker, no value elsewhere means only that: not a deletion.
+                    comparable = history.value(authority) or broker in everybody.heard(topic)
+                    if comparable and history.value(broker) not in (b"", history.value(authority)):
+                        suspects[topic, broker] = history.latest[broker]
+        await self._flush(self._before, {topic for topic, _ in suspects})
+        self._stale = suspects
+
+    async def _repeat_deletion(self, topic: str) -> None:
+        """No value means a deletion only where one could be read. The echo of another deletion shows that."""
+        history, authority = self._histories[topic], self._authority[topic]
+        if await self._retained_topics(authority, [topic]) == set() and history.newest is None:
+            await self._publish(authority, Message(topic, b"", retained=True))
+            await self._watchers[authority].ping()
+
+    def _hold_copies(self, after: Paths) -> None:
+        before, cut_off = Paths(self._before), defaultdict(set)
+        for topic, history in self._histories.items():
+            for broker, sources in before.heard(topic).items():
+                lost = sources.difference(after.heard(topic).get(broker, [broker]))
+                if (value := history.value(broker)) and any(history.value(each) == value for each in lost):
+                    cut_off[broker].add(topic)
+        for broker, topics in cut_off.items():
+            observer = self._monitor(broker).observer
+            if observer.demand.hold(covering(topics, observer.demand.rules.guarded)):
+                observer.changed()
+                log.info(
+                    "%s keeps receiving %s, of which it holds retained copies.", broker, count(len(topics), "topic")
+                )
+
+    async def _publish(self, broker: str, message: Message) -> None:
+        self._touched.add(message.topic)
+        await self._watchers[broker].send(message._replace(qos=1))
+
+    async def _flush(self, connections: Iterable[Connection], topics: Iterable[str]) -> None:
+        wanted = FilterTrie(topics)
+        await flush([c for c in connections if self._is_up(c) and wanted.overlaps(c.filters)], self._registry)
+        await self._catch_up()
+
+    async def _catch_up(self) -> None:
+        await all_of(session.ping() for session in self._watchers.values())

@@ -1,0 +1,190 @@
+"""What the daemon keeps on disk between runs."""
+
+import asyncio
+import contextlib
+import fcntl
+import json
+import logging
+import shutil
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import ClassVar, Literal, TypeVar
+
+from pydantic import BaseModel
+
+from bridges.connection import Connection
+from bridges.files import write_atomically
+from orchestrator.control.ledger import Entry, Ledger, Phase
+from orchestrator.errors import OperationError
+from orchestrator.fleet.model import Broker
+
+log = logging.getLogger(__name__)
+FORMAT = 1
+TOKEN_FILE = "token"
+_PAUSED = "paused"
+_PAUSE_POLL_SECONDS = 0.5
+
+
+class _Record(BaseModel, frozen=True):
+    file: ClassVar[str]
+    format: Literal[1] = 1
+
+
+class _Entry(BaseModel, frozen=True):
+    connection: Connection
+    phase: Phase
+    cleared: tuple[str, ...] = ()
+    armed: bool = False  # `drops_queue_on_disconnect`, as format 1 spells it
+    adopted: bool = False
+
+    @classmethod
+    def of(cls, entry: Entry) -> "_Entry":
+        return cls.model_construct(
+            connection=entry.connection,
+            phase=entry.phase,
+            cleared=tuple(sorted(entry.cleared)),
+            armed=entry.drops_queue_on_disconnect,
+            adopted=entry.adopted,
+        )
+
+    def entry(self) -> Entry:
+        return Entry(self.connection, self.phase, frozenset(self.cleared), self.armed, self.adopted)
+
+
+class _Connections(_Record, frozen=True):
+    file = "connections.json"
+    ledger: tuple[_Entry, ...]
+    # As last seen, so that one that leaves the fleet file can still be cleaned up.
+    brokers: dict[str, Broker]
+
+
+class _Interest(_Record, frozen=True):
+    """Apart from the connections, because it can be large and they are saved at every step."""
+
+    file = "interest.json"
+    learned: dict[str, list[str]]
+
+
+_R = TypeVar("_R", bound=_Record)
+
+
+class Store:
+    """Each change is on disk before it is visible here. A save that fails raises, and the old state stands."""
+
+    is_writable = True
+
+    def __init__(self, directory: Path) -> None:
+        self.directory, self._saving = directory, asyncio.Lock()
+        connections, interest = self._load(_Connections), self._load(_Interest)
+        self.ledger = Ledger(each.entry() for each in (connections.ledger if connections else ()))
+        self.brokers: Mapping[str, Broker] = connections.brokers if connections else {}
+        self.learned = {name: frozenset(each) for name, each in (interest.learned if interest else {}).items()}
+
+    @property
+    def paused(self) -> bool:
+        return (self.directory / _PAUSED).exists()
+
+    def set_paused(self, paused: bool) -> None:
+        """Any process may do this. The daemon looks at each pass."""
+        try:
+            if paused:
+                self.directory.mkdir(parents=True, exist_ok=True)
+                (self.directory / _PAUSED).touch()
+            else:
+                (self.directory / _PAUSED).unlink(missing_ok=True)
+        except OSError as error:
+            raise OperationError(f"state_dir {self.directory} cannot be written: {error.strerror}") from None
+
+    async def watch_pause(self, on_change: Callable[[], None]) -> None:
+        paused = self.paused
+        while True:
+            await asyncio.sleep(_PAUSE_POLL_SECONDS)
+            if paused != (paused := self.paused):
+                on_change()
+
+    def leave_token(self, token: str) -> None:
+        """For commands to question the daemon with. A full disk must not keep the daemon from starting."""
+        with contextlib.suppress(OSError):
+            write_atomically(self.directory / TOKEN_FILE, token, 0o600, durable=False)
+
+    def erase(self) -> None:
+        for name in (_Connections.file, _Interest.file, TOKEN_FILE):
+            (self.directory / name).unlink(missing_ok=True)
+        shutil.rmtree(self.directory / "relays", ignore_errors=True)
+
+    async def commit(self, ledger: Ledger) -> None:
+        async with self._saving:
+            await self._save_connections(ledger, self.brokers)
+            self.ledger = ledger
+
+    async def remember(self, brokers: Mapping[str, Broker], learned: Mapping[str, frozenset[str]]) -> None:
+        # A write that has begun goes on in its thread, so the lock is held until it ends, even if we are cancelled.
+        async def save() -> None:
+            async with self._saving:
+                if learned != self.learned:
+                    await self._save(_Interest.model_construct(learned={n: sorted(f) for n, f in learned.items()}))
+                    self.learned = dict(learned)
+                if brokers != self.brokers:
+                    await self._save_connections(self.ledger, brokers)
+                    self.brokers = brokers
+
+        saving = asyncio.ensure_future(save())
+        saving.add_done_callback(lambda done: done.cancelled() or done.exception())
+        await asyncio.shield(saving)
+
+    async def _save_connections(self, ledger: Ledger, brokers: Mapping[str, Broker]) -> None:
+        await self._save(_Connections.model_construct(ledger=tuple(map(_Entry.of, ledger)), brokers=dict(brokers)))
+
+    def _read(self, path: Path) -> bytes:
+        return path.read_bytes()
+
+    def _write(self, path: Path, text: str) -> None:
+        write_atomically(path, text, 0o600)
+
+    def _load(self, kind: type[_R]) -> _R | None:
+        path = self.directory / kind.file
+        try:
+            text = self._read(path)
+            data = json.loads(text)
+            if isinstance(data, dict) and isinstance(data.get("format"), int) and data["format"] > FORMAT:
+                raise OperationError(f"{path} was written by a later release; upgrade Bridgewright")
+            return kind.model_validate_json(text)
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+        except OSError as error:
+            raise OperationError(f"{path} cannot be read: {error.strerror}") from None
+        except (ValueError, RecursionError):
+            log.warning("%s is damaged; going by the brokers and their files instead.", path)
+            return None
+
+    async def _save(self, record: _Record) -> None:
+        path = self.directory / record.file
+        try:
+            await asyncio.to_thread(lambda: self._write(path, record.model_dump_json(indent=1)))
+        except OSError as error:
+            raise OperationError(f"{path} cannot be written: {error.strerror}") from None
+
+
+class ReadOnlyStore(Store):
+    """For a command that only looks: changes stay in memory."""
+
+    is_writable = False
+
+    async def _save(self, record: _Record) -> None:
+        return
+
+
+@contextlib.contextmanager
+def locked(directory: Path) -> Iterator[Store]:
+    """The state, for the one process that may change the fleet."""
+    try:
+        directory.mkdir(parents=True, exist_ok=True)
+        lock = (directory / "lock").open("a+")
+    except OSError as error:
+        raise OperationError(f"state_dir {directory} cannot be used: {error.strerror}") from None
+    with lock:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise OperationError(f"another daemon is using {directory}; stop it first") from None
+        yield Store(directory)
