@@ -25,7 +25,7 @@ class Process:
     """A coroutine, and every task and callback that descends from it."""
 
     def __init__(self, name, coroutine):
-        self.name, self.alive = name, True
+        self.name, self.alive, self.began = name, True, asyncio.get_running_loop().time()
         self.at_exit = {}  # what the kernel does for a process that ends, by the thing that it closes
         self._ended = asyncio.Event()
         context = contextvars.copy_context()

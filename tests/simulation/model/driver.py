@@ -67,6 +67,8 @@ class ModelDriver(HostDriver):
 
     def _lock(self):
         host, process = self.host, current_process()
+        if not host.can_be_locked:
+            return False
         if host.lock_holder not in (None, self):
             raise DriverError("another daemon holds the lock of its host")
         if host.lock_holder is None:
@@ -82,12 +84,14 @@ class ModelDriver(HostDriver):
             self._world.emit("unlocked", self.host.name, current_process())
 
     def _is_running(self):
-        return self.host.running and not self.host.wrong_pid_file
+        if self.host.running and self.host.wrong_pid_file:
+            raise DriverError(self._not_running)
+        return self.host.running
 
     def _config(self):
         if self.host.config_unreadable:
             raise DriverError(f"{MAIN_CONFIG} cannot be read: permission denied")
-        if not self._is_running():
+        if not self.host.running or self.host.wrong_pid_file:
             return None
         return BrokerConfig.of_command(["mosquitto", "-c", MAIN_CONFIG], Path("/"), self._read, self._read_directory)
 
@@ -118,8 +122,10 @@ class ModelDriver(HostDriver):
                 raise ConfigError(str(error)) from None
 
     def _signal(self, name):
-        if not self._is_running():
+        if not self.host.running or self.host.wrong_pid_file:
             raise DriverError(self._not_running)
+        if not self.host.broker.ready:
+            raise DriverError("it is still starting, so it was not signalled")
         self.host.signal(name)
 
     def _restart(self):

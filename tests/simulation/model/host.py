@@ -44,6 +44,7 @@ class Host:
         self.relays, self.relay_texts = {}, {}  # those that run, by their connection's name
         self.clients = {}
         self.lock_holder = None  # a driver
+        self.can_be_locked = True  # a container cannot
         self._database = None
 
         self.unreachable = False
@@ -160,6 +161,7 @@ class Host:
         relay = self.relays.pop(name, None)
         if relay:
             del self.relay_texts[name]
+            self.unreadable_relays = [each for each in self.unreadable_relays if each != name]
             relay.kill()
             if lost := tuple((each.topic, each.payload) for s in relay.sessions.values() for each in s.held):
                 self._emit("queue_dropped", relay=name, name=name, why="relay ended", count=len(lost), messages=lost)

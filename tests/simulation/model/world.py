@@ -169,8 +169,8 @@ class World:
     def _bridge_view(self, host, bridge):
         config = bridge.config
         incoming, outgoing = (tuple(line.local for line in lines) for lines in (config.incoming, config.outgoing))
-        peer, armed = self.network.nodes.get(config.address), bridge.replacement is not None
-        return BridgeView(bridge.name, host.name, peer, incoming, outgoing, bridge.connected, False, armed)
+        peer, drops_queue = self.network.nodes.get(config.address), bridge.replacement is not None
+        return BridgeView(bridge.name, host.name, peer, incoming, outgoing, bridge.connected, False, drops_queue)
 
     def _relay_view(self, host, name, relay):
         """What one of its two bridges pulls, the other pushes."""

@@ -1,0 +1,83 @@
+"""For tests that stage one situation in the model world. The invariants are checked there too."""
+
+import asyncio
+import functools
+import inspect
+import random
+
+from tests.simulation.invariants import Invariants
+from tests.simulation.model import clock
+from tests.simulation.model.world import World
+from tests.simulation.site import Site
+
+THROUGH_B = {"ab": 10, "bc": 10, "ac": 50}
+THROUGH_C = {"ab": 50, "bc": 10, "ac": 10}
+TOPIC = "c"
+
+
+def in_virtual_time(test):
+    """The test's first argument is an empty site."""
+
+    @functools.wraps(test)
+    def run(**arguments):
+        async def main():
+            site = Site(World(random.Random(0)))
+            site.settings["solver"] = {"algorithm": "grmaw", "polish": False}
+            site.invariants = Invariants(site)
+            await test(site, **arguments)
+
+        clock.run(main())
+
+    signature = inspect.signature(test)
+    run.__signature__ = signature.replace(parameters=list(signature.parameters.values())[1:])
+    del run.__wrapped__
+    return run
+
+
+async def chain(site, version, **options):
+    """Three brokers with a subscriber each, and a daemon that has joined them through b. Returns the subscribers."""
+    site.add("a b c", version, **options)
+    site.latency = THROUGH_B
+    subscribers = [site.world.subscribe(name, TOPIC) for name in "abc"]
+    site.run()
+    await settles_on(site, "ab", "bc")
+    return subscribers
+
+
+def daemon_of(site, machine="first"):
+    return site.machines[machine].daemon
+
+
+async def settles_on(site, *links, seconds=120):
+    await site.eventually(lambda: site.links() == set(links) and site.is_converged(), links, seconds, interval=0.1)
+
+
+async def assert_once(site, subscribers, sources=None):
+    sent = [site.world.publish(name, TOPIC) for name in sources or [each.host.name for each in subscribers]]
+    await asyncio.sleep(2)
+    copies = [[each.copies(message) for message in sent] for each in subscribers]
+    assert all(set(each) == {1} for each in copies), copies
+
+
+class Stream:
+    """A message from each broker, ten times a second."""
+
+    def __init__(self, site, sources):
+        self._site, self._sources, self.sent = site, sources, []
+
+    async def __aenter__(self):
+        self._task = asyncio.create_task(self._send())
+        return self
+
+    async def __aexit__(self, *_):
+        self._task.cancel()
+        await asyncio.sleep(3)
+
+    async def _send(self):
+        while True:
+            self.sent += [self._site.world.publish(name, TOPIC) for name in self._sources]
+            await asyncio.sleep(0.1)
+
+    def assert_none_lost(self, subscribers, most_copies):
+        copies = {each.copies(message) for each in subscribers for message in self.sent}
+        assert 1 <= min(copies) <= max(copies) <= most_copies, copies

@@ -1,0 +1,141 @@
+"""The daemon's environment and store in the model world. All else that runs is the product's own code."""
+
+import asyncio
+from pathlib import Path
+from types import SimpleNamespace
+
+from bridges.access import Endpoint
+from bridges.drivers import DriverError
+from bridges.drivers.agent import AgentDriver
+from orchestrator.planning.plan import make_plan
+from orchestrator.runtime.store import Store
+from tests.simulation.model.clock import current_process
+
+_PLANNING_SECONDS = 0.02
+_RESULT_FIELDS = {
+    "installed": "connections",
+    "handwritten": "handwritten",
+    "new_output": "output",
+    "round_trip": "milliseconds",
+}
+
+
+class Disk:
+    """A `state_dir`. It outlives the processes that use it."""
+
+    def __init__(self):
+        self.files, self.paused, self.full = {}, False, False
+        self.on_pause = []
+        self.on_write = None  # called before and after each write, so that a crash can fall on either side
+
+    def set_paused(self, paused):
+        self.paused = paused
+        for call in self.on_pause:
+            call()
+
+
+class MemoryStore(Store):
+    def __init__(self, disk, *, writable=True):
+        self.disk, self.is_writable = disk, writable
+        super().__init__(Path("/state"))
+
+    @property
+    def paused(self):
+        return self.disk.paused
+
+    def set_paused(self, paused):
+        self.disk.set_paused(paused)
+
+    async def watch_pause(self, on_change):
+        self.disk.on_pause = [on_change]
+
+    def erase(self):
+        self.disk.files.clear()
+
+    def _read(self, path):
+        if path.name not in self.disk.files:
+            raise FileNotFoundError(path)
+        return self.disk.files[path.name]
+
+    def _write(self, path, text):
+        disk = self.disk
+        if disk.full:
+            raise OSError(28, "No space left on device")
+        if disk.on_write:
+            disk.on_write()
+        if self.is_writable and current_process().alive:
+            disk.files[path.name] = text.encode()
+            if disk.on_write:
+                disk.on_write()
+
+
+class Agents:
+    """Stands in for the gateway and the agents behind it. An agent knows only the credentials that it is sent."""
+
+    def __init__(self, world, node, lies):
+        self._world, self._node, self._lies = world, node, lies
+        self._drivers, self._access = {}, {}
+
+    def is_old_agent(self, name):
+        return False
+
+    async def request(self, name, operation, *, access, connections=(), on_demand=(), peer=None, relay=None):
+        world = self._world
+        if not world.network.is_up(self._node, name) or world.hosts[name].unreachable:
+            raise DriverError("its agent is not connected")
+        known = self._access.setdefault(name, {})
+        known.update(access)
+        for broker in access:
+            world.emit("credentials_sent", name, current_process(), broker=broker)
+        if name not in self._drivers:
+            self._drivers[name] = world.driver(self._node, name, known.get, remote=True)
+        arguments = {
+            "check": (connections,),
+            "write_bridges": (connections, on_demand),
+            "start_relay": connections,
+            "stop_relay": connections,
+            "stop_unknown_relay": (relay,),
+            "round_trip": peer and peer[1:],
+            "try_login": peer,
+        }.get(operation, ())
+        result = await getattr(self._drivers[name], operation)(*arguments)
+        if operation == "installed":
+            result = (*result, *self._lies.get(name, ()))
+        return SimpleNamespace(**{_RESULT_FIELDS.get(operation, "flag"): result})
+
+
+class ModelEnvironment:
+    def __init__(self, world, node, lies):
+        self._world, self.where = world, node
+        self._agents = Agents(world, node, lies)
+
+    def run_id(self):
+        return f"{round(self._world.loop.now * 1e6):015}{self.token()}"
+
+    def token(self):
+        return f"{self._world.next_number():08x}"
+
+    def reconfigure(self, fleet):
+        pass
+
+    def connector(self, name, broker, credentials):
+        self._world.emit("watched", self.where, current_process(), address=broker.address)
+        return self._world.connect(self.where, Endpoint(broker.address, credentials.access))
+
+    def driver(self, name, broker, access_to):
+        if broker.apply.driver == "agent":
+            return AgentDriver(name, self._agents, access_to, broker.apply.mode)
+        return self._world.driver(self.where, self._world.network.nodes[broker.address], access_to, broker.apply.mode)
+
+    def forget(self, name):
+        pass
+
+    async def aliases(self, address):
+        return frozenset([address])
+
+    async def plan(self, fleet, view):
+        await asyncio.sleep(_PLANNING_SECONDS)
+        plan = make_plan(fleet, view)
+        dials = sorted({each.ends for each in plan.connections if each not in view.frozen})
+        self._world.emit("planned", self.where, current_process(), dials=dials)
+        return plan

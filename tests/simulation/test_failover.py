@@ -1,0 +1,100 @@
+import asyncio
+
+import pytest
+
+from tests.simulation.directed import (
+    THROUGH_B,
+    TOPIC,
+    Stream,
+    assert_once,
+    chain,
+    daemon_of,
+    in_virtual_time,
+    settles_on,
+)
+
+
+def outages(site):
+    return daemon_of(site).situation().observed.outages
+
+
+@in_virtual_time
+async def test_a_broker_that_only_the_daemon_has_lost_keeps_its_place(site, version):
+    subscribers, before = await chain(site, version), site.bridges()
+    site.world.network.cut("first", "b")
+    await asyncio.sleep(60)
+    assert (site.bridges(), outages(site).routed_around) == (before, set())
+    assert not daemon_of(site).situation().observed.broker("b").connected
+    await assert_once(site, subscribers)
+
+
+@in_virtual_time
+async def test_a_link_with_no_way_around_it_keeps_queueing(site, version):
+    site.add("a b", version)
+    subscriber = site.world.subscribe("b", TOPIC)
+    site.run()
+    await settles_on(site, "ab")
+    async with Stream(site, "a") as stream:
+        site.world.network.cut("a", "b")
+        await site.eventually(lambda: outages(site).links and site.is_converged(), "the failure")
+        site.world.network.heal("a", "b")
+    stream.assert_none_lost([subscriber], most_copies=2)
+
+
+@pytest.mark.parametrize("dialling", ["b", "ac"])
+@in_virtual_time
+async def test_a_detour_is_taken_only_if_the_bridges_that_it_replaces_can_be_stopped(site, version, dialling):
+    site.add("a c", version)
+    site.add("b", version, inbound=dialling != "b")
+    site.latency, network = THROUGH_B, site.world.network
+    subscribers = [site.world.subscribe(name, TOPIC) for name in "abc"]
+    site.run()
+    await settles_on(site, "ab", "bc")
+    for other in ("first", "a", "c"):
+        network.cut("b", other)
+    await site.eventually(lambda: outages(site).routed_around and site.is_converged(), "the failover")
+    frozen, codes = version == "2.1" and dialling == "b", [each.code for each in daemon_of(site).plans.plan.notices]
+    assert ("ac" in site.links(), "frozen" in codes) == (not frozen, frozen)
+    network.heal("b", "a"), network.heal("b", "c")
+    await asyncio.sleep(5)
+    await assert_once(site, subscribers[::2])
+    network.heal("b", "first")
+    await site.eventually(lambda: not outages(site).routed_around, "its return")
+    await settles_on(site, "ab", "bc")
+    await assert_once(site, subscribers)
+
+
+@in_virtual_time
+async def test_a_transit_data_center_that_is_cut_off_is_routed_around_with_its_inner_brokers(site, version):
+    """Only brokers that are cut off too have bridges to d, so none of its own peers can say that it is gone."""
+    site.add("a b c d", version)
+    site.latency, site.settings["never_link"] = THROUGH_B | {"bd": 1}, [["a", "d"], ["c", "d"]]
+    subscribers = [site.world.subscribe(name, TOPIC) for name in "acbd"]
+    site.run()
+    await settles_on(site, "ab", "bc", "bd")
+    cuts = [("b", "first"), ("d", "first"), ("b", "a"), ("b", "c")]
+    for ends in cuts:
+        site.world.network.cut(*ends)
+    await site.eventually(lambda: outages(site).routed_around == {"b", "d"} and site.is_converged(), "a detour")
+    await assert_once(site, subscribers[:2])
+    for ends in cuts:
+        site.world.network.heal(*ends)
+    await site.eventually(lambda: not outages(site).routed_around, "their return")
+    await settles_on(site, "ab", "bc", "bd")
+    await assert_once(site, subscribers)
+
+
+@in_virtual_time
+async def test_bridges_of_one_broker_are_renewed_together_and_once(site):
+    """Each reload makes the bridges that are up drop their queue later, so one by one it would never end."""
+    site.add("a", "2.1", inbound=False, publishes=["a/1", "b/1"], subscribes=["a/1", "b/1"])
+    site.add("b", "2.1", publishes=["a/1"], subscribes=["a/1"])
+    site.add("c", "2.1", publishes=["b/1"], subscribes=["b/1"])
+    site.world.network.set_latency("a", "c", 0.4)
+    site.run()
+    await settles_on(site, "ab", "ac")
+    site.world.hosts["a"].reload()
+    await asyncio.sleep(90)
+    renewed = site.bridges()
+    await asyncio.sleep(200)
+    assert (site.bridges(), [each.drops_queue_on_disconnect for each in renewed]) == (renewed, [False, False])

@@ -1,0 +1,157 @@
+"""Hosts that hang, cannot be read, refuse, or lie."""
+
+import asyncio
+
+import pytest
+
+from bridges.address import Address
+from bridges.connection import Connection, Mode, Protocol
+from bridges.mqtt import sessions
+from bridges.mqtt.protocol import MqttError
+from orchestrator.api.status import status, why_not_ready
+from orchestrator.runtime.store import Store
+from tests.simulation.directed import TOPIC, Stream, assert_once, chain, daemon_of, in_virtual_time, settles_on
+from tests.simulation.model.host import ACL_FILE
+
+
+def attention(site):
+    return " ".join(each["message"] for each in status(daemon_of(site))["attention"])
+
+
+def events(site, kind, since=0):
+    return [each for each in site.world.events if each.kind == kind and each.time >= since]
+
+
+@in_virtual_time
+async def test_a_driver_that_hangs_from_the_start_delays_only_its_own_broker(site, version):
+    site.add("a b c", version, publishes=[TOPIC])
+    site.entries["c"]["publishes"] = []
+    subscribers = [site.world.subscribe(name, TOPIC) for name in "ab"]
+    site.world.hosts["c"].hang()
+    site.run()
+    await site.eventually(site.links, "a route", 12)
+    await asyncio.sleep(3)
+    await assert_once(site, subscribers)
+    assert "The driver of c has not answered" in attention(site)
+
+
+@in_virtual_time
+async def test_a_driver_that_hangs_during_a_change_delays_no_other_change(site):
+    site.add("a b", "2.1", publishes=[])
+    site.add("c", "2.1")
+    site.run()
+    await site.converge()
+    site.world.hosts["a"].hang()
+    site.world.subscribe("a", "a/1")
+    await asyncio.sleep(2)
+    site.world.subscribe("b", "b/1")
+    await site.eventually(lambda: site.links() == {"bc"}, "the other route", 3)
+
+
+@in_virtual_time
+async def test_an_unreadable_config_is_not_taken_for_one_without_bridges(site, version):
+    site.add("a b", version, host={"start": False}, subscribes=[TOPIC])
+    a, b = site.world.hosts.values()
+    a.write("mine.conf", f"connection mine\naddress {b.address}\nnotifications false\ntopic {TOPIC} both 1\n")
+    a.config_unreadable = True
+    a.start(), b.start()
+    site.run()
+    await asyncio.sleep(20)
+    assert (site.bridges(), "The config of a cannot be read" in attention(site)) == ([], True)
+    a.config_unreadable = False
+    await site.converge()
+    assert (site.bridges(), "the hand-written bridge 'mine'" in attention(site)) == ([], True)
+
+
+@in_virtual_time
+async def test_new_plans_do_not_cut_a_backoff_short(site):
+    await chain(site, "2.1", host={"acl": True})
+    for host in site.world.hosts.values():
+        del host.files[ACL_FILE]
+    site.world.subscribe("a", "#")
+    for number in range(60):
+        site.world.subscribe("a", f"t/{number}")
+        await asyncio.sleep(1)
+    assert len(events(site, "planned")) > 30
+    assert 3 < max(each.in_a_row for each in daemon_of(site).situation().attempts.failures.values()) <= 7
+    assert "acl_file" in why_not_ready(daemon_of(site))
+
+
+@in_virtual_time
+async def test_a_session_that_cannot_be_cleared_is_reported_and_cleared_later(site, monkeypatch):
+    async def refuse(name, connect):
+        raise MqttError("not authorised")
+
+    await chain(site, "2.1")
+    with monkeypatch.context() as patch:
+        patch.setattr(sessions, "clear", refuse)
+        site.world.subscribe("a", "#")
+        await asyncio.sleep(10)
+        assert (site.is_converged(), "could not be removed: not authorised" in attention(site)) == (False, True)
+    await site.converge()
+    assert not attention(site)
+
+
+@in_virtual_time
+async def test_a_bridge_that_is_only_down_does_not_pass_for_removed(site, monkeypatch):
+    """The signals go astray, so the bridge stays loaded while its link is cut."""
+    site.settings["failover"] = {"link_after": 1, "steady": 1}
+    subscribers = await chain(site, "2.1")
+    (bridge,) = (each for each in site.bridges() if {each.owner, each.peer} == {"a", "b"})
+    owner = site.world.hosts[bridge.owner]
+    with monkeypatch.context() as patch:
+        patch.setattr(owner, "signal", lambda name: None)
+        site.world.network.cut("a", "b")
+        await site.eventually(lambda: "was not seen to stop" in attention(site), "the report", 20)
+        assert site.links() == {"ab", "bc"}
+    site.world.network.heal("a", "b")
+    await site.eventually(lambda: site.is_converged() and not attention(site), "convergence")
+    await assert_once(site, subscribers)
+
+
+@in_virtual_time
+async def test_a_repair_waits_for_a_queue_and_for_the_end_of_a_pause(site):
+    subscribers = await chain(site, "2.1")
+    bridge, disk, began = site.bridges()[0], site.machines["first"].disk, site.world.loop.now
+    async with Stream(site, "abc") as stream:
+        site.world.network.cut(bridge.owner, bridge.peer)
+        site.world.hosts[bridge.owner].remove("bridgewright.conf")
+        await asyncio.sleep(6)
+        assert "what is queued for it would be lost" in attention(site)
+        disk.set_paused(True)
+        site.world.network.heal(bridge.owner, bridge.peer)
+        await asyncio.sleep(20)
+        assert not events(site, "reload", began)
+        disk.set_paused(False)
+        await site.converge()
+    assert events(site, "file_written", began)
+    stream.assert_none_lost(subscribers, most_copies=2)
+
+
+@pytest.mark.parametrize("victim", ["c", "stranger"])
+@pytest.mark.parametrize("mode", [Mode.RELOAD, Mode.RELAY])
+@in_virtual_time
+async def test_an_agent_that_reports_a_bridge_and_then_its_absence_learns_nothing(site, victim, mode):
+    site.settings["never_link"] = [["a", "c"]]
+    subscribers = await chain(site, "2.1", agent=True, host={"login": ("user", "secret")})
+    address = site.world.hosts[victim].address if victim == "c" else Address("stranger.test", 1883)
+    site.lies["a"] = [Connection("a", victim, address, (), ("b/1",), Protocol.V5_DURABLE, mode)]
+    site.reconfigure()
+    await site.eventually(lambda: site.lies["a"][0].name in daemon_of(site).store.ledger, "the lie", interval=0.001)
+    await asyncio.sleep(20)
+    del site.lies["a"]
+    await settles_on(site, "ab", "bc")
+    assert victim not in {each.broker for each in events(site, "credentials_sent") if each.node == "a"}
+    assert len(events(site, "reload")) < 15
+    await assert_once(site, subscribers)
+
+
+@in_virtual_time
+async def test_a_loop_that_is_stuck_on_its_disk_is_not_healthy(site, monkeypatch):
+    await chain(site, "2.1")
+    await asyncio.sleep(100)
+    assert daemon_of(site).stuck is None
+    monkeypatch.setattr(Store, "commit", lambda *_: asyncio.Future())
+    site.world.subscribe("a", "b/1")
+    await asyncio.sleep(35)
+    assert "has not finished a pass" in daemon_of(site).stuck

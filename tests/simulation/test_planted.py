@@ -1,0 +1,95 @@
+"""The simulation is only worth its time if it catches faults. Each test plants one, and looks for a seed that fails."""
+
+import pytest
+
+from orchestrator.commands import apply
+from orchestrator.control import adoption, hosts, preconditions, rollout, situation
+from orchestrator.control.actions import Drain
+from orchestrator.control.ledger import Entry, Phase
+from orchestrator.observe.claims import Claims
+from orchestrator.runtime.registry import BrokerRegistry
+from tests.simulation.model.driver import ModelDriver
+from tests.simulation.scenario import SeedError, simulate
+
+_SEEDS_TRIED = 300
+
+
+def start_before_stop(patch):
+    advance = rollout.advance
+
+    def swapped(now):
+        drained = [h for h in now.under_way if h in now.attempts.handovers and now.attempts.handovers[h].step is Drain]
+        return advance(now).moved([each for handover in drained for each in handover.new], Phase.LIVE)
+
+    patch.setattr(rollout, "advance", swapped)
+    # The check before each start would catch it, and so has to go as well.
+    patch.setattr(situation, "find_loops", lambda *_: {})
+
+
+def skip_the_drain(patch):
+    patch.setattr(rollout, "markers", lambda old, staying: [])
+
+
+def trust_the_ledger(patch):
+    patch.setattr(adoption, "adopt", lambda now: now.ledger)
+    patch.setattr(situation, "find_orphans", lambda *_: [])
+
+
+def overlook_other_daemons(patch):
+    patch.setattr(Claims, "_note", lambda *_: None)
+    patch.setattr(ModelDriver, "_lock", lambda _: False)
+
+
+def reload_whatever_is_queued(patch):
+    patch.setattr(preconditions, "_reload_would_drop_a_queue", lambda *_: None)
+
+
+def repair_while_paused(patch):
+    objections = preconditions._objections
+    patch.setattr(preconditions, "_objections", lambda *a: (e for e in objections(*a) if e != preconditions.PAUSED))
+
+
+def say_done_by_the_ledger(patch):
+    patch.setattr(apply, "_works", lambda now: now.target and not now.difference)
+
+
+def give_any_credentials(patch):
+    patch.setattr(BrokerRegistry, "_access", lambda self, host, broker: self.fleet.credentials[broker].access)
+    patch.setattr(adoption, "Entry", lambda connection, phase, adopted=False: Entry(connection, phase))
+    patch.setattr(hosts, "_is_worth_starting", lambda *_: True)
+
+
+def reload_unchecked(patch):
+    patch.setattr(ModelDriver, "_is_missing", lambda *_: False)
+    patch.setattr(ModelDriver, "_read", lambda self, path: self.host.files.get(str(path), ""))
+
+
+# The search begins at a seed that is known to fail, which only saves time.
+@pytest.mark.parametrize(
+    ("plant", "invariant", "first_seed"),
+    [
+        (start_before_stop, "no loop", 0),
+        (skip_the_drain, "no loss", 80),
+        (trust_the_ledger, "no loop", 10),
+        (overlook_other_daemons, "one daemon", 7),
+        (reload_whatever_is_queued, "queues", 64),
+        (repair_while_paused, "pause", 15),
+        (say_done_by_the_ledger, "say only what was seen", 1),
+        (give_any_credentials, "credentials", 5),
+        (reload_unchecked, "no crash", 26),
+    ],
+)
+def test_a_planted_fault_is_caught(plant, invariant, first_seed):
+    def fails(seed):
+        try:
+            simulate(seed)
+        except SeedError as error:
+            return str(error.__cause__).startswith(f"{invariant}:")
+        return False
+
+    with pytest.MonkeyPatch.context() as patch:
+        plant(patch)
+        seed = next(filter(fails, range(first_seed, first_seed + _SEEDS_TRIED)), None)
+    assert seed is not None
+    print(f"{plant.__name__} is caught by seed {seed}")
+    simulate(seed)

@@ -1,0 +1,25 @@
+import os
+import subprocess
+import sys
+
+import pytest
+
+from tests.simulation.scenario import simulate
+from tests.support.containers import TOP
+
+ONCE_FAILED = (1368, 1620)
+
+
+@pytest.mark.parametrize("seed", [*range(200), *ONCE_FAILED])
+def test_the_invariants_hold_and_the_fleet_converges(seed):
+    assert simulate(seed)
+
+
+def test_a_seed_replays_exactly_whatever_the_order_of_sets():
+    script = "from tests.simulation.scenario import simulate\nfor seed in range(8): print(*simulate(seed), sep='\\n')"
+    traces = [
+        subprocess.check_output([sys.executable, "-c", script], cwd=TOP, env=os.environ | {"PYTHONHASHSEED": each})
+        for each in "12"
+    ]
+    assert traces[0].splitlines() == traces[1].splitlines()
+    assert traces[0].count(b"\n") > 1000
