@@ -4,13 +4,13 @@ Nothing loops, because connections that share a topic form one handover, and its
 its old ones are seen to have stopped. Nothing is lost, because the new sessions queue from before the drain begins.
 """
 
+import math
 from collections.abc import Iterator
 from itertools import groupby
 
 from bridges.connection import Connection
 from bridges.topics.trie import FilterTrie
 from orchestrator.control.actions import Check, Drain, Finish, HandoverStep, Stage, SyncRetained
-from orchestrator.control.attempts import Key, Step
 from orchestrator.control.handovers import Handover, markers
 from orchestrator.control.ledger import MAY_FLOW, Ledger, Phase
 from orchestrator.control.preconditions import SHORTLY, handover_refusal
@@ -148,8 +148,7 @@ def _is_awaited(connection: Connection, since: float, last_start: float, situati
     attempts, observed = situation.attempts, situation.observed
     if connection.name in attempts.proven or observed.is_routed_around(connection) or not observed.reaches(connection):
         return False
-    keys = Key(Step.START, connection.owner), Key(Step.START, connection.owner, connection.name)
-    if any(key in attempts.failures and attempts.failures[key].at >= since for key in keys):
+    if situation.start_failed_at(connection) >= since:
         return False
     if connection.name in attempts.probing or connection.name in attempts.starting:
         return True
@@ -205,7 +204,12 @@ def _drain(handover: Handover, situation: Situation) -> Drain:
     due = [
         (depth, each, source)
         for depth, each, source in order
-        if not situation.is_given_up(each) and (required or observed.is_up(each))
+        if _can_drain(each, situation) and (required or observed.is_up(each))
     ]
     rounds = tuple(tuple(marker[1:] for marker in group) for _, group in groupby(due, lambda marker: marker[0]))
     return Drain(handover, rounds, required)
+
+
+def _can_drain(connection: Connection, situation: Situation) -> bool:
+    never_ran = situation.start_failed_at(connection) > -math.inf and not situation.observed.is_running(connection)
+    return not never_ran and not situation.is_given_up(connection)

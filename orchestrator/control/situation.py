@@ -17,6 +17,7 @@ from orchestrator.planning.view import UnmanagedBridge
 
 SIBLING_SECONDS = 12  # a little more than a drain may take
 _HOSTS_AT_ONCE = 24
+_JUST_NOW_SECONDS = 1
 SLOW_HOST_SECONDS = 5  # after which the others no longer wait for a host
 
 
@@ -155,11 +156,16 @@ class Situation:
             return True
         if not self.is_missing(connection) or observed.is_running(connection):
             return False
-        keys = Key(Step.START, observed.resolve(connection.owner)), Key(Step.START, connection.owner, name)
-        cannot_start = (
-            self.ledger[name].adopted or name in self.unsafe or any(k in self.attempts.failures for k in keys)
-        )
+        # A start that failed a while ago may work now, and would then deliver what the sessions hold.
+        has_just_failed = self.now < self.start_failed_at(connection) + _JUST_NOW_SECONDS
+        cannot_start = self.ledger[name].adopted or name in self.unsafe or has_just_failed
         return cannot_start or not any(observed.broker(end).shows(name) for end in connection.ends)
+
+    def start_failed_at(self, connection: Connection) -> float:
+        """When its start, or its first probe, last failed; minus infinity if that has since worked."""
+        owner, failures = self.observed.resolve(connection.owner), self.attempts.failures
+        keys = Key(Step.START, owner), Key(Step.START, connection.owner, connection.name)
+        return max((failures[key].at for key in keys if key in failures), default=-math.inf)
 
     # The whole fleet.
 

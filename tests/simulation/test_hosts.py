@@ -155,3 +155,17 @@ async def test_a_loop_that_is_stuck_on_its_disk_is_not_healthy(site, monkeypatch
     site.world.subscribe("a", "b/1")
     await asyncio.sleep(35)
     assert "has not finished a pass" in daemon_of(site).stuck
+
+
+@in_virtual_time
+async def test_a_connection_that_can_never_start_does_not_hold_up_its_replacement(site):
+    site.add("a", "2.1", subscribes=[TOPIC])
+    site.add("b", "2.1", subscribes=[TOPIC], inbound=False)
+    site.world.hosts["b"].wrong_pid_file = True
+    site.run()
+    await asyncio.sleep(40)
+    assert not site.links()
+    site.entries["b"]["apply"] |= {"mode": "relay"}
+    site.reconfigure()
+    await settles_on(site, "ab")
+    await assert_once(site, [site.world.subscribe(name, TOPIC) for name in "ab"])

@@ -70,13 +70,13 @@ def reload_unchecked(patch):
     [
         (start_before_stop, "no loop", 0),
         (skip_the_drain, "no loss", 80),
-        (trust_the_ledger, "no loop", 10),
-        (overlook_other_daemons, "one daemon", 7),
+        (trust_the_ledger, "no loop", 12),
+        (overlook_other_daemons, "one daemon", 15),
         (reload_whatever_is_queued, "queues", 64),
-        (repair_while_paused, "pause", 15),
-        (say_done_by_the_ledger, "say only what was seen", 1),
-        (give_any_credentials, "credentials", 5),
-        (reload_unchecked, "no crash", 26),
+        (repair_while_paused, "pause", 23),
+        (say_done_by_the_ledger, "say only what was seen", 66),
+        (give_any_credentials, "credentials", 61),
+        (reload_unchecked, "no crash", 90),
     ],
 )
 def test_a_planted_fault_is_caught(plant, invariant, first_seed):
