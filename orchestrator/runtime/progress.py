@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 _MOST_KEPT = 1_000
 _NOTICES_A_PLAN = 20
 _THROTTLE_NOTICE_SECONDS = 60
-_REPORT_SECONDS = 10  # a step that takes longer does not hold back the report of the others
+_REPORT_SECONDS = 30  # a change that takes longer is reported in parts
 _LOOP_NOTICE_SECONDS = 300  # a loop is cut within moments, which no scrape and no operator would see
 
 
@@ -96,7 +96,7 @@ class Progress:
         """Reports what is new. Returns the connections of a change that has just ended, if one has."""
         self._tell_state(situation, waiting_for)
         now, since, outcome = situation.now, situation.attempts.changing_since(), self._outcome
-        if since is not None and now < since + _REPORT_SECONDS and now < self._began + 3 * _REPORT_SECONDS:
+        if since is not None and now < self._began + _REPORT_SECONDS:
             return []
         if outcome:
             seconds = now - self._began
@@ -104,7 +104,7 @@ class Progress:
             self.counters.rollouts.labels("failed" if outcome.failures else "ok").inc()
             self.counters.rollout.observe(seconds)
             self._started_any |= bool(outcome.started)
-            self.reasons = []
+            self.reasons = [] if since is None else self.reasons
         self._outcome, self._began = Outcome(), math.inf
         if not assessment.is_applied(situation) or waiting_for:
             self.behind_since = self.behind_since or (now if situation.target else None)

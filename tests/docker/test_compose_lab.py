@@ -194,6 +194,6 @@ async def test_the_lab_delivers_survives_faults_and_feeds_every_panel(lab, rig):
     containers = docker("ps", "--quiet", "--filter", f"label=com.docker.compose.project={lab.project}").split()
     await eventually(
         lambda: (
-            docker("inspect", "--format={{.Store.Health.Status}}", *containers).split() == ["healthy"] * len(SERVICES)
+            docker("inspect", "--format={{.State.Health.Status}}", *containers).split() == ["healthy"] * len(SERVICES)
         )
     )

@@ -45,6 +45,7 @@ class Host:
         self.clients = {}
         self.lock_holder = None  # a driver
         self.can_be_locked = True  # a container cannot
+        self.reloads_at = -1  # when the broker acts on the latest SIGHUP
         self._database = None
 
         self.unreachable = False
