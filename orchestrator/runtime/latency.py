@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import itertools
+import math
 from collections.abc import Iterator
 
 from bridges.drivers import DriverError
@@ -11,6 +12,7 @@ from orchestrator.runtime.registry import BrokerRegistry
 from orchestrator.waiting import all_of
 
 _INTERVAL_SECONDS = 30
+_FIRST_RETRY_SECONDS = 3
 _ANSWER_SECONDS = 5
 
 
@@ -18,14 +20,21 @@ class LatencyMonitor:
     def __init__(self, registry: BrokerRegistry) -> None:
         self._registry = registry
         self.round_trips = RoundTrips()
+        self._tried: dict[Pair, tuple[float, float]] = {}  # when, and how long to wait if that gave no figure
 
     async def run(self) -> None:
         while True:
-            await asyncio.sleep(_INTERVAL_SECONDS if self.round_trips.settled else _INTERVAL_SECONDS / 10)
+            await asyncio.sleep(_FIRST_RETRY_SECONDS)
             await self.measure()
 
     async def measure(self) -> None:
-        await all_of(itertools.starmap(self._measure, dict(self._trials()).items()))
+        """Those pairs that are due. One that has just come within reach is, and so is soon one that has no figure."""
+        now, due = asyncio.get_running_loop().time(), {}
+        for pair, ends in dict(self._trials()).items():
+            last, pause = self._tried.get(pair, (-math.inf, _FIRST_RETRY_SECONDS / 2))
+            if now >= last + (_INTERVAL_SECONDS if pair in self.round_trips.settled else pause):
+                self._tried[pair], due[pair] = (now, min(2 * pause, _INTERVAL_SECONDS)), ends
+        await all_of(itertools.starmap(self._measure, due.items()))
 
     def _trials(self) -> Iterator[tuple[Pair, tuple[str, str]]]:
         """For each pair of data centers, an agent in one and a broker that it may dial in the other."""

@@ -210,12 +210,16 @@ async def test_log_lines(bench):
         await disconnects()
     await until(lambda: Expired("held") in watcher.lines())
     await reload(bench, watcher)
-    return [
-        replace(each, address=re.sub(r"^[\d.]+:\d+$", "host:port", each.address))
-        if getattr(each, "address", None)
-        else each
-        for each in watcher.lines()
-    ]
+    return list(map(without_port, watcher.lines()))
+
+
+def without_port(event):
+    """The address of a disconnect could also be the end of the client's id. That reading is left out."""
+    if isinstance(event, Disconnected):
+        event = replace(event, clients=event.clients[:1])
+    if getattr(event, "address", None):
+        return replace(event, address=re.sub(r"^[\d.]+:\d+$", "host:port", event.address))
+    return event
 
 
 @shows(
