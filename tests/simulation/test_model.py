@@ -161,7 +161,7 @@ def handwritten(bench, name, *topics):
 
 def _lines(address, takeover, resumed):
     def connected(client_id, clean):
-        return Connected((client_id,), "host:port", clean=clean, mqtt5=True)
+        return Connected(client_id, "host:port", clean=clean, mqtt5=True)
 
     def disconnected(client_id):
         return Disconnected((client_id,), address, refused=False)
