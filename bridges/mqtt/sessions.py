@@ -1,15 +1,20 @@
 """A bridge's sessions, handled by connecting under its client id while the bridge itself is not running."""
 
 import asyncio
+from collections.abc import Awaitable, Callable
 
 from bridges.connection import RELAY_DROPS_TOPIC, RELAY_NEAR_SUFFIX, STATE_TOPIC, Connection
 from bridges.mosquitto.config import PROBE_QOS
 from bridges.mqtt.protocol import Connect, MqttError
 
 
-async def stage(connection: Connection, broker: str, connect: Connect) -> None:
-    """Makes one end queue what the connection will carry from it. The bridge takes up the queue when it starts."""
+async def stage(connection: Connection, broker: str, connect: Connect, ready: Callable[[], Awaitable[object]]) -> None:
+    """Makes one end queue what the connection will carry from it. The bridge takes up the queue when it starts.
+
+    `ready` is awaited between connecting and subscribing.
+    """
     async with connect(connection.name, hold_seconds=connection.tuning.session_expiry) as session:
+        await ready()
         granted = await asyncio.gather(
             session.subscribe(*connection.leaving(broker), qos=connection.tuning.qos, retained=False, echo=False),
             session.subscribe(connection.probe_topic, qos=PROBE_QOS, retained=False, echo=False),

@@ -77,9 +77,7 @@ def _files(situation: Situation) -> Mapping[str, Sequence[Connection]]:
     for each in situation.ledger.having(*MAY_FLOW):
         is_safe = observed.is_installed(each) and each.name not in situation.unsafe
         if each.mode is not Mode.RELAY and (observed.is_running(each) or is_safe):
-            # The plan's copy has the present reasons, for the file's comments.
-            planned = situation.wanted.connections.get(each.name, each) if situation.wanted else each
-            files.setdefault(observed.resolve(each.owner), []).append(planned)
+            files.setdefault(observed.resolve(each.owner), []).append(situation.as_planned(each))
     return files
 
 

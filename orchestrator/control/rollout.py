@@ -169,7 +169,7 @@ def _check(handover: Handover, situation: Situation) -> Check:
     }
     for each in ledger.having(Phase.LIVE, Phase.ARRIVING) if futures else ():
         if (owner := observed.resolve(each.owner)) in futures and not ledger[each.name].adopted:
-            futures[owner] += (each,)
+            futures[owner] += (situation.as_planned(each),)
     guarded = situation.guard_retained and not situation.looping
     return Check(handover, futures, ledger.having(*MAY_FLOW) if guarded else None)
 

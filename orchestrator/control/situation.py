@@ -99,6 +99,10 @@ class Situation:
 
     # One connection.
 
+    def as_planned(self, connection: Connection) -> Connection:
+        """The plan's copy has the present reasons, for the comments in the broker's file."""
+        return self.wanted.connections.get(connection.name, connection) if self.wanted else connection
+
     def is_confirmed(self, connection: Connection) -> bool:
         """Whether more than its owner's host speaks for it. An agent could have made it up."""
         return not self.ledger[connection.name].adopted or self.observed.broker(connection.peer).shows(connection.name)

@@ -7,6 +7,7 @@ from collections.abc import Awaitable, Callable, Iterable
 from dataclasses import replace
 from functools import partial
 
+from bridges.connection import Mode
 from bridges.drivers import DriverError
 from bridges.mqtt import sessions
 from bridges.mqtt.protocol import MqttError
@@ -22,10 +23,11 @@ from orchestrator.runtime.monitor import BrokerMonitor
 from orchestrator.runtime.probes import Prover, drain
 from orchestrator.runtime.registry import BrokerRegistry
 from orchestrator.runtime.retained_guard import RetainedGuard
-from orchestrator.waiting import all_of
+from orchestrator.waiting import Signal, all_of
 
 log = logging.getLogger(__name__)
 _SESSIONS_AT_ONCE = 128
+_TOGETHER_SECONDS = 2
 _QUEUE_SECONDS = 15  # for a link to come back, or to be routed around
 
 
@@ -167,7 +169,11 @@ class Executor:
 
     async def _check(self, action: actions.Check) -> list[Failure]:
         async def check(owner: str) -> None:
-            await self._monitor(owner).driver.check(action.futures[owner])
+            future = action.futures[owner]
+            await self._monitor(owner).driver.check(future)
+            # The driver remembers what has passed, so the file between stop and start then takes no time to check.
+            if any(each.owner == owner and each.mode is Mode.RELOAD for each in action.handover.old):
+                await self._monitor(owner).driver.check([c for c in future if c.name not in action.handover.names])
 
         if action.flowing is not None:
             self._guards[action.handover] = RetainedGuard(self._registry, action.flowing, action.handover)
@@ -176,12 +182,27 @@ class Executor:
         return failures
 
     async def _stage(self, action: actions.Stage) -> list[Failure]:
+        """Messages are doubled from the first subscription on, so none is made until all ends are connected."""
+        connecting, progress = set(range(len(action.ends))), Signal()
+
+        def connected(index: int) -> None:
+            connecting.discard(index)
+            progress.notify()
+
+        async def ready(index: int) -> None:
+            connected(index)
+            if action.handover.old and len(action.ends) <= _SESSIONS_AT_ONCE:
+                await progress.until(lambda: not connecting, _TOGETHER_SECONDS)
+
         async def stage(index: int) -> None:
             connection, end = action.ends[index]
-            if not (monitor := self._monitor(end)).connected:
-                raise MqttError("it cannot be reached")
-            async with self._sessions:
-                await sessions.stage(connection, end, monitor.connect)
+            try:
+                if not (monitor := self._monitor(end)).connected:
+                    raise MqttError("it cannot be reached")
+                async with self._sessions:
+                    await sessions.stage(connection, end, monitor.connect, partial(ready, index))
+            finally:
+                connected(index)
 
         failures = await _try_each((key, partial(stage, index)) for index, key in enumerate(keys_of(action)))
         return failures if action.required else []
