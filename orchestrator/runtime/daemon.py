@@ -60,8 +60,11 @@ class Daemon:
 
     @property
     def converged(self) -> bool:
+        # A change is logged and counted by the pass after its last step. Whoever waits for convergence expects both.
+        if self._next_fleet or self.progress.has_unreported_change:
+            return False
         situation = self.situation()
-        return not self._next_fleet and assessment.is_converged(situation) and self.plans.is_current(situation)
+        return assessment.is_converged(situation) and self.plans.is_current(situation)
 
     @property
     def stuck(self) -> str | None:

@@ -92,6 +92,10 @@ class Progress:
                 for orphan in action.orphans:
                     log.info("Stopped %s on %s, which an earlier daemon had left.", orphan.name, action.broker)
 
+    @property
+    def has_unreported_change(self) -> bool:
+        return bool(self._outcome)
+
     def after_pass(self, situation: Situation, waiting_for: tuple[str, ...]) -> list[Connection]:
         """Reports what is new. Returns the connections of a change that has just ended, if one has."""
         self._tell_state(situation, waiting_for)
