@@ -6,8 +6,10 @@ import itertools
 import pytest
 
 from orchestrator.api.status import status
+from orchestrator.control.ledger import MAY_FLOW
 from orchestrator.errors import OperationError
 from tests.simulation.directed import THROUGH_C, Stream, assert_once, chain, daemon_of, in_virtual_time, settles_on
+from tests.simulation.machines import MemoryStore
 
 
 def reroute(site):
@@ -29,6 +31,8 @@ async def test_a_rollout_that_is_killed_at_any_write_resumes_and_loses_nothing(s
         at_write(machine.disk, moment, machine.process.kill)
         reroute(site)
         await site.eventually(lambda: not machine.is_busy, "the kill", 30)
+        saved = MemoryStore(machine.disk, writable=False).ledger
+        assert {each.name for each in site.bridges()} <= {each.name for each in saved.having(*MAY_FLOW)}
         site.run()
         await settles_on(site, "ac", "bc")
     stream.assert_none_lost(subscribers, most_copies=3)
