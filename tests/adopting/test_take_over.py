@@ -3,9 +3,9 @@
 import asyncio
 import re
 import signal
-import subprocess
 
-from tests.support.rig import COMMAND, bridgewright, eventually
+from tests.support.commands import COMMAND, bridgewright
+from tests.support.rig import eventually
 from tests.support.streams import Streams
 
 
@@ -52,7 +52,7 @@ async def test_hand_written_bridges_are_imported_taken_over_without_loss_and_han
 
     async with Streams(rig, "a c", "x/1", rate=20) as streams:
         command = (*COMMAND, "apply", "--take-over", "--yes")
-        taking = rig.spawn(*command, cwd=directory, log="daemon.log", stdout=subprocess.DEVNULL)
+        taking = rig.spawn(*command, cwd=directory, log="daemon.log")
         await eventually(lambda: "Messages are queueing" in rig.log)
         assert not list(directory.rglob("bridgewright.conf"))
         by_hand.unlink()
@@ -83,7 +83,7 @@ async def test_an_interrupted_take_over_leaves_nothing(rig):
         f"connection mine\naddress {rig.brokers['b'].address}\ntopic x both 1\n"
     )
     command = (*COMMAND, "apply", rig.write_fleet(), "--take-over", "--yes")
-    taking = rig.spawn(*command, log="daemon.log", stdout=subprocess.DEVNULL)
+    taking = rig.spawn(*command, log="daemon.log")
     await eventually(lambda: "Messages are queueing" in rig.log)
     assert len(await rig.sessions("b")) == 1
     taking.send_signal(signal.SIGINT)

@@ -12,7 +12,8 @@ from bridges.connection import Connection, Mode, Protocol
 from bridges.drivers import DriverError
 from bridges.drivers.agent import AgentDriver
 from orchestrator.observe.round_trips import RoundTrips
-from tests.support.rig import bridgewright, eventually
+from tests.support.commands import bridgewright
+from tests.support.rig import eventually
 from tests.support.secure import Vault
 from tests.support.streams import Streams
 

@@ -13,8 +13,8 @@ import typer
 from typer.testing import CliRunner
 
 from orchestrator.cli import app
+from tests.support.commands import COMMAND, bridgewright
 from tests.support.reference import EXAMPLES
-from tests.support.rig import COMMAND, bridgewright
 
 EXAMPLE = EXAMPLES / "three-regions.yaml"
 

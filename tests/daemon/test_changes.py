@@ -8,7 +8,8 @@ import pytest
 
 from bridges.mqtt.client import connect
 from bridges.mqtt.message import Message
-from tests.support.rig import bridgewright, eventually
+from tests.support.commands import bridgewright
+from tests.support.rig import eventually
 from tests.support.streams import Streams
 
 DETOUR = {"a": {"b": 10, "c": 50}, "b": {"c": 10}}

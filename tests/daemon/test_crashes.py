@@ -11,7 +11,8 @@ from orchestrator.control.ledger import Phase
 from orchestrator.errors import OperationError
 from orchestrator.runtime import store
 from orchestrator.runtime.store import Store
-from tests.support.rig import bridgewright, eventually
+from tests.support.commands import bridgewright
+from tests.support.rig import eventually
 from tests.support.streams import Streams
 
 THROUGH_B = {"a": {"b": 10, "c": 50}, "b": {"c": 10}}

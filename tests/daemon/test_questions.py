@@ -8,7 +8,8 @@ import pytest
 from orchestrator.cli.asking import ask
 from orchestrator.errors import OperationError
 from orchestrator.runtime.store import TOKEN_FILE
-from tests.support.rig import COMMAND, bridgewright, eventually
+from tests.support.commands import COMMAND, bridgewright
+from tests.support.rig import eventually
 
 
 async def run(rig, command, *arguments):

@@ -9,7 +9,8 @@ import pytest
 
 from orchestrator.errors import BadInputError
 from orchestrator.runtime import planner
-from tests.support.rig import LINES, bridgewright, eventually
+from tests.support.commands import bridgewright
+from tests.support.rig import LINES, eventually
 
 
 async def test_it_runs_as_a_process_and_the_brokers_keep_forwarding_after_sigterm(rig, version):

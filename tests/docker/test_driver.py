@@ -7,8 +7,9 @@ from types import SimpleNamespace
 import pytest
 
 from bridges.address import Address
+from tests.support.commands import bridgewright
 from tests.support.containers import docker, stand_ins
-from tests.support.rig import LINES, bridgewright, eventually
+from tests.support.rig import LINES, eventually
 
 
 @pytest.fixture

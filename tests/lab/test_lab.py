@@ -9,7 +9,8 @@ import pytest
 
 from orchestrator.lab.check import Tally
 from orchestrator.lab.clients import Subscriber
-from tests.support.rig import COMMAND, bridgewright, eventually
+from tests.support.commands import COMMAND, bridgewright
+from tests.support.rig import eventually
 
 
 def left_in(directory):

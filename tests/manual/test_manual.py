@@ -16,8 +16,8 @@ import typer
 
 from orchestrator.cli import app
 from orchestrator.fleet.load import load_fleet
+from tests.support.commands import bridgewright
 from tests.support.containers import TOP
-from tests.support.rig import bridgewright
 
 PAGES = [TOP / "README.md", *sorted(TOP.glob("docs/*.md"))]
 COMMANDS = typer.main.get_command(app).commands

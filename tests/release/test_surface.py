@@ -19,10 +19,11 @@ import yaml
 from prometheus_client.parser import text_string_to_metric_families
 
 from bridges.mqtt.client import connect
+from tests.support.commands import COMMAND, bridgewright
 from tests.support.containers import TOP
 from tests.support.outside import await_route, await_status, command, has_converged, star, stop, succeed
 from tests.support.release import RELEASE, running_from, unpack_release
-from tests.support.rig import COMMAND, bridgewright, eventually
+from tests.support.rig import eventually
 
 RECORD, FORMAT_1 = Path(__file__).with_name("surface.yaml"), Path(__file__).with_name("format-1")
 RECORDING = bool(os.environ.get("BRIDGEWRIGHT_RECORD_SURFACE"))

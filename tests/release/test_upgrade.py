@@ -5,10 +5,10 @@ import re
 import pytest
 
 from orchestrator.waiting import all_of
+from tests.support.commands import COMMAND
 from tests.support.containers import TOP
 from tests.support.outside import await_route, await_status, relays, stop
 from tests.support.release import running_from, unpack_release
-from tests.support.rig import COMMAND
 from tests.support.secure import Vault
 from tests.support.streams import Streams
 

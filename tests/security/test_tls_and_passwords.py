@@ -8,7 +8,8 @@ from datetime import UTC, datetime, timedelta
 import pytest
 import trustme
 
-from tests.support.rig import LINES, bridgewright, eventually
+from tests.support.commands import bridgewright
+from tests.support.rig import LINES, eventually
 from tests.support.secure import PASSWORD, Vault, password_line
 from tests.support.streams import Streams
 

@@ -9,7 +9,8 @@ from pathlib import Path
 import psutil
 import yaml
 
-from tests.support.rig import COMMAND, PATIENCE, bridgewright, http_get
+from tests.support.commands import COMMAND, bridgewright
+from tests.support.rig import PATIENCE, http_get
 
 
 async def command(*arguments, **options):

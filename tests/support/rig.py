@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import itertools
 import subprocess
-import sys
 import urllib.error
 import urllib.request
 from collections import Counter
@@ -24,19 +23,15 @@ from orchestrator.lab.check import due
 from orchestrator.lab.clients import Clients
 from orchestrator.lab.sandbox import STANDARD_LINES
 from orchestrator.waiting import all_of, until
+from tests.support.commands import COMMAND, Forked, can_fork
 from tests.support.wan import Wan
 
 PATIENCE = 40
-COMMAND = (sys.executable, "-m", "orchestrator")
 LINES = (*(line for line in STANDARD_LINES if not line.startswith("sys_interval")), "sys_interval 1")
 
 
 async def eventually(condition, what="the condition", seconds=PATIENCE):
     assert await until(condition, seconds), f"{what} did not hold within {seconds} s"
-
-
-def bridgewright(*arguments, **options):
-    return subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=150, **options)
 
 
 async def http_get(address, path):
@@ -98,8 +93,11 @@ class Rig:
 
     def spawn(self, *command, log="other.log", **options):
         """A process that ends with the rig."""
-        with (self.sandbox.directory / log).open("ab") as file:
-            self._processes.append(subprocess.Popen(list(map(str, command)), stderr=file, **options))
+        if can_fork(command, **options) and "stdout" not in options:
+            self._processes.append(Forked(command, stderr=self.sandbox.directory / log, **options))
+        else:
+            with (self.sandbox.directory / log).open("ab") as file:
+                self._processes.append(subprocess.Popen(list(map(str, command)), stderr=file, **options))
         return self._processes[-1]
 
     def spawn_daemon(self, *flags, **settings):

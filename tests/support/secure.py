@@ -6,7 +6,8 @@ import secrets
 
 import trustme
 
-from tests.support.rig import COMMAND, LINES, bridgewright
+from tests.support.commands import COMMAND, bridgewright
+from tests.support.rig import LINES
 
 PASSWORD = "correct horse #1"
 

@@ -3,12 +3,14 @@
 import re
 from collections import Counter
 from dataclasses import dataclass, field
+from functools import cache
 
 
 class LoopError(AssertionError):
     pass
 
 
+@cache
 def matches(topic_filter, topic):
     wanted, levels = topic_filter.split("/"), topic.split("/")
     if topic.startswith("$") and wanted[0] in ("+", "#"):
