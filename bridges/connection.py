@@ -19,7 +19,12 @@ RELAY_NEAR_SUFFIX = ":near"  # on the name of a relay's bridge to its owner
 STATE_TOPIC = "$SYS/broker/connection/{}/state"
 DROPPED = "$SYS/broker/publish/messages/dropped"
 RELAY_DROPS_TOPIC = OWN_ROOT + "/dropped/{}"  # a relay's DROPPED, on both ends
+STORED, RETAINED = "$SYS/broker/store/messages/count", "$SYS/broker/retained messages/count"
+RELAY_COUNTS_TOPIC = OWN_ROOT + "/relay/{}/"  # in place of `$SYS/broker/`, for a relay's STORED and RETAINED
 PROBE_TOPIC = OWN_ROOT + "/probe/{}"
+# Generations 0 and 1 are started by release 0.1.0 and its agents, whose relays keep nothing on disk. 2 and 3 have the
+# present settings. Each has a twin, so that a connection can be replaced by its equal.
+GENERATION = 2
 
 
 class Mode(StrEnum):
@@ -40,7 +45,7 @@ class Protocol(StrEnum):
 
 class Tuning(NamedTuple):
     qos: int = 1
-    keepalive: int = 5  # seconds; Mosquitto allows no less
+    keepalive: int = 60  # seconds; one message must not take longer on the wire
     session_expiry: int = 86_400
     window: int = 200  # messages in flight toward the dialling end
     relay_queue: int = 100_000
@@ -92,6 +97,11 @@ class Connection:
     def probe_topic(self) -> str:
         """A topic that this connection alone carries, both ways, to show that it works."""
         return PROBE_TOPIC.format(self.name)
+
+    @property
+    def queues_on_disk(self) -> bool:
+        """Its relay's queue outlasts the process, and the relay sends retained values on only as it gets them."""
+        return self.mode is Mode.RELAY and self.generation >= GENERATION
 
     @property
     def queues_on_owner(self) -> bool:

@@ -1,5 +1,6 @@
 """Config files on this host."""
 
+import contextlib
 import os
 from pathlib import Path
 
@@ -34,8 +35,19 @@ def write_atomically(
     finally:
         draft.unlink(missing_ok=True)
     if durable:
-        directory = os.open(path.parent, os.O_RDONLY)
-        try:
-            os.fsync(directory)
-        finally:
-            os.close(directory)
+        _sync(path.parent)
+
+
+def remove_durably(path: Path) -> None:
+    """A crash does not bring the file back."""
+    with contextlib.suppress(FileNotFoundError):
+        path.unlink()
+        _sync(path.parent)
+
+
+def _sync(directory: Path) -> None:
+    descriptor = os.open(directory, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

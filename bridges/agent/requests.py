@@ -37,6 +37,7 @@ Operation = Literal[
     "unlock",
     "stop_unknown_relay",
     "try_login",
+    "check_relays",
 ]
 Name = Annotated[str, Field(pattern=f"^{BROKER_NAME}$")]
 
@@ -54,7 +55,7 @@ def _connection(connection: Connection) -> Connection:
     if any(fault(each) or stays_local(each) for each in connection.filters):
         raise ValueError("a filter that may not be bridged")
     qos, *others = connection.tuning
-    if qos not in (0, 1, 2) or not all(0 < each < 2**31 for each in others) or connection.generation not in (0, 1):
+    if qos not in (0, 1, 2) or not all(0 < each < 2**31 for each in others) or connection.generation not in range(4):
         raise ValueError("tuning out of range")
     if not re.fullmatch(r"[0-9a-f]{0,16}", connection.credentials):
         raise ValueError("not a fingerprint")

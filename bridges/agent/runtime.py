@@ -32,8 +32,14 @@ from bridges.drivers.local import LocalDriver, LocalPaths
 log = logging.getLogger(__name__)
 HEARTBEAT_SECONDS = 5
 _REDIAL_SECONDS = 1
+_SUPERVISE_SECONDS = 2
 _MOST_REQUESTS = 1_000
-_CONCURRENT = ("running", "round_trip", "try_login")  # they change nothing, and need not wait for their turn
+_CONCURRENT = (
+    "running",
+    "round_trip",
+    "try_login",
+    "check_relays",
+)  # they change nothing, and need not wait for their turn
 # The credentials that came with the request in hand. Each request has its own task, so they end with it.
 _ACCESS: ContextVar[Mapping[str, Access]] = ContextVar("access")
 
@@ -48,6 +54,22 @@ class Agent:
 
     async def run(self, daemon: Address, token: str, context: ssl.SSLContext) -> None:
         """Never returns. While the daemon is away, the broker and its relays run on as they are."""
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(self._supervise_relays())
+            await self._stay_connected(daemon, token, context)
+
+    async def _supervise_relays(self) -> None:
+        while True:
+            async with self._turn:
+                with contextlib.suppress(DriverError):  # the daemon hears of it when it next reads the host
+                    await self._revive_relays()
+            await asyncio.sleep(_SUPERVISE_SECONDS)
+
+    async def _revive_relays(self) -> None:
+        for name in await self._driver.revive_relays():
+            log.info("Started the relay %s again.", name)
+
+    async def _stay_connected(self, daemon: Address, token: str, context: ssl.SSLContext) -> None:
         told = None
         async with aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(connect=10, sock_read=10)) as http:
             while True:
@@ -130,11 +152,13 @@ class Agent:
             await socket.send_str(reply.model_dump_json())
 
     async def _carry_out(self, request: Request) -> Reply:
+        if request.operation == "installed":
+            await self._revive_relays()
         # A renamed broker still has connections under its old name. No other name is accepted.
         others = {each.name for each in request.connections if each.owner != self._name}
         if others and not others <= {each.name for each in await self._driver.installed()}:
-            if request.operation == "stop_relay":  # it may just have ended, which is no reason to hang up
-                raise DriverError("that relay of another broker does not run here")
+            if request.operation == "stop_relay":  # it may just have ended, and then there is nothing to do
+                return Reply(number=request.number)
             return _refusal("for another broker")
         if request.operation == "round_trip" and request.peer and request.access:
             await self._driver.try_login(*request.peer)  # a daemon of release 0.1.0 tries a login in this way

@@ -18,6 +18,10 @@ class DriverError(Exception):
 class Driver(Protocol):
     """Each call that changes the host takes the lock first, and raises if somebody else holds it."""
 
+    @property
+    def is_outdated(self) -> bool:
+        """Whether the host writes its configs as release 0.1.0 does."""
+
     async def lock(self) -> bool:
         """Makes the host obey us alone, until `unlock` or the end of this process. It may be called again.
 
@@ -47,11 +51,14 @@ class Driver(Protocol):
 
     async def restart(self) -> None: ...
 
+    async def check_relays(self) -> None:
+        """Raises with the cause if a relay of Mosquitto 2.1 could not run on the host, or not log in to its broker."""
+
     async def start_relay(self, connection: Connection) -> None:
         """Does nothing if the relay runs already."""
 
     async def stop_relay(self, connection: Connection) -> None:
-        """Returns once the relay's process has ended."""
+        """Returns once the relay's process has ended. Its queue is deleted."""
 
     async def stop_unknown_relay(self, name: str) -> bool:
         """Ends the relay of that connection, even if its config is gone. Returns whether one was running."""

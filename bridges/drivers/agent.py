@@ -31,10 +31,10 @@ class AgentDriver:
         self._file_mode = Mode.RESTART if mode is Mode.RESTART else Mode.RELOAD
 
     async def lock(self) -> bool:
-        return not self._is_old and bool((await self._request("lock")).flag)
+        return not self.is_outdated and bool((await self._request("lock")).flag)
 
     async def unlock(self) -> None:
-        if not self._is_old:
+        if not self.is_outdated:
             with contextlib.suppress(DriverError):  # an agent that has lost us unlocks by itself
                 await self._request("unlock")
 
@@ -64,6 +64,11 @@ class AgentDriver:
     async def restart(self) -> None:
         await self._request("restart")
 
+    async def check_relays(self) -> None:
+        if self.is_outdated:
+            raise DriverError("its agent is of release 0.1.0; upgrade it")
+        await self._request("check_relays", [self._broker])
+
     async def start_relay(self, connection: Connection) -> None:
         await self._request("start_relay", connection.ends, connections=(connection,))
 
@@ -71,7 +76,7 @@ class AgentDriver:
         await self._request("stop_relay", connections=(connection,))
 
     async def stop_unknown_relay(self, name: str) -> bool:
-        return not self._is_old and bool((await self._request("stop_unknown_relay", relay=name)).flag)
+        return not self.is_outdated and bool((await self._request("stop_unknown_relay", relay=name)).flag)
 
     async def follow_output(self) -> bool:
         return bool((await self._request("follow_output")).flag)
@@ -86,15 +91,15 @@ class AgentDriver:
         return (await self._request("round_trip", peer=(_NO_BROKER, address))).milliseconds
 
     async def try_login(self, broker: str, address: Address) -> None:
-        await self._request("round_trip" if self._is_old else "try_login", [broker], peer=(broker, address))
+        await self._request("round_trip" if self.is_outdated else "try_login", [broker], peer=(broker, address))
 
     @property
-    def _is_old(self) -> bool:
+    def is_outdated(self) -> bool:
         return self._gateway.is_old_agent(self._broker)
 
     async def _request(self, operation: Operation, dialled: Iterable[str] = (), **details: Any) -> Reply:
         """An agent gets the credentials of only those brokers that it dials, and only if `access_to` allows it."""
-        if self._is_old and any(each.owner != self._broker for each in details.get("connections", ())):
+        if self.is_outdated and any(each.owner != self._broker for each in details.get("connections", ())):
             raise DriverError("its agent cannot change a connection from before the broker was renamed; upgrade it")
         access = {name: each for name in dialled if (each := self._access_to(name)) is not None}
         return await self._gateway.request(self._broker, operation, access=access, **details)

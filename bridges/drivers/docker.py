@@ -15,7 +15,7 @@ import docker.errors
 from docker.models.containers import Container
 
 from bridges.address import Address
-from bridges.connection import Connection, Mode
+from bridges.connection import Connection, Mode, Protocol
 from bridges.drivers import AccessTo, DriverError
 from bridges.drivers.containers import is_readable_by_all, put_files, read_tree, run
 from bridges.drivers.host import FILE_NAME, RELAY_FILE_NAME, HostDriver
@@ -75,6 +75,13 @@ class DockerDriver(HostDriver):
         super().__init__(broker, address, access_to, include_dir, mode)
         self._selector = selector
         self._output: tuple[float, int] = 0, 0  # since when it is followed, and how much has been given out
+
+    async def check_relays(self) -> None:
+        """No login is tried, for this process may not be on the networks that a relay joins."""
+        container = await self._do(self._container)
+        is_loopback = self.address.host in ("localhost", "::1") or self.address.host.startswith("127.")
+        if is_loopback and container.attrs["HostConfig"]["NetworkMode"] != "host":
+            raise DriverError(f"a relay's container could not reach it at {self.address}; set addresses.datacenter")
 
     def _explain(self, error: Exception) -> str:
         if "Permission denied" in str(error) or "server API version" in str(error):
@@ -178,7 +185,7 @@ class DockerDriver(HostDriver):
         relays = filter(_is_alive, self._relays())
         return [text for relay in relays for text in read_tree(relay, _SCRATCH / RELAY_FILE_NAME).values()]
 
-    def _check_relay(self, connection: Connection) -> None:
+    def _check_relay(self, protocol: Protocol) -> None:
         self._container()
 
     def _start_relay(self, connection: Connection, files: Callable[[Path, str], Mapping[str, str]]) -> None:

@@ -17,7 +17,7 @@ from bridges.connection import ID_PREFIX, NAME, Connection, Mode, Protocol
 from bridges.drivers import AccessTo, DriverError
 from bridges.mosquitto.broker_config import BrokerConfig
 from bridges.mosquitto.check import check_meaning
-from bridges.mosquitto.config import OUR_MARK, broker_file, relay_file
+from bridges.mosquitto.config import OUR_MARK, RELAY_ACL, RELAY_ACL_NAME, broker_file, relay_file
 from bridges.mosquitto.handwritten import Handwritten, read_handwritten
 from bridges.mosquitto.logins import PEM_FILES, Login, logins_in, pem_names
 from bridges.mosquitto.readback import ConfigError, read_connections, read_logins
@@ -43,6 +43,7 @@ class HostDriver(ABC):
     """`address` is the broker's as a relay beside it dials it. The abstract methods block, and run in threads."""
 
     expected_errors: ClassVar[tuple[type[Exception], ...]] = ()
+    is_outdated = False
     _not_running = "the broker is not running"
 
     def __init__(
@@ -95,7 +96,7 @@ class HostDriver(ABC):
         def check() -> None:
             in_file = [connection for connection in connections if connection.mode is not Mode.RELAY]
             for connection in set(connections).difference(in_file):
-                self._check_relay(connection)
+                self._check_relay(connection.protocol)
             if in_file:
                 path, config = self._own_path(), self._read_config()
                 self._checked_files(in_file, (), config)
@@ -135,12 +136,19 @@ class HostDriver(ABC):
     async def restart(self) -> None:
         await self._change(self._restart)
 
+    async def check_relays(self) -> None:
+        await self._do(lambda: self._check_relay(Protocol.V5_DURABLE))
+        try:
+            await self.try_login(self.broker, self.address)
+        except DriverError as error:
+            raise DriverError(f"a relay could not log in at {self.address}: {error}") from None
+
     async def start_relay(self, connection: Connection) -> None:
         def files(home: Path, user: str) -> dict[str, str]:
             logins, pems = logins_in(home, {end: self._access(end, [connection]) for end in connection.ends})
             text = relay_file(connection, self.address, user, logins)
             check_meaning(text, [connection])
-            return pems | {RELAY_FILE_NAME: text}
+            return pems | {RELAY_ACL_NAME: RELAY_ACL, RELAY_FILE_NAME: text}
 
         await self._change(lambda: self._start_relay(connection, files))
 
@@ -372,7 +380,7 @@ class HostDriver(ABC):
     def _relay_configs(self) -> list[str]: ...
 
     @abstractmethod
-    def _check_relay(self, connection: Connection) -> None: ...
+    def _check_relay(self, protocol: Protocol) -> None: ...
 
     @abstractmethod
     def _start_relay(self, connection: Connection, files: Callable[[Path, str], Mapping[str, str]]) -> None:

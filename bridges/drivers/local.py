@@ -51,6 +51,10 @@ class LocalDriver(HostDriver):
         self._search = MosquittoSearch(self._includes_our_directory)
         self._read_until = 0
 
+    async def revive_relays(self) -> list[str]:
+        """Starts each relay again that has ended without being stopped, as at a reboot. Returns their names."""
+        return await self._do(lambda: self._relays.revive(self._relay_program))
+
     def _lock(self) -> bool:
         self._host_lock.acquire()
         return True
@@ -158,8 +162,8 @@ class LocalDriver(HostDriver):
         programs = {binary.version_of(given): given} if given else binary.installed()
         return next((program for version, program in programs.items() if version and version >= least), None)
 
-    def _relay_program(self, connection: Connection) -> Path:
-        least = V2_1 if connection.protocol is Protocol.V5_DURABLE else V2_0
+    def _relay_program(self, protocol: Protocol) -> Path:
+        least = V2_1 if protocol is Protocol.V5_DURABLE else V2_0
         if program := self._program(least):
             return program
         raise DriverError(
@@ -169,11 +173,12 @@ class LocalDriver(HostDriver):
     def _relay_configs(self) -> list[str]:
         return self._relays.configs()
 
-    def _check_relay(self, connection: Connection) -> None:
-        self._relay_program(connection)
+    def _check_relay(self, protocol: Protocol) -> None:
+        self._relay_program(protocol)
+        self._relays.check_directory()
 
     def _start_relay(self, connection: Connection, files: Callable[[Path, str], Mapping[str, str]]) -> None:
-        self._relays.start(connection, files, self._relay_program(connection))
+        self._relays.start(connection, files, self._relay_program(connection.protocol))
 
     def _stop_relay(self, connection: Connection) -> None:
         self._relays.stop(connection.name)

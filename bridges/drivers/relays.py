@@ -15,14 +15,15 @@ from pathlib import Path
 import psutil
 
 from bridges.address import Address
-from bridges.connection import ID_PREFIX, Connection, Mode
+from bridges.connection import ID_PREFIX, Connection, Mode, Protocol
 from bridges.drivers import DriverError
 from bridges.drivers.host import RELAY_FILE_NAME
 from bridges.drivers.lock import aliases
-from bridges.files import read_file, write_atomically
+from bridges.files import read_file, remove_durably, write_atomically
 from bridges.mosquitto.readback import ConfigError, read_connections, read_near_bridge
 
 _CONFIG, _PID, _LOG = RELAY_FILE_NAME, "relay.pid", "relay.log"
+_ENABLED = "enabled"  # a file that is there from a relay's start until it is stopped on purpose
 _COMMAND = re.compile(rf"\0-c\0(?:.*\0)?(?P<home>[^\0]*/[^\0/]+-[0-9a-f]{{12}})/{re.escape(_CONFIG)}\0\Z", re.DOTALL)
 _EXEC_MILLISECONDS = 500
 _FORKED_ONLY, _KERNEL_THREAD = 0x40, 0x200000  # flags in /proc/PID/stat
@@ -118,15 +119,34 @@ class Relays:
                 configs.add(relay.config)
         return sorted(configs)
 
+    def check_directory(self) -> None:
+        nearest = next(each for each in (self._directory, *self._directory.parents) if each.exists())
+        if not os.access(nearest, os.W_OK | os.X_OK):
+            raise DriverError(f"relays need a directory, and this user cannot write to {nearest}")
+
     def start(self, connection: Connection, files: Callable[[Path, str], Mapping[str, str]], mosquitto: Path) -> None:
         if self._named(connection.name):
             return
         home = self._directory / _home_name(connection.name)
         contents = files(home, user_name())
         home.mkdir(mode=0o700, parents=True, exist_ok=True)
-        for name, text in contents.items():
-            # A relay does not outlast a reboot, so its files need not either.
-            write_atomically(home / name, text, 0o600, durable=False)
+        for name, text in {**contents, _ENABLED: ""}.items():
+            write_atomically(home / name, text, 0o600)
+        self._launch(connection.name, home, mosquitto)
+
+    def revive(self, program: Callable[[Protocol], Path]) -> list[str]:
+        """One that cannot be started is disabled. The daemon is told that it is gone, so it must not come back."""
+        running, revived = {relay.home for relay in _PROCESSES.relays() if relay.is_alive()}, []
+        for home in sorted({each.parent for each in self._directory.glob(f"*/{_ENABLED}")} - running):
+            try:
+                (connection,) = read_connections(read_file(home / _CONFIG), Mode.RELAY)
+                self._launch(connection.name, home, program(connection.protocol))
+                revived.append(connection.name)
+            except (OSError, ValueError, DriverError):
+                remove_durably(home / _ENABLED)
+        return revived
+
+    def _launch(self, name: str, home: Path, mosquitto: Path) -> None:
         # The shell records its pid and then becomes the relay, so no crash of ours leaves one unrecorded.
         command = ["sh", "-c", f'echo $$ >{_PID} && exec "$0" -c "$1"', str(mosquitto), str(home / _CONFIG)]
         (home / _PID).unlink(missing_ok=True)
@@ -141,7 +161,7 @@ class Relays:
                 stderr=log,
                 start_new_session=True,
             )
-        self._children[connection.name] = child
+        self._children[name] = child
         while child.poll() is None and not (home / _PID).exists():
             time.sleep(0.002)
         if child.poll() is not None:
@@ -149,10 +169,16 @@ class Relays:
 
     def stop(self, name: str) -> bool:
         """Whether a relay of that connection was running."""
-        relays = self._named(name)
+        relays, own = self._named(name), self._directory / _home_name(name)
+        homes = {relay.home for relay in relays} | ({own} if own.parent == self._directory else set())
+        # Under an agent whose broker was renamed, a relay with the other name may have the same directory.
+        homes -= {each.home for each in _PROCESSES.relays() if each not in relays and each.is_alive()}
+        for home in homes:
+            with contextlib.suppress(PermissionError):  # another user's, which is reported below
+                remove_durably(home / _ENABLED)
         for relay in relays:
             try:
-                relay.process.kill()  # it has nothing to save, and messages are doubled until it is gone
+                relay.process.kill()  # its queue is not wanted, and messages are doubled until it is gone
             except psutil.NoSuchProcess:
                 continue
             except psutil.AccessDenied:
@@ -164,10 +190,7 @@ class Relays:
         if child := self._children.pop(name, None):
             child.kill()
             child.wait()
-        own = self._directory / _home_name(name)
-        homes = {relay.home for relay in relays} | ({own} if own.parent == self._directory else set())
-        # Under an agent whose broker was renamed, a relay with the other name may have the same directory.
-        for home in homes - {relay.home for relay in _PROCESSES.relays() if relay.home in homes and relay.is_alive()}:
+        for home in homes:
             shutil.rmtree(home, ignore_errors=True)
         return bool(relays)
 

@@ -56,6 +56,15 @@ class Handwritten:
     acl: Mapping[str, tuple[tuple[str, str], ...]] | None = None  # by user, each rule's access and filter
     whole: bool = False  # the main file was read too, so an option that is missing has its default
 
+    def number(self, key: str, default: int) -> int:
+        text = self.options.get(key, "").partition(" ")[0]
+        return int(text) if text.isdecimal() and len(text) < 20 else default
+
+    @property
+    def queue_limit(self) -> int:
+        """In messages, for each session. 0 means none."""
+        return self.number("max_queued_messages", 1_000)
+
 
 def read_handwritten(
     files: Mapping[Path, str], read_file: Callable[[Path], str] | None = None, *, whole: bool

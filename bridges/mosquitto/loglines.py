@@ -47,6 +47,7 @@ class Disconnected:
     address: str | None
     refused: bool  # may be about a failed login that gave the id of a connected client
     timed_out: bool = False
+    oversize: bool = False  # it sent a packet over the broker's max_packet_size
 
 
 @dataclass(frozen=True)
@@ -167,6 +168,7 @@ def _session_end(text: str) -> Event | None:
         return None
     refused = text.endswith("not authorised.") or found[1] == _NO_ID
     timed_out = text.endswith(("exceeded timeout.", "exceeded timeout, disconnecting."))
+    oversize = text.endswith("oversize packet.")
     if split := _ID_AND_ADDRESS.fullmatch(found[1]):
-        return Disconnected((split[1], found[1]), split[2], refused, timed_out)
-    return Disconnected((found[1],), None, refused, timed_out)
+        return Disconnected((split[1], found[1]), split[2], refused, timed_out, oversize)
+    return Disconnected((found[1],), None, refused, timed_out, oversize)

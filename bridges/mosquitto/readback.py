@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from bridges.address import Address
 from bridges.connection import NAME, PROBE_TOPIC, RELAY_NEAR_SUFFIX, Connection, Mode, Protocol, Tuning
-from bridges.mosquitto.config import PROTOCOL_SETTINGS, TUNING_COMMENT, drops_line
+from bridges.mosquitto.config import PROTOCOL_SETTINGS, TUNING_COMMENT, count_lines
 from bridges.mosquitto.logins import Login
 from bridges.topics.filters import fault
 
@@ -65,7 +65,7 @@ def _connection(name: str, block: dict[str, list[str]], mode: Mode) -> Connectio
         raise ConfigError(f"connection {name!r} is not one of ours")
     outgoing, incoming = [], []
     for line in block["topic"]:
-        if mode is Mode.RELAY and line == drops_line(name):
+        if mode is Mode.RELAY and line in count_lines(name):
             continue
         found = _TOPIC.fullmatch(line)
         topic_filter = (found["quoted"] or found["bare"]) if found else ""

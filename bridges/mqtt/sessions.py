@@ -3,18 +3,24 @@
 import asyncio
 from collections.abc import Awaitable, Callable
 
-from bridges.connection import RELAY_DROPS_TOPIC, RELAY_NEAR_SUFFIX, STATE_TOPIC, Connection
+from bridges.connection import RELAY_COUNTS_TOPIC, RELAY_DROPS_TOPIC, RELAY_NEAR_SUFFIX, STATE_TOPIC, Connection
 from bridges.mosquitto.config import PROBE_QOS
+from bridges.mqtt.message import Message
 from bridges.mqtt.protocol import Connect, MqttError
 
+_RELAY_COUNTS = ("store/messages", "retained messages", "subscriptions", "shared_subscriptions")
 
-async def stage(connection: Connection, broker: str, connect: Connect, ready: Callable[[], Awaitable[object]]) -> None:
+
+async def stage(
+    connection: Connection, broker: str, connect: Connect, ready: Callable[[], Awaitable[object]] | None = None
+) -> None:
     """Makes one end queue what the connection will carry from it. The bridge takes up the queue when it starts.
 
     `ready` is awaited between connecting and subscribing.
     """
     async with connect(connection.name, hold_seconds=connection.tuning.session_expiry) as session:
-        await ready()
+        if ready:
+            await ready()
         granted = await asyncio.gather(
             session.subscribe(*connection.leaving(broker), qos=connection.tuning.qos, retained=False, echo=False),
             session.subscribe(connection.probe_topic, qos=PROBE_QOS, retained=False, echo=False),
@@ -27,13 +33,18 @@ async def stage(connection: Connection, broker: str, connect: Connect, ready: Ca
         raise MqttError("a subscription was not granted; check the broker's access rules")
 
 
+async def interrupt(connection: Connection, connect: Connect) -> None:
+    """Makes a relay connect to this end again, and so fetch its retained values. The session and its queue stay."""
+    async with connect(connection.name, hold_seconds=connection.tuning.session_expiry):
+        pass
+
+
 async def clear(name: str, connect: Connect) -> None:
     """Ends a connection's session, which would queue for ever, and deletes what it has retained about itself."""
     async with connect(name) as session:
+        counts = (f"{RELAY_COUNTS_TOPIC.format(name)}{each}/count" for each in _RELAY_COUNTS)
+        for topic in (*counts, RELAY_DROPS_TOPIC.format(name)):
+            await session.send(Message(topic, b"", retained=True, qos=0))
         # The relay's own state goes last. Without it, the 1 that a killed relay leaves would pass for a loaded bridge.
-        for topic in (
-            STATE_TOPIC.format(name),
-            RELAY_DROPS_TOPIC.format(name),
-            STATE_TOPIC.format(name + RELAY_NEAR_SUFFIX),
-        ):
-            await session.publish(topic, retain=True)
+        for each in (name, name + RELAY_NEAR_SUFFIX):
+            await session.publish(STATE_TOPIC.format(each), retain=True)

@@ -8,9 +8,10 @@ from prometheus_client import ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from orchestrator.api.status import standby_cause
+from orchestrator.api.status import link_states, standby_cause
 from orchestrator.control.situation import Situation
 from orchestrator.diagnosis.notices import broker_notices
+from orchestrator.diagnosis.outages import awaited, queue_fill
 from orchestrator.fleet.model import Fleet
 from orchestrator.observe.broker import BrokerObserver
 from orchestrator.observe.snapshot import Observed
@@ -35,9 +36,10 @@ class _Gauges(Collector):
         daemon, situation = self._daemon, self._daemon.situation()
         yield from _daemon(daemon, situation)
         yield from _brokers(daemon, situation.observed)
+        yield from _outages(daemon, situation)
         if plan := daemon.plans.plan:
             yield from _degrees(plan, daemon.fleet)
-            yield from _links(plan, situation.observed)
+            yield from _links(plan, situation)
             yield _gauge(
                 "topics_disconnected",
                 "Channels that do not reach all of their brokers now: a link of theirs is down, or is held back.",
@@ -90,6 +92,7 @@ def _brokers(daemon: Daemon, observed: Observed) -> Iterator[Metric]:
             "1 from a broker's failure until it has been steady.",
             [n in down for n, _ in brokers],
         ),
+        ("broker_drained", "1 from `drain` until `undrain`.", [n in observed.marks.drained for n, _ in brokers]),
         (
             "broker_discovery_configured",
             "1 if the broker was last seen to log and count what discovery needs.",
@@ -158,13 +161,27 @@ def _degrees(plan: Plan, fleet: Fleet) -> Iterator[Metric]:
     )
 
 
-def _links(plan: Plan, observed: Observed) -> Iterator[Metric]:
-    up = {link.brokers: all(map(observed.is_up, link.connections)) for link in plan.links}
+def _outages(daemon: Daemon, situation: Situation) -> Iterator[Metric]:
+    yield _gauges(
+        "outage_wait_seconds",
+        "For how much longer a broker or link that is down is waited for.",
+        "outage",
+        (([each.name], each.seconds_left) for each in awaited(daemon, situation) if each.seconds_left is not None),
+    )
+    yield _gauges(
+        "link_queue_fill_ratio",
+        "For a link in an outage, or staged as its detour: an upper bound on how full its fullest queue is.",
+        "source target",
+        queue_fill(daemon, situation).items(),
+    )
+
+
+def _links(plan: Plan, situation: Situation) -> Iterator[Metric]:
     yield _gauges(
         "link_up",
-        "1 if both brokers say that every connection of the link is up; 0 also while it is routed around.",
+        "1 if both brokers say that every connection of the link is up; 0 also while it is silent or routed around.",
         "source target",
-        (dict.fromkeys(sorted(observed.outages.links), False) | up).items(),
+        link_states(plan, situation).items(),
     )
     for name, text, values in (
         ("link_weight", "The link's round trip, in the latency table's unit.", [link.weight for link in plan.links]),

@@ -9,15 +9,17 @@ from orchestrator.control.ledger import Phase
 from orchestrator.control.role import why_standby
 from orchestrator.control.situation import Situation
 from orchestrator.diagnosis.notices import broker_notices
-from orchestrator.observe.snapshot import Role
+from orchestrator.diagnosis.outages import awaited, outage_notices
+from orchestrator.observe.snapshot import Link, Role
 from orchestrator.planning.notice import Notice
-from orchestrator.planning.plan import make_plan
+from orchestrator.planning.plan import Plan, make_plan
 from orchestrator.planning.view import View
 from orchestrator.runtime.daemon import Daemon
 from orchestrator.views.summary import Json, picture
 from orchestrator.words import listing, quoted
 
 _UNSHARED = {"share": ()}
+_FILTERS_SHOWN = 100
 
 
 def status(daemon: Daemon) -> Json:
@@ -33,11 +35,14 @@ def status(daemon: Daemon) -> Json:
             "filters": len(broker.filters),
             "version": broker.version and str(broker.version),
             "routed_around": name in observed.outages.routed_around,
+            "drained": name in observed.marks.drained,
         }
+    working = link_states(plan, situation)
     for shown, link in zip(whole["links"], plan.links, strict=True):
-        shown |= {"up": all(map(observed.is_up, link.connections)), "connections": len(link.connections)}
-    detoured = observed.outages.links.difference(link.brokers for link in plan.links)
-    whole["links"] += [{"brokers": link, "weight": None, "up": False, "connections": 0} for link in sorted(detoured)]
+        up = working.pop(link.brokers, None)
+        shown |= {"up": bool(up), "standby": up is None, "connections": len(link.connections)}
+    for ends, up in working.items():
+        whole["links"].append({"brokers": ends, "weight": None, "up": up, "standby": False, "connections": 0})
     warnings = [
         each for each in plan.notices if daemon.plans.plan and not each.severed
     ] + daemon.loop_detector.notices()
@@ -45,6 +50,11 @@ def status(daemon: Daemon) -> Json:
         "state": _state(daemon, situation),
         "attention": [{"message": each.message, "remedy": each.remedy} for each in _attention(daemon, situation)],
         "warnings": [{"code": each.code, "message": each.message, "remedy": each.remedy} for each in warnings],
+        "outages": [each._asdict() | {"filters": each.filters[:_FILTERS_SHOWN]} for each in awaited(daemon, situation)],
+        "given_up": [
+            {"seconds_ago": round(situation.now - each.at), "links": each.links} | each.bound._asdict()
+            for each in daemon.losses.recent
+        ],
         "rollout": progress.behind_since
         and {
             "seconds": round(situation.now - progress.behind_since),
@@ -53,6 +63,17 @@ def status(daemon: Daemon) -> Json:
             "waiting_for": progress.waiting_for,
         },
     }
+
+
+def link_states(plan: Plan, situation: Situation) -> dict[Link, bool]:
+    """Whether each link is up. While a detour is only staged, what it would replace is given in its place."""
+    observed, ledger = situation.observed, situation.ledger
+    standing = set(ledger.having(Phase.STANDBY))
+    replaced = (each for handover in situation.difference if situation.awaited_in(handover) for each in handover.old)
+    states = dict.fromkeys(sorted(observed.outages.links.difference(link.brokers for link in plan.links)), False)
+    for each in (*(c for link in plan.links for c in link.connections if c not in standing), *replaced):
+        states[each.link] = states.get(each.link, True) and observed.is_up(each)
+    return states
 
 
 def standby_cause(situation: Situation) -> str | None:
@@ -79,7 +100,9 @@ def _state(daemon: Daemon, situation: Situation) -> str:
         return "starting"
     if situation.observed.paused:
         return "paused"
-    return "converged" if daemon.converged else "changing"
+    if daemon.converged:
+        return "converged"
+    return "waiting" if any(map(situation.observed.is_awaited, situation.in_outage)) else "changing"
 
 
 def _attention(daemon: Daemon, situation: Situation) -> Iterator[Notice]:
@@ -97,6 +120,7 @@ def _attention(daemon: Daemon, situation: Situation) -> Iterator[Notice]:
         yield Notice("trouble", f"A change failed: {cause}.", "It is tried again by itself.")
     of_brokers = list(broker_notices(daemon, situation))
     yield from (each for each in of_brokers if each.code == "unreachable")
+    yield from outage_notices(daemon, situation)
     planned = {link.brokers: link for link in plan.links} if plan else {}
     for ends in sorted(observed.outages.links):
         if all(observed.broker(end).connected for end in ends):

@@ -1,4 +1,4 @@
-"""The daemon's HTTP listener. Nothing here changes the fleet, and what sends traffic needs the daemon's token."""
+"""The daemon's HTTP listener. What sends traffic or changes the fleet needs the daemon's token."""
 
 import asyncio
 import contextlib
@@ -14,11 +14,13 @@ from pydantic import ValidationError
 
 from orchestrator.api.host_header import is_answered
 from orchestrator.api.metrics import register
+from orchestrator.api.orders import Order, carry_out
 from orchestrator.api.status import status, why_not_ready
 from orchestrator.diagnosis.questions import Question, answer
 from orchestrator.errors import BadInputError, OperationError
 from orchestrator.runtime.daemon import Daemon
 from orchestrator.views.page import page
+from orchestrator.views.summary import Json
 from orchestrator.words import quoted
 
 
@@ -54,13 +56,21 @@ class _Routes:
         return web.json_response(status(self._daemon), headers={"X-Content-Type-Options": "nosniff"})
 
     async def ask(self, request: web.Request) -> web.Response:
+        return await self._with_token(request, lambda body: answer(self._daemon, Question.model_validate_json(body)))
+
+    async def order(self, request: web.Request) -> web.Response:
+        return await self._with_token(request, lambda body: carry_out(self._daemon, Order.model_validate_json(body)))
+
+    async def _with_token(self, request: web.Request, work: Callable[[bytes], Awaitable[Json]]) -> web.Response:
         shown = request.headers.get("Authorization", "").encode(errors="replace")
         if not hmac.compare_digest(shown, f"Bearer {self.token}".encode()):
             raise web.HTTPUnauthorized
         try:
-            return web.json_response(await answer(self._daemon, Question.model_validate_json(await request.read())))
+            return web.json_response(await work(await request.read()))
         except (ValidationError, BadInputError) as error:
             raise web.HTTPBadRequest(text=str(error)) from None
+        except OperationError as error:
+            raise web.HTTPConflict(text=str(error)) from None
 
 
 def _verdict(problem: str | None) -> web.Response:
@@ -76,7 +86,8 @@ async def serving(daemon: Daemon) -> AsyncIterator[None]:
     )
     app = web.Application(middlewares=[routes.check_host])
     app.add_routes([web.get(f"/{each.__name__}", each) for each in (routes.metrics, routes.healthz, routes.readyz)])
-    app.add_routes([web.get("/", routes.page), web.get("/status.json", routes.status), web.post("/ask", routes.ask)])
+    app.add_routes([web.get("/", routes.page), web.get("/status.json", routes.status)])
+    app.add_routes([web.post("/ask", routes.ask), web.post("/order", routes.order)])
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)
     await runner.setup()
     try:

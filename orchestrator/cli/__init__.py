@@ -10,7 +10,16 @@ from typing import Annotated, Any
 
 import typer
 
-from orchestrator.cli.options import ALGORITHMS, FleetFile, FormatOption, NewFleetFile, Offline, fleet_file
+from orchestrator.cli.options import (
+    ALGORITHMS,
+    FleetFile,
+    FormatOption,
+    NewFleetFile,
+    Offline,
+    OneBroker,
+    fleet_and,
+    fleet_file,
+)
 from orchestrator.cli.output import Format, start_logging
 from orchestrator.errors import BadInputError, OperationError
 
@@ -147,10 +156,8 @@ def trace_command(
     """Show a message's paths, or why there are none. Publishes nothing."""
     from orchestrator.cli.diagnose import show_trace
 
-    *fleet, topic = arguments
-    if fleet[1:]:
-        raise BadInputError("trace takes one topic; put it in quotes if it has a space")
-    show_trace(fleet_file(Path(fleet[0]) if fleet else None), topic, source, offline=offline, output=output)
+    fleet, topic = fleet_and(arguments, "trace takes one topic; put it in quotes if it has a space")
+    show_trace(fleet, topic, source, offline=offline, output=output)
 
 
 @_command("verify", "--probes 100")
@@ -236,6 +243,36 @@ def resume_command(fleet: FleetFile = None) -> None:
     from orchestrator.cli.operate import set_paused
 
     set_paused(fleet_file(fleet), False)
+
+
+def _order(kind: str, arguments: list[str], output: Format) -> None:
+    from orchestrator.cli.orders import give_order
+
+    give_order(kind, *fleet_and(arguments, f"{kind} takes one broker"), output)
+
+
+@_command("drain", "fra-1")
+def drain_command(arguments: OneBroker, output: FormatOption = Format.TEXT) -> None:
+    """Route around a working broker, with no loss. Run it before maintenance; it returns when that is done."""
+    _order("drain", arguments, output)
+
+
+@_command("undrain", "fra-1")
+def undrain_command(arguments: OneBroker, output: FormatOption = Format.TEXT) -> None:
+    """Let a drained broker pass on messages again."""
+    _order("undrain", arguments, output)
+
+
+@_command("failover", "fra-1")
+def failover_command(arguments: OneBroker, output: FormatOption = Format.TEXT) -> None:
+    """Stop waiting for a failed broker or its links. Takes the detour now, and gives up their queues."""
+    _order("failover", arguments, output)
+
+
+@_command("forget", "fra-1")
+def forget_command(arguments: OneBroker, output: FormatOption = Format.TEXT) -> None:
+    """Drop all record of a broker that will not come back. If its bridges did come back, they could loop."""
+    _order("forget", arguments, output)
 
 
 @_command("teardown", "fleet.yaml")

@@ -29,8 +29,8 @@ def request(fleet: Fleet, path: str, body: Any = None, seconds: float = 10) -> A
         with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(message, timeout=seconds) as response:
             return json.load(response)
     except urllib.error.HTTPError as error:
-        if error.code == 400:
-            raise BadInputError(error.read().decode(errors="replace")) from None
+        if kind := {400: BadInputError, 409: OperationError}.get(error.code):
+            raise kind(error.read().decode(errors="replace")) from None
         fix = (
             f"run this as a user who can read {fleet.state_dir / TOKEN_FILE}" if error.code == 401 else "check `listen`"
         )

@@ -63,7 +63,7 @@ async def _is_agreed() -> bool:
 
 
 def set_paused(path: Path, paused: bool) -> None:
-    Store(load_fleet(path).state_dir).set_paused(paused)
+    Store(load_fleet(path).state_dir).mark("paused", on=paused)
     print("Changes are paused; one that is under way will finish." if paused else "Changes are resumed.")
 
 

@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from orchestrator.cli.output import Format
+from orchestrator.errors import BadInputError
 
 ALGORITHMS = "dcmaw, grmaw, pdmaw, pdrdmaw, trmaw, gm or exact"
 _USUAL_PLACES = Path("fleet.yaml"), Path("/etc/bridgewright/fleet.yaml")
@@ -14,6 +15,7 @@ _USUAL_PLACES = Path("fleet.yaml"), Path("/etc/bridgewright/fleet.yaml")
 FleetFile = Annotated[
     Path | None, typer.Argument(metavar="FLEET", help="The fleet file; see `bridgewright --help`.", show_default=False)
 ]
+OneBroker = Annotated[list[str], typer.Argument(metavar="[FLEET] BROKER", show_default=False)]
 FormatOption = Annotated[Format, typer.Option("--format", help="How to print the result.")]
 Offline = Annotated[bool, typer.Option("--offline", help="Contact no broker; go by `subscribes` alone.")]
 NewFleetFile = Annotated[
@@ -25,3 +27,11 @@ def fleet_file(given: Path | None) -> Path:
     if path := given or os.environ.get("BRIDGEWRIGHT_FLEET"):
         return Path(path)
     return next((each for each in _USUAL_PLACES if os.path.exists(each)), _USUAL_PLACES[0])  # noqa: PTH110 (never raises)
+
+
+def fleet_and(arguments: list[str], too_many: str) -> tuple[Path, str]:
+    """For a command that takes one argument after the optional fleet file."""
+    *fleet, last = arguments
+    if fleet[1:]:
+        raise BadInputError(too_many)
+    return fleet_file(Path(fleet[0]) if fleet else None), last

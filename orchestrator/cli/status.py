@@ -75,12 +75,18 @@ def _sections(status: dict[str, Any]) -> Iterator[str]:
         ],
     )
     if links := sorted(status["links"], key=lambda link: link["up"]):
-        rows = [
-            ("/".join(k["brokers"]), "up" if k["up"] else "DOWN", k["weight"] or "", k["connections"]) for k in links
-        ]
+        rows = [("/".join(k["brokers"]), _link_state(k), k["weight"] or "", k["connections"]) for k in links]
         yield shortened(["link", "state", "weight", "connections"], rows)
+
+
+def _link_state(link: dict[str, Any]) -> str:
+    if link["up"]:
+        return "up"
+    return "staged as a detour" if link.get("standby") else "DOWN"
 
 
 def _state(broker: dict[str, Any]) -> str:
     state = "up" if broker["up"] else "OUT OF REACH"
-    return f"{state}, routed around" if broker["routed_around"] else state
+    if broker["routed_around"]:
+        return f"{state}, routed around"
+    return f"{state}, drained" if broker.get("drained") else state

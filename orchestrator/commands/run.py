@@ -27,10 +27,12 @@ async def keeping_in_step(daemon: Daemon) -> AsyncIterator[None]:
     daemon.act()
     await first_contact(daemon)
     await daemon.plans.latency.measure()
-    daemon.plans.automatic = True
+    daemon.plans.automatic = daemon.registry.activity.may_wait = True
     daemon.wake()
     async with task_group() as tasks:
-        work = [tasks.create_task(each.run()) for each in (daemon.loop_detector, daemon.plans.latency)]
+        work = [
+            tasks.create_task(each.run()) for each in (daemon.loop_detector, daemon.plans.latency, daemon.heartbeats)
+        ]
         try:
             yield
         finally:

@@ -20,7 +20,11 @@ _READING_SECONDS = 30
 
 def sharing_nothing(fleet: Fleet) -> Fleet:
     brokers = {name: broker.model_copy(update={"subscribes": ()}) for name, broker in fleet.brokers.items()}
-    settings = {"share": (), "guards": Guards(retained=False), "failover": Failover(broker_after=0, link_after=0)}
+    settings = {
+        "share": (),
+        "guards": Guards(retained=False, loops=False),
+        "failover": Failover(broker_after=0, link_after=0),
+    }
     return fleet.model_copy(update=settings | {"brokers": brokers})
 
 
@@ -28,7 +32,7 @@ async def teardown(daemon: Daemon) -> int:
     """Returns how many connections there were. Raises unless every broker and host is seen to have none left."""
     await first_contact(daemon)
     await refuse_rivals(daemon)
-    daemon.store.set_paused(False)
+    daemon.store.mark("paused", on=False)
     daemon.plans.force = True
     await daemon.until(daemon.plans.has_seen_enough, _READING_SECONDS)
     situation = daemon.situation()

@@ -63,6 +63,23 @@ class Clear:
     broker: str
 
 
+@dataclass(frozen=True, eq=False)
+class StandBy:
+    """Creates the session of a detour's connection on one of its ends."""
+
+    connection: Connection
+    broker: str
+
+
+@dataclass(frozen=True, eq=False)
+class Refetch:
+    """Has a relay fetch this end's retained values again, because the other end has restarted and may lack them."""
+
+    connection: Connection
+    broker: str
+    compare: bool  # reads the retained topics first, and does nothing if none is lacking
+
+
 # The steps of a handover, in their order. Its old connections are stopped after `Drain`, and its new ones started
 # after `SyncRetained`. If a step that is `required` fails, the handover is given up and the old route stays.
 
@@ -72,7 +89,7 @@ class Check:
     """Asks each owner whether it could run its future connections, and begins to watch the retained values."""
 
     handover: Handover
-    futures: Mapping[str, tuple[Connection, ...]]
+    futures: Mapping[str, tuple[tuple[Connection, ...], ...]]  # by owner, each set that it will run
     flowing: tuple[Connection, ...] | None  # None if retained values are not to be guarded
 
 
@@ -111,4 +128,4 @@ class Finish:
 
 HostAction = Inspect | Stop | Start
 HandoverStep = Check | Stage | Drain | SyncRetained | Finish
-Action = HostAction | HandoverStep | Probe | Clear
+Action = HostAction | HandoverStep | Probe | Clear | StandBy | Refetch

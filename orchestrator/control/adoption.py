@@ -62,7 +62,8 @@ def forget(situation: Situation) -> Ledger:
 
     def is_done(name: str, end: str) -> bool:
         has_left = observed.resolve(end) in observed.departed or observed.resolve(end) not in observed.brokers
-        return (name, observed.resolve(end)) in situation.attempts.cleared or (has_left and observed.has_failed(end))
+        is_gone = (has_left and observed.has_failed(end)) or observed.resolve(end) in observed.outages.forgotten
+        return is_gone or (name, observed.resolve(end)) in situation.attempts.cleared
 
     return situation.ledger.cleared(
         [(each, end) for each, end in situation.ledger.uncleared() if is_done(each.name, end)]

@@ -44,8 +44,10 @@ def is_converged(situation: Situation) -> bool:
 
 def is_ready(situation: Situation) -> bool:
     """Whether the brokers that can be reached have been brought to the plan."""
-    reaches = situation.observed.reaches
-    return is_applied(situation) and not any(each.filters and reaches(each) for each in not_working(situation))
+    observed = situation.observed
+    if not situation.target or situation.under_way or not all(map(situation.awaited_in, situation.difference)):
+        return False
+    return not any(c.filters and observed.reaches(c) and not observed.is_awaited(c) for c in not_working(situation))
 
 
 def failures_in_force(situation: Situation) -> Iterator[Failure]:
@@ -62,6 +64,8 @@ def failures_in_force(situation: Situation) -> Iterator[Failure]:
             holds = broker in not_started
         elif step is Step.CLEAR:
             holds = ledger.phase_of(name) is Phase.GONE or any(each.name == name for each in situation.orphans)
+        elif step is Step.STAGE and name:
+            holds = ledger.phase_of(name) in (Phase.STANDBY, Phase.LIVE)
         elif step is Step.READ:
             holds = True
         else:

@@ -16,15 +16,18 @@ from orchestrator.control.actions import (
     HostAction,
     Inspect,
     Probe,
+    Refetch,
     Stage,
+    StandBy,
     Start,
     Stop,
 )
 from orchestrator.control.handovers import Handover
-from orchestrator.control.ledger import Ledger
+from orchestrator.control.ledger import Ledger, Phase
 
 _LONGEST_BACKOFF = 30
 _FORGET_SECONDS = 600
+_STAGED = Phase.STANDBY, Phase.ARRIVING
 
 
 class Step(StrEnum):
@@ -79,6 +82,8 @@ def keys_of(action: Action) -> Iterator[Key]:
             yield Key(Step.START, action.connection.owner, action.connection.name)
         case Clear():
             yield Key(Step.CLEAR, action.broker, action.name)
+        case StandBy() | Refetch():
+            yield Key(Step.STAGE, action.broker, action.connection.name)
         case Check():
             yield from (Key(Step.CHECK, owner) for owner in action.futures)
         case Stage():
@@ -95,11 +100,14 @@ class Attempts:
     started: Mapping[str, float] = field(default_factory=dict)  # when we last started each connection
     proven: frozenset[str] = frozenset()  # a probe has crossed them since
     cleared: frozenset[tuple[str, str]] = frozenset()  # by connection and broker
+    staged: Mapping[tuple[str, str], float] = field(default_factory=dict)  # when each `StandBy` last succeeded
+    refetched: Mapping[tuple[str, str], float] = field(default_factory=dict)  # likewise each `Refetch`
 
     def begun(self, actions: Sequence[Action], now: float) -> "Attempts":
         opened = {each.handover: Progress(None, False, now) for each in actions if isinstance(each, Check)}
         renewed = {c.name for each in actions if isinstance(each, Start) for c in each.coming}
         renewed |= {c.name for handover in opened for c in handover.new}
+        renewed |= {each.connection.name for each in actions if isinstance(each, StandBy)}
         return replace(
             self,
             running={**self.running, **dict.fromkeys(actions, now)},
@@ -118,13 +126,21 @@ class Attempts:
             case _ if isinstance(action, HandoverStep):
                 progress = Progress(type(action), bool(failures), now)
                 return replace(after, handovers={**self.handovers, action.handover: progress})
-            case Start() if not failures:
-                return replace(after, started={**self.started, **{each.name: now for each in action.coming}})
-            case Probe() if not failures:
-                return replace(after, proven=self.proven | {action.connection.name})
-            case Clear() if not failures:
-                return replace(after, cleared=self.cleared | {(action.name, action.broker)})
-        return after
+        return after if failures else after._succeeded(action, now)
+
+    def _succeeded(self, action: Action, now: float) -> "Attempts":
+        match action:
+            case Start():
+                return replace(self, started={**self.started, **{each.name: now for each in action.coming}})
+            case Probe():
+                return replace(self, proven=self.proven | {action.connection.name})
+            case Clear():
+                return replace(self, cleared=self.cleared | {(action.name, action.broker)})
+            case StandBy():
+                return replace(self, staged={**self.staged, (action.connection.name, action.broker): now})
+            case Refetch():
+                return replace(self, refetched={**self.refetched, (action.connection.name, action.broker): now})
+        return self
 
     def limited_to(self, ledger: Ledger) -> "Attempts":
         return replace(
@@ -132,6 +148,8 @@ class Attempts:
             started={name: moment for name, moment in self.started.items() if name in ledger},
             proven=frozenset(name for name in self.proven if name in ledger),
             cleared=frozenset(each for each in self.cleared if each[0] in ledger),
+            staged={end: at for end, at in self.staged.items() if ledger.phase_of(end[0]) in _STAGED},
+            refetched={end: at for end, at in self.refetched.items() if end[0] in ledger},
         )
 
     def without_failures(self) -> "Attempts":
@@ -165,6 +183,12 @@ class Attempts:
     @cached_property
     def clearing(self) -> frozenset[tuple[str, str]]:
         return frozenset((each.name, each.broker) for each in self.running if isinstance(each, Clear))
+
+    @cached_property
+    def in_session(self) -> frozenset[tuple[str, str]]:
+        """By connection and broker, the client ids that we are using outside a handover."""
+        borrowed = ((each.connection.name, each.broker) for each in self.running if isinstance(each, StandBy | Refetch))
+        return self.clearing.union(borrowed)
 
     @cached_property
     def handed_over(self) -> frozenset[str]:

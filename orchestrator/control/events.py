@@ -33,6 +33,11 @@ def causes(before: View | None, after: View, shared: Iterable[str]) -> Iterator[
         (before.down - after.down, "is steady again"),
         (map("/".join, after.cut - before.cut), "is cut"),
         (map("/".join, before.cut - after.cut), "works again"),
+        (before.suspects.brokers - after.suspects.brokers - after.down, "is back"),
+        (after.drained - before.drained, "is drained"),
+        (before.drained - after.drained, "is no longer drained"),
+        (after.never_seen - before.never_seen, "is forgotten"),
+        (before.outdated - after.outdated, "has a new agent"),
         (before.partitioned - after.partitioned, "is within reach again"),
     ):
         yield from (f"{name} {news}" for name in sorted(names))

@@ -96,7 +96,7 @@ def _stop(broker: str, changes: Sequence[Change], file: Sequence[Connection], si
 
 def _start(broker: str, coming: Sequence[Connection], file: Sequence[Connection], situation: Situation) -> Start:
     observed, names = situation.observed, {each.name for each in coming}
-    answer = all(each.filters and observed.reaches(each) and not observed.is_routed_around(each) for each in coming)
+    answer = all(each.filters and observed.reaches(each) and not observed.is_in_outage(each) for each in coming)
     return Start(broker, tuple(coming), tuple(each for each in file if each.name not in names), connect_now=answer)
 
 

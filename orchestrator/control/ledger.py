@@ -12,6 +12,7 @@ from bridges.connection import Connection
 
 
 class Phase(StrEnum):
+    STANDBY = "standby"  # its sessions queue for a detour, which is taken only if an outage lasts
     ARRIVING = "arriving"  # its sessions may be queueing, but nothing flows
     LIVE = "live"
     LEAVING = "leaving"  # still flows, and may yet stay
@@ -108,6 +109,8 @@ class Ledger:
         held: dict[str, dict[str, int] | None] = {broker: {} for broker in self.brokers}
         for name, entry in self._entries.items():
             for end in set(entry.connection.ends) - entry.cleared:
+                if entry.phase is Phase.STANDBY:
+                    continue  # we made its subscriptions as a client, so the broker has logged them
                 if entry.phase is not Phase.LIVE:
                     held[end] = None
                 elif (counts := held[end]) is not None:

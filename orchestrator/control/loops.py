@@ -55,6 +55,16 @@ def find_loops(
     return loops
 
 
+def passed_on(broker: str, connections: Iterable[Connection]) -> list[str]:
+    """The filters that come to the broker from one neighbour, and leave it for another."""
+    own = [(each.other_end(broker), each) for each in connections if broker in each.ends]
+    found: set[str] = set()
+    for source, bringing in own:
+        onward = FilterTrie(each for target, taking in own if target != source for each in taking.leaving(broker))
+        found.update(each for each in bringing.leaving(source) if onward.overlaps([each]))
+    return sorted(found)
+
+
 def _without_dead_ends(filters_of: _Filters) -> _Filters:
     """Removes leaves until none is left. Of a tree, which is the usual case, that leaves nothing to search."""
     hops = list(filters_of)

@@ -1,10 +1,12 @@
 """Whether a broker may be reloaded, or a connection stopped or started. Nothing goes around `refusal`."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from enum import Enum, auto
 from typing import NamedTuple
 
 from bridges.connection import Connection, Mode
+from bridges.topics.filters import covers
 from orchestrator.control.attempts import Step
 from orchestrator.control.handovers import Handover
 from orchestrator.control.ledger import Phase
@@ -13,7 +15,7 @@ from orchestrator.control.orphans import Kind, Orphan
 from orchestrator.control.situation import Situation, Unread
 from orchestrator.observe.snapshot import Observed
 from orchestrator.observe.table import TableState
-from orchestrator.planning.view import UnmanagedBridge
+from orchestrator.planning.view import Suspects, UnmanagedBridge
 from orchestrator.words import listing, quoted
 
 PAUSED = "changes are paused"
@@ -89,21 +91,45 @@ def handover_refusal(handover: Handover, situation: Situation) -> str | None:
         return PAUSED
     if not old:
         return observed.locked_by_another
+    if awaited := situation.awaited_in(handover):
+        return _queue_at_stake(awaited, situation)
     ends = {observed.resolve(end) for each in handover.connections for end in each.ends}
-    if away := sorted(end for end in ends if not observed.broker(end).connected and not observed.has_failed(end)):
-        return f"{listing(away)} cannot be reached"
+    away = {end for end in ends if not observed.broker(end).connected}
+    if needed := sorted(end for end in away if not situation.does_without(end, handover)):
+        return f"{listing(needed)} cannot be reached"
     down = [each for each in old if each.filters and not observed.is_up(each) and not situation.is_given_up(each)]
-    if down and not situation.forced:
-        return _queue_at_stake(down, situation)
-    if _backs_off(handover, ends, situation):
+    if (down or _gains_nothing(handover, observed)) and not situation.forced:
+        return _queue_at_stake(down or old, situation)
+    if _backs_off(handover, ends, situation) or _outage_is_over(old, situation):
         return SHORTLY
-    # A connection to a failed broker does not hold up the detour around it. It starts when the broker is back.
-    new = [each for each in handover.new if not any(map(observed.has_failed, each.ends))]
+    # A connection to a broker that is away does not hold up the detour around it. It starts when the broker is back.
+    new = [each for each in handover.new if not any(situation.does_without(end, handover) for end in each.ends)]
+    old = [each for each in old if each.name not in observed.host(each.owner).stopped]
     changes = [(Verb.STOP, each) for each in old] + [(Verb.START, each) for each in new]
     refusals = (
         refusal(Change(verb, observed.resolve(each.owner), each, ahead=True), situation) for verb, each in changes
     )
     return next(filter(None, refusals), None)
+
+
+def _outage_is_over(old: list[Connection], situation: Situation) -> bool:
+    """Then the plan's detour is not to be taken, and the next plan will not have it."""
+    observed, suspects = situation.observed, situation.target.suspects if situation.target else Suspects()
+    return any(observed.involves(suspects, each) and not observed.is_in_outage(each) for each in old)
+
+
+def _gains_nothing(handover: Handover, observed: Observed) -> bool:
+    """It only gives failed connections more to carry. That would cost their queues, and nothing would flow."""
+
+    def is_widened(old: Connection) -> bool:
+        alike = [new for new in handover.new if replace(new, outgoing=old.outgoing, incoming=old.incoming) == old]
+        return bool(old.filters) and all(
+            any(covers(wider, each) for new in alike for wider in new.leaving(end))
+            for end in old.ends
+            for each in old.leaving(end)
+        )
+
+    return all(map(observed.is_routed_around, handover.connections)) and all(map(is_widened, handover.old))
 
 
 def _backs_off(handover: Handover, ends: set[str], situation: Situation) -> bool:

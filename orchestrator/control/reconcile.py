@@ -7,8 +7,8 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from orchestrator.control import adoption, hosts, rollout
-from orchestrator.control.actions import Action, Clear, Probe
+from orchestrator.control import adoption, hosts, rollout, standby
+from orchestrator.control.actions import Action, Clear, Probe, Refetch
 from orchestrator.control.attempts import Key, Step
 from orchestrator.control.ledger import Ledger, Phase
 from orchestrator.control.orphans import RECONNECT_SECONDS
@@ -37,7 +37,7 @@ def reconcile(situation: Situation) -> Decision:
     # First the ledger: make it true, record the steps that have ended, and enter what the plan calls for.
     rules = [adoption.adopt]
     if is_active:
-        rules += [rollout.advance, adoption.forget, rollout.begin, adoption.note_reloads]
+        rules += [rollout.advance, adoption.forget, standby.revise, rollout.begin, adoption.note_reloads]
     for rule in rules:
         if (following := rule(situation)) != ledger:
             return Decision(following)
@@ -50,7 +50,8 @@ def reconcile(situation: Situation) -> Decision:
     readings = hosts.readings_due(changes, situation)
     actions += hosts.next_actions(allowed, readings, situation)
     if is_active:
-        actions += [*rollout.next_steps(situation), *_probes(situation), *_clears(situation)]
+        actions += [*rollout.next_steps(situation), *standby.stagings(situation)]
+        actions += [*_probes(situation), *_refetches(situation), *_clears(situation)]
         refusals += [why for _, why in rollout.obstacles(situation)]
 
     waiting_for = sorted({why for why in refusals if why and why != SHORTLY})
@@ -73,6 +74,20 @@ def _probes(situation: Situation) -> Iterator[Probe]:
             yield Probe(each)
 
 
+def _refetches(situation: Situation) -> Iterator[Refetch]:
+    """A plain bridge restores the retained values of a broker that has restarted. A relay has to be asked to."""
+    observed, attempts = situation.observed, situation.attempts
+    for each in situation.ledger.having(Phase.LIVE) if not (observed.paused or observed.locked_by_another) else ():
+        for source, target in (each.ends, each.ends[::-1]) if each.queues_on_disk else ():
+            key, restarted_at = (each.name, observed.resolve(source)), observed.broker(target).restarted_at
+            if restarted_at <= attempts.started.get(each.name, -math.inf) or not each.leaving(source):
+                continue
+            is_due = restarted_at > attempts.refetched.get(key, -math.inf) and each.name in attempts.proven
+            is_idle = observed.is_up(each) and each.name not in situation.not_free | attempts.handed_over
+            if is_due and is_idle and not situation.backs_off(Step.STAGE, key[1], each.name):
+                yield Refetch(each, key[1], compare=situation.guard_retained)
+
+
 def _clears(situation: Situation) -> Iterator[Clear]:
     """Garbage collection. A session that nothing uses would queue for ever."""
     observed = situation.observed
@@ -87,7 +102,9 @@ def _clears(situation: Situation) -> Iterator[Clear]:
     if situation.target and not situation.difference and not observed.paused:
         sessions += [(each.name, end) for each in situation.orphans if not each.may_flow for end in each.shown_by]
     for name, broker in dict.fromkeys(sessions):
-        is_due = (name, broker) not in situation.attempts.clearing and not situation.backs_off(Step.CLEAR, broker, name)
+        is_due = (name, broker) not in situation.attempts.in_session and not situation.backs_off(
+            Step.CLEAR, broker, name
+        )
         if is_due and observed.broker(broker).connected and not observed.locked_by_another:
             yield Clear(name, broker)
 

@@ -8,7 +8,7 @@ import math
 from collections.abc import Iterator
 from itertools import groupby
 
-from bridges.connection import Connection
+from bridges.connection import Connection, Mode
 from bridges.topics.trie import FilterTrie
 from orchestrator.control.actions import Check, Drain, Finish, HandoverStep, Stage, SyncRetained
 from orchestrator.control.handovers import Handover, markers
@@ -47,10 +47,7 @@ def obstacles(situation: Situation) -> Iterator[tuple[Handover, str | None]]:
     if not situation.difference:
         return
     in_progress = [each for each in {**attempts.handovers, **situation.under_way} if _is_busy(each, situation)]
-    busy = {name for each in in_progress for name in each.names} | attempts.starting
-    # A session from the last time that a connection ran has queued ever since, and must not be taken up again.
-    busy |= {each.name for each, end in situation.ledger.uncleared() if situation.observed.broker(end).connected}
-    busy |= {name for name, _ in attempts.clearing}
+    busy = {name for each in in_progress for name in each.names} | attempts.starting | situation.not_free
     topics = None
     for handover in (_unconfirmed_first(each, situation) for each in situation.difference):
         if not busy.isdisjoint(handover.names) or situation.awaits_reading(handover):
@@ -133,7 +130,7 @@ def finishes(situation: Situation) -> Iterator[Finish]:
             continue
         # A change on many hosts starts them in turns, so the wait counts from its latest start.
         last_start = max([progress.at, *(attempts.started.get(each.name, progress.at) for each in handover.new)])
-        if not any(_is_awaited(each, progress.at, last_start, situation) for each in handover.new):
+        if not any(_is_expected(each, progress.at, last_start, situation) for each in handover.new):
             yield Finish(handover, situation.ledger.having(Phase.LIVE))
 
 
@@ -144,7 +141,7 @@ def bridges_in_the_way(handover: Handover, situation: Situation) -> list[Unmanag
     return in_the_way(situation.observed.unmanaged, situation.wanted.connections.values())
 
 
-def _is_awaited(connection: Connection, since: float, last_start: float, situation: Situation) -> bool:
+def _is_expected(connection: Connection, since: float, last_start: float, situation: Situation) -> bool:
     attempts, observed = situation.attempts, situation.observed
     if connection.name in attempts.proven or observed.is_routed_around(connection) or not observed.reaches(connection):
         return False
@@ -170,8 +167,12 @@ def _check(handover: Handover, situation: Situation) -> Check:
     for each in ledger.having(Phase.LIVE, Phase.ARRIVING) if futures else ():
         if (owner := observed.resolve(each.owner)) in futures and not ledger[each.name].adopted:
             futures[owner] += (situation.as_planned(each),)
+    files: dict[str, tuple[tuple[Connection, ...], ...]] = {owner: (future,) for owner, future in futures.items()}
+    for owner in futures.keys() & {each.owner for each in handover.old if each.mode is Mode.RELOAD}:
+        # Between the stop and the start, its file has neither the old connections nor the new ones.
+        files[owner] += (tuple(each for each in futures[owner] if each.name not in handover.names),)
     guarded = situation.guard_retained and not situation.looping
-    return Check(handover, futures, ledger.having(*MAY_FLOW) if guarded else None)
+    return Check(handover, files, ledger.having(*MAY_FLOW) if guarded else None)
 
 
 def _stage(handover: Handover, situation: Situation) -> Stage:
@@ -182,7 +183,7 @@ def _stage(handover: Handover, situation: Situation) -> Stage:
         for each in handover.new
         for end in each.ends
         # Until a host has been read, its broker may have loaded a bridge with this client id. That would crash it.
-        if not observed.has_failed(end) and (required or end == each.peer or observed.is_read(end))
+        if not situation.does_without(end, handover) and (required or end == each.peer or observed.is_read(end))
     ]
     # Without an old route, staging only makes the new one begin sooner, and for hundreds it does the opposite.
     needless = not handover.old and not required and _sessions_to_come(situation) > _MOST_NEEDLESS_SESSIONS
@@ -201,6 +202,8 @@ def _drain(handover: Handover, situation: Situation) -> Drain:
     required = _is_required(handover, situation) and not (before and not after)
     loops = any(each.name in situation.looping for each in handover.old)
     order = markers(handover.old, situation.ledger.having(Phase.LIVE)) if handover.old and not loops else []
+    bypassed = situation.bypassed_by(handover)
+    order = [marker for marker in order if marker[1] in handover.old or not observed.involves(bypassed, marker[1])]
     due = [
         (depth, each, source)
         for depth, each, source in order

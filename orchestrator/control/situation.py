@@ -9,11 +9,11 @@ from bridges.connection import Connection, Mode
 from orchestrator.control.attempts import Attempts, Key, Step
 from orchestrator.control.handovers import Handover, handovers
 from orchestrator.control.ledger import MAY_FLOW, UNDER_WAY, Ledger, Phase
-from orchestrator.control.loops import Carried, Hop, Loop, find_loops
+from orchestrator.control.loops import Carried, Hop, Loop, find_loops, passed_on
 from orchestrator.control.orphans import RECONNECT_SECONDS, Orphan, find_orphans
 from orchestrator.observe.snapshot import Observed
 from orchestrator.planning.loop_avoidance import unmanaged_arcs
-from orchestrator.planning.view import UnmanagedBridge
+from orchestrator.planning.view import Suspects, UnmanagedBridge
 
 SIBLING_SECONDS = 12  # a little more than a drain may take
 _HOSTS_AT_ONCE = 24
@@ -30,6 +30,7 @@ class Wanted:
     knows: frozenset[str] = frozenset()  # the adopted connections that the planner was told of
     take_over: tuple[UnmanagedBridge, ...] = ()  # the new sessions queue until these are gone
     force: bool = False  # queues are given up if they cannot be drained
+    suspects: Suspects = Suspects()  # noqa: RUF009 (immutable); the plan goes around these
 
 
 @dataclass(frozen=True)
@@ -87,6 +88,30 @@ class Situation:
     def can_turn_back(self, handover: Handover) -> bool:
         return all(self.ledger.phase_of(each.name) is Phase.LEAVING for each in handover.old)
 
+    def awaited_in(self, handover: Handover) -> list[Connection]:
+        """The old connections whose queue we wait for. While there is one, the handover does not begin."""
+        if self.forced or not any(self.observed.outages.suspects):
+            return []
+        flowing = (each for each in handover.old if each.filters and self.ledger.phase_of(each.name) in MAY_FLOW)
+        return [each for each in flowing if self.observed.is_awaited(each) and not self.is_given_up(each)]
+
+    def bypassed_by(self, handover: Handover) -> Suspects:
+        """The suspects that the handover need not reach, because its plan leads nothing through them that could go
+        another way. What is queued for them then finds the new route when they are back."""
+        if not (wanted := self.target) or not any(wanted.suspects):
+            return Suspects()
+        planned = wanted.connections
+        if any(each.name in planned for each in handover.old) or any(c.name not in planned for c in handover.new):
+            return Suspects()
+        leaves = frozenset(name for name in wanted.suspects.brokers if not passed_on(name, planned.values()))
+        return Suspects(leaves, wanted.suspects.links)
+
+    def does_without(self, end: str, handover: Handover) -> bool:
+        observed = self.observed
+        if observed.has_failed(end):
+            return True
+        return not observed.broker(end).connected and observed.resolve(end) in self.bypassed_by(handover).brokers
+
     def retry_at(self, key: Key) -> float:
         """A broker that has come back since the failure deserves a new try at once."""
         failure = self.attempts.failures.get(key)
@@ -136,7 +161,8 @@ class Situation:
         observed, owner = self.observed, self.observed.broker(connection.owner)
         if connection.name in observed.host(connection.owner).stopped:
             return True
-        if not observed.is_read(connection.owner) or observed.is_installed(connection):
+        # A relay that has ended by itself has left its queue on disk, which only a stop deletes.
+        if connection.queues_on_disk or not observed.is_read(connection.owner) or observed.is_installed(connection):
             return False
         has_reported = owner.connected and self.now >= self.report_due(connection)
         return has_reported and not observed.is_running(connection) and connection.name not in self.attempts.starting
@@ -158,7 +184,7 @@ class Situation:
         observed, name = self.observed, connection.name
         if observed.is_routed_around(connection) or name in self.looping or not self.is_confirmed(connection):
             return True
-        if not self.is_missing(connection) or observed.is_running(connection):
+        if not self.is_missing(connection) or observed.is_running(connection) or observed.is_awaited(connection):
             return False
         # A start that failed a while ago may work now, and would then deliver what the sessions hold.
         has_just_failed = self.now < self.start_failed_at(connection) + _JUST_NOW_SECONDS
@@ -175,10 +201,25 @@ class Situation:
 
     @cached_property
     def connecting(self) -> frozenset[str]:
-        """The connections that we have just started, or are probing for the first time."""
+        """The connections that we have just started or interrupted, or are probing for the first time."""
         failed = {key.connection for key in self.attempts.failures if key.step is Step.START}
         recent = {name for name, moment in self.attempts.started.items() if self.now < moment + RECONNECT_SECONDS}
-        return (self.attempts.starting | self.attempts.probing | recent) - failed - self.attempts.proven
+        new = (self.attempts.starting | self.attempts.probing | recent) - failed - self.attempts.proven
+        return new.union(name for name, _ in self.attempts.in_session)
+
+    @cached_property
+    def in_outage(self) -> list[Connection]:
+        """The connections that carry topics, and whose link or broker is suspect or has failed."""
+        outages = self.observed.outages
+        if not (any(outages.suspects) or outages.failed or outages.links):
+            return []
+        return [each for each in self.ledger.having(*MAY_FLOW) if each.filters and self.observed.is_in_outage(each)]
+
+    @cached_property
+    def not_free(self) -> frozenset[str]:
+        """The client ids that cannot be staged now. An old session has queued ever since, and must not be resumed."""
+        old = (each.name for each, end in self.ledger.uncleared() if self.observed.broker(end).connected)
+        return frozenset(old).union(name for name, _ in self.attempts.in_session)
 
     @cached_property
     def being_read(self) -> frozenset[str]:
@@ -237,9 +278,12 @@ class Situation:
 
     @cached_property
     def in_use(self) -> tuple[Connection, ...]:
-        """What the planner should build on."""
-        live = (each for each in self.ledger.having(Phase.LIVE) if self.is_confirmed(each))
-        return (*live, *self.ledger.having(Phase.ARRIVING))
+        """What the planner should build on. While an outage lasts, that includes its detour, so the detour stays."""
+        standing = self.ledger.having(Phase.STANDBY) if self.in_outage else ()
+        detours = [each for each in self.difference if not set(each.new).isdisjoint(standing)] if standing else []
+        replaced = {each for handover in detours for each in handover.old}
+        live = (each for each in self.ledger.having(Phase.LIVE) if self.is_confirmed(each) and each not in replaced)
+        return (*live, *self.ledger.having(Phase.ARRIVING), *standing)
 
     # Loops.
 

@@ -67,6 +67,9 @@ async def _findings(daemon: Daemon, monitor: BrokerMonitor) -> AsyncIterator[Fin
     )
     yield await _acl(daemon, monitor, config)
     yield await _applying(daemon, monitor)
+    if (host := daemon.registry.hosts[monitor.name]).can_relay is False:
+        risk = "so the broker runs the bridges that send, and after a reload an outage can lose their queue"
+        yield Finding("relays", "warning", f"{host.relay_problem}; {risk}")
     if monitor.observer.audits and (state := monitor.observer.table_state) != "verified" and not lacking:
         yield Finding(
             "table", "warning", f"{state}; older subscriptions are found only if its standard output can be read"
@@ -95,7 +98,9 @@ def _version(monitor: BrokerMonitor, daemon: Daemon) -> Finding:
     mode = daemon.fleet.brokers[monitor.name].mode(monitor.observer.version)
     if mode == "reload" and monitor.observer.version < V2_1:
         return Finding("version", "failed", "2.0 cannot reload bridges; set in its `apply`:", ("mode: relay",))
-    return Finding("version", "ok", f"Mosquitto {monitor.observer.version}, in {mode} mode")
+    sending = daemon.fleet.brokers[monitor.name].mode(monitor.observer.version, sends=True)
+    how = f"in {mode} mode" if sending is mode else f"in {mode} mode, with relays for connections that send"
+    return Finding("version", "ok", f"Mosquitto {monitor.observer.version}, {how}")
 
 
 async def _acl(daemon: Daemon, monitor: BrokerMonitor, config: Handwritten) -> Finding:

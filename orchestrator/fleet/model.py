@@ -4,7 +4,7 @@ import re
 import shlex
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import (
     AfterValidator,
@@ -28,6 +28,8 @@ from orchestrator.words import listing
 
 MQTT_PORT = 1883
 _TUNING = Tuning()
+_QUICK_BROKER_SECONDS, _QUICK_LINK_SECONDS = 2, 8
+_QUICK_KEEPALIVE = 5  # Mosquitto allows no less
 
 
 def _name(text: str) -> str:
@@ -204,9 +206,14 @@ class Broker(Section):
         own = self.addresses.datacenter if dialling.datacenter == self.datacenter else self.addresses.remote
         return own or self.address
 
-    def mode(self, version: Version) -> Mode:
+    def mode(self, version: Version, *, sends: bool = False) -> Mode:
+        """Of a connection that this broker dials. `sends` is whether messages leave the broker through it.
+
+        After any reload, Mosquitto 2.1 drops the queue of each of its own bridges at their next disconnect. So by
+        default the broker runs only bridges that receive, whose queue is on the peer.
+        """
         chosen = self.apply.mode if self.apply else None
-        return chosen or (Mode.RELOAD if version >= V2_1 else Mode.RELAY)
+        return chosen or (Mode.RELOAD if version >= V2_1 and not sends else Mode.RELAY)
 
 
 class Share(Section):
@@ -232,14 +239,10 @@ class Solver(Section):
 class Delivery(Section):
     prefer: Literal["sessions", "properties"] = "sessions"
     qos: Annotated[int, Field(ge=0, le=2)] = _TUNING.qos
-    keepalive: Annotated[int, Field(ge=5, le=65_535)] = _TUNING.keepalive
+    keepalive: Annotated[int, Field(ge=5, le=65_535)] | None = None
     session_expiry: Annotated[int, Field(ge=60, lt=2**31)] = _TUNING.session_expiry
     window: Annotated[int, Field(ge=1, le=65_535)] = _TUNING.window
     relay_queue: Annotated[int, Field(ge=1, lt=2**31)] = _TUNING.relay_queue
-
-    @property
-    def tuning(self) -> Tuning:
-        return Tuning(*(getattr(self, name) for name in Tuning._fields))
 
     def protocol(self, version: Version) -> Protocol:
         """What the connections of a broker speak."""
@@ -254,9 +257,20 @@ class Tidy(Section):
 
 
 class Failover(Section):
-    broker_after: Seconds = 2
-    link_after: Seconds = 8
+    wait: Seconds = 300
+    broker_after: Seconds | None = None
+    link_after: Seconds | None = None
     steady: Seconds = 30
+
+
+class Timers(NamedTuple):
+    """`failover` and `delivery.keepalive`, with the defaults that depend on each other filled in."""
+
+    is_quick: bool  # a failure is routed around within seconds, at the cost of its queue
+    broker_after: float
+    link_after: float
+    steady: float
+    keepalive: int
 
 
 class Guards(Section):
@@ -306,6 +320,20 @@ class Settings(Section):
     guards: Guards = Guards()
     limits: Limits = Limits()
     max_topic_labels: Annotated[int, Field(ge=0)] = 100
+
+    @property
+    def timers(self) -> Timers:
+        failover, keepalive = self.failover, self.delivery.keepalive
+        if failover.broker_after is None and failover.link_after is None and self.delivery.qos:
+            return Timers(False, failover.wait, failover.wait, failover.steady, keepalive or _TUNING.keepalive)
+        broker_after = _QUICK_BROKER_SECONDS if failover.broker_after is None else failover.broker_after
+        link_after = _QUICK_LINK_SECONDS if failover.link_after is None else failover.link_after
+        return Timers(True, broker_after, link_after, failover.steady, keepalive or _QUICK_KEEPALIVE)
+
+    @property
+    def tuning(self) -> Tuning:
+        given = self.delivery
+        return Tuning(given.qos, self.timers.keepalive, given.session_expiry, given.window, given.relay_queue)
 
     def forbids(self, one: str, other: str) -> bool:
         ones, others = ((name, self.brokers[name].datacenter) for name in (one, other))

@@ -15,6 +15,7 @@ class BridgeStates:
         # Mosquitto 2.1 rebuilds each bridge that was up during a reload at its next disconnect, without its queue.
         self.drops_queue_on_disconnect: set[str] = set()
         self.timed_out: set[str] = set()  # went down after a long silence
+        self.oversize: set[str] = set()  # were last cut off for a packet over this broker's limit
         self.lookups: dict[str, loglines.Lookup] = {}  # DNS lookups that are not known to be over, by bridge
         self.logged_reloads = 0
 
@@ -29,6 +30,7 @@ class BridgeStates:
             self.up[name] = self._reported.get(name, False) and self.relays.get(name, True)
         else:
             self.up.pop(name, None)
+            self.oversize.discard(name)
         if not self.up.get(name):
             self.drops_queue_on_disconnect.discard(name)
         if self.up.get(name) is not False:
@@ -46,8 +48,9 @@ class BridgeStates:
                 del self.lookups[name]
             case loglines.Lookup(bridge=name, over=False) if NAME.fullmatch(name):
                 self.lookups[name] = event
-            case loglines.Disconnected(timed_out=True) if any(client in self.up for client in event.clients):
-                self.timed_out.update(client for client in event.clients if client in self.up)
+            case loglines.Disconnected() if ours := {client for client in event.clients if client in self.up}:
+                self.timed_out |= ours if event.timed_out else set()
+                self.oversize = self.oversize | ours if event.oversize else self.oversize - ours
             case _:
                 return False
         return True

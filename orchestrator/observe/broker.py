@@ -4,7 +4,7 @@ import logging
 import math
 from collections.abc import Callable, Mapping
 
-from bridges.connection import DROPPED, NAME, PROBE_TOPIC, RELAY_DROPS_TOPIC, STATE_TOPIC
+from bridges.connection import NAME, PROBE_TOPIC, RELAY_DROPS_TOPIC, STATE_TOPIC
 from bridges.mosquitto import loglines
 from bridges.mosquitto.dump import Dump
 from bridges.mosquitto.version import Version
@@ -15,15 +15,15 @@ from orchestrator.observe.demand import Demand
 from orchestrator.observe.setup import Evidence, LoggingCheck
 from orchestrator.observe.snapshot import BrokerState
 from orchestrator.observe.table import Counts, Table, TableState
-from orchestrator.observe.traffic import RECEIVED, Traffic
+from orchestrator.observe.traffic import COUNT_TOPICS, RELAY_COUNTS, Traffic
 
 log = logging.getLogger(__name__)
 
 UPTIME, _VERSION = "$SYS/broker/uptime", "$SYS/broker/version"
 _COUNTS = ("$SYS/broker/subscriptions/count", "$SYS/broker/shared_subscriptions/count")
-SYS_FILTERS = (f"{loglines.LOG_ROOT}#", UPTIME, _VERSION, *_COUNTS, DROPPED, RECEIVED)
+SYS_FILTERS = (f"{loglines.LOG_ROOT}#", UPTIME, _VERSION, *_COUNTS, *COUNT_TOPICS)
 _WILDCARDS = (each.format("+") for each in (STATE_TOPIC, PROBE_TOPIC, RELAY_DROPS_TOPIC, CLAIM))
-FILTERS = (*SYS_FILTERS, *_WILDCARDS, HELLO, LAST_DAEMON)
+FILTERS = (*SYS_FILTERS, *_WILDCARDS, f"{RELAY_COUNTS}#", HELLO, LAST_DAEMON)
 _CLAIMS, _RELAY_DROPS = CLAIM.format(""), RELAY_DROPS_TOPIC.format("")
 _ENTRIES_A_FILTER = 4  # a table may have this many times the limit on filters
 
@@ -60,7 +60,7 @@ class BrokerObserver:
         self._tick_open = False
         self._mismatches = self._audited_edition = self._uptime = 0
         self._our_sessions: set[str] = set()
-        self._connected_at = self._up_since = self._changed_at = self._reloaded_at = -math.inf
+        self._connected_at = self._up_since = self._changed_at = self._reloaded_at = self._restarted_at = -math.inf
         self._snapshot: BrokerState | None = None
 
     def snapshot(self) -> BrokerState:
@@ -74,6 +74,7 @@ class BrokerObserver:
                 connected_at=self._connected_at,
                 up_since=self._up_since,
                 restarts=self.restarts,
+                restarted_at=self._restarted_at,
                 reloaded_at=self._reloaded_at,
                 version=self.version,
                 table=self.table_state,
@@ -85,6 +86,7 @@ class BrokerObserver:
                 sessions=frozenset(self._our_sessions),
                 drops_queue_on_disconnect=frozenset(self.bridges.drops_queue_on_disconnect),
                 timed_out=frozenset(self.bridges.timed_out),
+                oversize=frozenset(self.bridges.oversize),
                 unmanaged=dict(self.bridges.unmanaged),
                 reloads=self.bridges.logged_reloads,
                 changed_at=self._changed_at,
@@ -118,6 +120,8 @@ class BrokerObserver:
     def on_connected(self, now: float) -> None:
         self.connected, self.problem, self.connects = True, None, self.connects + 1
         self._connected_at = self._changed_at = now
+        if not self.claims.knew_a_daemon:
+            self._restarted_at = now
         self.changed()
 
     def on_disconnected(self, problem: str, now: float) -> None:
@@ -157,6 +161,8 @@ class BrokerObserver:
             self._on_sys(topic, payload, now)
         elif topic.startswith(_RELAY_DROPS):
             self.traffic.on_relay_drops(topic, payload)
+        elif topic.startswith(RELAY_COUNTS):
+            self.traffic.on_relay_count(topic, _number(payload))
         elif topic.startswith(_CLAIMS):
             self.claims.on_claim(topic, payload, now)
             self.changed()
@@ -223,10 +229,11 @@ class BrokerObserver:
     def _on_uptime(self, payload: bytes, now: float) -> None:
         """The uptime is the first message of each tick of `$SYS`."""
         self.audit(now)
+        self.traffic.on_uptime(now)
         uptime = _number(payload.partition(b" ")[0]) or 0
         if not self.connected:
             if uptime < self._uptime:
-                self.restarts += 1
+                self.restarts, self._restarted_at = self.restarts + 1, now
             self._up_since = min(self._up_since, now - uptime + 1)
         self._uptime = uptime
         if self.logging_check:

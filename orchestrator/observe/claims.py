@@ -40,6 +40,7 @@ class Claims:
         self._broker, self._identity = broker, identity
         self.topic = CLAIM.format(identity.run)
         self.sent = self.answered = self.echoed = False  # of our own claim; access rules may refuse the echo
+        self.knew_a_daemon = False  # before this connection; if not, the broker may have lost its retained values
         self.greeted_by: list[str] = []  # runs that wait for our answer
         self._rivals: dict[str, tuple[Rival, float]] = {}  # each with the time of its last sign of life
 
@@ -68,6 +69,7 @@ class Claims:
             self._note(Rival(run, payload[:200].decode(errors="replace"), answers=False), now)
 
     def on_last_daemon(self, payload: bytes) -> None:
+        self.knew_a_daemon |= bool(payload) and not self.sent
         if payload and payload != self._identity.run.encode():
             self._identity.interruptions += 1
 

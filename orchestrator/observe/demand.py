@@ -81,6 +81,9 @@ class Demand:
         linger = self.rules.linger
         return {each for each, since in self._missing_since.items() if each in earlier and now - since >= linger}
 
+    def missing_for(self, topic_filter: str, now: float) -> float:
+        return now - self._missing_since.get(topic_filter, now)
+
     def doubt(self) -> None:
         """Whatever seemed to be missing may be wanted after all, so its linger time starts anew."""
         self._missing_since, self._compared = {}, None

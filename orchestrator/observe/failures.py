@@ -1,13 +1,19 @@
-"""Which brokers and links have failed for long enough to be routed around."""
+"""Which brokers and links are suspect, and which have failed for long enough to be routed around.
+
+The first sign of failure makes a suspect, for which a detour is staged. Only a failure that lasts has it taken.
+"""
 
 import math
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import Generic, TypeVar
 
 from bridges.connection import Connection
-from orchestrator.fleet.model import Failover
+from orchestrator.fleet.model import Timers
 from orchestrator.observe.snapshot import Link, Observed, Outages
+from orchestrator.planning.view import Suspects
 
+_CALM_SECONDS = 2  # so that a link which flaps is one suspect, and not many
+_KEEPALIVES_TO_NOTICE = 2.5  # by then a broker's neighbours have noticed if it is silent
 _K = TypeVar("_K", bound=Hashable)
 Reports = Mapping[str, Sequence[tuple[str, bool | None]]]
 
@@ -17,17 +23,23 @@ class Hysteresis(Generic[_K]):
 
     def __init__(self, out: Collection[_K] = ()) -> None:
         self.out = frozenset(out)
-        self.next_change = math.inf  # if all stays as it is
+        self.due: dict[_K, float] = {}  # when each thing goes out or comes back, if all stays as it is
         self._since: dict[_K, float] = {}
 
     def update(self, now: float, failing: Mapping[_K, float], working: Collection[_K], steady: float) -> None:
         """`failing` gives each thing's grace time. What is neither failing nor working stays as it is."""
+        if not (failing or self.out or self.due):
+            return
         waits = {key: grace for key, grace in failing.items() if key not in self.out}
         waits |= {key: steady for key in self.out if key in working}
         due = {key: self._since.get(key, now) + wait for key, wait in waits.items()}
         self.out ^= {key for key, moment in due.items() if moment <= now}
         self._since = {key: self._since.get(key, now) for key, moment in due.items() if moment > now}
-        self.next_change = min((due[key] for key in self._since), default=math.inf)
+        self.due = {key: due[key] for key in self._since}
+
+    def put_out(self, keys: Collection[_K]) -> None:
+        self.out = self.out.union(keys)
+        self._since = {key: moment for key, moment in self._since.items() if key not in keys}
 
 
 def is_cut_off(name: str, reports: Reports) -> bool:
@@ -49,15 +61,28 @@ def is_cut_off(name: str, reports: Reports) -> bool:
 
 class FailureDetector:
     def __init__(self, failed_links: Collection[Link] = ()) -> None:
-        self._brokers: Hysteresis[str] = Hysteresis()
-        self._links = Hysteresis(failed_links)
+        self._brokers, self._suspect_brokers = Hysteresis[str](), Hysteresis[str]()
+        self._links, self._suspect_links = Hysteresis(failed_links), Hysteresis[Link]()
 
     @property
     def next_change(self) -> float:
-        return min(self._brokers.next_change, self._links.next_change)
+        every = (self._brokers, self._links, self._suspect_brokers, self._suspect_links)
+        return min((moment for each in every for moment in each.due.values()), default=math.inf)
+
+    def deadline(self, suspect: str | Link) -> float:
+        """When it will count as failed. Infinite while it is not known to be failing."""
+        return (
+            self._brokers.due.get(suspect, math.inf)
+            if isinstance(suspect, str)
+            else self._links.due.get(suspect, math.inf)
+        )
+
+    def stop_waiting(self, suspects: Suspects) -> None:
+        self._brokers.put_out(suspects.brokers)
+        self._links.put_out(suspects.links)
 
     def update(
-        self, observed: Observed, live: Sequence[Connection], starting: Collection[str], settings: Failover, now: float
+        self, observed: Observed, live: Sequence[Connection], starting: Collection[str], timers: Timers, now: float
     ) -> Outages:
         """`starting` names the connections that have not yet had their time to connect."""
         unreachable = [name for name, broker in observed.brokers.items() if broker.problem]
@@ -67,18 +92,31 @@ class FailureDetector:
         reaches_any = len(unreachable) < len(observed.brokers)
         failing = [name for name in unreachable if name in dead or (reaches_any and is_cut_off(name, reports))]
         working = [name for name in self._brokers.out if observed.broker(name).connected or name not in observed.hosts]
-        self._brokers.update(now, dict.fromkeys(failing, settings.broker_after), working, settings.steady)
+        graces = {name: 0 if name in observed.marks.forgotten else timers.broker_after for name in failing}
+        self._brokers.update(now, graces, working, timers.steady)
 
         not_up = [each for each in live if not observed.is_up(each)]
-        graces: dict[Link, float] = {}
+        link_graces: dict[Link, float] = {}
         for each in not_up:
             if observed.reaches(each) and observed.is_running(each):
-                grace = math.inf if each.name in starting else _grace(each, observed, settings)
-                graces[each.link] = min(grace, graces.get(each.link, grace))
-        self._links.update(now, graces, self._links.out - {each.link for each in not_up}, settings.steady)
+                grace = math.inf if each.name in starting else _grace(each, observed, timers)
+                link_graces[each.link] = min(grace, link_graces.get(each.link, grace))
+        self._links.update(now, link_graces, self._links.out - {each.link for each in not_up}, timers.steady)
+
+        if reaches_any or dead:
+            noticing = _KEEPALIVES_TO_NOTICE * timers.keepalive
+            in_doubt = [name for name in unreachable if now < observed.brokers[name].changed_at + noticing]
+            _note_signs(self._suspect_brokers, {*failing, *in_doubt}, now)
+            _note_signs(self._suspect_links, {link for link, grace in link_graces.items() if grace < math.inf}, now)
 
         failed = self._brokers.out.intersection(unreachable)
-        return Outages(self._brokers.out, failed, failed - dead, self._links.out)
+        forgotten = failed & observed.marks.forgotten
+        suspects = Suspects(self._suspect_brokers.out - self._brokers.out, self._suspect_links.out - self._links.out)
+        return Outages(self._brokers.out, failed, failed - dead - forgotten, self._links.out, suspects, forgotten)
+
+
+def _note_signs(suspects: Hysteresis[_K], signs: set[_K], now: float) -> None:
+    suspects.update(now, dict.fromkeys(signs, 0), suspects.out - signs, _CALM_SECONDS)
 
 
 def _reports_on(unreachable: Sequence[str], live: Sequence[Connection], observed: Observed) -> Reports:
@@ -91,8 +129,8 @@ def _reports_on(unreachable: Sequence[str], live: Sequence[Connection], observed
     return reports
 
 
-def _grace(connection: Connection, observed: Observed, settings: Failover) -> float:
-    """A keepalive timeout is reported only after a long silence, and that counts toward the grace time."""
-    if any(connection.name in observed.broker(end).timed_out for end in connection.ends):
-        return max(0.0, settings.link_after - 2 * connection.tuning.keepalive)
-    return settings.link_after
+def _grace(connection: Connection, observed: Observed, timers: Timers) -> float:
+    """A quick failover has no heartbeats. It learns of a silence from a keepalive timeout, and counts that silence."""
+    if timers.is_quick and any(connection.name in observed.broker(end).timed_out for end in connection.ends):
+        return max(0.0, timers.link_after - 2 * connection.tuning.keepalive)
+    return timers.link_after

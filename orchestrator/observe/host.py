@@ -21,6 +21,9 @@ class Reading:
     lock_problem: str | None = None
     config: Handwritten | None = None
     config_problem: str | None = None
+    outdated: bool = False
+    can_relay: bool | None = None  # None if it was not asked
+    relay_problem: str = ""
 
 
 def after_reading(host: HostState, reading: Reading, now: float) -> HostState:
@@ -35,7 +38,10 @@ def after_reading(host: HostState, reading: Reading, now: float) -> HostState:
         installed=reading.installed,
         stopped=host.stopped.difference(reading.installed),
         locked_by_another=reading.lock_problem,
+        outdated=reading.outdated,
     )
+    if reading.can_relay is not None:
+        host = replace(host, can_relay=reading.can_relay, relay_problem=reading.relay_problem)
     if not reading.broker.connected:
         return host
     if reading.config is None:

@@ -11,7 +11,7 @@ from bridges.connection import Connection, Mode
 from bridges.mosquitto.handwritten import BridgeBlock, Handwritten
 from bridges.mosquitto.version import Version
 from orchestrator.observe.table import TableState
-from orchestrator.planning.view import UnmanagedBridge
+from orchestrator.planning.view import Suspects, UnmanagedBridge
 
 Link = tuple[str, str]
 
@@ -35,6 +35,7 @@ class BrokerState:
     connected_at: float = -math.inf
     up_since: float = -math.inf  # it has been running at least since then
     restarts: int = 0
+    restarted_at: float = -math.inf  # when we last found that it may have lost retained values
     reloaded_at: float = -math.inf
     version: Version | None = None
 
@@ -48,6 +49,7 @@ class BrokerState:
     sessions: frozenset[str] = frozenset()  # the connections that hold subscriptions on it
     drops_queue_on_disconnect: frozenset[str] = frozenset()
     timed_out: frozenset[str] = frozenset()
+    oversize: frozenset[str] = frozenset()  # it last cut these off for a packet over its limit
     unmanaged: Mapping[str, bool] = field(default_factory=dict)  # the states of other people's bridges
     reloads: int = 0
     changed_at: float = -math.inf  # when its connection to us, a bridge or its config last changed
@@ -80,6 +82,10 @@ class HostState:
     known_since: float = -math.inf  # just before, another daemon may have reloaded the broker
     stopped: frozenset[str] = frozenset()  # seen to stop, and not started since
 
+    outdated: bool | None = None  # whether its agent is of release 0.1.0
+    can_relay: bool | None = None  # asked only of a 2.1 broker that has no `apply.mode`
+    relay_problem: str = ""
+
     config: Handwritten | None = None  # as last read while the broker answered
     config_problem: str | None = None
     config_read_for: BrokerState | None = None
@@ -100,12 +106,22 @@ class HostState:
 
 @dataclass(frozen=True)
 class Outages:
-    """What has failed for long enough to be routed around."""
+    """What has failed for long enough to be routed around, and what is still waited for."""
 
     routed_around: frozenset[str] = frozenset()  # brokers, from their failure until they have been steady again
     failed: frozenset[str] = frozenset()  # those of them that still cannot be reached
     partitioned: frozenset[str] = frozenset()  # those of the failed ones whose process may still run
     links: frozenset[Link] = frozenset()
+    suspects: Suspects = Suspects()  # noqa: RUF009 (immutable)
+    forgotten: frozenset[str] = frozenset()  # failed brokers that the operator has said will not come back
+
+
+class Marks(NamedTuple):
+    """What the operator's commands have left in `state_dir`."""
+
+    paused: bool = False
+    drained: frozenset[str] = frozenset()
+    forgotten: frozenset[str] = frozenset()
 
 
 class Role(StrEnum):
@@ -127,9 +143,14 @@ class Observed:
     departed: frozenset[str] = frozenset()  # have left the fleet file, but still have connections of ours
     role: Role = Role.STARTING
     term: int = 0  # grows whenever another daemon may have changed the hosts, so that they are read again
-    paused: bool = False
+    marks: Marks = Marks()  # noqa: RUF009 (immutable)
     outages: Outages = Outages()
     suspected_loops: frozenset[str] = frozenset()  # topics
+    silent: frozenset[str] = frozenset()  # connections that are reported up, but carry no heartbeat
+
+    @property
+    def paused(self) -> bool:
+        return self.marks.paused
 
     @cached_property
     def unmanaged(self) -> tuple[UnmanagedBridge, ...]:
@@ -171,10 +192,18 @@ class Observed:
         name = self.resolve(name)
         return name in self.outages.failed or name not in self.brokers
 
+    def is_away(self, name: str) -> bool:
+        """Whether it has failed, or cannot be reached and is waited for."""
+        is_suspect = self.resolve(name) in self.outages.suspects.brokers
+        return self.has_failed(name) or (is_suspect and not self.broker(name).connected)
+
     def reaches(self, connection: Connection) -> bool:
         return self.broker(connection.owner).connected and self.broker(connection.peer).connected
 
     def is_up(self, connection: Connection) -> bool:
+        return self.is_reported_up(connection) and connection.name not in self.silent
+
+    def is_reported_up(self, connection: Connection) -> bool:
         """Each end notices a loss in its own time, so both must agree."""
         name = connection.name
         return bool(self.broker(connection.owner).bridges.get(name) and self.broker(connection.peer).bridges.get(name))
@@ -197,3 +226,15 @@ class Observed:
         if self.has_failed(connection.owner) or self.has_failed(connection.peer):
             return True
         return connection.link in self.outages.links and not self.is_up(connection)
+
+    def involves(self, suspects: Suspects, connection: Connection) -> bool:
+        if suspects.brokers and not suspects.brokers.isdisjoint(map(self.resolve, connection.ends)):
+            return True
+        return bool(suspects.links) and connection.link in suspects.links
+
+    def is_awaited(self, connection: Connection) -> bool:
+        """Whether it is in an outage whose end we wait for. Nothing may touch its queue meanwhile."""
+        return self.involves(self.outages.suspects, connection) and not self.is_routed_around(connection)
+
+    def is_in_outage(self, connection: Connection) -> bool:
+        return self.involves(self.outages.suspects, connection) or self.is_routed_around(connection)

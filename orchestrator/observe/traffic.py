@@ -1,27 +1,82 @@
-"""A broker's own counts of messages."""
+"""A broker's own counts of messages, and those that its relays report to it."""
 
-from collections import Counter
+from collections import Counter, deque
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
-from bridges.connection import DROPPED, NAME
+from bridges.connection import DROPPED, NAME, RELAY_COUNTS_TOPIC, RETAINED, STORED
 
 RECEIVED = "$SYS/broker/publish/messages/received"
+COUNT_TOPICS = (DROPPED, RECEIVED, STORED, RETAINED)
+RELAY_COUNTS = RELAY_COUNTS_TOPIC.removesuffix("{}/")
 _MOST_RELAYS = 10_000
+_TICKS_KEPT = 32
+
+
+class Tick(NamedTuple):
+    at: float
+    received: int  # since we began to watch, over all of the broker's restarts
+    queued: int | None
+
+
+@dataclass
+class _Store:
+    stored: int | None = None
+    retained: int = 0
+    recent: deque[int] = field(default_factory=lambda: deque(maxlen=_TICKS_KEPT))  # of `queued`; kept for relays
+
+    @property
+    def queued(self) -> int | None:
+        """For all sessions together, so no one queue is longer. A current retained value is not counted."""
+        return None if self.stored is None else max(0, self.stored - self.retained)
+
+    def on_count(self, topic: str, count: int) -> None:
+        if topic == STORED:
+            self.stored = count
+        elif topic == RETAINED:
+            self.retained = count
 
 
 class Traffic:
     def __init__(self) -> None:
         self.dropped: int | None = None  # since the broker started
         self.dropped_by_relays: Counter[tuple[str, str]] = Counter()  # by owner and peer
-        self._of_relay: dict[str, int] = {}
         self.rate = 0.0  # messages received a second, between its last two ticks
-        self._received: int | None = None
+        self.ticks: deque[Tick] = deque(maxlen=_TICKS_KEPT)  # those of which all counts have arrived
+        self._store, self._relays = _Store(), dict[str, _Store]()
+        self._of_relay: dict[str, int] = {}
+        self._received: int | None = None  # as the broker last gave it
+        self._total = 0
+        self._tick_began: float | None = None
         self._last_tick: tuple[float, int] | None = None
+
+    @property
+    def latest(self) -> Tick | None:
+        is_known = self._tick_began is not None and self._received is not None
+        return Tick(self._tick_began or 0, self._total, self._store.queued) if is_known else None
+
+    def queued_in_relay(self, name: str) -> int:
+        return (self._relays[name].queued or 0) if name in self._relays else 0
+
+    def lately_queued_in_relay(self, name: str) -> int:
+        """The most, over its last reports."""
+        return max([self.queued_in_relay(name), *(self._relays[name].recent if name in self._relays else ())])
 
     def on_count(self, topic: str, count: int) -> None:
         if topic == DROPPED:
             self.dropped = count
+        elif topic == RECEIVED:
+            before = count if self._received is None else self._received
+            self._total, self._received = self._total + (count - before if count >= before else count), count
         else:
-            self._received = count
+            self._store.on_count(topic, count)
+
+    def on_relay_count(self, topic: str, count: int | None) -> None:
+        name, _, rest = topic.removeprefix(RELAY_COUNTS).partition("/")
+        if count is None:
+            self._relays.pop(name, None)
+        elif name in self._relays or (NAME.fullmatch(name) and len(self._relays) < _MOST_RELAYS):
+            self._relays.setdefault(name, _Store()).on_count(f"$SYS/broker/{rest}", count)
 
     def on_relay_drops(self, topic: str, payload: bytes) -> None:
         name = NAME.fullmatch(topic.rpartition("/")[2])
@@ -31,8 +86,16 @@ class Traffic:
             self.dropped_by_relays[name["owner"], name["peer"]] += max(0, int(payload) - self._of_relay.get(topic, 0))
             self._of_relay[topic] = int(payload)
 
+    def on_uptime(self, now: float) -> None:
+        """The uptime begins a tick. A count is sent only if it has changed, so only this shows the last one whole."""
+        if latest := self.latest:
+            self.ticks.append(latest)
+        for relay in self._relays.values():
+            relay.recent.append(relay.queued or 0)
+        self._tick_began = now
+
     def on_tick(self, now: float) -> None:
         if self._received is not None:
             if self._last_tick and now > self._last_tick[0]:
-                self.rate = max(0, self._received - self._last_tick[1]) / (now - self._last_tick[0])
-            self._last_tick = now, self._received
+                self.rate = (self._total - self._last_tick[1]) / (now - self._last_tick[0])
+            self._last_tick = now, self._total

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
+from bridges.mosquitto.config import LARGEST_PACKET
 from bridges.mosquitto.handwritten import Handwritten
 from bridges.mosquitto.version import V2_1, Version
 from orchestrator.fleet.model import Delivery
@@ -12,7 +13,6 @@ from orchestrator.words import listing
 ENOUGH_QUEUE = 10_000
 _ENOUGH_QUEUE_BYTES = 10_000_000
 _DEFAULT_WINDOW = 20
-_LARGEST_PACKET = 268_435_455
 
 
 class Finding(NamedTuple):
@@ -34,22 +34,21 @@ def findings(
     options = {name: config.options for name, config in sorted(configs.items()) if config.whole}
 
     def number(name: str, key: str, default: int) -> int:
-        text = options[name].get(key, "").partition(" ")[0]
-        return int(text) if text.isdecimal() and len(text) < 20 else default
+        return configs[name].number(key, default)
 
     def is_off(name: str, key: str, default: str) -> bool:
         return options[name].get(key, default).partition(" ")[0] in ("false", "0")
 
     def largest_message(name: str) -> float:
         packet = number(name, "max_packet_size", 2_000_000 if versions.get(name, V2_1) >= V2_1 else 0)
-        return min(packet or _LARGEST_PACKET, number(name, "message_size_limit", 0) or _LARGEST_PACKET)
+        return min(packet or LARGEST_PACKET, number(name, "message_size_limit", 0) or LARGEST_PACKET)
 
     largest = max(map(largest_message, options), default=0)
     rules = (
         (
             "small-queue",
             lambda name: (
-                0 < number(name, "max_queued_messages", 1_000) < ENOUGH_QUEUE
+                0 < configs[name].queue_limit < ENOUGH_QUEUE
                 or 0 < number(name, "max_queued_bytes", 0) < _ENOUGH_QUEUE_BYTES
             ),
             "A bridge's queue is short on {} (by default 1,000 messages), so an outage or a re-route can overflow it.",
@@ -78,7 +77,7 @@ def findings(
         (
             "small-packets",
             lambda name: largest_message(name) < largest,
-            "Other brokers accept larger messages than {}. Such a message is dropped, or blocks a 2.0 bridge.",
+            "Other brokers accept larger messages than {}. Such a message is dropped, or blocks its link.",
             (f"max_packet_size {largest:.0f}", "message_size_limit 0"),
         ),
     )

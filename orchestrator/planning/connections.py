@@ -12,8 +12,8 @@ from orchestrator.planning.routing import by_link
 from orchestrator.planning.view import View
 from orchestrator.words import count, listing
 
-MAX_CONNECTIONS_A_LINK = 8
-COMPACT_FROM = 3
+COMPACT_FROM = 3  # connections on a link
+MAX_CONNECTIONS_A_LINK = 32  # past this, even busy ones are merged
 _REASONS_SHOWN = 12
 
 
@@ -24,6 +24,7 @@ class Packer:
         self._flows, self._network = flows, network
         self._live = by_link((each for each in view.live if each not in view.frozen), network)
         self._degree = Counter(node for link in flows for node in link)
+        self._busy = view.busy
         self._compact = bool(view.tidying and view.tidying.compact)
         self._renew = view.tidying.renew if view.tidying else frozenset()
 
@@ -48,8 +49,9 @@ class Packer:
         if not live:
             return [self.pack(link, sorted(flows))]
         kept = list(self._unchanged(link, flows, live))
-        if self._compact and len(kept) >= COMPACT_FROM:
-            kept = []
+        busy = [each for each in kept if each[0].name in self._busy]
+        if self._compact and len(kept) >= COMPACT_FROM and len(kept) - len(busy) > 1:
+            kept = busy
         placed = {flow for _, held in kept for flow in held}
         rest = [flow for flow in flows if flow not in placed]
         # Flows that merely shared a connection with a change go apart from it, and are spared the next one.
@@ -58,11 +60,12 @@ class Packer:
         steady = [f for f in rest if up.issuperset(f.up.filters) and down.issuperset(f.down.filters)]
         groups = [group for group in (steady, sorted(set(rest).difference(steady))) if group]
         if len(kept) + len(groups) > MAX_CONNECTIONS_A_LINK:
-            # The smaller half is merged, so that the flows that have lasted stay undisturbed.
+            # The smaller half is merged, so that the flows that are busy or have lasted stay undisturbed.
+            kept.sort(key=lambda each: each[0].name not in self._busy)
             groups = [rest + [flow for _, held in kept[MAX_CONNECTIONS_A_LINK // 2 :] for flow in held]]
             del kept[MAX_CONNECTIONS_A_LINK // 2 :]
         fresh = [self.pack(link, sorted(group)) for group in groups]
-        fresh = [replace(each, generation=1) if each.name in self._renew else each for each in fresh]
+        fresh = [replace(each, generation=each.generation + 1) if each.name in self._renew else each for each in fresh]
         return [connection for connection, _ in kept] + fresh
 
     def _unchanged(
@@ -73,7 +76,7 @@ class Packer:
             if connection.name not in self._renew and unplaced.keys() >= set(connection.filters):
                 held = sorted({unplaced[each] for each in connection.filters})
                 same = self.pack(link, held, self._network.node[connection.owner])
-                if (same := replace(same, generation=connection.generation)) == connection:
+                if (same := replace(same, generation=same.generation + connection.generation % 2)) == connection:
                     yield same, held
                     for each in set(connection.filters):
                         del unplaced[each]
@@ -111,7 +114,8 @@ class Packer:
         reasons = list(islice(self._reasons(link, flows), _REASONS_SHOWN))
         if unexplained := len(leaving[low]) + len(leaving[high]) - len(reasons):
             reasons.append(f"and likewise {count(unexplained, 'more filter')}")
-        is_relay = network.modes[owner] is Mode.RELAY  # which logs in to both brokers
+        mode = network.mode(owner, sends=bool(leaving[owner]))
+        is_relay = mode is Mode.RELAY  # which logs in to both brokers
         return Connection(
             owner=network.names[owner],
             peer=network.names[peer],
@@ -119,8 +123,9 @@ class Packer:
             outgoing=leaving[owner],
             incoming=leaving[peer],
             protocol=network.protocols[owner],
-            mode=network.modes[owner],
+            mode=mode,
             tuning=network.tuning,
+            generation=network.generations[owner],
             credentials=network.fingerprints[peer] + (network.fingerprints[owner] if is_relay else ""),
             reasons=tuple(reasons) or ("the link has failed, and this shows when it works again",),
         )

@@ -140,6 +140,6 @@ def _held_back(flow: Flow, ends: list[str], way: list[Arc]) -> Notice:
     return Notice(
         "frozen",
         f"{what}: it would loop once the bridges of {listing(owners)}, which cannot be stopped now, reconnect.",
-        "Bring that broker back within reach, or stop its process.",
+        "Bring that broker back within reach, or if it is gone for good, run `bridgewright forget BROKER`.",
         flow.channel,
     )

@@ -6,7 +6,7 @@ from itertools import compress, permutations
 import numpy as np
 from numpy.typing import NDArray
 
-from bridges.connection import Protocol
+from bridges.connection import GENERATION, Mode, Protocol
 from bridges.mosquitto.version import V2_1
 from orchestrator.fleet.model import Fleet
 from orchestrator.planning.view import View
@@ -42,20 +42,24 @@ class Network:
         self.brokers = [fleet.brokers[name] for name in self.names]
         versions = [view.versions.get(name) or fleet.brokers[name].version or V2_1 for name in self.names]
         self.modes = [broker.mode(version) for broker, version in zip(self.brokers, versions, strict=True)]
+        self._sending_modes = [
+            broker.mode(version, sends=name not in view.no_relays)
+            for name, broker, version in zip(self.names, self.brokers, versions, strict=True)
+        ]
+        self.generations = [0 if name in view.outdated else GENERATION for name in self.names]
         self.protocols = list(map(fleet.delivery.protocol, versions))
         self._islands: dict[Nodes, list[Nodes]] = {}
         self.fingerprints = [
             fleet.credentials[n].access.fingerprint if n in fleet.credentials else "" for n in self.names
         ]
-        self.tuning = fleet.delivery.tuning
+        self.tuning = fleet.tuning
         # Filters are widened before it is known who dials, so the weakest syntax in the fleet decides.
         self.quotes = all(protocol is Protocol.V5_DURABLE for protocol in self.protocols)
-        self.down, self.partitioned = self.mask(view.down), self.mask(view.partitioned)
-        self.cut = {edge(self.node[one], self.node[other]) for one, other in view.cut if self.has(one, other)}
+        down, cut = view.down | view.suspects.brokers, view.cut | view.suspects.links
+        self.down, self.partitioned = self.mask(down | view.drained), self.mask(view.partitioned)
+        self.cut = self.edges(cut)
         # A reload would discard what these hold for a broker that they cannot reach.
-        self.queueing = self.mask(
-            c.owner for c in view.live if c.queues_on_owner and (c.peer in view.down or c.link in view.cut)
-        )
+        self.queueing = self.mask(c.owner for c in view.live if c.queues_on_owner and (c.peer in down or c.link in cut))
         self.inbound = mask_of(node for node, broker in enumerate(self.brokers) if broker.inbound)
         self.open = mask_of(node for node, broker in enumerate(self.brokers) if broker.publishes is None)
 
@@ -111,6 +115,12 @@ class Network:
 
     def mask(self, names: Iterable[str]) -> Nodes:
         return mask_of(self.node[name] for name in names if name in self.node)
+
+    def edges(self, links: Iterable[tuple[str, str]]) -> set[Edge]:
+        return {edge(self.node[one], self.node[other]) for one, other in links if self.has(one, other)}
+
+    def mode(self, owner: int, *, sends: bool) -> Mode:
+        return self._sending_modes[owner] if sends else self.modes[owner]
 
     def has(self, *names: str) -> bool:
         return all(name in self.node for name in names)

@@ -1,7 +1,7 @@
 """The pipeline: interest, channels, overlay, trees, connections."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 
 from bridges.connection import Connection, Protocol
@@ -105,9 +105,8 @@ def make_plan(fleet: Fleet, view: View) -> Plan:
         )
         for (u, v), on in packed.items()
     )
-    canaries = {
-        packer.canary(link, view) for link in network.cut - flows.keys() if fleet.share and network.may_link(*link)
-    }
+    unused = network.edges(view.cut) - flows.keys()
+    canaries = {packer.canary(link, view) for link in unused if fleet.share and network.may_link(*link)}
     besides = sorted(canaries | view.frozen, key=lambda connection: connection.name)
     routed = list(zip(channels, routing.trees, strict=True))
     routes = tuple(_route_of(channel, tree, network) for channel, tree in routed)
@@ -115,6 +114,7 @@ def make_plan(fleet: Fleet, view: View) -> Plan:
     figures = figures_of(flows, diameters, sum(bool(each.outsiders) for each in routes), network)
 
     notices += [*held_back, *routing.notices, *budget.notices(connections), *_settings(fleet, view, network)]
+    notices += _without_relays(connections, view)
     notices += [notice for _, noticed in formed for notice in noticed]
     notices += [notice for channel, tree in routed for notice in _reachability(channel, tree, network)]
     compared = baselines(channels, network)
@@ -124,7 +124,7 @@ def make_plan(fleet: Fleet, view: View) -> Plan:
         compared["without_bounds"] = figures_of(free.flows, spans, figures.channels_through_outsiders, network)
     in_use = figures_in_use(view, channels, network) if view.tidying and view.tidying.compare else None
     is_whole = not (
-        figures.channels_through_outsiders or held_back or view.down or "cut-off" in (n.code for n in notices)
+        figures.channels_through_outsiders or held_back or network.down or "cut-off" in (n.code for n in notices)
     )
     least = min(least_weighted_degree(channels, network), figures.average_weighted_degree) if is_whole else None
     return Plan(links, routes, figures, compared, tuple(sorted(set(notices))), tuple(besides), least, in_use)
@@ -154,6 +154,16 @@ def _reachability(channel: Channel, tree: Tree, network: Network) -> Iterator[No
             f"{name} is relayed by {listing(outsiders)}, which does not want it, because its own brokers have no "
             "link that is allowed and works.",
             "Let them link, or let one of them be dialled, if the messages must stay among them.",
+        )
+
+
+def _without_relays(connections: Iterable[Connection], view: View) -> Iterator[Notice]:
+    for owner in sorted({each.owner for each in connections if each.queues_on_owner} & view.no_relays.keys()):
+        yield Notice(
+            "no-relay",
+            f"{owner} runs bridges that send, so after a reload an outage can lose their queue. A relay would keep "
+            f"it, but {view.no_relays[owner]}.",
+            "Mend that and reload the daemon, or accept the risk with `apply: {mode: reload}`.",
         )
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from bridges.connection import Connection
 from bridges.mosquitto.handwritten import BridgeBlock
@@ -15,6 +16,13 @@ class UnmanagedBridge:
     owner: str
     peers: tuple[str, ...]
     bridge: BridgeBlock
+
+
+class Suspects(NamedTuple):
+    """What has shown a sign of failure, and is still waited for."""
+
+    brokers: frozenset[str] = frozenset()
+    links: frozenset[tuple[str, str]] = frozenset()
 
 
 @dataclass(frozen=True)
@@ -38,7 +46,12 @@ class View:
     down: frozenset[str] = frozenset()  # keep their routes, but pass nothing on
     partitioned: frozenset[str] = frozenset()  # down, and perhaps still running out of our reach
     cut: frozenset[tuple[str, str]] = frozenset()  # links that do not work
+    suspects: Suspects = Suspects()  # noqa: RUF009 (immutable); planned around, like `down` and `cut`
+    drained: frozenset[str] = frozenset()  # work, but are to pass nothing on
+    no_relays: Mapping[str, str] = field(default_factory=dict)  # 2.1 brokers beside which none can run, and why
+    outdated: frozenset[str] = frozenset()  # their agents are of release 0.1.0
     frozen: frozenset[Connection] = frozenset()  # cannot be stopped, and may flow again at any moment
     unmanaged: tuple[UnmanagedBridge, ...] = ()
     live: tuple[Connection, ...] = ()
+    busy: frozenset[str] = frozenset()  # the live connections that housekeeping leaves alone
     tidying: Tidying | None = None

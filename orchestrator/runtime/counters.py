@@ -20,6 +20,12 @@ class Counters:
         )
         self.failures = self._counter("apply_failures_total", "Steps that failed.", "broker", "step")
         self.rollouts = self._counter("rollouts_total", "Changes carried out or tried.", "result")
+        self.given_up_queues = self._counter(
+            "given_up_queues_total", "Connections stopped with their queue undelivered."
+        )
+        self.given_up_messages = self._counter(
+            "given_up_messages_total", "An upper bound on the messages in those queues that no detour carried."
+        )
         # A series that appears only with its first failure would show no increase.
         self.failures.labels("", "save")
         self.rollouts.labels("ok")

@@ -20,7 +20,9 @@ from orchestrator.observe.failures import FailureDetector
 from orchestrator.observe.snapshot import Outages, Role
 from orchestrator.runtime.environment import Environment
 from orchestrator.runtime.executor import Executor
+from orchestrator.runtime.heartbeats import Heartbeats
 from orchestrator.runtime.loop_detector import LoopDetector
+from orchestrator.runtime.losses import Losses
 from orchestrator.runtime.plans import Plans
 from orchestrator.runtime.progress import Progress
 from orchestrator.runtime.registry import BrokerRegistry
@@ -46,12 +48,14 @@ class Daemon:
         self.progress = Progress()
         self.plans = Plans(self.registry, store, self.progress, tasks, self.wake)
         self.loop_detector = LoopDetector(self.registry, store)
+        self.heartbeats = Heartbeats(self.registry, self.situation, self.wake)
+        self.losses = Losses(self.registry, self.progress.counters)
         self._executor = Executor(self.registry, tasks, self.until, self._on_end)
         canaries = [each for each in store.ledger.having(Phase.LIVE) if not each.filters]
-        self._failures = FailureDetector([each.link for each in canaries if not store.ledger[each.name].adopted])
+        self.failures = FailureDetector([each.link for each in canaries if not store.ledger[each.name].adopted])
         self._outages, self._attempts, self._candidacy = Outages(), Attempts(), Candidacy()
         self._may_act, self._role = False, Role.READ_ONLY
-        self._last_pass = self.now()
+        self._last_pass, self._passes_begun = self.now(), 0
         self._next_fleet: Fleet | None = None
 
     @property
@@ -89,14 +93,21 @@ class Daemon:
         """Whether the condition came to hold in time. It is tested after each pass."""
         return await self._passes.until(lambda: condition(self.situation()), seconds)
 
+    async def next_pass(self) -> None:
+        """Returns once the loop has looked at all that has happened so far."""
+        begun = self._passes_begun
+        self.wake()
+        await self._passes.until(lambda: self._passes_begun > begun)
+
     def situation(self) -> Situation:
-        observed = self.registry.snapshot(self._role, self._outages, self.loop_detector.suspicions.topics)
+        repeating, silent = self.loop_detector.suspicions.topics, self.heartbeats.silent
+        observed = self.registry.snapshot(self._role, self._outages, repeating, silent)
         guards = self.fleet.guards
         return Situation(self.plans.wanted, observed, self.store.ledger, self._attempts, self.now(), guards.retained)
 
     async def run(self) -> None:
         while True:
-            self._has_news = False
+            self._has_news, self._passes_begun = False, self._passes_begun + 1
             began = self.now()
             try:
                 wake_at = await self._pass()
@@ -117,6 +128,7 @@ class Daemon:
         if decision.ledger is not situation.ledger:
             await self.store.commit(decision.ledger)
             self._attempts = self._attempts.limited_to(decision.ledger)
+            self.losses.note_ledger(situation, decision.ledger)
             self.registry.forget_departed()
             self.plans.note_ledger(situation.ledger, decision.ledger, self.now())
             return decision.wake_at
@@ -129,7 +141,8 @@ class Daemon:
         self.progress.blocked = self.plans.problem
         if changed := self.progress.after_pass(situation, decision.waiting_for):
             self.plans.note_rollout(changed, situation)
-        return min(decision.wake_at, self.plans.consider(situation), self._failures.next_change)
+        due = self.plans.consider(situation), self.losses.after_pass(situation), self.failures.next_change
+        return min(decision.wake_at, *due)
 
     def _observe(self) -> Situation:
         if fleet := self._next_fleet:
@@ -142,8 +155,12 @@ class Daemon:
             self._take_role()
         situation = self.situation()
         live = [each for each in situation.ledger.having(Phase.LIVE, Phase.LEAVING) if situation.is_confirmed(each)]
-        before, settings = self._outages, self.fleet.failover
-        self._outages = self._failures.update(situation.observed, live, situation.connecting, settings, situation.now)
+        before, timers = self._outages, self.fleet.timers
+        self._outages = self.failures.update(situation.observed, live, situation.connecting, timers, situation.now)
+        for name in situation.observed.marks.forgotten if self._role is Role.ACTIVE else ():
+            # The mark has done its work once the broker has left the fleet file, and is wrong if it has come back.
+            if name not in self.registry.monitors or situation.observed.broker(name).connected:
+                self.store.mark("forgotten", name, on=False)
         return situation if self._outages == before else self.situation()
 
     def _take_role(self) -> None:
@@ -165,6 +182,7 @@ class Daemon:
         monitors = (self.registry.monitor(each.key.broker) for each in failures)
         connected = all(each and each.connected for each in monitors)
         self.progress.action_ended(action, failures, self._attempts.running[action], connected=connected)
+        self.losses.note_action(action, self._attempts, self.now())
         self._attempts = self._attempts.ended(action, failures, self.now())
         self.wake()
 
@@ -181,7 +199,7 @@ async def watching(fleet: Fleet, store: Store, environment: Environment) -> Asyn
     """Runs the loop for as long as the block does. A task of the daemon's that fails ends the block."""
     async with task_group() as tasks:
         daemon = Daemon(fleet, store, environment, tasks)
-        work = [tasks.create_task(daemon.run(), name="loop"), tasks.create_task(store.watch_pause(daemon.wake))]
+        work = [tasks.create_task(daemon.run(), name="loop"), tasks.create_task(store.watch_marks(daemon.wake))]
         try:
             yield daemon
         finally:

@@ -7,7 +7,6 @@ from collections.abc import Awaitable, Callable, Iterable
 from dataclasses import replace
 from functools import partial
 
-from bridges.connection import Mode
 from bridges.drivers import DriverError
 from bridges.mqtt import sessions
 from bridges.mqtt.protocol import MqttError
@@ -21,6 +20,7 @@ from orchestrator.runtime import switching
 from orchestrator.runtime.inspection import inspect
 from orchestrator.runtime.monitor import BrokerMonitor
 from orchestrator.runtime.probes import Prover, drain
+from orchestrator.runtime.refetching import refetch
 from orchestrator.runtime.registry import BrokerRegistry
 from orchestrator.runtime.retained_guard import RetainedGuard
 from orchestrator.waiting import Signal, all_of
@@ -72,6 +72,10 @@ class Executor:
                 return await self._probe(action)
             case actions.Clear():
                 return await self._only(action, partial(self._clear, action))
+            case actions.StandBy():
+                return await self._only(action, partial(self._stand_by, action))
+            case actions.Refetch():
+                return await self._only(action, partial(refetch, action, self._registry))
         return await self._perform_step(action)
 
     async def _perform_step(self, action: actions.HandoverStep) -> list[Failure]:
@@ -167,13 +171,17 @@ class Executor:
         if host := self._registry.hosts.get(monitor.name):
             self._registry.hosts[monitor.name] = replace(host, stopped=host.stopped - {action.name})
 
+    async def _stand_by(self, action: actions.StandBy) -> None:
+        try:
+            async with self._sessions:
+                await sessions.stage(action.connection, action.broker, self._monitor(action.broker).connect)
+        except MqttError as error:
+            raise MqttError(f"the session of a detour could not be made: {error}") from None
+
     async def _check(self, action: actions.Check) -> list[Failure]:
         async def check(owner: str) -> None:
-            future = action.futures[owner]
-            await self._monitor(owner).driver.check(future)
-            # The driver remembers what has passed, so the file between stop and start then takes no time to check.
-            if any(each.owner == owner and each.mode is Mode.RELOAD for each in action.handover.old):
-                await self._monitor(owner).driver.check([c for c in future if c.name not in action.handover.names])
+            for future in action.futures[owner]:
+                await self._monitor(owner).driver.check(future)
 
         if action.flowing is not None:
             self._guards[action.handover] = RetainedGuard(self._registry, action.flowing, action.handover)

@@ -1,11 +1,14 @@
 """Reading one host: its lock, the broker's process, our connections and the broker's own config."""
 
 import asyncio
+import contextlib
 from dataclasses import replace
 
 from bridges.address import Address
 from bridges.drivers import DriverError
 from bridges.mosquitto.handwritten import BridgeBlock
+from bridges.mosquitto.version import V2_1
+from bridges.mqtt.protocol import MqttError
 from orchestrator.observe.host import Reading, after_reading
 from orchestrator.planning.view import UnmanagedBridge
 from orchestrator.runtime.monitor import BrokerMonitor
@@ -23,7 +26,10 @@ async def inspect(monitor: BrokerMonitor, registry: BrokerRegistry, *, lock: boo
         reading = replace(reading, installed=registry.own_connections(name, await monitor.driver.installed()))
     except DriverError as error:
         problem = error
+    if not problem:
+        reading = replace(reading, outdated=monitor.driver.is_outdated)
     if broker.connected and not problem:
+        reading = await _with_relay_check(reading, monitor, registry)
         try:
             reading = replace(reading, config=await monitor.driver.handwritten())
         except DriverError as error:
@@ -49,6 +55,24 @@ async def _with_lock(reading: Reading, monitor: BrokerMonitor, *, lock: bool) ->
         return replace(reading, locked=await monitor.driver.lock())
     except DriverError as error:
         return replace(reading, lock_problem=str(error))
+
+
+async def _with_relay_check(reading: Reading, monitor: BrokerMonitor, registry: BrokerRegistry) -> Reading:
+    """A 2.1 broker can do without relays. So it is asked whether it can run them before it is given any."""
+    entry, host = registry.entries.get(monitor.name), registry.hosts.get(monitor.name)
+    if not (entry and entry.apply and host) or entry.apply.mode or host.can_relay:
+        return reading
+    if (reading.broker.version or V2_1) < V2_1:
+        return reading
+    try:
+        if not any(each.queues_on_disk for each in (reading.installed or {}).values()):
+            await monitor.driver.check_relays()
+        return replace(reading, can_relay=True)
+    except DriverError as error:
+        with contextlib.suppress(MqttError):  # the cause may be that the broker has just gone
+            await monitor.session.ping()
+            return replace(reading, can_relay=False, relay_problem=str(error))
+    return reading
 
 
 async def _place(owner: str, blocks: list[BridgeBlock], registry: BrokerRegistry) -> dict[BridgeBlock, UnmanagedBridge]:

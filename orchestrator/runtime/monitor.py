@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import logging
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Awaitable, Callable, Collection, Iterator, Mapping
 
 from bridges.address import Address
 from bridges.connection import ID_PREFIX, PROBE_TOPIC
@@ -31,6 +31,7 @@ _LOOK_AGAIN_SECONDS = 5
 _FIRST_DUMP_SECONDS = 5
 _GREETING_SECONDS = 2
 _UNLOCK_SECONDS = 5
+_SHIELD_SECONDS = 3_600  # for which an unwanted route stays, to spare a busy connection that carries it
 
 
 class BrokerMonitor:
@@ -44,12 +45,13 @@ class BrokerMonitor:
         identity: Identity,
         token: Callable[[], str],
         own_subscriptions: Callable[[], Mapping[str, int] | None],
+        shielded: Callable[[Collection[str]], Awaitable[set[str]]],
         on_change: Callable[[], None],
     ) -> None:
         self.name, self.address, self.connect, self.token = name, address, connect, token
         self.observer = BrokerObserver(name, demand, identity, own_subscriptions, self._changed)
         self.news = Signal()  # of the observer, a tick or a probe
-        self._driver, self._identity, self._on_change = driver, identity, on_change
+        self._driver, self._identity, self._shielded, self._on_change = driver, identity, shielded, on_change
         self._id = f"{ID_PREFIX}collector:{token()}"
         self._now = asyncio.get_running_loop().time
         self._session: Session | None = None
@@ -225,6 +227,8 @@ class BrokerMonitor:
     async def _release_expired(self) -> None:
         observer, demand = self.observer, self.observer.demand
         expired, observer.expired = observer.expired, set()
+        if recent := {each for each in expired if demand.missing_for(each, self._now()) < _SHIELD_SECONDS}:
+            expired -= await self._shielded(recent)
         if expired:
             staying = (each for each in demand.filters if each not in expired)
             # If the broker cannot be asked, the filters stay, and expire again at the next tick.

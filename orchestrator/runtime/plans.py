@@ -9,7 +9,7 @@ from bridges.connection import Connection
 from orchestrator.control.adoption import adopt
 from orchestrator.control.events import causes
 from orchestrator.control.ledger import Ledger, Phase
-from orchestrator.control.replanning import Schedule, routes_to_hold, seen_enough_at, view_of
+from orchestrator.control.replanning import Schedule, crowded, keeping_detours, routes_to_hold, seen_enough_at, view_of
 from orchestrator.control.situation import Situation, Wanted
 from orchestrator.errors import OperationError
 from orchestrator.observe.snapshot import Role
@@ -23,6 +23,7 @@ from orchestrator.runtime.registry import BrokerRegistry
 from orchestrator.runtime.store import Store
 
 _RETRY_SECONDS = 1
+_SAMPLE_HOLDS_SECONDS = 3
 _STUCK_SECONDS = 600  # the first plan after an install compiles the solver
 
 
@@ -43,6 +44,8 @@ class Plans:
         self.wanted: Wanted | None = None
         self.problem: str | None = None  # why the last attempt to plan failed
         self._planning: tuple[asyncio.Task[None], float] | None = None
+        self._sampling: asyncio.Task[None] | None = None
+        self._sampled_at, self._sampled = -math.inf, frozenset[Connection]()
         self._last_view: View | None = None
         # The ends of connections for which we know, from the state or by now, what their subscribers want.
         self._explained = {
@@ -50,8 +53,11 @@ class Plans:
         }
 
     def view(self, situation: Situation) -> View:
-        registry = self._registry
-        return view_of(registry.fleet, situation, registry.versions(), registry.twins, self.latency.round_trips.settled)
+        registry, round_trips = self._registry, self.latency.round_trips.settled
+        view = view_of(
+            registry.fleet, situation, registry.versions(), registry.twins, round_trips, detours=self.automatic
+        )
+        return keeping_detours(view, self._last_view, situation) if self._last_view else view
 
     def is_current(self, situation: Situation) -> bool:
         return not self._planning and self.schedule.planned == (self._registry.fleet, self.view(situation))
@@ -70,9 +76,14 @@ class Plans:
             return ready_at
         if not self.automatic or self._planning or situation.observed.role is not Role.ACTIVE:
             return math.inf
-        before = self.schedule.throttled
-        if request := self.schedule.next_request(self._registry.fleet, self.view(situation), situation):
+        before, sampled = self.schedule.throttled, situation.now < self._sampled_at + _SAMPLE_HOLDS_SECONDS
+        if request := self.schedule.next_request(
+            self._registry.fleet, self.view(situation), situation, sampled=sampled
+        ):
+            request = replace(request, busy=self._busy(situation, compacting=bool(request.tidying)))
             self._planning = self._tasks.create_task(self._replan(request, situation), name="planning"), situation.now
+        elif self.schedule.wants_sample and not self._sampling:
+            self._sampling = self._tasks.create_task(self._sample(crowded(situation)), name="sampling")
         elif self.schedule.throttled and not before:
             self._progress.throttled(situation.now)
         return self.schedule.wake_at
@@ -83,9 +94,8 @@ class Plans:
         configs = {name: host.config for name, host in situation.observed.hosts.items() if host.config}
         plan = replace(plan, notices=(*plan.notices, *advice(configs, view.versions, fleet.delivery)))
         connections = {each.name: each for each in plan.connections}
-        return plan, Wanted(
-            connections, frozenset(each.name for each in view.frozen), situation.found, force=self.force
-        )
+        frozen = frozenset(each.name for each in view.frozen)
+        return plan, Wanted(connections, frozen, situation.found, force=self.force, suspects=view.suspects)
 
     async def follow(self, plan: Plan, wanted: Wanted, view: View) -> None:
         """The interest behind a plan is saved first, so that a restart removes none of its routes."""
@@ -102,6 +112,9 @@ class Plans:
         if self._planning:
             self._planning[0].cancel()
             self._planning = None
+        if self._sampling:
+            self._sampling.cancel()
+            self._sampling = None
 
     def note_rollout(self, changed: Sequence[Connection], situation: Situation) -> None:
         owners = {each.owner for each in changed}
@@ -136,6 +149,18 @@ class Plans:
                 monitor.observer.changed()
                 held = True
         return math.inf if held else -math.inf
+
+    def _busy(self, situation: Situation, *, compacting: bool) -> frozenset[str]:
+        """A connection that is younger than the last sample may be busy, so compacting passes it over."""
+        connections = crowded(situation)
+        unsampled = (each.name for each in connections if compacting and each not in self._sampled)
+        return self._registry.activity.known_busy(connections).union(unsampled)
+
+    async def _sample(self, connections: Sequence[Connection]) -> None:
+        await self._registry.activity.sample(connections)
+        self._sampled_at, self._sampled = asyncio.get_running_loop().time(), frozenset(connections)
+        self._sampling = None
+        self._on_change()
 
     async def _replan(self, view: View, situation: Situation) -> None:
         progress, now = self._progress, asyncio.get_running_loop().time

@@ -7,7 +7,7 @@ from itertools import islice
 
 from bridges.connection import Connection
 from orchestrator.control import assessment
-from orchestrator.control.actions import Action, Inspect, Probe, Start, Stop
+from orchestrator.control.actions import Action, Inspect, Probe, Refetch, StandBy, Start, Stop
 from orchestrator.control.attempts import Failure
 from orchestrator.control.events import Outcome, sentence
 from orchestrator.control.preconditions import PAUSED
@@ -41,6 +41,7 @@ class Progress:
         self._arrivals: list[float] = []
         self._notices: set[Notice] = set()
         self._read_problems: dict[str, str] = {}
+        self._awaited: set[str] = set()
         self._role, self._paused, self._started_any = Role.STARTING, False, False
         self._throttle_told = -math.inf
 
@@ -73,6 +74,8 @@ class Progress:
         told = [each for each in failures if each.text and connected]
         for each in told:
             self.counters.failures.labels(each.key.broker, each.key.step).inc()
+        if isinstance(action, StandBy | Refetch) and not told:
+            return
         if isinstance(action, Inspect):
             if told and self._read_problems.get(action.broker) != told[0].text:
                 log.warning("The bridges of %s could not be read: %s.", action.broker, told[0].text)
@@ -98,6 +101,7 @@ class Progress:
 
     def after_pass(self, situation: Situation, waiting_for: tuple[str, ...]) -> list[Connection]:
         """Reports what is new. Returns the connections of a change that has just ended, if one has."""
+        self._tell_outages(situation)
         self._tell_state(situation, waiting_for)
         now, since, outcome = situation.now, situation.attempts.changing_since(), self._outcome
         if since is not None and now < self._began + _REPORT_SECONDS:
@@ -123,6 +127,16 @@ class Progress:
                 self.counters.route.observe(situation.now - arrival)
         self.reasons, self._arrivals, self._started_any, self.behind_since = [], [], False, None
         self.has_been_ready = self.has_been_ready or assessment.is_ready(situation)
+
+    def _tell_outages(self, situation: Situation) -> None:
+        observed, before = situation.observed, self._awaited
+        self._awaited = {"/".join(each.link) for each in situation.in_outage if observed.is_awaited(each)}
+        if observed.role is not Role.ACTIVE or self._awaited == before:
+            return
+        if began := sorted(self._awaited - before):
+            log.warning("Messages queue for %s, which may have failed; see `bridgewright status`.", listing(began))
+        if ended := sorted(before - {"/".join(each.link) for each in situation.in_outage}):
+            log.info("The wait for %s is over, and nothing was given up.", listing(ended))
 
     def _tell_state(self, situation: Situation, waiting_for: tuple[str, ...]) -> None:
         observed = situation.observed

@@ -15,6 +15,7 @@ from orchestrator.fleet.model import Broker, Credentials, Fleet
 from orchestrator.observe.claims import Identity
 from orchestrator.observe.demand import Demand, Rules
 from orchestrator.observe.snapshot import HostState, Observed, Outages, Role
+from orchestrator.runtime.activity import Activity
 from orchestrator.runtime.environment import Environment
 from orchestrator.runtime.monitor import BrokerMonitor
 from orchestrator.runtime.store import Store
@@ -36,6 +37,7 @@ class BrokerRegistry:
         self.monitors: dict[str, BrokerMonitor] = {}
         self.hosts: dict[str, HostState] = {}
         self.renamed: dict[str, str] = {}
+        self.activity = Activity(self.monitor, store)
         self.term = 0
         self._interruptions = 0
         self._credentials: dict[str, Credentials] = {}
@@ -56,20 +58,23 @@ class BrokerRegistry:
     def monitor(self, name: str) -> BrokerMonitor | None:
         return self.monitors.get(self.renamed.get(name, name))
 
-    def snapshot(self, role: Role, outages: Outages, suspected_loops: frozenset[str]) -> Observed:
+    def snapshot(
+        self, role: Role, outages: Outages, suspected_loops: frozenset[str], silent: frozenset[str]
+    ) -> Observed:
         if self._interruptions != self._identity.interruptions:
             self._interruptions = self._identity.interruptions
             self._distrust(n for n, each in self.monitors.items() if not each.connected and not self.hosts[n].locked)
         return Observed(
             {name: each.observer.snapshot() for name, each in self.monitors.items()},
-            dict(self.hosts),
+            self.hosts | {name: self._written_off(name) for name in outages.forgotten & self.hosts.keys()},
             dict(self.renamed),
             frozenset(self.monitors.keys() - self.fleet.brokers.keys()),
             role,
             self.term,
-            self._store.paused,
+            self._store.marks,
             outages,
             suspected_loops,
+            silent,
         )
 
     def begin_term(self) -> None:
@@ -116,6 +121,7 @@ class BrokerRegistry:
             self._remove(name)
 
     def _configure(self, earlier: Mapping[str, Broker]) -> None:
+        self.activity.may_sample = self.fleet.guards.loops
         brokers, place = self.fleet.brokers, {each.address: name for name, each in self.fleet.brokers.items()}
         self.renamed = {old: new for old, new in self.renamed.items() if old not in brokers}
         for name, broker in {**earlier, **brokers}.items():
@@ -152,6 +158,7 @@ class BrokerRegistry:
             self._identity,
             self.environment.token,
             lambda: self._subscriptions_on(name),
+            self.activity.shielded,
             self._on_change,
         )
         monitor.observer.bridges.drops_queue_on_disconnect.update(
@@ -171,6 +178,14 @@ class BrokerRegistry:
         _cancel([self._running.pop(name)])
         self.environment.forget(name)
         del self.monitors[name], self.hosts[name], self.entries[name], self._credentials[name]
+
+    def _written_off(self, name: str) -> HostState:
+        """For a forgotten broker whose host does not answer, the operator's word stands in for a reading."""
+        if (host := self.hosts[name]).answered:
+            return host
+        connections = (each.connection for each in self._store.ledger)
+        owned = frozenset(each.name for each in connections if self.renamed.get(each.owner, each.owner) == name)
+        return replace(host, running=False, installed={}, stopped=owned, unmanaged=())
 
     def _distrust(self, names: Iterable[str]) -> None:
         for name in list(names):

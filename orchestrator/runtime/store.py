@@ -5,8 +5,9 @@ import contextlib
 import fcntl
 import json
 import logging
+import os
 import shutil
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
 from typing import ClassVar, Literal, TypeVar
 
@@ -17,12 +18,12 @@ from bridges.files import write_atomically
 from orchestrator.control.ledger import Entry, Ledger, Phase
 from orchestrator.errors import OperationError
 from orchestrator.fleet.model import Broker
+from orchestrator.observe.snapshot import Marks
 
 log = logging.getLogger(__name__)
 FORMAT = 1
 TOKEN_FILE = "token"
-_PAUSED = "paused"
-_PAUSE_POLL_SECONDS = 0.5
+_MARK_POLL_SECONDS = 0.5
 
 
 class _Record(BaseModel, frozen=True):
@@ -81,25 +82,26 @@ class Store:
         self.learned = {name: frozenset(each) for name, each in (interest.learned if interest else {}).items()}
 
     @property
-    def paused(self) -> bool:
-        return (self.directory / _PAUSED).exists()
+    def marks(self) -> Marks:
+        names = self._mark_files()
+        drained, forgotten = (
+            frozenset(name.partition(".")[2] for name in names if name.startswith(f"{kind}."))
+            for kind in ("drained", "forgotten")
+        )
+        return Marks("paused" in names, drained, forgotten)
 
-    def set_paused(self, paused: bool) -> None:
+    def mark(self, kind: Literal["paused", "drained", "forgotten"], broker: str = "", *, on: bool) -> None:
         """Any process may do this. The daemon looks at each pass."""
         try:
-            if paused:
-                self.directory.mkdir(parents=True, exist_ok=True)
-                (self.directory / _PAUSED).touch()
-            else:
-                (self.directory / _PAUSED).unlink(missing_ok=True)
+            self._set_mark_file(f"{kind}.{broker}" if broker else kind, on)
         except OSError as error:
             raise OperationError(f"state_dir {self.directory} cannot be written: {error.strerror}") from None
 
-    async def watch_pause(self, on_change: Callable[[], None]) -> None:
-        paused = self.paused
+    async def watch_marks(self, on_change: Callable[[], None]) -> None:
+        marks = self.marks
         while True:
-            await asyncio.sleep(_PAUSE_POLL_SECONDS)
-            if paused != (paused := self.paused):
+            await asyncio.sleep(_MARK_POLL_SECONDS)
+            if marks != (marks := self.marks):
                 on_change()
 
     def leave_token(self, token: str) -> None:
@@ -108,7 +110,8 @@ class Store:
             write_atomically(self.directory / TOKEN_FILE, token, 0o600, durable=False)
 
     def erase(self) -> None:
-        for name in (_Connections.file, _Interest.file, TOKEN_FILE):
+        marks = (name for name in self._mark_files() if name.startswith(("drained.", "forgotten.")))
+        for name in (_Connections.file, _Interest.file, TOKEN_FILE, *marks):
             (self.directory / name).unlink(missing_ok=True)
         shutil.rmtree(self.directory / "relays", ignore_errors=True)
 
@@ -134,6 +137,19 @@ class Store:
 
     async def _save_connections(self, ledger: Ledger, brokers: Mapping[str, Broker]) -> None:
         await self._save(_Connections.model_construct(ledger=tuple(map(_Entry.of, ledger)), brokers=dict(brokers)))
+
+    def _mark_files(self) -> Collection[str]:
+        try:
+            return os.listdir(self.directory)  # noqa: PTH208 (at each pass, and several times as fast)
+        except (FileNotFoundError, NotADirectoryError, PermissionError):
+            return ()
+
+    def _set_mark_file(self, name: str, on: bool) -> None:
+        if on:
+            self.directory.mkdir(parents=True, exist_ok=True)
+            (self.directory / name).touch()
+        else:
+            (self.directory / name).unlink(missing_ok=True)
 
     def _read(self, path: Path) -> bytes:
         return path.read_bytes()

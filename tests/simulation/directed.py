@@ -60,10 +60,10 @@ async def assert_once(site, subscribers, sources=None):
 
 
 class Stream:
-    """A message from each broker, ten times a second."""
+    """A message from each broker that runs, at each interval."""
 
-    def __init__(self, site, sources):
-        self._site, self._sources, self.sent = site, sources, []
+    def __init__(self, site, sources, interval=0.1):
+        self._site, self._sources, self._interval, self.sent = site, sources, interval, []
 
     async def __aenter__(self):
         self._task = asyncio.create_task(self._send())
@@ -75,8 +75,8 @@ class Stream:
 
     async def _send(self):
         while True:
-            self.sent += [self._site.world.publish(name, TOPIC) for name in self._sources]
-            await asyncio.sleep(0.1)
+            self.sent += filter(None, (self._site.world.publish(name, TOPIC) for name in self._sources))
+            await asyncio.sleep(self._interval)
 
     def assert_none_lost(self, subscribers, most_copies):
         copies = {each.copies(message) for each in subscribers for message in self.sent}

@@ -83,6 +83,18 @@ def rotate_logs(run):
         host.reload()
 
 
+def drain(run):
+    disk, mark = run.any_machine().disk, f"drained.{run.any_broker()}"
+    disk.set_mark(mark, True)
+    return lambda: disk.set_mark(mark, False)
+
+
+def fail_over(run):
+    if (machine := run.any_machine()).is_busy and machine.daemon:
+        machine.daemon.failures.stop_waiting(machine.daemon.situation().observed.outages.suspects)
+        machine.daemon.wake()
+
+
 def plan(run):
     run.commands.append(run.site.plan(run.any_machine().name))
 
@@ -156,6 +168,27 @@ def stop_broker(run):
     host = run.any_host()
     run.rng.choice([host.stop, host.stop, host.kill, lambda: host.reboot(start=False)])()
     return lambda: run.start_broker(host)
+
+
+def restart_broker(run):
+    (host := run.any_host()).stop()
+    return lambda: run.start_broker(host)
+
+
+def shut_down_host(run):
+    """Its relays end up to 2 s after its broker. Nothing on it answers until it is back."""
+    host, loop = run.any_host(), run.world.loop
+    if host.unreachable:
+        return None
+    host.stop()
+    host.unreachable, ends_at = True, loop.now + run.rng.uniform(0, 2)
+    loop.at(ends_at, lambda: host.reboot(start=False, orderly=True))
+
+    def boot():
+        host.unreachable = False
+        run.start_broker(host)
+
+    return lambda: loop.at(max(loop.now, ends_at), boot)
 
 
 def kill_relay(run):
@@ -275,10 +308,14 @@ def _toggle(thing, switch):
 CHANGES = (
     *(subscribe, subscribe, subscribe, unsubscribe, retain, change_latency, change_latency, change_standing_interest),
     *(pause, plan, apply, kill_daemon, kill_daemon_at_a_write, fill_disk, hang_driver, delete_acl_file),
+    *(drain, rotate_logs),
 )
+# Nor under these, at default settings: plain bridges would keep every message.
+OUTAGES = (break_link, break_link, restart_broker, restart_broker, shut_down_host, partition, cut_off_daemon)
 FAULTS = (
     *CHANGES,
-    *(remove_broker_from_the_file, rotate_logs, teardown, lose_state, lose_state, stop_broker, stop_broker, kill_relay),
+    *(fail_over, shut_down_host),
+    *(remove_broker_from_the_file, teardown, lose_state, lose_state, stop_broker, stop_broker, kill_relay),
     *(delete_our_file, break_host, agent_lies, break_link, break_link, cut_off_daemon, partition, partition),
     *(change_while_a_link_is_cut, change_while_a_link_is_cut, lose_a_relay_while_paused, rename_broker, agent_lies),
 )

@@ -1,6 +1,7 @@
 """The daemon's environment and store in the model world. All else that runs is the product's own code."""
 
 import asyncio
+import contextvars
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -24,13 +25,20 @@ class Disk:
     """A `state_dir`. It outlives the processes that use it."""
 
     def __init__(self):
-        self.files, self.paused, self.full = {}, False, False
-        self.on_pause = []
+        self.files, self.marks, self.full = {}, set(), False
+        self.on_mark = []
         self.on_write = None  # called before and after each write, so that a crash can fall on either side
 
+    @property
+    def paused(self):
+        return "paused" in self.marks
+
     def set_paused(self, paused):
-        self.paused = paused
-        for call in self.on_pause:
+        self.set_mark("paused", paused)
+
+    def set_mark(self, name, on):
+        self.marks.add(name) if on else self.marks.discard(name)
+        for call in self.on_mark:
             call()
 
 
@@ -39,15 +47,14 @@ class MemoryStore(Store):
         self.disk, self.is_writable = disk, writable
         super().__init__(Path("/state"))
 
-    @property
-    def paused(self):
-        return self.disk.paused
+    def _mark_files(self):
+        return self.disk.marks
 
-    def set_paused(self, paused):
-        self.disk.set_paused(paused)
+    def _set_mark_file(self, name, on):
+        self.disk.set_mark(name, on)
 
-    async def watch_pause(self, on_change):
-        self.disk.on_pause = [on_change]
+    async def watch_marks(self, on_change):
+        self.disk.on_mark = [on_change]
 
     def erase(self):
         self.disk.files.clear()
@@ -67,6 +74,11 @@ class MemoryStore(Store):
             disk.files[path.name] = text.encode()
             if disk.on_write:
                 disk.on_write()
+
+
+async def _revive(host):
+    """The agent's own doing, and no daemon's."""
+    host.revive_relays()
 
 
 class Agents:
@@ -98,6 +110,9 @@ class Agents:
             "round_trip": peer and peer[1:],
             "try_login": peer,
         }.get(operation, ())
+        if operation == "installed":
+            await world.hosts[name].responsive.wait()
+            await asyncio.get_running_loop().create_task(_revive(world.hosts[name]), context=contextvars.Context())
         result = await getattr(self._drivers[name], operation)(*arguments)
         if operation == "installed":
             result = (*result, *self._lies.get(name, ()))

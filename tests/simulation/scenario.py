@@ -25,7 +25,8 @@ class Size(NamedTuple):
 _SMALL, _LARGE = Size((3,), (2, 4)), Size((3, 3, 3, 4, 4, 5), (3, 8))
 _GAPS = 0.02, 0.3, 3, 3  # mean seconds between two events; the short ones put a fault into the middle of another
 _DURATIONS = 0.3, 2, 8, 20  # mean seconds until one is mended
-_MOST_MESSAGES = 120
+_LONG_OUTAGES = 0.04  # the part that lasts for minutes; each takes as long to simulate as ten other runs
+_MOST_MESSAGES = 200
 
 
 class SeedError(AssertionError):
@@ -44,7 +45,7 @@ def simulate(seed, *, show=None):
 
     gc.disable()  # a run makes much short-lived garbage
     try:
-        clock.run(main(), limit=700)
+        clock.run(main(), limit=1200)
     except Exception as error:
         when = runs[0].world.loop.now if runs else 0
         replay = f"python -m benchmarks.simulation --replay {seed}"
@@ -61,7 +62,8 @@ class Run:
         self.world = World(rng)
         self.site = Site(self.world)
         self.invariants = Invariants(self.site)
-        self.is_lossless = rng.random() < 0.3
+        self.is_lossless = rng.random() < 0.5
+        self.has_outages = self.is_lossless and rng.random() < 0.7
         self.has_two_daemons = not self.is_lossless and rng.random() < 0.35
         self.visitors, self.commands, self.backups, self.sent = [], [], [{}], []
         self._build_fleet()
@@ -116,9 +118,14 @@ class Run:
         names, versions = "abcde"[: rng.choice(self._size.brokers)], rng.choice([["2.0"], ["2.1"], ["2.0", "2.1"]])
         agents, starts_late = rng.choice([0, 0.5, 1]), rng.random() < (0.6 if self.has_two_daemons else 0.1)
         can_be_locked = rng.random() < 0.6
+        # `mode: reload` keeps no promise about outages, and a quick failover gives queues up.
+        reloads = not self.has_outages and rng.random() < 0.6
+        failover = {} if self.is_lossless else rng.choice([{"link_after": 8}, {"link_after": 8}, {"wait": 10}])
         for name in names:
             host = {"login": (name, f"secret of {name}"), "acl": True, "start": not starts_late}
             version, mode = rng.choice(versions), "relay" if rng.random() < 0.1 else None
+            if version == "2.1" and reloads:
+                mode = "reload"
             inbound = name == "a" or rng.random() < 0.85
             site.add(name, version, agent=rng.random() < agents, mode=mode, inbound=inbound, host=host)
             world.hosts[name].can_be_locked = can_be_locked
@@ -131,17 +138,19 @@ class Run:
         site.settings = {
             "linger": rng.choice([2, 10]),
             "tidy": {"after": rng.choice([1, 5, 60])},
-            "failover": {"steady": rng.choice([2, 8])},
+            "failover": failover | {"steady": rng.choice([2, 8])},
             "solver": {"algorithm": "grmaw", "polish": False},  # the solver has tests of its own, and this is quick
             "never_link": [sorted(rng.sample(names[1:], 2))] if rng.random() < 0.4 else [],
         }
         filters = rng.sample(faults.FILTERS, 2)
-        self.residents = [world.subscribe(name, rng.choice(filters)) for name in rng.sample(names, 3)]
+        self.residents = [
+            world.subscribe(name, rng.choice(filters), persistent=self.has_outages) for name in rng.sample(names, 3)
+        ]
 
     async def _disturb(self):
         """Returns when the last fault will have been mended."""
         rng, world, mended = self.rng, self.world, 0
-        for _ in range(rng.randint(*self._size.events)):
+        for number in range(rng.randint(*self._size.events)):
             if rng.random() < 0.3:
                 await self._until_the_daemon_changes_something()
             else:
@@ -149,9 +158,17 @@ class Run:
             self.invariants.check_claims()
             self.backups.append(dict(self.any_machine().disk.files))
             fault = rng.choice(faults.CHANGES if self.is_lossless else faults.FAULTS)
+            # The first event is an outage, so that most of the others fall into one.
+            is_outage = self.has_outages and (number == 0 or rng.random() < 0.25)
+            fault = rng.choice(faults.OUTAGES) if is_outage else fault
             self._publish(4)
             if mend := self._happen(fault.__name__, lambda fault=fault: fault(self)):
-                moment = world.loop.now + min(rng.expovariate(1 / rng.choice(_DURATIONS)), 45)
+                seconds = min(rng.expovariate(1 / rng.choice(_DURATIONS)), 45)
+                if is_outage and number == 0 and rng.random() < _LONG_OUTAGES:
+                    seconds = rng.uniform(60, 240)
+                moment = world.loop.now + seconds
+                for _ in range(4 if is_outage else 0):
+                    world.loop.after(rng.uniform(0, seconds + 2), self._publish, 3)
                 world.loop.at(moment, self._happen, f"mended {fault.__name__}", mend)
                 mended = max(mended, moment)
         return mended
@@ -191,7 +208,7 @@ class Run:
                 return (
                     all(observed.broker(name).filters >= filters.keys() for name, filters in wanted)
                     and all(each.connected for each in observed.brokers.values())
-                    and not (observed.outages.routed_around or observed.outages.links)
+                    and not (observed.outages.routed_around or observed.outages.links or any(observed.outages.suspects))
                 )
         return False
 
@@ -222,7 +239,7 @@ class Run:
         for device in self.residents if self.is_lossless else ():
             lost = [message for message in self.sent if device.wants(message[0]) and not device.copies(message)]
             require(not lost, "no loss", f"{device.filters} on {device.host.name} missed {lost}")
-            require(not device.disconnections, "no disconnect", device.host.name)
+            require(self.has_outages or not device.disconnections, "no disconnect", device.host.name)
 
     def _machines(self):
         return list(self.site.machines.values())[: 2 if self.has_two_daemons else 1]

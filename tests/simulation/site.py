@@ -59,6 +59,7 @@ class Site:
     def add(self, names, version, *, agent=False, mode=None, host=(), **entry):
         for name in names.split():
             added = self.world.add_host(name, version, **dict(host))
+            added.has_agent = agent
             how = {"driver": "agent", "token": {"env": "T"}} if agent else {"include_dir": "d", "pid_file": "p"}
             self.entries[name] = {"datacenter": name, "address": str(added.address), "apply": how | {"mode": mode}}
             self.entries[name] |= entry

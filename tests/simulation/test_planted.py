@@ -2,10 +2,12 @@
 
 import pytest
 
+from bridges.drivers import host
 from orchestrator.commands import apply
 from orchestrator.control import adoption, hosts, preconditions, rollout, situation
 from orchestrator.control.actions import Drain
 from orchestrator.control.ledger import Entry, Phase
+from orchestrator.fleet.model import Broker, Settings
 from orchestrator.observe.claims import Claims
 from orchestrator.runtime.registry import BrokerRegistry
 from tests.simulation.model.driver import ModelDriver
@@ -64,6 +66,21 @@ def reload_unchecked(patch):
     patch.setattr(ModelDriver, "_read", lambda self, path: self.host.files.get(str(path), ""))
 
 
+def fail_over_too_soon(patch):
+    timers = Settings.timers.fget
+    patch.setattr(Settings, "timers", property(lambda self: timers(self)._replace(broker_after=2, link_after=8)))
+
+
+def send_from_the_broker_itself(patch):
+    mode = Broker.mode
+    patch.setattr(Broker, "mode", lambda self, version, sends=False: mode(self, version))
+
+
+def keep_relays_queues_in_memory(patch):
+    relay_file = host.relay_file
+    patch.setattr(host, "relay_file", lambda *a: relay_file(*a).replace("persistence true", "persistence false"))
+
+
 # The search begins at a seed that is known to fail, which only saves time.
 @pytest.mark.parametrize(
     ("plant", "invariant", "first_seed"),
@@ -77,6 +94,9 @@ def reload_unchecked(patch):
         (say_done_by_the_ledger, "say only what was seen", 66),
         (give_any_credentials, "credentials", 61),
         (reload_unchecked, "no crash", 90),
+        (fail_over_too_soon, "no loss", 0),
+        (send_from_the_broker_itself, "no loss", 0),
+        (keep_relays_queues_in_memory, "no loss", 0),
     ],
 )
 def test_a_planted_fault_is_caught(plant, invariant, first_seed):

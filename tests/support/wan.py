@@ -12,7 +12,9 @@ _WILL_FLAG = 0x04
 class Wan:
     def __init__(self):
         self.delay = 0.0  # one way, on bridges
+        self.bytes_a_second = None  # likewise
         self._faults, self._flows, self._servers = {}, {}, []
+        self._stalled = {}  # for each link, the event that ends its stall
 
     async def stand_before(self, name, front, back):
         async def accept(reader, writer):
@@ -30,8 +32,14 @@ class Wan:
         """Nothing gets through, not even a close."""
         self._faults[frozenset(ends)] = "silent"
 
+    def stall(self, *ends):
+        """As lost packets: nothing gets through, and what was sent arrives after `heal` if its connection lives."""
+        self._stalled[frozenset(ends)] = asyncio.Event()
+
     def heal(self, *ends):
-        if self._faults.pop(frozenset(ends)) == "silent":
+        if stall := self._stalled.pop(frozenset(ends), None):
+            stall.set()
+        elif self._faults.pop(frozenset(ends)) == "silent":
             self._reset(frozenset(ends))  # what was dropped cannot be sent again
 
     async def close(self):
@@ -58,26 +66,35 @@ class Wan:
         try:
             if link in self._faults:
                 await asyncio.Future()
+            if link in self._stalled:
+                await self._stalled[link].wait()
+                if reader.at_eof():  # it has given up, so its handshake would never have arrived
+                    return
             back_reader, back_writer = await asyncio.open_connection(*back)
             with contextlib.closing(back_writer):
                 back_writer.write(hello)
-                delay = self.delay if is_bridge and len(link) == 2 else 0
+                is_wide = is_bridge and len(link) == 2
                 await asyncio.gather(
-                    self._pump(link, reader, back_writer, delay), self._pump(link, back_reader, writer, delay)
+                    self._pump(link, reader, back_writer, is_wide), self._pump(link, back_reader, writer, is_wide)
                 )
         finally:
             del self._flows[asyncio.current_task()]
 
-    async def _pump(self, link, reader, writer, delay):
+    async def _pump(self, link, reader, writer, is_wide):
         def deliver(data):
             if link not in self._faults and not writer.is_closing():
                 writer.write(data) if data else writer.close()
 
-        data = True
+        data, delay = True, self.delay if is_wide else 0
         while data:
+            rate = self.bytes_a_second if is_wide else None
             try:
-                data = await reader.read(65536)
+                data = await reader.read(4096 if rate else 65536)
             except OSError:
                 data = b""
+            if link in self._stalled:
+                await self._stalled[link].wait()
+            if rate:
+                await asyncio.sleep(len(data) / rate)
             asyncio.get_running_loop().call_later(delay, deliver, data) if delay else deliver(data)
         await asyncio.sleep(delay)

@@ -188,9 +188,12 @@ class Bridge:
         self.broker.log("notice", f"Connecting bridge (step {step}) {self.name} ({host}:{port})")
 
     def _queue_retained(self):
+        """A relay's access rules allow only `$SYS`, and `check_retain_source` holds retained values to them."""
+        only_sys = self.broker.relay_name and self.broker.config.flag("check_retain_source", False)
         for line in self.config.outgoing:
             for message in self.broker.retained_for(line.local, line.qos):
-                self.session.deliver(message)
+                if not only_sys or message.topic.startswith("$SYS/"):
+                    self.session.deliver(message)
 
     def _as_carried(self, message):
         return message if self._mqtt5 or message.properties is None else message._replace(properties=None)

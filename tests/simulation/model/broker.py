@@ -136,7 +136,11 @@ class Broker:
         self._duplicates = config.flag("allow_duplicate_messages", self.version == "2.1")
 
     def _lacks_acl_file(self):
-        return "acl_file" in self.config.options and self.config.options["acl_file"] not in self.host.files
+        return (
+            not self.relay_name
+            and "acl_file" in self.config.options
+            and self.config.options["acl_file"] not in self.host.files
+        )
 
     def _print_subscriptions(self):
         if self.alive:
@@ -370,11 +374,16 @@ class Broker:
         if not self._ticking:
             return
         self._publish_sys("uptime", f"{int(self.loop.now - self._began)} seconds")
+        # Copies of a message share its payload. The brokers' own values are left out of both counts.
+        kept = [each for topic, each in self.retained.items() if topic[0] != "$"]
+        stored = kept + [each for session in self.sessions.values() for each in session.held]
         for name, count in (
             ("subscriptions/count", self._tree.count),
             ("shared_subscriptions/count", self._shared.count),
             ("publish/messages/dropped", self.dropped),
             ("publish/messages/received", self.received),
+            ("store/messages/count", len({id(each.payload) for each in stored})),
+            ("retained messages/count", len({id(each.payload) for each in kept})),
         ):
             if self._counts.get(name) != count:
                 self._counts[name] = count

@@ -142,12 +142,12 @@ class ModelDriver(HostDriver):
     def _relay_configs(self):
         return [text for name, text in sorted(self.host.relay_texts.items()) if name not in self.host.unreadable_relays]
 
-    def _check_relay(self, connection):
-        if connection.protocol is Protocol.V5_DURABLE and self.host.relay_version == "2.0":
+    def _check_relay(self, protocol):
+        if protocol is Protocol.V5_DURABLE and self.host.relay_version == "2.0":
             raise DriverError("a relay needs the mosquitto program, 2.1 or later")
 
     def _start_relay(self, connection, files):
-        self._check_relay(connection)
+        self._check_relay(connection.protocol)
         if connection.name not in self.host.relays:
             try:
                 self.host.start_relay(connection.name, files(_RELAY_DIR / connection.peer, "nobody")[RELAY_FILE_NAME])
@@ -155,7 +155,7 @@ class ModelDriver(HostDriver):
                 raise OSError(f"the relay exited at once: {error}") from None
 
     def _stop_relay(self, connection):
-        self.host.kill_relay(connection.name)
+        self.host.remove_relay(connection.name)
 
     def _stop_unknown_relay(self, name):
-        return self.host.kill_relay(name)
+        return self.host.remove_relay(name)

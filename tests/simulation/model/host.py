@@ -42,6 +42,8 @@ class Host:
         self.stdout, self._unflushed = bytearray(), b""
         self.broker = None  # the latest process, which may have ended
         self.relays, self.relay_texts = {}, {}  # those that run, by their connection's name
+        self.enabled_relays, self._relay_databases = {}, {}  # what their directories hold
+        self.has_agent = False
         self.clients = {}
         self.lock_holder = None  # a driver
         self.can_be_locked = True  # a container cannot
@@ -125,11 +127,11 @@ class Host:
         if self.running:
             self.broker.signal(name, current_process())
 
-    def reboot(self, *, start=True):
-        """The broker and the relays are killed, and only the broker comes back."""
-        self.kill()
+    def reboot(self, *, start=True, orderly=False):
+        """The broker and the relays end. Only an agent brings the relays back, when the broker starts."""
+        self.stop() if orderly else self.kill()
         for name in list(self.relays):
-            self.kill_relay(name)
+            self.terminate_relay(name) if orderly else self.kill_relay(name)
         if self.lock_holder and self.lock_holder.remote:
             self.lock_holder = None
         if start:
@@ -142,6 +144,8 @@ class Host:
 
     def _finish_start(self, broker, cause):
         broker.start(self._database, cause)
+        if self.has_agent:
+            self.revive_relays()
         for client in self.clients:
             self.world.loop.after(self.world.rng.uniform(*_RECONNECT_SECONDS), client.reconnect)
 
@@ -153,21 +157,39 @@ class Host:
             parsed = config.parse(text, self.relay_version, self.name)
             relay = Broker(self, self.relay_version, lambda: parsed, name)
             relay.config = parsed
-            self.relays[name], self.relay_texts[name] = relay, text
-            self.world.loop.after(_RELAY_START_SECONDS, relay.start)
+            self.relays[name], self.relay_texts[name], self.enabled_relays[name] = relay, text, text
+            self.world.loop.after(_RELAY_START_SECONDS, relay.start, self._relay_databases.get(name))
             self._emit("relay_started", name=name, text=text)
+
+    def revive_relays(self):
+        """As an agent does."""
+        for name, text in list(self.enabled_relays.items()):
+            self.start_relay(name, text)
+
+    def terminate_relay(self, name):
+        """As SIGTERM: it saves its queue."""
+        if relay := self.relays.get(name):
+            self._relay_databases[name] = relay.stop() or self._relay_databases.get(name)
+            self._forget_relay(name)
 
     def kill_relay(self, name):
         """Whether it ran."""
-        relay = self.relays.pop(name, None)
-        if relay:
-            del self.relay_texts[name]
-            self.unreadable_relays = [each for each in self.unreadable_relays if each != name]
+        if relay := self.relays.get(name):
             relay.kill()
             if lost := tuple((each.topic, each.payload) for s in relay.sessions.values() for each in s.held):
                 self._emit("queue_dropped", relay=name, name=name, why="relay ended", count=len(lost), messages=lost)
-            self._emit("relay_ended", name=name)
+            self._forget_relay(name)
         return relay is not None
+
+    def remove_relay(self, name):
+        """With its directory."""
+        self.enabled_relays.pop(name, None), self._relay_databases.pop(name, None)
+        return self.kill_relay(name)
+
+    def _forget_relay(self, name):
+        del self.relays[name], self.relay_texts[name]
+        self.unreadable_relays = [each for each in self.unreadable_relays if each != name]
+        self._emit("relay_ended", name=name)
 
     def _emit(self, kind, **facts):
         self.world.emit(kind, self.name, current_process(), **facts)

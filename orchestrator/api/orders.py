@@ -1,0 +1,105 @@
+"""What the operator tells the running daemon about one broker. Each order returns once its effect has been seen."""
+
+from collections.abc import Callable
+from typing import Literal
+
+from pydantic import BaseModel
+
+from orchestrator.api.status import standby_cause, trouble
+from orchestrator.control import assessment
+from orchestrator.control.ledger import MAY_FLOW
+from orchestrator.control.loops import passed_on
+from orchestrator.control.situation import Situation
+from orchestrator.diagnosis.outages import awaited
+from orchestrator.errors import BadInputError, OperationError
+from orchestrator.planning.view import Suspects
+from orchestrator.runtime.daemon import Daemon
+from orchestrator.views.summary import Json
+from orchestrator.words import listing, quoted
+
+PATIENCE_SECONDS = 120
+_NOTICE_SECONDS = 5  # for a broker to be seen to have failed
+
+
+class Order(BaseModel, extra="forbid"):
+    kind: Literal["drain", "undrain", "failover", "forget"]
+    broker: str
+
+
+async def carry_out(daemon: Daemon, order: Order) -> Json:
+    situation, name = daemon.situation(), order.broker
+    if name not in {*situation.observed.brokers, *situation.observed.marks.drained}:
+        raise BadInputError(f"{quoted(name)} is no broker of this fleet, which has {listing(daemon.fleet.brokers, 8)}")
+    if cause := standby_cause(situation):
+        raise OperationError(f"This daemon changes nothing, because {cause}. Give the order to that one.")
+    if situation.observed.paused:
+        raise OperationError("Changes are paused. Run `bridgewright resume` first.")
+    work = {"drain": _drain, "undrain": _undrain, "failover": _fail_over, "forget": _forget}[order.kind]
+    return {"broker": name, "done": order.kind, "message": await work(daemon, name)}
+
+
+async def _drain(daemon: Daemon, name: str) -> str:
+    daemon.store.mark("drained", name, on=True)
+    await _settle(daemon, f"{name} is not drained yet")
+    if filters := passed_on(name, daemon.store.ledger.having(*MAY_FLOW)):
+        raise OperationError(
+            f"{name} still passes on {listing(map(quoted, filters))}, because there is no way around it that is "
+            "allowed and works. Those topics will queue while it is down. All else has been moved; `undrain` ends that."
+        )
+    return f"{name} passes nothing on for others now. Its own clients are still served."
+
+
+async def _undrain(daemon: Daemon, name: str) -> str:
+    daemon.store.mark("drained", name, on=False)
+    await _settle(daemon, f"{name} does not have its routes back yet")
+    return f"{name} may pass on messages again."
+
+
+async def _fail_over(daemon: Daemon, name: str) -> str:
+    outages = [each for each in awaited(daemon, daemon.situation()) if name in each.brokers]
+    if not outages:
+        raise OperationError(f"Nothing waits for {name} or a link of its. To route around one that works, use `drain`.")
+    links = frozenset((each.brokers[0], each.brokers[1]) for each in outages if each.brokers[1:])
+    daemon.failures.stop_waiting(Suspects(frozenset() if links else frozenset([name]), links))
+    await _settle(daemon, "The detour is not in place yet")
+    names, plan = listing(each.name for each in outages), daemon.plans.plan
+    if held_back := [each for each in (plan.notices if plan else ()) if each.code == "frozen"]:
+        raise OperationError(f"{held_back[0].message} {held_back[0].remedy}")
+    if any(each.has_detour for each in outages):
+        return f"The detour around {names} is in place."
+    return f"{names} is no longer waited for. It has no detour, so its messages still queue."
+
+
+async def _forget(daemon: Daemon, name: str) -> str:
+    def is_forgotten(now: Situation) -> bool:
+        return name in now.observed.outages.forgotten or name not in now.observed.brokers
+
+    if daemon.situation().observed.broker(name).connected:
+        raise OperationError(
+            f"{name} is running. Take it out of the fleet file instead, and it is drained and removed."
+        )
+    daemon.store.mark("forgotten", name, on=True)
+    daemon.wake()
+    if not await daemon.until(is_forgotten, _NOTICE_SECONDS):
+        daemon.store.mark("forgotten", name, on=False)
+        raise OperationError(
+            f"{name} may still be running, so its bridges could loop with their replacements. "
+            "Run this again once its neighbours report them as down."
+        )
+    daemon.store.mark("drained", name, on=False)
+    await _settle(daemon, f"{name} is not forgotten yet", lambda now: name not in now.ledger.brokers)
+    remark = " Take it out of the fleet file too." if name in daemon.fleet.brokers else ""
+    return f"No connection of {name} is on record any more.{remark}"
+
+
+async def _settle(daemon: Daemon, failure: str, also: Callable[[Situation], bool] = lambda _: True) -> None:
+    """An outage elsewhere does not hold this up."""
+
+    def is_settled(now: Situation) -> bool:
+        is_at_rest = now.attempts.changing_since() is None and daemon.plans.is_current(now)
+        return is_at_rest and assessment.is_ready(now) and also(now)
+
+    await daemon.next_pass()
+    if not await daemon.until(is_settled, PATIENCE_SECONDS):
+        cause = trouble(daemon, daemon.situation()) or listing(daemon.progress.waiting_for) or "it takes long"
+        raise OperationError(f"{failure}, because {cause}. The daemon keeps trying; see `bridgewright status`.")

@@ -1,0 +1,293 @@
+"""The policy for outages: wait, stage the detour at the first sign, and count what is given up."""
+
+import asyncio
+
+import pytest
+
+from bridges.connection import NAME
+from orchestrator.api.orders import Order, carry_out
+from orchestrator.api.status import status, why_not_ready
+from orchestrator.control.ledger import Phase
+from orchestrator.diagnosis.outages import queue_fill
+from orchestrator.errors import OperationError
+from tests.simulation.directed import TOPIC, Stream, assert_once, chain, daemon_of, in_virtual_time, settles_on
+from tests.simulation.model.host import STANDARD_LINES
+
+
+def cut(site):
+    site.world.network.cut("a", "b")
+    return lambda: site.world.network.heal("a", "b")
+
+
+def silence(site):
+    site.world.network.silence("a", "b")
+    return lambda: site.world.network.heal("a", "b")
+
+
+def stop(site):
+    site.world.hosts["b"].stop()
+    return site.world.hosts["b"].start
+
+
+each_outage = pytest.mark.parametrize("outage", [cut, silence, stop])
+
+
+def names(site):
+    return {each.name for each in site.bridges()}
+
+
+def sessions(site):
+    return {name for host in site.world.hosts.values() for name in host.broker.sessions if NAME.fullmatch(name)}
+
+
+async def staged(site):
+    """Returns how long that took."""
+    began, daemon = site.world.loop.now, daemon_of(site)
+    await site.eventually(lambda: daemon.store.ledger.having(Phase.STANDBY), "a detour", 10, interval=0.1)
+    await asyncio.sleep(0.5)
+    return site.world.loop.now - began
+
+
+def lost(stream, subscribers):
+    return [message for message in stream.sent if not all(each.copies(message) for each in subscribers)]
+
+
+async def order(site, kind, broker):
+    return (await carry_out(daemon_of(site), Order(kind=kind, broker=broker)))["message"]
+
+
+@each_outage
+@in_virtual_time
+async def test_an_outage_of_nearly_five_minutes_loses_nothing_and_leaves_nothing(site, outage):
+    subscribers, before = await chain(site, "2.1"), names(site)
+    async with Stream(site, "ac", interval=2) as stream:
+        mend = outage(site)
+        await staged(site)
+        await asyncio.sleep(280)
+        assert why_not_ready(daemon_of(site)) is None
+        mend()
+        await settles_on(site, "ab", "bc")
+    stream.assert_none_lost(subscribers[::2], most_copies=1 if outage is stop else 2)
+    assert names(site) == sessions(site) == before
+
+
+@each_outage
+@in_virtual_time
+async def test_a_longer_one_costs_only_what_came_before_the_first_sign_and_that_is_counted(site, version, outage):
+    site.settings["failover"] = {"wait": 40}
+    subscribers = (await chain(site, version))[::2]
+    await asyncio.sleep(10)
+    async with Stream(site, "ac") as stream:
+        outage(site)
+        seconds, unprotected = await staged(site), list(stream.sent)
+        await asyncio.sleep(30)
+        assert site.links() <= {"ab", "bc"}
+        await site.eventually(lambda: "ac" in site.links() and daemon_of(site).losses.recent, "the detour", 20)
+    (loss,) = daemon_of(site).losses.recent
+    assert set(lost(stream, subscribers)) <= set(unprotected)
+    # Each message is counted at up to two brokers, and their counts come every two or three seconds.
+    assert len(lost(stream, subscribers)) <= loss.bound.messages <= 2 * 20 * (seconds + 12)
+    assert loss.bound.uncounted == (("b",) if outage is stop else ())
+
+
+@pytest.mark.parametrize("meanwhile", ["the daemon is killed", "the subscriptions widen", "an end restarts"])
+@pytest.mark.parametrize("outage", [cut, silence])
+@in_virtual_time
+async def test_a_staged_detour_keeps_its_queue_whatever_happens_meanwhile(site, outage, meanwhile):
+    site.settings["failover"] = {"wait": 40}
+    await chain(site, "2.1")
+    subscriber = site.world.subscribe("c", TOPIC, persistent=True)
+    outage(site)
+    await staged(site)
+    async with Stream(site, "a", interval=1) as stream:
+        await asyncio.sleep(5)
+        if meanwhile == "the daemon is killed":
+            site.machines["first"].process.kill()
+            site.run()
+        elif meanwhile == "an end restarts":
+            site.world.hosts["c"].restart()
+        else:
+            site.world.subscribe("c", "#")
+        await site.eventually(lambda: "ac" in site.links() and site.is_converged(), "the detour", 120)
+    assert not lost(stream, [subscriber])
+
+
+@in_virtual_time
+async def test_an_outage_that_ends_while_the_daemon_is_down_leaves_no_detour(site):
+    subscribers, before = await chain(site, "2.1"), names(site)
+    async with Stream(site, "abc") as stream:
+        mend = cut(site)
+        await staged(site)
+        site.machines["first"].process.kill()
+        mend()
+        await asyncio.sleep(5)
+        site.run()
+        await settles_on(site, "ab", "bc")
+    stream.assert_none_lost(subscribers, most_copies=2)
+    assert names(site) == sessions(site) == before
+
+
+@each_outage
+@in_virtual_time
+async def test_a_new_topic_gets_a_route_around_an_outage_at_once(site, outage):
+    await chain(site, "2.1")
+    outage(site)
+    await staged(site)
+    subscriber = site.world.subscribe("c", "b/1")
+    await asyncio.sleep(5)
+    sent = site.world.publish("a", "b/1")
+    await asyncio.sleep(1)
+    assert subscriber.copies(sent) == 1
+
+
+@in_virtual_time
+async def test_a_leaf_that_is_down_holds_up_no_new_subscriber_of_its_topic_and_loses_nothing(site, version):
+    site.add("a b c d", version)
+    site.latency = {"ab": 1, "ac": 5, "ad": 50, "bc": 50, "bd": 50, "cd": 5}
+    away = site.world.subscribe("b", TOPIC, persistent=True)
+    site.world.subscribe("a", TOPIC), site.world.subscribe("c", TOPIC)
+    site.run()
+    await settles_on(site, "ab", "ac", "cd")
+    async with Stream(site, "acd") as stream:
+        mend = stop(site)
+        await asyncio.sleep(5)
+        late = site.world.subscribe("d", TOPIC)
+        await asyncio.sleep(6)
+        await assert_once(site, [late], "ac")
+        mend()
+        await site.converge()
+    assert not lost(stream, [away])
+
+
+@in_virtual_time
+async def test_a_wider_subscription_does_not_cost_the_queue_of_a_failed_link_that_has_no_detour(site, version):
+    site.settings["failover"] = {"link_after": 2, "steady": 1}
+    site.add("a", version, inbound=False)
+    site.add("b", version)
+    subscriber = site.world.subscribe("b", TOPIC)
+    site.run()
+    await settles_on(site, "ab")
+    async with Stream(site, "a") as stream:
+        mend = cut(site)
+        await asyncio.sleep(5)
+        site.world.subscribe("b", "#")
+        await asyncio.sleep(20)
+        mend()
+        await site.converge()
+    assert not lost(stream, [subscriber])
+
+
+@pytest.mark.parametrize("settings", [{"failover": {"broker_after": 2}}, {"delivery": {"qos": 0}}], ids=str)
+@pytest.mark.parametrize(("outage", "seconds"), [(cut, 10), (silence, 12), (stop, 5)])
+@in_virtual_time
+async def test_a_quick_failover_takes_seconds(site, settings, outage, seconds):
+    site.settings |= settings
+    await chain(site, "2.1")
+    outage(site)
+    await site.eventually(lambda: "ac" in site.links(), "the detour", seconds)
+
+
+@in_virtual_time
+async def test_a_queue_that_fills_is_shown_before_it_is_full(site):
+    await chain(site, "2.1", host={"lines": (*STANDARD_LINES, "max_queued_messages 100")})
+    async with Stream(site, "a"):
+        cut(site)
+        await asyncio.sleep(8)
+        daemon = daemon_of(site)
+        assert 0.5 < queue_fill(daemon, daemon.situation())["a", "c"] < 1
+        assert not site.world.hosts["a"].broker.dropped
+
+
+@in_virtual_time
+async def test_a_rolling_upgrade_with_drain_loses_nothing_and_never_pauses_the_others_for_two_seconds(site):
+    site.add("a b c d", "2.0")
+    site.latency = {"ab": 5, "bc": 5, "cd": 5}
+    subscribers = {name: site.world.subscribe(name, TOPIC, persistent=True) for name in "abcd"}
+    site.run()
+    await settles_on(site, "ab", "bc", "cd")
+
+    async def watch(others):
+        while True:
+            sent = [site.world.publish(name, TOPIC) for name in others]
+            await asyncio.sleep(2)
+            assert all(subscribers[name].copies(each) for name in others for each in sent)
+
+    async with Stream(site, "abcd", interval=0.5) as stream:
+        for name, host in site.world.hosts.items():
+            async with asyncio.TaskGroup() as tasks:
+                watching = tasks.create_task(watch([each for each in "abcd" if each != name]))
+                await order(site, "drain", name)
+                host.stop()
+                await asyncio.sleep(20)
+                host.version = host.relay_version = "2.1"
+                host.start()
+                await asyncio.sleep(1)
+                await order(site, "undrain", name)
+                await site.converge()
+                watching.cancel()
+    assert not lost(stream, subscribers.values())
+    assert site.links() == {"ab", "bc", "cd"}
+
+
+@in_virtual_time
+async def test_drain_says_so_if_there_is_no_way_around(site):
+    site.settings["never_link"] = [["a", "c"]]
+    subscribers = await chain(site, "2.1")
+    with pytest.raises(OperationError, match="b still passes on 'c'"):
+        await order(site, "drain", "b")
+    await assert_once(site, subscribers)
+
+
+@pytest.mark.parametrize("leaves_the_file", [False, True])
+@in_virtual_time
+async def test_a_broker_that_is_gone_for_good_holds_up_nothing_once_it_is_forgotten(site, version, leaves_the_file):
+    site.add("a c", version, agent=True)
+    site.add("b", version, agent=True, inbound=False)
+    site.latency = {"ab": 10, "bc": 10, "ac": 50}
+    subscribers = [site.world.subscribe(name, TOPIC) for name in "acb"][:2]
+    site.run()
+    await settles_on(site, "ab", "bc")
+    site.world.hosts["b"].reboot(start=False)
+    for other in ("first", "a", "c"):
+        site.world.network.cut("b", other)
+    if leaves_the_file:
+        del site.entries["b"]
+        site.reconfigure()
+    await asyncio.sleep(10)
+    with pytest.raises(OperationError, match=r"it would loop.*bridgewright forget"):
+        await order(site, "failover", "b")
+    assert "No connection of b" in await order(site, "forget", "b")
+    await settles_on(site, "ac")
+    await assert_once(site, subscribers)
+    site.machines["first"].process.kill()
+    site.run()
+    await site.converge()
+    assert not [each for name in "ac" for each in site.world.hosts[name].broker.sessions if ":b:" in each]
+    assert site.machines["first"].disk.marks == (set() if leaves_the_file else {"forgotten.b"})
+
+
+@in_virtual_time
+async def test_a_broker_that_only_the_daemon_has_lost_is_not_forgotten(site):
+    subscribers = await chain(site, "2.1", agent=True)
+    site.world.network.cut("first", "b")
+    await asyncio.sleep(10)
+    with pytest.raises(OperationError, match="may still be running"):
+        await order(site, "forget", "b")
+    await asyncio.sleep(400)
+    assert (sessions(site), status(daemon_of(site))["outages"]) == (names(site), [])
+    await assert_once(site, subscribers)
+
+
+@in_virtual_time
+async def test_an_expired_subscription_stays_until_the_connection_that_it_shares_is_quiet(site):
+    site.add("a b", "2.1")
+    subscriber, other = site.world.subscribe("b", TOPIC), site.world.subscribe("b", "b/1")
+    site.run()
+    await settles_on(site, "ab")
+    (before,) = names(site)
+    async with Stream(site, "a") as stream:
+        other.leave()
+        await asyncio.sleep(200)
+        assert names(site) == {before}
+    stream.assert_none_lost([subscriber], most_copies=1)
+    await site.eventually(lambda: ["b/1" in each.incoming for each in site.bridges()] == [False], "the expiry", 60)
