@@ -1,6 +1,6 @@
 """Route changes and faults under traffic, on real brokers with delay on the links.
 
-python -m benchmarks.chaos [--short] [--modes reload,relay,mix] [--trials changes,...]
+python -m benchmarks.chaos [--short] [--modes 2.1,2.0,mix] [--trials changes,...]
 """
 
 import argparse
@@ -24,7 +24,7 @@ from orchestrator.lab.sandbox import Sandbox
 from tests.support.rig import Rig, eventually
 from tests.support.streams import Streams
 
-MODES = {"reload": ["2.1"], "relay": ["2.0"], "mix": ["2.1", "2.0"]}
+MODES = {"2.1": ["2.1"], "2.0": ["2.0"], "mix": ["2.1", "2.0"]}
 BROKERS = "a b c d e"
 MIDDLE = "bcd"
 LATENCY = {
@@ -33,6 +33,7 @@ LATENCY = {
     "c": {"d": 20, "e": 21},
     "d": {"e": 22},
 }
+QUICK = {"broker_after": 2, "link_after": 8, "steady": 2}  # `benchmarks.outages` tries the default, which waits
 ONE_WAY_DELAY = 0.005
 RATE = 25  # messages a second, on each topic from each broker
 LOOP = 10  # copies of one message
@@ -107,7 +108,7 @@ async def arena(mode: str, size: Size, dialable: str) -> AsyncIterator[Arena]:
             for name, version in zip(BROKERS.split(), itertools.cycle(MODES[mode])):
                 await rig.add(name, version, wan=True, inbound=name in dialable)
             rig.wan.delay = ONE_WAY_DELAY
-            rig.settings = {"latency": LATENCY, "ignore_clients": ["meter-*"], "failover": {"steady": 2}, "linger": 2}
+            rig.settings = {"latency": LATENCY, "ignore_clients": ["meter-*"], "failover": QUICK, "linger": 2}
             made = Arena(rig, size)
             await made.start()
             yield made

@@ -23,6 +23,7 @@ from tests.support.outside import await_route, await_status, has_converged
 from tests.support.rig import Rig
 
 PLAIN, UNGUARDED, GUARDED = "plain bridge", "ours, `loops: false`", "ours, default guards"
+LINKS = {"2.1, one-way": ("2.1", False), "2.1, two-way, a relay": ("2.1", True), "2.0, a relay": ("2.0", False)}
 TOPIC = "burst/x"
 PAYLOAD_BYTES = 64
 BATCH = 1_000
@@ -95,17 +96,17 @@ def burst(source: Address, target: Address, seconds: float) -> float:
 
 
 @contextlib.asynccontextmanager
-async def link(version: str, variant: str) -> AsyncIterator[Rig]:
-    """Two brokers, where b dials a and receives."""
+async def link(version: str, variant: str, two_way: bool) -> AsyncIterator[Rig]:
+    """Two brokers, where b dials a. The burst goes from a to b."""
     programs = {str(each): program for each, program in binary.installed().items()}
     with Sandbox() as sandbox:
         async with Rig(sandbox, programs.__getitem__) as rig:
-            await rig.add("a", version)
-            await rig.add("b", version, start=False, subscribes=["burst/#"], publishes=[])
+            await rig.add("a", version, subscribes=["burst/#"] if two_way else [])
+            only_receiving = {} if two_way else {"publishes": []}
+            await rig.add("b", version, start=False, subscribes=["burst/#"], inbound=False, **only_receiving)
             if variant == PLAIN:
-                bridge = (
-                    f"connection plain\naddress {rig.brokers['a'].address}\ncleansession false\ntopic burst/# in 1\n"
-                )
+                line = f"topic burst/# {'both' if two_way else 'in'} 1"
+                bridge = f"connection plain\naddress {rig.brokers['a'].address}\ncleansession false\n{line}\n"
                 (rig.brokers["b"].include_dir / "plain.conf").write_text(bridge)
             await rig.brokers["b"].start()
             if variant != PLAIN:
@@ -117,11 +118,11 @@ async def link(version: str, variant: str) -> AsyncIterator[Rig]:
             yield rig
 
 
-async def measure(version: str, rounds: int, seconds: float) -> dict[str, list[float]]:
+async def measure(version: str, two_way: bool, rounds: int, seconds: float) -> dict[str, list[float]]:
     rates: dict[str, list[float]] = {PLAIN: [], UNGUARDED: [], GUARDED: []}
     variants = list(rates)
     async with contextlib.AsyncExitStack() as stack:
-        rigs = {variant: await stack.enter_async_context(link(version, variant)) for variant in variants}
+        rigs = {variant: await stack.enter_async_context(link(version, variant, two_way)) for variant in variants}
         for number in range(rounds):
             first = number % len(variants)
             for variant in variants[first:] + variants[:first]:
@@ -146,8 +147,8 @@ async def main() -> None:
         parser.error("--rounds must be at least 2, or there is no spread")
     print("Ratios are medians, with their quartiles and their range.\n")
     print("| Link | Variant | Messages a second | To the plain bridge | To `loops: false` |\n|---|---|---|---|---|")
-    for version, title in (("2.1", "2.1, `reload`"), ("2.0", "2.0, `relay`")):
-        rates = await measure(version, options.rounds, options.seconds)
+    for title, (version, two_way) in LINKS.items():
+        rates = await measure(version, two_way, options.rounds, options.seconds)
         for variant, own in rates.items():
             to_plain = spread(own, rates[PLAIN]) if variant != PLAIN else ""
             to_unguarded = spread(own, rates[UNGUARDED]) if variant == GUARDED else ""

@@ -14,13 +14,54 @@ tests:
             exp_annotations:
               summary: The link between a and b is down.
               description: >-
-                Its topics take a detour if there is one, and queue if not. Check the network between the two, and
-                find the cause with `bridgewright status`.
+                Its messages queue, and take a detour if the outage outlasts `failover.wait`. Check the network between
+                the two, and find the cause with `bridgewright status`.
   - interval: 30s
     input_series:
       - {series: 'bridgewright_link_up{source="a", target="b"}', values: 1 1 0 0 1x16}
     alert_rule_test:
       - alertname: BridgewrightLinkDown
+        eval_time: 10m
+        exp_alerts: []
+
+  - interval: 30s
+    input_series:
+      - {series: 'bridgewright_link_queue_fill_ratio{source="a", target="b"}', values: 0x18 0.2 0.4}
+    alert_rule_test:
+      - alertname: BridgewrightQueueFilling
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: critical, source: a, target: b}
+            exp_annotations:
+              summary: A queue between a and b is filling up.
+              description: >-
+                Once it is full, new messages are dropped. Bring back what is down, or take the detour now with
+                `bridgewright failover`. `bridgewright status` names the outage.
+  - interval: 30s
+    input_series:
+      - {series: 'bridgewright_link_queue_fill_ratio{source="a", target="b"}', values: 0+0.01x20}
+    alert_rule_test:
+      - alertname: BridgewrightQueueFilling
+        eval_time: 10m
+        exp_alerts: []
+
+  - interval: 30s
+    input_series:
+      - {series: 'bridgewright_given_up_queues_total', values: 0x18 1 1}
+    alert_rule_test:
+      - alertname: BridgewrightQueueGivenUp
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: A failover has given up queued messages.
+              description: >-
+                `bridgewright status` and the log name the link, and say how many messages it held at most.
+  - interval: 30s
+    input_series:
+      - {series: 'bridgewright_given_up_queues_total', values: 3x20}
+    alert_rule_test:
+      - alertname: BridgewrightQueueGivenUp
         eval_time: 10m
         exp_alerts: []
 

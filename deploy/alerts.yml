@@ -8,8 +8,28 @@ groups:
         annotations:
           summary: "The link between {{ $labels.source }} and {{ $labels.target }} is down."
           description: >-
-            Its topics take a detour if there is one, and queue if not. Check the network between the two, and find
-            the cause with `bridgewright status`.
+            Its messages queue, and take a detour if the outage outlasts `failover.wait`. Check the network between
+            the two, and find the cause with `bridgewright status`.
+
+      - alert: BridgewrightQueueFilling
+        # Half full, or full within two minutes at the present rate.
+        expr: >-
+          bridgewright_link_queue_fill_ratio > 0.5
+          or (bridgewright_link_queue_fill_ratio and predict_linear(bridgewright_link_queue_fill_ratio[1m], 120) > 1)
+        labels: {severity: critical}
+        annotations:
+          summary: "A queue between {{ $labels.source }} and {{ $labels.target }} is filling up."
+          description: >-
+            Once it is full, new messages are dropped. Bring back what is down, or take the detour now with
+            `bridgewright failover`. `bridgewright status` names the outage.
+
+      - alert: BridgewrightQueueGivenUp
+        expr: increase(bridgewright_given_up_queues_total[10m]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "A failover has given up queued messages."
+          description: >-
+            `bridgewright status` and the log name the link, and say how many messages it held at most.
 
       - alert: BridgewrightTopicDisconnected
         expr: bridgewright_topics_disconnected > 0
@@ -41,6 +61,7 @@ groups:
 
       - alert: BridgewrightRolloutStuck
         expr: bridgewright_rollout_pending_seconds > 300 and bridgewright_paused == 0
+        for: 1m  # a change that waits for an outage goes ahead at 300 s
         labels: {severity: warning}
         annotations:
           summary: "The brokers have differed from the plan for over five minutes."

@@ -6,6 +6,7 @@ from hypothesis import HealthCheck, settings
 
 from bridges.mosquitto import binary
 from orchestrator.lab.sandbox import Sandbox
+from tests.simulation.site import Site
 from tests.support.needs import lacking
 from tests.support.rig import Rig
 
@@ -44,3 +45,10 @@ async def rig(programs, caplog):
     with Sandbox() as sandbox:
         async with Rig(sandbox, programs) as rig:
             yield rig
+
+
+@pytest.fixture
+def reload_mode(monkeypatch):
+    """2.1 runs all of its connections itself. By default those that send are relays, which 2.0 already tries."""
+    for kind in (Rig, Site):
+        monkeypatch.setattr(kind, "mode_of_2_1", "reload")

@@ -9,7 +9,7 @@ from orchestrator.control.ledger import Phase
 from orchestrator.control.role import why_standby
 from orchestrator.control.situation import Situation
 from orchestrator.diagnosis.notices import broker_notices
-from orchestrator.diagnosis.outages import awaited, outage_notices
+from orchestrator.diagnosis.outages import awaited, loss_notices, outage_notices
 from orchestrator.observe.snapshot import Link, Role
 from orchestrator.planning.notice import Notice
 from orchestrator.planning.plan import Plan, make_plan
@@ -43,9 +43,8 @@ def status(daemon: Daemon) -> Json:
         shown |= {"up": bool(up), "standby": up is None, "connections": len(link.connections)}
     for ends, up in working.items():
         whole["links"].append({"brokers": ends, "weight": None, "up": up, "standby": False, "connections": 0})
-    warnings = [
-        each for each in plan.notices if daemon.plans.plan and not each.severed
-    ] + daemon.loop_detector.notices()
+    warnings = [each for each in plan.notices if daemon.plans.plan and not each.severed]
+    warnings += [*daemon.loop_detector.notices(), *loss_notices(daemon, situation)]
     return whole | {
         "state": _state(daemon, situation),
         "attention": [{"message": each.message, "remedy": each.remedy} for each in _attention(daemon, situation)],

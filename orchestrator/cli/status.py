@@ -53,10 +53,10 @@ def _sections(status: dict[str, Any]) -> Iterator[str]:
         count(status["figures"]["links"], "link"),
         count(status["channel_count"], "channel"),
     )
-    # A suspicion comes from the daemon's samples, so `plan` could not explain it.
-    suspicions = [each for each in status["warnings"] if each["code"] == "suspected-loop"]
-    yield from (wrapped(f"Warning: {each['message']} {each['remedy']}") for each in suspicions)
-    others = len(status["warnings"]) - len(suspicions)
+    # These come from what the running daemon has seen, so `plan` could not explain them.
+    seen = [each for each in status["warnings"] if each["code"] in ("suspected-loop", "given-up")]
+    yield from (wrapped(f"Warning: {each['message']} {each['remedy']}") for each in seen)
+    others = len(status["warnings"]) - len(seen)
     warnings = f"; {count(others, 'warning')}, which `plan` explains" if others else ""
     degree = status["figures"]["average_weighted_degree"]
     yield f"{status['state'].capitalize()}: {', '.join(sizes)}, weighted degree {degree:.1f}{warnings}"

@@ -132,7 +132,7 @@ class Schedule:
         self.throttled = False
         self.wake_at = math.inf
         self.wants_sample = False  # compacting is due, and waits to hear which connections are busy
-        self._compacted_at = -math.inf
+        self._compacted_at, self._has_come_back = -math.inf, False
         self._tokens, self._quiet = TokenBucket(), Debounce()
         self._interest_changed_at = math.inf
 
@@ -150,7 +150,10 @@ class Schedule:
         if before is None or not situation.target or self.planned != (fleet, replace(view, learned=before.learned)):
             self._quiet.note_change(now)
             if before and (before.down - view.down or before.cut - view.cut or before.drained - view.drained):
-                tidying = Tidying(margin=0)  # what has come back gets its place back
+                self._has_come_back = True
+            # What has come back gets its place back, once no suspect would distort the overlay.
+            if self._has_come_back and not any(view.suspects):
+                self._has_come_back, tidying = False, Tidying(margin=0)
         elif view.learned != before.learned:
             self._interest_changed_at = min(self._interest_changed_at, now)
             batch = _GATHER_SECONDS if situation.attempts.changing_since() is None else _BATCH_SECONDS

@@ -96,15 +96,23 @@ class Situation:
         return [each for each in flowing if self.observed.is_awaited(each) and not self.is_given_up(each)]
 
     def bypassed_by(self, handover: Handover) -> Suspects:
-        """The suspects that the handover need not reach, because its plan leads nothing through them that could go
-        another way. What is queued for them then finds the new route when they are back."""
-        if not (wanted := self.target) or not any(wanted.suspects):
+        """The suspects that the handover need not reach.
+
+        Its plan leads nothing through them that could go another way. So what is queued for them finds the new route
+        when they are back.
+        """
+        if not self.target or not any(self.target.suspects):
             return Suspects()
-        planned = wanted.connections
-        if any(each.name in planned for each in handover.old) or any(c.name not in planned for c in handover.new):
-            return Suspects()
-        leaves = frozenset(name for name in wanted.suspects.brokers if not passed_on(name, planned.values()))
-        return Suspects(leaves, wanted.suspects.links)
+        planned = self.target.connections
+        is_as_planned = all(c.name in planned for c in handover.new) and not any(
+            c.name in planned for c in handover.old
+        )
+        return Suspects(self._suspect_leaves, self.target.suspects.links) if is_as_planned else Suspects()
+
+    @cached_property
+    def _suspect_leaves(self) -> frozenset[str]:
+        wanted = self.target or Wanted()
+        return frozenset(name for name in wanted.suspects.brokers if not passed_on(name, wanted.connections.values()))
 
     def does_without(self, end: str, handover: Handover) -> bool:
         observed = self.observed

@@ -72,6 +72,9 @@ def _fill(connection: Connection, daemon: Daemon, situation: Situation) -> Itera
 def outage_notices(daemon: Daemon, situation: Situation) -> Iterator[Notice]:
     yield from _of_oversize_messages(situation)
     yield from map(_waiting, awaited(daemon, situation))
+
+
+def loss_notices(daemon: Daemon, situation: Situation) -> Iterator[Notice]:
     for loss in daemon.losses.recent:
         if situation.now < loss.at + _TOLD_FOR_SECONDS:
             yield Notice("given-up", loss.sentence, "A longer `failover.wait`, or `drain` beforehand, avoids that.")
@@ -98,5 +101,5 @@ def _of_oversize_messages(situation: Situation) -> Iterator[Notice]:
             yield Notice(
                 "oversize",
                 f"The link {'/'.join(link)} is blocked by a message that is larger than the max_packet_size of {name}.",
-                f"Raise that in the config of {name} (2.1 allows 2,000,000 bytes by default), and reload it.",
+                f"Raise that in the config of {name} (2.1 allows 2,000,000 bytes by default), and restart it.",
             )

@@ -32,8 +32,8 @@ async def enrol(rig, vault, names, version=None, **entry):
         rig.entries[name]["apply"] = vault.enrol(name)
 
 
-def start_agent(rig, vault, name, **options):
-    return rig.spawn(*vault.agent_command(rig.brokers[name], vault.address, **options), log=f"{name}.log")
+def start_agent(rig, vault, name, *, fork=True, **options):
+    return rig.spawn(*vault.agent_command(rig.brokers[name], vault.address, **options), log=f"{name}.log", fork=fork)
 
 
 def log_of(rig, name):
@@ -44,7 +44,7 @@ async def test_an_agent_brings_discovery_applies_changes_and_may_be_killed(rig, 
     await enrol(rig, vault, "a b", version)
     rig.entries["b"] |= {"address": "unreachable.invalid", "inbound": False}
     subscribers = [await rig.subscribe(name, "x/1") for name in "ab"]
-    agents = {name: start_agent(rig, vault, name) for name in "ab"}
+    agents = {name: start_agent(rig, vault, name, fork=name == "a") for name in "ab"}
     async with rig.running() as daemon:
         await eventually(lambda: rig.live() and all(rig.seen(name).connected for name in rig.entries))
         await rig.converge()

@@ -171,8 +171,7 @@ async def test_an_agent_accepts_another_owner_only_for_what_is_installed(rig, si
         await site.driver.stop_relay(relays[0])
         assert await site.driver.stop_unknown_relay(relays[1].name)
         assert not relay_pids(rig)
-        with pytest.raises(DriverError, match="does not run here"):
-            await site.driver.stop_relay(relays[0])
+        await site.driver.stop_relay(relays[0])  # a stop is repeated after a crash
         with pytest.raises(DriverError, match="for another broker"):
             await site.driver.write_bridges([replace(in_file, generation=1)])
 

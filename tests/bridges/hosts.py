@@ -12,7 +12,7 @@ from bridges.access import Access
 from bridges.connection import Connection, Mode, Protocol
 from bridges.drivers.local import LocalDriver, LocalPaths
 from bridges.drivers.relays import user_name
-from bridges.mosquitto.config import relay_file
+from bridges.mosquitto.config import RELAY_ACL, RELAY_ACL_NAME, relay_file
 from tests.support.needs import lacking
 
 FIRST_RELEASE = "ff48b08"
@@ -49,6 +49,7 @@ def spawn_old_relay(rig, directory, connection):
     home = rig.sandbox.directory / directory / connection.name.split(":", 2)[2].replace(":", "-")
     home.mkdir(parents=True)
     (home / "relay.conf").write_text(relay_file(connection, owner.address, user_name(), {}))
+    (home / RELAY_ACL_NAME).write_text(RELAY_ACL)
     options = {"cwd": home, "stdin": subprocess.DEVNULL, "start_new_session": True}
     return rig.spawn(owner.program, "-c", home / "relay.conf", **options)
 

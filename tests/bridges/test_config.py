@@ -5,7 +5,7 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from bridges.address import Address
-from bridges.connection import Connection, Mode, Protocol
+from bridges.connection import Connection, Mode, Protocol, Tuning
 from bridges.drivers.local import LocalDriver, LocalPaths
 from bridges.mosquitto.broker_config import BrokerConfig
 from bridges.mosquitto.config import broker_file, relay_file
@@ -55,7 +55,8 @@ def test_a_file_says_not_to_edit_it_and_why_each_connection_exists():
 
 
 def test_a_name_depends_on_what_the_connection_holds_and_not_on_why():
-    assert CONNECTION.name == "bridgewright:a:b:8e429efefd91" == replace(CONNECTION, reasons=("other",)).name
+    released = replace(CONNECTION, tuning=Tuning(keepalive=5))
+    assert released.name == "bridgewright:a:b:8e429efefd91" == replace(released, reasons=("other",)).name
     assert replace(CONNECTION, incoming=("y",)).name != CONNECTION.name
 
 

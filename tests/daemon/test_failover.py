@@ -49,7 +49,7 @@ async def test_a_dead_transit_broker_is_routed_around_and_taken_back(rig, versio
 async def test_a_silent_link_gets_a_detour_through_an_outsider_and_no_loop_when_it_heals(rig, version):
     await rig.add("a b", version, wan=True, subscribes=["x"])
     await rig.add("c", version, wan=True, publishes=[])
-    async with rig.running(failover={"steady": 1}) as daemon:
+    async with rig.running(failover={"wait": 3, "steady": 1}) as daemon:
         subscribers = [await rig.subscribe(name, "x") for name in "ab"]
         await settles_on(rig, "ab")
         async with Streams(rig, "a b", "x", rate=10) as streams:
@@ -68,7 +68,8 @@ async def test_a_silent_link_gets_a_detour_through_an_outsider_and_no_loop_when_
 async def test_no_loop_when_a_partition_heals(rig, version):
     """A detour is safe only if the bridges that it replaces could be stopped."""
     for name in "abc":
-        await rig.add(name, version, wan=True, subscribes=["x"], inbound=name != "b")
+        mode = {"mode": "reload"} if version == "2.1" else {}
+        await rig.add(name, version, wan=True, subscribes=["x"], inbound=name != "b", apply=mode)
     async with rig.running(latency=THROUGH_B, failover=QUICK) as daemon:
         subscribers = [await rig.subscribe(name, "x") for name in "abc"]
         await settles_on(rig, "ab", "bc")

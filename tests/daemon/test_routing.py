@@ -20,16 +20,16 @@ async def test_a_chat_room_on_three_brokers_delivers_everything_once_and_falls_q
     assert rig.clients.disconnected == 0
 
 
-@pytest.mark.parametrize("dialling", ["old", "new"])
+@pytest.mark.parametrize(("dialling", "mode"), [("old", Mode.RELAY), ("new", Mode.RELAY), ("new", Mode.RELOAD)])
 @pytest.mark.parametrize("prefer", ["sessions", "properties"])
-async def test_no_echo_between_versions_whichever_dials(rig, dialling, prefer):
+async def test_no_echo_between_versions_whichever_dials(rig, dialling, mode, prefer):
     await rig.add("old", "2.0", inbound=dialling != "old")
-    await rig.add("new", "2.1", inbound=dialling != "new")
+    await rig.add("new", "2.1", inbound=dialling != "new", apply={"mode": str(mode)})
     async with rig.running(delivery={"prefer": prefer}):
         for name in ("old", "new"):
             await rig.subscribe(name, "x/#")
         await rig.converge()
-        assert [(c.owner, c.mode) for c in rig.live()] == [(dialling, Mode.RELAY if dialling == "old" else Mode.RELOAD)]
+        assert [(c.owner, c.mode) for c in rig.live()] == [(dialling, mode)]
         await rig.assert_once("old new", "x/1")
 
 

@@ -4,7 +4,7 @@ from tests.support.outside import command, succeed
 
 
 async def test_apply_with_a_mended_pid_file_starts_the_bridge(rig):
-    await rig.add("a b", "2.1", subscribes=["x"])
+    await rig.add("a b", "2.1", subscribes=["x"], apply={"mode": "reload"})
     for name, broker in rig.brokers.items():
         rig.entries[name]["apply"]["pid_file"] = str(broker.home / "wrong.pid")
     subscribers = [await rig.subscribe(name, "x") for name in "ab"]

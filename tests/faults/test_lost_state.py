@@ -47,7 +47,7 @@ async def flow_without_loop(rig, subscribers, streams):
 
 
 async def run_and_stop_a_daemon(rig, version):
-    await rig.add("a b c", version, subscribes=["x"])
+    await rig.add("a b c", version, subscribes=["x"], apply={"mode": "reload"} if version == "2.1" else {})
     subscribers = [await rig.subscribe(name, "x") for name in "abc"]
     daemon = rig.spawn_daemon(latency=star("a"), state_dir="old", tidy={"after": 1})
     await await_status(rig.sandbox.listen, lambda status: has_converged(status, AROUND_A))
@@ -85,6 +85,7 @@ async def test_a_relay_that_cannot_be_found_holds_back_what_would_loop_with_it_a
     elsewhere = rig.sandbox.directory / "elsewhere"
     elsewhere.mkdir()
     shutil.copy(config, elsewhere / "copy.cfg")
+    shutil.copy(config.with_name("relay.acl"), elsewhere)
     original.kill()
     await eventually(lambda: config not in relays(rig), "the end of the original relay")
     hidden = rig.spawn(rig.programs("2.0"), "-c", elsewhere / "copy.cfg", cwd=elsewhere)
@@ -115,11 +116,12 @@ async def test_teardown_works_during_a_loop_of_our_own_connections(rig):
     # No daemon may start a loop, so the test closes it, with a relay of the old tree put back as it was.
     await succeed("apply", old.fleet_file, "--yes")
     _, config, _ = relay_between(rig, "ab")
-    text = config.read_text()
+    texts = {path: path.read_text() for path in (config, config.with_name("relay.acl"))}
     await succeed("teardown", old.fleet_file)
     await succeed("apply", new.fleet_file, "--yes")
     config.parent.mkdir(parents=True, exist_ok=True)
-    config.write_text(text)
+    for path, text in texts.items():
+        path.write_text(text)
     relay = rig.spawn(rig.programs("2.0"), "-c", config, cwd=config.parent, start_new_session=True)
     config.with_name("relay.pid").write_text(f"{relay.pid}\n")
     witness = await rig.subscribe("a", "x")

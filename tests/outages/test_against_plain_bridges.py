@@ -1,7 +1,6 @@
 """Short runs of what `benchmarks/outages.py` compares with plain bridges. The simulation has the long outages."""
 
 import re
-import signal
 
 import pytest
 
@@ -71,7 +70,7 @@ async def test_a_message_that_blocks_a_link_is_named_with_the_cure_which_works(r
         pair.publish(size=3_000_000), pair.publish()
         await await_status(rig.sandbox.listen, lambda status: "max_packet_size of b" in str(status["attention"]))
         (rig.brokers["b"].include_dir / "limit.conf").write_text("max_packet_size 10000000\n")
-        rig.brokers["b"].process.send_signal(signal.SIGHUP)
+        await trials.restart(pair, 0)
         assert await pair.copies() == [1, 1]
 
 

@@ -34,7 +34,8 @@ async def test_status_tells_of_the_wait_and_failover_ends_it_with_an_honest_coun
             shown = " ".join((await command("status", fleet)).stdout.split())
             for text in (
                 "a/b is silent",
-                "'t/#' queue for it for 29",
+                "'t/#' queue for it for",
+                "s more",
                 "`bridgewright failover b`",
                 "staged as a detour",
             ):

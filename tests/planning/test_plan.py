@@ -87,9 +87,12 @@ def test_widening_never_reaches_outside_the_share_list():
     assert "not routed" in notice(plan, "unspellable")
 
 
-def test_a_broker_that_reloads_dials_in_preference_to_one_that_needs_a_relay():
-    (connection,) = plan_of({"a": {"version": "2.0", "subscribes": ["x"]}, "b": ["x"]}).connections
-    assert (connection.owner, connection.mode) == ("b", Mode.RELOAD)
+def test_a_2_1_broker_dials_in_preference_to_a_2_0_one_and_runs_only_what_receives_itself():
+    (two_way,) = plan_of({"a": {"version": "2.0", "subscribes": ["x"]}, "b": ["x"]}).connections
+    (receiving,) = plan_of({"a": [], "b": ["x"]}).connections
+    (sending,) = plan_of({"a": {"inbound": False}, "b": ["x"]}).connections
+    found = [(each.owner, each.mode) for each in (two_way, receiving, sending)]
+    assert found == [("b", Mode.RELAY), ("b", Mode.RELOAD), ("a", Mode.RELAY)]
 
 
 def test_figures_and_baselines_of_a_line():

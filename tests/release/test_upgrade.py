@@ -14,7 +14,7 @@ from tests.support.streams import Streams
 
 VERSIONS = {"hub": "2.1", "a": "2.1", "b": "2.0", "c": "2.1", "d": "2.0"}
 WITH_AGENTS = "c", "d"
-CONNECTION = re.compile(r"bridgewright:\w+:\w+:[0-9a-f]{12}")
+TUNING = re.compile(r"credentials: \d (\d+) \d+ \d+ \d+ (\d)")
 
 
 @pytest.fixture(scope="module")
@@ -30,20 +30,19 @@ async def commands_of_a_mixed_fleet(rig):
         rig.entries[name]["inbound"] = False
     for name in WITH_AGENTS:
         rig.entries[name]["apply"] = vault.enrol(name)
-    # Tidying replaces connections too, and would be mistaken for an effect of the upgrade.
+    # Tidying replaces connections too, and would be mistaken for the renewal.
     fleet_file = rig.write_fleet(agents=vault.agents(gateway), tidy={"after": 3600})
     agents = {name: vault.agent_command(rig.brokers[name], gateway) for name in WITH_AGENTS}
     return {"daemon": [*COMMAND, "run", fleet_file]} | agents
 
 
-def connections(rig):
-    """What replacing a connection would change: the bridge files, the relays, and the ids that have ever connected."""
-    brokers = rig.brokers.values()
-    files = [file for broker in brokers for file in broker.include_dir.glob("*.conf")]
+def keepalives_and_generations(rig):
+    """By connection, as the bridge files and the running relays have them."""
+    files = [*(file for broker in rig.brokers.values() for file in broker.include_dir.glob("*.conf")), *relays(rig)]
     return {
-        "bridges": {name for file in files for name in CONNECTION.findall(file.read_text())},
-        "relays": {process.pid for process in relays(rig).values()},
-        "ever connected": {name for broker in brokers for name in CONNECTION.findall(broker.log.read_text())},
+        (int(keepalive), int(generation))
+        for file in files
+        for keepalive, generation in TUNING.findall(file.read_text())
     }
 
 
@@ -63,7 +62,7 @@ async def add_a_route(rig, topic):
 
 @pytest.mark.parametrize("order", [("daemon", "c", "d"), ("c", "d", "daemon")], ids=["daemon first", "agents first"])
 @pytest.mark.slow
-async def test_an_upgrade_in_place_loses_nothing_and_replaces_no_connection(rig, release, order):
+async def test_an_upgrade_in_place_renews_every_connection_and_loses_nothing(rig, release, order):
     commands, listen = await commands_of_a_mixed_fleet(rig), rig.sandbox.listen
 
     def start(part, tree):
@@ -72,22 +71,22 @@ async def test_an_upgrade_in_place_loses_nothing_and_replaces_no_connection(rig,
     processes = {part: start(part, release) for part in commands}
     await await_status(listen, lambda status: all(each["up"] for each in status["brokers"].values()))
     subscribers = await add_a_route(rig, "steady")
-    assert (len(connections(rig)["bridges"]), len(relays(rig))) == (2, 2)
+    assert (keepalives_and_generations(rig), len(relays(rig))) == ({(5, 0)}, 2)
 
     async with Streams(rig, " ".join(VERSIONS), "steady", rate=20) as streams:
         for part in order:
-            before = connections(rig)
             await stop(processes[part])
             if part in WITH_AGENTS:
                 await await_status(listen, lambda status, part=part: not status["brokers"][part]["up"])
             processes[part] = start(part, TOP)
             await await_status(listen, is_settled)
             await streams.flow_for(100)
-            assert connections(rig) == before, f"after the upgrade of {part}"
             await add_a_route(rig, f"after/{part}")
 
-    # No route change above concerns this flow, so it must not even see a duplicate.
-    assert set(await streams.copies(*subscribers)) == {1}
+    await streams.assert_none_lost(*subscribers, most_copies=3)
+    assert keepalives_and_generations(rig) == {(60, 2)}
+    assert len(relays(rig)) >= 4  # each connection sends, so those of 2.1 have left their brokers
+    assert not [file for broker in rig.brokers.values() for file in broker.include_dir.glob("*.conf")]
     assert not rig.clients.disconnected
     for part, process in processes.items():
         assert process.poll() is None

@@ -21,7 +21,7 @@ async def secured(rig, version, names="ab", hosts=("127.0.0.1",), **certificate)
         address = rig.sandbox.free_address()
         lines = [*vault.lines(), *vault.listener(address, name, *hosts, **certificate)]
         await rig.add(name, version, lines=lines, start=False, address=str(address))
-    vault.grant_the_least(rig.write_fleet(security=vault.security, share=["x/#"]))
+    vault.grant_the_least(rig.write_fleet(security=vault.security, share=["x/#", "y"]))
     for name in names:
         await rig.brokers[name].start()
     return vault
@@ -38,6 +38,8 @@ async def test_with_the_least_acl_everything_works_and_no_secret_shows(rig, vers
             await rig.converge()
         await streams.assert_none_lost(*subscribers, most_copies=2)
         assert await rig.stored("b", "x/kept") == b"1"
+        await rig.subscribe("b", "y")  # one way, which on 2.1 is a bridge of the broker itself
+        await rig.converge()
         await rig.await_metric("table_state", {"a": 1, "b": 1}, state="verified")
         commands = [
             ["plan", "--format=json"],
@@ -58,7 +60,9 @@ async def test_with_the_least_acl_everything_works_and_no_secret_shows(rig, vers
     assert not [text for text in shown for secret in secrets if secret in text]
     files = [path for path in rig.sandbox.directory.rglob("*") if path.is_file() and path.parent != vault.directory]
     holders = [path for path in files if any(secret.encode() in path.read_bytes() for secret in secrets)]
-    assert {path.name for path in holders} >= {"relay.conf" if version == "2.0" else "bridgewright.conf"}
+    assert {path.name for path in holders} >= (
+        {"relay.conf"} if version == "2.0" else {"relay.conf", "bridgewright.conf"}
+    )
     assert all(path.name in ("relay.conf", "bridgewright.conf") or path.name.endswith(".key.pem") for path in holders)
     assert {stat.S_IMODE(path.stat().st_mode) for path in holders} == {0o600}
 

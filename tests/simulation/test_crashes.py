@@ -11,6 +11,8 @@ from orchestrator.errors import OperationError
 from tests.simulation.directed import THROUGH_C, Stream, assert_once, chain, daemon_of, in_virtual_time, settles_on
 from tests.simulation.machines import MemoryStore
 
+pytestmark = pytest.mark.usefixtures("reload_mode")
+
 
 def reroute(site):
     site.latency, site.settings["tidy"] = THROUGH_C, {"after": 0}
@@ -69,6 +71,7 @@ async def test_with_lost_state_old_relays_give_way_without_loss(site, unreadable
 
 @in_virtual_time
 async def test_with_lost_state_nothing_starts_that_could_loop_with_a_host_out_of_reach(site, version):
+    site.settings["failover"] = {"broker_after": 2}
     site.add("a c", version)
     site.add("b", version, agent=True, inbound=False)
     site.latency, machine = {"ab": 10, "bc": 10, "ac": 50}, site.machines["first"]

@@ -30,6 +30,7 @@ async def test_a_broker_that_only_the_daemon_has_lost_keeps_its_place(site, vers
 
 @in_virtual_time
 async def test_a_link_with_no_way_around_it_keeps_queueing(site, version):
+    site.settings["failover"] = {"wait": 10}
     site.add("a b", version)
     subscriber = site.world.subscribe("b", TOPIC)
     site.run()
@@ -44,8 +45,9 @@ async def test_a_link_with_no_way_around_it_keeps_queueing(site, version):
 @pytest.mark.parametrize("dialling", ["b", "ac"])
 @in_virtual_time
 async def test_a_detour_is_taken_only_if_the_bridges_that_it_replaces_can_be_stopped(site, version, dialling):
+    site.settings["failover"] = {"broker_after": 2}
     site.add("a c", version)
-    site.add("b", version, inbound=dialling != "b")
+    site.add("b", version, inbound=dialling != "b", mode="reload" if version == "2.1" else None)
     site.latency, network = THROUGH_B, site.world.network
     subscribers = [site.world.subscribe(name, TOPIC) for name in "abc"]
     site.run()
@@ -67,6 +69,7 @@ async def test_a_detour_is_taken_only_if_the_bridges_that_it_replaces_can_be_sto
 @in_virtual_time
 async def test_a_transit_data_center_that_is_cut_off_is_routed_around_with_its_inner_brokers(site, version):
     """Only brokers that are cut off too have bridges to d, so none of its own peers can say that it is gone."""
+    site.settings["failover"] = {"broker_after": 2}
     site.add("a b c d", version)
     site.latency, site.settings["never_link"] = THROUGH_B | {"bd": 1}, [["a", "d"], ["c", "d"]]
     subscribers = [site.world.subscribe(name, TOPIC) for name in "acbd"]
@@ -87,7 +90,7 @@ async def test_a_transit_data_center_that_is_cut_off_is_routed_around_with_its_i
 @in_virtual_time
 async def test_bridges_of_one_broker_are_renewed_together_and_once(site):
     """Each reload makes the bridges that are up drop their queue later, so one by one it would never end."""
-    site.add("a", "2.1", inbound=False, publishes=["a/1", "b/1"], subscribes=["a/1", "b/1"])
+    site.add("a", "2.1", mode="reload", inbound=False, publishes=["a/1", "b/1"], subscribes=["a/1", "b/1"])
     site.add("b", "2.1", publishes=["a/1"], subscribes=["a/1"])
     site.add("c", "2.1", publishes=["b/1"], subscribes=["b/1"])
     site.world.network.set_latency("a", "c", 0.4)

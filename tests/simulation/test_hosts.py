@@ -65,7 +65,7 @@ async def test_an_unreadable_config_is_not_taken_for_one_without_bridges(site, v
 
 @in_virtual_time
 async def test_new_plans_do_not_cut_a_backoff_short(site):
-    await chain(site, "2.1", host={"acl": True})
+    await chain(site, "2.1", mode="reload", host={"acl": True})
     for host in site.world.hosts.values():
         del host.files[ACL_FILE]
     site.world.subscribe("a", "#")
@@ -96,7 +96,7 @@ async def test_a_session_that_cannot_be_cleared_is_reported_and_cleared_later(si
 async def test_a_bridge_that_is_only_down_does_not_pass_for_removed(site, monkeypatch):
     """The signals go astray, so the bridge stays loaded while its link is cut."""
     site.settings["failover"] = {"link_after": 1, "steady": 1}
-    subscribers = await chain(site, "2.1")
+    subscribers = await chain(site, "2.1", mode="reload")
     (bridge,) = (each for each in site.bridges() if {each.owner, each.peer} == {"a", "b"})
     owner = site.world.hosts[bridge.owner]
     with monkeypatch.context() as patch:
@@ -111,7 +111,7 @@ async def test_a_bridge_that_is_only_down_does_not_pass_for_removed(site, monkey
 
 @in_virtual_time
 async def test_a_repair_waits_for_a_queue_and_for_the_end_of_a_pause(site):
-    subscribers = await chain(site, "2.1")
+    subscribers = await chain(site, "2.1", mode="reload")
     bridge, disk, began = site.bridges()[0], site.machines["first"].disk, site.world.loop.now
     async with Stream(site, "abc") as stream:
         site.world.network.cut(bridge.owner, bridge.peer)
@@ -160,7 +160,7 @@ async def test_a_loop_that_is_stuck_on_its_disk_is_not_healthy(site, monkeypatch
 @in_virtual_time
 async def test_a_connection_that_can_never_start_does_not_hold_up_its_replacement(site):
     site.add("a", "2.1", subscribes=[TOPIC])
-    site.add("b", "2.1", subscribes=[TOPIC], inbound=False)
+    site.add("b", "2.1", mode="reload", subscribes=[TOPIC], inbound=False)
     site.world.hosts["b"].wrong_pid_file = True
     site.run()
     await asyncio.sleep(40)

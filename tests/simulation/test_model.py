@@ -6,7 +6,7 @@ import itertools
 import re
 from dataclasses import replace
 
-from bridges.connection import DROPPED, RELAY_DROPS_TOPIC, STATE_TOPIC, Connection, Mode, Protocol
+from bridges.connection import DROPPED, RELAY_DROPS_TOPIC, STATE_TOPIC, Connection, Mode, Protocol, Tuning
 from bridges.drivers.dumping import take_dump
 from bridges.mosquitto import loglines
 from bridges.mosquitto.loglines import Connected, Disconnected, Expired, Reloaded, Subscribed, TakenOver, Unsubscribed
@@ -358,8 +358,8 @@ async def test_a_reload_costs_a_bridge_its_queue(bench):
     return arrived
 
 
-@shows({"pushed, beyond one for each dial": 1, "pulled": 1})
-async def test_retained_values_are_replayed_at_each_dial_and_each_connect(bench):
+@shows(on_2_0={"pushed": 0, "pulled": 1}, on_2_1={"pushed": "once for each dial, and 1 more", "pulled": 1})
+async def test_a_bridge_replays_retained_values_at_each_dial_and_each_connect_and_a_relay_does_not(bench):
     a, b = await pair(bench)
     link = connection(bench, ("t/out",), ("t/in",))
     await start(bench, a, link)
@@ -374,8 +374,9 @@ async def test_retained_values_are_replayed_at_each_dial_and_each_connect(bench)
     bench.network.heal("a", "b")
     await works(link, a, b)
     dials = a.zeros(link.name) - zeros  # a dial follows each 0
+    replays = len(b.payloads("t/out")) - pushed
     return {
-        "pushed, beyond one for each dial": len(b.payloads("t/out")) - pushed - dials,
+        "pushed": replays and f"once for each dial, and {replays - dials} more",
         "pulled": len(a.payloads("t/in")) - pulled,
     }
 
@@ -518,7 +519,7 @@ async def test_a_reload_after_a_client_took_the_local_id_of_a_bridge(bench):
 async def test_a_silence_is_noticed_by_keepalive(bench):
     """Mosquitto 2.0.11 does not say that its own bridge is down, and so neither does a relay to its owner."""
     a, b = await pair(bench)
-    link = connection(bench, ("t/out",), ("t/in",))
+    link = replace(connection(bench, ("t/out",), ("t/in",)), tuning=Tuning(keepalive=5))
     await start(bench, a, link)
     await works(link, a, b)
     await b.session.subscribe(f"{loglines.LOG_ROOT}N")

@@ -49,10 +49,11 @@ def _become(arguments, cwd, env, stdin, stdout, stderr):
 class Forked:
     """As `subprocess.Popen`, with paths for the standard streams."""
 
-    def __init__(self, command, *, cwd=".", env=None, stdin=os.devnull, stdout=os.devnull, stderr=os.devnull):
+    def __init__(self, command, *, cwd=".", env=None, stdin=os.devnull, stdout=os.devnull, stderr):
         self.args = list(map(str, command))
         place, streams = (Path(cwd).absolute(), dict(env or os.environ)), (stdin, stdout, stderr)
         self._process = _CONTEXT.Process(target=_become, args=(self.args[len(COMMAND) :], *place, *streams))
+        Path(stderr).touch()
         with _STARTING:
             self._process.start()
         self.pid = self._process.pid

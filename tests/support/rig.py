@@ -51,6 +51,8 @@ async def http_get(address, path):
 
 
 class Rig:
+    mode_of_2_1 = None
+
     def __init__(self, sandbox, programs):
         self.sandbox, self.programs = sandbox, programs
         self.brokers, self.entries, self.settings = sandbox.brokers, {}, {}
@@ -75,6 +77,8 @@ class Rig:
         for name in names.split():
             broker = self.sandbox.add(name, self.programs(version), lines)
             self.entries[name] = {"datacenter": name} | broker.entry | entry
+            if self.mode_of_2_1 and version != "2.0":
+                self.entries[name]["apply"]["mode"] = self.mode_of_2_1
             self.entries[name]["apply"] |= dict(apply)
             if wan:
                 self.entries[name]["address"] = str(front := self.sandbox.free_address())
@@ -91,9 +95,9 @@ class Rig:
             await eventually(lambda: self.daemon.plans.plan, "a first plan")
             yield self.daemon
 
-    def spawn(self, *command, log="other.log", **options):
-        """A process that ends with the rig."""
-        if can_fork(command, **options) and "stdout" not in options:
+    def spawn(self, *command, log="other.log", fork=True, **options):
+        """A process that ends with the rig. Without `fork` the product gets a new interpreter."""
+        if fork and can_fork(command, **options) and "stdout" not in options:
             self._processes.append(Forked(command, stderr=self.sandbox.directory / log, **options))
         else:
             with (self.sandbox.directory / log).open("ab") as file:

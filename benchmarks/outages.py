@@ -1,0 +1,180 @@
+"""Hand-written bridges and the product, side by side through the same outages, on real brokers.
+
+python -m benchmarks.outages [--only TEXT] [--at-once 16]
+
+A plain bridge is `topic t/# both 1` with `cleansession false`, and Mosquitto's defaults otherwise. The product has its
+defaults. Brokers and subscribers are persistent, and 20 QoS 1 messages a second are published. Each trial has a fleet
+and a process of its own; most of its time is spent waiting.
+"""
+
+import argparse
+import asyncio
+import itertools
+import multiprocessing
+import sys
+import time
+from collections.abc import Awaitable, Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from typing import Any, NamedTuple
+
+from bridges.mosquitto import binary
+from orchestrator.lab.sandbox import Sandbox
+from tests.support import trials
+from tests.support.rig import LINES, Rig
+from tests.support.trials import OURS, PLAIN, Trial
+
+VERSIONS = "2.0", "2.1"
+OUTAGES = {
+    "A link is cut for 4 minutes": (trials.cut, 240),
+    "The middle broker is down for 4 minutes": (trials.restart, 240),
+    "A link is silent for 150 s, past the keepalive": (trials.silence, 150),
+    "A link is silent for 30 s": (trials.silence, 30),
+    "logrotate's SIGHUP, then a link is silent for 20 s": (trials.silence_after_logrotate, 20),
+    "New subscriptions, then a link is cut for 5 s": (trials.cut_after_a_change, 5),
+    "A link is cut for 1 s": (trials.cut, 1),
+    "The first broker restarts, and takes 10 s": (partial(trials.restart, name="a"), 10),
+    "The middle broker restarts, and takes 10 s": (trials.restart, 10),
+    "The last broker restarts, and takes 10 s": (partial(trials.restart, name="c"), 10),
+    "A host shuts down, and its relays end 2 s after its broker": (trials.shut_down_hosts, 5),
+}
+_DEFAULT_LIMITS = tuple(each for each in LINES if not each.startswith("max_packet_size"))
+
+
+class Case(NamedTuple):
+    play: Callable[[Trial], Awaitable[str]]
+    options: dict[str, Any]
+    fleets: tuple[tuple[str, ...], ...] = (("2.0",), ("2.1",))
+
+
+async def _unrelated(trial: Trial) -> str:
+    return f"{await trials.unrelated_subscription_during_a_cut(trial, 15)} of 100"
+
+
+async def _retained(trial: Trial) -> str:
+    copies, live = await trials.retained_values_during_a_cut(trial, 20)
+    return f"{copies} more copies, {live} of 20"
+
+
+async def _slow(trial: Trial) -> str:
+    began = time.monotonic()
+    return (
+        f"{await trials.large_message_on_a_slow_link(trial, 1_000_000, 60)} of 11 in {time.monotonic() - began:.0f} s"
+    )
+
+
+async def _large(trial: Trial) -> str:
+    arrived = await trials.large_message(trial, 3_000_000, 15)
+    return f"{arrived} of 11" + (
+        ", cause named" if trial.daemon and "max_packet_size" in await trial.attention() else ""
+    )
+
+
+async def _redial(trial: Trial) -> str:
+    async with trial.streaming():
+        await trials.silence(trial, 20)
+        healed = time.monotonic()
+        await trial.flows_again()
+        return f"flows after {time.monotonic() - healed:.1f} s"
+
+
+async def _housekeeping(trial: Trial, qos: int) -> str:
+    copies = await trials.other_subscriptions_come_and_go(trial, qos)
+    return f"{copies.count(0)} lost, {sum(each > 1 for each in copies)} doubled"
+
+
+async def _lamp(trial: Trial) -> str:
+    return "A `{}`, B `{}`".format(*await trials.value_changed_during_a_cut(trial))
+
+
+_BRISK = {"linger": 5, "tidy": {"after": 5}}
+CASES = {
+    "100 are queued, and B subscribes to something else": Case(_unrelated, {}),
+    "1,000 retained topics, a cut of 20 s, 20 live messages": Case(
+        _retained, {"lines": (*LINES, "max_queued_messages 10000")}
+    ),
+    "1 MB at 50 kB/s, then 10 small ones": Case(_slow, {}),
+    "3 MB that both brokers allow, then 10 small ones": Case(_large, {"lines": (*LINES, "max_packet_size 9000000")}),
+    "3 MB from 2.0 to 2.1, then 10 small ones": Case(_large, {"lines": _DEFAULT_LIMITS}, (VERSIONS,)),
+    "Two-way traffic, and 20 s of packet loss": Case(_redial, {"two_way": True}),
+    "24 subscriptions come and go beside a flow at QoS 0": Case(partial(_housekeeping, qos=0), _BRISK),
+    "The same at QoS 1": Case(partial(_housekeeping, qos=1), _BRISK),
+    "Both hold `on`, and in a cut A retains `off`": Case(_lamp, {"two_way": True}),
+}
+
+
+async def _in_a_fleet(
+    play: Callable[[Trial], Awaitable[Any]], bridging: str, versions: tuple[str, ...], **options: Any
+) -> Any:
+    programs = {str(version): program for version, program in binary.installed().items()}
+    with Sandbox() as sandbox:
+        async with (
+            Rig(sandbox, programs.__getitem__) as rig,
+            trials.trial(rig, bridging, *versions, **options) as trial,
+        ):
+            return await play(trial)
+
+
+def lost_in(title: str, bridging: str, version: str, two_way: bool, out_of_reach: bool) -> tuple[int, int]:
+    """The deliveries that were lost, and those that were due."""
+    outage, seconds = OUTAGES[title]
+    play = partial(trials.under_traffic, outage=outage, seconds=seconds, out_of_reach=out_of_reach)
+    copies = asyncio.run(_in_a_fleet(play, bridging, (version,), two_way=two_way))
+    return copies.count(0), len(copies)
+
+
+def result_of(title: str, bridging: str, versions: tuple[str, ...]) -> str:
+    case = CASES[title]
+    return str(
+        asyncio.run(_in_a_fleet(case.play, bridging, versions, **{"names": "ab", "two_way": False} | case.options))
+    )
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--only", default="", metavar="TEXT", help="the rows whose title has this")
+    parser.add_argument("--at-once", type=int, default=16)
+    options = parser.parse_args()
+    columns = list(itertools.product(VERSIONS, [(PLAIN, False), (OURS, False), (OURS, True)]))
+    with ProcessPoolExecutor(options.at_once, multiprocessing.get_context("fork")) as pool:
+        outages = {
+            title: [
+                [pool.submit(lost_in, title, bridging, version, two_way, away) for two_way in (False, True)]
+                for version, (bridging, away) in columns
+            ]
+            for title in OUTAGES
+            if options.only in title
+        }
+        cases = {
+            title: [
+                pool.submit(result_of, title, bridging, fleet) for fleet in case.fleets for bridging in (PLAIN, OURS)
+            ]
+            for title, case in CASES.items()
+            if options.only in title
+        }
+        print("Lost deliveries: one-way, two-way. `Out of reach` also cuts the daemon off from the middle broker.\n")
+        print(
+            "| Situation | 2.0: plain | ours | out of reach | 2.1: plain | ours | out of reach |",
+            "|---" * 7 + "|",
+            sep="\n",
+        )
+        failed, due = False, 0
+        for title, cells in outages.items():
+            lost = [
+                [repr(each.exception()) if each.exception() else each.result()[0] for each in cell] for cell in cells
+            ]
+            due += sum(each.result()[1] for cell in cells for each in cell if not each.exception())
+            failed |= any(
+                cell != [0, 0] for cell, (_, (bridging, _)) in zip(lost, columns, strict=True) if bridging == OURS
+            )
+            print(f"| {title} |", " | ".join("{}, {}".format(*cell) for cell in lost), "|", flush=True)
+        print(f"\n{due:,} deliveries were due in all.\n")
+        print("| Case | 2.0: plain | ours | 2.1: plain | ours |", "|---" * 5 + "|", sep="\n")
+        for title, row in cases.items():
+            failed |= any(each.exception() for each in row[1::2])
+            print(f"| {title} |", " | ".join(str(each.exception() or each.result()) for each in row), "|", flush=True)
+    return failed
+
+
+if __name__ == "__main__":
+    sys.exit(main())
