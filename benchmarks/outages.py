@@ -1,6 +1,6 @@
 """Hand-written bridges and the product, side by side through the same outages, on real brokers.
 
-python -m benchmarks.outages [--only TEXT] [--at-once 16]
+python -m benchmarks.outages [--only TEXT] [--at-once 20]
 
 A plain bridge is `topic t/# both 1` with `cleansession false`, and Mosquitto's defaults otherwise. The product has its
 defaults. Brokers and subscribers are persistent, and 20 QoS 1 messages a second are published. Each trial has a fleet
@@ -14,7 +14,7 @@ import multiprocessing
 import sys
 import time
 from collections.abc import Awaitable, Callable
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import Future, ProcessPoolExecutor
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -39,6 +39,15 @@ OUTAGES = {
     "A host shuts down, and its relays end 2 s after its broker": (trials.shut_down_hosts, 5),
 }
 _DEFAULT_LIMITS = tuple(each for each in LINES if not each.startswith("max_packet_size"))
+
+
+class Column(NamedTuple):
+    version: str
+    bridging: str
+    out_of_reach: bool = False
+
+
+COLUMNS = [Column(version, *each) for version in VERSIONS for each in ([PLAIN], [OURS], [OURS, True])]
 
 
 class Case(NamedTuple):
@@ -115,65 +124,63 @@ async def _in_a_fleet(
             return await play(trial)
 
 
-def lost_in(title: str, bridging: str, version: str, two_way: bool, out_of_reach: bool) -> tuple[int, int]:
+def lost_in(title: str, column: Column, two_way: bool) -> tuple[int, int]:
     """The deliveries that were lost, and those that were due."""
     outage, seconds = OUTAGES[title]
-    play = partial(trials.under_traffic, outage=outage, seconds=seconds, out_of_reach=out_of_reach)
-    copies = asyncio.run(_in_a_fleet(play, bridging, (version,), two_way=two_way))
+    play = partial(trials.under_traffic, outage=outage, seconds=seconds, out_of_reach=column.out_of_reach)
+    copies = asyncio.run(_in_a_fleet(play, column.bridging, (column.version,), two_way=two_way))
     return copies.count(0), len(copies)
 
 
-def result_of(title: str, bridging: str, versions: tuple[str, ...]) -> str:
+def result_of(title: str, versions: tuple[str, ...], bridging: str) -> str:
     case = CASES[title]
     return str(
         asyncio.run(_in_a_fleet(case.play, bridging, versions, **{"names": "ab", "two_way": False} | case.options))
     )
 
 
+def _lost(trial: Future[tuple[int, int]]) -> str:
+    return repr(trial.exception()) if trial.exception() else str(trial.result()[0])
+
+
+def _print_outages(rows: dict[str, dict[Column, list[Future[tuple[int, int]]]]]) -> bool:
+    """Returns whether the product lost nothing."""
+    print("Lost deliveries: one-way, two-way. `Out of reach` also cuts the daemon off from the middle broker.\n")
+    print("| Situation | 2.0: plain | ours | out of reach | 2.1: plain | ours | out of reach |")
+    print("|---" * 7 + "|")
+    for title, row in rows.items():
+        print(f"| {title} |", " | ".join(", ".join(map(_lost, cell)) for cell in row.values()), "|", flush=True)
+    every = [(column, each) for row in rows.values() for column, cell in row.items() for each in cell]
+    print(f"\n{sum(each.result()[1] for _, each in every if not each.exception()):,} deliveries were due in all.\n")
+    return all(_lost(each) == "0" for column, each in every if column.bridging == OURS)
+
+
+def _print_cases(rows: dict[str, list[Future[str]]]) -> bool:
+    """Returns whether all came to an end."""
+    print("| Case | 2.0: plain | ours | 2.1: plain | ours |")
+    print("|---" * 5 + "|")
+    for title, row in rows.items():
+        print(f"| {title} |", " | ".join(str(each.exception() or each.result()) for each in row), "|", flush=True)
+    return not any(each.exception() for row in rows.values() for each in row)
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--only", default="", metavar="TEXT", help="the rows whose title has this")
-    parser.add_argument("--at-once", type=int, default=16)
+    parser.add_argument("--at-once", type=int, default=20)
     options = parser.parse_args()
-    columns = list(itertools.product(VERSIONS, [(PLAIN, False), (OURS, False), (OURS, True)]))
     with ProcessPoolExecutor(options.at_once, multiprocessing.get_context("fork")) as pool:
         outages = {
-            title: [
-                [pool.submit(lost_in, title, bridging, version, two_way, away) for two_way in (False, True)]
-                for version, (bridging, away) in columns
-            ]
+            title: {each: [pool.submit(lost_in, title, each, two_way) for two_way in (False, True)] for each in COLUMNS}
             for title in OUTAGES
             if options.only in title
         }
         cases = {
-            title: [
-                pool.submit(result_of, title, bridging, fleet) for fleet in case.fleets for bridging in (PLAIN, OURS)
-            ]
+            title: [pool.submit(result_of, title, *each) for each in itertools.product(case.fleets, (PLAIN, OURS))]
             for title, case in CASES.items()
             if options.only in title
         }
-        print("Lost deliveries: one-way, two-way. `Out of reach` also cuts the daemon off from the middle broker.\n")
-        print(
-            "| Situation | 2.0: plain | ours | out of reach | 2.1: plain | ours | out of reach |",
-            "|---" * 7 + "|",
-            sep="\n",
-        )
-        failed, due = False, 0
-        for title, cells in outages.items():
-            lost = [
-                [repr(each.exception()) if each.exception() else each.result()[0] for each in cell] for cell in cells
-            ]
-            due += sum(each.result()[1] for cell in cells for each in cell if not each.exception())
-            failed |= any(
-                cell != [0, 0] for cell, (_, (bridging, _)) in zip(lost, columns, strict=True) if bridging == OURS
-            )
-            print(f"| {title} |", " | ".join("{}, {}".format(*cell) for cell in lost), "|", flush=True)
-        print(f"\n{due:,} deliveries were due in all.\n")
-        print("| Case | 2.0: plain | ours | 2.1: plain | ours |", "|---" * 5 + "|", sep="\n")
-        for title, row in cases.items():
-            failed |= any(each.exception() for each in row[1::2])
-            print(f"| {title} |", " | ".join(str(each.exception() or each.result()) for each in row), "|", flush=True)
-    return failed
+        return not all([_print_outages(outages), _print_cases(cases)])
 
 
 if __name__ == "__main__":

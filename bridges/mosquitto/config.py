@@ -11,6 +11,7 @@ from bridges.connection import (
     RELAY_NEAR_SUFFIX,
     STATE_TOPIC,
     Connection,
+    Mode,
     Protocol,
     Tuning,
 )
@@ -128,6 +129,7 @@ def _bridge(
     login = logins.get(connection.other_end(side), Login())
     yield from (f"{key} {encode_value(text, whole_line=True)}" for key, text in login._asdict().items() if text)
     yield from _settings(connection.protocol, connection.tuning)
+    yield _directive("restart_timeout", *_redial_seconds(connection, is_run_by_us=probe))
     leaving = set(connection.leaving(side))
     arriving = set(connection.incoming if side == connection.owner else connection.outgoing)
     quotes = connection.protocol is Protocol.V5_DURABLE
@@ -143,6 +145,15 @@ def _bridge(
         )
 
 
+def _redial_seconds(connection: Connection, *, is_run_by_us: bool) -> tuple[int, int]:
+    """A broker queues its retained values again at each dial of a bridge that sends, so that one dials seldom.
+
+    But a bridge that a reload adds also waits this long for its first dial, and a quick failover would not wait at all.
+    """
+    is_patient = not is_run_by_us or (connection.mode is Mode.RESTART and connection.tuning.keepalive > 5)
+    return (5, 30) if connection.outgoing and is_patient else (1, 1)  # 2.0.11 needs both numbers
+
+
 @lru_cache
 def _settings(protocol: Protocol, tuning: Tuning) -> tuple[str, ...]:
     durable = [
@@ -154,7 +165,6 @@ def _settings(protocol: Protocol, tuning: Tuning) -> tuple[str, ...]:
         *(_directive(key, value) for key, value in PROTOCOL_SETTINGS[protocol].items()),
         *(durable if protocol is Protocol.V5_DURABLE else ()),
         _directive("keepalive_interval", tuning.keepalive),
-        _directive("restart_timeout", 1, 1),  # 2.0.11 needs both numbers to retry promptly
         "notifications true",
         "bridge_attempt_unsubscribe false",
     )

@@ -52,6 +52,9 @@ def _orphan(name: str, shown_by: tuple[str, ...], observed: Observed, ledger: Le
     if owner not in observed.brokers:
         # A relay reports to its owner, whatever that was called when the relay started.
         owner = next((each for each in shown_by if name in observed.brokers[each].relays), owner)
+    if peer not in observed.brokers:
+        # Likewise its peer holds its session, though the peer may have been renamed.
+        peer = next((each for each in shown_by if each != owner and owner in observed.brokers), peer)
     if name in (observed.host(owner).installed or ()):
         return None
     up = all(observed.broker(end).bridges.get(name) for end in (owner, peer))

@@ -333,6 +333,10 @@ class Situation:
         for orphan in self.orphans:
             if orphan.may_flow:
                 yield from both_ways(orphan, orphan.owner, orphan.peer)
+            if orphan.may_flow and orphan.peer not in self.observed.brokers:
+                # Any broker out of reach may be that peer, under a new name.
+                for name in (name for name, each in self.observed.brokers.items() if not each.connected):
+                    yield from both_ways(orphan, orphan.owner, name) if name != orphan.owner else ()
         # A broker in our reach reports its bridges. Those out of reach may have bridges to each other.
         for name, broker in self.observed.brokers.items():
             if not broker.connected and self.observed.hosts[name].installed is None:

@@ -11,7 +11,7 @@ from dashboards.build import files
 from tests.support.containers import TOP
 from tests.support.manual import assert_generated
 from tests.support.needs import lacking
-from tests.support.rig import LINES, eventually, http_get
+from tests.support.rig import LINES, http_get
 
 
 def program(name):
@@ -72,6 +72,8 @@ async def test_the_metrics_pass_promtool_match_their_reference_and_include_all_t
     async with rig.running() as daemon:
         await rig.converge()
         await rig.await_metric("broker_dropped_messages_total", {"a": 0, "b": 0})
+        await rig.brokers["b"].stop()  # some metrics have series only during an outage
+        await rig.await_metric("outage_wait_seconds", lambda waits: 0 < waits.get("b", 0) <= 300)
         text, table = (await rig.get("/metrics"))[1], reference(daemon.progress.counters.registry)
     assert_generated("metrics.md", table)
     users = [*files().values(), (TOP / "deploy/alerts.yml").read_text()]
@@ -107,11 +109,14 @@ async def test_a_queue_that_overflows_raises_a_metric_and_fires_an_alert(rig, ve
         pytest.fail(f"Prometheus never showed {text}")
 
     rig.entries["a"]["subscribes"] = []
-    async with rig.running(delivery={"relay_queue": 50}) as daemon:
+    async with rig.running(delivery={"relay_queue": 50}):
         await rig.converge()
         await until_it_has("/api/v1/query?query=bridgewright_broker_dropped_messages_total", '"broker":"a"')
         await rig.brokers["b"].stop()
-        await eventually(lambda: rig.outages.routed_around and daemon.converged)
+        for _ in range(30):
+            await rig.publish("a", "x")
+        await until_it_has("/api/v1/alerts", "BridgewrightQueueFilling")
+        assert not any((await rig.metric("broker_dropped_messages_total")).values())
         for _ in range(200):
             await rig.publish("a", "x")
         await rig.await_metric("broker_dropped_messages_total", lambda dropped: sum(dropped.values()) >= 100)

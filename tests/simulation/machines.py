@@ -140,7 +140,9 @@ class ModelEnvironment:
     def driver(self, name, broker, access_to):
         if broker.apply.driver == "agent":
             return AgentDriver(name, self._agents, access_to, broker.apply.mode)
-        return self._world.driver(self.where, self._world.network.nodes[broker.address], access_to, broker.apply.mode)
+        driver = self._world.driver(self.where, self._world.network.nodes[broker.address], access_to, broker.apply.mode)
+        driver.broker = name  # it may have been renamed
+        return driver
 
     def forget(self, name):
         pass

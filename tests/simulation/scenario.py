@@ -119,12 +119,12 @@ class Run:
         agents, starts_late = rng.choice([0, 0.5, 1]), rng.random() < (0.6 if self.has_two_daemons else 0.1)
         can_be_locked = rng.random() < 0.6
         # `mode: reload` keeps no promise about outages, and a quick failover gives queues up.
-        reloads = not self.has_outages and rng.random() < 0.6
+        self.reloads = not self.has_outages and rng.random() < 0.6
         failover = {} if self.is_lossless else rng.choice([{"link_after": 8}, {"link_after": 8}, {"wait": 10}])
         for name in names:
             host = {"login": (name, f"secret of {name}"), "acl": True, "start": not starts_late}
             version, mode = rng.choice(versions), "relay" if rng.random() < 0.1 else None
-            if version == "2.1" and reloads:
+            if version == "2.1" and self.reloads:
                 mode = "reload"
             inbound = name == "a" or rng.random() < 0.85
             site.add(name, version, agent=rng.random() < agents, mode=mode, inbound=inbound, host=host)
@@ -170,7 +170,7 @@ class Run:
                 for _ in range(4 if is_outage else 0):
                     world.loop.after(rng.uniform(0, seconds + 2), self._publish, 3)
                 world.loop.at(moment, self._happen, f"mended {fault.__name__}", mend)
-                mended = max(mended, moment)
+                mended = max(mended, moment + (2 if is_outage else 0))
         return mended
 
     async def _until_the_daemon_changes_something(self):

@@ -177,3 +177,19 @@ async def test_an_old_ledger_does_not_stage_a_connection_that_is_loaded(site):
     site.run()
     await site.converge()
     await assert_once(site, [site.world.subscribe(name, "c") for name in "ab"])
+
+
+@in_virtual_time
+async def test_a_relay_of_unknown_topics_is_known_to_lead_to_its_peer_after_that_was_renamed(site):
+    site.add("a", "2.0", inbound=False)
+    site.add("b", "2.0")
+    subscribers = [site.world.subscribe(name, "c") for name in "ab"]
+    site.run()
+    await settles_on(site, "ab")
+    site.machines["first"].process.kill()
+    site.machines["first"].disk.files.clear()
+    site.world.hosts["a"].unreadable_relays = list(site.world.hosts["a"].relays)
+    site.entries["bx"] = site.entries.pop("b")
+    site.run()
+    await site.converge()
+    await assert_once(site, subscribers)

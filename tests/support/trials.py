@@ -32,6 +32,7 @@ class Trial:
     def __init__(self, rig, bridging, names, *, two_way):
         self.rig, self.bridging, self.names, self.two_way = rig, bridging, names, two_way
         self.publishers, self.subscribers, self.daemon = {}, {}, None
+        self.out_of_reach = False
         self._numbers = itertools.count()
 
     @property
@@ -69,6 +70,13 @@ class Trial:
     async def settle(self):
         if self.daemon:
             await await_status(self.rig.sandbox.listen, lambda status: has_converged(status, self.links))
+
+    async def outage_lasts(self, seconds):
+        if self.out_of_reach:
+            self.rig.wan.cut("b", DAEMON)
+        await asyncio.sleep(seconds)
+        if self.out_of_reach:
+            self.rig.wan.heal("b", DAEMON)
 
     async def attention(self):
         status = await status_at(self.rig.sandbox.listen)
@@ -138,19 +146,19 @@ async def trial(rig, bridging, *versions, names="abc", two_way=True, lines=None,
 
 async def restart(trial, seconds, name="b"):
     await trial.rig.brokers[name].stop()
-    await asyncio.sleep(seconds)
+    await trial.outage_lasts(seconds)
     await trial.rig.brokers[name].start()
 
 
 async def cut(trial, seconds):
     trial.rig.wan.cut("a", "b")
-    await asyncio.sleep(seconds)
+    await trial.outage_lasts(seconds)
     trial.rig.wan.heal("a", "b")
 
 
 async def silence(trial, seconds):
     trial.rig.wan.stall("a", "b")
-    await asyncio.sleep(seconds)
+    await trial.outage_lasts(seconds)
     trial.rig.wan.heal("a", "b")
 
 
@@ -164,7 +172,7 @@ async def silence_after_logrotate(trial, seconds):
 async def cut_after_a_change(trial, seconds):
     """The new routes make the product reload its 2.1 brokers. Plain bridges need no change."""
     for name in trial.subscribers:
-        await trial.subscribe_to_more(name, f"more/{name}")
+        await trial.subscribe_to_more(name, "more")
     await trial.settle()
     await cut(trial, seconds)
 
@@ -175,7 +183,7 @@ async def shut_down_hosts(trial, seconds):
     await asyncio.sleep(2)
     for process in relays(trial.rig).values():
         process.terminate()
-    await asyncio.sleep(seconds)
+    await trial.outage_lasts(seconds)
     await trial.rig.brokers["b"].start()
 
 
@@ -183,11 +191,8 @@ async def under_traffic(trial, outage, seconds, *, out_of_reach=False):
     """Returns the copies of each message. `out_of_reach` also cuts the daemon off from the middle broker."""
     async with trial.streaming():
         await trial.flows_again(PATIENCE)
-        if out_of_reach:
-            trial.rig.wan.cut("b", DAEMON)
+        trial.out_of_reach = out_of_reach
         await outage(trial, seconds)
-        if out_of_reach:
-            trial.rig.wan.heal("b", DAEMON)
         await trial.flows_again()
         await trial.settle()
     return await trial.copies()
