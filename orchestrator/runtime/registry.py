@@ -97,8 +97,10 @@ class BrokerRegistry:
         return found
 
     def to_record(self) -> Mapping[str, Broker]:
+        """A broker is also recorded under each old name that a connection has, so that a restart still knows both."""
         versions = self.versions()
-        return {name: each.model_copy(update={"version": versions.get(name)}) for name, each in self.entries.items()}
+        now = {name: each.model_copy(update={"version": versions.get(name)}) for name, each in self.entries.items()}
+        return now | {old: now[new] for old, new in self.renamed.items() if new in now}
 
     def own_connections(self, host: str, installed: Iterable[Connection]) -> dict[str, Connection]:
         """A host is believed about its own broker alone, under today's name or one that no other broker has."""

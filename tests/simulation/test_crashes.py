@@ -193,3 +193,18 @@ async def test_a_relay_of_unknown_topics_is_known_to_lead_to_its_peer_after_that
     site.run()
     await site.converge()
     await assert_once(site, subscribers)
+
+
+@in_virtual_time
+async def test_a_rename_is_not_forgotten_while_a_connection_has_the_old_name(site):
+    site.add("a", "2.1", publishes=["c"])
+    site.add("b", "2.1", publishes=[])
+    subscriber = site.world.subscribe("b", "c")
+    site.run()
+    await settles_on(site, "ab")
+    site.entries["bx"] = site.entries.pop("b")
+    site.reconfigure()
+    await kill_at(site, "bridge_unloaded")
+    site.run()
+    await site.converge()
+    await assert_once(site, [subscriber], "a")
