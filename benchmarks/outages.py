@@ -1,6 +1,6 @@
 """Hand-written bridges and the product, side by side through the same outages, on real brokers.
 
-python -m benchmarks.outages [--only TEXT] [--at-once 20]
+python -m benchmarks.outages [--only PATTERN] [--at-once 20]
 
 A plain bridge is `topic t/# both 1` with `cleansession false`, and Mosquitto's defaults otherwise. The product has its
 defaults. Brokers and subscribers are persistent, and 20 QoS 1 messages a second are published. Each trial has a fleet
@@ -11,6 +11,7 @@ import argparse
 import asyncio
 import itertools
 import multiprocessing
+import re
 import sys
 import time
 from collections.abc import Awaitable, Callable
@@ -21,6 +22,7 @@ from typing import Any, NamedTuple
 from bridges.mosquitto import binary
 from orchestrator.lab.sandbox import Sandbox
 from tests.support import trials
+from tests.support.outside import await_status, succeed
 from tests.support.rig import LINES, Rig
 from tests.support.trials import OURS, PLAIN, Trial
 
@@ -112,6 +114,50 @@ CASES = {
 }
 
 
+async def _rolling_restart(trial: Trial) -> str:
+    rig, turns = trial.rig, []
+    async with trial.streaming():
+        for name in "bac":
+            began = time.monotonic()
+            await succeed("drain", rig.sandbox.fleet_file, name)
+            await trials.restart(trial, 5, name)
+            await trial.flows_again()
+            await succeed("undrain", rig.sandbox.fleet_file, name)
+            await trial.settle()
+            turns.append((name, began, time.monotonic()))
+    lost = (await trial.copies()).count(0)
+    delays = (
+        subscriber.arrived_at[message] - moment
+        for drained, began, ended in turns
+        for message, (source, moment) in trial.sent.items()
+        for name, subscriber in trial.subscribers.items()
+        if began <= moment <= ended and drained not in (source, name) and message in subscriber.arrived_at
+    )
+    return f"{lost} lost; the others wait at most {max(delays):.2f} s"
+
+
+async def _outlasting(trial: Trial, fault: str) -> str:
+    rig = trial.rig
+    async with trial.streaming():
+        await asyncio.sleep(5)
+        getattr(rig.wan, fault)("a", "b")
+        began = time.monotonic()
+        (given_up,) = (await await_status(rig.sandbox.listen, lambda status: status["given_up"], 400))["given_up"]
+        waited = time.monotonic() - began
+    await trial.copies(seconds=2)
+    last = max((trial.sent[each][1] - began for each in trial.lost()), default=0)
+    counted = f"counted as at most {given_up['messages']}"
+    return f"{len(trial.lost())} lost, from the first {last:.1f} s, {counted}; a detour after {waited:.0f} s"
+
+
+# What plain bridges have no counterpart to, on the chain of three.
+OPERATIONS: dict[str, Callable[[Trial], Awaitable[str]]] = {
+    "A link is cut for good": partial(_outlasting, fault="cut"),
+    "A link is silent for good": partial(_outlasting, fault="stall"),
+    "Each broker in turn: `drain`, a restart of 5 s, `undrain`": _rolling_restart,
+}
+
+
 async def _in_a_fleet(
     play: Callable[[Trial], Awaitable[Any]], bridging: str, versions: tuple[str, ...], **options: Any
 ) -> Any:
@@ -139,6 +185,10 @@ def result_of(title: str, versions: tuple[str, ...], bridging: str) -> str:
     )
 
 
+def outcome_of(title: str, version: str) -> str:
+    return str(asyncio.run(_in_a_fleet(OPERATIONS[title], OURS, (version,))))
+
+
 def _lost(trial: Future[tuple[int, int]]) -> str:
     return repr(trial.exception()) if trial.exception() else str(trial.result()[0])
 
@@ -151,14 +201,14 @@ def _print_outages(rows: dict[str, dict[Column, list[Future[tuple[int, int]]]]])
     for title, row in rows.items():
         print(f"| {title} |", " | ".join(", ".join(map(_lost, cell)) for cell in row.values()), "|", flush=True)
     every = [(column, each) for row in rows.values() for column, cell in row.items() for each in cell]
-    print(f"\n{sum(each.result()[1] for _, each in every if not each.exception()):,} deliveries were due in all.\n")
+    print(f"\n{sum(each.result()[1] for _, each in every if not each.exception()):,} deliveries were due in all.")
     return all(_lost(each) == "0" for column, each in every if column.bridging == OURS)
 
 
-def _print_cases(rows: dict[str, list[Future[str]]]) -> bool:
+def _print_cases(header: list[str], rows: dict[str, list[Future[str]]]) -> bool:
     """Returns whether all came to an end."""
-    print("| Case | 2.0: plain | ours | 2.1: plain | ours |")
-    print("|---" * 5 + "|")
+    print("\n| Case |", " | ".join(header), "|")
+    print("|---" * (len(header) + 1) + "|")
     for title, row in rows.items():
         print(f"| {title} |", " | ".join(str(each.exception() or each.result()) for each in row), "|", flush=True)
     return not any(each.exception() for row in rows.values() for each in row)
@@ -166,21 +216,29 @@ def _print_cases(rows: dict[str, list[Future[str]]]) -> bool:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--only", default="", metavar="TEXT", help="the rows whose title has this")
+    parser.add_argument("--only", default="", metavar="PATTERN", help="the rows whose title has this")
     parser.add_argument("--at-once", type=int, default=20)
     options = parser.parse_args()
     with ProcessPoolExecutor(options.at_once, multiprocessing.get_context("fork")) as pool:
+        operations = {
+            title: [pool.submit(outcome_of, title, version) for version in VERSIONS]
+            for title in OPERATIONS
+            if re.search(options.only, title)
+        }
         outages = {
             title: {each: [pool.submit(lost_in, title, each, two_way) for two_way in (False, True)] for each in COLUMNS}
             for title in OUTAGES
-            if options.only in title
+            if re.search(options.only, title)
         }
         cases = {
             title: [pool.submit(result_of, title, *each) for each in itertools.product(case.fleets, (PLAIN, OURS))]
             for title, case in CASES.items()
-            if options.only in title
+            if re.search(options.only, title)
         }
-        return not all([_print_outages(outages), _print_cases(cases)])
+        passed = _print_outages(outages)
+        passed &= _print_cases(["2.0: plain", "ours", "2.1: plain", "ours"], cases)
+        passed &= _print_cases(list(VERSIONS), operations)
+    return not passed
 
 
 if __name__ == "__main__":

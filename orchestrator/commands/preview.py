@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from orchestrator.commands.opening import first_look, opened
-from orchestrator.control.ledger import MAY_FLOW
+from orchestrator.control.ledger import MAY_FLOW, Phase
 from orchestrator.control.situation import Wanted
 from orchestrator.diagnosis.notices import broker_notices
 from orchestrator.errors import OperationError
@@ -55,7 +55,8 @@ async def preview(daemon: Daemon, margin: float = 1, *, take_over: bool = False)
     # Bridges to other services stay, and are still kept clear of.
     going = tuple(each for each in view.unmanaged if take_over and daemon.fleet.brokers.keys() & set(each.peers))
     staying = tuple(each for each in view.unmanaged if each not in going)
-    view = replace(view, unmanaged=staying, live=situation.in_use, tidying=Tidying(margin, compare=True))
+    live = tuple(each for each in situation.in_use if situation.ledger.phase_of(each.name) is not Phase.STANDBY)
+    view = replace(view, unmanaged=staying, live=live, tidying=Tidying(margin, compare=True))
     plan, wanted = await daemon.plans.make(view, situation)
     plan = replace(plan, notices=(*broker_notices(daemon, situation), *plan.notices))
     running = [each for each in situation.ledger.having(*MAY_FLOW) if situation.is_in_place(each)]

@@ -84,7 +84,10 @@ def advance(situation: Situation) -> Ledger:
         if progress is None or handover in situation.attempts.in_a_step:
             continue
         if progress.failed:
-            ledger = ledger.moved(handover.old, Phase.LIVE).moved(handover.new, Phase.GONE)
+            # A detour keeps what it has queued since the first sign, for the next try.
+            staged = {name for name, _ in situation.attempts.staged}
+            detour = [each for each in handover.new if each.name in staged]
+            ledger = ledger.moved(handover.old, Phase.LIVE).moved(handover.new, Phase.GONE).moved(detour, Phase.STANDBY)
         elif progress.step is Drain:
             ledger = ledger.moved(handover.old, Phase.STOPPING)
         elif progress.step is SyncRetained:

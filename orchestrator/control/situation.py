@@ -190,9 +190,14 @@ class Situation:
     def is_given_up(self, connection: Connection) -> bool:
         """Whether there is no point in waiting for it to come up and deliver its queue."""
         observed, name = self.observed, connection.name
-        if observed.is_routed_around(connection) or name in self.looping or not self.is_confirmed(connection):
+        if observed.is_routed_around(connection) or name in self.looping:
             return True
-        if not self.is_missing(connection) or observed.is_running(connection) or observed.is_awaited(connection):
+        # After lost state, a peer that is down cannot confirm its connections. They are waited for all the same.
+        if observed.is_awaited(connection):
+            return False
+        if not self.is_confirmed(connection):
+            return True
+        if not self.is_missing(connection) or observed.is_running(connection):
             return False
         # A start that failed a while ago may work now, and would then deliver what the sessions hold.
         has_just_failed = self.now < self.start_failed_at(connection) + _JUST_NOW_SECONDS

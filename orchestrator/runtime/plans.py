@@ -9,7 +9,8 @@ from bridges.connection import Connection
 from orchestrator.control.adoption import adopt
 from orchestrator.control.events import causes
 from orchestrator.control.ledger import Ledger, Phase
-from orchestrator.control.replanning import Schedule, crowded, keeping_detours, routes_to_hold, seen_enough_at, view_of
+from orchestrator.control.replanning import keeping_detours, routes_to_hold, seen_enough_at, view_of
+from orchestrator.control.schedule import Schedule, crowded
 from orchestrator.control.situation import Situation, Wanted
 from orchestrator.errors import OperationError
 from orchestrator.observe.snapshot import Role

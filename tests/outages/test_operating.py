@@ -2,7 +2,6 @@
 
 import json
 
-from tests.support import trials
 from tests.support.outside import await_route, await_status, command, has_converged, relays, stop, succeed
 from tests.support.rig import eventually
 from tests.support.secure import Vault
@@ -46,9 +45,7 @@ async def test_status_tells_of_the_wait_and_failover_ends_it_with_an_honest_coun
             await eventually(lambda: arrived[sent], "what was published during the wait")
         copies = await chain.copies(seconds=1)
         (given_up,) = (await await_status(rig.sandbox.listen, lambda status: status["given_up"]))["given_up"]
-        sent = [each for one in chain.publishers.values() for each in one.acknowledged if each[0] == trials.TOPIC]
-        lost = [each for each in sent if not all(one.received[each] for one in chain.subscribers.values())]
-        assert 0 < len(lost) <= given_up["messages"]
+        assert 0 < len(chain.lost()) <= given_up["messages"]
         assert max(copies) <= 3
         assert await rig.metric("given_up_messages_total") == {"": given_up["messages"]}
 

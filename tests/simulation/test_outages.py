@@ -90,7 +90,9 @@ async def test_a_longer_one_costs_only_what_came_before_the_first_sign_and_that_
     assert loss.bound.uncounted == (("b",) if outage is stop else ())
 
 
-@pytest.mark.parametrize("meanwhile", ["the daemon is killed", "the subscriptions widen", "an end restarts"])
+@pytest.mark.parametrize(
+    "meanwhile", ["the daemon is killed", "the subscriptions widen", "an end restarts", "checks fail"]
+)
 @pytest.mark.parametrize("outage", [cut, silence])
 @in_virtual_time
 async def test_a_staged_detour_keeps_its_queue_whatever_happens_meanwhile(site, outage, meanwhile):
@@ -106,6 +108,10 @@ async def test_a_staged_detour_keeps_its_queue_whatever_happens_meanwhile(site, 
             site.run()
         elif meanwhile == "an end restarts":
             site.world.hosts["c"].restart()
+        elif meanwhile == "checks fail":
+            for host in site.world.hosts.values():
+                host.relay_version = "2.0"
+                site.world.loop.after(45, setattr, host, "relay_version", "2.1")
         else:
             site.world.subscribe("c", "#")
         await site.eventually(lambda: "ac" in site.links() and site.is_converged(), "the detour", 120)
@@ -125,6 +131,26 @@ async def test_an_outage_that_ends_while_the_daemon_is_down_leaves_no_detour(sit
         await settles_on(site, "ab", "bc")
     stream.assert_none_lost(subscribers, most_copies=2)
     assert names(site) == sessions(site) == before
+
+
+@each_outage
+@in_virtual_time
+async def test_state_that_is_lost_during_an_outage_costs_no_queue(site, version, outage):
+    site.add("a", version, inbound=False)
+    site.add("b", version, agent=True)
+    subscriber, machine = site.world.subscribe("b", TOPIC, persistent=True), site.machines["first"]
+    site.run()
+    await settles_on(site, "ab")
+    async with Stream(site, "a", interval=1) as stream:
+        mend = outage(site)
+        await asyncio.sleep(5)
+        machine.process.kill()
+        machine.disk.files.clear()
+        site.run()
+        await asyncio.sleep(40)
+        mend()
+        await site.converge()
+    assert not lost(stream, [subscriber])
 
 
 @each_outage

@@ -2,6 +2,7 @@
 
 import asyncio
 import threading
+import time
 from collections import Counter
 
 import paho.mqtt.client as mqtt
@@ -12,9 +13,10 @@ from tests.support.rig import eventually
 class Durable:
     def __init__(self, address, client_id):
         self.received, self.acknowledged = Counter(), []  # by topic and payload
+        self.arrived_at = {}  # of the first copy
         self._subscribed, self._lock, self._unacknowledged, self._early = 0, threading.Lock(), {}, set()
         self._client = client = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2, client_id, clean_session=False)
-        client.on_message = lambda _, __, message: self.received.update([(message.topic, message.payload)])
+        client.on_message = lambda _, __, message: self._on_message(message.topic, message.payload)
         client.on_subscribe = lambda *_: setattr(self, "_subscribed", self._subscribed + 1)
         client.on_publish = lambda _, __, number, *___: self._on_acknowledgement(number)
         client.reconnect_delay_set(0.1, 0.5)
@@ -39,6 +41,10 @@ class Durable:
     async def close(self):
         self._client.disconnect()
         await asyncio.to_thread(self._client.loop_stop)
+
+    def _on_message(self, *message):
+        self.arrived_at.setdefault(message, time.monotonic())
+        self.received[message] += 1
 
     def _on_acknowledgement(self, number):
         """It can come before `publish` has learned the message's number."""

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import itertools
 import signal
+import time
 
 from orchestrator.waiting import until
 from tests.support.durable import Durable
@@ -32,6 +33,7 @@ class Trial:
     def __init__(self, rig, bridging, names, *, two_way):
         self.rig, self.bridging, self.names, self.two_way = rig, bridging, names, two_way
         self.publishers, self.subscribers, self.daemon = {}, {}, None
+        self.sent = {}  # each message, with its source and its time
         self.out_of_reach = False
         self._numbers = itertools.count()
 
@@ -84,6 +86,7 @@ class Trial:
 
     def publish(self, name="a", topic=TOPIC, size=0, **options):
         payload = (b"%d" % next(self._numbers)).ljust(size)
+        self.sent[topic, payload] = name, time.monotonic()
         self.publishers[name].publish(topic, payload, **options)
         return topic, payload
 
@@ -121,6 +124,11 @@ class Trial:
         assert due
         await until(lambda: all(subscriber.received[each] for subscriber, each in due), seconds, 0.1)
         return [subscriber.received[each] for subscriber, each in due]
+
+    def lost(self):
+        """The acknowledged messages that some subscriber lacks."""
+        sent = (each for publisher in self.publishers.values() for each in publisher.acknowledged if each[0] == TOPIC)
+        return [each for each in sent if not all(one.received[each] for one in self.subscribers.values())]
 
     async def subscribe_to_more(self, name, topic_filter):
         """Returns once the daemon, if there is one, has heard of it."""
