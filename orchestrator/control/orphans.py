@@ -29,6 +29,13 @@ class Orphan(NamedTuple):
     shown_by: tuple[str, ...]
     up: bool  # at both ends
 
+    def possible_ends(self, observed: Observed) -> list[str]:
+        """An end that the fleet file does not name may be any broker out of reach, under a new name."""
+        ends = {self.owner, self.peer}
+        if not ends <= observed.brokers.keys():
+            ends.update(self.shown_by, (name for name, each in observed.brokers.items() if not each.connected))
+        return sorted(ends)
+
     @property
     def may_flow(self) -> bool:
         return self.kind is not Kind.LEFTOVER
@@ -48,17 +55,24 @@ def find_orphans(observed: Observed, ledger: Ledger, now: float) -> list[Orphan]
 def _orphan(name: str, shown_by: tuple[str, ...], observed: Observed, ledger: Ledger, now: float) -> Orphan | None:
     if not (ends := NAME.fullmatch(name)):
         return None
-    owner, peer = observed.resolve(ends["owner"]), observed.resolve(ends["peer"])
-    if owner not in observed.brokers:
-        # A relay reports to its owner, whatever that was called when the relay started.
-        owner = next((each for each in shown_by if name in observed.brokers[each].relays), owner)
-    if peer not in observed.brokers:
-        # Likewise its peer holds its session, though the peer may have been renamed.
-        peer = next((each for each in shown_by if each != owner and owner in observed.brokers), peer)
+    owner, peer = _present_names(name, ends["owner"], ends["peer"], shown_by, observed)
     if name in (observed.host(owner).installed or ()):
         return None
     up = all(observed.broker(end).bridges.get(name) for end in (owner, peer))
     return Orphan(name, owner, peer, _kind(name, owner, shown_by, observed, ledger.phase_of(name), now), shown_by, up)
+
+
+def _present_names(name: str, owner: str, peer: str, shown_by: tuple[str, ...], observed: Observed) -> tuple[str, str]:
+    """An end may have been renamed since. Only its two ends show a connection, so one that is known gives the other."""
+    owner, peer, brokers = observed.resolve(owner), observed.resolve(peer), observed.brokers
+    if owner not in brokers:
+        # A relay reports to its owner, whatever that was called when the relay started.
+        owner = next((each for each in shown_by if name in brokers[each].relays), owner)
+    if owner not in brokers and peer in brokers:
+        owner = next((each for each in shown_by if each != peer), owner)
+    if peer not in brokers and owner in brokers:
+        peer = next((each for each in shown_by if each != owner), peer)
+    return owner, peer
 
 
 def _kind(

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import combinations
 
 from bridges.connection import Connection, Mode
 from orchestrator.control.attempts import Attempts, Key, Step
@@ -336,12 +337,8 @@ class Situation:
         for topic_filter, arc in unmanaged_arcs(unmanaged):
             yield from both_ways(*arc, topic_filter)
         for orphan in self.orphans:
-            if orphan.may_flow:
-                yield from both_ways(orphan, orphan.owner, orphan.peer)
-            if orphan.may_flow and orphan.peer not in self.observed.brokers:
-                # Any broker out of reach may be that peer, under a new name.
-                for name in (name for name, each in self.observed.brokers.items() if not each.connected):
-                    yield from both_ways(orphan, orphan.owner, name) if name != orphan.owner else ()
+            for one, other in combinations(orphan.possible_ends(self.observed), 2) if orphan.may_flow else ():
+                yield from both_ways(orphan, one, other)
         # A broker in our reach reports its bridges. Those out of reach may have bridges to each other.
         for name, broker in self.observed.brokers.items():
             if not broker.connected and self.observed.hosts[name].installed is None:

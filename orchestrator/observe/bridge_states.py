@@ -49,7 +49,8 @@ class BridgeStates:
             case loglines.Lookup(bridge=name, over=False) if NAME.fullmatch(name):
                 self.lookups[name] = event
             case loglines.Disconnected() if ours := {client for client in event.clients if client in self.up}:
-                self.timed_out |= ours if event.timed_out else set()
+                if event.timed_out:
+                    self.timed_out |= ours
                 self.oversize = self.oversize | ours if event.oversize else self.oversize - ours
             case _:
                 return False

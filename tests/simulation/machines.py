@@ -94,6 +94,8 @@ class Agents:
     async def request(self, name, operation, *, access, connections=(), on_demand=(), peer=None, relay=None):
         world = self._world
         if not world.network.is_up(self._node, name) or world.hosts[name].unreachable:
+            if operation == "unlock" and name in self._drivers:
+                self._drivers[name]._unlock()  # an agent that has lost its daemon does that by itself
             raise DriverError("its agent is not connected")
         known = self._access.setdefault(name, {})
         known.update(access)

@@ -208,3 +208,19 @@ async def test_a_rename_is_not_forgotten_while_a_connection_has_the_old_name(sit
     site.run()
     await site.converge()
     await assert_once(site, [subscriber], "a")
+
+
+@in_virtual_time
+async def test_a_bridge_that_is_in_no_file_is_removed_from_its_owner_after_that_was_renamed(site):
+    site.add("a", "2.1", inbound=False)
+    site.add("b", "2.1")
+    subscribers = [site.world.subscribe(name, "c") for name in "ab"]
+    site.run()
+    await settles_on(site, "ab")
+    site.machines["first"].process.kill()
+    site.machines["first"].disk.files.clear()
+    site.world.hosts["a"].remove("bridgewright.conf")
+    site.entries["ax"] = site.entries.pop("a")
+    site.run()
+    await site.converge()
+    await assert_once(site, subscribers)

@@ -7,7 +7,7 @@ import pytest
 from tests.simulation.scenario import simulate
 from tests.support.containers import TOP
 
-ONCE_FAILED = (857,)
+ONCE_FAILED = (857, 1240, 2777, 3840)
 
 
 @pytest.mark.parametrize("seed", [*range(200), *ONCE_FAILED])

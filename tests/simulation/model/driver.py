@@ -50,6 +50,11 @@ class ModelDriver(HostDriver):
         except MqttError as error:
             raise DriverError(str(error)) from None
 
+    async def unlock(self):
+        """A real lock is let go by the process that holds it, so that cannot fail for want of a network."""
+        await super().unlock()
+        self._unlock()
+
     async def _do(self, action):
         def act():
             self._check_reach()
