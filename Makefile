@@ -17,7 +17,7 @@ down:
 # Broker tests spend their time waiting, so more workers than cores pay. They start hundreds of commands, each of which
 # would take a second longer without cached bytecode.
 test: setup
-	PYTHONDONTWRITEBYTECODE= scripts/with-mosquitto $(BIN)/pytest -n 4 --dist worksteal $(ARGS)
+	PYTHONDONTWRITEBYTECODE= scripts/with-mosquitto $(BIN)/pytest -n 6 --dist worksteal $(ARGS)
 
 # Adds the slow tests, and fails where `test` would skip for want of Docker, Prometheus, Chromium or root.
 test-everything:

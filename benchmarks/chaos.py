@@ -62,7 +62,7 @@ class Arena:
         self.daemon: Any = None
 
     async def start(self, **settings: Any) -> None:
-        self.daemon = self.rig.spawn_daemon(**settings)
+        self.daemon = self.rig.spawn_daemon(fork=False, **settings)  # its memory is measured
         await self.converge()
 
     async def converge(self) -> None:

@@ -91,7 +91,7 @@ async def main() -> None:
                 for topic in topics:
                     await rig.subscribe(name, topic)
             began = time.monotonic()
-            daemon = psutil.Process(rig.spawn_daemon(latency=latency).pid)
+            daemon = psutil.Process(rig.spawn_daemon(fork=False, latency=latency).pid)
             try:
                 while (await rig.get("/readyz"))[0] != 200 and time.monotonic() < began + 300:  # noqa: ASYNC110
                     await asyncio.sleep(0.5)

@@ -173,9 +173,6 @@ class Relays:
         homes = {relay.home for relay in relays} | ({own} if own.parent == self._directory else set())
         # Under an agent whose broker was renamed, a relay with the other name may have the same directory.
         homes -= {each.home for each in _PROCESSES.relays() if each not in relays and each.is_alive()}
-        for home in homes:
-            with contextlib.suppress(PermissionError):  # another user's, which is reported below
-                remove_durably(home / _ENABLED)
         for relay in relays:
             try:
                 relay.process.kill()  # its queue is not wanted, and messages are doubled until it is gone
@@ -191,6 +188,7 @@ class Relays:
             child.kill()
             child.wait()
         for home in homes:
+            remove_durably(home / _ENABLED)  # before we say that it is gone, or a reboot could bring it back
             shutil.rmtree(home, ignore_errors=True)
         return bool(relays)
 

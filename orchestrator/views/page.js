@@ -104,9 +104,10 @@ function drawOverlay(chosen) {
     const isLit = chosen.channel ? ownLinks.has(picture.links.indexOf(link)) : link.brokers.includes(chosen.broker);
     const isFeeder = chosen.channel && !link.brokers.every((end) => members.has(end));
     if (isLit && !chosen.channel) link.brokers.forEach((end) => near.add(end));
-    const classes = `link${link.up === false ? " down" : ""}${isLit ? " lit" : chosen.channel || chosen.broker ? " faded" : ""}`;
-    const width = link.up === false || (isLit && !isFeeder) ? 2.2 * thin + 0.5 : isLit ? 0.6 * thin : thin;
-    const title = `${link.brokers.join(" / ")}${link.weight ? `: ${number(link.weight)}` : ""}${link.up === false ? ", down" : ""}`;
+    const isDown = link.up === false && !link.standby;
+    const classes = `link${isDown ? " down" : ""}${isLit ? " lit" : chosen.channel || chosen.broker ? " faded" : ""}`;
+    const width = isDown || (isLit && !isFeeder) ? 2.2 * thin + 0.5 : isLit ? 0.6 * thin : thin;
+    const title = `${link.brokers.join(" / ")}${link.weight ? `: ${number(link.weight)}` : ""}${isDown ? ", down" : link.standby ? ", staged as a detour" : ""}`;
     return [isLit, svg("path", { class: classes, d: chord(...link.brokers.map((end) => angles.get(end))), "stroke-width": width }, svg("title", {}, title))];
   });
   const edge = outside + 20;

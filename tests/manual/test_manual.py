@@ -91,4 +91,4 @@ def test_every_link_leads_somewhere(page):
         assert path.exists()
         if heading:
             titles = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
-            assert heading in [title.lower().replace(" ", "-") for title in titles]
+            assert heading in [title.lower().replace(" ", "-").rstrip("?") for title in titles]

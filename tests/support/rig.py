@@ -104,9 +104,9 @@ class Rig:
                 self._processes.append(subprocess.Popen(list(map(str, command)), stderr=file, **options))
         return self._processes[-1]
 
-    def spawn_daemon(self, *flags, **settings):
+    def spawn_daemon(self, *flags, fork=True, **settings):
         """The daemon as a process. Its log is in `self.log`."""
-        return self.spawn(*COMMAND, "run", self.write_fleet(**settings), *flags, log="daemon.log")
+        return self.spawn(*COMMAND, "run", self.write_fleet(**settings), *flags, log="daemon.log", fork=fork)
 
     @property
     def log(self):

@@ -60,7 +60,7 @@ def test_two_hundred_brokers_are_drawn_and_a_chosen_topic_is_lit(render, tmp_pat
 
 async def test_the_daemon_serves_it_with_the_states_of_brokers_and_links(render, rig):
     await rig.add("a b c", subscribes=["x"])
-    async with rig.running() as daemon:
+    async with rig.running(failover={"wait": 1}) as daemon:
         await rig.converge()
         await rig.brokers["c"].stop()
         await eventually(lambda: rig.outages.routed_around and daemon.converged)
