@@ -19,7 +19,7 @@ from orchestrator.waiting import task_group
 
 _INTERVAL_SECONDS = 2
 _SILENCE_SECONDS = 3
-_MOST_A_SECOND = 40  # in a large fleet the interval grows
+_MOST_A_SECOND = 10  # each takes about a millisecond of a core, so in a large fleet the interval grows
 
 
 class Heartbeats:

@@ -73,6 +73,25 @@ def test_a_run_fails_on_what_nobody_awaited():
             clock.run(script())
 
 
+def test_a_process_that_is_killed_while_it_gathers_has_overlooked_nothing():
+    async def gathering():
+        await asyncio.gather(_fail(), asyncio.sleep(10), return_exceptions=True)
+
+    async def overlooking():
+        kept = asyncio.create_task(_fail())
+        await asyncio.sleep(10)
+        return kept
+
+    async def killed(work):
+        process = clock.Process("daemon", work())
+        await asyncio.sleep(1)
+        process.kill()
+
+    clock.run(killed(gathering))
+    with pytest.raises(KeyError):
+        clock.run(killed(overlooking))
+
+
 def test_a_run_that_cannot_end_fails():
     with pytest.raises(clock.StuckError, match="nothing is left"):
         clock.run(asyncio.Event().wait())

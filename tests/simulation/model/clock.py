@@ -72,10 +72,16 @@ class _Task(asyncio.Task):
 
     def __init__(self, serial, coroutine, **options):
         self._serial = serial
+        self.gathered_by = None  # a process
         super().__init__(coroutine, **options)
 
     def __hash__(self):
         return self._serial
+
+    def add_done_callback(self, callback, *, context=None):
+        if getattr(callback, "__qualname__", "").startswith("gather."):
+            self.gathered_by = _PROCESS.get(None)
+        super().add_done_callback(callback, context=context)
 
 
 class Loop(asyncio.AbstractEventLoop):
@@ -210,6 +216,9 @@ class Loop(asyncio.AbstractEventLoop):
 
 
 def _has_unseen_error(task):
+    # `gather` looks at the errors of its tasks once all have ended, and its process can be killed before that.
+    if task.gathered_by and not task.gathered_by.alive:
+        return False
     # asyncio itself reports it only when the task is collected, which is at no fixed time.
     return task.done() and task._log_traceback
 
