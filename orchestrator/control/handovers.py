@@ -60,6 +60,32 @@ def _carriers(connections: list[Connection]) -> dict[str, set[int]]:
     }
 
 
+def strands(handover: Handover, failed: Connection, flowing: Collection[Connection]) -> bool:
+    """Whether it moves a broker to the other side of a failed connection that stays.
+
+    What is queued on that connection would then arrive behind the broker, and never turn back to it.
+    """
+    removed = FilterTrie(topic_filter for each in handover.old for topic_filter in each.filters)
+    for topic_filter in (each for each in failed.filters if removed.overlaps([each])):
+        topics = FilterTrie([topic_filter])
+        before, new = (
+            [each for each in some if each.link != failed.link and topics.overlaps(each.filters)]
+            for some in (flowing, handover.new)
+        )
+        after = [each for each in before if each not in handover.old] + new
+        for near, far in (failed.ends, failed.ends[::-1]):
+            if (_joined_to(far, before) - _joined_to(far, after)) & _joined_to(near, after):
+                return True
+    return False
+
+
+def _joined_to(broker: str, connections: Collection[Connection]) -> set[str]:
+    joined = {broker}
+    while more := {end for each in connections if not joined.isdisjoint(each.ends) for end in each.ends} - joined:
+        joined |= more
+    return joined
+
+
 Hop = tuple[int, str, str]  # a connection's index, its source and its target
 
 

@@ -7,8 +7,8 @@ from functools import cached_property
 from itertools import combinations
 
 from bridges.connection import Connection, Mode
-from orchestrator.control.attempts import Attempts, Key, Step
-from orchestrator.control.handovers import Handover, handovers
+from orchestrator.control.attempts import Attempts, Failure, Key, Step
+from orchestrator.control.handovers import Handover, handovers, strands
 from orchestrator.control.ledger import MAY_FLOW, UNDER_WAY, Ledger, Phase
 from orchestrator.control.loops import Carried, Hop, Loop, find_loops, passed_on
 from orchestrator.control.orphans import RECONNECT_SECONDS, Orphan, find_orphans
@@ -19,6 +19,7 @@ from orchestrator.planning.view import Suspects, UnmanagedBridge
 SIBLING_SECONDS = 12  # a little more than a drain may take
 _HOSTS_AT_ONCE = 24
 _JUST_NOW_SECONDS = 1
+_MOST_STARTS = 16  # with the pauses between them, they take over five minutes
 SLOW_HOST_SECONDS = 5  # after which the others no longer wait for a host
 
 
@@ -90,10 +91,12 @@ class Situation:
         return all(self.ledger.phase_of(each.name) is Phase.LEAVING for each in handover.old)
 
     def awaited_in(self, handover: Handover) -> list[Connection]:
-        """The old connections whose queue we wait for. While there is one, the handover does not begin."""
+        """The connections whose queue we wait for. While there is one, the handover does not begin."""
         if self.forced or not any(self.observed.outages.suspects):
             return []
-        flowing = (each for each in handover.old if each.filters and self.ledger.phase_of(each.name) in MAY_FLOW)
+        flowing = [each for each in handover.old if each.filters and self.ledger.phase_of(each.name) in MAY_FLOW]
+        staying = (each for each in self.in_outage if each.name not in handover.names)
+        flowing += (each for each in staying if strands(handover, each, self.ledger.having(*MAY_FLOW)))
         return [each for each in flowing if self.observed.is_awaited(each) and not self.is_given_up(each)]
 
     def bypassed_by(self, handover: Handover) -> Suspects:
@@ -202,14 +205,28 @@ class Situation:
             return False
         # A start that failed a while ago may work now, and would then deliver what the sessions hold.
         has_just_failed = self.now < self.start_failed_at(connection) + _JUST_NOW_SECONDS
-        cannot_start = self.ledger[name].adopted or name in self.unsafe or has_just_failed
+        will_not_start = has_just_failed and self._is_not_worth_waiting_for(connection)
+        cannot_start = self.ledger[name].adopted or name in self.unsafe or will_not_start
         return cannot_start or not any(observed.broker(end).shows(name) for end in connection.ends)
+
+    def _is_not_worth_waiting_for(self, connection: Connection) -> bool:
+        """For one that does not start. Its sessions queue meanwhile, so a mere change of route waits for it."""
+        wanted = (self.target or Wanted()).connections.values()
+        has_lost_an_end = not {end for each in wanted for end in each.ends}.issuperset(connection.ends)
+        # The same topics on the same link with other settings are likely to be the operator's cure.
+        alike = (c for c in wanted if c.link == connection.link and set(c.filters) == set(connection.filters))
+        has_other_settings = any(each != connection for each in alike)
+        has_had_its_time = any(each.in_a_row >= _MOST_STARTS for each in self._start_failures(connection))
+        return has_lost_an_end or has_other_settings or has_had_its_time
 
     def start_failed_at(self, connection: Connection) -> float:
         """When its start, or its first probe, last failed; minus infinity if that has since worked."""
+        return max((each.at for each in self._start_failures(connection)), default=-math.inf)
+
+    def _start_failures(self, connection: Connection) -> Iterator[Failure]:
         owner, failures = self.observed.resolve(connection.owner), self.attempts.failures
         keys = Key(Step.START, owner), Key(Step.START, connection.owner, connection.name)
-        return max((failures[key].at for key in keys if key in failures), default=-math.inf)
+        return (failures[key] for key in keys if key in failures)
 
     # The whole fleet.
 

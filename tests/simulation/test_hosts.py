@@ -169,3 +169,25 @@ async def test_a_connection_that_can_never_start_does_not_hold_up_its_replacemen
     site.reconfigure()
     await settles_on(site, "ab")
     await assert_once(site, [site.world.subscribe(name, TOPIC) for name in "ab"])
+
+
+@pytest.mark.parametrize("is_mended", [True, False])
+@in_virtual_time
+async def test_a_change_of_route_waits_five_minutes_for_the_queue_of_a_connection_that_does_not_start(site, is_mended):
+    site.add("a c", "2.1", subscribes=[TOPIC])
+    site.add("b", "2.1", mode="reload", host={"acl": True}, subscribes=[TOPIC], inbound=False)
+    site.latency = {"ab": 10, "bc": 50, "ac": 10}
+    files, subscriber = site.world.hosts["b"].files, site.world.subscribe("b", TOPIC)
+    acl = files.pop(ACL_FILE)
+    site.run()
+    await asyncio.sleep(10)
+    queued = site.world.publish("a", TOPIC)
+    site.settings["never_link"] = [["a", "b"]]
+    site.entries["b"]["inbound"], site.entries["c"]["inbound"] = True, False
+    site.reconfigure()
+    await asyncio.sleep(280)
+    assert "bc" not in site.links()
+    if is_mended:
+        files[ACL_FILE] = acl
+    await settles_on(site, "ac", "bc")
+    assert subscriber.copies(queued) == is_mended

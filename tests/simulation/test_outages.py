@@ -317,3 +317,19 @@ async def test_an_expired_subscription_stays_until_the_connection_that_it_shares
         assert names(site) == {before}
     stream.assert_none_lost([subscriber], most_copies=1)
     await site.eventually(lambda: ["b/1" in each.incoming for each in site.bridges()] == [False], "the expiry", 60)
+
+
+@in_virtual_time
+async def test_no_broker_moves_to_the_other_side_of_a_link_that_holds_a_queue_for_it(site):
+    subscribers = await chain(site, "2.1")
+    async with Stream(site, "abc", interval=0.5) as stream:
+        mend = cut(site)
+        await staged(site)
+        # The detour through c is now ruled out, but its link from a to c looks as good as the one from b.
+        draining = asyncio.create_task(order(site, "drain", "c"))
+        await asyncio.sleep(20)
+        assert site.links() == {"ab", "bc"}
+        mend()
+        await draining
+        await site.converge()
+    assert not lost(stream, subscribers)
