@@ -321,15 +321,18 @@ async def test_an_expired_subscription_stays_until_the_connection_that_it_shares
 
 @in_virtual_time
 async def test_no_broker_moves_to_the_other_side_of_a_link_that_holds_a_queue_for_it(site):
-    subscribers = await chain(site, "2.1")
+    site.add("a c", "2.1")
+    site.add("b", "2.1", inbound=False)
+    site.latency = {"ab": 20, "ac": 80, "bc": 80}
+    subscribers = [site.world.subscribe(name, TOPIC) for name in "abc"]
+    site.run()
+    await settles_on(site, "ab", "ac")
     async with Stream(site, "abc", interval=0.5) as stream:
         mend = cut(site)
         await staged(site)
-        # The detour through c is now ruled out, but its link from a to c looks as good as the one from b.
-        draining = asyncio.create_task(order(site, "drain", "c"))
+        site.settings["never_link"] = [["a", "c"]]
+        site.reconfigure()
         await asyncio.sleep(20)
-        assert site.links() == {"ab", "bc"}
         mend()
-        await draining
-        await site.converge()
+        await settles_on(site, "ab", "bc")
     assert not lost(stream, subscribers)
