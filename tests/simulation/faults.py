@@ -203,9 +203,9 @@ def delete_our_file(run):
 
 
 def delete_acl_file(run):
-    """No check could help in the instant between a signal and its reload, so that is left out."""
+    """No check could help in the instant between a signal and its reload, or during a start, so that is left out."""
     host = run.any_host()
-    if run.world.loop.now > host.reloads_at and (text := host.files.pop(ACL_FILE, None)) is not None:
+    if run.world.loop.now > host.reads_config_at and (text := host.files.pop(ACL_FILE, None)) is not None:
         return lambda: host.files.update({ACL_FILE: text})
     return None
 

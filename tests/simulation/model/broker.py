@@ -106,7 +106,7 @@ class Broker:
         elif self.loop.now < self.reloading_until:
             self.world.emit("signal_lost", self.node, cause)
         else:
-            self.host.reloads_at = self.loop.now + _SIGNAL_SECONDS
+            self.host.reads_config_at = self.loop.now + _SIGNAL_SECONDS
             self.loop.after(_SIGNAL_SECONDS, self._on_hangup, cause)
 
     def _end(self):

@@ -47,7 +47,7 @@ class Host:
         self.clients = {}
         self.lock_holder = None  # a driver
         self.can_be_locked = True  # a container cannot
-        self.reloads_at = -1  # when the broker acts on the latest SIGHUP
+        self.reads_config_at = -1  # after the latest SIGHUP or start
         self._database = None
 
         self.unreachable = False
@@ -103,6 +103,7 @@ class Host:
             if at_once:
                 self._finish_start(self.broker, current_process())
             else:
+                self.reads_config_at = self.world.loop.now + self.start_seconds
                 self.world.loop.after(self.start_seconds, self._finish_start, self.broker, current_process())
 
     def stop(self):
