@@ -39,6 +39,13 @@ async def test_one_acts_and_the_other_stands_by(rig, version, hubs):
     acting, standby = await start_two(rig, version, hubs)
     for name in "abc":
         await rig.subscribe(name, "x")
+
+    def has_nothing_left_to_plan(status):
+        """A subscription calls for a new plan, and so does the end of the wait for brokers that started late."""
+        knows_all = all(broker["filters"] for broker in status["brokers"].values())
+        return knows_all and not status["outages"] and status["state"] == "converged"
+
+    await await_status(acting.listen, has_nothing_left_to_plan)
     await rig.assert_once("a b c", "x", times=33)
     assert (await acting.state(), await standby.state()) == ("converged", "standby")
 
