@@ -34,12 +34,8 @@ HEARTBEAT_SECONDS = 5
 _REDIAL_SECONDS = 1
 _SUPERVISE_SECONDS = 2
 _MOST_REQUESTS = 1_000
-_CONCURRENT = (
-    "running",
-    "round_trip",
-    "try_login",
-    "check_relays",
-)  # they change nothing, and need not wait for their turn
+# These requests change nothing, and need not wait for their turn.
+_CONCURRENT = ("running", "round_trip", "try_login", "check_relays")
 # The credentials that came with the request in hand. Each request has its own task, so they end with it.
 _ACCESS: ContextVar[Mapping[str, Access]] = ContextVar("access")
 

@@ -83,7 +83,8 @@ def _refetches(situation: Situation) -> Iterator[Refetch]:
             if restarted_at <= attempts.started.get(each.name, -math.inf) or not each.leaving(source):
                 continue
             is_due = restarted_at > attempts.refetched.get(key, -math.inf) and each.name in attempts.proven
-            is_idle = observed.is_up(each) and each.name not in situation.not_free | attempts.handed_over
+            is_in_use = each.name in situation.not_free or each.name in attempts.handed_over
+            is_idle = observed.is_up(each) and not is_in_use
             if is_due and is_idle and not situation.backs_off(Step.STAGE, key[1], each.name):
                 yield Refetch(each, key[1], compare=situation.guard_retained)
 
@@ -102,9 +103,8 @@ def _clears(situation: Situation) -> Iterator[Clear]:
     if situation.target and not situation.difference and not observed.paused:
         sessions += [(each.name, end) for each in situation.orphans if not each.may_flow for end in each.shown_by]
     for name, broker in dict.fromkeys(sessions):
-        is_due = (name, broker) not in situation.attempts.in_session and not situation.backs_off(
-            Step.CLEAR, broker, name
-        )
+        is_in_use = (name, broker) in situation.attempts.in_session
+        is_due = not is_in_use and not situation.backs_off(Step.CLEAR, broker, name)
         if is_due and observed.broker(broker).connected and not observed.locked_by_another:
             yield Clear(name, broker)
 

@@ -179,15 +179,21 @@ async def test_an_old_ledger_does_not_stage_a_connection_that_is_loaded(site):
     await assert_once(site, [site.world.subscribe(name, "c") for name in "ab"])
 
 
-@in_virtual_time
-async def test_a_relay_of_unknown_topics_is_known_to_lead_to_its_peer_after_that_was_renamed(site):
-    site.add("a", "2.0", inbound=False)
-    site.add("b", "2.0")
+async def pair_with_lost_state(site, version):
+    """A dials b, and the daemon is then killed and its state deleted. Returns the subscribers."""
+    site.add("a", version, inbound=False)
+    site.add("b", version)
     subscribers = [site.world.subscribe(name, "c") for name in "ab"]
     site.run()
     await settles_on(site, "ab")
     site.machines["first"].process.kill()
     site.machines["first"].disk.files.clear()
+    return subscribers
+
+
+@in_virtual_time
+async def test_a_relay_of_unknown_topics_is_known_to_lead_to_its_peer_after_that_was_renamed(site):
+    subscribers = await pair_with_lost_state(site, "2.0")
     site.world.hosts["a"].unreadable_relays = list(site.world.hosts["a"].relays)
     site.entries["bx"] = site.entries.pop("b")
     site.run()
@@ -212,13 +218,7 @@ async def test_a_rename_is_not_forgotten_while_a_connection_has_the_old_name(sit
 
 @in_virtual_time
 async def test_a_bridge_that_is_in_no_file_is_removed_from_its_owner_after_that_was_renamed(site):
-    site.add("a", "2.1", inbound=False)
-    site.add("b", "2.1")
-    subscribers = [site.world.subscribe(name, "c") for name in "ab"]
-    site.run()
-    await settles_on(site, "ab")
-    site.machines["first"].process.kill()
-    site.machines["first"].disk.files.clear()
+    subscribers = await pair_with_lost_state(site, "2.1")
     site.world.hosts["a"].remove("bridgewright.conf")
     site.entries["ax"] = site.entries.pop("a")
     site.run()
