@@ -192,11 +192,6 @@ class Observed:
         name = self.resolve(name)
         return name in self.outages.failed or name not in self.brokers
 
-    def is_away(self, name: str) -> bool:
-        """Whether it has failed, or cannot be reached and is waited for."""
-        is_suspect = self.resolve(name) in self.outages.suspects.brokers
-        return self.has_failed(name) or (is_suspect and not self.broker(name).connected)
-
     def reaches(self, connection: Connection) -> bool:
         return self.broker(connection.owner).connected and self.broker(connection.peer).connected
 
