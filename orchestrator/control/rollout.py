@@ -8,7 +8,7 @@ import math
 from collections.abc import Iterator
 from itertools import groupby
 
-from bridges.connection import Connection, Mode
+from bridges.connection import GENERATION, Connection, Mode
 from bridges.topics.trie import FilterTrie
 from orchestrator.control.actions import Check, Drain, Finish, HandoverStep, Stage, SyncRetained
 from orchestrator.control.handovers import Handover, markers
@@ -49,7 +49,7 @@ def obstacles(situation: Situation) -> Iterator[tuple[Handover, str | None]]:
     in_progress = [each for each in {**attempts.handovers, **situation.under_way} if _is_busy(each, situation)]
     busy = {name for each in in_progress for name in each.names} | attempts.starting | situation.not_free
     topics = None
-    for handover in (_unconfirmed_first(each, situation) for each in situation.difference):
+    for handover in (_one_owner_first(_unconfirmed_first(each, situation)) for each in situation.difference):
         if not busy.isdisjoint(handover.names) or situation.awaits_reading(handover):
             yield handover, SHORTLY
             continue
@@ -61,6 +61,23 @@ def _unconfirmed_first(handover: Handover, situation: Situation) -> Handover:
     """What only a host speaks for is removed on its own, so a host that misreports cannot stall a stopped route."""
     unconfirmed = tuple(each for each in handover.old if not situation.is_confirmed(each))
     return Handover(unconfirmed, ()) if unconfirmed else handover
+
+
+def _one_owner_first(handover: Handover) -> Handover:
+    """An upgrade renews connections and moves no route, so the brokers can take turns.
+
+    If a whole tree were renewed at once, each of its brokers would send its own copy of a message to all the others.
+    """
+
+    def routes(connections: tuple[Connection, ...]) -> set[tuple[tuple[str, str], str, str]]:
+        return {(c.link, end, each) for c in connections for end in c.ends for each in c.leaving(end)}
+
+    old, new = handover.old, handover.new
+    is_upgrade = bool(old) and all(each.generation < GENERATION for each in old)
+    if not is_upgrade or routes(old) != routes(new):
+        return handover
+    links = {each.link for each in old if each.owner == old[0].owner}
+    return Handover(tuple(c for c in old if c.link in links), tuple(c for c in new if c.link in links))
 
 
 def _is_busy(handover: Handover, situation: Situation) -> bool:
