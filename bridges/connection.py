@@ -93,6 +93,11 @@ class Connection:
     def filters(self) -> tuple[str, ...]:
         return self.outgoing + self.incoming
 
+    @cached_property
+    def topic_lines(self) -> int:
+        """In its bridge's config, with the line for its probes."""
+        return len({*self.outgoing, *self.incoming}) + 1
+
     @property
     def probe_topic(self) -> str:
         """A topic that this connection alone carries, both ways, to show that it works."""

@@ -67,12 +67,18 @@ def ranking(title: str, text: str, unit: str, expression: str, label: str) -> Js
     )
 
 
+def comparison(title: str, text: str, unit: str, name: str, **defaults: Any) -> Json:
+    """This overlay, whose label is `plan`, beside the three simpler ones."""
+    bars = query(f"sort({metric('overlay_' + name)})", "{{overlay}}", instant=True)
+    return panel("bargauge", title, text, unit, (4, 7), bars, **defaults)
+
+
 def overlay() -> Json:
     """The panel finds its columns by name, and a label is the one kind of column that a query can name."""
-    nodes = f'count_values by (broker, datacenter) ("mainstat", round({metric("broker_weighted_degree")}))'
+    nodes = f'count_values by (broker, datacenter) ("mainstat", round({metric("broker_weighted_degree")}, 0.001))'
     for name, label in (("id", "broker"), ("title", "broker"), ("subtitle", "datacenter")):
         nodes = f'label_join({nodes}, "{name}", "", "{label}")'
-    links = f'count_values by (source, target) ("mainstat", round({metric("link_weight")}, 0.1))'
+    links = f'count_values by (source, target) ("mainstat", round({metric("link_weight")}, 0.001))'
     links = f'label_join({links}, "id", "/", "source", "target")'
     down = f'label_replace({links} and on (source, target) {metric("link_up")} == 0, "color", "red", "", "")'
     edges = f'{down} or on (source, target) label_replace({links}, "color", "gray", "", "")'
@@ -101,6 +107,12 @@ OVERVIEW = [
         metric("topics_disconnected"),
         **RED_ABOVE_ZERO,
     ),
+    comparison("Cross-site copies", "Copies of one message between data centers.", "none", "cross_site_copies"),
+    comparison("Mean delay", "The paths of all deliveries, over their direct links.", "none", "mean_delay_ratio"),
+    comparison("Worst delay", "The most round trip that any path adds.", "ms", "worst_extra_delay"),
+    comparison("Busiest broker", "Its share of all traffic between brokers.", "percentunit", "busiest_broker_ratio"),
+    comparison("Worst failure", "The deliveries that one broker can cut.", "percentunit", "worst_failure_ratio"),
+    comparison("Cost per GB", "Of one GB published.", "none", "cost_per_gb", noValue="needs `prices`"),
     overlay(),
     panel(
         "timeseries",

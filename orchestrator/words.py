@@ -1,10 +1,18 @@
 """Small pieces of English for messages."""
 
+import math
 from collections.abc import Iterable
 
 
 def count(number: int, noun: str) -> str:
     return f"{number} {noun}{'' if number == 1 else 's'}"
+
+
+def figure(value: float) -> str:
+    """One decimal, or below 1 three significant digits: a price per GB is a few hundredths."""
+    if not 0 < abs(value) < 1:
+        return f"{value:.1f}"
+    return f"{value:.{2 - math.floor(math.log10(abs(value)))}f}".rstrip("0").removesuffix(".")
 
 
 def listing(items: Iterable[str], most: int = 3) -> str:

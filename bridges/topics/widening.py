@@ -29,7 +29,7 @@ def coarsen(filters: Collection[str], most: int, within: str) -> set[str]:
     return {each if each in filters else intersect(each, within) or within for each in current}
 
 
-def _with_one_level_open(topic_filter: str) -> Iterator[str]:
+def with_one_level_open(topic_filter: str) -> Iterator[str]:
     """The deepest level first."""
     end = len(topic_filter)
     for level in reversed(topic_filter.split("/")):
@@ -41,7 +41,7 @@ def _with_one_level_open(topic_filter: str) -> Iterator[str]:
 
 def _join_siblings(filters: set[str], surplus: int) -> set[str]:
     """Siblings differ in one level. The largest families go first: those are the devices."""
-    patterns = {each: tuple(_with_one_level_open(each)) for each in filters}
+    patterns = {each: tuple(with_one_level_open(each)) for each in filters}
     sizes = Counter(chain.from_iterable(patterns.values()))
     families = defaultdict(list)
     for each, candidates in patterns.items():

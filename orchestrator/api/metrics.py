@@ -38,6 +38,7 @@ class _Gauges(Collector):
         yield from _brokers(daemon, situation.observed)
         yield from _outages(daemon, situation)
         if plan := daemon.plans.plan:
+            yield from _traffic(plan)
             yield from _degrees(plan, daemon.fleet)
             yield from _links(plan, situation)
             yield _gauge(
@@ -50,7 +51,7 @@ class _Gauges(Collector):
 
 def _disconnected(plan: Plan, observed: Observed) -> set[str]:
     down = (link for link in plan.links if not all(map(observed.is_up, link.connections)))
-    return {notice.severed for notice in plan.notices if notice.severed}.union(*(link.channels for link in down))
+    return {notice.channel for notice in plan.notices if notice.severs}.union(*(link.channels for link in down))
 
 
 def _daemon(daemon: Daemon, situation: Situation) -> Iterator[Metric]:
@@ -132,6 +133,26 @@ def _dropped_by_relays(brokers: Iterable[BrokerObserver]) -> collections.Counter
     for (owner, _), number in by_ends.items():
         by_owner[owner] += number
     return by_owner
+
+
+def _traffic(plan: Plan) -> Iterator[Metric]:
+    """The label is `plan`, `full_mesh`, `single_hub` or `tree_per_topic`."""
+    for name, field, text in (
+        ("cross_site_copies", "cross_site_copies", "Copies of one message that pass between data centers."),
+        ("mean_delay_ratio", "mean_delay_ratio", "The paths of all deliveries, over their direct links."),
+        (
+            "worst_extra_delay",
+            "worst_extra_delay",
+            "The most that a path adds to its direct link, in the latency table's unit.",
+        ),
+        ("busiest_broker_ratio", "busiest_broker_share", "The busiest broker's share of all traffic between brokers."),
+        ("worst_failure_ratio", "worst_failure_share", "The share of deliveries that one broker's failure can cut."),
+        ("cost_per_gb", "cost_per_gb", "With `prices`: what the copies of one GB published cost."),
+    ):
+        values = (([overlay], getattr(each, field)) for overlay, each in plan.comparison.traffic.items())
+        yield _gauges(f"overlay_{name}", text, "overlay", (each for each in values if each[1] is not None))
+    text = "The fewest that any overlay could make: one for each other data center that has a subscriber."
+    yield _gauge("least_cross_site_copies", text, plan.comparison.least_copies)
 
 
 def _degrees(plan: Plan, fleet: Fleet) -> Iterator[Metric]:

@@ -43,7 +43,7 @@ def status(daemon: Daemon) -> Json:
         shown |= {"up": bool(up), "standby": up is None, "connections": len(link.connections)}
     for ends, up in working.items():
         whole["links"].append({"brokers": ends, "weight": None, "up": up, "standby": False, "connections": 0})
-    warnings = [each for each in plan.notices if daemon.plans.plan and not each.severed]
+    warnings = [each for each in plan.notices if daemon.plans.plan and not each.severs]
     warnings += [*daemon.loop_detector.notices(), *loss_notices(daemon, situation)]
     return whole | {
         "state": _state(daemon, situation),
@@ -128,7 +128,7 @@ def _attention(daemon: Daemon, situation: Situation) -> Iterator[Notice]:
                 effect = f"there is no way around it, so {listing(sorted(link.channels))} queue"
             message = f"The link {'/'.join(ends)} has failed; {effect}."
             yield Notice("link", message, "Check the network between the two.")
-    yield from (each for each in (plan.notices if plan else ()) if each.severed)
+    yield from (each for each in (plan.notices if plan else ()) if each.severs)
     if waiting := daemon.progress.waiting_for:
         yield Notice("waiting", f"A change waits, because {listing(waiting)}.", "It goes ahead by itself afterwards.")
     yield from (each for each in of_brokers if each.code != "unreachable")

@@ -9,7 +9,7 @@ from orchestrator.cli.asking import ask
 from orchestrator.cli.output import Format, print_json, shortened, wrapped
 from orchestrator.errors import BadInputError
 from orchestrator.fleet.load import load_fleet
-from orchestrator.words import count, listing, quoted
+from orchestrator.words import count, figure, listing, quoted
 
 Json = dict[str, Any]
 
@@ -44,7 +44,8 @@ def _trace_lines(result: Json) -> Iterator[str]:
     for each in sorted(subscribers, key=lambda each: (not each["problem"], each["latency"] or 0)):
         yield f"\n{each['broker']}, for {listing(map(quoted, each['subscriptions']))}"
         if path := each["path"]:
-            yield f"  {' -> '.join(path)}, round trip {each['latency']:.1f} ms" if path[1:] else "  on the same broker"
+            weight = ("price {} per GB" if result.get("priced") else "round trip {} ms").format(figure(each["latency"]))
+            yield f"  {' -> '.join(path)}, {weight}" if path[1:] else "  on the same broker"
         if each["problem"]:
             yield wrapped(f"  NOT DELIVERED: {each['problem']}")
     yield from (wrapped(f"Note: {note}") for note in result["notes"])

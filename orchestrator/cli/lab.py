@@ -14,8 +14,8 @@ from rich.console import Console, Group, RenderableType
 from rich.live import Live
 from rich.text import Text
 
+from orchestrator.cli.comparison import traffic_table
 from orchestrator.cli.output import Format, print_json, table
-from orchestrator.cli.plan import comparison
 from orchestrator.cli.signals import until_stopped
 from orchestrator.errors import OperationError
 from orchestrator.lab.check import MAX_MEDIAN_SECONDS, Tally, check
@@ -125,7 +125,7 @@ def _view(lab: Lab, crowd: Crowd, recent: Sequence[str]) -> RenderableType:
         f"{crowd.published} messages published, {crowd.received} received",
     )
     brokers = table(["broker", "port", "table", "links (* not up yet)", "clients want"], rows)
-    return Group(status, Text(), _block(brokers), _block(comparison(plan)), *(_line(each, "dim") for each in recent))
+    return Group(status, Text(), _block(brokers), _block(traffic_table(plan)), *(_line(each, "dim") for each in recent))
 
 
 def _block(text: str) -> RenderableType:

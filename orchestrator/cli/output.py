@@ -2,11 +2,14 @@
 
 import json
 import logging
+import math
 import sys
 import textwrap
 from collections.abc import Iterable, Sequence
 from enum import StrEnum
 from typing import Any
+
+from orchestrator.words import figure
 
 _ROWS_SHOWN = 40
 
@@ -39,11 +42,11 @@ def shortened(header: Sequence[str], rows: Sequence[Sequence[str | float]]) -> s
     return table(header, rows[:_ROWS_SHOWN]) + more
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[str | float]]) -> str:
-    """Plain aligned columns, which survive a pipe and a paste. Numbers stand to the right."""
+def table(header: Sequence[str], rows: Iterable[Sequence[str | float]], numbers_from: float = math.inf) -> str:
+    """Plain aligned columns, which survive a pipe and a paste. Numbers, and text from that column on, align right."""
     body = list(rows)
-    numeric = [any(not isinstance(row[column], str) for row in body) for column in range(len(header))]
-    lines = [header, *([f"{cell:.1f}" if isinstance(cell, float) else str(cell) for cell in row] for row in body)]
+    numeric = [c >= numbers_from or any(not isinstance(row[c], str) for row in body) for c in range(len(header))]
+    lines = [header, *([figure(cell) if isinstance(cell, float) else str(cell) for cell in row] for row in body)]
     widths = [max(len(line[column]) for line in lines) for column in range(len(header))]
     return "\n".join(
         "  ".join(

@@ -3,7 +3,6 @@
 import asyncio
 import gc
 import logging
-import math
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -11,7 +10,8 @@ from typing import Any
 from bridges.files import write_atomically
 from bridges.mosquitto.config import OUR_MARK, broker_file
 from bridges.mosquitto.logins import Login
-from orchestrator.cli.output import Format, print_json, shortened, table, wrapped
+from orchestrator.cli.comparison import closing_verdict, comparison
+from orchestrator.cli.output import Format, print_json, shortened, wrapped
 from orchestrator.cli.solve import known
 from orchestrator.errors import BadInputError, OperationError
 from orchestrator.fleet.load import load_fleet
@@ -24,12 +24,6 @@ from orchestrator.views.summary import picture, summary
 from orchestrator.words import count, listing
 
 log = logging.getLogger(__name__)
-_BASELINES = {
-    "full_mesh": "full mesh",
-    "single_hub": "best single hub",
-    "tree_per_topic": "tree per topic",
-    "without_bounds": "without bounds",
-}
 _NOTICES_OF_A_KIND = 5
 
 
@@ -103,31 +97,11 @@ def _login(security: Security) -> Login:
     return Login(security.username, None, *(str(path) if path else None for path in paths))
 
 
-def comparison(plan: Plan) -> str:
-    overlays = {"this plan": plan.figures} | {_BASELINES[name]: each for name, each in plan.baselines.items()}
-    return table(
-        ["overlay", "links", "weighted degree", "max", "topic diameter", "max", "max hops", "topics via outsiders"],
-        [
-            (
-                name,
-                figures.links,
-                figures.average_weighted_degree,
-                figures.max_weighted_degree,
-                figures.average_weighted_diameter,
-                figures.max_weighted_diameter,
-                figures.max_hop_diameter,
-                figures.channels_through_outsiders,
-            )
-            for name, figures in overlays.items()
-        ],
-    )
-
-
 def _sections(fleet: Fleet, plan: Plan, tables: Mapping[str, str]) -> Iterator[str]:
     sizes = [("broker", len(fleet.brokers)), ("channel", len(plan.routes)), ("link", len(plan.links))]
     yield ", ".join(count(number, noun) for noun, number in sizes)
     if plan.routes:
-        yield "\n".join([comparison(plan), *_verdicts(plan)])
+        yield comparison(plan)
         links = [
             ("/".join(link.brokers), link.weight, len(link.channels), len(link.connections)) for link in plan.links
         ]
@@ -150,14 +124,7 @@ def _sections(fleet: Fleet, plan: Plan, tables: Mapping[str, str]) -> Iterator[s
     brokers = [(name, each.datacenter, *degrees[name], tables.get(name, "")) for name, each in fleet.brokers.items()]
     yield shortened(["broker", "data center", "degree", "weighted degree", "table" if tables else ""], sorted(brokers))
     yield from warnings(plan)
-
-
-def _verdicts(plan: Plan) -> Iterator[str]:
-    if plan.gap is not None:
-        above = f"at most {math.ceil(100 * plan.gap - 1e-6)}% above the best possible"
-        yield f"The weighted degree is {above if plan.gap > 1e-6 else 'the best possible'} without outsiders."
-    if (free := plan.baselines.get("without_bounds")) and free.average_weighted_degree:
-        yield f"The bounds change it by {plan.figures.average_weighted_degree / free.average_weighted_degree - 1:+.0%}."
+    yield from closing_verdict(plan)
 
 
 def warnings(plan: Plan) -> Iterator[str]:

@@ -11,7 +11,7 @@ from orchestrator.cli.asking import request
 from orchestrator.cli.output import Format, print_json, shortened, wrapped
 from orchestrator.errors import OperationError
 from orchestrator.fleet.load import load_fleet
-from orchestrator.words import count, listing
+from orchestrator.words import count, figure, listing
 
 _WATCH_SECONDS = 1
 
@@ -59,7 +59,7 @@ def _sections(status: dict[str, Any]) -> Iterator[str]:
     others = len(status["warnings"]) - len(seen)
     warnings = f"; {count(others, 'warning')}, which `plan` explains" if others else ""
     degree = status["figures"]["average_weighted_degree"]
-    yield f"{status['state'].capitalize()}: {', '.join(sizes)}, weighted degree {degree:.1f}{warnings}"
+    yield f"{status['state'].capitalize()}: {', '.join(sizes)}, weighted degree {figure(degree)}{warnings}"
     if rollout := status["rollout"]:
         phases = listing(f"{number} {phase}" for phase, number in rollout["connections"].items()) or "none in hand"
         because = f", because {listing(rollout['because'])}" if rollout["because"] else ""

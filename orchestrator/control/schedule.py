@@ -2,6 +2,7 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import replace
 
 from bridges.connection import Connection
@@ -14,6 +15,7 @@ from orchestrator.planning.view import Tidying, View
 
 _GATHER_SECONDS = 0.005  # a client's subscriptions come in a burst
 _BATCH_SECONDS = 1.5  # subscriptions that come during a change wait for it, and then share one connection
+_LULL_SECONDS, _BURST_SECONDS = 0.1, 0.7  # if more keep coming after that change, they wait for a lull, up to a limit
 _CROWDED, _CROWDED_SECONDS = 8, 10  # a link with so many connections is compacted so often, quiet or not
 
 
@@ -25,6 +27,25 @@ def crowded(situation: Situation, least: int = COMPACT_FROM) -> list[Connection]
     return [each for on_link in by_link.values() if len(on_link) >= least for each in on_link]
 
 
+class _NewInterest:
+    """Changes of subscriptions that are not planned yet."""
+
+    def __init__(self, now: float) -> None:
+        self._first = self._last = now
+        self._learned: object = None
+        self._has_waited = False
+
+    def due(self, learned: Mapping[str, frozenset[str]], situation: Situation) -> float:
+        if learned != self._learned:
+            self._learned, self._last = learned, situation.now
+        if situation.attempts.changing_since() is not None:
+            self._has_waited = True
+            return self._first + _BATCH_SECONDS
+        if self._has_waited:
+            return min(self._last + _LULL_SECONDS, self._first + _BURST_SECONDS)
+        return self._first + _GATHER_SECONDS
+
+
 class Schedule:
     def __init__(self) -> None:
         self.planned: tuple[Fleet, View] | None = None  # what the latest plan is for
@@ -33,7 +54,7 @@ class Schedule:
         self.wants_sample = False  # compacting is due, and waits to hear which connections are busy
         self._compacted_at, self._has_come_back = -math.inf, False
         self._tokens, self._quiet = TokenBucket(), Debounce()
-        self._interest_changed_at = math.inf
+        self._interest: _NewInterest | None = None
 
     def note_rollout(self, fleet: Fleet, topic_lines: int, now: float) -> None:
         self._tokens.spend(now, topic_lines, fleet.limits.changes_per_minute)
@@ -54,15 +75,15 @@ class Schedule:
             if self._has_come_back and not any(view.suspects):
                 self._has_come_back, tidying = False, Tidying(margin=0)
         elif view.learned != before.learned:
-            self._interest_changed_at = min(self._interest_changed_at, now)
-            batch = _GATHER_SECONDS if situation.attempts.changing_since() is None else _BATCH_SECONDS
+            self._interest = self._interest or _NewInterest(now)
+            gathered = self._interest.due(view.learned, situation)
             self.throttled = now < self._tokens.empty_until
-            if now < (due := max(self._interest_changed_at + batch, self._tokens.empty_until)):
+            if now < (due := max(gathered, self._tokens.empty_until)):
                 self.wake_at = due
                 return None
         elif not (tidying := self._tidying(fleet, situation, sampled=sampled)):
             return None
-        self.planned, self._interest_changed_at = (fleet, view), math.inf
+        self.planned, self._interest = (fleet, view), None
         return replace(view, live=situation.in_use, tidying=tidying)
 
     def _tidying(self, fleet: Fleet, situation: Situation, *, sampled: bool) -> Tidying | None:

@@ -15,7 +15,21 @@ from orchestrator.words import quoted
 Place = tuple[str | int, ...]
 MAX_DEPTH = 20
 MAX_VALUES = 2_000_000  # after aliases are expanded
+# Web pages and word processors put these where YAML needs an ordinary space.
+_ODD_SPACES = "\u00a0\u2002\u2003\u2007\u2009\u200b\u202f\u3000"
+_QUOTED = r"""(?<![^\s\[{,])("[^"\n]*"|'[^'\n]*')"""
+_SPACE = f"[ {_ODD_SPACES}]"
+_AFTER_SYNTAX, _BEFORE_SYNTAX = rf"(?:^{_SPACE}*-?|[:,\[{{]){_SPACE}+", rf"(?<!{_SPACE}){_SPACE}+(?=[:,\]}}#]|$)"
+_BESIDE_SYNTAX = re.compile(f"{_QUOTED}|{_AFTER_SYNTAX}|{_BEFORE_SYNTAX}", re.MULTILINE)
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+
+
+def with_ordinary_spaces(text: str) -> str:
+    """Only in indentation and beside YAML's punctuation, since a topic may hold any kind of space."""
+    if not any(each in text for each in _ODD_SPACES):
+        return text
+    ordinary = dict.fromkeys(map(ord, _ODD_SPACES), " ") | {0x200B: ""}
+    return _BESIDE_SYNTAX.sub(lambda found: found[1] or found[0].translate(ordinary), text)
 
 
 class Document:
@@ -23,12 +37,13 @@ class Document:
         self.path = path
         self.mistakes: list[Mistake] = []
         self._lines: dict[Place, int] = {}
-        self._values = 0
         try:
-            self._check_depth(text)
+            self._check_nesting(text)
             root = yaml.compose(text, _LOADER)
         except yaml.YAMLError as error:
             raise FleetError(_syntax_mistake(path, text, error)) from None
+        if root and ("*" in text or len(text) > MAX_VALUES):
+            self._measure(root, {}, 0)
         self.data: Any = self._value(root, ()) if root else None
 
     def mistake(self, place: Place, text: str) -> Mistake:
@@ -37,28 +52,42 @@ class Document:
         name = "".join(f"[{part}]" if isinstance(part, int) else f".{_bare(part)}" for part in place)
         return Mistake(self.path, line, f"{name[1:]}: {text}" if name else text)
 
-    def _check_depth(self, text: str) -> None:
+    def _check_nesting(self, text: str) -> None:
         """The composer recurses, in C; the parser does not."""
         depth = 0
         for event in yaml.parse(text, _LOADER):
+            if isinstance(event, yaml.ScalarEvent):
+                continue
             depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
             if depth > MAX_DEPTH:
                 line = event.start_mark.line + 1 if event.start_mark else 0
                 raise FleetError(Mistake(self.path, line, f"nested more than {MAX_DEPTH} deep; check the brackets"))
 
-    def _value(self, node: yaml.Node, place: Place, depth: int = 0) -> Any:
-        self._values += 1
-        if self._values > MAX_VALUES or depth > MAX_DEPTH:
+    def _measure(self, node: yaml.Node, known: dict[int, tuple[int, int]], depth: int) -> tuple[int, int]:
+        """The values and the levels below a node with its aliases expanded, found without expanding them."""
+        if isinstance(node, yaml.ScalarNode):
+            return 1, 0
+        if id(node) not in known and depth <= MAX_DEPTH:
+            children = [value for _, value in node.value] if isinstance(node, yaml.MappingNode) else node.value
+            sizes = [self._measure(each, known, depth + 1) for each in children]
+            known[id(node)] = 1 + sum(each[0] for each in sizes), max((each[1] + 1 for each in sizes), default=0)
+        values, levels = known.get(id(node), (1, 0))
+        if values > MAX_VALUES or depth + levels > MAX_DEPTH:
             text = f"aliases expand to more than {MAX_VALUES:,} values or {MAX_DEPTH} levels; write them out"
             raise FleetError(Mistake(self.path, node.start_mark.line + 1, text))
+        return values, levels
+
+    def _value(self, node: yaml.Node, place: Place) -> Any:
         self._lines.setdefault(place, node.start_mark.line + 1)
         if isinstance(node, yaml.SequenceNode):
-            return [self._value(item, (*place, index), depth + 1) for index, item in enumerate(node.value)]
+            return [self._value(item, (*place, index)) for index, item in enumerate(node.value)]
         if isinstance(node, yaml.MappingNode):
-            return self._mapping(node, place, depth + 1)
-        return None if node.tag.endswith(":null") else node.value
+            return self._mapping(node, place)
+        if node.tag.endswith(":null"):
+            return None
+        return node.value if getattr(node, "style", None) else node.value.strip(_ODD_SPACES + " ")
 
-    def _mapping(self, node: yaml.MappingNode, place: Place, depth: int) -> dict[str, Any]:
+    def _mapping(self, node: yaml.MappingNode, place: Place) -> dict[str, Any]:
         own: dict[str, Any] = {}
         templates: list[yaml.Node] = []
         for key, value in node.value:
@@ -73,10 +102,10 @@ class Document:
                 self.mistakes.append(Mistake(self.path, line, text))
             else:
                 self._lines.setdefault((*place, key.value), line)
-                own[key.value] = self._value(value, (*place, key.value), depth)
+                own[key.value] = self._value(value, (*place, key.value))
         for template in templates:
             if isinstance(template, yaml.MappingNode):
-                own = self._value(template, place, depth) | own
+                own = self._value(template, place) | own
             else:
                 self.mistakes.append(self.mistake(place, "<< must be followed by the alias of a mapping"))
         return own
@@ -94,9 +123,11 @@ def _syntax_mistake(path: Path, text: str, error: yaml.YAMLError) -> Mistake:
     # An unclosed bracket or quote is noticed far below the line that opened it.
     opened = error.context_mark if "flow" in str(error.context) or "quoted" in str(error.context) else None
     number = min((opened or error.problem_mark).line, len(lines) - 1)
-    if "\t" in lines[number]:
+    if any(line.lstrip().startswith(("```", "~~~")) for line in lines):
+        fix = "the file has a Markdown code fence; keep only what is inside it"
+    elif "\t" in lines[number]:
         fix = "indent with spaces, not tabs"
-    elif any(opening + "#" in lines[number].replace(" ", "") for opening in "[,"):
+    elif any(opening + "#" in lines[number].replace(" ", "") for opening in "[,:"):
         fix = 'a bare # starts a comment, so write "#"'
     else:
         fix = "check the indentation, brackets and quotes"

@@ -48,7 +48,7 @@ def read_weights(document: Document, datacenters: Mapping[str, str]) -> Weights:
         )
         pairs = listing((f"({one}, {other})" for one, other in missing), most=20)
         raise FleetError(document.mistake((name,), f"no {what} for {pairs}; add it to {where}"))
-    return weights
+    return weights.model_copy(update={"free": inside}) if name == "prices" else weights
 
 
 def read_matrix(path: Path) -> list[list[float]]:

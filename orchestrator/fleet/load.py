@@ -9,7 +9,7 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from orchestrator.fleet import credentials, crosscheck
-from orchestrator.fleet.document import Document, Place
+from orchestrator.fleet.document import Document, Place, with_ordinary_spaces
 from orchestrator.fleet.latency import TABLE_KEYS, read_weights
 from orchestrator.fleet.model import Fleet, Settings
 from orchestrator.fleet.text import FleetError, Mistake, read_text
@@ -38,7 +38,17 @@ _EXPECTED = {
 
 def load_fleet(path: Path, *, to_contact: bool = False, to_apply: bool = False) -> Fleet:
     """Raises FleetError. `to_contact` reads the secrets too; `to_apply` also checks what changing the brokers needs."""
-    document = Document(path, read_text(path))
+    text = read_text(path)
+    try:
+        return _load(Document(path, text), to_contact=to_contact, to_apply=to_apply)
+    except FleetError:
+        # Only now, so that a file that is right as it stands is never read in another way.
+        if (mended := with_ordinary_spaces(text)) == text:
+            raise
+    return _load(Document(path, mended), to_contact=to_contact, to_apply=to_apply)
+
+
+def _load(document: Document, *, to_contact: bool, to_apply: bool) -> Fleet:
     if not isinstance(document.data, dict):
         raise FleetError(document.mistake((), f"this is not a fleet file; start with {_EXAMPLES['brokers']}"))
     mistakes = [*document.mistakes, *crosscheck.double_entries(document), *crosscheck.share_conflicts(document)]
@@ -50,7 +60,7 @@ def load_fleet(path: Path, *, to_contact: bool = False, to_apply: bool = False) 
     try:
         # Keys that start with x- hold templates for YAML anchors, as in a compose file.
         keys = {key: value for key, value in document.data.items() if key not in TABLE_KEYS and key[:2] != "x-"}
-        settings = Settings.model_validate(keys, context={"directory": path.absolute().parent})
+        settings = Settings.model_validate(keys, context={"directory": document.path.absolute().parent})
     except ValidationError as invalid:
         mistakes += filter(None, (_explain(document, error) for error in invalid.errors()))
     if settings:
@@ -91,7 +101,12 @@ def _blanks(document: Document, value: Any, place: Place) -> list[Mistake]:
     if (len(place) == 1 and place[0] in TABLE_KEYS) or not isinstance(value, dict | list):
         return []
     items = value.items() if isinstance(value, dict) else enumerate(value)
-    return [mistake for key, item in items for mistake in _blanks(document, item, (*place, key))]
+    return [
+        mistake
+        for key, item in items
+        if not isinstance(item, str)
+        for mistake in _blanks(document, item, (*place, key))
+    ]
 
 
 def _explain(document: Document, error: ErrorDetails) -> Mistake | None:

@@ -3,6 +3,7 @@
 import re
 import shlex
 from dataclasses import dataclass, field
+from functools import lru_cache
 from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
@@ -54,6 +55,7 @@ def _filter(text: str) -> str:
     return text
 
 
+@lru_cache(maxsize=4_096)  # many brokers list the same ones
 def _subscription(text: str) -> str:
     if fault := filters.fault(filters.split_shared(text)[1]):
         raise ValueError(fault)
@@ -346,6 +348,7 @@ class Weights(Section):
     site: dict[str, int]
     between: tuple[tuple[float, ...], ...]
     given: bool  # by a table, rather than assumed
+    free: float | None = None  # if the weights are prices per GB: the small weight that stands for a price of zero
 
     def of(self, one: str, other: str) -> float:
         return self.between[self.site[one]][self.site[other]]

@@ -15,6 +15,9 @@ from orchestrator.words import listing, quoted
 
 MAX_CELLS = 2_000_000
 NO_DATA = {"", "-", "\u2013", "\u2014", "n/a", "na", "null", "none", "nan"}
+# What spreadsheets write for a missing value, in several languages, and for the average of no measurements.
+NO_DATA |= {"#n/a", "#na", "#nv", "#n/d", "#n/b", "#\u043d/\u0434", "#div/0!"}
+_COMMENT = re.compile(r"#(?!(n/?[abdv]|\u043d/\u0434|[a-z/0]+[!?])([\s,;|]|$))", re.IGNORECASE)  # not such a cell
 _TITLE_ROWS = 10
 _NUMERIC = re.compile(r"[$€£<>~ ]*[-+]?[\d.,][\d.,' e+-]*(ms|s|us|μs|msec|[$€£])?")
 _HEADINGS = {
@@ -112,7 +115,7 @@ def _from_json(path: Path, text: str) -> list[Cell]:
 
 def _regularity(text: str, delimiter: str) -> tuple[bool, int]:
     """A comma may be a decimal mark and a space part of a name, so the order of the delimiters decides among equals."""
-    lines = [line.strip(" ") for line in text[:1_000_000].split("\n") if line.strip() and not line.startswith("#")]
+    lines = [line.strip(" ") for line in text[:1_000_000].split("\n") if line.strip() and not _COMMENT.match(line)]
     having = sum(delimiter in line for line in lines)
     return 2 * having > len(lines), having * (2 * having <= len(lines))
 
@@ -120,7 +123,7 @@ def _regularity(text: str, delimiter: str) -> tuple[bool, int]:
 def _rows(text: str, delimiter: str) -> Rows:
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     rows = ((reader.line_num, [cell.strip() for cell in row]) for row in reader)
-    return [(line, row) for line, row in rows if any(row) and not row[0].startswith(("#", "sep="))]
+    return [(line, row) for line, row in rows if any(row) and not (_COMMENT.match(row[0]) or row[0].startswith("sep="))]
 
 
 def _without_empty_columns(rows: Rows) -> Rows:
@@ -138,12 +141,25 @@ def _is_text_column(body: Rows, column: int) -> bool:
 
 
 def _from_bare_matrix(rows: Rows) -> list[Cell]:
-    """Nothing but numbers, with a diagonal of zeros. Its places are named from 1."""
-    if len(rows) < 2 or len(rows) != len(rows[0][1]) or any(row[i].strip("0.,") for i, (_, row) in enumerate(rows)):
+    """A square of nothing but numbers and gaps. Its places are named from 1."""
+    square = [row for _, row in rows]
+    if len(square) < 2 or len(square) != len(square[0]):
         return []
-    if not all(_is_numeric(cell) for cell in rows[0][1]):
+    if not all(_is_numeric(cell) or key(cell) in NO_DATA for cell in (*square[0], *(row[0] for row in square))):
+        return []
+    if _has_numbers_for_names(square):
         return []
     return [Cell(str(i), str(j), cell, line) for i, (line, row) in enumerate(rows, 1) for j, cell in enumerate(row, 1)]
+
+
+def _has_numbers_for_names(square: list[list[str]]) -> bool:
+    """As a matrix with an empty corner does, or the three pairs of three places."""
+    across, down = square[0][1:], [row[0] for row in square[1:]]
+    if not square[0][0]:
+        return len(across) > 1 and all(map(str.isdigit, across)) and sorted(set(across)) == sorted(down)
+    pairs = {frozenset(row[:2]) for row in square if row[0] != row[1] and row[0].isdigit() and row[1].isdigit()}
+    has_zero_diagonal = not any(row[place].strip("0.,") for place, row in enumerate(square))
+    return len(square) == len(pairs) == len(frozenset().union(*pairs)) == 3 and not has_zero_diagonal
 
 
 def _from_matrix(path: Path, rows: Rows, least: int) -> list[Cell]:

@@ -13,6 +13,7 @@ from orchestrator.words import count
 
 MAX_FILE_BYTES = 64 * 2**20
 _COMMENT_LINE = re.compile(rb"^[ \t]*#[^\r\n]*", re.MULTILINE)
+_FENCED = re.compile(r"(\s*)(```+|~~~+)[^\n`]*(\n.*\n)[ \t]*\2\s*", re.DOTALL)  # as pasted from Markdown
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -72,7 +73,8 @@ def read_text(path: Path, *, saved_by_spreadsheet: bool = False) -> str:
         line = data.count(b"\n", 0, offset) + 1
         cause = f"the byte 0x{data[offset]:02x} is not text, or is of a code page that cannot be told"
         raise FleetError(Mistake(path, line, f"{cause}; save the file as UTF-8"))
-    return text
+    fenced = _FENCED.fullmatch(text)
+    return fenced[1] + fenced[3] if fenced else text  # every line keeps its number
 
 
 def _spreadsheet_encoding(data: bytes) -> str:

@@ -257,7 +257,7 @@ class BrokerObserver:
         subscriptions = self.table.apply(event)
         ours = {client for client, _ in subscriptions if NAME.fullmatch(client)} - self._our_sessions
         self._our_sessions |= ours
-        if self.demand.add(subscriptions, now) or ours:
+        if self.demand.add_live(subscriptions, now) or ours:
             self.changed()
         if len(self.table) > self._most_entries:
             log.warning("%s has more subscriptions than limits.filters allows for; its routes stay.", self.name)

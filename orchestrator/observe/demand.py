@@ -8,6 +8,7 @@ from functools import cached_property
 
 from bridges.connection import ID_PREFIX
 from bridges.topics.filters import split_shared, stays_local
+from orchestrator.observe.bursts import Bursts
 from orchestrator.observe.table import Subscription, Table
 
 _EVERYTHING = "#"
@@ -36,6 +37,7 @@ class Demand:
         self._frozen: frozenset[str] | None = None
         self._compared: object = None
         self._arrivals: list[float] = []
+        self._bursts, self._widened = Bursts(), set[str]()
 
     def __len__(self) -> int:
         return len(self._filters)
@@ -45,6 +47,11 @@ class Demand:
         if self._frozen is None:
             self._frozen = frozenset(self._filters)
         return self._frozen
+
+    @property
+    def widened(self) -> frozenset[str]:
+        """The filters that stand in for a burst of siblings, and that no client has asked for."""
+        return frozenset(self._widened)
 
     @property
     def is_lingering(self) -> bool:
@@ -61,6 +68,18 @@ class Demand:
         if new and len(self._arrivals) < _MOST_ARRIVALS:
             self._arrivals.append(now)
         return new
+
+    def add_live(self, subscriptions: Collection[Subscription], now: float) -> bool:
+        """For those that are made just now. In a burst of siblings, one filter for them all is held too."""
+        for client, each in subscriptions:
+            if not self._wanted([(client, each)]):
+                continue
+            self._widened.discard(each)
+            if each not in self._filters:
+                wider = self._bursts.wider_filters(client, split_shared(each)[1], now)
+                self._widened.update(set(wider) - self._filters)
+                self.hold(wider)
+        return self.add(subscriptions, now)
 
     def hold(self, filters: Iterable[str]) -> bool:
         """Adds filters that no client has asked for. They linger like any other."""
@@ -92,6 +111,7 @@ class Demand:
         """Swaps those that are still not wanted for what must be held instead. Whether that changed anything."""
         going = {each for each in expired if self._missing_since.pop(each, None) is not None}.difference(held)
         self._filters -= going
+        self._widened -= going
         self._frozen = None if going else self._frozen
         return self.hold(held) or bool(going)
 

@@ -78,8 +78,20 @@ class Bounder:
                 best = self.excess, list(self._trees)
         for index, tree in enumerate(best[1]):
             if tree is not self._trees[index]:
-                self._links.use(index, self._trees[index].edges, -1)
-                self._place(index, tree)
+                self._replace(index, tree)
+
+    def take_where_no_worse(self, trees: Sequence[Tree]) -> bool:
+        """Whether any of them, being on the same nodes as its channel's present tree, took that one's place."""
+        taken = False
+        for index, tree in enumerate(trees):
+            present, before = self._trees[index], self.excess
+            if (tree.nodes, tree.core) == (present.nodes, present.core) and set(tree.edges) != set(present.edges):
+                self._replace(index, tree)
+                if self.excess > before:
+                    self._replace(index, present)
+                else:
+                    taken = True
+        return taken
 
     def notices(self) -> Iterator[Notice]:
         for index in (index for index, excess in enumerate(self._excess) if excess):
@@ -110,6 +122,10 @@ class Bounder:
             self._links.use(index, self._trees[index].edges, -1)
         for index in sorted(indexes, key=lambda index: self._trees[index].core.bit_count()):
             self._place(index, self._best_tree(index))
+
+    def _replace(self, index: int, tree: Tree) -> None:
+        self._links.use(index, self._trees[index].edges, -1)
+        self._place(index, tree)
 
     def _place(self, index: int, tree: Tree) -> None:
         self._trees[index], self._excess[index] = tree, self._shapers[index].excess(tree)

@@ -14,11 +14,15 @@ _FILTERS_A_BROKER = 20  # a large fleet may have this many distinct filters a br
 
 
 def most_lines(connections: Iterable[Connection]) -> int:
-    """The topic lines of the broker that has the most, a probe's line included for each connection."""
+    """The topic lines of the broker that has the most."""
     lines: Counter[str] = Counter()
     for connection in connections:
-        lines[connection.owner] += len(set(connection.filters)) + 1
+        lines[connection.owner] += connection.topic_lines
     return max(lines.values(), default=0)
+
+
+def most_distinct_filters(lines: int, network: Network) -> int:
+    return max(lines, _FILTERS_A_BROKER * len(network.names))
 
 
 class Budget:
@@ -28,7 +32,7 @@ class Budget:
         self._interests, self._network, self._lines = interests, network, lines
         self._given = {(each.entry, node): wants for each in interests for node, wants in each.wants.items()}
         # What cannot fit is widened before any time is spent on routing it.
-        most = max(lines, _FILTERS_A_BROKER * len(network.names))
+        most = most_distinct_filters(lines, network)
         while (distinct := self._distinct()) > most and self._shrink(most / distinct):
             pass
 

@@ -77,6 +77,7 @@ def _cut_off(channel: Channel, islands: list[Nodes], network: Network) -> Notice
         f"`never_link` they cannot link, and {why}.",
         "Let one of them be dialled, remove a `never_link` pair, or add a broker that both sides may dial.",
         channel.name,
+        severs=True,
     )
 
 
@@ -91,6 +92,7 @@ def _merged(channel: Channel, interest: Interest, network: Network) -> Iterator[
             f"{named} cut across each other and form the one channel {quoted(name)}. "
             "A link that carries two of them carries a wider filter instead, or it would send messages twice.",
             "Nothing is lost. To carry less, declare `publishes` on every broker, or use filters that nest.",
+            name,
         )
         return
     if name not in interest.origins:
@@ -103,4 +105,5 @@ def _merged(channel: Channel, interest: Interest, network: Network) -> Iterator[
             "wide-filter",
             f"{quoted(subscription)} on {broker} {effect}: everything under {quoted(name)} shares one tree.",
             "Narrow that subscription, split the `share` entry, or declare `publishes` on the other brokers.",
+            name,
         )

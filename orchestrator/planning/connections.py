@@ -1,9 +1,9 @@
 """Packs each link's flows into connections."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from itertools import islice
+from itertools import chain, islice
 
 from bridges.connection import Connection, Mode
 from orchestrator.planning.flows import Flow
@@ -18,15 +18,22 @@ _REASONS_SHOWN = 12
 
 
 class Packer:
-    def __init__(self, flows: Mapping[Edge, Sequence[Flow]], view: View, network: Network) -> None:
+    """The flows of each link come in order. `links` are all of the plan's, with or without flows to be packed."""
+
+    def __init__(
+        self, flows: Mapping[Edge, Sequence[Flow]], links: Iterable[Edge], view: View, network: Network
+    ) -> None:
         self._lines: Counter[int] = Counter()
         self._listings: dict[Nodes, str] = {}
         self._flows, self._network = flows, network
         self._live = by_link((each for each in view.live if each not in view.frozen), network)
-        self._degree = Counter(node for link in flows for node in link)
+        self._degree = Counter(chain.from_iterable(links))
         self._busy = view.busy
         self._compact = bool(view.tidying and view.tidying.compact)
         self._renew = view.tidying.renew if view.tidying else frozenset()
+
+    def connections(self) -> dict[Edge, list[Connection]]:
+        return {link: self._connections(link) for link in self._flows}
 
     def all_connections(self, budget: int) -> dict[Edge, list[Connection]]:
         """If the usual choice of who dials would break the budget, whichever end has fewer topic lines does."""
@@ -36,7 +43,7 @@ class Packer:
             for link in sorted(self._flows, key=lambda link: (-len(self._flows[link]), link)):
                 packed[link] = self._connections(link)
                 for connection in packed[link]:
-                    lines[self._network.node[connection.owner]] += len(set(connection.filters)) + 1
+                    lines[self._network.node[connection.owner]] += connection.topic_lines
                 if not evenly and max(lines[node] for node in link) > budget:
                     break
             else:
@@ -47,7 +54,7 @@ class Packer:
         """Keeps each live connection whose flows are all unchanged, and puts the other flows in new ones."""
         flows, live = self._flows[link], self._live.get(link, ())
         if not live:
-            return [self.pack(link, sorted(flows))]
+            return [self.pack(link, flows)]
         kept = list(self._unchanged(link, flows, live))
         busy = [each for each in kept if each[0].name in self._busy]
         if self._compact and len(kept) >= COMPACT_FROM and len(kept) - len(busy) > 1:

@@ -1,19 +1,23 @@
 """What each direction of a tree's edges carries."""
 
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterable
 from functools import cache
+from itertools import islice
 from typing import NamedTuple
 
 from bridges.mosquitto.syntax import encodable_cover
 from bridges.topics.filters import intersect
 from bridges.topics.trie import merge_overlapping
 from orchestrator.planning.channels import Channel
-from orchestrator.planning.network import Edge, Nodes, mask_of, nodes_in
+from orchestrator.planning.network import Edge, Network, Nodes, mask_of
 from orchestrator.planning.trees import Tree
+
+Filters = tuple[str, ...]
 
 
 class Direction(NamedTuple):
-    filters: tuple[str, ...]  # pairwise disjoint
+    filters: Filters  # pairwise disjoint
     beyond: Nodes  # the subscribers that they are carried for
 
 
@@ -25,59 +29,76 @@ class Flow(NamedTuple):
     down: Direction
 
     @property
-    def filters(self) -> tuple[str, ...]:
+    def filters(self) -> Filters:
         return self.up.filters + self.down.filters
 
 
-def flows_of(channel: Channel, tree: Tree, *, quotes: bool) -> Iterator[tuple[Edge, Flow]]:
-    """A direction carries what is both wanted beyond it and may be published behind it."""
+def flows_by_link(routed: Iterable[tuple[Channel, Tree]], network: Network) -> dict[Edge, list[Flow]]:
+    """A direction carries what is both wanted beyond it and may be published behind it. The flows are in order."""
+    by_ends: list[dict[int, list[Flow]]] = [defaultdict(list) for _ in network.names]
+    for channel, tree in sorted(routed, key=lambda each: each[0].name):
+        _add_flows(by_ends, _Carrier(channel, quotes=network.quotes), channel, tree)
+    return {(low, high): on for low, row in enumerate(by_ends) for high, on in row.items() if on}
 
-    @cache
-    def carried(subscribers: Nodes, publishers: Nodes | None) -> Direction:
-        wanted = [want for want, holders in channel.wants.items() if holders & subscribers]
-        if publishers is not None:
-            offered = [offer for offer, holders in channel.offers.items() if holders & publishers]
-            cuts = ((want, intersect(want, offer)) for want in wanted for offer in offered)
-            wanted = [cut if encodable_cover(cut, quotes=quotes) == cut else want for want, cut in cuts if cut]
-        return Direction(tuple(merge_overlapping(wanted) if len(wanted) > 1 else wanted), subscribers)
 
-    @cache
-    def strands(up: Direction, down: Direction) -> list[Flow]:
-        return _strands(Flow(channel.name, up, down))
+def _add_flows(by_ends: list[dict[int, list[Flow]]], carrier: "_Carrier", channel: Channel, tree: Tree) -> None:
+    core = tree.core_parents
+    below = {node: 1 << node for node in (tree.root, *(node for node, _ in core))}
+    # A node that has a feeder passes on whatever a broker without `publishes` may send.
+    sends_anything = channel.open | mask_of(below.keys() & islice(tree.parent.values(), len(core), None))
+    everyone = tree.core & tree.nodes
 
-    def direction(behind: Nodes, beyond: Nodes) -> Direction:
-        return carried(channel.subscribers & beyond, None if behind & open_ else channel.members & behind)
+    def direction(behind: Nodes) -> Direction:
+        beyond = channel.subscribers & everyone & ~behind
+        return Direction(carrier.filters(beyond, None if behind & sends_anything else behind), beyond)
 
-    # Outside the core all edges are alike, and in a large fleet they are nearly all the edges there are.
-    below = dict.fromkeys(nodes_in(tree.core), 0)  # with the first node of each branch of feeders
-    open_ = channel.open | ~tree.core
-    everyone = tree.core & tree.nodes | mask_of(node for node, parent in tree.parent.items() if parent in below)
-    inward, nothing = carried(channel.subscribers, None), Direction((), 0)
-    rising, falling = strands(inward, nothing), strands(nothing, inward)
-    for node, parent in reversed(tree.parent.items()):
-        if node in below:
-            behind = below[node] | 1 << node
-            to_parent, to_node = direction(behind, everyone ^ behind), direction(everyone ^ behind, behind)
-            flows = strands(to_parent, to_node) if node < parent else strands(to_node, to_parent)
-            below[parent] |= behind
+    for node, parent in reversed(core):
+        to_parent, to_node = direction(below[node]), direction(everyone ^ below[node])
+        below[parent] |= below[node]
+        if node < parent:
+            by_ends[node][parent] += _strands(channel.name, to_parent, to_node)
         else:
-            flows = rising if node < parent else falling
-            if parent in below:
-                below[parent] |= 1 << node
-        for flow in flows:
-            yield (node, parent) if node < parent else (parent, node), flow
+            by_ends[parent][node] += _strands(channel.name, to_node, to_parent)
+
+    # The feeders' edges are all alike, and in a large fleet they are nearly all the edges there are.
+    inward, nothing = Direction(carrier.filters(channel.subscribers, None), channel.subscribers), Direction((), 0)
+    rising, falling = _strands(channel.name, inward, nothing), _strands(channel.name, nothing, inward)
+    for node, parent in islice(tree.parent.items(), len(core), None):
+        if node < parent:
+            by_ends[node][parent] += rising
+        else:
+            by_ends[parent][node] += falling
 
 
-def _strands(flow: Flow) -> list[Flow]:
+class _Carrier:
+    """Remembers its answers, for most edges of a tree carry the same filters."""
+
+    def __init__(self, channel: Channel, *, quotes: bool) -> None:
+        self._channel, self._quotes, self._cover = channel, quotes, cache(self._find_cover)
+
+    def filters(self, subscribers: Nodes, publishers: Nodes | None) -> Filters:
+        wanted = tuple([want for want, holders in self._channel.wants.items() if holders & subscribers])
+        if publishers is None:
+            return wanted if len(wanted) < 2 else self._cover(wanted, None)
+        return self._cover(wanted, tuple(offer for offer, by in self._channel.offers.items() if by & publishers))
+
+    def _find_cover(self, wanted: Filters, offered: Filters | None) -> Filters:
+        if offered is not None:
+            cuts = [(want, cut) for want in wanted for offer in offered if (cut := intersect(want, offer))]
+            wanted = tuple(cut if encodable_cover(cut, quotes=self._quotes) == cut else want for want, cut in cuts)
+        return tuple(merge_overlapping(wanted)) if len(wanted) > 1 else wanted
+
+
+def _strands(channel: str, up: Direction, down: Direction) -> list[Flow]:
     """The smallest parts that can change without disturbing each other."""
-    if len(filters := set(flow.filters)) < 2:
-        return [flow] * len(filters)
-    up, down = set(flow.up.filters), set(flow.down.filters)
-    return [
+    if len(filters := {*up.filters, *down.filters}) < 2:
+        return [Flow(channel, up, down)] if filters else []
+    rising, falling = set(up.filters), set(down.filters)
+    return sorted(
         Flow(
-            flow.channel,
-            Direction(tuple(each for each in group if each in up), flow.up.beyond),
-            Direction(tuple(each for each in group if each in down), flow.down.beyond),
+            channel,
+            Direction(tuple(each for each in group if each in rising), up.beyond),
+            Direction(tuple(each for each in group if each in falling), down.beyond),
         )
         for group in merge_overlapping(filters).values()
-    ]
+    )

@@ -1,7 +1,7 @@
 """What each broker wants from the others."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
 from bridges.mosquitto.syntax import encodable_cover
@@ -11,7 +11,6 @@ from bridges.topics.widening import shorten
 from orchestrator.fleet.model import Fleet, Limits
 from orchestrator.planning.network import Network, Nodes
 from orchestrator.planning.notice import Notice
-from orchestrator.planning.view import View
 from orchestrator.planning.zones import Zone, zones_of
 from orchestrator.words import listing, quoted
 
@@ -49,12 +48,14 @@ class Publishers:
                 yield published, holders
 
 
-def gather(fleet: Fleet, view: View, network: Network, publishers: Publishers) -> tuple[list[Interest], list[Notice]]:
+def gather(
+    fleet: Fleet, learned: Mapping[str, frozenset[str]], network: Network, publishers: Publishers, among: Nodes = -1
+) -> tuple[list[Interest], list[Notice]]:
     """Cuts each subscription to the share list and to what others may publish, and makes it spellable."""
     gathering = _Gathering(fleet, network, publishers)
     groups: dict[str, Nodes] = defaultdict(int)
     for node, (name, broker) in enumerate(zip(network.names, network.brokers, strict=True)):
-        for subscription in sorted({*broker.subscribes, *view.learned.get(name, ())}):
+        for subscription in sorted({*broker.subscribes, *learned.get(name, ())}) if among >> node & 1 else ():
             group, topic_filter = split_shared(subscription)
             under = gathering.zones_of(topic_filter)
             routed = sum(gathering.add(zone, topic_filter, node, subscription) for zone in under)

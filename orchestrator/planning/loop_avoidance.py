@@ -135,6 +135,7 @@ def _held_back(flow: Flow, ends: list[str], way: list[Arc]) -> Notice:
             f"{what}: it would loop with, or double, the hand-written bridge {named}.",
             "Remove that bridge and reload its broker (an edit, or 2.0, needs a restart), or stop sharing its topics.",
             flow.channel,
+            severs=True,
         )
     owners = sorted({arc.bridge.owner for arc in way if isinstance(arc.bridge, Connection)})
     return Notice(
@@ -142,4 +143,5 @@ def _held_back(flow: Flow, ends: list[str], way: list[Arc]) -> Notice:
         f"{what}: it would loop once the bridges of {listing(owners)}, which cannot be stopped now, reconnect.",
         "Bring that broker back within reach, or if it is gone for good, run `bridgewright forget BROKER`.",
         flow.channel,
+        severs=True,
     )

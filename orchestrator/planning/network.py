@@ -1,5 +1,6 @@
 """The brokers of a plan as numbered nodes."""
 
+import math
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import compress, permutations
 
@@ -13,6 +14,9 @@ from orchestrator.planning.view import View
 
 Nodes = int  # a set of nodes, a bit each
 Edge = tuple[int, int]  # the lower node first
+# Up to so many data centers, each sends straight to one that has a subscriber. That can link every pair of them, so a
+# larger fleet lets messages pass through others where that spares a link.
+MOST_DIRECT_CENTERS = 16
 
 
 def nodes_in(mask: Nodes) -> Iterator[int]:
@@ -64,7 +68,7 @@ class Network:
         self.open = mask_of(node for node, broker in enumerate(self.brokers) if broker.publishes is None)
 
         self.site = np.array([fleet.weights.site[name] for name in self.names], np.int64)
-        self.site_weights = np.array(fleet.weights.between)
+        self.site_weights, self.free = np.array(fleet.weights.between), fleet.weights.free
         if view.round_trips and not fleet.weights.given:
             self._use_measurements(view.round_trips)
         self.weights = self.site_weights[np.ix_(self.site, self.site)]
@@ -80,7 +84,18 @@ class Network:
         self.working_cost = self.link_cost.copy()
         for one, other in self.cut:
             self.working_cost[one, other] = self.working_cost[other, one] = np.inf
-        self.weight: list[list[float]] = self.weights.tolist()
+        # For loops in Python. The brokers of a site share one row, whose entry for the broker itself means nothing.
+        rows: list[list[float]] = self.site_weights[:, self.site].tolist()
+        self.weight = [rows[site] for site in self.site.tolist()]
+
+        numbers = {name: number for number, name in enumerate(sorted({each.datacenter for each in self.brokers}))}
+        self.center = [numbers[broker.datacenter] for broker in self.brokers]
+        self.center_array = np.array(self.center, np.intp)
+        self.center_nodes = [0] * len(numbers)
+        for node, center in enumerate(self.center):
+            self.center_nodes[center] |= 1 << node
+        # What a way counts as longer by, if it leads through a data center that has no subscriber.
+        self.transit_penalty = math.inf if len(numbers) <= MOST_DIRECT_CENTERS else float(self.weights.max())
 
     def _use_measurements(self, round_trips: Mapping[tuple[str, str], float]) -> None:
         """Between two data centers that could not be measured, the longest round trip is assumed."""
@@ -102,6 +117,17 @@ class Network:
                 self._islands[allowed].append(self.mask_from(island))
                 left &= ~island
         return self._islands[allowed]
+
+    def centers_of(self, mask: Nodes) -> Nodes:
+        """All brokers of the data centers in which any of these lie."""
+        return sum(nodes for nodes in self.center_nodes if nodes & mask)
+
+    def weight_of(self, links: Iterable[Edge]) -> float:
+        return math.fsum(self.weight[one][other] for one, other in links)
+
+    def listed(self, mask: Nodes) -> list[int]:
+        nodes: list[int] = np.flatnonzero(self.flags(mask)).tolist()
+        return nodes
 
     def named(self, mask: Nodes) -> tuple[str, ...]:
         return tuple(compress(self.names, self.flags(mask).tolist()))

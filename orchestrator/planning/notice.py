@@ -8,4 +8,5 @@ class Notice:
     code: str
     message: str
     remedy: str
-    severed: str = ""  # the channel that is not routed in full, if that is what it is about
+    channel: str = ""  # if it is about one
+    severs: bool = False  # that channel is not routed in full

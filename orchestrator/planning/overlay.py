@@ -7,12 +7,12 @@ import numpy as np
 from orchestrator.errors import OperationError
 from orchestrator.fleet.model import Fleet
 from orchestrator.planning.network import Edge, Network, Nodes
-from orchestrator.solver import HEURISTICS, Edges, Instance, InstanceError, dcmaw, exact, polish
+from orchestrator.solver import HEURISTICS, Edges, Instance, InstanceError, dcmaw, exact, matrices, polish
 from orchestrator.solver.dcmaw import divide
 
 _FORBIDDEN = 1_000  # times the heaviest link: the solver takes such an edge only where nothing else will do
-# A small fleet is polished by the interpreter, in about the time that it would take to load Numba.
-SMALL_FLEET, _SMALL_STEPS = 48, 40_000
+# Only a larger fleet gets the solver's polish, which must be compiled. `crossings.py` improves the others.
+LARGE_FLEET = matrices.MOST_NODES
 _STEPS_AN_EDGE, _MOST_STEPS = 20_000, 50_000_000
 
 
@@ -30,10 +30,8 @@ def solve_overlay(fleet: Fleet, network: Network, cores: Sequence[Nodes]) -> set
         edges = _solve(fleet, instance, plain, network)
     except InstanceError as error:
         raise OperationError(f"solver.algorithm: {error}") from None
-    if fleet.solver.polish:
-        small = instance.size <= SMALL_FLEET
-        steps = min(_SMALL_STEPS, 40 * len(edges) ** 2) if small else min(_MOST_STEPS, _STEPS_AN_EDGE * len(edges))
-        edges = polish(instance, edges, steps)
+    if fleet.solver.polish and instance.size > LARGE_FLEET:
+        edges = polish(instance, edges, min(_MOST_STEPS, _STEPS_AN_EDGE * len(edges)))
     return {(u, v) for u, v in edges.tolist() if network.works(u, v)}
 
 

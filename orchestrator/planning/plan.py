@@ -1,54 +1,57 @@
 """The pipeline: interest, channels, overlay, trees, connections."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
 
 from bridges.connection import Connection, Protocol
 from orchestrator.fleet.model import Fleet
+from orchestrator.planning.baselines import Comparison, compare
 from orchestrator.planning.bounds import has_bounds, without_bounds
 from orchestrator.planning.budget import Budget
 from orchestrator.planning.channels import Channel, form_channels
 from orchestrator.planning.connections import Packer
-from orchestrator.planning.figures import (
-    Diameter,
-    Figures,
-    baselines,
-    diameter_of,
-    figures_of,
-    least_weighted_degree,
-    stretch_of,
-)
+from orchestrator.planning.figures import Diameter, Figures, diameter_of, figures_of, least_weighted_degree
+from orchestrator.planning.flows import Flow, flows_by_link
 from orchestrator.planning.interest import Publishers, gather
 from orchestrator.planning.loop_avoidance import avoid_loops
-from orchestrator.planning.network import Network, Nodes
+from orchestrator.planning.network import Edge, Network, nodes_in
 from orchestrator.planning.notice import Notice
-from orchestrator.planning.routing import figures_in_use, route
-from orchestrator.planning.trees import Tree
+from orchestrator.planning.routes import Route, forced_exceptions, route_of
+from orchestrator.planning.routing import Live, Routing, afresh, by_link, edges_in_use, extend
+from orchestrator.planning.tidying import tidy
+from orchestrator.planning.trees import Ends, Neighbours, tree_over
 from orchestrator.planning.view import View
-from orchestrator.words import listing, quoted
+from orchestrator.words import listing
 
 
 @dataclass(frozen=True)
 class Link:
     brokers: tuple[str, str]
     weight: float
-    channels: frozenset[str]
+    flows: Sequence[Flow]  # in order
     connections: tuple[Connection, ...]
 
+    @classmethod
+    def of(cls, ends: Edge, flows: Sequence[Flow], connections: Iterable[Connection], network: Network) -> "Link":
+        low, high = ends
+        return cls((network.names[low], network.names[high]), network.weight[low][high], flows, tuple(connections))
 
-@dataclass(frozen=True)
-class Route:
-    """How one channel travels."""
+    @cached_property
+    def channels(self) -> frozenset[str]:
+        return frozenset([flow.channel for flow in self.flows])
 
-    channel: str
-    filters: tuple[str, ...]
-    members: tuple[str, ...]
-    feeders: tuple[str, ...]
-    outsiders: tuple[str, ...]  # no members, yet they pass on what members publish, or pass on a feeder's messages
-    weighted_diameter: float
-    hop_diameter: int
-    stretch: float
+
+class Workings(NamedTuple):
+    """What is needed to amend a plan. The lists go with its links and its routes."""
+
+    network: Network
+    links: Sequence[Edge]
+    channels: Sequence[Channel]
+    trees: Sequence[Ends]
+    origins: Mapping[str, tuple[str, str]]
 
 
 @dataclass(frozen=True)
@@ -56,11 +59,16 @@ class Plan:
     links: tuple[Link, ...]
     routes: tuple[Route, ...]
     figures: Figures
-    baselines: Mapping[str, Figures]
+    comparison: Comparison
     notices: tuple[Notice, ...]
+    workings: Workings = field(compare=False, repr=False)
     besides: tuple[Connection, ...] = ()  # frozen connections, and the canaries on cut links
     lower_bound: float | None = None  # on the average weighted degree of any overlay without outsiders
     in_use: Figures | None = None  # of what is live, where that was asked for
+
+    @property
+    def baselines(self) -> Mapping[str, Figures]:
+        return self.comparison.baselines
 
     @property
     def gap(self) -> float | None:
@@ -82,82 +90,75 @@ class Plan:
 
 def make_plan(fleet: Fleet, view: View) -> Plan:
     network = Network(fleet, view)
-    publishers = Publishers(network)
-    interests, notices = gather(fleet, view, network, publishers)
+    publishers, live = Publishers(network), by_link(view.live, network)
+    interests, notices = gather(fleet, view.learned, network, publishers)
     budget = Budget(interests, network, fleet.limits.topic_lines)
     while True:
         formed = [form_channels(interest, network, publishers) for interest in interests]
         channels = [channel for each, _ in formed for channel in each]
-        routing = route(fleet, view, channels, network)
-        flows, held_back = avoid_loops(routing.flows, view, network)
-        packer = Packer(flows, view, network)
+        in_use = edges_in_use(channels, ((link, each.filters) for link, on in live.items() for each in on))
+        routing = _route(fleet, view, channels, live, in_use, network)
+        routed = list(zip(channels, routing.trees, strict=True))
+        flows, held_back = avoid_loops(flows_by_link(routed, network), view, network)
+        packer = Packer(flows, flows.keys(), view, network)
         packed = packer.all_connections(fleet.limits.topic_lines)
         connections = [connection for on in packed.values() for connection in on]
         if not budget.tighten(connections):
             break
 
-    links = tuple(
-        Link(
-            (network.names[u], network.names[v]),
-            network.weight[u][v],
-            frozenset(f.channel for f in flows[u, v]),
-            tuple(on),
-        )
-        for (u, v), on in packed.items()
-    )
+    links = tuple(Link.of(ends, flows[ends], on, network) for ends, on in packed.items())
     unused = network.edges(view.cut) - flows.keys()
     canaries = {packer.canary(link, view) for link in unused if fleet.share and network.may_link(*link)}
-    besides = sorted(canaries | view.frozen, key=lambda connection: connection.name)
-    routed = list(zip(channels, routing.trees, strict=True))
-    routes = tuple(_route_of(channel, tree, network) for channel, tree in routed)
-    diameters = [Diameter(each.weighted_diameter, each.hop_diameter) for each in routes]
-    figures = figures_of(flows, diameters, sum(bool(each.outsiders) for each in routes), network)
+    besides = tuple(sorted(canaries | view.frozen, key=lambda connection: connection.name))
+    routes = tuple(route_of(channel, tree, network) for channel, tree in routed)
+    figures = figures_of_plan(list(packed), routes, network)
 
     notices += [*held_back, *routing.notices, *budget.notices(connections), *_settings(fleet, view, network)]
-    notices += _without_relays(connections, view)
+    notices += without_relays(connections, view)
     notices += [notice for _, noticed in formed for notice in noticed]
-    notices += [notice for channel, tree in routed for notice in _reachability(channel, tree, network)]
-    compared = baselines(channels, network)
+    notices += [notice for channel, tree in routed for notice in forced_exceptions(channel, tree, network)]
+    comparison = compare(channels, routing.trees, network)
     if has_bounds(fleet) and (view.tidying or not view.live):
-        free = route(without_bounds(fleet), replace(view, live=()), channels, network)
+        free = afresh(without_bounds(fleet), channels, network)
         spans = [diameter_of(tree, each.members, network) for each, tree in zip(channels, free.trees, strict=True)]
-        compared["without_bounds"] = figures_of(free.flows, spans, figures.channels_through_outsiders, network)
-    in_use = figures_in_use(view, channels, network) if view.tidying and view.tidying.compare else None
-    is_whole = not (
-        figures.channels_through_outsiders or held_back or network.down or "cut-off" in (n.code for n in notices)
-    )
+        unbounded = figures_of(free.links, spans, figures.channels_through_outsiders, network)
+        comparison = replace(comparison, baselines={**comparison.baselines, "without_bounds": unbounded})
+    before = _figures_in_use(channels, live, in_use, network) if view.tidying and view.tidying.compare else None
+    is_whole = not (figures.channels_through_outsiders or network.down or any(each.severs for each in notices))
     least = min(least_weighted_degree(channels, network), figures.average_weighted_degree) if is_whole else None
-    return Plan(links, routes, figures, compared, tuple(sorted(set(notices))), tuple(besides), least, in_use)
+    origins = {want: origin for interest in interests for want, origin in interest.origins.items()}
+    workings = Workings(network, list(packed), channels, [tree.ends for tree in routing.trees], origins)
+    return Plan(links, routes, figures, comparison, tuple(sorted(set(notices))), workings, besides, least, before)
 
 
-def _outsiders(channel: Channel, tree: Tree) -> Nodes:
-    return (tree.core | (tree.nodes & ~channel.feeders)) & ~channel.members
+def figures_of_plan(links: Sequence[Edge], routes: Sequence[Route], network: Network) -> Figures:
+    diameters = [Diameter(each.weighted_diameter, each.hop_diameter) for each in routes]
+    return figures_of(links, diameters, sum(bool(each.outsiders) for each in routes), network)
 
 
-def _route_of(channel: Channel, tree: Tree, network: Network) -> Route:
-    return Route(
-        channel.name,
-        tuple(channel.wants),
-        network.named(channel.members),
-        network.named(channel.feeders & ~tree.core),
-        network.named(_outsiders(channel, tree)),
-        *diameter_of(tree, channel.members, network),
-        stretch_of(tree, channel.members, network),
-    )
+def _route(
+    fleet: Fleet, view: View, channels: Sequence[Channel], live: Live, in_use: Sequence[Neighbours], network: Network
+) -> Routing:
+    """The overlay in use is extended. Only tidying moves a route that works and keeps the rules."""
+    if not any(in_use):
+        return afresh(fleet, channels, network)
+    extended = extend(fleet, channels, live.keys(), in_use, network)
+    if view.tidying and view.tidying.margin < 1:
+        return tidy(fleet, channels, extended, view.tidying.margin, network)
+    return extended
 
 
-def _reachability(channel: Channel, tree: Tree, network: Network) -> Iterator[Notice]:
-    name = quoted(channel.name)
-    if outsiders := network.named(_outsiders(channel, tree)):
-        yield Notice(
-            "outsider",
-            f"{name} is relayed by {listing(outsiders)}, which does not want it, because its own brokers have no "
-            "link that is allowed and works.",
-            "Let them link, or let one of them be dialled, if the messages must stay among them.",
-        )
+def _figures_in_use(channels: Sequence[Channel], live: Live, in_use: Sequence[Neighbours], network: Network) -> Figures:
+    """A channel's diameter is that among the members which its live connections join."""
+    diameters = []
+    for channel, used in zip(channels, in_use, strict=True):
+        if root := [node for node in nodes_in(channel.members) if node in used]:
+            tree = tree_over(used, root[0])
+            diameters.append(diameter_of(tree, channel.members & tree.nodes, network))
+    return figures_of(live.keys(), diameters, 0, network)
 
 
-def _without_relays(connections: Iterable[Connection], view: View) -> Iterator[Notice]:
+def without_relays(connections: Iterable[Connection], view: View) -> Iterator[Notice]:
     for owner in sorted({each.owner for each in connections if each.queues_on_owner} & view.no_relays.keys()):
         yield Notice(
             "no-relay",

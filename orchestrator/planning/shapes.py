@@ -100,7 +100,9 @@ class Shaper:
             steps = self._network.weights[nodes[newest], nodes[parents]]
             broken = 100 * self._breaks(newest, weight[parents] + steps[:, None], hops[parents] + 1) + crowding
             too_deep = (hops[parents, root] >= depth) & (newest < self._core)
-            choice = np.lexsort((costs + pull * (weight[parents, root] + steps), too_deep, broken, np.isinf(costs)))[0]
+            is_remote = self._network.center_array[nodes[parents]] != self._network.center[nodes[newest]]
+            length = costs + pull * (weight[parents, root] + steps)
+            choice = np.lexsort((length, is_remote, too_deep, broken, np.isinf(costs)))[0]
             if np.isinf(costs[choice]):
                 return False
             self._extend(weight, hops, newest, int(parents[choice]))

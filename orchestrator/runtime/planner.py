@@ -10,25 +10,32 @@ from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 
 from orchestrator.errors import OperationError
 from orchestrator.fleet.model import Fleet
-from orchestrator.planning.overlay import SMALL_FLEET
+from orchestrator.planning.amending import Planned, amend
+from orchestrator.planning.overlay import LARGE_FLEET
 from orchestrator.planning.plan import Plan, make_plan
 from orchestrator.planning.view import View
 
 log = logging.getLogger(__name__)
 # Brokers times filters. A plan of this size takes tens of milliseconds; a larger one would hold the
 # interpreter's lock for long enough to slow the monitors, so it gets a process of its own.
-IN_THREAD_SIZE = 5_000
+IN_THREAD_SIZE, _IN_THREAD_BROKERS = 5_000, 48
 
 
 class Planner:
     def __init__(self) -> None:
         self._pool: ProcessPoolExecutor | None = None
+        self._last: Planned | None = None
 
     async def plan(self, fleet: Fleet, view: View) -> Plan:
         filters = sum(map(len, view.learned.values())) + sum(len(b.subscribes) for b in fleet.brokers.values())
-        if len(fleet.brokers) <= SMALL_FLEET and len(fleet.brokers) * filters <= IN_THREAD_SIZE:
+        if len(fleet.brokers) <= _IN_THREAD_BROKERS and len(fleet.brokers) * filters <= IN_THREAD_SIZE:
             return await asyncio.to_thread(make_plan, fleet, view)
-        if not self._pool and len(fleet.brokers) > SMALL_FLEET:
+        plan = await asyncio.to_thread(amend, self._last, fleet, view) or await self._in_process(fleet, view)
+        self._last = Planned(fleet, view, plan)
+        return plan
+
+    async def _in_process(self, fleet: Fleet, view: View) -> Plan:
+        if not self._pool and len(fleet.brokers) > LARGE_FLEET:
             log.info("Planning. After an install, compiling the solver makes this take about a minute longer, once.")
         self._pool = self._pool or ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _follow_parent)
         try:

@@ -13,6 +13,7 @@ from orchestrator.control.replanning import keeping_detours, routes_to_hold, see
 from orchestrator.control.schedule import Schedule, crowded
 from orchestrator.control.situation import Situation, Wanted
 from orchestrator.errors import OperationError
+from orchestrator.observe.bursts import explained
 from orchestrator.observe.snapshot import Role
 from orchestrator.planning.advice import advice
 from orchestrator.planning.budget import most_lines
@@ -93,7 +94,9 @@ class Plans:
         fleet = self._registry.fleet
         plan = await self._registry.environment.plan(fleet, view)
         configs = {name: host.config for name, host in situation.observed.hosts.items() if host.config}
-        plan = replace(plan, notices=(*plan.notices, *advice(configs, view.versions, fleet.delivery)))
+        widened = {name: each.observer.demand.widened for name, each in self._registry.monitors.items()}
+        notices = (*explained(plan.notices, widened), *advice(configs, view.versions, fleet.delivery))
+        plan = replace(plan, notices=notices)
         connections = {each.name: each for each in plan.connections}
         frozen = frozenset(each.name for each in view.frozen)
         return plan, Wanted(connections, frozen, situation.found, force=self.force, suspects=view.suspects)

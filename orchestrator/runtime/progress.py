@@ -49,7 +49,9 @@ class Progress:
         self._arrivals += islice(arrivals, _MOST_KEPT - len(self._arrivals))
 
     def planned(self, plan: Plan, causes: Iterable[str], now: float) -> None:
-        new = sorted(set(plan.notices) - self._notices)
+        # A warning about a channel is not repeated when only a count or a name in it has changed.
+        told = {(each.code, each.channel) for each in self._notices if each.channel and not each.severs}
+        new = sorted(each for each in set(plan.notices) - self._notices if (each.code, each.channel) not in told)
         for notice in new[:_NOTICES_A_PLAN]:
             log.warning("%s %s", notice.message, notice.remedy)
         if new[_NOTICES_A_PLAN:]:

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from orchestrator.solver.grmaw import grmaw
 from orchestrator.solver.instance import Edges, Indices, Instance, InstanceError, as_edges
+from orchestrator.solver.kernels import load
 from orchestrator.solver.limits import MAX_NODES
 from orchestrator.solver.meter import Meter
 
@@ -57,6 +58,7 @@ def _conquer(instance: Instance, parts: list[Indices]) -> Iterator[Edges]:
 
     from joblib import Parallel, delayed
 
+    load("greedy")  # the parts are small, but so many that this pays
     # Threads will do, for the kernel holds no lock.
     yield from Parallel(n_jobs=-1, prefer="threads", return_as="generator")(map(delayed(grmaw), pieces))
 

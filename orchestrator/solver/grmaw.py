@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from orchestrator.solver import matrices
 from orchestrator.solver.instance import Edges, Indices, Instance, as_edges
-from orchestrator.solver.kernels import kernel
+from orchestrator.solver.kernels import is_loaded, load
 from orchestrator.solver.limits import require_fit
 from orchestrator.solver.meter import Meter
 
@@ -22,15 +23,16 @@ def grmaw(instance: Instance, meter: Meter | None = None, *, connected: Indices 
     if instance.interest.size == 0:
         return as_edges([])
     group = np.arange(instance.size) if connected is None else np.unique(connected, return_inverse=True)[1]
+    meter = meter or Meter()
+    meter.begin("joining topics", instance.merges)
+    if instance.size <= matrices.MOST_NODES and not is_loaded("greedy"):
+        return as_edges(matrices.greedy_edges(instance, group))
     labels = np.multiply(instance.interest, (group + 1).astype(np.uint16)[:, None], order="C")
     # Scaled, exactly, so that single precision holds them; the diagonal of a site with one node may be anything.
     weights = np.where(instance.used_weights(), instance.weights, np.inf)
     weights = np.ldexp(weights, -np.frexp(weights.min())[1])
     lightness = np.take(np.maximum(1 / weights, 1e-30).astype(np.float32), instance.site, axis=1)
-    meter = meter or Meter()
-    meter.begin("joining topics", instance.merges)
-    steps = 3 * instance.size * instance.interest.size
-    return as_edges(kernel("greedy", steps).add_edges(labels, weights, instance.site, lightness, meter.done))
+    return as_edges(load("greedy").add_edges(labels, weights, instance.site, lightness, meter.done))
 
 
 def gm(instance: Instance, meter: Meter | None = None) -> Edges:

@@ -6,7 +6,7 @@ import numpy as np
 
 from orchestrator.solver import grmaw, pdmaw, pdrdmaw, polish
 from orchestrator.solver.instance import Instance
-from orchestrator.solver.kernels import INTERPRETED_STEPS
+from orchestrator.solver.kernels import INTERPRETED_STEPS, load
 from orchestrator.solver.limits import require_fit
 
 _LIBRARIES = {"dcmaw": ["sklearn.cluster", "joblib"], "exact": ["scipy.optimize"]}
@@ -18,6 +18,7 @@ def prepare(instance: Instance, algorithm: str, *, polishing: bool) -> None:
     for library in _LIBRARIES.get(algorithm, ()):
         import_module(library)
     if polishing or 10 * instance.size * instance.interest.size > INTERPRETED_STEPS:
+        load("greedy")
         sample = Instance.of(np.random.default_rng(0).random((200, 50)) < 0.5, [[1]], np.zeros(200, np.int64))
         edges = {"pdmaw": pdmaw, "pdrdmaw": pdrdmaw}.get(algorithm, grmaw)(sample)
         if polishing or algorithm == "exact":

@@ -7,7 +7,7 @@ from dataclasses import asdict
 from bridges.connection import Connection
 from orchestrator.planning.plan import Plan
 from orchestrator.views.summary import Json
-from orchestrator.words import count, listing, quoted
+from orchestrator.words import count, figure, listing, quoted
 
 _LINES_SHOWN = 40
 
@@ -43,7 +43,7 @@ def difference_text(change: Json) -> str:
     if len(lines) > _LINES_SHOWN:
         lines[_LINES_SHOWN:] = [f"... and {len(lines) - _LINES_SHOWN} more; --format json lists them all"]
     figures = (
-        f"{label} {change['before'][name]:.1f} -> {change['after'][name]:.1f}"
+        f"{label} {figure(change['before'][name])} -> {figure(change['after'][name])}"
         for label, name in (
             ("weighted degree", "average_weighted_degree"),
             ("topic diameter", "average_weighted_diameter"),

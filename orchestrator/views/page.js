@@ -2,10 +2,19 @@
 const RADIUS = 400;
 const REFRESH_MS = 2000;
 const ROWS = 100;
-const OVERLAYS = { full_mesh: "Full mesh", single_hub: "Best single hub", tree_per_topic: "Tree per topic", without_bounds: "Without bounds" };
+const OVERLAYS = { plan: "This overlay", full_mesh: "Full mesh", single_hub: "Best single hub", tree_per_topic: "Tree per topic", without_bounds: "Without bounds" };
 
 const find = (selector) => document.querySelector(selector);
-const number = (value) => value.toLocaleString("en", { maximumFractionDigits: value < 100 ? 1 : 0 });
+const number = (value) => value.toLocaleString("en", value < 1 ? { maximumSignificantDigits: 3 } : { maximumFractionDigits: value < 100 ? 1 : 0 });
+const percent = (value) => `${Math.round(100 * value)}%`;
+const TRAFFIC = [
+  ["cross_site_copies", "Cross-site copies", "Copies of one message that pass between data centers", (value) => value.toFixed(2)],
+  ["cost_per_gb", "Cost per GB", "What the copies of one GB published cost", number],
+  ["mean_delay_ratio", "Mean delay", "The paths of all deliveries, over their direct links", (value) => `×${value.toFixed(2)}`],
+  ["worst_extra_delay", "Worst delay", "The most round trip that any path adds", (value) => `+${Math.round(value)} ms`],
+  ["busiest_broker_share", "Busiest broker", "Its share of all traffic between brokers", percent],
+  ["worst_failure_share", "Worst failure", "The share of deliveries that one broker can cut", percent],
+];
 const counted = (n, noun) => `${n} ${noun}${n === 1 ? "" : "s"}`;
 const short = (text, most) => (text.length > most ? `${text.slice(0, most - 1)}…` : text);
 let picture = JSON.parse(find("#data").textContent);
@@ -155,11 +164,19 @@ function showState(text, tone) {
   find("#state").className = tone;
 }
 
+function drawTraffic() {
+  const columns = TRAFFIC.filter(([key]) => picture.traffic.plan[key] !== null);
+  find("#traffic thead").replaceChildren(html("tr", {}, html("th", {}), ...columns.map(([, name, title]) => html("th", { title }, name))));
+  find("#traffic tbody").replaceChildren(...Object.entries(picture.traffic).map(([name, each]) =>
+    html("tr", {}, ...cells(OVERLAYS[name], ...columns.map(([key, , , form]) => form(each[key]))))));
+  find("#verdict").textContent = picture.verdict + (picture.traffic_is_estimate ? " This is estimated from a part of the topics." : "");
+}
+
 function draw() {
   const chosen = choice();
-  const overlays = [["This overlay", picture.figures], ...Object.entries(picture.baselines).map(([name, figures]) => [OVERLAYS[name], figures])];
-  find("#figures tbody").replaceChildren(...overlays.map(([name, each]) =>
-    html("tr", {}, ...cells(name, each.links, each.average_weighted_degree, each.average_weighted_diameter, each.max_hop_diameter))));
+  drawTraffic();
+  find("#figures tbody").replaceChildren(...Object.entries({ plan: picture.figures, ...picture.baselines }).map(([name, each]) =>
+    html("tr", {}, ...cells(OVERLAYS[name], each.links, each.average_weighted_degree, each.average_weighted_diameter, each.max_hop_diameter))));
   const above = picture.gap > 1e-6 ? `at most ${Math.ceil(100 * picture.gap - 1e-6)}% above ` : "";
   find("#gap").textContent = picture.gap === null ? "" : `Its weighted degree is ${above}the best possible that keeps each topic among its members.`;
   find("#sizes").textContent = [counted(Object.keys(picture.brokers).length, "broker"), counted(picture.figures.links, "link"), counted(picture.channel_count, "channel")].join(", ");

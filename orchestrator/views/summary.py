@@ -6,6 +6,7 @@ from typing import Any
 
 from orchestrator.fleet.model import Fleet
 from orchestrator.planning.plan import Plan
+from orchestrator.views.verdict import verdict
 
 Json = dict[str, Any]
 PAGE_CHANNELS = 500
@@ -39,6 +40,10 @@ def picture(fleet: Fleet, plan: Plan) -> Json:
 def _overlay(fleet: Fleet, plan: Plan) -> Json:
     degrees = plan.degrees()
     return {
+        "traffic": {name: asdict(traffic) for name, traffic in plan.comparison.traffic.items()},
+        "traffic_is_estimate": plan.comparison.is_estimate,
+        "least_cross_site_copies": plan.comparison.least_copies,
+        "verdict": verdict(plan),
         "figures": asdict(plan.figures),
         "lower_bound": plan.lower_bound,
         "gap": plan.gap,

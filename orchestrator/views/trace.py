@@ -56,6 +56,7 @@ def trace(scene: Scene, topic: str, source: str) -> Json:
         "topic": topic,
         "from": source,
         "subscribers": subscribers,
+        "priced": fleet.weights.free is not None,  # each `latency` is then a price per GB
         "notes": [text for name, text in sorted(scene.blind_spots.items()) if name not in known],
         "delivered": bool(subscribers) and not any(each["problem"] for each in subscribers),
     }
@@ -123,6 +124,6 @@ def _why_not(scene: Scene, topic: str, source: str, target: str) -> str:
 
 
 def _explains(notice: Notice, topic: str, target: str) -> bool:
-    if notice.severed:
-        return covers(notice.severed, topic)
+    if notice.severs:
+        return covers(notice.channel, topic)
     return notice.code in ("residency", "unspellable") and f" on {target} " in notice.message

@@ -58,9 +58,9 @@ def test_the_lab_pins_its_images_and_publishes_on_loopback_only():
     assert all(port.startswith("127.0.0.1:") for service in services.values() for port in service.get("ports", ()))
 
 
-def reference(registry):
+def reference(families):
     rows = []
-    for family in sorted(registry.collect(), key=lambda family: family.name):
+    for family in sorted(families, key=lambda family: family.name):
         labels = dict.fromkeys(key for sample in family.samples for key in sample.labels if key != "le")
         name = family.name + "_total" * (family.type == "counter")
         rows.append(f"| `{name}` | {family.type} | {', '.join(labels)} | {family.documentation} |\n")
@@ -69,16 +69,23 @@ def reference(registry):
 
 async def test_the_metrics_pass_promtool_match_their_reference_and_include_all_that_is_asked_for(rig):
     await rig.add("a b", subscribes=["x"])
-    async with rig.running() as daemon:
+    async with rig.running(prices={"a": {"b": 0.02}}) as daemon:
         await rig.converge()
+        assert (await rig.metric("overlay_cost_per_gb"))["plan"] == 0.02
+        registry, priced = daemon.progress.counters.registry, (await rig.get("/metrics"))[1]
+        (cost,) = (each for each in registry.collect() if each.name.endswith("cost_per_gb"))
+        del rig.settings["prices"]
+        await rig.reconfigure()
+        await rig.await_metric("overlay_mean_delay_ratio", {"": 1}, overlay="plan")
         await rig.await_metric("broker_dropped_messages_total", {"a": 0, "b": 0})
         await rig.brokers["b"].stop()  # some metrics have series only during an outage
         await rig.await_metric("outage_wait_seconds", lambda waits: 0 < waits.get("b", 0) <= 300)
-        text, table = (await rig.get("/metrics"))[1], reference(daemon.progress.counters.registry)
+        text = (await rig.get("/metrics"))[1]
+        table = reference(cost if each.name == cost.name else each for each in registry.collect())
     assert_generated("metrics.md", table)
     users = [*files().values(), (TOP / "deploy/alerts.yml").read_text()]
     assert {name for each in users for name in re.findall(r"bridgewright_\w+", each)} <= set(
-        re.findall(r"^\w+", text, re.MULTILINE)
+        re.findall(r"^\w+", text + priced, re.MULTILINE)
     )
     promtool("check", "metrics", input=text)
 

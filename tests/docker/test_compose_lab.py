@@ -90,6 +90,9 @@ async def series_of(lab, target):
 
 async def assert_has_its_shape(lab, panel):
     found = {target["refId"]: await series_of(lab, target) for target in panel["targets"]}
+    if panel["title"] == "Cost per GB":  # the lab's fleet has no prices
+        assert not any(found.values())
+        return
     for target in panel["targets"]:
         series = found[target["refId"]]
         assert series, panel["title"]

@@ -3,6 +3,7 @@ import re
 
 import pytest
 
+from orchestrator.fleet.document import Document
 from orchestrator.fleet.load import load_fleet
 from orchestrator.fleet.text import FleetError
 
@@ -13,6 +14,8 @@ brokers:
   c: {datacenter: sin, address: "127.0.0.1:3"}
   d: {datacenter: sin, address: "127.0.0.1:4"}
 """
+ALIAS_BOMB = "x-0: &l0 [a, a, a, a, a, a, a, a, a, a]\n"
+ALIAS_BOMB += "".join(f"x-{n}: &l{n} [{', '.join([f'*l{n - 1}'] * 10)}]\n" for n in range(1, 10))
 INLINE = {"fra": {"iad": 92, "sin": 160}, "iad": {"sin": 215.5}}
 
 
@@ -76,6 +79,10 @@ latency: {fra: {iad: fast}}
         ("share: [{filter: a, datacenters: [ams]}]\n" + BROKERS, 1, "no broker is in 'ams'"),
         ("a: " + "[" * 5000, 1, "nest"),
         ("x-a: &a [*a]\n" + BROKERS, 1, "aliases expand"),
+        (ALIAS_BOMB + BROKERS, 7, "aliases expand to more than 2,000,000 values"),
+        ("Try this:\n```yaml\n" + BROKERS + "```\n", 2, "a Markdown code fence"),
+        ("latency: {fra: {iad: #N/A}}\n" + BROKERS, 1, "a bare # starts a comment"),
+        ("```\nlinger:\u00a0soon\n" + BROKERS + "```", 2, "linger: 'soon' will not do"),
         (b"brokers:\n  \xff", 2, "save the file as UTF-8"),
         ("latency: {fra: {iad: 92, sin: 160}}\n" + BROKERS, 1, "no round trip for (iad, sin)"),
         (
@@ -129,3 +136,27 @@ def test_yamls_traps_do_no_harm(load):
 
 def test_a_comment_line_may_be_in_any_code_page(load):
     assert list(load(f"# Zürich\n{BROKERS}".encode("cp1252")).brokers) == list("abcd")
+
+
+PASTED = {
+    "a no-break space after each key": lambda text: text.replace(": ", ":\u00a0"),
+    "one before each colon": lambda text: text.replace(": ", "\u00a0: "),
+    "one after each comma": lambda text: text.replace(", ", ",\u00a0"),
+    "one at the end of each line": lambda text: text.replace("\n", "\u00a0\n"),
+    "indentation with them": lambda text: text.replace("\n  ", "\n\u00a0\u00a0"),
+    "a code fence": lambda text: f"\n```yaml\n{text}```\n\n",
+    "a fence of tildes": lambda text: f"~~~\n{text}~~~",
+}
+
+
+@pytest.mark.parametrize("paste", PASTED)
+def test_a_pasted_file_means_what_it_seems_to_and_its_topics_keep_their_spaces(load, paste):
+    text = 'share: [a/#, b\u00a0c/#, "d:\u00a0e"]\nlinger: 5\n' + BROKERS
+    fleet = load(PASTED[paste](text))
+    assert fleet == load(text)
+    assert [each.filter for each in fleet.share] == ["a/#", "b\u00a0c/#", "d:\u00a0e"]
+
+
+def test_aliases_are_counted_before_any_is_expanded(load, monkeypatch):
+    monkeypatch.delattr(Document, "_value")
+    assert "aliases expand" in mistakes(load, ALIAS_BOMB + BROKERS)[0][1]

@@ -28,6 +28,8 @@ FORMS = {
     "upper triangle": ",fra,São Paulo,sin\nfra,,92.5,160\nSão Paulo,,,1215\nsin,,,\n",
     "lower triangle": ",fra,São Paulo\nSão Paulo,92.5,\nsin,160,1215\n",
     "zeros for no data": ",fra,São Paulo,sin\nfra,0,92.5,160\nSão Paulo,0,0,1215\nsin,0,n/a,0\n",
+    "#N/A and the like": ",fra,São Paulo,sin\nfra,#N/A,92.5,160\nSão Paulo,#NV,,1215\nsin,#DIV/0!,#n/a,\n",
+    "a Markdown fence": f"```csv\n{MATRIX}```\n",
     "directions that differ": ",fra,São Paulo,sin\nfra,,90,160\nSão Paulo,95,,1215\nsin,160,1215,\n",
     **{name: MATRIX.replace("\n", "\r\n").encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "cp1252")},
     "gzip": gzip.compress(MATRIX.encode()),
@@ -58,6 +60,7 @@ def test_every_form_gives_the_same_weights(weights, form):
         (PAIRS + "fra,sin,161\n", ":4: .*contradicts an earlier value"),
         (MATRIX.replace("92.5", "92,5"), "a number under no heading"),
         (MATRIX.replace("160", "-160"), ":2: .*'-160' is not a round trip"),
+        (MATRIX.replace("160", "#REF!"), ":2: .*'#REF!' is not a round trip"),
         (b"PK\x03\x04", "save it as CSV"),
         ("just words\n", "holds no table"),
     ],
@@ -75,3 +78,22 @@ def test_public_tables_load(path):
     matrix = read_matrix(path)
     assert len(matrix) == PLACES[path.stem] if path.stem in PLACES else len(matrix) > 45
     assert min(map(min, matrix)) > 0
+
+
+BARE = {
+    "a diagonal that was measured": "0.02 0.12 0.3\n0.12 0.05 0.2\n0.31 0.2 0.04\n",
+    "a diagonal of zeros": "0,0.12,0.3\n0.12,0,0.2\n0.31,0.2,0\n",
+    "an empty diagonal": ",0.12,0.3\n0.12,,0.2\n0.31,0.2,\n",
+    "dashes": "-\t0.12\t0.305\n0.12\t-\t0.2\n-\t0.2\t-\n",
+    "rows that start with #N/A": "# measured\n#N/A,0.12,0.305\n#N/A,#N/A,0.2\n#N/A,#N/A,#N/A\n",
+    "numbers for names, in pairs": "1 2 0.12\n1 3 0.305\n2 3 0.2\n",
+    "numbers for names, in a matrix": ",1,2,3\n1,0.02,0.12,0.3\n2,0.12,0.05,0.2\n3,0.31,0.2,0.04\n",
+}
+
+
+@pytest.mark.parametrize("form", BARE)
+def test_a_table_of_nothing_but_numbers_names_its_places_from_one(tmp_path, form):
+    (tmp_path / "table").write_text(BARE[form])
+    found = fleet_of({name: {"datacenter": str(n)} for n, name in enumerate("abc", 1)}, latency=str(tmp_path / "table"))
+    assert [found.weights.of(*pair) for pair in ("ab", "ac", "bc")] == pytest.approx([0.12, 0.305, 0.2])
+    assert len(read_matrix(tmp_path / "table")) == 3

@@ -249,12 +249,12 @@ async def large_message(trial, size, seconds):
 
 
 async def other_subscriptions_come_and_go(trial, qos, count=24):
-    """Returns the copies of each message of a steady flow."""
+    """Returns the copies of each message of a steady flow. The others are no siblings, which might share a route."""
     rig = trial.rig
     async with trial.streaming(40, qos=qos):
         others = []
         for number in range(count):
-            others.append(await trial.subscribe_to_more("b", f"other/{number}"))
+            others.append(await trial.subscribe_to_more("b", f"other/{number}/{number}"))
             await trial.settle()
         if trial.daemon:
             await rig.await_metric("link_connections", lambda links: links["a/b"] <= 2)

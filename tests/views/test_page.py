@@ -13,6 +13,7 @@ from orchestrator.planning.plan import make_plan
 from orchestrator.planning.view import View
 from orchestrator.views.page import page
 from orchestrator.views.summary import picture
+from orchestrator.views.verdict import verdict
 from tests.support.fleets import fleet_of
 from tests.support.needs import lacking
 from tests.support.rig import eventually
@@ -56,6 +57,8 @@ def test_two_hundred_brokers_are_drawn_and_a_chosen_topic_is_lit(render, tmp_pat
     assert sum("lit" in each for each in drawn(body, "link")) == 2
     assert f">{html.escape(MARKUP, quote=False)}</button>" in body
     assert all(name in body for name in (">b199</text>", "Full mesh", "Best single hub", "Tree per topic"))
+    assert f"<td>{plan.comparison.traffic['single_hub'].cross_site_copies:.2f}</td>" in body
+    assert f">{verdict(plan)}</p>" in body
 
 
 async def test_the_daemon_serves_it_with_the_states_of_brokers_and_links(render, rig):

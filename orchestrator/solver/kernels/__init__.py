@@ -1,7 +1,6 @@
 """Inner loops, in the subset of Python that Numba compiles. For small work they run as they are."""
 
 import inspect
-from functools import cache
 from importlib import import_module
 from types import FunctionType, SimpleNamespace
 from typing import Any, Literal
@@ -10,14 +9,25 @@ from typing import Any, Literal
 INTERPRETED_STEPS = 300_000
 
 Name = Literal["greedy", "primal_dual", "search"]
+_LOADED: dict[Name, SimpleNamespace] = {}
 
 
 def kernel(name: Name, steps: float) -> Any:
     """The module's functions, as machine code unless there is little to do."""
-    return import_module(f"{__name__}.{name}") if steps <= INTERPRETED_STEPS else _compiled(name)
+    return import_module(f"{__name__}.{name}") if steps <= INTERPRETED_STEPS else load(name)
 
 
-@cache
+def is_loaded(name: Name) -> bool:
+    return name in _LOADED
+
+
+def load(name: Name) -> Any:
+    """The module's functions as machine code. Each is compiled at its first call after an install, and then cached."""
+    if name not in _LOADED:
+        _LOADED[name] = _compiled(name)
+    return _LOADED[name]
+
+
 def _compiled(name: Name) -> SimpleNamespace:
     import numba
 

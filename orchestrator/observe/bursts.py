@@ -1,0 +1,46 @@
+"""Noticing devices that each subscribe to a topic of their own, faster than a route can be made for each."""
+
+from collections.abc import Collection, Iterable, Iterator, Mapping
+
+from bridges.topics.filters import covers
+from bridges.topics.widening import with_one_level_open
+from orchestrator.planning.notice import Notice
+from orchestrator.words import listing, quoted
+
+CLIENTS, SECONDS = 16, 5
+_MOST_PATTERNS = 10_000
+
+
+class Bursts:
+    def __init__(self) -> None:
+        self._recent: dict[str, dict[str, float]] = {}  # for each filter with one level open, when each client came
+
+    def wider_filters(self, client: str, topic_filter: str, now: float) -> list[str]:
+        """Takes note of a filter that is new to the broker. Gives those that would serve the clients still to come."""
+        if len(self._recent) > _MOST_PATTERNS:
+            self._recent.clear()
+        found = []
+        for pattern in with_one_level_open(topic_filter):
+            if pattern == topic_filter or not pattern.strip("+/#"):
+                continue
+            clients = {name: at for name, at in self._recent.pop(pattern, {}).items() if now - at <= SECONDS}
+            clients[client] = now
+            if len(clients) >= CLIENTS:
+                found.append(pattern)
+            else:
+                self._recent[pattern] = clients
+        return found
+
+
+def explained(notices: Iterable[Notice], widened: Mapping[str, Collection[str]]) -> Iterator[Notice]:
+    """A plan's notices, which take each broker's wider filters for its clients' own, with the true cause instead."""
+    wider = {each for filters in widened.values() for each in filters}
+    yield from (n for n in notices if n.code != "wide-filter" or not any(covers(each, n.channel) for each in wider))
+    for broker, filters in widened.items():
+        if filters:
+            yield Notice(
+                "widened-early",
+                f"Clients of {broker} subscribe to siblings faster than routes can follow, so for now it gets all of "
+                f"{listing(map(quoted, sorted(filters)))}.",
+                "That ends after `linger` seconds. To keep it, put the filter in that broker's `subscribes`.",
+            )

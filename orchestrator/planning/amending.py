@@ -1,0 +1,189 @@
+"""A quick way to the next plan of a large fleet: only the channels whose subscriptions have changed are planned again.
+
+The connections are those that `make_plan` would give. The baselines stay as they were, and there is no lower bound.
+"""
+
+from bisect import bisect_left, bisect_right
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from operator import attrgetter
+from typing import NamedTuple
+
+from bridges.topics.filters import intersect, split_shared
+from bridges.topics.trie import FilterTrie
+from orchestrator.fleet.model import Fleet
+from orchestrator.planning.bounds import has_bounds
+from orchestrator.planning.budget import most_distinct_filters, most_lines
+from orchestrator.planning.channels import Channel, form_channels
+from orchestrator.planning.connections import MAX_CONNECTIONS_A_LINK, Packer
+from orchestrator.planning.flows import Flow, flows_by_link
+from orchestrator.planning.interest import Interest, Publishers, gather
+from orchestrator.planning.loop_avoidance import avoid_loops
+from orchestrator.planning.network import Edge, edge, nodes_in
+from orchestrator.planning.notice import Notice
+from orchestrator.planning.plan import Link, Plan, Workings, figures_of_plan, without_relays
+from orchestrator.planning.routes import forced_exceptions, route_of
+from orchestrator.planning.routing import edges_in_use, extend
+from orchestrator.planning.view import View
+from orchestrator.planning.zones import zones_of
+
+Flows = Mapping[Edge, Sequence[Flow]]
+_CHANNEL = attrgetter("channel")
+
+
+class Planned(NamedTuple):
+    fleet: Fleet
+    view: View
+    plan: Plan
+
+
+class _Change(NamedTuple):
+    gone: set[str]  # the names of the channels that are planned again
+    channels: list[Channel]  # what takes their place
+    notices: list[Notice]
+    origins: Mapping[str, tuple[str, str]]
+
+
+def amend(earlier: Planned | None, fleet: Fleet, view: View) -> Plan | None:
+    """None if more than subscriptions has changed, or if the change reaches beyond its own channels."""
+    if not earlier or not _is_amendable(earlier, fleet, view) or not (change := _change(earlier, view)):
+        return None
+    plan, workings, network = earlier.plan, earlier.plan.workings, earlier.plan.workings.network
+    links = dict(zip(workings.links, plan.links, strict=True))
+    before = _flows_of(change.gone, workings, links)
+    in_use = edges_in_use(change.channels, ((link, each.filters) for link, on in before.items() for each in on))
+    trees = extend(fleet, change.channels, links, in_use, network).trees
+    routed = list(zip(change.channels, trees, strict=True))
+    after, held_back = avoid_loops(flows_by_link(routed, network), view, network)
+    links = _repacked(links, before, after, view, workings)
+    connections = [each for link in links.values() for each in link.connections]
+
+    everything = zip(plan.routes, workings.channels, workings.trees, strict=True)
+    rows = [row for row in everything if row[0].channel not in change.gone]
+    rows += [(route_of(channel, tree, network), channel, tree.ends) for channel, tree in routed]
+    rows.sort(key=lambda row: row[0].channel)
+    if (
+        not rows
+        or most_lines(connections) > fleet.limits.topic_lines
+        or sum(len(row[1].wants) for row in rows) > most_distinct_filters(fleet.limits.topic_lines, network)
+        or any(len(link.connections) > MAX_CONNECTIONS_A_LINK for link in links.values())
+    ):
+        return None
+
+    notices = {each for each in plan.notices if each.channel not in change.gone and each.code != "no-relay"}
+    notices.update(change.notices, held_back, without_relays(connections, view))
+    notices.update(each for channel, tree in routed for each in forced_exceptions(channel, tree, network))
+    routes, channels, ends = zip(*rows, strict=True)
+    return Plan(
+        tuple(links.values()),
+        routes,
+        figures_of_plan(list(links), routes, network),
+        plan.comparison,
+        tuple(sorted(notices)),
+        Workings(network, list(links), channels, ends, change.origins),
+    )
+
+
+def _is_amendable(earlier: Planned, fleet: Fleet, view: View) -> bool:
+    """Bounds, widening to fit and nested residency each tie one channel's plan to the others'."""
+    plan, old = earlier.plan, earlier.view
+    return (
+        earlier.fleet is fleet
+        and replace(old, learned=view.learned, live=view.live, busy=view.busy, tidying=None) == view
+        and not (view.cut or view.frozen or any(view.suspects) or has_bounds(fleet))
+        and not any(each.code in ("widened-to-fit", "over-budget") for each in plan.notices)
+        and not any(zone.holes for zone in zones_of(fleet, plan.workings.network))
+        and {each.name for each in view.live} == {each.name for each in plan.connections}
+    )
+
+
+def _change(earlier: Planned, view: View) -> _Change | None:
+    fleet, workings, network = earlier.fleet, earlier.plan.workings, earlier.plan.workings.network
+    old, new, nothing = earlier.view.learned, view.learned, frozenset[str]()
+    changed = {
+        name: old.get(name, nothing) ^ new.get(name, nothing)
+        for name in network.names
+        if old.get(name) != new.get(name)
+    }
+    publishers, brokers = Publishers(network), network.mask(changed)
+    (was, warned), (now, warnings) = (gather(fleet, each, network, publishers, brokers) for each in (old, new))
+    # The warning about a shared group takes all brokers to find.
+    if warned != warnings or any(split_shared(each)[0] for filters in changed.values() for each in filters):
+        return None
+
+    wanted = [{(node, want) for i in each for node, wants in i.wants.items() for want in wants} for each in (was, now)]
+    touched = FilterTrie(want for _, want in wanted[0] ^ wanted[1])
+    gone = [channel for channel in workings.channels if touched.overlaps([channel.name])]
+    for channel in gone:
+        touched.add(channel.name)
+    origins = {want: origin for each in now for want, origin in each.origins.items()}
+    origins |= {want: (name, each) for want, (name, each) in workings.origins.items() if name not in changed}
+    wants = {(node, want) for each in gone for want, by in each.wants.items() for node in nodes_in(by & ~brokers)}
+    wants.update(each for each in wanted[1] if touched.overlaps([each[1]]))
+
+    change = _Change({channel.name for channel in gone}, [], [], origins)
+    for zone in sorted(zones_of(fleet, network), key=lambda zone: zone.entry):
+        interest = Interest(zone.entry, zone.allowed, origins=origins)
+        for node, want in (each for each in wants if intersect(each[1], zone.entry)):
+            interest.wants[node].add(want)
+        channels, notices = form_channels(interest, network, publishers)
+        change.channels.extend(channels)
+        change.notices.extend(notices)
+    names = FilterTrie(channel.name for channel in change.channels)
+    others = (channel.name for channel in workings.channels if channel.name not in change.gone)
+    is_contained = all(each.name in change.gone for each in change.channels) or not names.overlaps(others)
+    # With no other channel in use, the solver is asked.
+    return change if is_contained and len(gone) < len(workings.channels) else None
+
+
+def _flows_of(names: Collection[str], workings: Workings, links: Mapping[Edge, Link]) -> Flows:
+    found: dict[Edge, list[Flow]] = {}
+    for channel, (nodes, parents) in zip(workings.channels, workings.trees, strict=True):
+        for link in map(edge, nodes.tolist(), parents.tolist()) if channel.name in names else ():
+            flows = links[link].flows if link in links else ()
+            first, last = (find(flows, channel.name, key=_CHANNEL) for find in (bisect_left, bisect_right))
+            found.setdefault(link, []).extend(flows[first:last])
+    return found
+
+
+def _repacked(
+    links: Mapping[Edge, Link], before: Flows, after: Flows, view: View, workings: Workings
+) -> dict[Edge, Link]:
+    """The packer is shown only the connections that carry a changed flow."""
+
+    def content(flows: Sequence[Flow]) -> set[tuple[str, tuple[str, ...], tuple[str, ...]]]:
+        return {(each.channel, each.up.filters, each.down.filters) for each in flows}
+
+    changed = [
+        link for link in before.keys() | after.keys() if content(before.get(link, ())) != content(after.get(link, ()))
+    ]
+    flows, loose, untouched, touched = {}, {}, {}, []
+    for link in changed:
+        old_flows, connections = (links[link].flows, links[link].connections) if link in links else ((), ())
+        gone = {flow.channel for flow in before.get(link, ())}
+        filters = {each for flow in before.get(link, ()) for each in flow.filters}
+        staying = [each for each in old_flows if each.channel not in gone] if gone else old_flows
+        untouched[link] = [each for each in connections if not filters or filters.isdisjoint(each.filters)]
+        touched += (own := [each for each in connections if each not in untouched[link]])
+        carried = {each for connection in own for each in connection.filters}
+        flows[link] = _merged(staying, after.get(link, ()))
+        if rest := _merged(
+            [each for each in staying if each.filters[0] in carried] if own else [], after.get(link, ())
+        ):
+            loose[link] = rest
+
+    remaining = sorted(link for link in links.keys() | flows.keys() if flows.get(link, True))
+    packed = Packer(loose, remaining, replace(view, live=tuple(touched)), workings.network).connections()
+    return {
+        link: Link.of(link, flows[link], untouched[link] + packed.get(link, []), workings.network)
+        if link in flows
+        else links[link]
+        for link in remaining
+    }
+
+
+def _merged(ordered: Sequence[Flow], more: Sequence[Flow]) -> list[Flow]:
+    flows = list(ordered)
+    for each in more:
+        flows.insert(bisect_left(flows, each), each)
+    return flows

@@ -1,0 +1,71 @@
+from dataclasses import replace
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from orchestrator.planning.amending import Planned, amend
+from orchestrator.planning.plan import make_plan
+from orchestrator.planning.view import Tidying, View
+from tests.support.fleets import documents, filters, fleet_of
+
+FOUR = {name: {"datacenter": name[0], "subscribes": ["x", f"y/{name}"]} for name in ("a1", "a2", "b1", "b2")}
+
+
+def planned(fleet, view=View()):  # noqa: B008
+    return Planned(fleet, view, make_plan(fleet, view))
+
+
+def next_view(earlier, **learned):
+    learned = {**earlier.view.learned, **{name: frozenset(each) for name, each in learned.items()}}
+    return replace(earlier.view, learned=learned, live=tuple(earlier.plan.connections))
+
+
+def assert_same(amended, whole):
+    assert set(amended.connections) == set(whole.connections)
+    assert [(each.brokers, each.channels) for each in amended.links] == [(e.brokers, e.channels) for e in whole.links]
+    assert sorted(amended.routes, key=repr) == sorted(whole.routes, key=repr)
+    assert vars(amended.figures) == pytest.approx(vars(whole.figures))
+    assert {(each.code, each.channel) for each in amended.notices} == {(n.code, n.channel) for n in whole.notices}
+
+
+@given(documents(), st.data())
+@settings(max_examples=60)
+def test_an_amended_plan_is_the_one_that_planning_it_whole_gives(document, data):
+    document["brokers"]["n0"] |= {"subscribes": ["$y/steady"], "inbound": data.draw(st.booleans())}
+    fleet = fleet_of(**document | {"share": [*document["share"], "$y/#"]})
+    earlier = planned(fleet, View(down=data.draw(st.frozensets(st.sampled_from(sorted(fleet.brokers)), max_size=1))))
+    for name, wanted in data.draw(
+        st.lists(
+            st.tuples(st.sampled_from(sorted(fleet.brokers)), st.sets(filters, max_size=2)), min_size=1, max_size=4
+        )
+    ):
+        whole = make_plan(fleet, view := next_view(earlier, **{name: wanted}))
+        if amended := amend(earlier, fleet, view):
+            assert_same(amended, whole)
+        earlier = Planned(fleet, view, amended or whole)
+
+
+@pytest.mark.parametrize("wanted", [["y/a1"], ["z"], ["y/+"], ["x", "z/1", "z/2"]], ids=" ".join)
+def test_a_subscription_that_comes_and_goes_is_amended(wanted):
+    earlier = planned(fleet := fleet_of({**FOUR, "c1": ["steady"]}))
+    for each in (wanted, []):
+        amended = amend(earlier, fleet, view := next_view(earlier, b2=each))
+        assert_same(amended, make_plan(fleet, view))
+        assert set(amended.connections) != set(earlier.plan.connections)
+        earlier = Planned(fleet, view, amended)
+
+
+@pytest.mark.parametrize(
+    "change", [{"live": ()}, {"down": frozenset({"a1"})}, {"tidying": Tidying(0.1)}], ids=lambda each: next(iter(each))
+)
+def test_any_other_change_takes_a_whole_plan(change):
+    earlier = planned(fleet := fleet_of(FOUR))
+    assert amend(earlier, fleet, view := next_view(earlier, a1="z"))
+    assert not amend(earlier, fleet, replace(view, **change))
+    assert not amend(earlier, fleet_of(FOUR, linger=1), view)
+
+
+def test_a_subscription_that_breaks_the_budget_takes_a_whole_plan():
+    earlier = planned(fleet := fleet_of(FOUR, limits={"topic_lines": 20}))
+    assert not amend(earlier, fleet, next_view(earlier, a1=[f"z/{number}" for number in range(30)]))

@@ -1,0 +1,55 @@
+"""Devices that each subscribe to a topic of their own."""
+
+import asyncio
+
+import pytest
+
+from tests.simulation.directed import daemon_of, in_virtual_time
+
+
+def carried(site):
+    return {each for bridge in site.bridges() for each in bridge.incoming + bridge.outgoing if each[0] != "$"}
+
+
+async def two_brokers(site, version):
+    site.add("a b", version)
+    site.run()
+    await site.converge()
+
+
+@pytest.mark.parametrize("version", ["2.0", "2.1"])
+@in_virtual_time
+async def test_a_burst_shares_one_route_at_first_and_gets_its_exact_routes_later(site, version):
+    await two_brokers(site, version)
+    devices, waits = [], []
+
+    async def device(number):
+        await asyncio.sleep(number / 30)
+        devices.append(own := site.world.subscribe("b", topic := f"devices/{number}/cmd"))
+        sent, began = [], site.world.loop.now
+        while not any(map(own.copies, sent)):
+            sent.append(site.world.publish("a", topic))
+            await asyncio.sleep(0.1)
+        waits.append(site.world.loop.now - began)
+
+    await asyncio.gather(*map(device, range(90)))
+    assert max(waits) <= 2
+    assert sum(each.kind in ("reload", "relay_started") for each in site.world.events) <= 5
+    assert carried(site) == {"devices/+/cmd"}
+    assert [each.code for each in daemon_of(site).plans.plan.notices if "wide" in each.code] == ["widened-early"]
+
+    await site.eventually(lambda: len(carried(site)) == 90 and site.is_converged(), "the exact routes")
+    assert not [each for each in daemon_of(site).plans.plan.notices if "wide" in each.code]
+
+
+@in_virtual_time
+async def test_siblings_that_come_slowly_or_from_one_client_are_not_widened(site):
+    await two_brokers(site, "2.1")
+    client = site.world.client("b")
+    for number in range(40):
+        client.subscribe(f"one/{number}", 1)
+    for number in range(20):
+        site.world.subscribe("b", f"slow/{number}")
+        await asyncio.sleep(0.5)
+    await site.converge()
+    assert len(carried(site)) == 60
