@@ -119,30 +119,40 @@ def _explanation(connection: Connection) -> Iterator[str]:
 
 def _bridge(
     connection: Connection, name: str, side: str, address: Address, logins: Mapping[str, Login], probe: bool
-) -> Iterator[str]:
+) -> list[str]:
     """A bridge block whose `out` lines are what leaves `side`."""
-    yield _directive("connection", name)
-    # Mosquitto splits at the last colon, and knows no brackets.
-    yield _directive("address", f"{address.host}:{address.port}")
-    yield _directive("remote_clientid", connection.name)
-    yield _directive("local_clientid", name)
-    login = logins.get(connection.other_end(side), Login())
-    yield from (f"{key} {encode_value(text, whole_line=True)}" for key, text in login._asdict().items() if text)
-    yield from _settings(connection.protocol, connection.tuning)
-    yield _directive("restart_timeout", *_redial_seconds(connection, is_run_by_us=probe))
-    leaving = set(connection.leaving(side))
-    arriving = set(connection.incoming if side == connection.owner else connection.outgoing)
-    quotes = connection.protocol is Protocol.V5_DURABLE
-    for topic_filter in sorted(leaving | arriving):
-        direction = "in" if topic_filter not in leaving else "both" if topic_filter in arriving else "out"
-        yield _topic_line(topic_filter, direction, connection.tuning.qos, quotes)
+    encoded = encode_value(name)
+    login = logins.get(connection.other_end(side))
+    lines = [
+        f"connection {encoded}",
+        # Mosquitto splits at the last colon, and knows no brackets.
+        f"address {encode_value(f'{address.host}:{address.port}')}",
+        f"remote_clientid {encode_value(connection.name)}",
+        f"local_clientid {encoded}",
+    ]
+    if login:
+        lines += (f"{key} {encode_value(text, whole_line=True)}" for key, text in login._asdict().items() if text)
+    lines += _settings(connection.protocol, connection.tuning)
+    lines.append("restart_timeout {} {}".format(*_redial_seconds(connection, is_run_by_us=probe)))
+    lines += _topic_lines(connection, side)
     if probe:
+        tuning = [*connection.tuning, connection.generation, connection.credentials or "-"]
         # Last, so that a probe gets through only once every line above is in force.
-        yield "# The daemon's own probes, which show that this connection works."
-        yield _directive("topic", connection.probe_topic, "both", PROBE_QOS)
-        yield TUNING_COMMENT + " ".join(
-            map(str, [*connection.tuning, connection.generation, connection.credentials or "-"])
+        lines += (
+            "# The daemon's own probes, which show that this connection works.",
+            _directive("topic", connection.probe_topic, "both", PROBE_QOS),
+            TUNING_COMMENT + " ".join(map(str, tuning)),
         )
+    return lines
+
+
+def _topic_lines(connection: Connection, side: str) -> list[str]:
+    leaving, arriving = connection.leaving(side), connection.leaving(connection.other_end(side))
+    directions = dict.fromkeys(leaving, "out")
+    both = directions.keys() & arriving
+    directions |= dict.fromkeys(arriving, "in") | dict.fromkeys(both, "both")
+    quotes, qos = connection.protocol is Protocol.V5_DURABLE, connection.tuning.qos
+    return [_topic_line(each, directions[each], qos, quotes) for each in sorted(directions)]
 
 
 def _redial_seconds(connection: Connection, *, is_run_by_us: bool) -> tuple[int, int]:

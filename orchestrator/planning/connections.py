@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import chain, islice
+from operator import attrgetter
 
 from bridges.connection import Connection, Mode
 from orchestrator.planning.flows import Flow
@@ -14,7 +15,8 @@ from orchestrator.words import count, listing
 
 COMPACT_FROM = 3  # connections on a link
 MAX_CONNECTIONS_A_LINK = 32  # past this, even busy ones are merged
-_REASONS_SHOWN = 12
+_MOST_REASONS, _EXAMPLES = 12, 3  # a connection with more filters gives the reasons for only a few
+_RISING, _FALLING = attrgetter("up.filters"), attrgetter("down.filters")
 
 
 class Packer:
@@ -91,35 +93,13 @@ class Packer:
     def pack(self, link: Edge, flows: Sequence[Flow], dialling: int | None = None) -> Connection:
         network, (low, high) = self._network, link
         leaving = {
-            low: tuple(sorted([each for flow in flows for each in flow.up.filters])),
-            high: tuple(sorted([each for flow in flows for each in flow.down.filters])),
+            low: tuple(sorted(chain.from_iterable(map(_RISING, flows)))),
+            high: tuple(sorted(chain.from_iterable(map(_FALLING, flows)))),
         }
-        # How many more subscribers lie on the higher node's side. It decides only among two-way connections.
-        two_way = flows if leaving[low] and leaving[high] else ()
-        lean = sum([flow.up.beyond.bit_count() - flow.down.beyond.bit_count() for flow in two_way])
-
-        def reluctance_to_dial(ends: Edge) -> tuple[int, ...]:
-            owner, peer = ends
-            return (
-                not network.can_dial(owner, peer),
-                owner != dialling,
-                network.partitioned >> owner & 1,
-                network.modes[owner] is Mode.RESTART,
-                network.queueing >> owner & 1,
-                self._lines[owner],
-                # The receiver dials, and so does a broker that is down: the peer's queue survives reloads.
-                not leaving[peer],
-                network.down >> peer & 1,
-                network.modes[owner] is Mode.RELAY,
-                # Brokers out of our reach can be routed around only if their own bridges join no two others. So
-                # bridges are dialled toward the middle of their trees, and a hub is also seldom reloaded.
-                lean if owner == high else -lean,
-                self._degree[owner],
-            )
-
-        owner, peer = min((low, high), (high, low), key=reluctance_to_dial)
-        reasons = list(islice(self._reasons(link, flows), _REASONS_SHOWN))
-        if unexplained := len(leaving[low]) + len(leaving[high]) - len(reasons):
+        owner, peer = self._who_dials(link, flows, leaving, dialling)
+        filters = len(leaving[low]) + len(leaving[high])
+        reasons = list(islice(self._reasons(link, flows), filters if filters <= _MOST_REASONS else _EXAMPLES))
+        if unexplained := filters - len(reasons):
             reasons.append(f"and likewise {count(unexplained, 'more filter')}")
         mode = network.mode(owner, sends=bool(leaving[owner]))
         is_relay = mode is Mode.RELAY  # which logs in to both brokers
@@ -136,6 +116,33 @@ class Packer:
             credentials=network.fingerprints[peer] + (network.fingerprints[owner] if is_relay else ""),
             reasons=tuple(reasons) or ("the link has failed, and this shows when it works again",),
         )
+
+    def _who_dials(
+        self, link: Edge, flows: Sequence[Flow], leaving: Mapping[int, tuple[str, ...]], dialling: int | None
+    ) -> Edge:
+        """The owner and the peer."""
+        network, (low, high) = self._network, link
+
+        def reluctance(owner: int, peer: int) -> tuple[int, ...]:
+            return (
+                not network.can_dial(owner, peer),
+                owner != dialling,
+                network.partitioned >> owner & 1,
+                network.modes[owner] is Mode.RESTART,
+                network.queueing >> owner & 1,
+                self._lines[owner],
+                # The receiver dials, and so does a broker that is down: the peer's queue survives reloads.
+                not leaving[peer],
+                network.down >> peer & 1,
+                network.modes[owner] is Mode.RELAY,
+            )
+
+        if (of_low := reluctance(low, high)) != (of_high := reluctance(high, low)):
+            return link if of_low < of_high else (high, low)
+        # Brokers out of our reach can be routed around only if their own bridges join no two others. So bridges are
+        # dialled toward the side with more subscribers: the middle of their trees. A hub is then seldom reloaded.
+        lean = sum([up.beyond.bit_count() - down.beyond.bit_count() for _, up, down in flows])
+        return link if (-lean, self._degree[low]) <= (lean, self._degree[high]) else (high, low)
 
     def canary(self, link: Edge, view: View) -> Connection:
         """A connection that carries nothing."""

@@ -83,4 +83,4 @@ def stretch_of(tree: Tree, members: Nodes, network: Network) -> float:
     nodes = np.fromiter(place, np.intp, len(place))
     direct, counted = network.weights[nodes[:, None], nodes], network.flags(members)[nodes]
     np.fill_diagonal(direct, 1)
-    return float((paths / direct).max(initial=1, where=counted[:, None] & counted))
+    return round(float((paths / direct).max(initial=1, where=counted[:, None] & counted)), 9)

@@ -1,10 +1,11 @@
 """What each direction of a tree's edges carries."""
 
-from collections import defaultdict
 from collections.abc import Iterable
 from functools import cache
-from itertools import islice
+from itertools import islice, pairwise
 from typing import NamedTuple
+
+import numpy as np
 
 from bridges.mosquitto.syntax import encodable_cover
 from bridges.topics.filters import intersect
@@ -35,39 +36,52 @@ class Flow(NamedTuple):
 
 def flows_by_link(routed: Iterable[tuple[Channel, Tree]], network: Network) -> dict[Edge, list[Flow]]:
     """A direction carries what is both wanted beyond it and may be published behind it. The flows are in order."""
-    by_ends: list[dict[int, list[Flow]]] = [defaultdict(list) for _ in network.names]
+    size, flows, links, places = len(network.names), list[Flow](), [], []
     for channel, tree in sorted(routed, key=lambda each: each[0].name):
-        _add_flows(by_ends, _Carrier(channel, quotes=network.quotes), channel, tree)
-    return {(low, high): on for low, row in enumerate(by_ends) for high, on in row.items() if on}
+        carrier = _Carrier(channel, quotes=network.quotes)
+        in_core, own = _core_flows(carrier, channel, tree, size)
+        links.append(np.array(in_core, np.int64))
+        places.append(np.arange(len(flows), len(flows) + len(own)))
+        flows += own
+        # The feeders' edges are all alike, and in a large fleet they are nearly all the edges there are.
+        nodes, parents = (each[tree.core_size - 1 :].astype(np.int64) for each in tree.ends)
+        inward, nothing = Direction(carrier.filters(channel.subscribers, None), channel.subscribers), Direction((), 0)
+        ways = _strands(channel.name, inward, nothing), _strands(channel.name, nothing, inward)
+        for rising, falling in zip(*ways, strict=True) if len(nodes) else ():
+            links.append(np.minimum(nodes, parents) * size + np.maximum(nodes, parents))
+            places.append(len(flows) + (nodes > parents))
+            flows += rising, falling
+    if not flows:
+        return {}
+    order = np.argsort(keys := np.concatenate(links), kind="stable")
+    ordered = np.fromiter(flows, object, len(flows))[np.concatenate(places)[order]].tolist()
+    starts = np.flatnonzero(np.diff(keys[order], prepend=-1))
+    spans = zip(keys[order[starts]].tolist(), pairwise([*starts.tolist(), len(ordered)]), strict=True)
+    return {divmod(key, size): ordered[start:end] for key, (start, end) in spans}
 
 
-def _add_flows(by_ends: list[dict[int, list[Flow]]], carrier: "_Carrier", channel: Channel, tree: Tree) -> None:
+def _core_flows(carrier: "_Carrier", channel: Channel, tree: Tree, size: int) -> tuple[list[int], list[Flow]]:
+    """Each flow's link, as one number; and the flows."""
     core = tree.core_parents
     below = {node: 1 << node for node in (tree.root, *(node for node, _ in core))}
+    everyone, subscribers = tree.core & tree.nodes, channel.subscribers & tree.nodes
     # A node that has a feeder passes on whatever a broker without `publishes` may send.
-    sends_anything = channel.open | mask_of(below.keys() & islice(tree.parent.values(), len(core), None))
-    everyone = tree.core & tree.nodes
+    sends_anything = channel.open
+    if everyone & ~sends_anything:
+        sends_anything |= mask_of(below.keys() & islice(tree.parent.values(), len(core), None))
 
     def direction(behind: Nodes) -> Direction:
-        beyond = channel.subscribers & everyone & ~behind
+        beyond = subscribers ^ (subscribers & behind)
         return Direction(carrier.filters(beyond, None if behind & sends_anything else behind), beyond)
 
+    links, flows = [], []
     for node, parent in reversed(core):
         to_parent, to_node = direction(below[node]), direction(everyone ^ below[node])
         below[parent] |= below[node]
-        if node < parent:
-            by_ends[node][parent] += _strands(channel.name, to_parent, to_node)
-        else:
-            by_ends[parent][node] += _strands(channel.name, to_node, to_parent)
-
-    # The feeders' edges are all alike, and in a large fleet they are nearly all the edges there are.
-    inward, nothing = Direction(carrier.filters(channel.subscribers, None), channel.subscribers), Direction((), 0)
-    rising, falling = _strands(channel.name, inward, nothing), _strands(channel.name, nothing, inward)
-    for node, parent in islice(tree.parent.items(), len(core), None):
-        if node < parent:
-            by_ends[node][parent] += rising
-        else:
-            by_ends[parent][node] += falling
+        for flow in _strands(channel.name, *((to_parent, to_node) if node < parent else (to_node, to_parent))):
+            links.append(node * size + parent if node < parent else parent * size + node)
+            flows.append(flow)
+    return links, flows
 
 
 class _Carrier:

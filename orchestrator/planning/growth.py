@@ -9,14 +9,14 @@ import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from itertools import pairwise
+from itertools import chain, islice, pairwise
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from orchestrator.planning.channels import Channel
-from orchestrator.planning.network import Network, Nodes, mask_of, nodes_in
+from orchestrator.planning.network import Network, Nodes, nodes_in
 from orchestrator.planning.trees import Neighbours, Tree
 
 _MANY_FEEDERS = 200
@@ -27,9 +27,9 @@ Offer = tuple[bool, float, int, int, int]  # not in use, the way's length, the p
 
 def span_core(channel: Channel, links: Neighbours, in_use: Neighbours, network: Network, *, lenient: bool) -> Tree:
     """Short paths from the most central subscriber. `lenient` keeps edges in use even if they break the two rules."""
-    breadth = Counter(node for holders in channel.wants.values() for node in nodes_in(holders))
+    breadth = Counter(chain.from_iterable(map(network.listed, channel.wants.values())))
     working = channel.subscribers & ~network.down or channel.members & ~network.down or channel.members
-    candidates = np.array(sorted(nodes_in(working), key=lambda node: -breadth[node]))
+    candidates = np.array(sorted(network.listed(working), key=lambda node: -breadth[node]))
     root = int(candidates[network.weights[candidates[:, None], candidates].sum(axis=1).argmin()])
     tree = Tree(root, channel.members)
     _Growth(tree, channel, links, in_use, network, {root: 0.0}, breadth, lenient).attach(channel.members)
@@ -97,7 +97,7 @@ class _Bulk:
         network, (graph, weights, crossing, sources) = self._network, self._arcs
         heads, links, entries = graph.indices[: len(weights)], graph.data[: len(weights)], graph.data[len(weights) :]
         is_wanted = network.flags(network.centers_of(channel.subscribers))
-        links[:] = weights + np.where(network.flags(channel.feeders & ~tree.nodes), 0, np.inf).take(heads)
+        np.add(weights, np.where(network.flags(channel.feeders & ~tree.nodes), 0, np.inf).take(heads), out=links)
         links[crossing[is_wanted[heads[crossing]]]] = np.inf
         links[crossing[~is_wanted[sources]]] += network.transit_penalty
         entries[:] = np.inf
@@ -130,12 +130,13 @@ class _Growth:
     ) -> None:
         self._tree, self._links, self._in_use, self._network = tree, links, in_use, network
         self._ways, self._breadth, self._lenient, self._allowed = ways, breadth, lenient, channel.allowed
-        for node, parent in tree.parent.items():
-            ways.setdefault(node, ways[parent] + network.weight[parent][node])
+        for node, parent in islice(tree.parent.items(), len(ways) - 1, None):
+            ways[node] = ways[parent] + network.weight[parent][node]
         # With every member down there is nobody else to queue for.
         self._mute = network.down if channel.members & ~network.down else network.down & ~channel.members
         self._wanting = network.centers_of(channel.subscribers & ~self._mute)  # all brokers of those data centers
-        self._pending: dict[int, float] = {}  # each with the shortest way offered so far
+        self._wanted: Nodes = 0  # all that are being attached
+        self._pending: dict[int, float] = {}  # those still left, each with the shortest local way offered so far
         self._local: list[Offer] = []
         self._remote: list[Offer] = []
         self._entered: set[int] = set()  # data centers where a new local link may be of use
@@ -148,10 +149,20 @@ class _Growth:
         self._attach(pending & self._mute & ~self._tree.nodes, lenient=True)
 
     def _attach(self, pending: Nodes, *, lenient: bool) -> None:
-        self._pending = dict.fromkeys(nodes_in(pending), math.inf)
-        if pending and self._in_use:
+        if not pending:
+            return
+        self._wanted, self._pending = pending, dict.fromkeys(self._network.listed(pending), math.inf)
+        if self._in_use:
             self._keep_edges_in_use(lenient)
-        for node in self._ways if self._pending else ():
+        if not self._pending:
+            return
+        reached = self._tree.nodes & ~self._mute
+        self._entered = {center for center, nodes in enumerate(self._network.center_nodes) if nodes & reached}
+        if len(self._ways) < len(self._pending):
+            parents = set(self._ways)
+        else:
+            parents = self._ways.keys() & set[int]().union(*(self._links[node] for node in self._pending))
+        for node in parents:
             self._offer(node)
         while self._pending and (
             path := self._take(self._local) or self._new_local_path() or self._take(self._remote) or self._new_path()
@@ -220,7 +231,7 @@ class _Growth:
         network, reached = self._network, self._tree.nodes
         while self._entered:
             local = network.center_nodes[min(self._entered)]
-            targets = [node for node in self._pending if local >> node & 1] if local & ~reached else []
+            targets = list(nodes_in(local & self._wanted & ~reached))
             for through in (0, self._outsiders() & local & self._wanting) if targets else ():
                 if path := self._link(network.working_cost, reached & local & ~self._mute, through, targets):
                     return path
@@ -235,14 +246,14 @@ class _Growth:
             (network.working_cost, direct & ~self._mute, 0),
             (network.working_cost, reached & ~self._mute, 0),
             (network.working_cost, reached & ~self._mute, outsiders),
-            (network.link_cost, reached, self._allowed & ~reached & ~mask_of(self._pending)),
+            (network.link_cost, reached, self._allowed & ~reached & ~self._wanted),
         ):
             if path := self._link(costs, sources, through, list(self._pending)):
                 return path
         return ()
 
     def _outsiders(self) -> Nodes:
-        return self._allowed & ~self._tree.nodes & ~self._mute & ~mask_of(self._pending)
+        return self._allowed & ~self._tree.nodes & ~self._mute & ~self._wanted
 
     def _link(self, costs: NDArray[np.float64], sources: Nodes, through: Nodes, targets: list[int]) -> list[int]:
         path = self._cheapest_path(costs, list(nodes_in(sources)), np.array([*targets, *nodes_in(through)]))

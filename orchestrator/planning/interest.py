@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 from bridges.mosquitto.syntax import encodable_cover
 from bridges.topics.filters import covers, intersect, split_shared, stays_local
@@ -13,6 +14,8 @@ from orchestrator.planning.network import Network, Nodes
 from orchestrator.planning.notice import Notice
 from orchestrator.planning.zones import Zone, zones_of
 from orchestrator.words import listing, quoted
+
+_REMEMBERED = 4_096
 
 
 @dataclass
@@ -58,7 +61,7 @@ def gather(
         for subscription in sorted({*broker.subscribes, *learned.get(name, ())}) if among >> node & 1 else ():
             group, topic_filter = split_shared(subscription)
             under = gathering.zones_of(topic_filter)
-            routed = sum(gathering.add(zone, topic_filter, node, subscription) for zone in under)
+            routed = sum([gathering.add(zone, topic_filter, node, subscription) for zone in under])
             if routed and group is not None:
                 groups[subscription] |= 1 << node
             if not routed and subscription in broker.subscribes:
@@ -77,8 +80,10 @@ class _Gathering:
         )
         self._found: dict[Zone, Interest] = {}
         self.notices: list[Notice] = []
+        # Many brokers have the same filters.
+        self.zones_of, self._forms = lru_cache(_REMEMBERED)(self._zones_of), lru_cache(_REMEMBERED)(self._forms_of)
 
-    def zones_of(self, topic_filter: str) -> list[Zone]:
+    def _zones_of(self, topic_filter: str) -> list[Zone]:
         if stays_local(topic_filter):
             return []
         if len(self._zones) < 8:  # a scan is quicker than the trie
@@ -127,14 +132,17 @@ class _Gathering:
         self.notices.append(_resident(self._network.names[node], subscription, hole.entry))
         return [piece for each in self._named if (piece := intersect(cut, each)) and not zone.hole_in(piece)]
 
-    def _want(self, zone: Zone, cut: str, node: int, subscription: str) -> None:
-        name, limits = self._network.names[node], self._limits
-        short = shorten(cut, limits.levels, limits.filter_bytes)
+    def _forms_of(self, zone: Zone, cut: str) -> tuple[str, str | None]:
+        """The filter within the limits, and that as a bridge's config can spell it."""
+        short = shorten(cut, self._limits.levels, self._limits.filter_bytes)
         short = cut if short == cut else intersect(short, zone.entry) or zone.entry
         short = cut if zone.holes and zone.hole_in(short) else short
-        want = encodable_cover(short, quotes=self._network.quotes)
+        return short, encodable_cover(short, quotes=self._network.quotes)
+
+    def _want(self, zone: Zone, cut: str, node: int, subscription: str) -> None:
+        name, (short, want) = self._network.names[node], self._forms(zone, cut)
         if short != cut:
-            self.notices.append(_shortened(name, short, limits))
+            self.notices.append(_shortened(name, short, self._limits))
         if want != short:
             want = want if want and covers(zone.entry, want) and not zone.hole_in(want) else None
             self.notices.append(_unspellable(name, short, want))

@@ -17,7 +17,7 @@ from orchestrator.planning.channels import Channel
 from orchestrator.planning.network import Network, Nodes
 from orchestrator.planning.trees import Tree, core_paths
 
-_MOST_TOPICS, _LEAST_TOPICS, _MOST_NODES = 200, 40, 20_000  # that are measured; the nodes are summed over the topics
+_MOST_TOPICS, _LEAST_TOPICS, _MOST_NODES = 200, 30, 10_000  # that are measured; the nodes are summed over the topics
 Indices = NDArray[np.int32] | NDArray[np.intp]
 
 
@@ -138,7 +138,7 @@ class _Totals:
         return Traffic(
             cross_site_copies=self._copies / published,
             mean_delay_ratio=None if is_priced else self._length / self._direct if self._direct else 1.0,
-            worst_extra_delay=None if is_priced else self._worst,
+            worst_extra_delay=None if is_priced else round(self._worst, 9),
             busiest_broker_share=float(2 * self._handled.max(initial=0) / max(1, self._handled.sum())),
             worst_failure_share=float(self._touched.max(initial=0) / 2 / max(1, self._deliveries)),
             cost_per_gb=self._cost / published if is_priced else None,

@@ -41,9 +41,13 @@ class Tree:
         return np.fromiter(self.parent, np.int32, size), np.fromiter(self.parent.values(), np.int32, size)
 
     @property
+    def core_size(self) -> int:
+        return (self.core & self.nodes).bit_count()
+
+    @property
     def core_parents(self) -> list[tuple[int, int]]:
         """Each node of the core but the root, with its parent."""
-        return list(islice(self.parent.items(), (self.core & self.nodes).bit_count() - 1))
+        return list(islice(self.parent.items(), self.core_size - 1))
 
 
 def links_of(trees: Iterable[Tree]) -> set[Edge]:
@@ -53,12 +57,24 @@ def links_of(trees: Iterable[Tree]) -> set[Edge]:
 
 def core_paths(tree: Tree, network: Network) -> tuple[dict[int, int], NDArray[np.float64]]:
     """The place of each node of the core, and the length of the path between each two places."""
-    steps = tree.core_parents
-    place, paths = {tree.root: 0}, np.zeros((len(steps) + 1, len(steps) + 1))
-    for new, (node, parent) in enumerate(steps, 1):
-        paths[new, :new] = paths[:new, new] = paths[place[parent], :new] + network.weight[node][parent]
-        place[node] = new
-    return place, paths
+    children = defaultdict(list)
+    for node, parent in tree.core_parents:
+        children[parent].append(node)
+    place: dict[int, int] = {}
+    depths, parents_depths, stack = [], [], [(tree.root, 0.0, 0.0)]
+    while stack:
+        node, depth, above = stack.pop()
+        place[node] = len(place)
+        depths.append(depth)
+        parents_depths.append(above)
+        if node in children:
+            stack += [(child, depth + network.weight[node][child], depth) for child in children[node]]
+    # In this order, two nodes' paths part at the highest parent of those after the first, up to the second.
+    places, depth_of = np.arange(len(place)), np.array(depths)
+    is_later = places[:, None] < places
+    parting = np.minimum.accumulate(np.where(is_later, parents_depths, np.inf), axis=1)
+    paths = np.where(is_later, (depth_of[:, None] - parting) + (depth_of - parting), 0)
+    return place, paths + paths.T
 
 
 def neighbours_of(edges: Iterable[Edge]) -> Neighbours:

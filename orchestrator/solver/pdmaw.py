@@ -8,6 +8,7 @@ from orchestrator.solver.limits import MAX_NODES, require_fit
 from orchestrator.solver.meter import Meter
 from orchestrator.solver.polish import reverse_delete
 
+_ROWS_AT_ONCE = 256
 _BOUND_STEPS = 2e8  # about a second
 
 
@@ -62,6 +63,9 @@ def _run(instance: Instance, meter: Meter | None = None) -> tuple[Edges, float]:
     meter = meter or Meter()
     meter.begin("joining topics", instance.merges)
     left = np.take(instance.weights[instance.site], instance.site, axis=1)
-    counts = kernel("greedy", _steps(instance)).shared_topics(instance.interest.astype(np.uint16))
+    wants = instance.interest.astype(np.float32)
+    counts = np.empty((instance.size, instance.size), np.uint16)  # of the topics that both want, for u < v
+    for first in range(0, instance.size, _ROWS_AT_ONCE):
+        counts[first : first + _ROWS_AT_ONCE, first:] = wants[first : first + _ROWS_AT_ONCE] @ wants[first:].T
     edges, bound = kernel("primal_dual", _steps(instance)).add_edges(instance.interest, left, counts, meter.done)
     return np.array(edges, np.int64), float(bound)

@@ -1,5 +1,6 @@
 """What must hold after every event in the model world. It is judged by the model's truth, not by the daemon's view."""
 
+import itertools
 import math
 from collections import defaultdict
 
@@ -24,13 +25,18 @@ def require(condition, invariant, detail):
         raise InvariantError(f"{invariant}: {detail}")
 
 
-def find_loop(bridges, topic):
-    """The names of the bridges around which the topic would circle, whether or not they are connected just now."""
+def hops_from(bridges, topic):
     hops = defaultdict(list)
     for each in bridges:
         for source, target, filters in ((each.owner, each.peer, each.outgoing), (each.peer, each.owner, each.incoming)):
             if any(matches(topic_filter, topic) for topic_filter in filters):
                 hops[source].append((each.name, source, target))
+    return hops
+
+
+def find_loop(bridges, topic):
+    """The names of the bridges around which the topic would circle, whether or not they are connected just now."""
+    hops = hops_from(bridges, topic)
 
     def follow(path):
         for hop in hops[path[-1][2]]:
@@ -70,6 +76,23 @@ class Invariants:
         for machine in self._site.daemons():
             if machine.command == "run" and not machine.is_ending and machine.daemon.converged:
                 self._check_as_planned(machine, "converged")
+
+    def check_locality(self, devices):
+        """In a settled fleet, local bridges alone bring a subscriber what its data center publishes.
+
+        Where they do not, the plan must say so, and the fleet file must give it cause.
+        """
+        site = self._site
+        center = {site.host_of(name): each["datacenter"] for name, each in site.entries.items()}
+        notices = [each for m in site.daemons() if m.daemon.plans.plan for each in m.daemon.plans.plan.notices]
+        is_restricted = site.settings.get("never_link") or not all(e["inbound"] for e in site.entries.values())
+        for topic, source in itertools.product(TOPICS, center):
+            hops, reached, here = hops_from(site.bridges(), topic), [source], center[source]
+            for each in reached:
+                reached += {hop[2] for hop in hops[each] if center[hop[2]] == here} - set(reached)
+            missed = {each.host.name for each in devices if each.wants(topic) and center[each.host.name] == here}
+            is_named = any(each.code == "leaves-datacenter" and f" leaves {here} " in each.message for each in notices)
+            require(missed <= set(reached) or (is_named and is_restricted), "local", f"{topic} from {source}")
 
     def _on_event(self, event):
         if check := getattr(self, f"_on_{event.kind}", None):

@@ -8,6 +8,7 @@ from types import SimpleNamespace
 from bridges.access import Endpoint
 from bridges.drivers import DriverError
 from bridges.drivers.agent import AgentDriver
+from orchestrator.planning.amending import Planned, amend
 from orchestrator.planning.plan import make_plan
 from orchestrator.runtime.store import Store
 from tests.simulation.model.clock import current_process
@@ -124,7 +125,7 @@ class Agents:
 class ModelEnvironment:
     def __init__(self, world, node, lies):
         self._world, self.where = world, node
-        self._agents = Agents(world, node, lies)
+        self._agents, self._last = Agents(world, node, lies), None
 
     def run_id(self):
         return f"{round(self._world.loop.now * 1e6):015}{self.token()}"
@@ -154,7 +155,9 @@ class ModelEnvironment:
 
     async def plan(self, fleet, view):
         await asyncio.sleep(_PLANNING_SECONDS)
-        plan = make_plan(fleet, view)
+        # Only a large fleet's plans are amended in earnest, so here it is done wherever it can be.
+        plan = amend(self._last, fleet, view) or make_plan(fleet, view)
+        self._last = Planned(fleet, view, plan)
         dials = sorted({each.ends for each in plan.connections if each not in view.frozen})
         self._world.emit("planned", self.where, current_process(), dials=dials)
         return plan

@@ -67,6 +67,10 @@ class Run:
         self.has_two_daemons = not self.is_lossless and rng.random() < 0.35
         self.visitors, self.commands, self.backups, self.sent = [], [], [{}], []
         self._build_fleet()
+        if seed % 3 == 0:  # otherwise each broker is a data center of its own
+            places = random.Random(f"data centers {seed}")
+            for entry in self.site.entries.values():
+                entry["datacenter"] = places.choice(["east", "west"])
 
     def any_broker(self):
         return self.rng.choice(sorted(self.site.entries))
@@ -236,6 +240,7 @@ class Run:
         for device in self.residents + self.visitors:
             copies = Counter(device.copies(message) for message in last if device.wants(message[0]))
             require(set(copies) == {1}, "once", f"{device.filters} on {device.host.name} got {copies}")
+        self.invariants.check_locality(self.residents + self.visitors)
         for device in self.residents if self.is_lossless else ():
             lost = [message for message in self.sent if device.wants(message[0]) and not device.copies(message)]
             require(not lost, "no loss", f"{device.filters} on {device.host.name} missed {lost}")

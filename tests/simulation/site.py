@@ -67,15 +67,18 @@ class Site:
             self.entries[name] = {"datacenter": name, "address": str(added.address), "apply": how | {"mode": mode}}
             self.entries[name] |= entry
 
-    def fleet(self):
+    def weights(self):
         names = list(self.entries)
         between = [[self.latency.get("".join(sorted(a + b)), 10) for b in names] for a in names]
-        logins = {n: self.world.hosts[self.host_of(n)].login for n in names}
+        return Weights(site=dict(zip(names, itertools.count())), between=between, given=True)
+
+    def fleet(self):
+        logins = {name: self.world.hosts[self.host_of(name)].login for name in self.entries}
         return Fleet.model_validate(
             self.settings
             | {
                 "brokers": self.entries,
-                "weights": Weights(site=dict(zip(names, itertools.count())), between=between, given=True),
+                "weights": self.weights(),
                 "credentials": {name: _credentials(login) for name, login in logins.items()},
             }
         )

@@ -18,6 +18,7 @@ from orchestrator.solver import (
     grmaw,
     kernels,
     lower_bound,
+    matrices,
     pdmaw,
     pdrdmaw,
     polish,
@@ -43,6 +44,8 @@ def is_connected(instance, edges):
 @pytest.fixture(params=["interpreted", "compiled"])
 def either_way(request, monkeypatch):
     monkeypatch.setattr(kernels, "INTERPRETED_STEPS", np.inf if request.param == "interpreted" else -1)
+    monkeypatch.setattr(kernels, "_LOADED", {} if request.param == "interpreted" else kernels._LOADED)
+    monkeypatch.setattr(matrices, "MOST_NODES", np.inf if request.param == "interpreted" else 0)
 
 
 INSTANCES = {
@@ -93,6 +96,14 @@ def test_grmaw_does_so_with_more_topics_than_fit_one_group_of_bits():
     assert set(map(tuple, grmaw(instance).tolist())) == set(naive.grmaw(instance))
 
 
+@pytest.mark.parametrize("sites", [1, 7, 300])
+def test_grmaws_kernel_breaks_ties_as_the_matrices_do_whatever_the_order_of_the_sites(sites):
+    chance = np.random.default_rng(sites)
+    weights = chance.integers(1, 6, (sites, sites))
+    instance = Instance.of(chance.random((300, 20)) < 0.2, weights + weights.T, chance.integers(0, sites, 300))
+    assert grmaw(instance).tolist() == sorted(map(list, matrices.greedy_edges(instance, np.arange(300))))
+
+
 @pytest.mark.parametrize("seed", range(8))
 def test_dcmaw_does_what_its_definition_says(seed):
     instance, part = random_instance(seed, 12), np.arange(12) % 3
@@ -105,6 +116,7 @@ def test_exact_finds_and_proves_the_optimum_and_the_bound_lies_below_it(seed):
     solution, least = exact(instance), naive.lightest(instance)
     assert (solution.weight, solution.optimal) == (pytest.approx(least), True)
     assert naive.primal_dual(instance)[1] - 1e-9 <= lower_bound(instance) <= least + 1e-9
+    assert matrices.primal_dual_bound(instance) == pytest.approx(naive.primal_dual(instance)[1])
 
 
 def test_exact_out_of_time_gives_an_overlay_and_says_that_it_is_not_proven():

@@ -4,25 +4,42 @@ A pair's contribution only falls, so an old count of it is an upper bound, and i
 comes near the top. Even then a few words of bits mostly settle it: a pair gains nothing from the topics in which
 both lie in the largest component. What is left is counted by comparing two rows of component labels.
 
+The nodes come sorted by site, and a node's pairs are taken in blocks, each with a ceiling on its gain. So the far
+blocks are passed over while near pairs still gain much, and most never need a count for each pair.
+
 Lists are filtered by writing each item and advancing by the test's result, for no processor could predict a branch.
 """
 
 import heapq
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 Labels = NDArray[np.uint16]  # nodes x topics: a node's component, from 1; 0 where it does not want the topic
 Counts = NDArray[np.uint16]
-# Groups of topics x nodes x 8 words: four of a node's topics, and four of those in which it is outside the largest
-# component.
+# Words x 2 x nodes: a node's topics, and those in which it is outside the largest component.
 Bits = NDArray[np.int64]
 Scratch = NDArray[np.int32]
+Candidate = tuple[float, int, int, int, int]  # the cost, its rank among ties, u, v (-1 for a mere bound), the count
 
-ALLOCATING = ("rings", "topic_bits", "shared_topics", "add_edges")
+
+class Pairs(NamedTuple):
+    """What is known of the pairs (u, v) with u < v. A gain is a contribution over a weight."""
+
+    weights: NDArray[np.float64]
+    site: NDArray[np.int64]
+    number: NDArray[np.int64]  # each node's own, before sorting; ties go by it
+    lightness: NDArray[np.float32]  # 1 / weight, from each site to each node
+    ceilings: NDArray[np.float32]  # nodes x blocks: no pair gains more
+    is_counted: NDArray[np.bool_]  # nodes x blocks
+    counts: Counts  # nodes x nodes: bounds on the contributions. Blocks that are not counted take no memory
+
+
+BLOCK = 128
+ALLOCATING = ("rings", "topic_bits", "add_edges")
 _WORD = 63
-_NEAR_THE_TOP = 0.72
-_BLOCK = 256
+_NEAR_THE_TOP = 0.88
 _ROUNDING = 1.000001  # more than single precision is off by
 
 
@@ -41,98 +58,86 @@ def _ones(mask: int) -> int:
     return count
 
 
-def _at_most(bits: Bits, group: int, u: int, v: int) -> int:
-    """Written out, for a loop this short would cost more than its work."""
-    one, other = bits[group, np.uint32(u)], bits[group, np.uint32(v)]
-    return (
-        _ones(one[0] & other[4] | one[4] & other[0])
-        + _ones(one[1] & other[5] | one[5] & other[1])
-        + _ones(one[2] & other[6] | one[6] & other[2])
-        + _ones(one[3] & other[7] | one[7] & other[3])
-    )
-
-
 def topic_bits(labels: Labels) -> Bits:
-    bits = np.zeros((labels.shape[1] // (4 * _WORD) + 1, len(labels), 8), np.int64)
-    for topic in range(labels.shape[1]):
-        group, word = divmod(topic // _WORD, 4)
-        for node in range(len(labels)):
-            bits[group, node, word] |= np.int64(labels[node, topic] != 0) << topic % _WORD
-    bits[:, :, 4:] = bits[:, :, :4]
+    bits = np.zeros((labels.shape[1] // _WORD + 1, 2, len(labels)), np.int64)
+    for node in range(len(labels)):
+        for topic in range(labels.shape[1]):
+            bits[topic // _WORD, 0, node] |= np.int64(labels[node, topic] != 0) << topic % _WORD
+    bits[:, 1] = bits[:, 0]
     return bits
 
 
-def shared_topics(labels: Labels) -> Counts:
-    """For u < v, how many topics both want. The lower triangle is never touched, and takes no memory."""
-    bits, counts = topic_bits(labels), np.empty((len(labels), len(labels)), np.uint16)
-    for u in range(len(labels)):
-        row = counts[u, u + 1 :]
-        row[:] = 0
-        for group in range(len(bits)):
-            for index in range(len(row)):
-                row[index] += _at_most(bits, group, u, u + 1 + index)
-    return counts
+def at_most(bits: Bits, u: int, start: int, counts: Scratch) -> None:
+    """For u and each node from `start` on, the topics that both want and in which either is outside."""
+    counts[:] = 0
+    for word in range(len(bits)):
+        wanted, outside = bits[word, 0, u], bits[word, 1, u]
+        others_want, others_outside = bits[word, 0, start:], bits[word, 1, start:]
+        for index in range(len(counts)):
+            counts[index] += _ones(wanted & others_outside[index] | outside & others_want[index])
 
 
-def sift(counts: Counts, lightness: NDArray[np.float32], floor: float, scratch: Scratch) -> tuple[int, float]:
-    """Lists the places whose gain reaches the floor. Gives how many, and the largest gain among the others."""
-    gains, places = scratch[0].view(np.float32), scratch[1]
+def largest_gain(counts: Scratch, lightness: NDArray[np.float32], below: float, spare: Scratch) -> float:
+    """Of those below the given one. It leaves the gains in `spare`."""
+    gains = spare.view(np.float32)
     for index in range(len(counts)):
         gains[index] = np.float32(counts[index]) * lightness[index]
     # The bits of floats that are not negative sort as integers do, and an integer maximum vectorises.
-    gains[len(counts)] = floor
-    limit, top, below = scratch[0, len(counts)], np.int32(0), np.int32(0)
+    gains[-1] = below
+    limit, top = spare[-1], np.int32(0)
     for index in range(len(counts)):
-        gain = scratch[0, index]
-        top, below = max(top, gain), max(below, gain if gain < limit else np.int32(0))
-    found = 0
-    if top >= limit:
+        top = max(top, spare[index] if spare[index] < limit else np.int32(0))
+    spare[-1] = top
+    return float(gains[-1])
+
+
+def shortlist(u: int, block: int, floor: float, bits: Bits, pairs: Pairs, scratch: Scratch) -> tuple[int, float]:
+    """Lists the block's nodes whose gain with u may reach the floor. Gives how many, and a bound for the others."""
+    start, end = max(u + 1, block * BLOCK), min(len(pairs.site), (block + 1) * BLOCK)
+    row, lightness = pairs.counts[u, start:end], pairs.lightness[pairs.site[u], start:end]
+    spare, listed, counts = scratch[0], scratch[1], scratch[2, : end - start]
+    at_most(bits, u, start, counts)
+    if pairs.is_counted[u, block]:
         for index in range(len(counts)):
-            places[np.uint32(found)] = index
-            found += scratch[0, index] >= limit
-    scratch[0, 0] = below
-    return found, float(gains[0])
+            counts[index] = min(counts[index], np.int32(row[index]))
+    top = largest_gain(counts, lightness, np.inf, spare)
+    if top < np.float32(floor):
+        return 0, top
+    pairs.is_counted[u, block] = True
+    for index in range(len(counts)):
+        row[index] = counts[index]
+    passed_over, gains, found = largest_gain(counts, lightness, floor, spare), spare.view(np.float32), 0
+    for index in range(len(counts)):
+        listed[np.uint32(found)] = start + index
+        found += gains[index] >= np.float32(floor)
+    return found, passed_over
 
 
-def best_of_row(
-    u: int,
-    floor: float,
-    labels: Labels,
-    bits: Bits,
-    row: Counts,
-    weights: NDArray[np.float64],
-    site: NDArray[np.int64],
-    lightness: NDArray[np.float32],
-    scratch: Scratch,
-) -> tuple[float, int, int, int]:
-    """Recounts the pairs whose gain may reach the floor. Gives the best, or a bound and -1 if it may be another."""
+def best_of_row(u: int, floor: float, labels: Labels, bits: Bits, pairs: Pairs, scratch: Scratch) -> Candidate:
+    """Recounts the pairs whose gain may reach the floor. Gives the best, or only a bound if it may be another."""
+    weights, ceilings, own = pairs.weights[pairs.site[u]], pairs.ceilings[u], pairs.number[u]
     best_cost, best, best_count, passed_over = np.inf, -1, 0, 0.0
-    for start in range(u + 1, len(row), _BLOCK):
-        found, below = sift(row[start : start + _BLOCK], lightness[start : start + _BLOCK], floor, scratch)
-        passed_over, left = max(passed_over, below), 0
-        for index in range(found):
-            v = np.uint32(start + scratch[1, index])
-            count = _at_most(bits, 0, u, int(v))  # mostly the only group
-            for group in range(1, len(bits)):
-                count += _at_most(bits, group, u, int(v))
-            count = min(count, int(row[v]))
-            row[v], gain = count, float(count * lightness[v])
-            passed_over = max(passed_over, gain if gain < floor else 0.0)
-            scratch[1, np.uint32(left)] = v
-            left += gain >= floor
-        for index in range(left):
-            v = np.uint32(scratch[1, index])
-            row[v] = count = _contribution(labels, u, int(v))
-            if count and weights[site[v]] / count < best_cost:
-                best_cost, best, best_count = weights[site[v]] / count, int(v), count
+    for block in range((u + 1) // BLOCK, len(ceilings)):
+        if ceilings[block] < floor:
+            passed_over = max(passed_over, ceilings[block])
+            continue
+        left, ceiling = shortlist(u, block, floor, bits, pairs, scratch)
+        passed_over = max(passed_over, ceiling)
+        for v in scratch[1, :left]:
+            pairs.counts[u, v] = count = _contribution(labels, u, v)
+            cost = weights[pairs.site[v]] / count if count else np.inf
+            ceiling = max(ceiling, 1 / cost)
+            if cost < best_cost or (count and cost == best_cost and pairs.number[v] < pairs.number[best]):
+                best_cost, best, best_count = cost, int(v), count
+        ceilings[block] = ceiling
     bound = 1 / (passed_over * _ROUNDING) if passed_over else np.inf
     if bound <= best_cost:
-        return bound, u, -1, 0
-    return best_cost, u, best, best_count
+        return bound, -1, u, -1, 0
+    return best_cost, min(own, pairs.number[best]) * len(labels) + max(own, pairs.number[best]), u, best, best_count
 
 
 def mark(bits: Bits, following: NDArray[np.uint16], topic: int, start: int, outside: int) -> None:
-    words, place, node = bits[topic // _WORD // 4, :, 4 + topic // _WORD % 4], topic % _WORD, start
+    words, place, node = bits[topic // _WORD, 1], topic % _WORD, start
     while True:
         words[node] = words[node] & ~(1 << place) | outside << place
         node = int(following[topic, node])
@@ -192,34 +197,22 @@ def rings(labels: Labels) -> tuple[NDArray[np.uint16], NDArray[np.uint16]]:
     return following, sizes
 
 
-def add_edges(
-    labels: Labels,
-    weights: NDArray[np.float64],
-    site: NDArray[np.int64],
-    lightness: NDArray[np.float32],
-    joined: NDArray[np.int64],
-) -> list[tuple[int, int]]:
-    """GrMAW's edges in the order in which it adds them. Ties go to the lowest (u, v).
+def add_edges(labels: Labels, pairs: Pairs, joined: NDArray[np.int64]) -> list[tuple[int, int]]:
+    """GrMAW's edges in the order in which it adds them. Ties go to the pair with the lowest numbers.
 
-    `lightness` is 1 / weight, from each site to each node. `joined[0]` grows with each merge of two components.
+    `joined[0]` grows with each merge of two components.
     """
-    components, bits, counts = rings(labels), topic_bits(labels), shared_topics(labels)
+    components, bits = rings(labels), topic_bits(labels)
     largest = np.full(labels.shape[1], -1, np.int64)  # a node of each topic's largest component
-    scratch, topics = np.empty((2, _BLOCK + 1), np.int32), np.empty_like(largest)
-    heap = [
-        best_of_row(u, np.inf, labels, bits, counts[u], weights[site[u]], site, lightness[site[u]], scratch)
-        for u in range(len(labels))
-    ]
+    scratch, topics = np.empty((3, BLOCK + 1), np.int32), np.empty_like(largest)
+    heap = [best_of_row(u, np.inf, labels, bits, pairs, scratch) for u in range(len(labels))]
     heapq.heapify(heap)
     edges = []
     while heap[0][0] < np.inf:
-        cost, u, v, count = heap[0]
+        cost, _, u, v, count = heap[0]
         if v >= 0 and _contribution(labels, u, v) == count:
-            edges.append((u, v))
+            edges.append((pairs.number[u], pairs.number[v]))
             join(labels, bits, components, largest, topics, u, v)
             joined[0] += count
-        floor = _NEAR_THE_TOP / cost
-        heapq.heapreplace(
-            heap, best_of_row(u, floor, labels, bits, counts[u], weights[site[u]], site, lightness[site[u]], scratch)
-        )
+        heapq.heapreplace(heap, best_of_row(u, _NEAR_THE_TOP / cost, labels, bits, pairs, scratch))
     return edges
