@@ -39,7 +39,14 @@ async def converge(size: int) -> None:
     devices = [world.subscribe(name, topic) for name in site.entries for topic in chance.sample(TOPICS, WANTED)]
     began = time.process_time()
     site.run()
-    await site.eventually(site.is_converged, "convergence", seconds=3_000, interval=2)
+
+    def serves_everyone() -> bool:
+        if not site.is_converged():
+            return False
+        observed = site.machines["first"].daemon.situation().observed
+        return all(len(observed.broker(name).filters) == WANTED for name in site.entries)
+
+    await site.eventually(serves_everyone, "convergence", seconds=3_000, interval=2)
     print(
         f"{size:,} brokers converged on {len(site.bridges()):,} connections in {world.loop.now:.0f} virtual seconds, "
         f"and {time.process_time() - began:.0f} s of processor time, the model's included."
@@ -48,6 +55,7 @@ async def converge(size: int) -> None:
     await asyncio.sleep(2)
     copies = Counter(each.copies(message) for each in devices for message in sent if each.wants(message[0]))
     print(f"A message on each topic: {copies[1]:,} of {copies.total():,} deliveries came exactly once.")
+    assert copies.keys() == {1}, copies
 
 
 def main() -> None:

@@ -1,6 +1,6 @@
 """The solver's speed, as ratios to textbook NumPy GrMAW measured in the same run, and the weight of its results.
 
-python -m benchmarks.solver DIRECTORY [--only speed,weight,polish,plan]
+python -m benchmarks.solver DIRECTORY [--only speed,weight,polish,plan,first]
 
 DIRECTORY holds the reference instances. Each run is a process of its own, so that its memory can be measured.
 """
@@ -15,9 +15,11 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import yaml
@@ -25,6 +27,10 @@ import yaml
 from orchestrator.cli.output import Format
 from orchestrator.cli.plan import show_plan
 from orchestrator.experiments.workloads import clusters, interest
+from orchestrator.fleet.load import load_fleet
+from orchestrator.planning.amending import Planned, amend
+from orchestrator.planning.plan import make_plan
+from orchestrator.planning.view import View
 
 GRMAW_REFERENCE = {
     "aws12-unif": 580.6,
@@ -78,10 +84,15 @@ def speed(directory: Path, scratch: Path, b: float) -> None:
     print(f"GrMAW, 1,000 nodes: B/{b / greedy:.0f}")
     for name in ("pdmaw", "pdrdmaw"):
         print(f"{name}, 1,000 nodes: {solve(small, name, times=3)['seconds'] / greedy:.1f} times GrMAW")
-    for label, path, name in (("10,000", large, "grmaw"), ("10,000", large, "dcmaw"), ("100,000", huge, "dcmaw")):
-        result = solve(path, name)
+    for label, path, name, seconds in (
+        ("10,000 nodes", large, "grmaw", 0),
+        ("10,000 nodes", large, "dcmaw", 0),
+        ("10,000 nodes, with polish", large, "dcmaw", b / 20),
+        ("100,000 nodes", huge, "dcmaw", 0),
+    ):
+        result = solve(path, name, "--polish", seconds)
         print(
-            f"{name}, {label} nodes: {result['seconds'] / b:.3f} B, {result['gigabytes']:.2f} GB, "
+            f"{name}, {label}: {result['seconds'] / b:.3f} B, {result['gigabytes']:.2f} GB, "
             f"average weighted degree {result['average_weighted_degree']:.3f}"
         )
 
@@ -103,7 +114,7 @@ def polish(directory: Path, scratch: Path, b: float) -> None:
     print(f"--polish 5 on average: {np.mean(gains):.1%} lighter")
 
 
-def plan(directory: Path, scratch: Path, b: float) -> None:
+def write_fleet(path: Path, size: int, topics: int) -> None:
     chance = np.random.default_rng(0)
     places = chance.random((10, 2)) * 200
     latency = {
@@ -115,15 +126,28 @@ def plan(directory: Path, scratch: Path, b: float) -> None:
             "address": f"b{number}.example",
             "subscribes": [f"area/{topic // 50}/topic/{topic}/#" for topic in np.flatnonzero(row)],
         }
-        for number, row in enumerate(interest(1000, 1000, chance))
+        for number, row in enumerate(interest(size, topics, chance))
     }
-    (scratch / "fleet.yaml").write_text(yaml.safe_dump({"latency": latency, "brokers": brokers}))
+    path.write_text(yaml.dump({"latency": latency, "brokers": brokers}, Dumper=yaml.CSafeDumper))
+
+
+def first(directory: Path, scratch: Path, b: float) -> None:
+    """With an empty cache of compiled code, as after an install."""
+    write_fleet(scratch / "hundred.yaml", 100, 200)
+    with mock.patch.dict(os.environ, NUMBA_CACHE_DIR=str(scratch / "compiled")):
+        times = [run("plan", scratch / "hundred.yaml", "--offline")["wall"] for _ in range(2)]
+    print(f"The first plan of 100 brokers: {times[0]:.1f} s, {times[0] / times[1]:.2f} times the next")
+
+
+def plan(directory: Path, scratch: Path, b: float) -> None:
+    write_fleet(scratch / "fleet.yaml", 1000, 1000)
     result = min(
         (run("plan", scratch / "fleet.yaml", "--offline", "--out", scratch / "out") for _ in range(2)),
         key=lambda r: r["wall"],
     )
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as warm:
         seconds = min(warm.map(_seconds_to_plan, [scratch] * 3))
+        amending = warm.submit(_seconds_to_amend, scratch).result()
     lines = [path.read_text().count("\ntopic ") for path in (scratch / "out").iterdir()]
     print(
         f"A whole plan, 1,000 brokers x 1,000 filters: {seconds / b:.2f} B, "
@@ -131,6 +155,26 @@ def plan(directory: Path, scratch: Path, b: float) -> None:
         f"{result['gigabytes']:.2f} GB, {len(result['channels'])} channels, "
         f"{sum(lines):,} topic lines, at most {max(lines)}"
     )
+    for kind, each in amending.items():
+        print(f"One more subscription, {kind}: B/{b / each:.0f}")
+
+
+def _seconds_to_amend(scratch: Path) -> dict[str, float]:
+    """The median of five, each on another broker."""
+    fleet = load_fleet(scratch / "fleet.yaml")
+    earlier, times = Planned(fleet, View(), make_plan(fleet, View())), defaultdict(list)
+    for number in range(5):
+        for kind, wanted in (("to a topic of others", f"area/0/topic/{number}/#"), ("to a new topic", f"new/{number}")):
+            name = next(name for name in list(fleet.brokers)[number:] if wanted not in fleet.brokers[name].subscribes)
+            learned = {**earlier.view.learned, name: earlier.view.learned.get(name, frozenset()) | {wanted}}
+            view = View(learned, live=tuple(earlier.plan.connections))
+            len(set(view.live))  # a running daemon has long since worked out their names
+            began = time.perf_counter()
+            amended = amend(earlier, fleet, view)
+            times[kind].append(time.perf_counter() - began)
+            assert amended
+            earlier = Planned(fleet, view, amended)
+    return {kind: float(np.median(each)) for kind, each in times.items()}
 
 
 def _seconds_to_plan(scratch: Path) -> float:
@@ -143,7 +187,7 @@ def _seconds_to_plan(scratch: Path) -> float:
 
 
 def main() -> None:
-    parts = {each.__name__: each for each in (speed, weight, polish, plan)}
+    parts = {each.__name__: each for each in (speed, weight, polish, plan, first)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("directory", type=Path)
     parser.add_argument("--only", default=",".join(parts))

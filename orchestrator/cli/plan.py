@@ -12,6 +12,7 @@ from bridges.mosquitto.config import OUR_MARK, broker_file
 from bridges.mosquitto.logins import Login
 from orchestrator.cli.comparison import closing_verdict, comparison
 from orchestrator.cli.output import Format, print_json, shortened, wrapped
+from orchestrator.cli.progress import with_progress
 from orchestrator.cli.solve import known
 from orchestrator.errors import BadInputError, OperationError
 from orchestrator.fleet.load import load_fleet
@@ -38,11 +39,12 @@ def show_plan(
         _refuse_live_directory(fleet, out)
     change, tables = None, dict[str, str]()
     if offline:
-        plan = make_plan(fleet, View())
+        plan = _offline_plan(fleet)
     else:
         from orchestrator.commands.preview import live_plan
 
         logging.getLogger("orchestrator").setLevel(logging.ERROR)  # the plan's warnings say the same
+        logging.getLogger("orchestrator.runtime.planner").setLevel(logging.INFO)  # it says when a plan will be slow
         plan, change, tables = asyncio.run(live_plan(fleet, afresh=bool(algorithm)))
     if out:
         write_files(fleet, plan, out)
@@ -55,6 +57,11 @@ def show_plan(
         print_json(result | {"difference": change})
     else:
         print("\n\n".join([*_sections(fleet, plan, tables), *([difference_text(change)] if change else [])]))
+
+
+def _offline_plan(fleet: Fleet) -> Plan:
+    stages = ["planning"]
+    return with_progress(lambda: make_plan(fleet, View(), stages.append), lambda: stages[-1])
 
 
 def _write_page(fleet: Fleet, plan: Plan, path: Path) -> None:

@@ -6,13 +6,11 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from typing import TypeVar
 
-from orchestrator.solver import Meter
-
 _T = TypeVar("_T")
 _QUIET_SECONDS = 2
 
 
-def with_progress(work: Callable[[], _T], meter: Meter) -> _T:
+def with_progress(work: Callable[[], _T], describe: Callable[[], str]) -> _T:
     """The work runs in a thread that does not hold up the exit, for compiled code would not notice Ctrl-C."""
     result: Future[_T] = Future()
 
@@ -27,7 +25,7 @@ def with_progress(work: Callable[[], _T], meter: Meter) -> _T:
     thread.join(_QUIET_SECONDS)
     on_terminal = sys.stderr.isatty()
     while thread.is_alive():
-        line = f"{meter.stage}: {meter.fraction:.0%}"
+        line = describe()
         print(f"\x1b[K{line}\r" if on_terminal else f"{line}\n", end="", file=sys.stderr, flush=True)
         thread.join(0.2 if on_terminal else 5)
     if on_terminal:

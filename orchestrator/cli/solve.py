@@ -12,10 +12,22 @@ import numpy as np
 from orchestrator.cli.output import Format, print_json, table
 from orchestrator.cli.progress import with_progress
 from orchestrator.errors import BadInputError, OperationError
-from orchestrator.solver import ALGORITHMS, HEURISTICS, Instance, InstanceError, Meter, Solution, exact, lower_bound
+from orchestrator.solver import (
+    ALGORITHMS,
+    HEURISTICS,
+    Instance,
+    InstanceError,
+    Meter,
+    Solution,
+    dcmaw,
+    exact,
+    lower_bound,
+)
 from orchestrator.solver.polish import polish_until
 from orchestrator.solver.preparation import prepare
 from orchestrator.words import listing, quoted
+
+_EXTRA_REPRESENTATIVES = 2_000
 
 
 def read_instance(path: Path) -> Instance:
@@ -49,7 +61,7 @@ def show_solution(
             return _timed(instance, algorithm, polish, time_limit, meter)
 
     try:
-        solution, seconds = with_progress(work, meter)
+        solution, seconds = with_progress(work, meter.describe)
     except InstanceError as error:
         raise BadInputError(f"{path}: {error}") from None
     size = max(1, instance.size)
@@ -82,7 +94,13 @@ def _timed(
     prepare(instance, algorithm, polishing=polish > 0)
     began = time.perf_counter()
     found = exact(instance, meter, seconds=time_limit) if algorithm == "exact" else None
-    edges = found.edges if found else HEURISTICS[algorithm](instance, meter)
+    if found:
+        edges = found.edges
+    elif polish and algorithm == "dcmaw":
+        # Polish looks only at near nodes, so in a large instance it cannot mend the edges between parts.
+        edges = dcmaw(instance, meter, extra=_EXTRA_REPRESENTATIVES)
+    else:
+        edges = HEURISTICS[algorithm](instance, meter)
     if polish:
         start = time.perf_counter()
         edges = polish_until(instance, edges, lambda _: (time.perf_counter() - start) / polish, meter=meter)

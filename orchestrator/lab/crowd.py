@@ -17,7 +17,7 @@ TOPICS = (
     "stock/sin",
 )
 _FILTERS = (*TOPICS, "alerts/#", "prices/+")
-_SUBSCRIBERS = 20
+_SUBSCRIBERS = 40
 _SHIFT_SECONDS = 10
 _MESSAGES_A_SECOND = 20
 

@@ -167,9 +167,8 @@ def _repacked(
         touched += (own := [each for each in connections if each not in untouched[link]])
         carried = {each for connection in own for each in connection.filters}
         flows[link] = _merged(staying, after.get(link, ()))
-        if rest := _merged(
-            [each for each in staying if each.filters[0] in carried] if own else [], after.get(link, ())
-        ):
+        fellow_flows = [each for each in staying if each.filters[0] in carried] if own else []
+        if rest := _merged(fellow_flows, after.get(link, ())):
             loose[link] = rest
 
     remaining = sorted(link for link in links.keys() | flows.keys() if flows.get(link, True))

@@ -1,7 +1,7 @@
 """The pipeline: interest, channels, overlay, trees, connections."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -19,12 +19,15 @@ from orchestrator.planning.interest import Publishers, gather
 from orchestrator.planning.loop_avoidance import avoid_loops
 from orchestrator.planning.network import Edge, Network, nodes_in
 from orchestrator.planning.notice import Notice
+from orchestrator.planning.overlay import LARGE_FLEET
 from orchestrator.planning.routes import Route, forced_exceptions, route_of
 from orchestrator.planning.routing import Live, Routing, afresh, by_link, edges_in_use, extend
 from orchestrator.planning.tidying import tidy
 from orchestrator.planning.trees import Ends, Neighbours, tree_over
 from orchestrator.planning.view import View
 from orchestrator.words import listing
+
+_CHOOSING_MANY_ROUTES = "choosing routes (once after an install, this compiles the solver for a minute)"
 
 
 @dataclass(frozen=True)
@@ -88,7 +91,8 @@ class Plan:
         return degrees
 
 
-def make_plan(fleet: Fleet, view: View) -> Plan:
+def make_plan(fleet: Fleet, view: View, on_stage: Callable[[str], None] = lambda stage: None) -> Plan:
+    on_stage("reading subscriptions")
     network = Network(fleet, view)
     publishers, live = Publishers(network), by_link(view.live, network)
     interests, notices = gather(fleet, view.learned, network, publishers)
@@ -97,8 +101,10 @@ def make_plan(fleet: Fleet, view: View) -> Plan:
         formed = [form_channels(interest, network, publishers) for interest in interests]
         channels = [channel for each, _ in formed for channel in each]
         in_use = edges_in_use(channels, ((link, each.filters) for link, on in live.items() for each in on))
+        on_stage("choosing routes" if len(network.names) <= LARGE_FLEET else _CHOOSING_MANY_ROUTES)
         routing = _route(fleet, view, channels, live, in_use, network)
         routed = list(zip(channels, routing.trees, strict=True))
+        on_stage("making connections")
         flows, held_back = avoid_loops(flows_by_link(routed, network), view, network)
         packer = Packer(flows, flows.keys(), view, network)
         packed = packer.all_connections(fleet.limits.topic_lines)
@@ -117,6 +123,7 @@ def make_plan(fleet: Fleet, view: View) -> Plan:
     notices += without_relays(connections, view)
     notices += [notice for _, noticed in formed for notice in noticed]
     notices += [notice for channel, tree in routed for notice in forced_exceptions(channel, tree, network)]
+    on_stage("comparing with simpler overlays")
     comparison = compare(channels, routing.trees, network)
     if has_bounds(fleet) and (view.tidying or not view.live):
         free = afresh(without_bounds(fleet), channels, network)

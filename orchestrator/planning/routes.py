@@ -55,7 +55,7 @@ def forced_exceptions(channel: Channel, tree: Tree, network: Network) -> Iterato
             cause, remedy = "their link is down", "Mend the link. The route returns by itself."
         else:
             cause = "by `inbound` or `never_link` they cannot link"
-            remedy = "Let one of them be dialled, if only from its data center, or remove the `never_link` pair."
+            remedy = "Let a broker of that data center be dialled, or remove the `never_link` pair."
         message = (
             f"{name} leaves {network.brokers[one].datacenter} on its way between {network.names[one]} and "
             f"{network.names[other]}, because {cause}."

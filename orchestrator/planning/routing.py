@@ -22,6 +22,7 @@ Live = Mapping[Edge, Sequence[Connection]]
 # The lightest overlay has long paths. While they are longer than this, over the direct links, more weight is spent.
 _SHORT_ENOUGH = 1.33
 _MOST_EXTRA_WEIGHT = 1.1
+_MOST_PASSES = 5
 _USUAL_RATE, _HIGH_RATE = 0.7, 4  # percent of weight for one percent of length
 
 
@@ -109,8 +110,9 @@ def _within_bounds(fleet: Fleet, channels: Sequence[Channel], trees: list[Tree],
         return Routing(trees)
     bounder = Bounder(fleet, channels, trees, network)
     bounder.enforce()
-    # Bounds win over locality, but only where they must. A tree that is local grows into itself, so this ends.
-    while True:
+    # Bounds win over locality, but only where they must. One tree that returns may make room for another.
+    for _ in range(_MOST_PASSES):
         local = _grow(channels, links_of(trees), [neighbours_of(tree.edges) for tree in trees], network, lenient=False)
         if not bounder.take_where_no_worse(local):
-            return Routing(trees, bounder.excess, tuple(bounder.notices()))
+            break
+    return Routing(trees, bounder.excess, tuple(bounder.notices()))

@@ -17,7 +17,7 @@ NODES_A_PART = 100  # the paper's data center, assumed where nothing says how ma
 _PARALLEL_NODES = 500
 
 
-def dcmaw(instance: Instance, meter: Meter | None = None, *, part: Indices | None = None) -> Edges:
+def dcmaw(instance: Instance, meter: Meter | None = None, *, part: Indices | None = None, extra: int = 0) -> Edges:
     """Connects each part by GrMAW, then joins the parts by GrMAW's rule on their representatives.
 
     Guarantee: none. It is close to GrMAW where the parts are far apart for their size, and poor where they are not.
@@ -26,6 +26,9 @@ def dcmaw(instance: Instance, meter: Meter | None = None, *, part: Indices | Non
 
     `part` labels each node with its part; by default the labels come from `divide`. Large instances are conquered
     through joblib: on this machine's cores, or wherever `joblib.parallel_config` says.
+
+    `extra` adds so many representatives in all, those of each part that want most. More to choose from gives fewer
+    edges between the parts.
     """
     if instance.size == 0:
         return as_edges([])
@@ -33,7 +36,8 @@ def dcmaw(instance: Instance, meter: Meter | None = None, *, part: Indices | Non
     order = np.argsort(labels, kind="stable")
     parts = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
     spans_parts = np.sum([instance.interest[nodes].any(axis=0) for nodes in parts], axis=0) > 1
-    chosen = np.concatenate([nodes[_cover(instance.interest[nodes] & spans_parts)] for nodes in parts])
+    each = extra // len(parts)
+    chosen = np.concatenate([nodes[_representatives(instance.interest[nodes] & spans_parts, each)] for nodes in parts])
     if (largest := max(len(chosen), *map(len, parts))) > (most := MAX_NODES["grmaw"]):
         raise InstanceError(
             f"dcmaw takes at most {most:,} nodes in a part, and as many representatives, and here are "
@@ -91,11 +95,13 @@ def divide(instance: Instance, parts: int | None = None) -> Indices:
     return np.asarray(labels, np.int64)[site_of_node]
 
 
-def _cover(interest: NDArray[np.bool_]) -> Indices:
-    """Greedy set cover: rows that together want every topic that any row wants."""
+def _representatives(interest: NDArray[np.bool_], extra: int) -> Indices:
+    """Greedy set cover: rows that together want every topic that any row wants. And the `extra` that want most."""
     uncovered = interest.any(axis=0)
     chosen = []
     while uncovered.any():
         chosen.append(interest[:, uncovered].sum(axis=1).argmax())
         uncovered &= ~interest[chosen[-1]]
-    return np.sort(np.array(chosen, np.int64))
+    if extra:
+        chosen += np.argsort(-interest.sum(axis=1), kind="stable")[:extra].tolist()
+    return np.unique(np.array(chosen, np.int64))

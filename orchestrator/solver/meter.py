@@ -14,6 +14,9 @@ class Meter:
     def begin(self, stage: str, total: int) -> None:
         self.stage, self.done[0], self._total = stage, 0, max(1, total)
 
+    def describe(self) -> str:
+        return f"{self.stage}: {self.fraction:.0%}"
+
     @property
     def fraction(self) -> float:
         return min(1.0, int(self.done[0]) / self._total)

@@ -7,7 +7,7 @@ import pytest
 from orchestrator.waiting import all_of
 from tests.support.commands import COMMAND
 from tests.support.containers import TOP
-from tests.support.outside import await_route, await_status, relays, stop
+from tests.support.outside import await_route, await_status, has_converged, relays, stop, succeed
 from tests.support.release import running_from, unpack_release
 from tests.support.secure import Vault
 from tests.support.streams import Streams
@@ -91,3 +91,26 @@ async def test_an_upgrade_in_place_renews_every_connection_and_loses_nothing(rig
     for part, process in processes.items():
         assert process.poll() is None
         assert "Traceback" not in (rig.sandbox.directory / f"{part}.log").read_text()
+
+
+@pytest.mark.slow
+async def test_an_upgrade_brings_a_path_back_into_its_data_center_and_loses_nothing(rig, release, version):
+    """The release has no link between a1 and a2, so what a2 publishes on x goes to a1 by way of b."""
+    for name, topics in {"a1": ["x"], "a2": ["y"], "b": ["x", "y"]}.items():
+        await rig.add(name, version, datacenter=name[0], subscribes=topics)
+    command, listen = [*COMMAND, "run", rig.write_fleet()], rig.sandbox.listen
+    subscribers = [await rig.subscribe(name, topic) for name, topic in (("a1", "x"), ("a2", "y"), ("b", "x"))]
+    released = rig.spawn(*command, log="daemon.log", **running_from(release))
+    await await_status(listen, lambda status: has_converged(status, {"a1b", "a2b"}))
+
+    async with Streams(rig, "a1 a2 b", "x", "y", rate=10) as streams:
+        await streams.flow_for(30)
+        await stop(released)
+        rig.spawn(*command, log="daemon.log", **running_from(TOP))
+        await await_status(listen, lambda status: has_converged(status, {"a1a2", "a1b", "a2b"}))
+        await streams.flow_for(30)
+
+    await streams.assert_none_lost(*subscribers, most_copies=3)
+    await rig.assert_once("a1 a2 b", "x", "y")
+    assert "a2 -> a1," in (await succeed("trace", rig.sandbox.fleet_file, "x", "--from", "a2")).stdout
+    assert not rig.clients.disconnected

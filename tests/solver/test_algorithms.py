@@ -110,6 +110,13 @@ def test_dcmaw_does_what_its_definition_says(seed):
     assert set(map(tuple, dcmaw(instance, part=part).tolist())) == set(naive.dcmaw(instance, part))
 
 
+def test_extra_representatives_join_the_parts_by_fewer_edges():
+    instance = clusters(600, np.random.default_rng(0))
+    plain, wider = dcmaw(instance), dcmaw(instance, extra=120)
+    assert is_connected(instance, wider)
+    assert (instance.weights_of(wider) > 1).sum() < (instance.weights_of(plain) > 1).sum()
+
+
 @pytest.mark.parametrize("seed", range(6))
 def test_exact_finds_and_proves_the_optimum_and_the_bound_lies_below_it(seed):
     instance = random_instance(seed, 5, 6)
