@@ -16,7 +16,7 @@ from itertools import combinations
 
 from benchmarks.fleet import DATACENTERS, TOPICS, WANTED
 from orchestrator.fleet.model import Weights
-from tests.simulation.model import clock
+from tests.simulation.model import broker, clock
 from tests.simulation.model.world import World
 from tests.simulation.site import Site
 
@@ -62,6 +62,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--brokers", type=int, default=1_000)
     logging.disable(logging.WARNING)
+    broker.MOST_HOPS, broker.MOST_CROSSINGS = 200, 5_000  # past these, the model takes a message to be looping
     gc.set_threshold(100_000)
     clock.run(converge(parser.parse_args().brokers), limit=4_000)
 

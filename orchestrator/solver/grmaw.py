@@ -27,7 +27,7 @@ def grmaw(instance: Instance, meter: Meter | None = None, *, connected: Indices 
     meter = meter or Meter()
     meter.begin("joining topics", instance.merges)
     if instance.size <= matrices.MOST_NODES and not is_loaded("greedy"):
-        return as_edges(matrices.greedy_edges(instance, group))
+        return as_edges(matrices.greedy_edges(instance, group, meter))
     order = np.argsort(instance.site, kind="stable")
     labels = np.multiply(instance.interest[order], (group[order] + 1).astype(np.uint16)[:, None], order="C")
     return as_edges(load("greedy").add_edges(labels, _pairs(instance, order), meter.done))

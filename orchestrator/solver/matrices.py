@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from orchestrator.solver.instance import Indices, Instance
+from orchestrator.solver.meter import Meter
 
 MOST_NODES = 256
 
@@ -33,11 +34,12 @@ class _Components:
         self._labels[topics] = np.where(others, labels[:, [u]], labels)
 
 
-def greedy_edges(instance: Instance, group: Indices) -> list[tuple[int, int]]:
+def greedy_edges(instance: Instance, group: Indices, meter: Meter) -> list[tuple[int, int]]:
     """The same edges as the kernel's. Nodes of one group count as joined already."""
     components, edges = _Components(instance, group), []
     while (best := components.cheapest(components.weights))[2] < np.inf:
         edges.append(best[:2])
+        meter.done[0] += int(components.counts[best[:2]])
         components.join(*best[:2])
     return edges
 

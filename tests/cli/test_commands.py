@@ -22,7 +22,7 @@ EXAMPLE = EXAMPLES / "three-regions.yaml"
 def test_an_offline_plan_shows_its_figures_beside_the_baselines():
     result = bridgewright("plan", EXAMPLE, "--offline")
     assert (result.returncode, result.stderr) == (0, "")
-    for text in ("this plan", "full mesh", "best single hub", "tree per topic", "dublin-1/ohio-1", "prices/+"):
+    for text in ("this plan", "full mesh", "best single hub", "tree per topic", "ohio-1/ohio-3", "prices/+", "Verdict"):
         assert text in result.stdout
 
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import re
 import secrets
 import subprocess
 
@@ -110,6 +111,10 @@ async def test_a_link_that_is_cut_is_dialled_about_once_a_second(rig):
         rig.wan.cut("a", "b")
         await eventually(lambda: rig.outages.links and daemon.converged, "a detour")
         (canary,) = (each for each in rig.live() if not each.filters)
-        lines = rig.brokers[canary.owner].log.read_text().splitlines()
-    seconds = [line.split(":")[0] for line in lines if f"Bridge {canary.name} next backoff" in line]
+        log, dial = (
+            rig.brokers[canary.owner].log,
+            re.compile(rf"(\d+): Connecting bridge (?:\(step 1\) )?{canary.name}"),
+        )
+        await eventually(lambda: len(dial.findall(log.read_text())) >= 3, "three dials")
+        seconds = dial.findall(log.read_text())
     assert len(seconds) <= 2 * len(set(seconds))

@@ -152,13 +152,16 @@ async def test_metrics_and_collection_go_on_while_the_planner_is_busy(rig, monke
         await rig.converge()
         (worker,) = daemon.registry.environment.planner._pool._processes
         os.kill(worker, signal.SIGSTOP)
+        await rig.subscribe("b", "amended")  # which takes no whole plan
+        await rig.converge()
+        monkeypatch.setattr(planner, "amend", lambda *_: None)
         await rig.subscribe("b", "y")
         await rig.subscribe("b", "z")
-        await rig.await_metric("broker_filters", {"a": 0, "b": 2})
-        assert await rig.metric("topics") == {"": 1}
+        await rig.await_metric("broker_filters", {"a": 0, "b": 3})
+        assert await rig.metric("topics") == {"": 2}
         os.kill(worker, signal.SIGKILL)
         await rig.converge()
-        await rig.assert_once("a", "y", "z")
+        await rig.assert_once("a", "amended", "y", "z")
 
 
 async def test_a_background_task_that_dies_ends_the_daemon(rig, monkeypatch):

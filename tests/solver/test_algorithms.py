@@ -101,7 +101,7 @@ def test_grmaws_kernel_breaks_ties_as_the_matrices_do_whatever_the_order_of_the_
     chance = np.random.default_rng(sites)
     weights = chance.integers(1, 6, (sites, sites))
     instance = Instance.of(chance.random((300, 20)) < 0.2, weights + weights.T, chance.integers(0, sites, 300))
-    assert grmaw(instance).tolist() == sorted(map(list, matrices.greedy_edges(instance, np.arange(300))))
+    assert grmaw(instance).tolist() == sorted(map(list, matrices.greedy_edges(instance, np.arange(300), Meter())))
 
 
 @pytest.mark.parametrize("seed", range(8))

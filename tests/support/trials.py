@@ -179,7 +179,8 @@ async def silence_after_logrotate(trial, seconds):
 
 async def cut_after_a_change(trial, seconds):
     """The new routes make the product reload its 2.1 brokers. Plain bridges need no change."""
-    for name in trial.subscribers:
+    # The middle broker comes first. If an end did, the other would get a link of its own to it.
+    for name in sorted(trial.subscribers, key=lambda name: name != "b"):
         await trial.subscribe_to_more(name, "more")
     await trial.settle()
     await cut(trial, seconds)

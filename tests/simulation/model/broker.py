@@ -11,7 +11,7 @@ from tests.simulation.model.topics import Tree, matches
 
 MOST_HOPS = 30
 # Where loops branch, the copies multiply long before any has made its last hop.
-_MOST_CROSSINGS = 300
+MOST_CROSSINGS = 300
 _EPOCH = 1_800_000_000
 _LOG_LINE_BYTES = 999
 _SIGNAL_SECONDS = 0.0001
@@ -320,7 +320,7 @@ class Broker:
             topic, payload, qos, retain, properties, hops, crossings = message
             crossings = crossings or [0]
             crossings[0] += 1
-            if hops >= MOST_HOPS or crossings[0] > _MOST_CROSSINGS:
+            if hops >= MOST_HOPS or crossings[0] > MOST_CROSSINGS:
                 self.world.note_loop(self.node, topic)
                 return
             message = Publish(topic, payload, qos, retain, properties, hops + 1, crossings)
