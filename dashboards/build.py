@@ -17,10 +17,10 @@ def quantile(part: float, name: str) -> str:
     return f"histogram_quantile({part}, sum by (le) (rate({metric(name + '_bucket')}[5m])))"
 
 
-def query(expression: str, legend: str = "__auto", *, instant: bool = False, table: str = "") -> Json:
-    instant = instant or bool(table)
+def query(expression: str, legend: str = "__auto", *, instant: bool = False, table: bool = False) -> Json:
+    instant = instant or table
     shape = {"instant": instant, "range": not instant, "format": "table" if table else "time_series"}
-    return {"datasource": SOURCE, "expr": expression, "legendFormat": legend, "refId": table} | shape
+    return {"datasource": SOURCE, "expr": expression, "legendFormat": legend} | shape
 
 
 def panel(kind: str, title: str, text: str, unit: str, size: tuple[int, int], *queries: Json, **defaults: Any) -> Json:
@@ -39,7 +39,7 @@ def panel(kind: str, title: str, text: str, unit: str, size: tuple[int, int], *q
         "description": text,
         "datasource": SOURCE,
         "gridPos": {"w": size[0], "h": size[1]},
-        "targets": [each | {"refId": each["refId"] or "ABCD"[index]} for index, each in enumerate(queries)],
+        "targets": [each | {"refId": "ABCD"[index]} for index, each in enumerate(queries)],
         "fieldConfig": {"defaults": {"unit": unit, "min": 0, "color": color} | defaults, "overrides": []},
         "options": options,
     }
@@ -74,7 +74,11 @@ def comparison(title: str, text: str, unit: str, name: str, **defaults: Any) -> 
 
 
 def overlay() -> Json:
-    """The panel finds its columns by name, and a label is the one kind of column that a query can name."""
+    """The panel finds its columns by name, and a label is the one kind of column that a query can name.
+
+    It takes a result with an `id` column as its own. One that is called `nodes` or `edges` it takes even if that is
+    empty, and then shows an error where "No data" is due.
+    """
     nodes = f'count_values by (broker, datacenter) ("mainstat", round({metric("broker_weighted_degree")}, 0.001))'
     for name, label in (("id", "broker"), ("title", "broker"), ("subtitle", "datacenter")):
         nodes = f'label_join({nodes}, "{name}", "", "{label}")'
@@ -83,7 +87,7 @@ def overlay() -> Json:
     down = f'label_replace({links} and on (source, target) {metric("link_up")} == 0, "color", "red", "", "")'
     edges = f'{down} or on (source, target) label_replace({links}, "color", "gray", "", "")'
     text = "Each broker with its weighted degree, and each link with its round trip, in ms. A red link is down."
-    return panel("nodeGraph", "Overlay", text, "ms", (14, 18), query(nodes, table="nodes"), query(edges, table="edges"))
+    return panel("nodeGraph", "Overlay", text, "ms", (14, 18), query(nodes, table=True), query(edges, table=True))
 
 
 OVERVIEW = [

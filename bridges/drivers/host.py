@@ -99,6 +99,7 @@ class HostDriver(ABC):
                 self._check_relay(connection.protocol)
             if in_file:
                 path, config = self._own_path(), self._read_config()
+                self._check_writable(path.parent)
                 self._checked_files(in_file, (), config)
                 self._check_process(config, reloads=any(each.mode is Mode.RELOAD for each in in_file))
                 if config and not config.included_as(path):
@@ -112,6 +113,8 @@ class HostDriver(ABC):
         def write() -> None:
             config = self._read_config() if connections else self._config_if_readable()
             texts, ours, private = self._checked_files(connections, on_demand, config)
+            if texts:
+                self._check_writable(self._own_path().parent)
             self._replace(self._own_path().parent, texts, ours, private=private)
 
         await self._change(write)
@@ -205,6 +208,9 @@ class HostDriver(ABC):
 
     def _explain(self, error: Exception) -> str:
         return str(error)
+
+    def _check_writable(self, directory: Path) -> None:  # noqa: B027 (only some drivers can tell)
+        """Raises if it is known that our file could not be written there."""
 
     def _own_path(self) -> Path:
         if self.include_dir is None:

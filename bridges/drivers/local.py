@@ -18,7 +18,7 @@ from bridges.drivers import AccessTo, DriverError
 from bridges.drivers.host import OUTPUT_PIECE_BYTES, HostDriver
 from bridges.drivers.lock import HostLock
 from bridges.drivers.processes import MosquittoSearch, catches, may_read, mosquitto_at, working_directory
-from bridges.drivers.relays import Relays
+from bridges.drivers.relays import Relays, user_name
 from bridges.files import read_directory, read_file, write_atomically
 from bridges.mosquitto import binary
 from bridges.mosquitto.broker_config import BrokerConfig
@@ -63,8 +63,16 @@ class LocalDriver(HostDriver):
         self._host_lock.release()
 
     def _explain(self, error: Exception) -> str:
+        if isinstance(error, PermissionError) and error.filename:
+            return f"{error.filename} is closed to the user {user_name()}; grant access, or run as the broker's user"
         denied = isinstance(error, psutil.AccessDenied)
         return "this user may not signal the broker; run as the broker's user" if denied else str(error)
+
+    def _check_writable(self, directory: Path) -> None:
+        if not os.access(directory, os.W_OK | os.X_OK):
+            raise DriverError(
+                f"the user {user_name()} cannot write to {directory}; grant that, or set `mode: relay` in its `apply`"
+            )
 
     def _process(self) -> psutil.Process | None:
         if self._paths.pid_file is None:

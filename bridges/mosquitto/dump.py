@@ -1,8 +1,8 @@
 """The subscription tree that Mosquitto prints on SIGUSR2.
 
-The dump has no start or end mark and is not flushed. So the reader subscribes to a marker, a filter of one
-level that starts with `$` and so is a root of the tree, and signals until the marker has been printed twice.
-Between the two lies every other root exactly once.
+The dump has no start or end mark and is not flushed. So the reader subscribes to a marker, a filter that starts
+with `$` and ends in a level that nobody else has, and signals until the marker has been printed twice. Between the two
+lies every other subscription exactly once.
 """
 
 import re
@@ -28,13 +28,16 @@ class Dump:
 def parse(output: bytes, marker: str, known_clients: Container[str] = ()) -> Dump | None:
     """The subscriptions in a broker's output, or None until it holds a whole dump."""
     text = _LOG_LINE.sub("", output.decode(errors="replace"))
-    pieces = text.split(f"\n{' ' * _ROOT_INDENT}{marker}\n", 2)
+    levels = marker.split("/")
+    pieces = re.split(
+        rf"\n {{{_ROOT_INDENT + 2 * len(levels)}}}{re.escape(levels[-1])} \([^\n]*(?=\n)", text, maxsplit=2
+    )
     if len(pieces) < 3:
         return None
     subscriptions: set[tuple[str, str]] = set()
     shared = set()
-    path = [marker]
-    for (depth, line), (next_depth, _) in pairwise([*_lines(pieces[1]), (0, "")]):
+    path = [levels[0], *levels]  # a filter that starts with `$` lies under a root of that name
+    for (depth, line), (next_depth, _) in pairwise([*_lines(pieces[1], len(levels)), (0, "")]):
         level, clients = _split(line, known_clients)
         path[depth:] = [level]
         topic_filter = "/".join(path[_FILTER_DEPTH:] if path[0] == "" else path[1:])
@@ -46,8 +49,8 @@ def parse(output: bytes, marker: str, known_clients: Container[str] = ()) -> Dum
     return Dump(frozenset(subscriptions), frozenset(shared))
 
 
-def _lines(text: str) -> Iterator[tuple[int, str]]:
-    depth = 0
+def _lines(text: str, depth: int) -> Iterator[tuple[int, str]]:
+    """`depth` is that of the line before the text."""
     for line in text.split("\n"):
         indent = len(line) - len(line.lstrip(" ")) - _ROOT_INDENT
         if indent < 0:

@@ -17,7 +17,9 @@ _TOPIC = re.compile(r'(?:"(?P<quoted>[^"]+)"|(?P<bare>[^ ]+)) *(?P<rest>.*)')
 _OPTIONS = {
     *("max_queued_messages", "max_queued_bytes", "max_inflight_messages", "max_packet_size", "message_size_limit"),
     *("max_qos", "persistence", "retain_available", "acl_file", "pid_file", "include_dir"),
+    *("password_file", "per_listener_settings", "persistent_client_expiration"),
 }
+_PLUGIN_KEYS = "plugin", "auth_plugin", "global_plugin", "plugin_load"
 _FEATURES = {
     "TLS": r"bridge_(cafile|capath|psk|tls_use_os_certs) ",
     "a password": r"(remote_)?password ",
@@ -60,6 +62,14 @@ class Handwritten:
         text = self.options.get(key, "").partition(" ")[0]
         return int(text) if text.isdecimal() and len(text) < 20 else default
 
+    def is_on(self, key: str, default: str = "false") -> bool:
+        return self.options.get(key, default).partition(" ")[0] not in ("false", "0")
+
+    @property
+    def plugins(self) -> list[str]:
+        """The names of their files."""
+        return self.options.get("plugins", "").split()
+
     @property
     def queue_limit(self) -> int:
         """In messages, for each session. 0 means none."""
@@ -69,25 +79,38 @@ class Handwritten:
 def read_handwritten(
     files: Mapping[Path, str], read_file: Callable[[Path], str] | None = None, *, whole: bool
 ) -> Handwritten:
-    options: dict[str, str] = {}
     bridges = []
     for path, text in files.items():
         blocks: list[tuple[str, int, list[tuple[str, str]]]] = []
         for number, key, value in _lines(text):
             if key == "connection":
                 blocks.append((value, number, []))
-            elif key in ("listener", "port"):
-                options.setdefault("listener", value)
-            elif key in _OPTIONS:
-                options[key] = value
             elif blocks:
                 blocks[-1][2].append((key, value))
         bridges += [_bridge(name, f"{path}:{number}", lines) for name, number, lines in blocks]
-    acl = None
+    options, acl = _options([line[1:] for text in files.values() for line in _lines(text)]), None
     if read_file and options.get("acl_file", "").startswith("/"):
         with contextlib.suppress(OSError):
             acl = _acl(read_file(Path(options["acl_file"])))
+    if read_file and options.get("password_file", "").startswith("/"):
+        with contextlib.suppress(OSError, UnicodeError):
+            options["users"] = str(sum(1 for _ in _lines(read_file(Path(options["password_file"])))))
     return Handwritten(options, tuple(each for each in bridges if not each.name.startswith(ID_PREFIX)), acl, whole)
+
+
+def _options(lines: list[tuple[str, str]]) -> dict[str, str]:
+    """Beside Mosquitto's own keys, `listeners` has the ports that a bridge could dial, and `plugins` their files."""
+    named = ((key.removeprefix("plugin_opt_") if key.endswith("_file") else key, value) for key, value in lines)
+    options = {key: value for key, value in named if key in _OPTIONS}
+    ports: list[str] = []
+    for key, value in lines:
+        if key in ("listener", "port"):
+            ports.append(value.partition(" ")[0])
+        elif key == "protocol" and ports and not value.startswith("mqtt"):
+            ports[-1] = "0"  # as for a Unix socket
+    plugins = [Path(value.rpartition(" ")[2]).name for key, value in lines if key in _PLUGIN_KEYS]
+    lists = {"listeners": [port for port in ports if port != "0"], "plugins": plugins}
+    return options | {key: " ".join(values) for key, values in lists.items() if values}
 
 
 def _acl(text: str) -> dict[str, tuple[tuple[str, str], ...]]:

@@ -38,14 +38,14 @@ class Imported:
 def interpret(configs: Mapping[str, Handwritten], addresses: Mapping[str, Address]) -> Imported:
     """`addresses` places brokers that a bridge calls by another name, and adds those that have no config."""
     names = list(dict.fromkeys([*configs, *addresses]))
-    ports = {name: _port(configs.get(name, Handwritten())) for name in names}
+    ports = {name: _ports(configs.get(name, Handwritten())) for name in names}
 
     def peer_at(address: Address, owner: str) -> str:
         others = [name for name in names if name != owner]
         for fits in (
             lambda name: addresses.get(name) == address,
             lambda name: name not in addresses and name.lower() in (address.host, address.host.partition(".")[0]),
-            lambda name: address.host in _LOOPBACK and ports[name] == address.port,
+            lambda name: address.host in _LOOPBACK and address.port in ports[name],
         ):
             if len(found := list(filter(fits, others))) == 1:
                 return found[0]
@@ -58,6 +58,7 @@ def interpret(configs: Mapping[str, Handwritten], addresses: Mapping[str, Addres
     ]
     wanted: dict[str, set[str]] = defaultdict(set)
     left_out = [f"{_named(each)} {text}" for each in bridges if (text := " It ".join(_carry(each, names, wanted)))]
+    share = _share(wanted, left_out)
     dialled = {
         peer: address for each in bridges for peer, address in zip(each.peers, each.bridge.addresses, strict=True)
     }
@@ -70,21 +71,48 @@ def interpret(configs: Mapping[str, Handwritten], addresses: Mapping[str, Addres
         for each in brokers
         if each.name not in addresses and each.name not in dialled
     ]
-    return Imported(
-        brokers, list(merge_overlapping(set().union(*wanted.values()))), bridges, left_out, list(_loops(bridges))
-    )
+    return Imported(brokers, share, bridges, left_out, list(_loops(bridges)))
 
 
-def _port(config: Handwritten) -> int:
-    text = config.options.get("listener", "").partition(" ")[0]
-    return int(text) if text.isdecimal() and len(text) < 6 and 0 < int(text) < 65_536 else 1883
+def _share(wanted: dict[str, set[str]], left_out: list[str]) -> list[str]:
+    """Never more than the old bridges carried. Of filters that cross, which no bridge could carry once, one is kept.
+
+    Those that cannot be kept are taken out of `wanted`, and added to `left_out`.
+    """
+    share: list[str] = []
+    for hull, filters in merge_overlapping(set().union(*wanted.values())).items():
+        kept: list[str] = []
+        for each in [hull] if hull in filters else sorted(filters, key=_widest_first):
+            if not (crossed := next((other for other in kept if intersect(each, other)), None)):
+                kept.append(each)
+            elif not any(covers(other, each) for other in kept):
+                for own in wanted.values():
+                    own.discard(each)
+                left_out.append(
+                    f"{quoted(each)} crosses {quoted(crossed)}, and a bridge with both sends some messages twice. "
+                    f"To carry both, put {quoted(hull)} in `share`, which lets more leave the brokers than before, "
+                    "and put the first in `subscribes` again; or split it into filters that do not cross."
+                )
+        share += kept
+    return sorted(share)
+
+
+def _widest_first(topic_filter: str) -> tuple[int, bool, int, str]:
+    levels = topic_filter.split("/")
+    return sum(level not in ("+", "#") for level in levels), levels[-1] != "#", len(levels), topic_filter
+
+
+def _ports(config: Handwritten) -> list[int]:
+    """Those that speak plain MQTT, in their order. A bridge cannot dial a WebSocket."""
+    listed = config.options.get("listeners", "").split()
+    return [int(each) for each in listed if each.isdecimal() and len(each) < 6 and 0 < int(each) < 65_536] or [1883]
 
 
 def _draft(name: str, address: Address | None, config: Handwritten, wanted: set[str]) -> Draft:
     try:
-        address = Address.parse(str(address or Address(name.lower(), _port(config))))
+        address = Address.parse(str(address or Address(name.lower(), _ports(config)[0])))
     except ValueError:
-        address = Address("localhost", _port(config))
+        address = Address("localhost", _ports(config)[0])
     draft = Draft(name, address, name, tuple(sorted(wanted)))
     given = {key: value for key, value in config.options.items() if value.isprintable()}
     return replace(

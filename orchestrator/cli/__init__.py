@@ -186,11 +186,14 @@ def doctor_command(fleet: FleetFile = None, output: FormatOption = Format.TEXT) 
 def acl_command(
     fleet: FleetFile = None,
     broker: Annotated[str | None, typer.Option(metavar="NAME", help="For this one alone.")] = None,
+    dynamic_security: Annotated[
+        bool, typer.Option("--dynamic-security", help="As a role for the dynamic security plugin, in JSON.")
+    ] = False,
 ) -> None:
     """Print the least that a broker's acl_file must allow."""
     from orchestrator.cli.diagnose import show_acl
 
-    show_acl(fleet_file(fleet), broker)
+    show_acl(fleet_file(fleet), broker, dynamic_security=dynamic_security)
 
 
 @_command("init", "fra-1=10.0.1.5@fra iad-1=10.0.2.5:8883@iad")

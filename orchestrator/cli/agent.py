@@ -21,8 +21,8 @@ log = logging.getLogger(__name__)
 def run_agent(*, name: str, daemon: str, broker: str, token_file: Path, ca: Path | None, paths: LocalPaths) -> None:
     if not re.fullmatch(BROKER_NAME, name):
         raise BadInputError(f"--name: {quoted(name)} will not do; give the broker's name in the fleet file")
-    if paths.include_dir and not (paths.include_dir.is_dir() and os.access(paths.include_dir, os.W_OK)):
-        raise BadInputError(f"--include-dir: {paths.include_dir} is not a directory that this user can write to")
+    if paths.include_dir and not os.path.isdir(paths.include_dir):  # noqa: PTH112 (never raises)
+        raise BadInputError(f"--include-dir: {paths.include_dir} is not a directory that this user can reach")
     try:
         token = token_file.read_text("utf-8-sig").strip()
         context = ssl.create_default_context(cafile=ca)

@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from orchestrator.cli.asking import ask
+from orchestrator.cli.asking import ask, request
 from orchestrator.cli.output import Format, print_json, shortened, wrapped
-from orchestrator.errors import BadInputError
+from orchestrator.errors import BadInputError, OperationError
 from orchestrator.fleet.load import load_fleet
 from orchestrator.words import count, figure, listing, quoted
 
@@ -74,26 +74,40 @@ def _verification_lines(result: Json) -> Iterator[str]:
 
 
 def show_examination(path: Path, output: Format) -> None:
-    result = ask(path, {"kind": "doctor"}, prefer_daemon=False)
+    from orchestrator.diagnosis.starting import start_findings
+
+    try:
+        is_running = request(load_fleet(path), "/status.json") is not None
+    except OperationError:
+        is_running = False  # something else listens there, which is one of the findings
+    own = [each._asdict() for each in start_findings(path, is_running=is_running)]
+    result = ask(path, {"kind": "doctor"}, prefer_daemon=False) | {"daemon": own}
+    result["passed"] &= not any(each["result"] == "failed" for each in own)
     _finish(result, _examination_lines, output, passed=result["passed"])
 
 
 def _examination_lines(result: Json) -> Iterator[str]:
-    for name, findings in result["brokers"].items():
+    for name, findings in {"the daemon, as this user": result["daemon"], **result["brokers"]}.items():
         yield name
         for each in findings:
             yield f"  {each['result'].upper() if each['result'] != 'ok' else 'ok':8}{each['check']:12}{each['text']}"
             yield from (f"{'':26}{line}" for line in each["lines"])
 
 
-def show_acl(path: Path, broker: str | None) -> None:
-    from orchestrator.diagnosis.acl import least_acl
+def show_acl(path: Path, broker: str | None, *, dynamic_security: bool) -> None:
+    from orchestrator.diagnosis.acl import dynamic_security_role, least_acl
 
     fleet = load_fleet(path)
     if broker is not None and broker not in fleet.brokers:
         raise BadInputError(
             f"--broker: {quoted(broker)} is not in the fleet, which has {listing(sorted(fleet.brokers), 12)}"
         )
+    if dynamic_security:
+        rules, *others = {tuple(least_acl(fleet, name)) for name in ([broker] if broker else fleet.brokers)}
+        if others:
+            raise BadInputError("--dynamic-security: the brokers need different roles; choose one with --broker")
+        print_json(dynamic_security_role(rules))
+        return
     alike: dict[str, list[str]] = {}
     for name in [broker] if broker else sorted(fleet.brokers):
         security = fleet.brokers[name].security
@@ -105,4 +119,4 @@ def show_acl(path: Path, broker: str | None) -> None:
         alike.setdefault(
             "\n".join([*heading, *(f"topic {a} {each}" for a, each in least_acl(fleet, name))]), []
         ).append(name)
-    print("\n\n".join(f"# For {listing(names, 10)}.\n{rules}" for rules, names in alike.items()))
+    print("\n\n".join(f"# For {listing(names, 10)}.\n{text}" for text, names in alike.items()))

@@ -14,14 +14,15 @@ from bridges.drivers import DriverError
 from bridges.mosquitto.handwritten import Handwritten
 from bridges.mosquitto.version import V2_0, V2_1
 from bridges.mqtt.protocol import MqttError
-from bridges.topics.filters import OWN_ROOT
+from bridges.topics.filters import OWN_ROOT, covers, intersect
 from orchestrator.control.replanning import FIRST_AUDIT_SECONDS
-from orchestrator.diagnosis.acl import lacking_rules, least_acl
-from orchestrator.planning.advice import findings
+from orchestrator.diagnosis.acl import Rule, granted_to_us, lacking_rules, least_acl
+from orchestrator.planning.advice import costly_reloads, findings
 from orchestrator.runtime.daemon import Daemon
 from orchestrator.runtime.monitor import BrokerMonitor
 from orchestrator.views.summary import Json
 from orchestrator.waiting import all_of
+from orchestrator.words import listing, quoted
 
 _WARN_DAYS = 30
 
@@ -70,6 +71,8 @@ async def _findings(daemon: Daemon, monitor: BrokerMonitor) -> AsyncIterator[Fin
     if (host := daemon.registry.hosts[monitor.name]).can_relay is False:
         risk = "so the broker runs the bridges that send, and after a reload an outage can lose their queue"
         yield Finding("relays", "warning", f"{host.relay_problem}; {risk}")
+    if notice := costly_reloads(daemon.fleet, monitor.name, config, monitor.observer.version or V2_1):
+        yield Finding("reloads", "warning", f"{notice.message} {notice.remedy}")
     if monitor.observer.audits and (state := monitor.observer.table_state) != "verified" and not lacking:
         yield Finding(
             "table", "warning", f"{state}; older subscriptions are found only if its standard output can be read"
@@ -107,18 +110,32 @@ async def _acl(daemon: Daemon, monitor: BrokerMonitor, config: Handwritten) -> F
     access, needed = _access(daemon, monitor), least_acl(daemon.fleet, monitor.name)
     user = access.username
     heading, place = [f"user {user}"] if user else [], config.options.get("acl_file", "its access rules")
-    if config.acl is not None and (user or not access.cert):
-        lacking = lacking_rules(needed, (*config.acl.get(user or "", ()), *config.acl.get("*", ())))
+    if (granted := granted_to_us(daemon.fleet, monitor.name, config)) is not None:
+        lacking = lacking_rules(needed, granted)
+        if denied := [each for kind, each in granted if kind == "deny" and _is_needed(each, needed)]:
+            return Finding(
+                "ACL", "failed", f"{place} denies {listing(map(quoted, denied))}; remove that, or narrow `share`"
+            )
     else:
         with contextlib.suppress(MqttError), monitor.expecting() as (payload, arrivals):
             await monitor.session.publish(f"{OWN_ROOT}/probe/doctor", payload)
             await monitor.session.ping()
         lacking = [] if arrivals else needed
+    if any("dynamic_security" in each for each in config.plugins):
+        role = f"the role that `bridgewright acl --dynamic-security --broker {monitor.name}` prints"
+        if lacking:
+            return Finding("ACL", "failed", f"give our client {role}")
+        return Finding("ACL", "warning", f"our own topics work; the shared ones cannot be checked, and need {role}")
     if lacking:
         return Finding(
             "ACL", "failed", f"add to {place}, and reload it:", (*heading, *(f"topic {a} {f}" for a, f in lacking))
         )
     return Finding("ACL", "ok", "sufficient" if config.acl is not None else "our own topics work")
+
+
+def _is_needed(topic_filter: str, needed: list[Rule]) -> bool:
+    is_barred = any(access == "deny" and covers(each, topic_filter) for access, each in needed)
+    return not is_barred and any(intersect(each, topic_filter) for _, each in needed)
 
 
 async def _applying(daemon: Daemon, monitor: BrokerMonitor) -> Finding:
@@ -138,13 +155,6 @@ async def _applying(daemon: Daemon, monitor: BrokerMonitor) -> Finding:
         mode,
     )
     try:
-        if not await monitor.driver.running() and mode != "relay":
-            return Finding(
-                "applying",
-                "failed",
-                "its process was not found; its config and `apply` need the same line:",
-                ("pid_file /run/mosquitto/mosquitto.pid",),
-            )
         await monitor.driver.check([trial])
     except DriverError as error:
         text, _, line = str(error).partition(" lacks the line ")

@@ -2,9 +2,11 @@
 
 from collections.abc import Iterator
 
+from orchestrator.control.ledger import Phase
 from orchestrator.control.orphans import Kind
 from orchestrator.control.preconditions import describe
 from orchestrator.control.situation import Situation
+from orchestrator.diagnosis.acl import AccessCheck
 from orchestrator.observe.table import TableState
 from orchestrator.planning.notice import Notice
 from orchestrator.runtime.daemon import Daemon
@@ -17,6 +19,7 @@ _ORPHAN_REMEDIES = {
 
 
 def broker_notices(daemon: Daemon, situation: Situation) -> Iterator[Notice]:
+    yield from AccessCheck(daemon.fleet, situation.observed).notices(situation.ledger.having(Phase.LIVE))
     yield from _of_discovery(daemon)
     yield from _of_hosts(daemon, situation)
 

@@ -7,6 +7,7 @@ from pydantic import BaseModel, Field
 
 from bridges.connection import ID_PREFIX
 from orchestrator.control.ledger import Phase
+from orchestrator.diagnosis.acl import AccessCheck
 from orchestrator.diagnosis.doctor import examine
 from orchestrator.diagnosis.verify import verify
 from orchestrator.observe.table import TableState
@@ -28,8 +29,9 @@ async def answer(daemon: Daemon, question: Question) -> Json:
     live = situation.ledger.having(Phase.LIVE, Phase.LEAVING)
     if question.kind == "doctor":
         return await examine(daemon)
+    access = AccessCheck(daemon.fleet, situation.observed)
     if question.kind == "verify":
-        return await verify(live, daemon.registry, question.probes)
+        return await verify(live, daemon.registry, access, question.probes)
     view = daemon.plans.view(situation)
     scene = Scene(
         daemon.fleet,
@@ -37,6 +39,12 @@ async def answer(daemon: Daemon, question: Question) -> Json:
         daemon.plans.plan or (await daemon.plans.make(view, situation))[0],
         [each for each in live if situation.is_in_place(each)],
         down={each for each in live if not situation.observed.is_up(each)},
+        refused={
+            (each, end): str(refusal)
+            for each in live
+            for end in each.ends
+            for refusal in access.refusals(each, end, question.topic)
+        },
         blind_spots=dict(_blind_spots(daemon, question.topic)),
         waiting_for=daemon.progress.waiting_for,
     )

@@ -7,6 +7,7 @@ from statistics import median
 
 from bridges.connection import Connection
 from bridges.mqtt.protocol import MqttError
+from orchestrator.diagnosis.acl import AccessCheck
 from orchestrator.runtime.probes import leaving
 from orchestrator.runtime.registry import BrokerRegistry
 from orchestrator.views.summary import Json
@@ -17,15 +18,19 @@ _PATIENCE_SECONDS = 5
 _AT_ONCE = 20
 
 
-async def verify(connections: Sequence[Connection], registry: BrokerRegistry, probes: int) -> Json:
+async def verify(connections: Sequence[Connection], registry: BrokerRegistry, access: AccessCheck, probes: int) -> Json:
+    """Probes say nothing of whether the clients' topics are allowed, so the ACLs are read too."""
     slots = asyncio.Semaphore(_AT_ONCE)
 
     async def one_way(connection: Connection, source: str) -> Json:
         async with slots:
-            return await _probe(connection, source, registry, probes)
+            result = await _probe(connection, source, registry, probes)
+        refusal = next(access.refusals(connection, source), None)
+        return result | {"problem": result["problem"] or (refusal and str(refusal))}
 
     results = await all_of(one_way(each, end) for each in connections for end in each.ends)
-    return {"passed": not any(each["lost"] or each["duplicated"] for each in results), "directions": results}
+    passed = not any(each["lost"] or each["duplicated"] or each["problem"] for each in results)
+    return {"passed": passed, "directions": results}
 
 
 async def _probe(connection: Connection, source: str, registry: BrokerRegistry, probes: int) -> Json:

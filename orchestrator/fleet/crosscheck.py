@@ -73,8 +73,9 @@ def unappliable(document: Document) -> Iterator[Mistake]:
             yield document.mistake(("brokers", name), f"the daemon needs `apply` for each broker, as in {example}")
         for key, text in _paths(entry):
             path = document.path.parent / text
-            if key == "include_dir" and not (os.path.isdir(path) and os.access(path, os.W_OK | os.X_OK)):  # noqa: PTH112 (never raises)
-                problem = "is not a directory that this user can write to; create it, or grant access"
+            # Whether it must be writable depends on the broker's version, so its driver checks that.
+            if key == "include_dir" and entry["apply"].get("mode") != "relay" and not os.path.isdir(path):  # noqa: PTH112 (never raises)
+                problem = "is not a directory that this user can reach; create it, or grant access"
             elif key == "mosquitto" and not os.access(path, os.X_OK):
                 problem = "is not an executable; give the path of mosquitto"
             else:

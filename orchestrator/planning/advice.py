@@ -1,18 +1,24 @@
 """Settings in the brokers' own configs that would lose or hold up messages."""
 
+import math
+import re
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
+from bridges.connection import Mode
 from bridges.mosquitto.config import LARGEST_PACKET
 from bridges.mosquitto.handwritten import Handwritten
 from bridges.mosquitto.version import V2_1, Version
-from orchestrator.fleet.model import Delivery
+from orchestrator.fleet.model import Delivery, Fleet
 from orchestrator.planning.notice import Notice
-from orchestrator.words import listing
+from orchestrator.words import listing, quoted
 
 ENOUGH_QUEUE = 10_000
 _ENOUGH_QUEUE_BYTES = 10_000_000
 _DEFAULT_WINDOW = 20
+_UNIT_SECONDS = {"s": 1, "h": 3_600, "d": 86_400, "w": 7 * 86_400, "m": 30 * 86_400, "y": 365 * 86_400}
+_MANY_USERS = 500  # a reload takes about a second for each thousand clients with a password
+_HARMLESS_PLUGINS = "persist", "acl_file", "password_file", "sparkplug"
 
 
 class Finding(NamedTuple):
@@ -22,10 +28,28 @@ class Finding(NamedTuple):
     lines: tuple[str, ...]
 
 
-def advice(configs: Mapping[str, Handwritten], versions: Mapping[str, Version], delivery: Delivery) -> Iterator[Notice]:
-    for each in findings(configs, versions, delivery):
+def advice(configs: Mapping[str, Handwritten], versions: Mapping[str, Version], fleet: Fleet) -> Iterator[Notice]:
+    yield from filter(None, (costly_reloads(fleet, n, each, versions.get(n, V2_1)) for n, each in configs.items()))
+    for each in findings(configs, versions, fleet.delivery):
         remedy = f"Set {listing(f'`{line}`' for line in each.lines)}, and restart the broker."
         yield Notice(each.code, each.message.format(listing(each.brokers)), remedy)
+
+
+def costly_reloads(fleet: Fleet, name: str, config: Handwritten, version: Version) -> Notice | None:
+    """At each reload, Mosquitto authenticates every client again, in its one thread, and drops those that fail."""
+    if name not in fleet.brokers or fleet.brokers[name].mode(version) is not Mode.RELOAD:
+        return None
+    if plugins := [each for each in config.plugins if not any(part in each for part in _HARMLESS_PLUGINS)]:
+        cause = f"It loads {listing(map(quoted, plugins))}, and may drop clients if that authenticates them"
+    elif (users := config.number("users", 0)) >= _MANY_USERS:
+        cause = f"Its password file has {users:,} users, and it serves nobody for about a second for each thousand"
+    else:
+        return None
+    return Notice(
+        "costly-reload",
+        f"{name} is reloaded when its routes change, and then checks every connected client again. {cause}.",
+        "Set `mode: relay` in its `apply`, and it is never reloaded.",
+    )
 
 
 def findings(
@@ -36,8 +60,13 @@ def findings(
     def number(name: str, key: str, default: int) -> int:
         return configs[name].number(key, default)
 
-    def is_off(name: str, key: str, default: str) -> bool:
-        return options[name].get(key, default).partition(" ")[0] in ("false", "0")
+    def persists(name: str) -> bool:
+        """`persistence true` beside a persistence plugin would stop the broker from starting."""
+        return configs[name].is_on("persistence") or any("persist" in each for each in configs[name].plugins)
+
+    def sessions_last(name: str) -> float:
+        found = re.match(r"(\d{1,9})([shdwmy])", options[name].get("persistent_client_expiration", ""))
+        return int(found[1]) * _UNIT_SECONDS[found[2]] or math.inf if found else math.inf
 
     def largest_message(name: str) -> float:
         packet = number(name, "max_packet_size", 2_000_000 if versions.get(name, V2_1) >= V2_1 else 0)
@@ -56,9 +85,16 @@ def findings(
         ),
         (
             "no-persistence",
-            lambda name: is_off(name, "persistence", "false"),
+            lambda name: not persists(name),
             "A restart of {} loses what is queued there for other brokers.",
             ("persistence true", "persistence_location /var/lib/mosquitto/"),
+        ),
+        (
+            "short-sessions",
+            lambda name: sessions_last(name) < delivery.session_expiry,
+            "`persistent_client_expiration` on {} ends a bridge's session, with its queue, before "
+            "`delivery.session_expiry` does.",
+            (f"persistent_client_expiration {math.ceil(delivery.session_expiry / _UNIT_SECONDS['d'])}d",),
         ),
         (
             "small-window",
@@ -70,7 +106,9 @@ def findings(
         ),
         (
             "low-qos",
-            lambda name: number(name, "max_qos", 2) < max(1, delivery.qos) or is_off(name, "retain_available", "true"),
+            lambda name: (
+                number(name, "max_qos", 2) < max(1, delivery.qos) or not configs[name].is_on("retain_available", "true")
+            ),
             "`max_qos` or `retain_available` on {} refuses what bridges send.",
             ("max_qos 2", "retain_available true"),
         ),

@@ -24,7 +24,8 @@ from orchestrator.waiting import Signal
 log = logging.getLogger(__name__)
 
 _PROBES = PROBE_TOPIC.format("")
-_COUNT_WAKERS = (f"{OWN_ROOT}/wake", f"$share/bridgewright/{OWN_ROOT}/wake")
+SHARED_WAKER = f"$share/bridgewright/{OWN_ROOT}/wake"
+_COUNT_WAKERS = (f"{OWN_ROOT}/wake", SHARED_WAKER)
 _RECONNECT_SECONDS = 0.25, 2.0
 _REPAIR_SECONDS = 2.0, 600.0
 _LOOK_AGAIN_SECONDS = 5
@@ -197,8 +198,8 @@ class BrokerMonitor:
         await session.ping()
         if check.evidence.any_line or not quietly:
             await session.subscribe(*FILTERS)
-            async with self.connect(check.second_id):
-                await session.ping()
+            async with self.connect(check.second_id) as second:
+                await _check_both_stay(session, second)
             await session.ping()
         before, lacking = observer.evidence.lacking, check.evidence.lacking
         if lacking and (lacking != before or not observer.connected):
@@ -258,7 +259,7 @@ class BrokerMonitor:
         observer = self.observer
         if self._driver is None or observer.is_too_large_to_dump or observer.is_dumping:
             return
-        marker, found = f"{OWN_ROOT}-{self.token()}", None
+        marker, found = f"{OWN_ROOT}/dump/{self.token()}", None
         await session.subscribe(marker)
         observer.on_dumping()
         try:
@@ -268,3 +269,14 @@ class BrokerMonitor:
         await session.unsubscribe(marker)
         await session.ping()
         observer.on_dump(found, self._now())
+
+
+async def _check_both_stay(first: Session, second: Session) -> None:
+    try:
+        await first.ping()
+    except MqttError:
+        await second.ping()  # which fails too if the broker has gone
+        raise MqttError(
+            "it ends one connection of our user when another is made, as `use_username_as_clientid` does; "
+            "give us and the bridges a listener without that option"
+        ) from None

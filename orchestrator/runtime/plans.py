@@ -95,7 +95,7 @@ class Plans:
         plan = await self._registry.environment.plan(fleet, view)
         configs = {name: host.config for name, host in situation.observed.hosts.items() if host.config}
         widened = {name: each.observer.demand.widened for name, each in self._registry.monitors.items()}
-        notices = (*explained(plan.notices, widened), *advice(configs, view.versions, fleet.delivery))
+        notices = (*explained(plan.notices, widened), *advice(configs, view.versions, fleet))
         plan = replace(plan, notices=notices)
         connections = {each.name: each for each in plan.connections}
         frozen = frozenset(each.name for each in view.frozen)

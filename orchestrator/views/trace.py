@@ -2,19 +2,22 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise, product
 
 from bridges.connection import Connection
 from bridges.topics.filters import covers, fault, split_shared, stays_local
 from orchestrator.errors import BadInputError
 from orchestrator.fleet.model import Fleet
+from orchestrator.planning.loop_avoidance import unmanaged_arcs
 from orchestrator.planning.network import Network
 from orchestrator.planning.notice import Notice
 from orchestrator.planning.plan import Plan
-from orchestrator.planning.view import View
+from orchestrator.planning.view import UnmanagedBridge, View
 from orchestrator.views.summary import Json
 from orchestrator.words import listing, quoted
+
+Hop = tuple[Connection | UnmanagedBridge, str]  # and the broker that it leads to
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,7 @@ class Scene:
     plan: Plan
     connections: Collection[Connection]
     down: Collection[Connection] = ()
+    refused: Mapping[tuple[Connection, str], str] = field(default_factory=dict)  # why an ACL stops it, by its source
     blind_spots: Mapping[str, str] = field(default_factory=dict)  # why a broker's subscribers may not be known
     waiting_for: Collection[str] = ()
 
@@ -33,7 +37,7 @@ class Scene:
 def trace(scene: Scene, topic: str, source: str) -> Json:
     fleet, network = scene.fleet, Network(scene.fleet, View(round_trips=scene.view.round_trips))
     _check(fleet, topic, source)
-    paths = _paths(scene.connections, topic, source)
+    paths = _paths(scene.connections, scene.view.unmanaged, topic, source)
     subscribers = []
     for name, broker in sorted(fleet.brokers.items()):
         own = {*broker.subscribes, *scene.view.learned.get(name, ())}
@@ -57,7 +61,8 @@ def trace(scene: Scene, topic: str, source: str) -> Json:
         "from": source,
         "subscribers": subscribers,
         "priced": fleet.weights.free is not None,  # each `latency` is then a price per GB
-        "notes": [text for name, text in sorted(scene.blind_spots.items()) if name not in known],
+        "notes": [text for name, text in sorted(scene.blind_spots.items()) if name not in known]
+        + _by_hand(hop for name in sorted(known) for hop in paths.get(name, ())),
         "delivered": bool(subscribers) and not any(each["problem"] for each in subscribers),
     }
 
@@ -76,27 +81,46 @@ def matches(subscription: str, topic: str) -> bool:
     return bool(topic_filter) and covers(topic_filter, topic)
 
 
-def _paths(connections: Iterable[Connection], topic: str, source: str) -> dict[str, list[tuple[Connection, str]]]:
-    leaving = defaultdict(list)
+def _paths(
+    connections: Iterable[Connection], unmanaged: Iterable[UnmanagedBridge], topic: str, source: str
+) -> dict[str, list[Hop]]:
+    leaving: dict[str, list[Hop]] = defaultdict(list)
     for connection in connections:
         for end in connection.ends:
             if any(covers(each, topic) for each in connection.leaving(end)):
-                leaving[end].append(connection)
-    paths: dict[str, list[tuple[Connection, str]]] = {source: []}
+                leaving[end].append((connection, connection.other_end(end)))
+    # A bridge with several addresses uses one at a time, so the first stands for it.
+    for topic_filter, arc in unmanaged_arcs(replace(each, peers=each.peers[:1]) for each in unmanaged):
+        if covers(topic_filter, topic) and isinstance(arc.bridge, UnmanagedBridge):
+            leaving[arc.source].append((arc.bridge, arc.target))
+    paths: dict[str, list[Hop]] = {source: []}
     queue = [source]
     for broker in queue:
-        for connection in leaving[broker]:
-            if (target := connection.other_end(broker)) not in paths:
-                paths[target] = [*paths[broker], (connection, target)]
+        for bridge, target in leaving[broker]:
+            if target not in paths:
+                paths[target] = [*paths[broker], (bridge, target)]
                 queue.append(target)
     return paths
 
 
-def _broken_hop(hops: list[tuple[Connection, str]], scene: Scene) -> str | None:
-    for connection, target in hops:
-        if connection in scene.down:
-            return f"the link from {connection.other_end(target)} to {target} is down; QoS 1 messages queue before it"
+def _broken_hop(hops: list[Hop], scene: Scene) -> str | None:
+    for bridge, target in hops:
+        if isinstance(bridge, Connection):
+            source = bridge.other_end(target)
+            if bridge in scene.down:
+                return f"the link from {source} to {target} is down; QoS 1 messages queue before it"
+            if refusal := scene.refused.get((bridge, source)):
+                return refusal
     return None
+
+
+def _by_hand(hops: Iterable[Hop]) -> list[str]:
+    bridges = dict.fromkeys(bridge for bridge, _ in hops if isinstance(bridge, UnmanagedBridge))
+    return [
+        f"It passes over the hand-written bridge {quoted(each.bridge.name)} on {each.owner} ({each.bridge.place}), "
+        "going by its config. Whether that is connected was not checked."
+        for each in bridges
+    ]
 
 
 def _why_not(scene: Scene, topic: str, source: str, target: str) -> str:
@@ -117,7 +141,7 @@ def _why_not(scene: Scene, topic: str, source: str, target: str) -> str:
         return f"the topic is not in the `publishes` of {source}"
     if absent := sorted(scene.view.never_seen & {source, target}):
         return f"{absent[0]} has not been reached, so it has no routes"
-    if target in _paths(scene.plan.connections, topic, source):
+    if target in _paths(scene.plan.connections, scene.view.unmanaged, topic, source):
         return "its route is planned but not in place: " + (listing(scene.waiting_for) or "it has not been applied yet")
     notice = next((each for each in scene.plan.notices if _explains(each, topic, target)), None)
     return f"{notice.message} {notice.remedy}" if notice else "it has no route yet; changes are being batched"

@@ -104,3 +104,26 @@ def test_init_writes_a_file_that_loads_and_overwrites_none(tmp_path):
         init(["other"], path)
     with pytest.raises(BadInputError, match="give each broker once"):
         init(["a=host", "b=host:1883"], tmp_path / "other.yaml")
+
+
+def test_no_more_is_shared_than_the_old_bridges_carried(imported):
+    lines = "car/+/state/# out", "car/all/# out", "car/all/x out", "car/1/state/door out", "bus/# out"
+    report, fleet = imported("a=a", a=bridge("b", *lines), b="")
+    assert [each.filter for each in fleet.share] == ["bus/#", "car/1/state/door", "car/all/#"]
+    assert fleet.brokers["b"].subscribes == ("bus/#", "car/1/state/door", "car/all/#", "car/all/x")
+    (left_out,) = report["left_out"]
+    assert left_out.startswith("'car/+/state/#' crosses 'car/all/#'")
+    assert "put 'car/+/#' in `share`, which lets more leave" in left_out
+
+
+def test_a_websocket_or_a_unix_socket_is_not_taken_for_a_brokers_address(imported):
+    listeners = (
+        "listener 9001\nprotocol websockets\nlistener 0 /run/m.sock\nlistener 1884\nprotocol mqtt\nlistener 1885\n"
+    )
+    _, fleet = imported(
+        a="connection up\naddress localhost:1885\ntopic x out\n",
+        b=listeners,
+        c="listener 1886\nprotocol websockets\nlistener 1887\n",
+    )
+    assert fleet.brokers["b"].subscribes == ("x",)
+    assert [str(fleet.brokers[name].address) for name in "bc"] == ["localhost:1885", "c:1887"]

@@ -128,3 +128,8 @@ async def test_a_queue_that_overflows_raises_a_metric_and_fires_an_alert(rig, ve
             await rig.publish("a", "x")
         await rig.await_metric("broker_dropped_messages_total", lambda dropped: sum(dropped.values()) >= 100)
         await until_it_has("/api/v1/alerts", "BridgewrightMessagesDropped")
+
+
+def test_no_query_has_a_name_by_which_the_node_graph_would_take_an_empty_result():
+    targets = [each for text in files().values() for panel in json.loads(text)["panels"] for each in panel["targets"]]
+    assert {each["refId"] for each in targets} <= set("ABCD")

@@ -103,7 +103,7 @@ async def assert_has_its_shape(lab, panel):
             or target["format"] == "table"
         )
     if panel["type"] == "nodeGraph":
-        nodes, edges = ([each["metric"] for each in found[name]] for name in ("nodes", "edges"))
+        nodes, edges = ([each["metric"] for each in found[name]] for name in "AB")
         assert sorted(node["id"] for node in nodes) == BROKERS
         assert all(node.keys() >= {"title", "subtitle", "mainstat"} and "source" not in node for node in nodes)
         assert all(

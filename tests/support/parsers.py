@@ -55,7 +55,7 @@ def log(data):
 
 def subscription_dump(data):
     table = Table()
-    table.adopt(dump.parse(b"\n    $m\n" + data + b"\n    $m\n", "$m"), any_shared=True)
+    table.adopt(dump.parse(b"\n      $m (us, 1)\n" + data + b"\n      $m (us, 1)\n", "$m"), any_shared=True)
     return _routable_subscriptions(table)
 
 

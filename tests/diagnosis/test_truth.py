@@ -1,0 +1,161 @@
+"""`doctor`, `verify`, `trace` and `status` name the true cause, on real brokers."""
+
+import asyncio
+import json
+import os
+import subprocess
+
+import pytest
+
+from tests.support.commands import COMMAND
+from tests.support.needs import lacking
+from tests.support.outside import command
+from tests.support.rig import LINES, eventually
+
+
+async def run(rig, name, *arguments):
+    result = await command(name, rig.sandbox.fleet_file, *arguments)
+    return result.returncode, " ".join((result.stdout + result.stderr).split())
+
+
+async def doctor(rig, broker):
+    """The exit code, and what is not ok, by check."""
+    result = await command("doctor", rig.sandbox.fleet_file, "--format=json")
+    report = json.loads(result.stdout)
+    findings = [*report["daemon"], *report["brokers"][broker]]
+    texts = {each["check"]: " ".join([each["text"], *each["lines"]]) for each in findings if each["result"] != "ok"}
+    return result.returncode, texts
+
+
+def plugin(rig, version, name):
+    root = rig.programs(version).resolve().parents[1]
+    return next(root.rglob(f"mosquitto_{name}.so"), None) or lacking(f"Mosquitto {version} has no {name} plugin here")
+
+
+@pytest.mark.parametrize("change", [("readwrite x/#", "read x/#"), ("readwrite x/#", "readwrite x/#\ntopic deny x/1")])
+async def test_an_acl_that_no_longer_lets_us_write_is_named_by_every_tool(rig, version, change):
+    acl = rig.sandbox.directory / "acl"
+    await rig.add("a", version)
+    await rig.add("b", version, lines=[*LINES, f"acl_file {acl}"], subscribes=["x/#"], publishes=[], start=False)
+    rig.entries["b"]["apply"]["mode"] = "relay"
+    rig.write_fleet(share=["x/#"])
+    acl.write_text((await command("acl", rig.sandbox.fleet_file, "--broker=b")).stdout)
+    await rig.brokers["b"].start()
+    async with rig.running() as daemon:
+        await rig.converge()
+        assert (await run(rig, "verify", "--probes=1"))[0] == 0
+        before = daemon.situation().observed.host("b").config
+        acl.write_text(acl.read_text().replace(*change))
+        await daemon.registry.monitors["b"].driver.reload()
+        await eventually(lambda: daemon.situation().observed.host("b").config != before)
+        for arguments in (["status"], ["verify", "--probes=1"], ["trace", "x/1", "--from=a"]):
+            status, text = await run(rig, *arguments)
+            assert (status, f"ACL of b, '{acl}', does not let our user write 'x/" in text) == (1, True), text
+    status, findings = await doctor(rig, "b")
+    assert (status, str(acl) in findings["ACL"]) == (1, True)
+
+
+async def test_trace_follows_a_hand_written_bridge(rig, version):
+    await rig.add("b", version)
+    by_hand = ["connection mine", f"address {rig.brokers['b'].address}", "topic x/# out 1"]
+    await rig.add("a", version, lines=[*LINES, *by_hand])
+    await rig.subscribe("b", "x/1")
+    rig.write_fleet()
+    status, text = await run(rig, "trace", "x/1", "--from=a")
+    assert (status, "for 'x/1' a -> b" in text, "the hand-written bridge 'mine' on a" in text) == (0, True, True), text
+
+
+async def test_dynamic_security_with_the_printed_role_finds_older_subscribers_and_delivers(rig, version):
+    rules = rig.sandbox.directory / "dynamic-security.json"
+    lines = [*LINES, f"plugin {plugin(rig, version, 'dynamic_security')}", f"plugin_opt_config_file {rules}"]
+    await rig.add("a", version, inbound=False)
+    await rig.add("b", version, lines=lines, start=False)
+    rig.write_fleet(share=["x/#"])
+    role = json.loads((await command("acl", rig.sandbox.fleet_file, "--dynamic-security")).stdout)
+    nothing = dict.fromkeys(["publishClientSend", "publishClientReceive", "subscribe", "unsubscribe"], False)
+    group = {"groupname": "all", "roles": [{"rolename": role["rolename"]}]}
+    content = {"defaultACLAccess": nothing, "clients": [], "roles": [role], "groups": [group], "anonymousGroup": "all"}
+    rules.write_text(json.dumps(content))
+    await rig.brokers["b"].start()
+    for name in "ab":
+        await rig.subscribe(name, "x/1")
+    async with rig.running():
+        await rig.await_metric("table_state", {"a": 1, "b": 1}, state="verified")
+        await rig.converge()
+        await rig.assert_once("a b", "x/1")
+    status, findings = await doctor(rig, "b")
+    assert (status, "acl --dynamic-security --broker b" in findings["ACL"]) == (0, True)
+    assert ("mode: relay" in findings.get("reloads", "")) == (version == "2.1")
+
+
+async def test_a_persistence_plugin_is_not_told_to_set_persistence(rig):
+    lines = [line for line in LINES if not line.startswith("persistence ")]
+    await rig.add("plain", "2.1", lines=lines)
+    await rig.add(
+        "a",
+        "2.1",
+        lines=[
+            *lines,
+            f"plugin {plugin(rig, '2.1', 'persist_sqlite')}",
+            f"plugin_opt_db_file {rig.sandbox.directory}/db",
+        ],
+    )
+    rig.write_fleet()
+    assert "persistence true" in (await doctor(rig, "plain"))[1]["queues"]
+    assert await doctor(rig, "a") == (0, {})
+
+
+async def test_sessions_that_expire_early_and_a_long_password_file_are_warned_of(rig):
+    (passwords := rig.sandbox.directory / "passwords").write_text(
+        "".join(f"u{n}:$6$c2FsdHNhbHRzYWx0${'A' * 86}==\n" for n in range(600))
+    )
+    passwords.chmod(0o600)
+    await rig.add("a", "2.1", lines=[*LINES, "persistent_client_expiration 1h", f"password_file {passwords}"])
+    rig.write_fleet()
+    status, findings = await doctor(rig, "a")
+    assert (status, findings["queues"].endswith("persistent_client_expiration 1d")) == (0, True)
+    assert "has 600 users" in findings["reloads"]
+
+
+async def test_use_username_as_clientid_is_named(rig, version):
+    await rig.add("a", version, lines=[*LINES, "use_username_as_clientid true"])
+    rig.write_fleet(security={"username": "bridgewright"})
+    status, findings = await doctor(rig, "a")
+    assert (status, "`use_username_as_clientid`" in findings["reachable"]) == (1, True), findings
+
+
+async def test_the_doctor_fails_where_the_daemon_would_not_start(rig):
+    await rig.add("a")
+    (rig.sandbox.directory / "state").write_text("a file")
+    rig.entries["a"]["apply"]["mosquitto"] = "/missing/mosquitto"
+    rig.write_fleet(listen=str(rig.brokers["a"].address))
+    status, findings = await doctor(rig, "a")
+    assert (status, findings.keys() >= {"fleet file", "state_dir", "listen"}) == (1, True), findings
+
+
+async def without_privilege(rig, *arguments):
+    """Root, too, is then bound by a file's mode."""
+    prefix = ["setpriv", "--bounding-set=-dac_override,-dac_read_search"] if os.geteuid() == 0 else []
+    command = [*prefix, *COMMAND, arguments[0], rig.sandbox.fleet_file, *arguments[1:]]
+    result = await asyncio.to_thread(subprocess.run, command, capture_output=True, text=True, timeout=120)
+    return result.returncode, " ".join((result.stdout + result.stderr).split())
+
+
+@pytest.mark.parametrize(("version", "mode", "status"), [("2.0", None, 0), ("2.1", "relay", 0), ("2.1", None, 1)])
+async def test_doctor_and_apply_agree_on_a_directory_that_cannot_be_written(rig, version, mode, status):
+    await rig.add("a", version, inbound=False, subscribes=["x"], apply={"mode": mode} if mode else {})
+    await rig.add("b", version)
+    rig.brokers["a"].include_dir.chmod(0o555)
+    rig.write_fleet()
+    for arguments in (["doctor"], ["apply", "--yes"]):
+        found, text = await without_privilege(rig, *arguments)
+        assert (found, f"cannot write to {rig.brokers['a'].include_dir}" in text) == (status, bool(status)), text
+
+
+@pytest.mark.parametrize("closed", ["pid_file", "config"])
+async def test_a_file_that_cannot_be_read_is_named_with_the_reason(rig, closed):
+    await rig.add("a", "2.1")
+    (path := getattr(rig.brokers["a"], closed)).chmod(0)
+    rig.write_fleet()
+    status, text = await without_privilege(rig, "doctor")
+    assert (status, f"{path}: Permission denied" in text, "pid_file /run" in text) == (1, True, False), text
