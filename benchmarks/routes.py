@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 from orchestrator.fleet.latency import read_matrix
 from orchestrator.fleet.model import Fleet
+from orchestrator.planning.amending import Planned, amend
 from orchestrator.planning.plan import Plan, make_plan
 from orchestrator.planning.view import Tidying, View
 from tests.support.fleets import fleet_of, simulator_of
@@ -29,10 +30,11 @@ class Paths(NamedTuple):
 
 
 def measure(fleet: Fleet, plan: Plan, wants: Wants, topics: list[str] = TOPICS) -> Paths:
-    simulator, center = simulator_of(fleet, plan.connections), {n: b.datacenter for n, b in fleet.brokers.items()}
+    center = {name: broker.datacenter for name, broker in fleet.brokers.items()}
     leaving = copies = least = 0
     length = direct = 0.0
     for topic in topics:
+        simulator = simulator_of(fleet, [each for each in plan.connections if topic in each.filters])
         subscribers = [name for name in wants if topic in wants[name]]
         for source in center:
             paths = simulator.paths(source, topic)
@@ -55,12 +57,13 @@ def draw(table: list[list[float]], centers: int, brokers: int, chance: random.Ra
 def grow(fleet: Fleet, wants: Wants, chance: random.Random) -> tuple[Plan, int]:
     """One subscription at a time. Also gives the paths that left their data center at any step."""
     steps = [(name, topic) for name in wants for topic in sorted(wants[name])]
-    plan, so_far, leaving = make_plan(fleet, View()), dict.fromkeys(wants, frozenset[str]()), 0
+    last, so_far, leaving = Planned(fleet, View(), make_plan(fleet, View())), dict.fromkeys(wants, frozenset[str]()), 0
     for name, topic in chance.sample(steps, len(steps)):
         so_far = so_far | {name: so_far[name] | {topic}}
-        plan = make_plan(fleet, View(so_far, live=tuple(plan.connections)))
-        leaving += measure(fleet, plan, so_far, [topic]).leaving
-    return plan, leaving
+        view = View(so_far, live=tuple(last.plan.connections))
+        last = Planned(fleet, view, amend(last, fleet, view) or make_plan(fleet, view))
+        leaving += measure(fleet, last.plan, so_far, [topic]).leaving
+    return last.plan, leaving
 
 
 def hops(plan: Plan) -> set[tuple[str, str, str]]:

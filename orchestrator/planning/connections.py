@@ -141,7 +141,7 @@ class Packer:
             return link if of_low < of_high else (high, low)
         # Brokers out of our reach can be routed around only if their own bridges join no two others. So bridges are
         # dialled toward the side with more subscribers: the middle of their trees. A hub is then seldom reloaded.
-        lean = sum([up.beyond.bit_count() - down.beyond.bit_count() for _, up, down in flows])
+        lean = sum([flow.lean for flow in flows])
         return link if (-lean, self._degree[low]) <= (lean, self._degree[high]) else (high, low)
 
     def canary(self, link: Edge, view: View) -> Connection:

@@ -28,6 +28,11 @@ class Flow(NamedTuple):
     channel: str
     up: Direction  # from the link's lower node to its higher one
     down: Direction
+    lean: int  # by how many the subscribers beyond the higher node outnumber those beyond the lower
+
+    @classmethod
+    def of(cls, channel: str, up: Direction, down: Direction) -> "Flow":
+        return cls(channel, up, down, up.beyond.bit_count() - down.beyond.bit_count())
 
     @property
     def filters(self) -> Filters:
@@ -106,10 +111,10 @@ class _Carrier:
 def _strands(channel: str, up: Direction, down: Direction) -> list[Flow]:
     """The smallest parts that can change without disturbing each other."""
     if len(filters := {*up.filters, *down.filters}) < 2:
-        return [Flow(channel, up, down)] if filters else []
+        return [Flow.of(channel, up, down)] if filters else []
     rising, falling = set(up.filters), set(down.filters)
     return sorted(
-        Flow(
+        Flow.of(
             channel,
             Direction(tuple(each for each in group if each in rising), up.beyond),
             Direction(tuple(each for each in group if each in falling), down.beyond),

@@ -55,7 +55,7 @@ def trace(scene: Scene, topic: str, source: str) -> Json:
                 "problem": _broken_hop(hops, scene) if hops is not None else _why_not(scene, topic, source, name),
             }
         )
-    known = {each["broker"] for each in subscribers}
+    known = {str(each["broker"]) for each in subscribers}
     return {
         "topic": topic,
         "from": source,
