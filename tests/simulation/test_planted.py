@@ -9,6 +9,7 @@ from orchestrator.control.actions import Drain
 from orchestrator.control.ledger import Entry, Phase
 from orchestrator.fleet.model import Broker, Settings
 from orchestrator.observe.claims import Claims
+from orchestrator.planning.network import Network
 from orchestrator.runtime.registry import BrokerRegistry
 from tests.simulation.model.driver import ModelDriver
 from tests.simulation.scenario import SeedError, simulate
@@ -81,6 +82,16 @@ def keep_relays_queues_in_memory(patch):
     patch.setattr(host, "relay_file", lambda *a: relay_file(*a).replace("persistence true", "persistence false"))
 
 
+def overlook_data_centers(patch):
+    set_up = Network.__init__
+
+    def each_its_own(self, fleet, view):
+        brokers = {name: each.model_copy(update={"datacenter": name}) for name, each in fleet.brokers.items()}
+        set_up(self, fleet.model_copy(update={"brokers": brokers}), view)
+
+    patch.setattr(Network, "__init__", each_its_own)
+
+
 # The search begins at a seed that is known to fail, which only saves time.
 @pytest.mark.parametrize(
     ("plant", "invariant", "first_seed"),
@@ -97,6 +108,7 @@ def keep_relays_queues_in_memory(patch):
         (fail_over_too_soon, "no loss", 4),
         (send_from_the_broker_itself, "no loss", 100),
         (keep_relays_queues_in_memory, "no loss", 13),
+        (overlook_data_centers, "local", 0),
     ],
 )
 def test_a_planted_fault_is_caught(plant, invariant, first_seed):
