@@ -159,7 +159,8 @@ class Rig:
 
     async def sessions(self, name):
         """The client ids of ours that the broker holds a subscription for, by its own dump."""
-        broker, marker = self.brokers[name], f"$marker-{next(self._markers)}"
+        # A long marker, so that the dumps of a broker with no other subscription fill its output buffer.
+        broker, marker = self.brokers[name], f"$marker/{next(self._markers):0400}"
         driver = LocalDriver(name, broker.address, None, LocalPaths(broker.home, None, broker.pid_file, broker.stdout))
         async with connect(broker.address, "inspector") as session:
             await session.subscribe(marker)
