@@ -7,7 +7,7 @@ from bridges.topics.widening import with_one_level_open
 from orchestrator.planning.notice import Notice
 from orchestrator.words import listing, quoted
 
-CLIENTS, SECONDS = 16, 5
+_CLIENTS, _SECONDS = 16, 5
 _MOST_PATTERNS = 10_000
 
 
@@ -23,9 +23,9 @@ class Bursts:
         for pattern in with_one_level_open(topic_filter):
             if pattern == topic_filter or not pattern.strip("+/#"):
                 continue
-            clients = {name: at for name, at in self._recent.pop(pattern, {}).items() if now - at <= SECONDS}
+            clients = {name: at for name, at in self._recent.pop(pattern, {}).items() if now - at <= _SECONDS}
             clients[client] = now
-            if len(clients) >= CLIENTS:
+            if len(clients) >= _CLIENTS:
                 found.append(pattern)
             else:
                 self._recent[pattern] = clients
@@ -33,7 +33,7 @@ class Bursts:
 
 
 def explained(notices: Iterable[Notice], widened: Mapping[str, Collection[str]]) -> Iterator[Notice]:
-    """A plan's notices, which take each broker's wider filters for its clients' own, with the true cause instead."""
+    """The planner takes a filter that we added for a client's, and warns of it. This gives the true cause instead."""
     wider = {each for filters in widened.values() for each in filters}
     yield from (n for n in notices if n.code != "wide-filter" or not any(covers(each, n.channel) for each in wider))
     for broker, filters in widened.items():

@@ -15,7 +15,7 @@ from orchestrator.planning.channels import Channel
 from orchestrator.planning.network import Edge, Network, Nodes, edge
 from orchestrator.planning.trees import Tree
 
-_MOST_EXCHANGES = 10_000  # that are weighed; each takes about 0.1 ms
+_MOST_EXCHANGES = 10_000  # the search ends once it has weighed so many, which bounds its time
 _NOTHING = 1e-9
 
 
@@ -152,7 +152,7 @@ class Crossings:
         pairs = {index: (self._before[index], tree.edges) for index, tree in self._trees.items()}
         return {index: (old - new, new - old) for index, (old, new) in pairs.items() if old != new}
 
-    def improve(self, rate: float, is_enough: Callable[[Cost], bool] = lambda cost: False) -> None:
+    def improve(self, rate: float, is_enough: Callable[[Cost], bool]) -> None:
         """Makes the moves that gain most for each channel moved, while there are any.
 
         Paths that are one percent shorter are worth links that are `rate` percent heavier.

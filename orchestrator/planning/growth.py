@@ -135,7 +135,7 @@ class _Growth:
         # With every member down there is nobody else to queue for.
         self._mute = network.down if channel.members & ~network.down else network.down & ~channel.members
         self._wanting = network.centers_of(channel.subscribers & ~self._mute)  # all brokers of those data centers
-        self._wanted: Nodes = 0  # all that are being attached
+        self._attaching: Nodes = 0  # the nodes of this round, whether placed yet or not
         self._pending: dict[int, float] = {}  # those still left, each with the shortest local way offered so far
         self._local: list[Offer] = []
         self._remote: list[Offer] = []
@@ -151,7 +151,7 @@ class _Growth:
     def _attach(self, pending: Nodes, *, lenient: bool) -> None:
         if not pending:
             return
-        self._wanted, self._pending = pending, dict.fromkeys(self._network.listed(pending), math.inf)
+        self._attaching, self._pending = pending, dict.fromkeys(self._network.listed(pending), math.inf)
         if self._in_use:
             self._keep_edges_in_use(lenient)
         if not self._pending:
@@ -231,7 +231,7 @@ class _Growth:
         network, reached = self._network, self._tree.nodes
         while self._entered:
             local = network.center_nodes[min(self._entered)]
-            targets = list(nodes_in(local & self._wanted & ~reached))
+            targets = list(nodes_in(local & self._attaching & ~reached))
             for through in (0, self._outsiders() & local & self._wanting) if targets else ():
                 if path := self._link(network.working_cost, reached & local & ~self._mute, through, targets):
                     return path
@@ -246,14 +246,14 @@ class _Growth:
             (network.working_cost, direct & ~self._mute, 0),
             (network.working_cost, reached & ~self._mute, 0),
             (network.working_cost, reached & ~self._mute, outsiders),
-            (network.link_cost, reached, self._allowed & ~reached & ~self._wanted),
+            (network.link_cost, reached, self._allowed & ~reached & ~self._attaching),
         ):
             if path := self._link(costs, sources, through, list(self._pending)):
                 return path
         return ()
 
     def _outsiders(self) -> Nodes:
-        return self._allowed & ~self._tree.nodes & ~self._mute & ~self._wanted
+        return self._allowed & ~self._tree.nodes & ~self._mute & ~self._attaching
 
     def _link(self, costs: NDArray[np.float64], sources: Nodes, through: Nodes, targets: list[int]) -> list[int]:
         path = self._cheapest_path(costs, list(nodes_in(sources)), np.array([*targets, *nodes_in(through)]))

@@ -111,10 +111,8 @@ async def test_a_link_that_is_cut_is_dialled_about_once_a_second(rig):
         rig.wan.cut("a", "b")
         await eventually(lambda: rig.outages.links and daemon.converged, "a detour")
         (canary,) = (each for each in rig.live() if not each.filters)
-        log, dial = (
-            rig.brokers[canary.owner].log,
-            re.compile(rf"(\d+): Connecting bridge (?:\(step 1\) )?{canary.name}"),
-        )
+        log = rig.brokers[canary.owner].log
+        dial = re.compile(rf"(\d+): Connecting bridge (?:\(step 1\) )?{canary.name}")
         await eventually(lambda: len(dial.findall(log.read_text())) >= 3, "three dials")
         seconds = dial.findall(log.read_text())
     assert len(seconds) <= 2 * len(set(seconds))
