@@ -1,15 +1,26 @@
+SHELL := bash
 PYTHON ?= python3
 BIN := .venv/bin
+DEMO := .tools/demo
+# Only large fleets and containers need these, and they are most of an install.
+NOT_IN_DEMO := docker joblib numba scikit-learn scipy threadpoolctl
+# Fetching Mosquitto and installing libraries both wait for the network, so they run side by side.
+TOGETHER = $(MAKE) --silent --no-print-directory --jobs 2
+WITHOUT_PLUGIN = $(if $(filter no,$(PLUGIN)),--no-plugin)
 COMPOSE = $(shell docker compose version >/dev/null 2>&1 && echo docker compose || echo docker-compose)
 
-.PHONY: demo up down test test-everything docs lint setup clean
+.PHONY: demo up down test test-everything docs lint lint-c setup dist clean
 
-demo: setup
-	@scripts/with-mosquitto $(BIN)/bridgewright lab $(ARGS)
+# `make demo PLUGIN=no` and `make up PLUGIN=no` run without the plugin.
+demo:
+	+@$(TOGETHER) $(DEMO)/ready .tools/one-ready
+	@echo "Starting twelve brokers and the daemon..." >&2
+	@PYTHONDONTWRITEBYTECODE= scripts/with-mosquitto $(DEMO)/bin/python -m orchestrator lab $(WITHOUT_PLUGIN) $(ARGS)
 
 # The compose lab. The daemon runs as an ordinary user, in the group of the Docker socket.
 up:
 	cd compose && DAEMON_USER=10001:$$(stat -c %g /var/run/docker.sock) $(COMPOSE) up --detach --build
+	@cd compose && $(COMPOSE) logs --tail=1 plugin
 
 down:
 	cd compose && $(COMPOSE) down --volumes
@@ -33,15 +44,45 @@ lint: .venv/ready
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-setup: .venv/ready .tools/ready
+lint-c:
+	cppcheck --quiet --error-exitcode=1 --enable=warning,portability,performance bridges/plugin/c
+
+setup:
+	+@$(TOGETHER) .venv/ready .tools/ready
+
+# Two wheels: all of Bridgewright, and the small install for a broker's host.
+dist: .tools/build/ready
+	rm -f dist/*.whl
+	.tools/build/bin/python -m pip wheel --quiet --no-deps --wheel-dir dist . ./agent
+	@ls dist/*.whl
 
 .venv/ready: pyproject.toml
+	@echo "Installing Bridgewright, its libraries and its test tools into .venv..." >&2
 	scripts/make-venv $(PYTHON) .venv
 	$(BIN)/python -m pip install --quiet --editable '.[dev]'
 	@touch $@
 
+DEPENDENCIES_BUT = import re, sys, tomllib; needs = tomllib.load(sys.stdin.buffer)["project"]["dependencies"]; \
+	print(*(each for each in needs if re.match(r"[\w.-]+", each)[0] not in sys.argv), sep="\n")
+PROGRESS = sed -nuE 's/^Collecting ([[:alnum:]_.-]+).*/  fetching \1/p; s/^Installing .*/  installing them/p'
+
+$(DEMO)/ready: pyproject.toml
+	@echo "Making a Python environment in $(DEMO)..." >&2
+	scripts/make-venv $(PYTHON) $(DEMO)
+	$(DEMO)/bin/python -c '$(DEPENDENCIES_BUT)' $(NOT_IN_DEMO) <pyproject.toml >$(DEMO)/requirements.txt
+	set -o pipefail; $(DEMO)/bin/python -m pip install --no-compile -r $(DEMO)/requirements.txt | $(PROGRESS) >&2
+	@touch $@
+
+.tools/build/ready:
+	scripts/make-venv $(PYTHON) $(@D)
+	@touch $@
+
 .tools/ready:
 	scripts/fetch-mosquitto .tools
+	@touch $@
+
+.tools/one-ready:
+	scripts/fetch-mosquitto --one .tools
 	@touch $@
 
 clean:

@@ -3,7 +3,8 @@
 import hashlib
 import json
 import re
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from functools import cached_property
 from typing import NamedTuple
@@ -25,6 +26,7 @@ PROBE_TOPIC = OWN_ROOT + "/probe/{}"
 # Generations 0 and 1 are started by release 0.1.0 and its agents, whose relays keep nothing on disk. 2 and 3 have the
 # present settings. Each has a twin, so that a connection can be replaced by its equal.
 GENERATION = 2
+ROUTED_GENERATION = 4  # and 5: their filters are not in their config, but are set by the plugin
 
 
 class Mode(StrEnum):
@@ -53,7 +55,10 @@ class Tuning(NamedTuple):
 
 @dataclass(frozen=True)
 class Connection:
-    """One MQTT connection that `owner` dials to `peer`. It is never edited: other content has another name."""
+    """One MQTT connection that `owner` dials to `peer`. It is never edited: other content has another name.
+
+    The exception is a routed one. The plugin sets its filters, so they change while it runs, and its name stays.
+    """
 
     owner: str
     peer: str
@@ -77,9 +82,13 @@ class Connection:
     def name(self) -> str:
         """The connection's name, and its client id on both brokers."""
         how = [self.peer_address, self.protocol, self.mode is Mode.RELAY, self.tuning, self.generation]
-        content = [self.outgoing, self.incoming, how, self.credentials]
+        content = [*(((), ()) if self.routed else (self.outgoing, self.incoming)), how, self.credentials]
         digest = hashlib.sha256(json.dumps(content).encode()).hexdigest()[:12]
         return f"{ID_PREFIX}{self.owner}:{self.peer}:{digest}"
+
+    @property
+    def routed(self) -> bool:
+        return self.generation >= ROUTED_GENERATION
 
     @property
     def ends(self) -> tuple[str, str]:
@@ -104,6 +113,11 @@ class Connection:
         return PROBE_TOPIC.format(self.name)
 
     @property
+    def may_queue(self) -> bool:
+        """Clients' messages. A routed one with no filters may still have old routes, second paths or answers."""
+        return self.routed or bool(self.filters)
+
+    @property
     def queues_on_disk(self) -> bool:
         """Its relay's queue outlasts the process, and the relay sends retained values on only as it gets them."""
         return self.mode is Mode.RELAY and self.generation >= GENERATION
@@ -111,7 +125,14 @@ class Connection:
     @property
     def queues_on_owner(self) -> bool:
         """Mosquitto 2.1 discards such a queue if the bridge is down during a reload, or goes down after one."""
-        return self.mode is Mode.RELOAD and bool(self.outgoing)
+        return self.mode is Mode.RELOAD and (self.routed or bool(self.outgoing))
+
+    def carrying(self, outgoing: Iterable[str] = (), incoming: Iterable[str] = ()) -> "Connection":
+        return replace(self, outgoing=tuple(sorted(outgoing)), incoming=tuple(sorted(incoming)))
+
+    def as_configured(self) -> "Connection":
+        """As much of it as its config holds."""
+        return self.carrying() if self.routed else self
 
     def other_end(self, broker: str) -> str:
         return self.peer if broker == self.owner else self.owner

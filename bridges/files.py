@@ -15,7 +15,7 @@ def read_directory(directory: Path) -> dict[Path, str]:
 
 
 def write_atomically(
-    path: Path, text: str, mode: int = 0o644, *, durable: bool = True, owner: int | None = None
+    path: Path, text: str, mode: int = 0o644, *, durable: bool = True, owner: int | None = None, group: int = -1
 ) -> None:
     """A reader, or a crash, sees the old file or the new one."""
     # The draft's name does not end in .conf, so a broker that reloads meanwhile passes over it.
@@ -23,10 +23,12 @@ def write_atomically(
     try:
         # Whoever else can write to the directory must not lead us, by a link, to another file.
         draft.unlink(missing_ok=True)
-        with os.fdopen(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w", encoding="utf-8") as file:
+        with os.fdopen(
+            os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w", encoding="utf-8", errors="surrogateescape"
+        ) as file:
             os.fchmod(file.fileno(), mode)
             if owner is not None:
-                os.fchown(file.fileno(), owner, -1)
+                os.fchown(file.fileno(), owner, group)
             file.write(text)
             file.flush()
             if durable:

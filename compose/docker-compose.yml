@@ -6,6 +6,8 @@ x-broker: &broker
   volumes:
     - ./mosquitto.conf:/mosquitto/config/mosquitto.conf:ro
     - /mosquitto/config/conf.d
+    - plugin:/mosquitto/plugin:ro
+  depends_on: {plugin: {condition: service_completed_successfully}}
   logging: &logging
     options: {max-size: 10m, max-file: "2"}
   healthcheck:
@@ -32,16 +34,32 @@ services:
       args:
         PYTHON_IMAGE: ${PYTHON_IMAGE:-python:3.12.11-slim-bookworm}
     restart: unless-stopped
-    # Whoever can use the Docker socket is root on this machine; see docs/compose.md. The socket's group differs
+    # Whoever can use the Docker socket is root on this machine; see docs/containers.md. The socket's group differs
     # from machine to machine, so `make up` looks it up and runs the daemon as an ordinary user in that group.
     user: ${DAEMON_USER:-root}
     volumes:
-      - ./fleet.yaml:/etc/bridgewright/fleet.yaml:ro
+      - ${FLEET_FILE:-./fleet.yaml}:/etc/bridgewright/fleet.yaml:ro
       - state:/var/lib/bridgewright
       - /var/run/docker.sock:/var/run/docker.sock
     networks: [wan, monitoring]
     ports: ["127.0.0.1:${DAEMON_PORT:-9469}:9469"]
     logging: *logging
+
+  # It runs once, before the brokers. With PLUGIN=no they get no plugin.
+  plugin:
+    image: ${PLUGIN_IMAGE:-bridgewright-plugin:0.1.0}
+    build:
+      context: ..
+      dockerfile: deploy/plugin.Dockerfile
+      args:
+        PYTHON_IMAGE: ${PYTHON_IMAGE:-python:3.12.11-slim-bookworm}
+        MOSQUITTO_IMAGE: ${MOSQUITTO_IMAGE:-eclipse-mosquitto:2.1.2-alpine}
+        PLUGIN: ${PLUGIN:-yes}
+    environment:
+      PLUGIN: ${PLUGIN:-yes}
+    volumes: [./plugin.sh:/plugin.sh:ro, plugin:/mosquitto/plugin]
+    entrypoint: [sh, /plugin.sh]
+    network_mode: none
 
   fra-1:
     <<: *broker
@@ -133,4 +151,5 @@ networks:
   monitoring:
 
 volumes:
+  plugin:
   state:

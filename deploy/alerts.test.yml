@@ -117,10 +117,10 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, broker: a, state: incomplete}
             exp_annotations:
-              summary: Some subscriptions on a are unknown, and may have no route.
+              summary: Some subscriptions on a are unknown.
               description: >-
-                Run `bridgewright doctor`, which prints the config lines that the broker lacks. No route is removed
-                meanwhile.
+                Run `bridgewright doctor`, which says what the broker lacks. Meanwhile no route is removed, and if its
+                subscriptions cannot be listed, it is sent all that is shared.
   - interval: 30s
     input_series:
       - {series: 'bridgewright_table_state{broker="a", state="incomplete"}', values: 1x20}

@@ -54,10 +54,10 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations:
-          summary: "Some subscriptions on {{ $labels.broker }} are unknown, and may have no route."
+          summary: "Some subscriptions on {{ $labels.broker }} are unknown."
           description: >-
-            Run `bridgewright doctor`, which prints the config lines that the broker lacks. No route is removed
-            meanwhile.
+            Run `bridgewright doctor`, which says what the broker lacks. Meanwhile no route is removed, and if its
+            subscriptions cannot be listed, it is sent all that is shared.
 
       - alert: BridgewrightRolloutStuck
         expr: bridgewright_rollout_pending_seconds > 300 and bridgewright_paused == 0

@@ -9,7 +9,7 @@ import ssl
 import threading
 import time
 from collections import defaultdict
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable, Callable
 from functools import partial
 from typing import Any
 
@@ -18,7 +18,9 @@ from pydantic import ValidationError
 
 from bridges.access import use_certificate
 from bridges.address import Address
+from bridges.agent.joining import JOIN_PATH
 from bridges.agent.requests import (
+    HEARTBEAT_SECONDS,
     MAX_MESSAGE_BYTES,
     PATH,
     PROTOCOL_HEADER,
@@ -28,7 +30,6 @@ from bridges.agent.requests import (
     Request,
     fault_in,
 )
-from bridges.agent.runtime import HEARTBEAT_SECONDS
 from bridges.agent.tunnels import Backlog, Tunnels
 from bridges.drivers import DriverError
 
@@ -68,6 +69,7 @@ class Gateway:
     def __init__(self) -> None:
         self.tokens: dict[str, str] = {}  # by broker
         self.listening = False
+        self.on_join: Callable[[web.Request], Awaitable[web.Response]] | None = None
         self._context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
         self._present: dict[str, _ConnectedAgent] = {}
         self._arrived: dict[str, threading.Event] = defaultdict(threading.Event)
@@ -88,7 +90,7 @@ class Gateway:
     @contextlib.asynccontextmanager
     async def serving(self, address: Address) -> AsyncIterator[None]:
         app = web.Application()
-        app.add_routes([web.get(PATH, self._serve)])
+        app.add_routes([web.get(PATH, self._serve), web.post(JOIN_PATH, self._join)])
         runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.1)
         await runner.setup()
         try:
@@ -144,6 +146,11 @@ class Gateway:
         if name not in holders:
             return f"its token is that of {holders[0]}" if holders else "its token is wrong"
         return None if SESSION_HEADER in handshake.headers else "it names no session"
+
+    async def _join(self, request: web.Request) -> web.Response:
+        if not self.on_join:
+            raise web.HTTPConflict(text="The daemon lets hosts join only under `bridgewright run`; try again then.")
+        return await self.on_join(request)
 
     async def _serve(self, handshake: web.Request) -> web.StreamResponse:
         name = handshake.match_info["name"]

@@ -7,7 +7,7 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationErr
 
 from bridges.access import Access
 from bridges.address import Address
-from bridges.connection import BROKER_NAME, Connection
+from bridges.connection import BROKER_NAME, Connection, Protocol
 from bridges.mosquitto.handwritten import Handwritten
 from bridges.mosquitto.syntax import can_fill_line
 from bridges.topics.filters import fault, stays_local
@@ -17,6 +17,7 @@ SESSION_HEADER = "Bridgewright-Session"
 # An agent of release 0.1.0 sends no such header, and refuses any operation or field that it does not know.
 PROTOCOL_HEADER, PROTOCOL = "Bridgewright-Protocol", "2"
 MAX_MESSAGE_BYTES = 16 * 2**20
+HEARTBEAT_SECONDS = 5
 
 Operation = Literal[
     "running",
@@ -38,6 +39,7 @@ Operation = Literal[
     "stop_unknown_relay",
     "try_login",
     "check_relays",
+    "try_relay",
 ]
 Name = Annotated[str, Field(pattern=f"^{BROKER_NAME}$")]
 
@@ -55,7 +57,7 @@ def _connection(connection: Connection) -> Connection:
     if any(fault(each) or stays_local(each) for each in connection.filters):
         raise ValueError("a filter that may not be bridged")
     qos, *others = connection.tuning
-    if qos not in (0, 1, 2) or not all(0 < each < 2**31 for each in others) or connection.generation not in range(4):
+    if qos not in (0, 1, 2) or not all(0 < each < 2**31 for each in others) or connection.generation not in range(6):
         raise ValueError("tuning out of range")
     if not re.fullmatch(r"[0-9a-f]{0,16}", connection.credentials):
         raise ValueError("not a fingerprint")
@@ -89,6 +91,7 @@ class Request(_Message):
     access: dict[Name, Annotated[Access, AfterValidator(_access)]] = {}
     peer: tuple[Name, Annotated[Address, AfterValidator(_address)]] | None = None
     relay: str | None = None  # a connection's name; from protocol 2 on
+    protocol: Protocol = Protocol.V5_DURABLE  # of the relay to try; likewise
 
     @model_validator(mode="after")
     def _is_whole(self) -> Self:

@@ -3,39 +3,27 @@
 import asyncio
 import contextlib
 import logging
-import secrets
 import ssl
 from collections.abc import Coroutine, Mapping
 from contextvars import ContextVar
 from functools import partial
-from urllib.parse import quote
 
-import aiohttp
 from pydantic import ValidationError
 
 from bridges.access import Access
 from bridges.address import Address
-from bridges.agent.requests import (
-    MAX_MESSAGE_BYTES,
-    PATH,
-    PROTOCOL,
-    PROTOCOL_HEADER,
-    SESSION_HEADER,
-    Reply,
-    Request,
-    fault_in,
-)
+from bridges.agent.dialling import DaemonLink, dial_daemon
+from bridges.agent.requests import Reply, Request, fault_in
 from bridges.agent.tunnels import Backlog, Tunnels
 from bridges.drivers import DriverError
 from bridges.drivers.local import LocalDriver, LocalPaths
 
 log = logging.getLogger(__name__)
-HEARTBEAT_SECONDS = 5
 _REDIAL_SECONDS = 1
 _SUPERVISE_SECONDS = 2
 _MOST_REQUESTS = 1_000
 # These requests change nothing, and need not wait for their turn.
-_CONCURRENT = ("running", "round_trip", "try_login", "check_relays")
+_CONCURRENT = ("running", "round_trip", "try_login", "check_relays", "try_relay")
 # The credentials that came with the request in hand. Each request has its own task, so they end with it.
 _ACCESS: ContextVar[Mapping[str, Access]] = ContextVar("access")
 
@@ -67,50 +55,39 @@ class Agent:
 
     async def _stay_connected(self, daemon: Address, token: str, context: ssl.SSLContext) -> None:
         told = None
-        async with aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(connect=10, sock_read=10)) as http:
-            while True:
-                try:
-                    await self._serve(http, daemon, token, context)
-                    problem, told = "the connection ended", None
-                except aiohttp.WSServerHandshakeError as error:
-                    problem = "it refuses this name or token" if error.status == 401 else f"it answers {error.status}"
-                except (aiohttp.ClientError, OSError) as error:
-                    problem = str(getattr(error, "certificate_error", None) or error) or "it gives no answer"
-                if problem != told:
-                    log.warning(
-                        "The daemon at %s cannot be reached (%s); the bridges stay as they are.", daemon, problem
-                    )
-                    told = problem
-                await asyncio.sleep(_REDIAL_SECONDS)
-
-    async def _serve(self, http: aiohttp.ClientSession, daemon: Address, token: str, context: ssl.SSLContext) -> None:
-        session, latest = secrets.token_hex(16), 0
-        async with http.ws_connect(
-            f"wss://{daemon}{PATH.format(name=quote(self._name))}",
-            headers={"Authorization": f"Bearer {token}", SESSION_HEADER: session, PROTOCOL_HEADER: PROTOCOL},
-            ssl=context,
-            heartbeat=HEARTBEAT_SECONDS,
-            max_msg_size=MAX_MESSAGE_BYTES,
-        ) as socket:
-            log.info("Connected to the daemon at %s as %s.", daemon, self._name)
-            self._session = session
-            tunnels = Tunnels(socket.send_bytes, Backlog(), partial(asyncio.open_connection, *self._broker))
+        while True:
             try:
-                async for message in socket:
-                    try:
-                        if message.type is aiohttp.WSMsgType.BINARY:
-                            tunnels.receive(message.data)
-                        elif message.type is aiohttp.WSMsgType.TEXT:
-                            request = self._admit(message.data, latest)
-                            latest = request.number
-                            self._begin(self._answer(request, socket))
-                    except ValueError as error:
-                        cause = f"malformed: {fault_in(error)}" if isinstance(error, ValidationError) else str(error)
-                        await socket.send_str(_refusal(cause).model_dump_json())
-            finally:
-                self._session = None
-                tunnels.close()
-                self._begin(self._unlock())
+                async with dial_daemon(daemon, self._name, token, context) as link:
+                    log.info("Connected to the daemon at %s as %s.", daemon, self._name)
+                    told = None
+                    await self._serve(link)
+                problem = "the connection ended"
+            except ConnectionError as error:
+                problem = str(error)
+            if problem != told:
+                log.warning("The daemon at %s cannot be reached (%s); the bridges stay as they are.", daemon, problem)
+                told = problem
+            await asyncio.sleep(_REDIAL_SECONDS)
+
+    async def _serve(self, link: DaemonLink) -> None:
+        self._session, latest = link.session, 0
+        tunnels = Tunnels(link.send, Backlog(), partial(asyncio.open_connection, *self._broker))
+        try:
+            async for message in link.messages():
+                try:
+                    if isinstance(message, bytes):
+                        tunnels.receive(message)
+                    else:
+                        request = self._admit(message, latest)
+                        latest = request.number
+                        self._begin(self._answer(request, link))
+                except ValueError as error:
+                    cause = f"malformed: {fault_in(error)}" if isinstance(error, ValidationError) else str(error)
+                    await link.send(_refusal(cause).model_dump_json())
+        finally:
+            self._session = None
+            tunnels.close()
+            self._begin(self._unlock())
 
     def _begin(self, work: Coroutine[None, None, None]) -> None:
         self._working.add(task := asyncio.create_task(work))
@@ -131,7 +108,7 @@ class Agent:
             raise ValueError("one too many at once")
         return request
 
-    async def _answer(self, request: Request, socket: aiohttp.ClientWebSocketResponse) -> None:
+    async def _answer(self, request: Request, link: DaemonLink) -> None:
         try:
             # One at a time, so that a request from a lost connection cannot take effect after a later one.
             async with contextlib.nullcontext() if request.operation in _CONCURRENT else self._turn:
@@ -145,7 +122,7 @@ class Agent:
             log.exception("A request failed.")
             reply = Reply(number=request.number, error="the agent failed; see its log")
         with contextlib.suppress(OSError):
-            await socket.send_str(reply.model_dump_json())
+            await link.send(reply.model_dump_json())
 
     async def _carry_out(self, request: Request) -> Reply:
         if request.operation == "installed":
@@ -165,6 +142,7 @@ class Agent:
             "stop_relay": request.connections,
             "stop_unknown_relay": (request.relay,),
             "round_trip": request.peer[1:] if request.peer else (),
+            "try_relay": (request.protocol,),
             "try_login": request.peer or (),
         }.get(request.operation, ())
         result = await getattr(self._driver, request.operation)(*arguments)

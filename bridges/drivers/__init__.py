@@ -6,6 +6,7 @@ from typing import Protocol
 from bridges.access import Access
 from bridges.address import Address
 from bridges.connection import Connection
+from bridges.connection import Protocol as BridgeProtocol
 from bridges.mosquitto.handwritten import Handwritten
 
 AccessTo = Callable[[str], Access | None]  # by a broker's name; None if this host may not have its credentials
@@ -53,6 +54,9 @@ class Driver(Protocol):
 
     async def check_relays(self) -> None:
         """Raises with the cause if a relay of Mosquitto 2.1 could not run on the host, or not log in to its broker."""
+
+    async def try_relay(self, protocol: BridgeProtocol) -> None:
+        """Raises with the cause if a relay that speaks this protocol does not start on the host."""
 
     async def start_relay(self, connection: Connection) -> None:
         """Does nothing if the relay runs already."""

@@ -8,6 +8,7 @@ from typing import Any, Protocol
 from bridges.address import Address
 from bridges.agent.requests import Operation, Reply
 from bridges.connection import Connection, Mode
+from bridges.connection import Protocol as BridgeProtocol
 from bridges.drivers import AccessTo, DriverError
 from bridges.mosquitto.handwritten import Handwritten
 
@@ -68,6 +69,10 @@ class AgentDriver:
         if self.is_outdated:
             raise DriverError("its agent is of release 0.1.0; upgrade it")
         await self._request("check_relays", [self._broker])
+
+    async def try_relay(self, protocol: BridgeProtocol) -> None:
+        if not self.is_outdated:
+            await self._request("try_relay", protocol=protocol)
 
     async def start_relay(self, connection: Connection) -> None:
         await self._request("start_relay", connection.ends, connections=(connection,))

@@ -1,16 +1,25 @@
-"""Files and commands inside one Docker container."""
+"""Files, commands and output of one Docker container."""
 
+import contextlib
 import errno
 import io
 import tarfile
-from collections.abc import Mapping
+import threading
+import time
+from collections import deque
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
 import docker.errors
 from docker.models.containers import Container
+from docker.types import CancellableStream
+from docker.utils.socket import frames_iter
 
 _MAX_ARCHIVE_BYTES = 64 * 2**20
 _MAX_LINKS = 4
+_UNREAD_SECONDS = 10
+_PIECE_BYTES = 2**16
+_HEADER_BYTES = 8  # of a frame; the last four hold the length of its text
 
 
 def read_tree(container: Container, path: Path, links: int = 0) -> dict[Path, str]:
@@ -54,7 +63,12 @@ def is_readable_by_all(container: Container, path: Path) -> bool:
 
 
 def put_files(container: Container, directory: Path, files: Mapping[str, str], mode: int, owner: int) -> None:
-    """The names are relative to the directory, which must exist."""
+    """The names are relative to the directory, which must exist. Docker writes them, whatever the container may do."""
+    container.put_archive(str(directory), packed(files, mode, owner))
+
+
+def packed(files: Mapping[str, str], mode: int, owner: int) -> bytes:
+    """As a tar archive."""
     data = io.BytesIO()
     with tarfile.open(fileobj=data, mode="w") as archive:
         for name, text in files.items():
@@ -62,10 +76,73 @@ def put_files(container: Container, directory: Path, files: Mapping[str, str], m
             member = tarfile.TarInfo(name)
             member.size, member.mode, member.uid, member.gid = len(content), mode, owner, owner
             archive.addfile(member, io.BytesIO(content))
-    container.put_archive(str(directory), data.getvalue())
+    return data.getvalue()
 
 
-def run(container: Container, script: str, *arguments: object, user: int = 0) -> tuple[int, bytes]:
-    """Runs a fixed script. Whatever varies is an argument, so the shell never reads it as code."""
-    status, output = container.exec_run(["sh", "-c", script, "sh", *map(str, arguments)], user=str(user))
-    return status, output
+def run(container: Container, user: str, script: str, *arguments: object, stdin: bytes = b"") -> tuple[int, bytes]:
+    """Runs a fixed script. Whatever varies is an argument, so the shell never reads it as code.
+
+    Docker shows the arguments in its events, so secrets go in `stdin`. The script is not told where that ends.
+    """
+    command, api = ["sh", "-c", script, "sh", *map(str, arguments)], container.client.api
+    execution = api.exec_create(container.id, command, stdin=bool(stdin), user=user)
+    if stdin:
+        with contextlib.closing(api.exec_start(execution, socket=True)) as stream:
+            with contextlib.suppress(BrokenPipeError):  # the script has ended, and its output says why
+                getattr(stream, "_sock", stream).sendall(stdin)  # Docker's library wraps some sockets for reading
+            output = b"".join(data for _, data in frames_iter(stream, tty=False))
+    else:
+        output = api.exec_start(execution)
+    return api.exec_inspect(execution)["ExitCode"], output
+
+
+def _follow(container: Container) -> CancellableStream:
+    """Docker's library reads more slowly than a busy broker writes, and from a terminal one byte at a time."""
+    api, query = container.client.api, {"stdout": 1, "follow": 1, "tail": 0}
+    response = api.get(f"{api.base_url}/v{api.api_version}/containers/{container.id}/logs", params=query, stream=True)
+    response.raise_for_status()
+    pieces = response.iter_content(_PIECE_BYTES)
+    return CancellableStream(pieces if container.attrs["Config"]["Tty"] else _unframed(pieces), response)
+
+
+def _unframed(pieces: Iterable[bytes]) -> Iterator[bytes]:
+    rest = b""
+    for piece in pieces:
+        rest += piece
+        while len(rest) >= (end := _HEADER_BYTES + int.from_bytes(rest[4:_HEADER_BYTES])):
+            yield rest[_HEADER_BYTES:end]
+            rest = rest[end:]
+
+
+class Output:
+    """A container's standard output from now on, until nobody has asked for it for a while.
+
+    It is followed, because each request for the log since some time has Docker read all of the log.
+    """
+
+    def __init__(self, container: Container) -> None:
+        self._stream = _follow(container)
+        self._pieces: deque[bytes] = deque()
+        self._asked_at, self._closed = time.monotonic(), threading.Event()
+        for work in (self._collect, self._expire):
+            threading.Thread(target=work, daemon=True).start()
+
+    def take(self) -> bytes:
+        self._asked_at = time.monotonic()
+        # A container with a terminal writes CRLF. No topic or client id can hold a CR.
+        return b"".join(self._pieces.popleft() for _ in range(len(self._pieces))).replace(b"\r", b"")
+
+    def close(self) -> None:
+        self._closed.set()
+
+    def _collect(self) -> None:
+        with contextlib.suppress(OSError, docker.errors.DockerException):  # the reader finds that nothing comes
+            for piece in self._stream:
+                self._pieces.append(piece)
+
+    def _expire(self) -> None:
+        while not self._closed.wait(1) and time.monotonic() < self._asked_at + _UNREAD_SECONDS:
+            pass
+        with contextlib.suppress(OSError, AttributeError, docker.errors.DockerException):  # it has ended already
+            self._stream.close()
+        self._pieces = deque()

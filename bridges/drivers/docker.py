@@ -4,7 +4,6 @@ import contextlib
 import re
 import secrets
 import socket
-import time
 from collections.abc import Callable, Collection, Mapping
 from functools import cache
 from pathlib import Path
@@ -16,16 +15,17 @@ from docker.models.containers import Container
 
 from bridges.address import Address
 from bridges.connection import Connection, Mode, Protocol
-from bridges.drivers import AccessTo, DriverError
-from bridges.drivers.containers import is_readable_by_all, put_files, read_tree, run
+from bridges.drivers import AccessTo, DriverError, container_process
+from bridges.drivers.container_process import IMAGE_UID, IMAGE_USER, BrokerProcess
+from bridges.drivers.containers import Output, is_readable_by_all, packed, put_files, read_tree, run
 from bridges.drivers.host import FILE_NAME, RELAY_FILE_NAME, HostDriver
 from bridges.mosquitto.broker_config import BrokerConfig
 from bridges.mosquitto.check import SyntaxTrial
 from bridges.mosquitto.config import broker_file
 
 RELAY_OF, RELAY_FOR = "bridgewright.relay-of", "bridgewright.connection"
-_IMAGE_USER, _IMAGE_UID = "mosquitto", 1883  # in the official image
-_SCRATCH = Path("/tmp")  # in the container
+_RELAY_HOME = Path("/tmp")  # in its container
+_SCRATCH = Path("/dev/shm")  # which any user can write, even in a read-only container
 _DRAFT = ".tmp"
 
 # Arguments: the directory, the patterns of our files, the names to put in place.
@@ -34,7 +34,16 @@ cd "$1" || exit; ours=$2; shift 2
 for name; do mv -f ".$name{_DRAFT}" "$name" || exit; done
 for name in $ours; do case " $* " in *" $name "*) ;; *) rm -f "$name" || exit;; esac; done
 """
-_TEST_CONFIG = 'scratch=$1; shift; cd "$scratch" && "$@"; status=$?; cd /; rm -rf "$scratch"; exit $status'
+# Arguments: a new directory, the size of the archive on standard input that is to fill it, the command to run there.
+_NO_SCRATCH = 125
+_TEST_CONFIG = f"""
+scratch=$1 size=$2; shift 2; trap 'cd /; rm -rf "$scratch"' EXIT
+mkdir -m 700 "$scratch" && cd "$scratch" && head -c "$size" | tar -xo || exit {_NO_SCRATCH}
+"$@" </dev/null
+"""
+# These try it, because BusyBox's `test` takes it that root may do anything.
+_CAN_READ = 'test -f "$1" && true <"$1"'
+_CAN_WRITE = f'true >"$1/.$$.trial{_DRAFT}" && rm "$1/.$$.trial{_DRAFT}"'
 
 
 class Selector(NamedTuple):
@@ -74,7 +83,9 @@ class DockerDriver(HostDriver):
     ) -> None:
         super().__init__(broker, address, access_to, include_dir, mode)
         self._selector = selector
-        self._output: tuple[float, int] = 0, 0  # since when it is followed, and how much has been given out
+        self._output: Output | None = None
+        self._found: tuple[tuple[str, str], BrokerProcess] | None = None  # with the container's id and start
+        self._writer: str | None = None
 
     async def check_relays(self) -> None:
         """No login is tried, for this process may not be on the networks that a relay joins."""
@@ -117,10 +128,48 @@ class DockerDriver(HostDriver):
         # A missing container raises, and does not count as stopped: its successor may start with the same bridges.
         return _is_alive(self._container())
 
+    def _process(self, container: Container) -> BrokerProcess:
+        """It is looked for once after each start, because a command in a container takes a tenth of a second."""
+        start = container.id, container.attrs["State"]["StartedAt"]
+        if not (self._found and self._found[0] == start):
+            if not (process := container_process.find(container)):
+                return container_process.expected(container)
+            self._found, self._writer = (start, process), None
+        return self._found[1]
+
+    def _check_process(self, config: BrokerConfig | None, *, reloads: bool) -> None:
+        if reloads and self._is_running():
+            self._signal("0")
+        super()._check_process(config, reloads=reloads)
+
+    def _check_writable(self, directory: Path) -> None:
+        container = self._container()
+        if container.status == "running":
+            self._user_who_writes(container, directory)
+
+    def _user_who_writes(self, container: Container, directory: Path) -> str:
+        """Root, if it can. With `cap_drop: [ALL]` it cannot write to the directory of another user."""
+        process = self._process(container)
+        if self._writer:
+            return self._writer
+        mounts = [each["Destination"] for each in container.attrs["Mounts"] if each["Type"] == "tmpfs"]
+        if any(map(directory.is_relative_to, [*mounts, *(container.attrs["HostConfig"].get("Tmpfs") or ())])):
+            raise DriverError(f"{directory} is on a tmpfs, where Docker cannot copy files; make it a volume")
+        for user in ("0", process.user):
+            status, output = run(container, user, _CAN_WRITE, directory)
+            if status == 0:
+                self._writer = user
+                return user
+        raise DriverError(
+            f"{directory} cannot be written in {container.name} ({output.decode(errors='replace').strip()}); "
+            f"make it a volume that is not read-only and belongs to user {process.uid}, or set `mode: relay` in its "
+            "`apply`"
+        )
+
     def _config(self) -> BrokerConfig | None:
         container = self._container()
         directory = Path(container.attrs["Config"]["WorkingDir"] or "/")
-        return BrokerConfig.of_command(_command(container), directory, self._read, self._read_directory)
+        return BrokerConfig.of_command(self._process(container).command, directory, self._read, self._read_directory)
 
     def _read(self, path: Path) -> str:
         return read_tree(self._container(), path).get(path, "")
@@ -130,7 +179,7 @@ class DockerDriver(HostDriver):
         if is_readable_by_all(container, path):
             return False
         if container.status == "running":
-            return run(container, 'test -f "$1" && test -r "$1"', path, user=_broker_uid(container))[0] != 0
+            return run(container, self._process(container).user, _CAN_READ, path)[0] != 0
         with contextlib.suppress(FileNotFoundError):
             return path not in read_tree(container, path)
         return True
@@ -140,10 +189,14 @@ class DockerDriver(HostDriver):
 
     def _replace(self, directory: Path, files: Mapping[str, str], ours: Collection[str], *, private: bool) -> None:
         container, mode = self._container(), 0o600 if private else 0o644
-        owner = _broker_uid(container) if private else 0
+        owner = self._process(container).uid if private else 0
         if container.status == "running":
+            user = self._user_who_writes(container, directory)
             put_files(container, directory, {f".{name}{_DRAFT}": text for name, text in files.items()}, mode, owner)
-            self._must(run(container, _REPLACE, directory, " ".join(ours), *files))
+            status, output = run(container, user, _REPLACE, directory, " ".join(ours), *files)
+            if status != 0:
+                self._writer = None
+                raise _failed(output)
         else:
             # No command runs in a stopped container, so the files are overwritten in place. No broker is reading them.
             put_files(
@@ -154,28 +207,30 @@ class DockerDriver(HostDriver):
         container = self._container()
         if container.status == "running":
             trial = SyntaxTrial(config, scratch := _SCRATCH / f"bridgewright-{secrets.token_hex(6)}")
-            files = {str(path.relative_to(_SCRATCH)): text for path, text in trial.files.items()}
-            put_files(container, _SCRATCH, files, 0o600, 0)
-            status, output = run(container, _TEST_CONFIG, scratch, "mosquitto", *trial.arguments)
+            process = self._process(container)
+            files = packed({str(path.relative_to(scratch)): text for path, text in trial.files.items()}, 0o600, 0)
+            command = process.command[0], *trial.arguments
+            status, output = run(container, process.user, _TEST_CONFIG, scratch, len(files), *command, stdin=files)
+            if status == _NO_SCRATCH:
+                raise DriverError(f"{_failed(output)}; to check a config it needs tar, and room in {_SCRATCH}")
             if b"Unknown option '--test-config'" not in output:  # Mosquitto 2.0 has no such option
                 trial.judge(status, output)
 
     def _signal(self, name: str) -> None:
-        # `docker kill` would mark the container as stopped by hand, and so switch off its restart policy.
-        self._must(run(self._container(), 'kill -s "$1" 1', name))
+        container = self._container()
+        container_process.signal(container, self._process(container), name)
 
     def _restart(self) -> None:
         self._container().restart()
 
     def _follow_output(self) -> bool:
-        self._output = time.time() - 1, 0
+        if self._output:
+            self._output.close()
+        self._output = Output(self._container())
         return True
 
     def _new_output(self) -> bytes:
-        since, given = self._output
-        output: bytes = self._container().logs(stdout=True, stderr=False, since=since)
-        self._output = since, len(output)
-        return output[given:].replace(b"\r\n", b"\n")  # a container with a terminal writes CRLF
+        return self._output.take() if self._output else b""
 
     def _relays(self, name: str | None = None) -> list[Container]:
         labels = [f"{RELAY_OF}={self._selector}", *([f"{RELAY_FOR}={name}"] if name else [])]
@@ -183,7 +238,7 @@ class DockerDriver(HostDriver):
 
     def _relay_configs(self) -> list[str]:
         relays = filter(_is_alive, self._relays())
-        return [text for relay in relays for text in read_tree(relay, _SCRATCH / RELAY_FILE_NAME).values()]
+        return [text for relay in relays for text in read_tree(relay, _RELAY_HOME / RELAY_FILE_NAME).values()]
 
     def _check_relay(self, protocol: Protocol) -> None:
         self._container()
@@ -199,12 +254,12 @@ class DockerDriver(HostDriver):
         ]
         relay = _engine().containers.create(
             broker.attrs["Image"],
-            ["-c", str(_SCRATCH / RELAY_FILE_NAME)],
+            ["-c", str(_RELAY_HOME / RELAY_FILE_NAME)],
             entrypoint=["mosquitto"],
             name=re.sub(r"[^\w.-]", "-", connection.name, flags=re.ASCII),
             labels={RELAY_OF: str(self._selector), RELAY_FOR: connection.name},
-            user=str(_IMAGE_UID),
-            working_dir=str(_SCRATCH),
+            user=str(IMAGE_UID),
+            working_dir=str(_RELAY_HOME),
             network_mode=first,
             extra_hosts=broker.attrs["HostConfig"]["ExtraHosts"],
             restart_policy={"Name": "unless-stopped"},
@@ -213,7 +268,7 @@ class DockerDriver(HostDriver):
         )
         for network in others:
             _engine().api.connect_container_to_network(relay.id, network)
-        put_files(relay, _SCRATCH, files(_SCRATCH, _IMAGE_USER), 0o600, _IMAGE_UID)
+        put_files(relay, _RELAY_HOME, files(_RELAY_HOME, IMAGE_USER), 0o600, IMAGE_UID)
         relay.start()
 
     def _stop_relay(self, connection: Connection) -> None:
@@ -225,30 +280,10 @@ class DockerDriver(HostDriver):
             relay.remove(force=True, v=True)
         return any(map(_is_alive, relays))
 
-    @staticmethod
-    def _must(result: tuple[int, bytes]) -> None:
-        if result[0] != 0:
-            raise DriverError(f"a command in the container failed: {result[1].decode(errors='replace').strip()}")
 
-
-def _command(container: Container) -> list[str]:
-    """Mosquitto's arguments. If a shell starts it, the shell's own `-c` names no config."""
-    words: list[str] = [container.attrs["Path"], *container.attrs["Args"]]
-    for program, flag, script in zip(words, words[1:], words[2:], strict=False):
-        if Path(program).name in ("sh", "ash", "bash") and flag == "-c":
-            return re.split(r"""[\s;&'"]+""", "".join(script.rsplit("mosquitto ", 1)[1:]))
-    return words
+def _failed(output: bytes) -> DriverError:
+    return DriverError(f"a command in the container failed: {output.decode(errors='replace').strip()}")
 
 
 def _is_alive(container: Container) -> bool:
     return container.status in ("running", "paused", "restarting")
-
-
-def _broker_uid(container: Container) -> int:
-    """The owner of Mosquitto's process, which has given up root by the time it reloads."""
-    if container.status == "running":
-        script = 'for p in /proc/[0-9]*; do grep -qsx mosquitto "$p/comm" && grep ^Uid: "$p/status"; done; true'
-        if found := re.search(rb"Uid:\s+(\d+)", run(container, script)[1]):
-            return int(found[1])
-    user = container.attrs["Config"]["User"].partition(":")[0]
-    return int(user) if user.isdecimal() else _IMAGE_UID

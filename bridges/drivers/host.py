@@ -122,16 +122,17 @@ class HostDriver(ABC):
     async def reload(self) -> None:
         def reload() -> None:
             if config := self._read_config():
-                try:
-                    self._check_no_other_file_of_ours(config.files, config)
-                    self._check_loads(config, config.files, syntax=True)
-                except ConfigError as error:
-                    raise DriverError(f"it was not reloaded, because its config would not load: {error}") from None
+                self._check_whole(config)
                 self._signal("HUP")
             else:
                 self._check_process(None, reloads=True)
 
         await self._change(reload)
+
+    async def check_config(self) -> None:
+        """Raises if the running broker could not load its config as it is on disk now."""
+        if config := await self._do(self._read_config):
+            await self._do(lambda: self._check_whole(config))
 
     async def print_subscriptions(self) -> None:
         await self._do(lambda: self._signal("USR2"))
@@ -140,11 +141,15 @@ class HostDriver(ABC):
         await self._change(self._restart)
 
     async def check_relays(self) -> None:
-        await self._do(lambda: self._check_relay(Protocol.V5_DURABLE))
+        await self.try_relay(Protocol.V5_DURABLE)
         try:
             await self.try_login(self.broker, self.address)
         except DriverError as error:
             raise DriverError(f"a relay could not log in at {self.address}: {error}") from None
+
+    async def try_relay(self, protocol: Protocol) -> None:
+        await self._do(lambda: self._check_relay(protocol))
+        await self._do(lambda: self._try_relay(protocol))
 
     async def start_relay(self, connection: Connection) -> None:
         def files(home: Path, user: str) -> dict[str, str]:
@@ -206,11 +211,21 @@ class HostDriver(ABC):
         except expected as error:
             raise DriverError(self._explain(error)) from error
 
+    def _check_whole(self, config: BrokerConfig) -> None:
+        try:
+            self._check_no_other_file_of_ours(config.files, config)
+            self._check_loads(config, config.files, syntax=True)
+        except ConfigError as error:
+            raise DriverError(f"it was not reloaded, because its config would not load: {error}") from None
+
     def _explain(self, error: Exception) -> str:
         return str(error)
 
     def _check_writable(self, directory: Path) -> None:  # noqa: B027 (only some drivers can tell)
         """Raises if it is known that our file could not be written there."""
+
+    def _try_relay(self, protocol: Protocol) -> None:  # noqa: B027 (only some drivers can tell)
+        """Starts and stops a relay that carries nothing."""
 
     def _own_path(self) -> Path:
         if self.include_dir is None:

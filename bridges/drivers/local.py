@@ -14,10 +14,12 @@ import psutil
 
 from bridges.address import Address
 from bridges.connection import Connection, Mode, Protocol
-from bridges.drivers import AccessTo, DriverError
-from bridges.drivers.host import OUTPUT_PIECE_BYTES, HostDriver
+from bridges.drivers import AccessTo, DriverError, apparmor
+from bridges.drivers.host import HostDriver
 from bridges.drivers.lock import HostLock
-from bridges.drivers.processes import MosquittoSearch, catches, may_read, mosquitto_at, working_directory
+from bridges.drivers.output import FileOutput, JournalOutput
+from bridges.drivers.processes import MosquittoSearch, catches, config_path, may_read, mosquitto_at, working_directory
+from bridges.drivers.relay_trial import try_relay
 from bridges.drivers.relays import Relays, user_name
 from bridges.files import read_directory, read_file, write_atomically
 from bridges.mosquitto import binary
@@ -36,6 +38,7 @@ class LocalPaths:
     stdout: Path | None = None
     mosquitto: Path | None = None
     restart_command: tuple[str, ...] = ()
+    config: Path | None = None  # in place of `pid_file`: the broker is the Mosquitto that was started with this file
 
 
 class LocalDriver(HostDriver):
@@ -49,7 +52,10 @@ class LocalDriver(HostDriver):
         self._host_lock = HostLock(address, paths.include_dir)
         self._not_running = f"{paths.pid_file} names no running Mosquitto; set the same pid_file in its config"
         self._search = MosquittoSearch(self._includes_our_directory)
-        self._read_until = 0
+        if paths.config:
+            self._not_running = f"no Mosquitto runs with `-c {paths.config}`"
+        self._by_config = MosquittoSearch(lambda process: config_path(process) == (paths.config or Path()).resolve())
+        self._output: FileOutput | JournalOutput | None = None
 
     async def revive_relays(self) -> list[str]:
         """Starts each relay again that has ended without being stopped, as at a reboot. Returns their names."""
@@ -75,6 +81,8 @@ class LocalDriver(HostDriver):
             )
 
     def _process(self) -> psutil.Process | None:
+        if self._paths.config:
+            return self._by_config.find()
         if self._paths.pid_file is None:
             raise DriverError("apply.pid_file is not set")
         return mosquitto_at(self._paths.pid_file)
@@ -83,7 +91,7 @@ class LocalDriver(HostDriver):
         if self._process():
             return True
         # A broker that is taken for dead is taken to have no bridges, so a wrong pid file must not be the only sign.
-        if self.include_dir and self._search.finds_one():
+        if self.include_dir and self._search.find():
             raise DriverError(self._not_running)
         return False
 
@@ -93,7 +101,7 @@ class LocalDriver(HostDriver):
 
     def _config(self) -> BrokerConfig | None:
         with contextlib.suppress(psutil.NoSuchProcess):
-            if self._paths.pid_file and (process := self._process()):
+            if (self._paths.pid_file or self._paths.config) and (process := self._process()):
                 return _config_of(process)
         return None
 
@@ -124,7 +132,7 @@ class LocalDriver(HostDriver):
 
     def _check_syntax(self, config: BrokerConfig) -> None:
         if checker := self._program(V2_1):
-            with tempfile.TemporaryDirectory(prefix="bridgewright-check-") as scratch:
+            with tempfile.TemporaryDirectory(prefix=apparmor.CHECK_PREFIX) as scratch:
                 trial = SyntaxTrial(config, Path(scratch))
                 for path, text in trial.files.items():
                     path.parent.mkdir(exist_ok=True)
@@ -132,6 +140,9 @@ class LocalDriver(HostDriver):
                 result = subprocess.run(
                     [checker, *trial.arguments], cwd=scratch, capture_output=True, timeout=30, check=False
                 )
+            if b"Unable to open config file" in result.stdout + result.stderr:
+                places = f"{Path(scratch).parent}/{apparmor.CHECK_PREFIX}*"
+                raise DriverError(f"{checker} may not read a copy of the config in {places}{apparmor.hint(places)}")
             trial.judge(result.returncode, result.stdout + result.stderr)
 
     def _signal(self, name: str) -> None:
@@ -155,15 +166,15 @@ class LocalDriver(HostDriver):
         )
 
     def _follow_output(self) -> bool:
-        self._read_until = self._paths.stdout.stat().st_size if self._paths.stdout else 0
-        return self._paths.stdout is not None
+        if self._paths.stdout:
+            self._output = FileOutput(self._paths.stdout)
+        else:
+            process = self._process() if self._paths.pid_file or self._paths.config else None
+            self._output = JournalOutput.of(process) if process else None
+        return self._output is not None
 
     def _new_output(self) -> bytes:
-        with (self._paths.stdout or Path(os.devnull)).open("rb") as output:
-            output.seek(self._read_until)
-            piece = output.read(OUTPUT_PIECE_BYTES)
-        self._read_until += len(piece)
-        return piece
+        return self._output.read() if self._output else b""
 
     def _program(self, least: Version) -> Path | None:
         given = self._paths.mosquitto
@@ -184,6 +195,9 @@ class LocalDriver(HostDriver):
     def _check_relay(self, protocol: Protocol) -> None:
         self._relay_program(protocol)
         self._relays.check_directory()
+
+    def _try_relay(self, protocol: Protocol) -> None:
+        try_relay(self._relay_program(protocol), self._paths.relay_dir.absolute())
 
     def _start_relay(self, connection: Connection, files: Callable[[Path, str], Mapping[str, str]]) -> None:
         self._relays.start(connection, files, self._relay_program(connection.protocol))

@@ -6,6 +6,7 @@ import re
 import subprocess
 import time
 from collections.abc import Callable
+from itertools import pairwise
 from pathlib import Path
 
 import psutil
@@ -20,7 +21,7 @@ def mosquitto_at(pid_file: Path) -> psutil.Process | None:
     """
     with contextlib.suppress(FileNotFoundError, ValueError, OverflowError, psutil.NoSuchProcess):
         process = psutil.Process(int(pid_file.read_text()))
-        if _is_mosquitto(process.cmdline()):
+        if is_mosquitto(process.cmdline()):
             return process
     return None
 
@@ -31,21 +32,42 @@ class MosquittoSearch:
     def __init__(self, is_wanted: Callable[[psutil.Process], bool]) -> None:
         self._is_wanted = is_wanted
         self._others: set[int] = set()
+        self._found: psutil.Process | None = None
 
-    def finds_one(self) -> bool:
+    def find(self) -> psutil.Process | None:
+        with contextlib.suppress(psutil.Error, OSError):
+            if (found := self._found) and found.is_running() and self._matches(found):
+                return found
         present = set(psutil.pids())
         self._others &= present
         for pid in present - self._others:
             with contextlib.suppress(psutil.Error, OSError):
                 process = psutil.Process(pid)
-                if _is_mosquitto(process.cmdline()) and self._is_wanted(process):
-                    return True
+                if self._matches(process):
+                    self._found = process
+                    return process
                 if time.time() > process.create_time() + _EXEC_SECONDS:
                     self._others.add(pid)
-        return False
+        return None
+
+    def _matches(self, process: psutil.Process) -> bool:
+        return is_mosquitto(process.cmdline()) and self._is_wanted(process)
 
 
-def _is_mosquitto(command: list[str]) -> bool:
+def config_path(process: psutil.Process) -> Path | None:
+    """The config file on its command line. None for a process in a container, whose paths are not ours."""
+    for flag, value in pairwise(process.cmdline()):
+        if flag in ("-c", "--config-file") and not _is_in_a_container(process):
+            return (working_directory(process) / value).resolve()
+    return None
+
+
+def _is_in_a_container(process: psutil.Process) -> bool:
+    """Then it has a second process id, which anybody may read, unlike its namespaces."""
+    return bool(re.search(rb"^NSpid:\t\d+\t", Path(f"/proc/{process.pid}/status").read_bytes(), re.MULTILINE))
+
+
+def is_mosquitto(command: list[str]) -> bool:
     names = [Path(argument).name for argument in command]
     # An unpacked release runs through its own dynamic loader.
     programs = names[1:4] if names and names[0].startswith("ld-") else names[:1]

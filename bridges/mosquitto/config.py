@@ -17,6 +17,7 @@ from bridges.connection import (
 )
 from bridges.mosquitto.logins import Login
 from bridges.mosquitto.syntax import comment, encode_value
+from bridges.plugin.orders import BARE, WRAPPED
 
 PROBE_QOS = 1
 TUNING_COMMENT = "# Tuning, generation and credentials: "
@@ -63,21 +64,6 @@ def broker_file(
 
 def relay_file(connection: Connection, owner_address: Address, user: str, logins: Mapping[str, Login]) -> str:
     """The whole config of a relay: a Mosquitto with no clients, which bridges to both the owner and the peer."""
-    broker = [
-        "# Without a listener of its own, Mosquitto would open port 1883. Nobody can log in here.",
-        "listener 0 relay.sock",
-        "allow_anonymous false",
-        _directive("user", user),
-        _directive("max_queued_messages", connection.tuning.relay_queue),
-        _directive("max_inflight_messages", connection.tuning.window),
-        _directive("max_packet_size", LARGEST_PACKET),
-        "persistence true",
-        "autosave_interval 60",
-        "# Retained values are sent on as they come, and are not queued again at each dial.",
-        _directive("acl_file", RELAY_ACL_NAME),
-        "check_retain_source true",
-        "sys_interval 2",
-    ]
     near = _bridge(connection, connection.name + RELAY_NEAR_SUFFIX, connection.peer, owner_address, logins, True)
     state = [
         "# The owner hears of this bridge under a name of its own, and of the one to the peer as the peer does.",
@@ -91,7 +77,37 @@ def relay_file(connection: Connection, owner_address: Address, user: str, logins
     ]
     far = _bridge(connection, connection.name, connection.owner, connection.peer_address, logins, True)
     header = _header(f"A relay for {connection.owner}")
-    return _join([header, broker, [*_explanation(connection), *far, *counts], [*near, *state, *counts]])
+    return _join(
+        [
+            header,
+            _relay_settings(connection.tuning, user),
+            [*_explanation(connection), *far, *counts],
+            [*near, *state, *counts],
+        ]
+    )
+
+
+def idle_relay_file(user: str) -> str:
+    """The config of a relay with no bridges."""
+    return _join([_relay_settings(Tuning(), user)])
+
+
+def _relay_settings(tuning: Tuning, user: str) -> list[str]:
+    return [
+        "# Without a listener of its own, Mosquitto would open port 1883. Nobody can log in here.",
+        "listener 0 relay.sock",
+        "allow_anonymous false",
+        _directive("user", user),
+        _directive("max_queued_messages", tuning.relay_queue),
+        _directive("max_inflight_messages", tuning.window),
+        _directive("max_packet_size", LARGEST_PACKET),
+        "persistence true",
+        "autosave_interval 60",
+        "# Retained values are sent on as they come, and are not queued again at each dial.",
+        _directive("acl_file", RELAY_ACL_NAME),
+        "check_retain_source true",
+        "sys_interval 2",
+    ]
 
 
 @lru_cache(maxsize=1_024)
@@ -102,6 +118,14 @@ def count_lines(name: str) -> tuple[str, ...]:
         _directive('""', "out", 0, DROPPED, RELAY_DROPS_TOPIC.format(name)),
         *(_directive(pattern, "out", 0, *prefixes) for pattern in ("store/messages/count", "+/count")),
     )
+
+
+def passing_lines(qos: int) -> tuple[str, str]:
+    """A routed relay passes on whatever a broker sends it. `bridges/plugin/c/plugin.h` says why in two ways.
+
+    The two patterns mean the same. If they read the same, Mosquitto would skip the second line as a duplicate.
+    """
+    return f'# out {qos} {WRAPPED} ""', f'+/# out {qos} "" {BARE}'
 
 
 def _header(title: str) -> list[str]:
@@ -147,6 +171,8 @@ def _bridge(
 
 
 def _topic_lines(connection: Connection, side: str) -> list[str]:
+    if connection.routed:
+        return [f"topic {line}" for line in passing_lines(connection.tuning.qos) if connection.mode is Mode.RELAY]
     leaving, arriving = connection.leaving(side), connection.leaving(connection.other_end(side))
     directions = dict.fromkeys(leaving, "out")
     both = directions.keys() & arriving
@@ -161,7 +187,7 @@ def _redial_seconds(connection: Connection, *, is_run_by_us: bool) -> tuple[int,
     But a bridge that a reload adds also waits this long for its first dial, and a quick failover would not wait at all.
     """
     is_patient = not is_run_by_us or (connection.mode is Mode.RESTART and connection.tuning.keepalive > 5)
-    return (5, 30) if connection.outgoing and is_patient else (1, 1)  # 2.0.11 needs both numbers
+    return (5, 30) if connection.as_configured().outgoing and is_patient else (1, 1)  # 2.0.11 needs both numbers
 
 
 @lru_cache

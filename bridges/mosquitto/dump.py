@@ -1,22 +1,30 @@
 """The subscription tree that Mosquitto prints on SIGUSR2.
 
 The dump has no start or end mark and is not flushed. So the reader subscribes to a marker, a filter that starts
-with `$` and ends in a level that nobody else has, and signals until the marker has been printed twice. Between the two
-lies every other subscription exactly once.
+with `$` and ends in a level that nobody else has. A dump with the marker is whole once the next one has begun.
+
+Log lines may share the output. Those on standard output come between dumps. Those on standard error can land in the
+middle of a dump's line, because the end of a dump stays in Mosquitto's buffer until the next signal.
 """
 
 import re
+from collections import Counter
 from collections.abc import Container, Iterator
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import islice, pairwise
 
 from bridges.topics.filters import fault
 
 _ROOT_INDENT = 4
 _FILTER_DEPTH = 2  # under a root, and under the level that Mosquitto puts before every filter
-# Where standard error goes to the same file, a log line can land in the middle of a dump's line.
-_LOG_LINE = re.compile(r"\d{10}: [^\n]*\n")
 _QOS_SUFFIX = re.compile(r", [012]\)\Z")
+_ROOT = "\n    \n"  # begins the tree of ordinary subscriptions, and then that of shared ones
+_OTHER_LINES = re.compile(r"(?:\n(?! {4})[^\n]*)++")
+_LONG_RUN = re.compile(rb"((?:\n(?! {4})[^\n]*+){4})(?:\n(?! {4})[^\n]*+(?=\n(?! {4})[^\n]*+\n(?! {4})))++")
+_TIMESTAMP = re.compile(r"\n(\S[^\n]{0,64}?: )(?![^\n]*, [012]\)\n)")
+_DEFAULT_TIMESTAMP = "0000000000: "
+_CONTEXT_CHARACTERS = 300
+_MOST_MENDS = 64
 
 
 @dataclass(frozen=True)
@@ -27,21 +35,71 @@ class Dump:
 
 def parse(output: bytes, marker: str, known_clients: Container[str] = ()) -> Dump | None:
     """The subscriptions in a broker's output, or None until it holds a whole dump."""
-    text = _LOG_LINE.sub("", output.decode(errors="replace"))
-    levels = marker.split("/")
-    pieces = re.split(
-        rf"\n {{{_ROOT_INDENT + 2 * len(levels)}}}{re.escape(levels[-1])} \([^\n]*(?=\n)", text, maxsplit=2
-    )
-    if len(pieces) < 3:
-        return None
+    text, levels = _without_log_lines("\n" + output.decode(errors="replace")), marker.split("/")
+    for _ in range(_MOST_MENDS):
+        for candidate in _whole_dumps(text, levels):
+            if not _OTHER_LINES.search(candidate):
+                return _read(candidate, levels, known_clients)
+        if not (mended := _mended(text)):
+            break
+        text = mended
+    return None
+
+
+def count_lines(output: bytes) -> int:
+    """How many lines of a dump begin in this piece of output."""
+    return (b"\n" + output).count(b"\n" + b" " * _ROOT_INDENT)
+
+
+def thinned(output: bytes) -> bytes:
+    """Of each run of log lines, keeps only both ends, which show their format and may hold parts of a dump's line."""
+    return _LONG_RUN.sub(rb"\1", output)
+
+
+def _without_log_lines(text: str) -> str:
+    """Removes those that have a timestamp, whose format the whole ones show, and those between two dumps."""
+    formats = Counter(re.sub(r"\d", "0", each[1]) for each in islice(_TIMESTAMP.finditer(text), 1_000))
+    known = {_DEFAULT_TIMESTAMP, *(each for each, _ in formats.most_common(3) if each.count("0") >= 4)}
+    timestamps = "|".join(re.escape(each).replace("0", r"\d") for each in sorted(known))
+    text = re.sub(rf"(?:{timestamps})[^\n]*\n", "", text)
+    return _OTHER_LINES.sub(lambda lines: "" if text.startswith(_ROOT, lines.end()) else lines[0], text)
+
+
+def _whole_dumps(text: str, marker: list[str]) -> Iterator[str]:
+    """Each has every subscription: the lines between two markers, or those of the two trees around one."""
+    line = rf"\n {{{_ROOT_INDENT + 2 * len(marker)}}}{re.escape(marker[-1])} \([^\n]*(?=\n)"
+    for one, following in pairwise([*re.finditer(line, text), None]):
+        if one and following:
+            yield text[one.end() : following.start()]
+        if one and (start := text.rfind(_ROOT, 0, one.start())) >= 0:
+            shared = text.find(_ROOT, one.end())
+            if shared >= 0 and (end := text.find(_ROOT, shared + 1)) >= 0:
+                yield text[start:end]
+
+
+def _mended(text: str) -> str | None:
+    """Replaces one place where log lines with no timestamp cut a dump, by the same place in another dump."""
+    for cut in islice(_OTHER_LINES.finditer(text, text.find(_ROOT)), _MOST_MENDS):
+        # The line before them may end in the first log line, and the line after them may be the rest of that one.
+        start, end = text.rfind("\n", 0, cut.start()), text.find("\n", cut.end() + 1)
+        before, after = text[max(0, start - _CONTEXT_CHARACTERS) : start], text[end : end + _CONTEXT_CHARACTERS]
+        if end >= 0 and len(after) == _CONTEXT_CHARACTERS:
+            others = set(re.findall(rf"{re.escape(before)}((?:\n {{4}}[^\n]*){{1,3}}?){re.escape(after)}", text))
+            if len(others) == 1:
+                return f"{text[:start]}{others.pop()}{text[end:]}"
+    return None
+
+
+def _read(text: str, levels: list[str], known_clients: Container[str]) -> Dump:
+    """`levels` are the marker's. The text begins at a root, or after the marker."""
     subscriptions: set[tuple[str, str]] = set()
     shared = set()
     path = [levels[0], *levels]  # a filter that starts with `$` lies under a root of that name
-    for (depth, line), (next_depth, _) in pairwise([*_lines(pieces[1], len(levels)), (0, "")]):
+    for (depth, line), (next_depth, _) in pairwise([*_lines(text, len(levels)), (0, "")]):
         level, clients = _split(line, known_clients)
         path[depth:] = [level]
         topic_filter = "/".join(path[_FILTER_DEPTH:] if path[0] == "" else path[1:])
-        if fault(topic_filter):
+        if fault(topic_filter) or path[1:] == levels:
             continue
         subscriptions.update((client, topic_filter) for client in clients)
         if not clients and next_depth <= depth and path[0] == "":
@@ -51,10 +109,8 @@ def parse(output: bytes, marker: str, known_clients: Container[str] = ()) -> Dum
 
 def _lines(text: str, depth: int) -> Iterator[tuple[int, str]]:
     """`depth` is that of the line before the text."""
-    for line in text.split("\n"):
+    for line in text.split("\n")[1:]:
         indent = len(line) - len(line.lstrip(" ")) - _ROOT_INDENT
-        if indent < 0:
-            continue
         # A level can start with spaces, and an empty level is followed by the space before its first client.
         depth = min(indent // 2, depth + 1)
         yield depth, line[_ROOT_INDENT + 2 * depth :]

@@ -82,19 +82,19 @@ def read_handwritten(
     bridges = []
     for path, text in files.items():
         blocks: list[tuple[str, int, list[tuple[str, str]]]] = []
-        for number, key, value in _lines(text):
+        for number, key, value in directives(text):
             if key == "connection":
                 blocks.append((value, number, []))
             elif blocks:
                 blocks[-1][2].append((key, value))
         bridges += [_bridge(name, f"{path}:{number}", lines) for name, number, lines in blocks]
-    options, acl = _options([line[1:] for text in files.values() for line in _lines(text)]), None
+    options, acl = _options([line[1:] for text in files.values() for line in directives(text)]), None
     if read_file and options.get("acl_file", "").startswith("/"):
         with contextlib.suppress(OSError):
             acl = _acl(read_file(Path(options["acl_file"])))
     if read_file and options.get("password_file", "").startswith("/"):
         with contextlib.suppress(OSError, UnicodeError):
-            options["users"] = str(sum(1 for _ in _lines(read_file(Path(options["password_file"])))))
+            options["users"] = str(sum(1 for _ in directives(read_file(Path(options["password_file"])))))
     return Handwritten(options, tuple(each for each in bridges if not each.name.startswith(ID_PREFIX)), acl, whole)
 
 
@@ -116,7 +116,7 @@ def _options(lines: list[tuple[str, str]]) -> dict[str, str]:
 def _acl(text: str) -> dict[str, tuple[tuple[str, str], ...]]:
     """The rules by user. Anonymous clients are under the empty name, and patterns for all users under `*`."""
     rules, user = defaultdict(list), ""
-    for _, key, value in _lines(text):
+    for _, key, value in directives(text):
         access, _, rest = value.partition(" ")
         if key == "user":
             user = value
@@ -125,7 +125,7 @@ def _acl(text: str) -> dict[str, tuple[tuple[str, str], ...]]:
     return {name: tuple(each) for name, each in rules.items()}
 
 
-def _lines(text: str) -> Iterator[tuple[int, str, str]]:
+def directives(text: str) -> Iterator[tuple[int, str, str]]:
     for number, line in enumerate(text.split("\n"), 1):
         key, _, value = line.strip().partition(" ")
         if key and not key.startswith("#"):

@@ -5,8 +5,17 @@ from collections import defaultdict
 from collections.abc import Iterator
 
 from bridges.address import Address
-from bridges.connection import NAME, PROBE_TOPIC, RELAY_NEAR_SUFFIX, Connection, Mode, Protocol, Tuning
-from bridges.mosquitto.config import PROTOCOL_SETTINGS, TUNING_COMMENT, count_lines
+from bridges.connection import (
+    NAME,
+    PROBE_TOPIC,
+    RELAY_NEAR_SUFFIX,
+    ROUTED_GENERATION,
+    Connection,
+    Mode,
+    Protocol,
+    Tuning,
+)
+from bridges.mosquitto.config import PROTOCOL_SETTINGS, TUNING_COMMENT, count_lines, passing_lines
 from bridges.mosquitto.logins import Login
 from bridges.topics.filters import fault
 
@@ -63,9 +72,11 @@ def _connection(name: str, block: dict[str, list[str]], mode: Mode) -> Connectio
     numbers = re.search(f"^{TUNING_COMMENT}" + r"((?:\d{1,10} ){5}\d) (?:-|([0-9a-f]+))$", comments, re.MULTILINE)
     if not ends or not address or not numbers:
         raise ConfigError(f"connection {name!r} is not one of ours")
+    *tuning, generation = map(int, numbers[1].split())
+    fixed = (*count_lines(name), *(passing_lines(tuning[0]) if generation >= ROUTED_GENERATION else ()))
     outgoing, incoming = [], []
     for line in block["topic"]:
-        if mode is Mode.RELAY and line in count_lines(name):
+        if mode is Mode.RELAY and line in fixed:
             continue
         found = _TOPIC.fullmatch(line)
         topic_filter = (found["quoted"] or found["bare"]) if found else ""
@@ -76,7 +87,6 @@ def _connection(name: str, block: dict[str, list[str]], mode: Mode) -> Connectio
                 outgoing.append(topic_filter)
             if found["direction"] != "out":
                 incoming.append(topic_filter)
-    *tuning, generation = map(int, numbers[1].split())
     connection = Connection(
         owner=ends["owner"],
         peer=ends["peer"],
@@ -89,7 +99,7 @@ def _connection(name: str, block: dict[str, list[str]], mode: Mode) -> Connectio
         generation=generation,
         credentials=numbers[2] or "",
     )
-    if connection.name != name:
+    if connection.name != name or connection != connection.as_configured():
         raise ConfigError(f"connection {name} does not hold what its name says")
     return connection
 

@@ -16,13 +16,14 @@ async def stage(
 ) -> None:
     """Makes one end queue what the connection will carry from it. The bridge takes up the queue when it starts.
 
-    `ready` is awaited between connecting and subscribing.
+    `ready` is awaited between connecting and subscribing. A routed connection gets its filters from the plugin.
     """
+    filters = connection.as_configured().leaving(broker)
     async with connect(connection.name, hold_seconds=connection.tuning.session_expiry) as session:
         if ready:
             await ready()
         granted = await asyncio.gather(
-            session.subscribe(*connection.leaving(broker), qos=connection.tuning.qos, retained=False, echo=False),
+            session.subscribe(*filters, qos=connection.tuning.qos, retained=False, echo=False),
             session.subscribe(connection.probe_topic, qos=PROBE_QOS, retained=False, echo=False),
             return_exceptions=True,
         )

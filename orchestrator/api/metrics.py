@@ -8,10 +8,12 @@ from prometheus_client import ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from orchestrator.api.status import link_states, standby_cause
+from orchestrator.api.status import is_routed_now, link_states, standby_cause
+from orchestrator.api.traffic import TrafficMeter
 from orchestrator.control.situation import Situation
 from orchestrator.diagnosis.notices import broker_notices
 from orchestrator.diagnosis.outages import awaited, queue_fill
+from orchestrator.diagnosis.plugin import shared_ids
 from orchestrator.fleet.model import Fleet
 from orchestrator.observe.broker import BrokerObserver
 from orchestrator.observe.snapshot import Observed
@@ -23,18 +25,21 @@ from orchestrator.runtime.daemon import Daemon
 _LABEL_LENGTH = 120
 
 
-def register(daemon: Daemon) -> None:
+def register(daemon: Daemon, meter: TrafficMeter) -> None:
     ProcessCollector(PREFIX, registry=daemon.progress.counters.registry)
-    daemon.progress.counters.registry.register(_Gauges(daemon))
+    daemon.progress.counters.registry.register(_Gauges(daemon, meter))
 
 
 class _Gauges(Collector):
-    def __init__(self, daemon: Daemon) -> None:
-        self._daemon = daemon
+    def __init__(self, daemon: Daemon, meter: TrafficMeter) -> None:
+        self._daemon, self._meter = daemon, meter
 
     def collect(self) -> Iterator[Metric]:
         daemon, situation = self._daemon, self._daemon.situation()
-        yield from _daemon(daemon, situation)
+        self._meter.read()
+        yield from _daemon(daemon, situation, self._meter)
+        yield from _plugins(daemon, self._meter)
+        yield from _carried(self._meter, daemon.fleet.max_topic_labels)
         yield from _brokers(daemon, situation.observed)
         yield from _outages(daemon, situation)
         if plan := daemon.plans.plan:
@@ -54,7 +59,7 @@ def _disconnected(plan: Plan, observed: Observed) -> set[str]:
     return {notice.channel for notice in plan.notices if notice.severs}.union(*(link.channels for link in down))
 
 
-def _daemon(daemon: Daemon, situation: Situation) -> Iterator[Metric]:
+def _daemon(daemon: Daemon, situation: Situation, meter: TrafficMeter) -> Iterator[Metric]:
     behind_since, plan = daemon.progress.behind_since, daemon.plans.plan
     yield _gauge("converged", "1 if the brokers are as planned, as far as they can be reached.", daemon.converged)
     yield _gauge(
@@ -68,6 +73,7 @@ def _daemon(daemon: Daemon, situation: Situation) -> Iterator[Metric]:
     text = "Filters whose bridges were proven to form a loop, and were cut, in the last five minutes."
     yield _gauge("loops", text, len(daemon.progress.loops))
     notices = [*broker_notices(daemon, situation), *daemon.loop_detector.notices(), *(plan.notices if plan else ())]
+    notices += shared_ids(meter.spared_at, situation.now)
     codes = collections.Counter(notice.code for notice in notices)
     yield _gauges("warnings", "The plan's warnings, by kind.", "code", (([code], n) for code, n in codes.items()))
 
@@ -78,6 +84,13 @@ def _gauge(name: str, text: str, value: float) -> Metric:
 
 def _gauges(name: str, text: str, labels: str, rows: Iterable[tuple[Iterable[str], float]]) -> Metric:
     family = GaugeMetricFamily(f"{PREFIX}_{name}", text, labels=labels.split())
+    for values, value in rows:
+        family.add_metric(list(values), value)
+    return family
+
+
+def _counters(name: str, text: str, labels: str, rows: Iterable[tuple[Iterable[str], float]]) -> Metric:
+    family = CounterMetricFamily(f"{PREFIX}_{name}", text, labels=labels.split())
     for values, value in rows:
         family.add_metric(list(values), value)
     return family
@@ -124,6 +137,54 @@ def _brokers(daemon: Daemon, observed: Observed) -> Iterator[Metric]:
     )
 
 
+def _plugins(daemon: Daemon, meter: TrafficMeter) -> Iterator[Metric]:
+    brokers = [(name, broker.datacenter) for name, broker in daemon.fleet.brokers.items()]
+    orders = (daemon.registry.monitors[name].observer.plugin.order for name, _ in brokers)
+    yield _gauge("routed", "1 if the plugin routes the fleet, and 0 if plain bridges do.", is_routed_now(daemon))
+    yield _gauges(
+        "plugin_stamping",
+        "1 if the broker's plugin stamps messages, and 0 if it does not or the broker has none.",
+        "broker datacenter",
+        zip(brokers, (bool(each and each.is_stamping) for each in orders), strict=True),
+    )
+    for name, text, outcomes in (
+        (
+            "plugin_messages",
+            "What the plugin has stamped, dropped as a duplicate, delivered as unknown to it, refused to believe, "
+            "or dropped as a retained value that a newer one has superseded.",
+            ("stamped", "dropped", "unknown", "refused", "superseded"),
+        ),
+        (
+            "plugin_takeovers",
+            "Connections whose client has connected to another broker: taken_over if they were ended, and spared if "
+            "two clients seem to share an id.",
+            ("taken_over", "spared"),
+        ),
+    ):
+        rows = (((*labels, each), meter.counts[labels[0]][each]) for labels in brokers for each in outcomes)
+        yield _counters(name, text, "broker datacenter outcome", rows)
+    yield _counters(
+        "plugin_requests",
+        "MQTT 5 requests that came over a link, and were given a route for their answer.",
+        "broker datacenter",
+        ((labels, meter.counts[labels[0]]["requests"]) for labels in brokers),
+    )
+
+
+def _carried(meter: TrafficMeter, most: int) -> Iterator[Metric]:
+    channels = {(_label(name),): total for name, total in meter.busiest_channels(most)}
+    for subject, labels, totals, where in (
+        ("link", "source target", meter.hops.items(), "at the target from the source"),
+        ("topic", "topic", channels.items(), "over any link, for each of the max_topic_labels busiest channels"),
+    ):
+        for field, text in (
+            ("messages", f"With the plugin: messages that have arrived {where}."),
+            ("payload_bytes", f"The payloads of {subject}_messages_total."),
+            ("duplicates", f"Those of {subject}_messages_total that were dropped as a duplicate, or as superseded."),
+        ):
+            yield _counters(f"{subject}_{field}", text, labels, ((k, getattr(v.tally, field)) for k, v in totals))
+
+
 def _dropped_by_relays(brokers: Iterable[BrokerObserver]) -> collections.Counter[str]:
     """By owner. A relay tells both of its ends, and the one that has been up has heard the most."""
     by_ends, by_owner = collections.Counter[tuple[str, str]](), collections.Counter[str]()
@@ -139,11 +200,11 @@ def _traffic(plan: Plan) -> Iterator[Metric]:
     """The label is `plan`, `full_mesh`, `single_hub` or `tree_per_topic`."""
     for name, field, text in (
         ("cross_site_copies", "cross_site_copies", "Copies of one message that pass between data centers."),
-        ("mean_delay_ratio", "mean_delay_ratio", "The paths of all deliveries, over their direct links."),
+        ("mean_delay_ratio", "mean_delay_ratio", "The mean delay, over that of direct bridges."),
         (
             "worst_extra_delay",
             "worst_extra_delay",
-            "The most that a path adds to its direct link, in the latency table's unit.",
+            "The most that a path adds to its direct link, in the unit of `latency`.",
         ),
         ("busiest_broker_ratio", "busiest_broker_share", "The busiest broker's share of all traffic between brokers."),
         ("worst_failure_ratio", "worst_failure_share", "The share of deliveries that one broker's failure can cut."),
@@ -161,7 +222,7 @@ def _degrees(plan: Plan, fleet: Fleet) -> Iterator[Metric]:
     yield _gauges("broker_degree", "The broker's links.", "broker datacenter", ((k, d[0]) for k, d in degrees.items()))
     yield _gauges(
         "broker_weighted_degree",
-        "The sum of the weights of the broker's links, in the latency table's unit.",
+        "The sum of the weights of the broker's links, in the unit of `latency`.",
         "broker datacenter",
         ((labels, degree[1]) for labels, degree in degrees.items()),
     )
@@ -205,7 +266,7 @@ def _links(plan: Plan, situation: Situation) -> Iterator[Metric]:
         link_states(plan, situation).items(),
     )
     for name, text, values in (
-        ("link_weight", "The link's round trip, in the latency table's unit.", [link.weight for link in plan.links]),
+        ("link_weight", "The link's round trip, in the unit of `latency`.", [link.weight for link in plan.links]),
         ("link_connections", "The connections that make up the link.", [len(k.connections) for k in plan.links]),
     ):
         yield _gauges(name, text, "source target", zip((link.brokers for link in plan.links), values, strict=True))
@@ -219,7 +280,7 @@ def _topics(plan: Plan, most: int) -> Iterator[Metric]:
     )
     yield _gauges(
         "topic_weighted_diameter",
-        "The heaviest path between two members of the channel, in the latency table's unit.",
+        "The heaviest path between two members of the channel, in the unit of `latency`.",
         "topic",
         ((labels, route.weighted_diameter) for labels, route in shown.items()),
     )

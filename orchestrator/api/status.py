@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator
 
+from orchestrator.api.traffic import Total, TrafficMeter
 from orchestrator.control.assessment import failures_in_force
 from orchestrator.control.events import clause
 from orchestrator.control.ledger import Phase
@@ -10,19 +11,20 @@ from orchestrator.control.role import why_standby
 from orchestrator.control.situation import Situation
 from orchestrator.diagnosis.notices import broker_notices
 from orchestrator.diagnosis.outages import awaited, loss_notices, outage_notices
+from orchestrator.diagnosis.plugin import shared_ids, unsaved_orders, why_plain
 from orchestrator.observe.snapshot import Link, Role
 from orchestrator.planning.notice import Notice
 from orchestrator.planning.plan import Plan, make_plan
 from orchestrator.planning.view import View
 from orchestrator.runtime.daemon import Daemon
-from orchestrator.views.summary import Json, picture
+from orchestrator.views.summary import Json, picture, second_path_links
 from orchestrator.words import listing, quoted
 
 _UNSHARED = {"share": ()}
 _FILTERS_SHOWN = 100
 
 
-def status(daemon: Daemon) -> Json:
+def status(daemon: Daemon, meter: TrafficMeter | None = None) -> Json:
     situation, progress = daemon.situation(), daemon.progress
     observed = situation.observed
     plan = daemon.plans.plan or make_plan(daemon.fleet.model_copy(update=_UNSHARED), View())
@@ -40,12 +42,18 @@ def status(daemon: Daemon) -> Json:
     working = link_states(plan, situation)
     for shown, link in zip(whole["links"], plan.links, strict=True):
         up = working.pop(link.brokers, None)
-        shown |= {"up": bool(up), "standby": up is None, "connections": len(link.connections)}
+        shown |= {"up": bool(up), "standby": up is None, "connections": len(link.connections), "second_path": False}
+    routed = Counter(each.link for each in situation.routes.links)
     for ends, up in working.items():
-        whole["links"].append({"brokers": ends, "weight": None, "up": up, "standby": False, "connections": 0})
+        shown = {"brokers": ends, "weight": None, "up": up, "standby": False, "connections": routed[ends]}
+        whole["links"].append(shown | {"second_path": ends in second_path_links(plan)})
     warnings = [each for each in plan.notices if daemon.plans.plan and not each.severs]
     warnings += [*daemon.loop_detector.notices(), *loss_notices(daemon, situation)]
+    warnings += [*unsaved_orders(daemon), *shared_ids(meter.spared_at if meter else {}, situation.now)]
     return whole | {
+        "routed": is_routed_now(daemon),
+        "why_not_routed": why_plain(daemon.fleet, situation),
+        **_traffic(daemon, meter or TrafficMeter(daemon)),
         "state": _state(daemon, situation),
         "attention": [{"message": each.message, "remedy": each.remedy} for each in _attention(daemon, situation)],
         "warnings": [{"code": each.code, "message": each.message, "remedy": each.remedy} for each in warnings],
@@ -64,13 +72,39 @@ def status(daemon: Daemon) -> Json:
     }
 
 
+def is_routed_now(daemon: Daemon) -> bool:
+    """A daemon that stands by has no plan, but hears the plugins' orders."""
+    if daemon.plans.wanted:
+        return daemon.plans.wanted.routed
+    orders = (each.observer.plugin.order for each in daemon.registry.monitors.values())
+    return any(each and each.links for each in orders)
+
+
+def _traffic(daemon: Daemon, meter: TrafficMeter) -> Json:
+    def figures(total: Total) -> Json:
+        return total.tally._asdict() | {"messages_per_second": round(total.rate(now), 1)}
+
+    meter.read()
+    now, channels = daemon.now(), meter.busiest_channels(daemon.fleet.max_topic_labels)
+    hops = sorted(meter.hops.items(), key=lambda pair: -pair[1].rate(now))
+    return {
+        "link_traffic": [{"from": source, "to": target} | figures(total) for (source, target), total in hops],
+        "channel_traffic": [{"channel": name} | figures(total) for name, total in channels],
+    }
+
+
 def link_states(plan: Plan, situation: Situation) -> dict[Link, bool]:
-    """Whether each link is up. While a detour is only staged, what it would replace is given in its place."""
+    """Whether each link is up. While a detour is only staged, what it would replace is given in its place.
+
+    A routed link that is in no tree counts if it is a second path, or is waited for.
+    """
     observed, ledger = situation.observed, situation.ledger
     standing = set(ledger.having(Phase.STANDBY))
     replaced = (each for handover in situation.difference if situation.awaited_in(handover) for each in handover.old)
     states = dict.fromkeys(sorted(observed.outages.links.difference(link.brokers for link in plan.links)), False)
-    for each in (*(c for link in plan.links for c in link.connections if c not in standing), *replaced):
+    second = second_path_links(plan)
+    besides = (each for each in situation.routes.links if each.link in second or observed.is_awaited(each))
+    for each in (*(c for link in plan.links for c in link.connections if c not in standing), *replaced, *besides):
         states[each.link] = states.get(each.link, True) and observed.is_up(each)
     return states
 

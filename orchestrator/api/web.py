@@ -16,17 +16,19 @@ from orchestrator.api.host_header import is_answered
 from orchestrator.api.metrics import register
 from orchestrator.api.orders import Order, carry_out
 from orchestrator.api.status import status, why_not_ready
+from orchestrator.api.traffic import TrafficMeter
 from orchestrator.diagnosis.questions import Question, answer
 from orchestrator.errors import BadInputError, OperationError
 from orchestrator.runtime.daemon import Daemon
 from orchestrator.views.page import page
 from orchestrator.views.summary import Json
+from orchestrator.waiting import task_group
 from orchestrator.words import quoted
 
 
 class _Routes:
-    def __init__(self, daemon: Daemon, own_names: tuple[str, ...]) -> None:
-        self._daemon, self._own_names = daemon, own_names
+    def __init__(self, daemon: Daemon, meter: TrafficMeter, own_names: tuple[str, ...]) -> None:
+        self._daemon, self._meter, self._own_names = daemon, meter, own_names
         self.token = secrets.token_hex(32)
 
     @web.middleware
@@ -50,10 +52,10 @@ class _Routes:
         return _verdict(why_not_ready(self._daemon))
 
     async def page(self, _: web.Request) -> web.Response:
-        return web.Response(text=page(status(self._daemon)), content_type="text/html")
+        return web.Response(text=page(status(self._daemon, self._meter)), content_type="text/html")
 
     async def status(self, _: web.Request) -> web.Response:
-        return web.json_response(status(self._daemon), headers={"X-Content-Type-Options": "nosniff"})
+        return web.json_response(status(self._daemon, self._meter), headers={"X-Content-Type-Options": "nosniff"})
 
     async def ask(self, request: web.Request) -> web.Response:
         return await self._with_token(request, lambda body: answer(self._daemon, Question.model_validate_json(body)))
@@ -79,9 +81,10 @@ def _verdict(problem: str | None) -> web.Response:
 
 @contextlib.asynccontextmanager
 async def serving(daemon: Daemon) -> AsyncIterator[None]:
-    register(daemon)
+    meter = TrafficMeter(daemon)
+    register(daemon, meter)
     routes, address = (
-        _Routes(daemon, (socket.gethostname(), await asyncio.to_thread(socket.getfqdn))),
+        _Routes(daemon, meter, (socket.gethostname(), await asyncio.to_thread(socket.getfqdn))),
         daemon.fleet.listen,
     )
     app = web.Application(middlewares=[routes.check_host])
@@ -96,6 +99,11 @@ async def serving(daemon: Daemon) -> AsyncIterator[None]:
         except OSError as error:
             raise OperationError(f"cannot listen on {address} ({error.strerror}); change `listen`") from None
         daemon.store.leave_token(routes.token)
-        yield
+        async with task_group() as tasks:
+            reading = tasks.create_task(meter.run())
+            try:
+                yield
+            finally:
+                reading.cancel()
     finally:
         await runner.cleanup()

@@ -2,14 +2,14 @@
 
 import asyncio
 import json
-import shlex
 import sys
-from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from orchestrator.cli import hosts  # noqa: F401 (it adds its commands)
+from orchestrator.cli.application import app, command
 from orchestrator.cli.options import (
     ALGORITHMS,
     FleetFile,
@@ -17,18 +17,18 @@ from orchestrator.cli.options import (
     NewFleetFile,
     Offline,
     OneBroker,
+    Yes,
     fleet_and,
     fleet_file,
 )
 from orchestrator.cli.output import Format, start_logging
 from orchestrator.errors import BadInputError, OperationError
 
-app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+__all__ = ["app", "main"]
+if TYPE_CHECKING:
+    from importlib.metadata import Distribution
 
-
-def _command(name: str, *examples: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    lines = (f"  bridgewright {name} {each}".rstrip() for each in examples)
-    return app.command(name, epilog="\n".join(["\b", "Examples:" if examples[1:] else "Example:", *lines]))
+_SMALL_INSTALL = "bridgewright-agent"
 
 
 def main() -> None:
@@ -38,13 +38,24 @@ def main() -> None:
     except (BadInputError, OperationError) as error:
         print(error, file=sys.stderr)
         sys.exit(2 if isinstance(error, BadInputError) else 1)
+    except ModuleNotFoundError:
+        if _distribution().name != _SMALL_INSTALL:
+            raise
+        print(
+            f"{_SMALL_INSTALL} has only `agent`, `join` and `plugin`. Run this on the daemon's host.", file=sys.stderr
+        )
+        sys.exit(2)
+
+
+def _distribution() -> "Distribution":
+    from importlib.metadata import distribution, distributions
+
+    return next(iter(distributions(name="bridgewright")), None) or distribution(_SMALL_INSTALL)
 
 
 def _print_version(wanted: bool) -> None:
     if wanted:
-        from importlib.metadata import version
-
-        print(f"bridgewright {version('bridgewright')}")
+        print(_distribution().name, _distribution().version)
         raise typer.Exit
 
 
@@ -60,7 +71,7 @@ def bridgewright(
     """
 
 
-@_command("run", "fleet.yaml", "fleet.yaml --dry-run")
+@command("run", "fleet.yaml", "fleet.yaml --dry-run")
 def run_command(
     fleet: FleetFile = None,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Watch and report, and change nothing.")] = False,
@@ -71,40 +82,7 @@ def run_command(
     asyncio.run(run_daemon(fleet_file(fleet), dry_run=dry_run))
 
 
-def _agent_option(name: str, metavar: str, text: str) -> Any:
-    return typer.Option(metavar=metavar, help=text, envvar=f"BRIDGEWRIGHT_{name}")
-
-
-@_command("agent", "--name fra-1 --daemon daemon.example.net:9470 --token-file agent.token --ca ca.pem")
-def agent_command(
-    name: Annotated[str, _agent_option("NAME", "BROKER", "This broker's name in the fleet file.")],
-    daemon: Annotated[str, _agent_option("DAEMON", "HOST:PORT", "The daemon's agents.listen.")],
-    token_file: Annotated[Path, _agent_option("TOKEN_FILE", "FILE", "Holds this broker's apply.token.")],
-    ca: Annotated[
-        Path | None, _agent_option("CA", "FILE", "Signed the daemon's certificate; else the system's.")
-    ] = None,
-    broker: Annotated[str, _agent_option("BROKER", "HOST:PORT", "The broker, from this host.")] = "localhost:1883",
-    include_dir: Annotated[Path, _agent_option("INCLUDE_DIR", "DIR", "Which the broker includes.")] = Path(
-        "/etc/mosquitto/bridgewright.d"
-    ),
-    pid_file: Annotated[Path, _agent_option("PID_FILE", "FILE", "The broker's.")] = Path(
-        "/run/mosquitto/mosquitto.pid"
-    ),
-    stdout: Annotated[Path | None, _agent_option("STDOUT", "FILE", "Where the broker's standard output goes.")] = None,
-    state_dir: Annotated[Path, _agent_option("STATE_DIR", "DIR", "For relays.")] = Path("/var/lib/bridgewright-agent"),
-    mosquitto: Annotated[Path | None, _agent_option("MOSQUITTO", "FILE", "The program, if not on PATH.")] = None,
-    restart_command: Annotated[str, _agent_option("RESTART_COMMAND", "COMMAND", "For mode: restart.")] = "",
-) -> None:
-    """Work beside one broker for a daemon on another host. It dials out, and needs no open port."""
-    from bridges.drivers.local import LocalPaths
-    from orchestrator.cli.agent import run_agent
-
-    program, command = mosquitto and mosquitto.absolute(), tuple(shlex.split(restart_command))
-    paths = LocalPaths(state_dir.absolute() / "relays", include_dir.absolute(), pid_file, stdout, program, command)
-    run_agent(name=name, daemon=daemon, broker=broker, token_file=token_file, ca=ca, paths=paths)
-
-
-@_command("plan", "fleet.yaml", "fleet.yaml --offline --out bridges --html plan.html")
+@command("plan", "fleet.yaml", "fleet.yaml --offline --out bridges --html plan.html")
 def plan_command(
     fleet: FleetFile = None,
     offline: Offline = False,
@@ -119,10 +97,10 @@ def plan_command(
     show_plan(fleet_file(fleet), offline=offline, out=out, html=html, algorithm=algorithm, output=output)
 
 
-@_command("apply", "fleet.yaml")
+@command("apply", "fleet.yaml")
 def apply_command(
     fleet: FleetFile = None,
-    yes: Annotated[bool, typer.Option("--yes", help="Do not ask.")] = False,
+    yes: Yes = False,
     take_over: Annotated[
         bool, typer.Option("--take-over", help="Queue, and wait for hand-written bridges to go.")
     ] = False,
@@ -134,7 +112,7 @@ def apply_command(
     apply(fleet_file(fleet), yes=yes, take_over=take_over, output=output)
 
 
-@_command("status", "--watch")
+@command("status", "--watch")
 def status_command(
     fleet: FleetFile = None,
     watch: Annotated[bool, typer.Option("--watch", help="Keep it up to date.")] = False,
@@ -146,7 +124,7 @@ def status_command(
     show_status(fleet_file(fleet), watch=watch, output=output)
 
 
-@_command("trace", "alerts/fire --from fra-1")
+@command("trace", "alerts/fire --from fra-1")
 def trace_command(
     arguments: Annotated[list[str], typer.Argument(metavar="[FLEET] TOPIC", show_default=False)],
     source: Annotated[str, typer.Option("--from", metavar="BROKER", help="Where it is published.")],
@@ -160,7 +138,7 @@ def trace_command(
     show_trace(fleet, topic, source, offline=offline, output=output)
 
 
-@_command("verify", "--probes 100")
+@command("verify", "--probes 100")
 def verify_command(
     fleet: FleetFile = None,
     probes: Annotated[
@@ -174,7 +152,7 @@ def verify_command(
     show_verification(fleet_file(fleet), probes, output)
 
 
-@_command("doctor", "fleet.yaml")
+@command("doctor", "fleet.yaml")
 def doctor_command(fleet: FleetFile = None, output: FormatOption = Format.TEXT) -> None:
     """Check each broker, and print the lines that would mend it."""
     from orchestrator.cli.diagnose import show_examination
@@ -182,7 +160,7 @@ def doctor_command(fleet: FleetFile = None, output: FormatOption = Format.TEXT) 
     show_examination(fleet_file(fleet), output)
 
 
-@_command("acl", "--broker fra-1")
+@command("acl", "--broker fra-1")
 def acl_command(
     fleet: FleetFile = None,
     broker: Annotated[str | None, typer.Option(metavar="NAME", help="For this one alone.")] = None,
@@ -196,7 +174,7 @@ def acl_command(
     show_acl(fleet_file(fleet), broker, dynamic_security=dynamic_security)
 
 
-@_command("init", "fra-1=10.0.1.5@fra iad-1=10.0.2.5:8883@iad")
+@command("init", "fra-1=10.0.1.5@fra iad-1=10.0.2.5:8883@iad")
 def init_command(
     brokers: Annotated[list[str], typer.Argument(metavar="[NAME=]HOST[:PORT][@DATACENTER]...", show_default=False)],
     out: NewFleetFile = Path("fleet.yaml"),
@@ -207,7 +185,7 @@ def init_command(
     init(brokers, out)
 
 
-@_command("import", "fra-1=fra/mosquitto.conf iad-1=iad/mosquitto.conf --broker fra-1=10.0.1.5:1883")
+@command("import", "fra-1=fra/mosquitto.conf iad-1=iad/mosquitto.conf --broker fra-1=10.0.1.5:1883")
 def import_command(
     configs: Annotated[
         list[str], typer.Argument(metavar="[NAME=]CONFIG...", help="A mosquitto.conf a broker.", show_default=False)
@@ -224,7 +202,7 @@ def import_command(
     import_configs(configs, broker or [], out, output)
 
 
-@_command("schema", ">fleet.schema.json")
+@command("schema", ">fleet.schema.json")
 def schema_command() -> None:
     """Print the JSON Schema of the fleet file."""
     from orchestrator.fleet.schema import fleet_schema
@@ -232,7 +210,7 @@ def schema_command() -> None:
     print(json.dumps(fleet_schema(), indent=2))
 
 
-@_command("pause", "fleet.yaml")
+@command("pause", "fleet.yaml")
 def pause_command(fleet: FleetFile = None) -> None:
     """Have the daemon leave the routes as they are. This outlasts its restarts. It still cuts a loop."""
     from orchestrator.cli.operate import set_paused
@@ -240,7 +218,7 @@ def pause_command(fleet: FleetFile = None) -> None:
     set_paused(fleet_file(fleet), True)
 
 
-@_command("resume", "fleet.yaml")
+@command("resume", "fleet.yaml")
 def resume_command(fleet: FleetFile = None) -> None:
     """End a pause."""
     from orchestrator.cli.operate import set_paused
@@ -254,39 +232,39 @@ def _order(kind: str, arguments: list[str], output: Format) -> None:
     give_order(kind, *fleet_and(arguments, f"{kind} takes one broker"), output)
 
 
-@_command("drain", "fra-1")
+@command("drain", "fra-1")
 def drain_command(arguments: OneBroker, output: FormatOption = Format.TEXT) -> None:
     """Route around a working broker, with no loss. Run it before maintenance; it returns when that is done."""
     _order("drain", arguments, output)
 
 
-@_command("undrain", "fra-1")
+@command("undrain", "fra-1")
 def undrain_command(arguments: OneBroker, output: FormatOption = Format.TEXT) -> None:
     """Let a drained broker pass on messages again."""
     _order("undrain", arguments, output)
 
 
-@_command("failover", "fra-1")
+@command("failover", "fra-1")
 def failover_command(arguments: OneBroker, output: FormatOption = Format.TEXT) -> None:
     """Stop waiting for a failed broker or its links. Takes the detour now, and gives up their queues."""
     _order("failover", arguments, output)
 
 
-@_command("forget", "fra-1")
+@command("forget", "fra-1")
 def forget_command(arguments: OneBroker, output: FormatOption = Format.TEXT) -> None:
     """Drop all record of a broker that will not come back. If its bridges did come back, they could loop."""
     _order("forget", arguments, output)
 
 
-@_command("teardown", "fleet.yaml")
+@command("teardown", "fleet.yaml")
 def teardown_command(fleet: FleetFile = None, output: FormatOption = Format.TEXT) -> None:
-    """Remove all that we have put on the brokers. Stop the daemon first. Bridges are drained before they go."""
+    """Remove all that we have put on the brokers. Stop the daemon first. Queues are flushed first."""
     from orchestrator.cli.operate import tear_down
 
     tear_down(fleet_file(fleet), output)
 
 
-@_command("solve", "instance.npz --algorithm grmaw --polish 5 --format json")
+@command("solve", "instance.npz --algorithm grmaw --polish 5 --format json")
 def solve_command(
     instance: Annotated[
         Path, typer.Argument(metavar="FILE.npz", help="Holds interest, weights and, optionally, site.")
@@ -303,7 +281,7 @@ def solve_command(
     show_solution(instance, algorithm, polish=polish, time_limit=time_limit, dask=dask, output=output)
 
 
-@_command("experiments", "--full --latency rtt.csv")
+@command("experiments", "--full --latency rtt.csv")
 def experiments_command(
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where the tables and plots go.")] = Path("experiments"),
     full: Annotated[bool, typer.Option("--full", help="The paper's sizes, rather than a quick pass.")] = False,
@@ -318,7 +296,7 @@ def experiments_command(
     run_experiments(out, full=full, latency=latency, output=output)
 
 
-@_command("lab", "", "--check --mosquitto 2.0 --mosquitto 2.1")
+@command("lab", "", "--check --mosquitto 2.0 --mosquitto 2.1")
 def lab_command(
     check: Annotated[bool, typer.Option("--check", help="Prove delivery with numbered messages, and exit.")] = False,
     mosquitto: Annotated[
@@ -327,9 +305,10 @@ def lab_command(
             metavar="VERSION|PATH", help="Which Mosquitto to run; give it twice for a mix. Default: the newest."
         ),
     ] = None,
+    no_plugin: Annotated[bool, typer.Option("--no-plugin", help="Use plain bridges, also on Mosquitto 2.1.")] = False,
     output: FormatOption = Format.TEXT,
 ) -> None:
     """Run twelve real brokers in four data centers on this machine."""
     from orchestrator.cli.lab import run_lab
 
-    asyncio.run(run_lab(mosquitto or [], checking=check, output=output))
+    asyncio.run(run_lab(mosquitto or [], checking=check, plugin=not no_plugin, output=output))

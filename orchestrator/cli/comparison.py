@@ -27,12 +27,22 @@ class _Column(NamedTuple):
 
 
 _COLUMNS = (
-    _Column("cross_site_copies", "cross-site copies", "{:.2f}".format, "of one message; the least possible is {:.2f}"),
+    _Column(
+        "cross_site_copies",
+        "cross-site copies",
+        "{:.2f}".format,
+        "how often a message crosses data centers; at best {:.2f}",
+    ),
     _Column("cost_per_gb", "cost per GB", figure, "what the copies of one GB published cost"),
-    _Column("mean_delay_ratio", "mean delay", "x{:.2f}".format, "the paths of all deliveries, over their direct links"),
-    _Column("worst_extra_delay", "worst delay", "+{:.0f} ms".format, "the most round trip that any path adds"),
+    _Column("mean_delay_ratio", "mean delay", "x{:.2f}".format, "against a direct bridge from publisher to subscriber"),
+    _Column("worst_extra_delay", "worst delay", "+{:.0f} ms".format, "the most round-trip time that any path adds"),
     _Column("busiest_broker_share", "busiest broker", "{:.0%}".format, "its share of all traffic between brokers"),
-    _Column("worst_failure_share", "worst failure", "{:.0%}".format, "the share of deliveries that one broker can cut"),
+    _Column(
+        "worst_failure_share",
+        "worst failure",
+        "{:.0%}".format,
+        "the share of deliveries that one failed broker can hold up",
+    ),
 )
 
 
@@ -47,6 +57,12 @@ def traffic_table(plan: Plan) -> str:
     return table(["overlay", *(each.title for each in columns)], rows, numbers_from=1)
 
 
+def traffic_legend(plan: Plan) -> Iterator[str]:
+    yield "  overlay: which brokers are bridged to which"
+    for each in _columns(plan.comparison.traffic["plan"]):
+        yield f"  {each.title}: {each.meaning.format(plan.comparison.least_copies)}"
+
+
 def comparison(plan: Plan) -> str:
     return "\n\n".join("\n".join(lines) for lines in (_traffic(plan), _weights(plan)))
 
@@ -58,8 +74,7 @@ def closing_verdict(plan: Plan) -> Iterator[str]:
 
 def _traffic(plan: Plan) -> Iterator[str]:
     yield traffic_table(plan)
-    for each in _columns(plan.comparison.traffic["plan"]):
-        yield f"  {each.title}: {each.meaning.format(plan.comparison.least_copies)}"
+    yield from traffic_legend(plan)
     sample = " They are estimated from a part of the topics." if plan.comparison.is_estimate else ""
     yield f"  These assume that each broker publishes equally on each topic that it may.{sample}"
 

@@ -46,6 +46,8 @@ def _trace_lines(result: Json) -> Iterator[str]:
         if path := each["path"]:
             weight = ("price {} per GB" if result.get("priced") else "round trip {} ms").format(figure(each["latency"]))
             yield f"  {' -> '.join(path)}, {weight}" if path[1:] else "  on the same broker"
+        if second := each.get("second_path"):
+            yield f"  {' -> '.join(second)}, as a second path"
         if each["problem"]:
             yield wrapped(f"  NOT DELIVERED: {each['problem']}")
     yield from (wrapped(f"Note: {note}") for note in result["notes"])
@@ -95,28 +97,29 @@ def _examination_lines(result: Json) -> Iterator[str]:
 
 
 def show_acl(path: Path, broker: str | None, *, dynamic_security: bool) -> None:
-    from orchestrator.diagnosis.acl import dynamic_security_role, least_acl
+    from orchestrator.diagnosis.acl import acl_lines, dynamic_security_role, least_acl
 
     fleet = load_fleet(path)
     if broker is not None and broker not in fleet.brokers:
         raise BadInputError(
             f"--broker: {quoted(broker)} is not in the fleet, which has {listing(sorted(fleet.brokers), 12)}"
         )
+    needs = {
+        name: least_acl(fleet.share, fleet.brokers[name]) for name in ([broker] if broker else sorted(fleet.brokers))
+    }
     if dynamic_security:
-        rules, *others = {tuple(least_acl(fleet, name)) for name in ([broker] if broker else fleet.brokers)}
+        roles, *others = {tuple((each.role, each.rules) for each in own) for own in needs.values()}
         if others:
             raise BadInputError("--dynamic-security: the brokers need different roles; choose one with --broker")
-        print_json(dynamic_security_role(rules))
+        for role in roles:
+            print_json(dynamic_security_role(*role))
         return
     alike: dict[str, list[str]] = {}
-    for name in [broker] if broker else sorted(fleet.brokers):
-        security = fleet.brokers[name].security
-        heading = (
-            [f"user {security.username}"]
-            if security and security.username
-            else ["# Before any `user` line, or under that of our certificate."]
-        )
-        alike.setdefault(
-            "\n".join([*heading, *(f"topic {a} {each}" for a, each in least_acl(fleet, name))]), []
-        ).append(name)
+    for name, own in needs.items():
+        lines = []
+        for each in own:
+            if not each.account.username:
+                lines.append("# Before any `user` line, or under that of our certificate.")
+            lines += acl_lines(each.account, each.rules)
+        alike.setdefault("\n".join(lines), []).append(name)
     print("\n\n".join(f"# For {listing(names, 10)}.\n{text}" for text, names in alike.items()))

@@ -9,13 +9,14 @@ import threading
 from pathlib import Path
 from typing import Any
 
-from orchestrator.cli.output import Format, print_json
+from bridges.plugin.build import CONFIG_NAME
+from orchestrator.cli.output import Format, print_json, wrapped
 from orchestrator.cli.signals import until_stopped
 from orchestrator.errors import OperationError
 from orchestrator.fleet.load import load_fleet
 from orchestrator.runtime.store import Store
 from orchestrator.waiting import until
-from orchestrator.words import count
+from orchestrator.words import count, listing
 
 
 def apply(path: Path, *, yes: bool, take_over: bool, output: Format) -> None:
@@ -50,7 +51,8 @@ def apply(path: Path, *, yes: bool, take_over: bool, output: Format) -> None:
     if output is Format.JSON:
         print_json(result)
     elif result["applied"]:
-        print("Done: every new connection was seen to work.")
+        is_new = result["difference"]["connections_started"]
+        print(f"Done: {'every new connection was seen to work' if is_new else 'the brokers are as planned'}.")
 
 
 async def _is_agreed() -> bool:
@@ -71,13 +73,18 @@ def tear_down(path: Path, output: Format) -> None:
     from orchestrator.commands.opening import opened
     from orchestrator.commands.teardown import sharing_nothing, teardown
 
-    async def work() -> int:
+    async def work() -> tuple[int, list[str]]:
         async with opened(sharing_nothing(load_fleet(path, to_apply=True))) as daemon:
-            return await teardown(daemon)
+            removed, brokers = await teardown(daemon), daemon.situation().observed.brokers
+            return removed, sorted(name for name, each in brokers.items() if each.plugin)
 
     logging.getLogger("orchestrator.runtime.progress").setLevel(logging.ERROR)
-    removed = asyncio.run(work())
+    removed, with_plugin = asyncio.run(work())
     if output is Format.JSON:
-        print_json({"removed": removed})
+        print_json({"removed": removed, "plugin_stays_on": with_plugin})
+    elif with_plugin:
+        stays = f"The plugin stays loaded on {listing(with_plugin)}, with no routes."
+        how = f"To remove it, delete {CONFIG_NAME} there and restart the broker."
+        print(wrapped(f"Removed {count(removed, 'connection')}. {stays} {how}"))
     else:
         print(f"Removed {count(removed, 'connection')}; nothing of ours is left on the brokers.")

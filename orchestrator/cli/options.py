@@ -18,6 +18,8 @@ FleetFile = Annotated[
 OneBroker = Annotated[list[str], typer.Argument(metavar="[FLEET] BROKER", show_default=False)]
 FormatOption = Annotated[Format, typer.Option("--format", help="How to print the result.")]
 Offline = Annotated[bool, typer.Option("--offline", help="Contact no broker; go by `subscribes` alone.")]
+Yes = Annotated[bool, typer.Option("--yes", help="Do not ask.")]
+Undo = Annotated[bool, typer.Option("--undo", help="Take it all back.")]
 NewFleetFile = Annotated[
     Path, typer.Option("--out", metavar="FILE", help="The fleet file to write. It must not exist.")
 ]

@@ -4,6 +4,7 @@ import asyncio
 import gc
 import logging
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,16 +17,22 @@ from orchestrator.cli.progress import with_progress
 from orchestrator.cli.solve import known
 from orchestrator.errors import BadInputError, OperationError
 from orchestrator.fleet.load import load_fleet
-from orchestrator.fleet.model import Fleet, Security
+from orchestrator.fleet.model import Account, Fleet
+from orchestrator.planning.notice import Notice
 from orchestrator.planning.plan import Plan, make_plan
 from orchestrator.planning.view import View
 from orchestrator.views.difference import difference_text
 from orchestrator.views.page import page
-from orchestrator.views.summary import picture, summary
-from orchestrator.words import count, listing
+from orchestrator.views.summary import is_for_the_plugin, picture, summary
+from orchestrator.words import count, listing, quoted
 
 log = logging.getLogger(__name__)
 _NOTICES_OF_A_KIND = 5
+_NO_SECOND_PATHS = Notice(
+    "one-path",
+    "An offline plan is one for plain bridges, so it leaves out the second paths of `paths: 2`.",
+    "Plan without --offline, once every broker has the plugin.",
+)
 
 
 def show_plan(
@@ -46,6 +53,10 @@ def show_plan(
         logging.getLogger("orchestrator").setLevel(logging.ERROR)  # the plan's warnings say the same
         logging.getLogger("orchestrator.runtime.planner").setLevel(logging.INFO)  # it says when a plan will be slow
         plan, change, tables = asyncio.run(live_plan(fleet, afresh=bool(algorithm)))
+    if out and is_for_the_plugin(plan):
+        raise BadInputError(
+            "--out: the plugin routes this fleet, so no file has its topics; --offline plans without it"
+        )
     if out:
         write_files(fleet, plan, out)
     if html:
@@ -61,7 +72,9 @@ def show_plan(
 
 def _offline_plan(fleet: Fleet) -> Plan:
     stages = ["planning"]
-    return with_progress(lambda: make_plan(fleet, View(), stages.append), lambda: stages[-1])
+    plan = with_progress(lambda: make_plan(fleet, View(), stages.append), lambda: stages[-1])
+    # Whether the plugin routes cannot be told from the fleet file.
+    return replace(plan, notices=tuple(_NO_SECOND_PATHS if each.code == "one-path" else each for each in plan.notices))
 
 
 def _write_page(fleet: Fleet, plan: Plan, path: Path) -> None:
@@ -82,8 +95,8 @@ def write_files(fleet: Fleet, plan: Plan, directory: Path) -> None:
     owned: dict[str, list[Any]] = {name: [] for name in fleet.brokers}
     for connection in plan.connections:
         owned[connection.owner].append(connection)
-    logins = {name: _login(broker.security) for name, broker in fleet.brokers.items() if broker.security}
-    if any(broker.security and broker.security.password for broker in fleet.brokers.values()):
+    logins = {name: _login(broker.security.of_bridges) for name, broker in fleet.brokers.items() if broker.security}
+    if any(broker.security and broker.security.of_bridges.password for broker in fleet.brokers.values()):
         log.warning("A plan holds no passwords. Add remote_password after each remote_username in %s.", directory)
     try:
         directory.mkdir(parents=True, exist_ok=True)
@@ -99,14 +112,15 @@ def write_files(fleet: Fleet, plan: Plan, directory: Path) -> None:
         raise OperationError(f"--out: {error.filename or directory} cannot be written: {error.strerror}") from None
 
 
-def _login(security: Security) -> Login:
+def _login(security: Account) -> Login:
     paths = (security.tls.ca, security.tls.cert, security.tls.key) if security.tls else ()
     return Login(security.username, None, *(str(path) if path else None for path in paths))
 
 
 def _sections(fleet: Fleet, plan: Plan, tables: Mapping[str, str]) -> Iterator[str]:
     sizes = [("broker", len(fleet.brokers)), ("channel", len(plan.routes)), ("link", len(plan.links))]
-    yield ", ".join(count(number, noun) for noun, number in sizes)
+    how = ", routed by the plugin" if is_for_the_plugin(plan) else ""
+    yield ", ".join(count(number, noun) for noun, number in sizes) + how
     if plan.routes:
         yield comparison(plan)
         links = [
@@ -125,11 +139,14 @@ def _sections(fleet: Fleet, plan: Plan, tables: Mapping[str, str]) -> Iterator[s
             for route in sorted(plan.routes, key=lambda route: -route.weighted_diameter)
         ]
         yield shortened(["channel", "diameter", "hops", "stretch", "feeders", "members"], channels)
+        if hops := [(" -> ".join(hop), listing(map(quoted, sorted(f)))) for hop, f in plan.second_paths.items()]:
+            yield shortened(["second path", "carries"], hops)
     else:
         yield "Nothing is routed: no broker wants what another may publish. Standing interest goes in `subscribes`."
     degrees = plan.degrees()
     brokers = [(name, each.datacenter, *degrees[name], tables.get(name, "")) for name, each in fleet.brokers.items()]
-    yield shortened(["broker", "data center", "degree", "weighted degree", "table" if tables else ""], sorted(brokers))
+    header = ["broker", "data center", "links", "weighted degree", "subscription table" if tables else ""]
+    yield shortened(header, sorted(brokers))
     yield from warnings(plan)
     yield from closing_verdict(plan)
 

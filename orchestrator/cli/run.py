@@ -11,35 +11,45 @@ from orchestrator.commands import preview
 from orchestrator.commands.run import running
 from orchestrator.errors import BadInputError
 from orchestrator.fleet.load import load_fleet
+from orchestrator.fleet.model import Fleet
+from orchestrator.runtime.daemon import Daemon
 from orchestrator.words import listing
 
 log = logging.getLogger(__name__)
 
 
 async def run_daemon(path: Path, *, dry_run: bool) -> None:
-    reread = asyncio.Event()
-    asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, reread.set)
-    await until_stopped(_serve(path, reread, dry_run))
+    hung_up = asyncio.Event()
+    asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, hung_up.set)
+    await until_stopped(_serve(path, hung_up, dry_run))
     log.info("Stopped. The brokers keep forwarding.")
 
 
-async def _serve(path: Path, reread: asyncio.Event, dry: bool) -> None:
+async def _serve(path: Path, hung_up: asyncio.Event, dry: bool) -> None:
     load = partial(load_fleet, path, to_contact=True, to_apply=not dry)
-    fleet = load()
-    async with (preview.dry_run if dry else running)(fleet) as daemon:
-        while await reread.wait():
-            reread.clear()
+    first, turn = load(), asyncio.Lock()
+
+    async def reread(daemon: Daemon) -> None:
+        async with turn:  # so that an older reading never replaces a newer one
+            daemon.reconfigure(_with_what_is_fixed(await asyncio.to_thread(load), first))
+        await daemon.next_pass()
+
+    async with preview.dry_run(first) if dry else running(first, reread) as daemon:
+        while await hung_up.wait():
+            hung_up.clear()
             try:
-                fresh = await asyncio.to_thread(load)
+                await reread(daemon)
+                log.info("The fleet file was reread.")
             except BadInputError as error:
                 log.error("The fleet file was reread and is bad, so the old one stays in force.\n%s", error)
                 daemon.progress.counters.failures.labels("", "reread").inc()
-                continue
-            fixed = {"listen": fleet.listen, "state_dir": fleet.state_dir}
-            changed = [key for key, value in fixed.items() if getattr(fresh, key) != value]
-            if (fresh.agents and fresh.agents.listen) != (fleet.agents and fleet.agents.listen):
-                changed.append("agents.listen")
-            if changed:
-                log.warning("A change of %s takes effect only when the daemon restarts.", listing(changed))
-            log.info("The fleet file was reread.")
-            daemon.reconfigure(fresh.model_copy(update=fixed))
+
+
+def _with_what_is_fixed(fresh: Fleet, first: Fleet) -> Fleet:
+    fixed = {"listen": first.listen, "state_dir": first.state_dir}
+    changed = [key for key, value in fixed.items() if getattr(fresh, key) != value]
+    if (fresh.agents and fresh.agents.listen) != (first.agents and first.agents.listen):
+        changed.append("agents.listen")
+    if changed:
+        log.warning("A change of %s takes effect only when the daemon restarts.", listing(changed))
+    return fresh.model_copy(update=fixed)

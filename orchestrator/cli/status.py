@@ -14,6 +14,7 @@ from orchestrator.fleet.load import load_fleet
 from orchestrator.words import count, figure, listing
 
 _WATCH_SECONDS = 1
+_SEEN_BY_THE_DAEMON = "suspected-loop", "given-up", "shared-client-id", "plugin-unsaved"  # `plan` cannot explain these
 
 
 def show_status(path: Path, *, watch: bool, output: Format) -> None:
@@ -53,14 +54,19 @@ def _sections(status: dict[str, Any]) -> Iterator[str]:
         count(status["figures"]["links"], "link"),
         count(status["channel_count"], "channel"),
     )
-    # These come from what the running daemon has seen, so `plan` could not explain them.
-    seen = [each for each in status["warnings"] if each["code"] in ("suspected-loop", "given-up")]
+    seen = [each for each in status["warnings"] if each["code"] in _SEEN_BY_THE_DAEMON]
     yield from (wrapped(f"Warning: {each['message']} {each['remedy']}") for each in seen)
     others = len(status["warnings"]) - len(seen)
     warnings = f"; {count(others, 'warning')}, which `plan` explains" if others else ""
     degree = status["figures"]["average_weighted_degree"]
     yield f"{status['state'].capitalize()}: {', '.join(sizes)}, weighted degree {figure(degree)}{warnings}"
-    if rollout := status["rollout"]:
+    if status.get("routed"):
+        yield "The plugin routes this fleet."
+    elif cause := status.get("why_not_routed"):
+        yield wrapped(f"The plugin does not route this fleet, because {cause}.")
+    rollout = status["rollout"]
+    # Old routes that stay for an outage are no change that is overdue, and the outage's notice tells of them.
+    if rollout and (rollout["connections"] or not (status.get("routed") and status["state"] == "waiting")):
         phases = listing(f"{number} {phase}" for phase, number in rollout["connections"].items()) or "none in hand"
         because = f", because {listing(rollout['because'])}" if rollout["because"] else ""
         yield wrapped(f"A change has been due for {rollout['seconds']} s{because}. Connections: {phases}.")
@@ -68,7 +74,7 @@ def _sections(status: dict[str, Any]) -> Iterator[str]:
         status["brokers"].items(), key=lambda pair: (pair[1]["up"], pair[1]["table"] != "incomplete", pair[0])
     )
     yield shortened(
-        ["broker", "data center", "version", "state", "table", "filters", "links"],
+        ["broker", "data center", "version", "state", "subscription table", "filters", "links"],
         [
             (name, b["datacenter"], b["version"] or "", _state(b), b["table"], b["filters"], b["degree"])
             for name, b in brokers
@@ -81,7 +87,7 @@ def _sections(status: dict[str, Any]) -> Iterator[str]:
 
 def _link_state(link: dict[str, Any]) -> str:
     if link["up"]:
-        return "up"
+        return "up, as a second path" if link.get("second_path") else "up"
     return "staged as a detour" if link.get("standby") else "DOWN"
 
 

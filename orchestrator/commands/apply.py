@@ -5,7 +5,7 @@ from collections.abc import Awaitable, Callable
 from dataclasses import replace
 
 from orchestrator.commands import finishing
-from orchestrator.commands.opening import first_contact, first_look, refuse_rivals
+from orchestrator.commands.opening import first_contact, first_look, has_rival, refuse_rivals
 from orchestrator.commands.preview import Preview, preview, require_an_answer
 from orchestrator.control import assessment
 from orchestrator.control.actions import Stage
@@ -47,6 +47,8 @@ async def apply(daemon: Daemon, confirm: Callable[[Preview], Awaitable[None]], *
     daemon.act()
     if shown.wanted.take_over:
         await _wait_for_the_operator(daemon, replace(shown.wanted, connections=before, take_over=(), force=True))
+        # To give up now would leave no bridges at all, so an old connection that is down is waited for.
+        await daemon.until(lambda now: not now.ledger.having(Phase.LEAVING) or has_rival(now))
     if not await finishing.reaches(daemon, _works):
         raise OperationError(
             f"The brokers are not as planned: {finishing.cause(daemon)}. Run this again once that is mended."
@@ -75,7 +77,7 @@ async def _wait_for_the_operator(daemon: Daemon, way_back: Wanted) -> None:
             raise OperationError(f"The new connections could not be staged: {finishing.cause(daemon)}.")
         while bridges := in_the_way(daemon.situation()):
             log.warning(
-                "Messages are queueing. Now remove %s, and reload (2.1) or restart (2.0) each owner.",
+                "Messages are queueing. Now remove %s, and reload (2.1) or restart (2.0) each broker that had one.",
                 listing((f"{quoted(each.bridge.name)} ({each.bridge.place})" for each in bridges), 20),
             )
             await daemon.until(lambda now: in_the_way(now) != bridges)

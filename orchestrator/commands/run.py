@@ -2,12 +2,15 @@
 
 import contextlib
 import logging
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable, Callable
+from functools import partial
 
+from orchestrator.api.joining import Joining
 from orchestrator.api.web import serving
 from orchestrator.commands.opening import first_contact, opened
 from orchestrator.fleet.model import Fleet
 from orchestrator.runtime.daemon import Daemon
+from orchestrator.runtime.system import System
 from orchestrator.waiting import task_group
 from orchestrator.words import count
 
@@ -15,11 +18,16 @@ log = logging.getLogger(__name__)
 
 
 @contextlib.asynccontextmanager
-async def running(fleet: Fleet) -> AsyncIterator[Daemon]:
-    """Runs the daemon, with its HTTP listener, for as long as the block does."""
-    async with opened(fleet) as daemon, serving(daemon), keeping_in_step(daemon):
-        log.info("Watching %s; the status page is at http://%s/.", count(len(fleet.brokers), "broker"), fleet.listen)
-        yield daemon
+async def running(fleet: Fleet, reread: Callable[[Daemon], Awaitable[None]] | None = None) -> AsyncIterator[Daemon]:
+    """Runs the daemon, with its HTTP listener, for as long as the block does. Hosts can join if it can `reread`."""
+    async with opened(fleet) as daemon:
+        if reread and isinstance(system := daemon.registry.environment, System):
+            system.gateway.on_join = Joining(daemon, partial(reread, daemon)).serve
+        async with serving(daemon), keeping_in_step(daemon):
+            log.info(
+                "Watching %s; the status page is at http://%s/.", count(len(fleet.brokers), "broker"), fleet.listen
+            )
+            yield daemon
 
 
 @contextlib.asynccontextmanager

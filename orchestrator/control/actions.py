@@ -1,13 +1,13 @@
 """What `reconcile` can ask for. `runtime/executor.py` carries these out, each in a task of its own."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from bridges.connection import Connection
+from bridges.plugin.orders import Order
 from orchestrator.control.handovers import Handover
+from orchestrator.control.markers import End
 from orchestrator.control.orphans import Orphan
-
-End = tuple[Connection, str]  # a connection, and one of its two brokers
 
 # On a host. It gets one of these at a time, so no reading of it is older than a change to it.
 
@@ -80,6 +80,39 @@ class Refetch:
     compare: bool  # reads the retained topics first, and does nothing if none is lacking
 
 
+@dataclass(frozen=True, eq=False)
+class OrderPlugin:
+    """Succeeds once the broker's plugin reports that this order is in force."""
+
+    broker: str
+    order: Order
+    largest_packet: int  # in which to send it
+
+
+@dataclass(frozen=True, eq=False)
+class Release:
+    """Sends markers along old routes, round by round. Once all have arrived, the routes may leave the orders."""
+
+    routes: Mapping[End, frozenset[str]]
+    rounds: tuple[tuple[End, ...], ...]
+
+
+@dataclass(frozen=True, eq=False)
+class CopyRetained:
+    """Brings the other end of a routed connection the retained values that it lacks of the source's."""
+
+    connection: Connection
+    source: str
+    due: frozenset[str]
+    filters: frozenset[str]  # all that are then up to date
+    basis: tuple[int, ...]  # for as long as this stays the same
+    senders: Mapping[str, frozenset[str]]  # what leaves each broker; any of them may have deleted a value
+
+    def within(self, connection: Connection) -> "CopyRetained":
+        """A filter that has left the connection is no longer up to date when it returns."""
+        return replace(self, filters=self.filters.intersection(connection.leaving(self.source)))
+
+
 # The steps of a handover, in their order. Its old connections are stopped after `Drain`, and its new ones started
 # after `SyncRetained`. If a step that is `required` fails, the handover is given up and the old route stays.
 
@@ -109,6 +142,7 @@ class Drain:
     handover: Handover
     rounds: tuple[tuple[End, ...], ...]
     required: bool
+    keeps_queues: bool = False  # if it fails, it is tried again, and the new sessions stay
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,4 +162,4 @@ class Finish:
 
 HostAction = Inspect | Stop | Start
 HandoverStep = Check | Stage | Drain | SyncRetained | Finish
-Action = HostAction | HandoverStep | Probe | Clear | StandBy | Refetch
+Action = HostAction | HandoverStep | Probe | Clear | StandBy | Refetch | OrderPlugin | Release | CopyRetained

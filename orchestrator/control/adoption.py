@@ -28,12 +28,15 @@ def adopt(situation: Situation) -> Ledger:
         for each in ledger.adopted
         if ledger.phase_of(each.name) is Phase.LIVE and observed.is_installed(each) is False
     }
+    # A routed connection's config has no filters, but the plugins at its ends know them.
+    routed = (each for each in ledger.adopted if each.routed and not (situation.target and situation.target.routed))
+    ledger = ledger.rerouted(map(situation.routes.as_in_force, routed))
     return ledger.updated([*found, *_planned(situation)]).without(vanished)
 
 
 def _planned(situation: Situation) -> Iterator[Entry]:
     """A name ends in a digest of the content. So a connection with the name of a planned one is that one."""
-    if not (wanted := situation.target):
+    if not (wanted := situation.target) or (wanted.routed and situation.observed.paused):
         return
     for orphan in situation.orphans:
         if orphan.may_flow and orphan.name in wanted.connections and orphan.name not in wanted.frozen:

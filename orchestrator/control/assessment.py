@@ -5,13 +5,16 @@ from collections.abc import Iterator
 from bridges.connection import Connection
 from orchestrator.control.attempts import Failure, Step
 from orchestrator.control.ledger import UNDER_WAY, Phase
+from orchestrator.control.rerouting import copies, is_rerouting
 from orchestrator.control.situation import Situation
+from orchestrator.control.stamping import orders_not_in_force
 from orchestrator.observe.snapshot import Role
 
 
 def is_applied(situation: Situation) -> bool:
     """Whether the ledger has all that the plan wants, and nothing else."""
-    return bool(situation.target) and not situation.difference and not situation.ledger.having(*UNDER_WAY)
+    is_changing = situation.difference or situation.ledger.having(*UNDER_WAY) or is_rerouting(situation)
+    return bool(situation.target) and not is_changing
 
 
 def not_working(situation: Situation) -> list[Connection]:
@@ -39,6 +42,7 @@ def is_converged(situation: Situation) -> bool:
         and not any(observed.resolve(end) in reachable for _, end in situation.ledger.uncleared())
         and not any(each.may_flow or not observed.paused for each in situation.orphans)
         and not situation.looping
+        and not (situation.routes.links and (orders_not_in_force(situation) or any(copies(situation))))
     )
 
 
@@ -58,7 +62,7 @@ def failures_in_force(situation: Situation) -> Iterator[Failure]:
     not_started = {observed.resolve(c.owner) for c in ledger.having(Phase.LIVE) if situation.is_missing(c)}
     for failure in sorted(situation.attempts.failures.values(), key=lambda each: -each.at):
         step, broker, name = failure.key
-        if step is Step.START and name:
+        if step in (Step.START, Step.COPY) and name:
             holds = ledger.phase_of(name) is Phase.LIVE and observed.reaches(ledger[name].connection)
         elif step is Step.START:
             holds = broker in not_started
@@ -66,6 +70,8 @@ def failures_in_force(situation: Situation) -> Iterator[Failure]:
             holds = ledger.phase_of(name) is Phase.GONE or any(each.name == name for each in situation.orphans)
         elif step is Step.STAGE and name:
             holds = ledger.phase_of(name) in (Phase.STANDBY, Phase.LIVE)
+        elif step is Step.ORDER:
+            holds = broker in orders_not_in_force(situation)
         elif step is Step.READ:
             holds = True
         else:

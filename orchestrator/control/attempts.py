@@ -10,13 +10,16 @@ from orchestrator.control.actions import (
     Action,
     Check,
     Clear,
+    CopyRetained,
     Drain,
     Finish,
     HandoverStep,
     HostAction,
     Inspect,
+    OrderPlugin,
     Probe,
     Refetch,
+    Release,
     Stage,
     StandBy,
     Start,
@@ -24,6 +27,7 @@ from orchestrator.control.actions import (
 )
 from orchestrator.control.handovers import Handover
 from orchestrator.control.ledger import Ledger, Phase
+from orchestrator.observe.snapshot import Link
 
 _LONGEST_BACKOFF = 30
 _FORGET_SECONDS = 600
@@ -40,6 +44,11 @@ class Step(StrEnum):
     STOP = "stop"
     START = "start"
     CLEAR = "clear"
+    ORDER = "order"
+    COPY = "copy"
+
+
+_STEP_OF = {Inspect: Step.READ, Stop: Step.STOP, Start: Step.START, OrderPlugin: Step.ORDER}
 
 
 class Key(NamedTuple):
@@ -72,18 +81,18 @@ class Progress(NamedTuple):
 def keys_of(action: Action) -> Iterator[Key]:
     """The failures that the action can have, and that its success puts an end to."""
     match action:
-        case Inspect():
-            yield Key(Step.READ, action.broker)
-        case Stop():
-            yield Key(Step.STOP, action.broker)
-        case Start():
-            yield Key(Step.START, action.broker)
+        case Inspect() | Stop() | Start() | OrderPlugin():
+            yield Key(_STEP_OF[type(action)], action.broker)
         case Probe():
             yield Key(Step.START, action.connection.owner, action.connection.name)
         case Clear():
             yield Key(Step.CLEAR, action.broker, action.name)
         case StandBy() | Refetch():
             yield Key(Step.STAGE, action.broker, action.connection.name)
+        case Release():
+            yield from (Key(Step.DRAIN, source) for _, source in action.routes)
+        case CopyRetained():
+            yield Key(Step.COPY, action.source, action.connection.name)
         case Check():
             yield from (Key(Step.CHECK, owner) for owner in action.futures)
         case Stage():
@@ -102,6 +111,9 @@ class Attempts:
     cleared: frozenset[tuple[str, str]] = frozenset()  # by connection and broker
     staged: Mapping[tuple[str, str], float] = field(default_factory=dict)  # when each `StandBy` last succeeded
     refetched: Mapping[tuple[str, str], float] = field(default_factory=dict)  # likewise each `Refetch`
+    released: Mapping[tuple[Link, str], frozenset[str]] = field(default_factory=dict)  # old routes, by link and source
+    copied: Mapping[tuple[str, str], CopyRetained] = field(default_factory=dict)  # the last, by connection and source
+    copied_at: Mapping[tuple[str, str], float] = field(default_factory=dict)  # when that ended
 
     def begun(self, actions: Sequence[Action], now: float) -> "Attempts":
         opened = {each.handover: Progress(None, False, now) for each in actions if isinstance(each, Check)}
@@ -123,6 +135,9 @@ class Attempts:
         match action:
             case Finish():
                 return replace(after, handovers={h: p for h, p in self.handovers.items() if h != action.handover})
+            case Drain(keeps_queues=True) if failures:
+                # The handover counts as staged again, so it is not given up and the drain is repeated.
+                return replace(after, handovers={**self.handovers, action.handover: Progress(Stage, False, now)})
             case _ if isinstance(action, HandoverStep):
                 progress = Progress(type(action), bool(failures), now)
                 return replace(after, handovers={**self.handovers, action.handover: progress})
@@ -140,9 +155,22 @@ class Attempts:
                 return replace(self, staged={**self.staged, (action.connection.name, action.broker): now})
             case Refetch():
                 return replace(self, refetched={**self.refetched, (action.connection.name, action.broker): now})
+        return self._rerouted(action, now)
+
+    def _rerouted(self, action: Action, now: float) -> "Attempts":
+        match action:
+            case Release():
+                released = dict(self.released)
+                for (connection, source), filters in action.routes.items():
+                    released[connection.link, source] = filters.union(released.get((connection.link, source), ()))
+                return replace(self, released=released)
+            case CopyRetained():
+                end = action.connection.name, action.source
+                return replace(self, copied={**self.copied, end: action}, copied_at={**self.copied_at, end: now})
         return self
 
     def limited_to(self, ledger: Ledger) -> "Attempts":
+        copied = ((end, each) for end, each in self.copied.items() if end[0] in ledger)
         return replace(
             self,
             started={name: moment for name, moment in self.started.items() if name in ledger},
@@ -150,7 +178,12 @@ class Attempts:
             cleared=frozenset(each for each in self.cleared if each[0] in ledger),
             staged={end: at for end, at in self.staged.items() if ledger.phase_of(end[0]) in _STAGED},
             refetched={end: at for end, at in self.refetched.items() if end[0] in ledger},
+            copied={end: each.within(ledger[end[0]].connection) for end, each in copied},
+            copied_at={end: at for end, at in self.copied_at.items() if end[0] in ledger},
         )
+
+    def releasing_only(self, still_due: Mapping[tuple[Link, str], frozenset[str]]) -> "Attempts":
+        return self if still_due == self.released else replace(self, released=still_due)
 
     def without_failures(self) -> "Attempts":
         return replace(self, failures={})
@@ -179,6 +212,18 @@ class Attempts:
     @cached_property
     def starting(self) -> frozenset[str]:
         return frozenset(c.name for each in self.running if isinstance(each, Start) for c in each.coming)
+
+    @cached_property
+    def ordering(self) -> frozenset[str]:
+        return frozenset(each.broker for each in self.running if isinstance(each, OrderPlugin))
+
+    @cached_property
+    def is_releasing(self) -> bool:
+        return any(isinstance(each, Release) for each in self.running)
+
+    @cached_property
+    def copying(self) -> frozenset[tuple[str, str]]:
+        return frozenset((each.connection.name, each.source) for each in self.running if isinstance(each, CopyRetained))
 
     @cached_property
     def clearing(self) -> frozenset[tuple[str, str]]:

@@ -17,10 +17,11 @@ _MOST_SIFTED = 1_000  # for those outside the share list; more would hold up the
 class Outcome:
     started: list[Connection] = field(default_factory=list)  # and seen to work
     stopped: list[Connection] = field(default_factory=list)
+    rerouted: set[str] = field(default_factory=set)  # the brokers whose plugin was given a new route
     failures: list[Failure] = field(default_factory=list)
 
     def __bool__(self) -> bool:
-        return bool(self.started or self.stopped or self.failures)
+        return bool(self.started or self.stopped or self.rerouted or self.failures)
 
 
 def causes(before: View | None, after: View, shared: Iterable[str]) -> Iterator[str]:
@@ -41,12 +42,14 @@ def causes(before: View | None, after: View, shared: Iterable[str]) -> Iterator[
         (before.partitioned - after.partitioned, "is within reach again"),
     ):
         yield from (f"{name} {news}" for name in sorted(names))
+    if before.routed != after.routed:
+        yield "every broker has the plugin" if after.routed else "the plugin can no longer route"
     if before.round_trips != after.round_trips:
         yield "the measured round trips changed"
     if before.unmanaged != after.unmanaged:
         yield "the hand-written bridges changed"
     if after.tidying and after.tidying.renew:
-        yield "bridges that would drop their queue after a reload were due for renewal"
+        yield "connections that a reload or a crash had impaired were due for renewal"
     elif after.tidying and after.tidying.compact:
         yield "it was time to tidy"
     yield from _interests(before, after, FilterTrie(shared))
@@ -77,6 +80,7 @@ def sentence(outcome: Outcome, seconds: float, reasons: Sequence[str]) -> str:
         for verb, done in (("started", outcome.started), ("stopped", outcome.stopped))
         if done
     ]
+    deeds += [f"added routes on {listing(sorted(outcome.rerouted))}"] if outcome.rerouted else []
     because = listing(dict.fromkeys(reasons)) or "the brokers were not as planned"
     failures = dict.fromkeys(map(clause, outcome.failures))
     if not deeds:

@@ -1,15 +1,15 @@
-"""Which connections are replaced together, and in which order the old ones are drained."""
+"""Which connections are replaced together."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
-from bridges.connection import Connection
+from bridges.connection import Connection, Mode
 from bridges.topics.trie import FilterTrie, merge_overlapping
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Handover:
     """Changes that share topics, and so succeed or are given up together."""
 
@@ -18,6 +18,14 @@ class Handover:
 
     def __hash__(self) -> int:
         return hash(self.names)
+
+    def __eq__(self, other: object) -> bool:
+        """By names, because the filters of a routed connection may change meanwhile."""
+        return isinstance(other, Handover) and (self.names, self._old_names) == (other.names, other._old_names)
+
+    @cached_property
+    def _old_names(self) -> frozenset[str]:
+        return frozenset(each.name for each in self.old)
 
     @property
     def connections(self) -> tuple[Connection, ...]:
@@ -29,14 +37,21 @@ class Handover:
 
     @cached_property
     def filters(self) -> frozenset[str]:
-        return frozenset(topic_filter for each in self.connections for topic_filter in each.filters)
+        """Those that no other handover may touch meanwhile. With the plugin, two routes for a topic do no harm."""
+        return frozenset(topic_filter for each in self.connections if not each.routed for topic_filter in each.filters)
 
 
 @lru_cache(maxsize=8)
 def handovers(old: tuple[Connection, ...], new: tuple[Connection, ...]) -> list[Handover]:
+    # The plugin's routes can form circles, and carry answers on any topic. So all end before a plain connection starts.
+    if any(each.routed for each in old) and not all(each.routed for each in new):
+        return [Handover(old, new)]
+    # If the plugin is lost, only a relay keeps a routed connection from closing a circle with a plain one.
+    if any(each.routed and each.mode is not Mode.RELAY for each in new) and not all(each.routed for each in old):
+        return [Handover(old, new)]
     changing = [*old, *new]
     groups = [{index} for index in range(len(changing))]
-    for carriers in _carriers(changing).values():
+    for carriers in _together(changing):
         joined = set().union(*(groups[index] for index in carriers))
         if any(len(groups[index]) < len(joined) for index in carriers):
             for index in joined:
@@ -48,16 +63,16 @@ def handovers(old: tuple[Connection, ...], new: tuple[Connection, ...]) -> list[
     ]
 
 
-def _carriers(connections: list[Connection]) -> dict[str, set[int]]:
-    """Disjoint filters that cover all that the connections carry, each with the connections that carry some of it."""
-    by_filter = defaultdict(set)
+def _together(connections: list[Connection]) -> list[set[int]]:
+    """The plain connections that share a topic, and the routed ones that share a link."""
+    by_filter, by_link = defaultdict(set), defaultdict(set)
     for index, connection in enumerate(connections):
-        for topic_filter in connection.filters:
+        if connection.routed:
+            by_link[connection.link].add(index)
+        for topic_filter in connection.as_configured().filters:
             by_filter[topic_filter].add(index)
-    return {
-        hull: set().union(*map(by_filter.__getitem__, filters))
-        for hull, filters in merge_overlapping(by_filter).items()
-    }
+    overlapping = merge_overlapping(by_filter).values()
+    return [*by_link.values(), *(set().union(*map(by_filter.__getitem__, filters)) for filters in overlapping)]
 
 
 def strands(handover: Handover, failed: Connection, flowing: Collection[Connection]) -> bool:
@@ -65,7 +80,7 @@ def strands(handover: Handover, failed: Connection, flowing: Collection[Connecti
 
     What is queued on that connection would then arrive behind the broker, and never turn back to it.
     """
-    removed = FilterTrie(topic_filter for each in handover.old for topic_filter in each.filters)
+    removed = FilterTrie(topic_filter for each in handover.old for topic_filter in each.as_configured().filters)
     for topic_filter in (each for each in failed.filters if removed.overlaps([each])):
         topics = FilterTrie([topic_filter])
         before, new = (
@@ -86,44 +101,13 @@ def _joined_to(broker: str, connections: Collection[Connection]) -> set[str]:
     return joined
 
 
-Hop = tuple[int, str, str]  # a connection's index, its source and its target
-
-
-def markers(old: Collection[Connection], staying: Iterable[Connection]) -> list[tuple[int, Connection, str]]:
-    """The round, connection and source of each marker.
-
-    A marker queues behind the messages on its hop, and is sent only after the markers of all hops that feed that one.
-    So when the last has arrived, each message that was published before the first has passed the old connections.
-    """
-    touched = FilterTrie(each for connection in old for each in connection.filters)
-    connections = [*old, *(connection for connection in staying if touched.overlaps(connection.filters))]
-    hops_of = defaultdict(set)
-    for index, connection in enumerate(connections):
-        for source, target in (connection.ends, connection.ends[::-1]):
-            for topic_filter in connection.leaving(source):
-                hops_of[topic_filter].add((index, source, target))
-    routes = {frozenset().union(*map(hops_of.__getitem__, filters)) for filters in merge_overlapping(hops_of).values()}
-    found = {marker for route in routes for marker in _rounds(route, len(old))}
-    return [(depth, connections[index], source) for depth, (index, source, _) in sorted(found)]
-
-
-def _rounds(route: frozenset[Hop], leaving: int) -> Iterator[tuple[int, Hop]]:
-    """The hops of one topic's route that lead to a leaving connection, each with the longest chain before it."""
-    into = defaultdict(list)
-    for hop in sorted(route):
-        into[hop[2]].append(hop)
-    depths: dict[Hop, int] = {}
-
-    def feeding(hop: Hop) -> list[Hop]:
-        return [earlier for earlier in into[hop[1]] if earlier[1] != hop[2]]
-
-    stack = [hop for hop in sorted(route) if hop[0] < leaving]
-    entered = set()
-    while stack:
-        hop = stack[-1]
-        if hop not in entered:
-            entered.add(hop)
-            stack += [earlier for earlier in feeding(hop) if earlier not in entered]
-        else:
-            depths.setdefault(stack.pop(), 1 + max((depths.get(earlier, 0) for earlier in feeding(hop)), default=-1))
-    return ((depth, hop) for hop, depth in depths.items())
+def is_cure_for(failing: Connection, wanted: Connection) -> bool:
+    """Other settings on the same link are likely to be the operator's doing, even if the topics have changed too."""
+    if wanted.link != failing.link:
+        return False
+    if set(wanted.filters) == set(failing.filters):
+        return wanted != failing
+    # Who dials, and in which mode, can also follow from the direction of the topics.
+    is_same_way = wanted.owner == failing.owner and bool(wanted.outgoing) == bool(failing.outgoing)
+    as_failing = replace(wanted, outgoing=failing.outgoing, incoming=failing.incoming, generation=failing.generation)
+    return is_same_way and as_failing != failing

@@ -75,6 +75,10 @@ class Ledger:
 
         return self.updated(map(move, connections))
 
+    def rerouted(self, connections: Iterable[Connection]) -> "Ledger":
+        """For routed connections with other filters."""
+        return self.updated(replace(self._entries[each.name], connection=each) for each in connections)
+
     def without(self, names: Container[str]) -> "Ledger":
         return Ledger(entry for name, entry in self._entries.items() if name not in names) if names else self
 

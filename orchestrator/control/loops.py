@@ -43,6 +43,8 @@ def find_loops(
                 hops_of[topic_filter].append(hop)
     for hop, carried in others:
         hops_of[carried].append(hop)
+    if not _without_dead_ends({hop: [] for hops in hops_of.values() for hop in hops}):
+        return {}  # all bridges together form no ring, whatever they carry
     anything = hops_of.pop(None, [])
     ours, loops = {each.name for each in connections}, dict[str, Loop]()
     for hull, group in merge_overlapping(filter(None, hops_of)).items():

@@ -12,6 +12,7 @@ from orchestrator.control.handovers import Handover
 from orchestrator.control.ledger import Phase
 from orchestrator.control.loops import Loop
 from orchestrator.control.orphans import Kind, Orphan
+from orchestrator.control.rerouting import is_still_needed
 from orchestrator.control.situation import Situation, Unread
 from orchestrator.observe.snapshot import Observed
 from orchestrator.observe.table import TableState
@@ -93,11 +94,13 @@ def handover_refusal(handover: Handover, situation: Situation) -> str | None:
         return observed.locked_by_another
     if awaited := situation.awaited_in(handover):
         return _queue_at_stake(awaited, situation)
+    if is_still_needed(handover, situation) and not situation.forced:
+        return SHORTLY
     ends = {observed.resolve(end) for each in handover.connections for end in each.ends}
     away = {end for end in ends if not observed.broker(end).connected}
     if needed := sorted(end for end in away if not situation.does_without(end, handover)):
         return f"{listing(needed)} cannot be reached"
-    down = [each for each in old if each.filters and not observed.is_up(each) and not situation.is_given_up(each)]
+    down = [each for each in old if each.may_queue and not observed.is_up(each) and not situation.is_given_up(each)]
     if (down or _gains_nothing(handover, observed)) and not situation.forced:
         return _queue_at_stake(down or old, situation)
     if _backs_off(handover, ends, situation) or _outage_is_over(old, situation):

@@ -7,12 +7,12 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from orchestrator.control import adoption, hosts, rollout, standby
+from orchestrator.control import adoption, hosts, rerouting, rollout, stamping, standby
 from orchestrator.control.actions import Action, Clear, Probe, Refetch
 from orchestrator.control.attempts import Key, Step
 from orchestrator.control.ledger import Ledger, Phase
 from orchestrator.control.orphans import RECONNECT_SECONDS
-from orchestrator.control.preconditions import SHORTLY, refusal
+from orchestrator.control.preconditions import PAUSED, SHORTLY, refusal
 from orchestrator.control.rollout import START_SECONDS
 from orchestrator.control.situation import SIBLING_SECONDS, SLOW_HOST_SECONDS, Situation
 from orchestrator.observe.snapshot import Role
@@ -37,7 +37,8 @@ def reconcile(situation: Situation) -> Decision:
     # First the ledger: make it true, record the steps that have ended, and enter what the plan calls for.
     rules = [adoption.adopt]
     if is_active:
-        rules += [rollout.advance, adoption.forget, standby.revise, rollout.begin, adoption.note_reloads]
+        rules += [rerouting.follow_plan, rollout.advance, adoption.forget, standby.revise, rollout.begin]
+        rules += [adoption.note_reloads]
     for rule in rules:
         if (following := rule(situation)) != ledger:
             return Decision(following)
@@ -52,6 +53,8 @@ def reconcile(situation: Situation) -> Decision:
     if is_active:
         actions += [*rollout.next_steps(situation), *standby.stagings(situation)]
         actions += [*_probes(situation), *_refetches(situation), *_clears(situation)]
+        actions += [*stamping.due_orders(situation), *rerouting.releases(situation), *rerouting.due_copies(situation)]
+        refusals += [PAUSED] if situation.observed.paused and rerouting.is_behind_plan(situation) else []
         refusals += [why for _, why in rollout.obstacles(situation)]
 
     waiting_for = sorted({why for why in refusals if why and why != SHORTLY})
@@ -78,7 +81,7 @@ def _refetches(situation: Situation) -> Iterator[Refetch]:
     """A plain bridge restores the retained values of a broker that has restarted. A relay has to be asked to."""
     observed, attempts = situation.observed, situation.attempts
     for each in situation.ledger.having(Phase.LIVE) if not (observed.paused or observed.locked_by_another) else ():
-        for source, target in (each.ends, each.ends[::-1]) if each.queues_on_disk else ():
+        for source, target in (each.ends, each.ends[::-1]) if each.queues_on_disk and not each.routed else ():
             key, restarted_at = (each.name, observed.resolve(source)), observed.broker(target).restarted_at
             if restarted_at <= attempts.started.get(each.name, -math.inf) or not each.leaving(source):
                 continue
@@ -121,5 +124,6 @@ def _timers(situation: Situation) -> Iterator[float]:
         if name not in attempts.proven or name in attempts.handed_over
         for wait in (RECONNECT_SECONDS, START_SECONDS)
     )
+    yield from (moment + rerouting.COPY_PAUSE_SECONDS for moment in attempts.copied_at.values())
     yield from (observed.loaded_at(name) + RECONNECT_SECONDS for name in observed.brokers)
     yield from (each.up_since + RECONNECT_SECONDS for each in observed.brokers.values())

@@ -1,6 +1,7 @@
 """What the planner is told, and when enough is known to tell it."""
 
 import math
+from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 
@@ -10,6 +11,7 @@ from bridges.topics.filters import split_shared
 from bridges.topics.trie import FilterTrie
 from orchestrator.control.ledger import MAY_FLOW, Phase
 from orchestrator.control.situation import SLOW_HOST_SECONDS, Situation
+from orchestrator.control.stamping import is_everywhere
 from orchestrator.fleet.model import Fleet
 from orchestrator.observe.snapshot import Observed
 from orchestrator.observe.table import TableState
@@ -62,7 +64,7 @@ def view_of(
     # Of two entries for one broker, the one that has connections stays, or else the first.
     doubled = {one if other in linked else other for one, other in twins}
     unusable = {name for name, broker in listed.items() if not broker.connects or (broker.version or V2_1) < V2_0}
-    outages = observed.outages
+    outages, routed = observed.outages, is_routed(fleet, situation)
     return View(
         learned={name: broker.filters for name, broker in listed.items() if name not in outages.forgotten},
         versions={name: versions[name] for name in listed if name in versions},
@@ -75,9 +77,36 @@ def view_of(
         drained=observed.marks.drained,
         no_relays=_without_relays(fleet, situation),
         outdated=_outdated(situation),
-        frozen=situation.frozen,
+        frozen=frozenset(each for each in situation.frozen if not (routed and each.routed)),
         unmanaged=observed.unmanaged,
+        routed=routed,
     )
+
+
+def is_routed(fleet: Fleet, situation: Situation) -> bool:
+    """Whether the plugin is to route. While that cannot be told of a broker, the fleet stays as it is."""
+    observed = situation.observed
+    if (everywhere := is_everywhere(observed)) is False or why_not_routed(fleet, observed):
+        return False
+    away = {name for name, each in observed.brokers.items() if not each.connected} - observed.outages.forgotten
+    return bool(situation.routes.links or (everywhere and not away))
+
+
+def why_not_routed(fleet: Fleet, observed: Observed) -> str | None:
+    """Though every broker has the plugin. It is a clause that follows "because"."""
+    owners = Counter(peer for _, peer in {(each.owner, peer) for each in observed.unmanaged for peer in each.peers})
+    certified = any(each.bridges and each.bridges.cert for each in fleet.credentials.values())
+    causes = {
+        "`plugin.routing` is off": not fleet.plugin.routing,
+        "`guards.retained` is off, and new routes would then bring no retained values": not fleet.guards.retained,
+        "`delivery.qos` is 2, at which no duplicate can be dropped": fleet.delivery.qos == 2,
+        "the bridges have a client certificate of their own, by which it cannot tell them": certified,
+        "an agent is of an older release": any(each.outdated for each in observed.hosts.values()),
+        "hand-written bridges, which carry no stamps, join two of the brokers": any(
+            peer in observed.brokers or number > 1 for peer, number in owners.items()
+        ),
+    }
+    return next((cause for cause, holds in causes.items() if holds), None)
 
 
 def _without_relays(fleet: Fleet, situation: Situation) -> dict[str, str]:

@@ -11,8 +11,10 @@ from itertools import groupby
 from bridges.connection import GENERATION, Connection, Mode
 from bridges.topics.trie import FilterTrie
 from orchestrator.control.actions import Check, Drain, Finish, HandoverStep, Stage, SyncRetained
-from orchestrator.control.handovers import Handover, markers
+from orchestrator.control.attempts import Step
+from orchestrator.control.handovers import Handover
 from orchestrator.control.ledger import MAY_FLOW, Ledger, Phase
+from orchestrator.control.markers import markers
 from orchestrator.control.preconditions import SHORTLY, handover_refusal
 from orchestrator.control.situation import Situation
 from orchestrator.observe.snapshot import Role
@@ -127,10 +129,21 @@ def next_steps(situation: Situation) -> Iterator[HandoverStep]:
                 yield _check(handover, situation)
         elif progress.step is Check:
             yield _stage(handover, situation)
-        elif progress.step is Stage and not bridges_in_the_way(handover, situation):
+        elif progress.step is Stage and _may_drain(handover, situation):
             yield _drain(handover, situation)
         elif progress.step is Drain and all(map(situation.is_stopped, handover.old)):
             yield SyncRetained(handover)
+
+
+def _may_drain(handover: Handover, situation: Situation) -> bool:
+    has_just_failed = any(situation.backs_off(Step.DRAIN, each.owner, each.name) for each in handover.old[:1])
+    return not has_just_failed and not bridges_in_the_way(handover, situation) and _queues(handover, situation)
+
+
+def _queues(handover: Handover, situation: Situation) -> bool:
+    """The session of a routed connection has no filters until its plugin has been told of it."""
+    ends = ((each, end) for each in handover.new if each.routed and handover.old for end in each.ends)
+    return all(situation.routes.is_ordered(*each) for each in ends if situation.observed.broker(each[1]).connected)
 
 
 def ready_to_stop(situation: Situation) -> Iterator[Connection]:
@@ -191,7 +204,8 @@ def _check(handover: Handover, situation: Situation) -> Check:
     for owner in futures.keys() & {each.owner for each in handover.old if each.mode is Mode.RELOAD}:
         # Between the stop and the start, its file has neither the old connections nor the new ones.
         files[owner] += (tuple(each for each in futures[owner] if each.name not in handover.names),)
-    guarded = situation.guard_retained and not situation.looping
+    has_clocks = (situation.target and situation.target.routed) or not handover.filters
+    guarded = situation.guard_retained and not situation.looping and not has_clocks
     return Check(handover, files, ledger.having(*MAY_FLOW) if guarded else None)
 
 
@@ -221,16 +235,28 @@ def _drain(handover: Handover, situation: Situation) -> Drain:
     before, after = (any(suspects.overlaps(c.filters) for c in each) for each in (handover.old, handover.new))
     required = _is_required(handover, situation) and not (before and not after)
     loops = any(each.name in situation.looping for each in handover.old)
-    order = markers(handover.old, situation.ledger.having(Phase.LIVE)) if handover.old and not loops else []
+    order = _markers(handover, situation) if handover.old and not loops else []
     bypassed = situation.bypassed_by(handover)
-    order = [marker for marker in order if marker[1] in handover.old or not observed.involves(bypassed, marker[1])]
+    order = [each for each in order if each[1].name in handover.names or not observed.involves(bypassed, each[1])]
     due = [
         (depth, each, source)
         for depth, each, source in order
         if _can_drain(each, situation) and (required or observed.is_up(each))
     ]
     rounds = tuple(tuple(marker[1:] for marker in group) for _, group in groupby(due, lambda marker: marker[0]))
-    return Drain(handover, rounds, required)
+    # In a take-over there is no way back: only the new sessions have what the operator's bridges used to carry.
+    return Drain(handover, rounds, required, keeps_queues=bool(situation.wanted and situation.wanted.take_over))
+
+
+def _markers(handover: Handover, situation: Situation) -> list[tuple[int, Connection, str]]:
+    def with_answers(routed: Connection) -> Connection:
+        return routed.carrying(*({*routed.leaving(end), routed.probe_topic} for end in routed.ends))
+
+    in_force = situation.routes.as_in_force
+    old = [with_answers(in_force(each)) if each.routed else each for each in handover.old]
+    # Its replacement takes over what a routed connection is fed, so only its own queue is at stake.
+    is_swap = all(each.routed for each in handover.connections) and bool(handover.new)
+    return markers(old, () if is_swap else map(in_force, situation.ledger.having(Phase.LIVE)))
 
 
 def _can_drain(connection: Connection, situation: Situation) -> bool:

@@ -16,6 +16,7 @@ from orchestrator.planning.view import Tidying, View
 _GATHER_SECONDS = 0.005  # a client's subscriptions come in a burst
 _BATCH_SECONDS = 1.5  # subscriptions that come during a change wait for it, and then share one connection
 _LULL_SECONDS, _BURST_SECONDS = 0.1, 0.7  # if more keep coming after that change, they wait for a lull, up to a limit
+_COMPARE_SECONDS = 1  # of quiet, after which an amended plan is made whole, to bring its comparison up to date
 _CROWDED, _CROWDED_SECONDS = 8, 10  # a link with so many connections is compacted so often, quiet or not
 
 
@@ -38,6 +39,9 @@ class _NewInterest:
     def due(self, learned: Mapping[str, frozenset[str]], situation: Situation) -> float:
         if learned != self._learned:
             self._learned, self._last = learned, situation.now
+        # A change of the plugin's routes costs so little that nothing is gained by waiting for more.
+        if situation.target and situation.target.routed:
+            return self._first
         if situation.attempts.changing_since() is not None:
             self._has_waited = True
             return self._first + _BATCH_SECONDS
@@ -53,7 +57,7 @@ class Schedule:
         self.wake_at = math.inf
         self.wants_sample = False  # compacting is due, and waits to hear which connections are busy
         self._compacted_at, self._has_come_back = -math.inf, False
-        self._tokens, self._quiet = TokenBucket(), Debounce()
+        self._tokens, self._quiet, self._amended = TokenBucket(), Debounce(), Debounce()
         self._interest: _NewInterest | None = None
 
     def note_rollout(self, fleet: Fleet, topic_lines: int, now: float) -> None:
@@ -62,6 +66,12 @@ class Schedule:
 
     def note_untidiness(self, now: float) -> None:
         self._quiet.note_change(now)
+
+    def note_plan(self, now: float, *, owes_comparison: bool) -> None:
+        if owes_comparison:
+            self._amended.note_change(now)
+        else:
+            self._amended.reset()
 
     def next_request(self, fleet: Fleet, view: View, situation: Situation, *, sampled: bool) -> View | None:
         """What to plan for now, if anything. If not, `wake_at` says when there may be."""
@@ -81,7 +91,10 @@ class Schedule:
             if now < (due := max(gathered, self._tokens.empty_until)):
                 self.wake_at = due
                 return None
+        elif now >= (compare_at := self._amended.due(_COMPARE_SECONDS)):
+            tidying = Tidying(margin=1)  # which moves nothing
         elif not (tidying := self._tidying(fleet, situation, sampled=sampled)):
+            self.wake_at = min(self.wake_at, compare_at)
             return None
         self.planned, self._interest = (fleet, view), None
         return replace(view, live=situation.in_use, tidying=tidying)
@@ -116,4 +129,6 @@ def _to_renew(situation: Situation) -> frozenset[str]:
     queueing = [each for each in ledger.having(Phase.LIVE) if each.queues_on_owner]
     owners = {each.owner for each in queueing if ledger[each.name].drops_queue_on_disconnect}
     owners -= {each.owner for each in queueing if not situation.observed.is_up(each)}
-    return frozenset(each.name for each in queueing if each.owner in owners)
+    # After a crash, a routed connection's session can have old routes, which go only with the session.
+    surplus = (name for each in situation.observed.brokers.values() for name in each.surplus)
+    return frozenset(each.name for each in queueing if each.owner in owners).union(surplus)

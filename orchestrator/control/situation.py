@@ -8,12 +8,14 @@ from itertools import combinations
 
 from bridges.connection import Connection, Mode
 from orchestrator.control.attempts import Attempts, Failure, Key, Step
-from orchestrator.control.handovers import Handover, handovers, strands
+from orchestrator.control.handovers import Handover, handovers, is_cure_for, strands
 from orchestrator.control.ledger import MAY_FLOW, UNDER_WAY, Ledger, Phase
 from orchestrator.control.loops import Carried, Hop, Loop, find_loops, passed_on
 from orchestrator.control.orphans import RECONNECT_SECONDS, Orphan, find_orphans
+from orchestrator.control.routes import PluginPolicy, Routes
 from orchestrator.observe.snapshot import Observed
 from orchestrator.planning.loop_avoidance import unmanaged_arcs
+from orchestrator.planning.second_paths import SecondPaths
 from orchestrator.planning.view import Suspects, UnmanagedBridge
 
 SIBLING_SECONDS = 12  # a little more than a drain may take
@@ -33,6 +35,14 @@ class Wanted:
     take_over: tuple[UnmanagedBridge, ...] = ()  # the new sessions queue until these are gone
     force: bool = False  # queues are given up if they cannot be drained
     suspects: Suspects = Suspects()  # noqa: RUF009 (immutable); the plan goes around these
+    routed: bool = False  # by the plugin
+    second_paths: SecondPaths = field(default_factory=dict)
+    plugins: PluginPolicy = PluginPolicy()  # noqa: RUF009 (immutable)
+
+    @cached_property
+    def by_link(self) -> Mapping[tuple[str, str], Connection]:
+        """The routed connections."""
+        return {each.link: each for each in self.connections.values() if each.routed}
 
 
 @dataclass(frozen=True)
@@ -78,11 +88,20 @@ class Situation:
             return []
         wanted, ledger = self.target.connections, self.ledger
         old = tuple(each for each in ledger.having(*MAY_FLOW, Phase.ARRIVING) if each.name not in wanted)
-        return handovers(old, tuple(each for name, each in wanted.items() if ledger.phase_of(name) is not Phase.LIVE))
+        # A plan keeps the connections that could not be stopped. If one has gone since, it is not started again: an
+        # agent may have made it up, and would be sent the peer's password.
+        gone = {name for name in self.target.frozen if ledger.phase_of(name) not in MAY_FLOW}
+        new = (each for name, each in wanted.items() if ledger.phase_of(name) is not Phase.LIVE and name not in gone)
+        return handovers(old, tuple(new))
 
     @cached_property
     def orphans(self) -> list[Orphan]:
         return find_orphans(self.observed, self.ledger, self.now)
+
+    @cached_property
+    def routes(self) -> Routes:
+        second = self.target.second_paths if self.target and not self.observed.paused else {}
+        return Routes(self.observed, self.ledger, self.attempts, second)
 
     def with_attempts(self, attempts: Attempts) -> "Situation":
         return Situation(self.wanted, self.observed, self.ledger, attempts, self.now, self.guard_retained)
@@ -94,7 +113,7 @@ class Situation:
         """The connections whose queue we wait for. While there is one, the handover does not begin."""
         if self.forced or not any(self.observed.outages.suspects):
             return []
-        flowing = [each for each in handover.old if each.filters and self.ledger.phase_of(each.name) in MAY_FLOW]
+        flowing = [each for each in handover.old if each.may_queue and self.ledger.phase_of(each.name) in MAY_FLOW]
         staying = (each for each in self.in_outage if each.name not in handover.names)
         flowing += (each for each in staying if strands(handover, each, self.ledger.having(*MAY_FLOW)))
         return [each for each in flowing if self.observed.is_awaited(each) and not self.is_given_up(each)]
@@ -213,9 +232,7 @@ class Situation:
         """For one that does not start. Its sessions queue meanwhile, so a mere change of route waits for it."""
         wanted = (self.target or Wanted()).connections.values()
         has_lost_an_end = not {end for each in wanted for end in each.ends}.issuperset(connection.ends)
-        # The same topics on the same link with other settings are likely to be the operator's cure.
-        alike = (c for c in wanted if c.link == connection.link and set(c.filters) == set(connection.filters))
-        has_other_settings = any(each != connection for each in alike)
+        has_other_settings = any(is_cure_for(connection, each) for each in wanted)
         has_had_its_time = any(each.in_a_row >= _MOST_STARTS for each in self._start_failures(connection))
         return has_lost_an_end or has_other_settings or has_had_its_time
 
@@ -244,7 +261,7 @@ class Situation:
         outages = self.observed.outages
         if not (any(outages.suspects) or outages.failed or outages.links):
             return []
-        return [each for each in self.ledger.having(*MAY_FLOW) if each.filters and self.observed.is_in_outage(each)]
+        return [each for each in self.ledger.having(*MAY_FLOW) if each.may_queue and self.observed.is_in_outage(each)]
 
     @cached_property
     def not_free(self) -> frozenset[str]:
@@ -344,7 +361,20 @@ class Situation:
         return self.ledger[connection.name].phase is Phase.STOPPING and self.is_stopped(connection)
 
     def _loops(self, connections: tuple[Connection, ...], others: tuple[Carried, ...]) -> Mapping[str, Loop]:
-        return find_loops(connections, others, tuple(self.observed.renamed.items()))
+        """Plain and routed connections are checked apart, because a message cannot circle through both kinds.
+
+        The plugin drops it when it comes round, and if the plugin is lost, a relay does not pass it on. For the same
+        reasons the routes that were found in force are not checked, and need not be trees.
+        """
+        renamed = tuple(self.observed.renamed.items())
+        plain = tuple(each for each in connections if not each.routed)
+        routed = tuple(each for each in connections if each.routed and each not in self.ledger.adopted)
+        if any(each.filters for each in plain):
+            # The exception is a routed connection with no relay. If the plugin is lost, its peer goes on sending, so it
+            # counts as a plain bridge that brings in every topic.
+            inside = (each for each in connections if each.routed and each.mode is not Mode.RELAY)
+            plain += tuple(each.carrying(incoming={"#", *each.incoming}) for each in inside)
+        return {**find_loops(plain, others, renamed), **(find_loops(routed, others, renamed) if routed else {})}
 
     def _beyond_our_control(self, unmanaged: Iterable[UnmanagedBridge]) -> Iterator[Carried]:
         def both_ways(bridge: object, one: str, other: str, topic_filter: str | None = None) -> list[Carried]:

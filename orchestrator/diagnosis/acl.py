@@ -3,19 +3,30 @@
 from collections.abc import Collection, Iterable, Iterator
 from typing import NamedTuple
 
-from bridges.connection import STATE_TOPIC, Connection, Mode
+from bridges.connection import PROBE_TOPIC, RELAY_DROPS_TOPIC, STATE_TOPIC, Connection, Mode
 from bridges.mosquitto.handwritten import Handwritten
+from bridges.plugin.orders import BARE, MOVED_TOPIC
 from bridges.topics.filters import OWN_ROOT, covers, fault, intersect
 from bridges.topics.trie import merge_overlapping
-from orchestrator.fleet.model import Fleet
+from orchestrator.fleet.model import Account, Broker, Fleet, Security, Share
 from orchestrator.observe.broker import SYS_FILTERS
 from orchestrator.observe.snapshot import Observed
+from orchestrator.observe.traffic import RELAY_COUNTS
 from orchestrator.planning.notice import Notice
 from orchestrator.runtime.monitor import SHARED_WAKER
 from orchestrator.views.summary import Json
 from orchestrator.words import listing, quoted
 
 Rule = tuple[str, str]  # access, filter
+_DAEMON_RULES = (
+    *(("read", each) for each in SYS_FILTERS),
+    *(("readwrite", each) for each in (STATE_TOPIC.format("+"), f"{OWN_ROOT}/#")),
+)
+# No log, and none of the topics by which a daemon claims a broker.
+_BRIDGE_RULES = (
+    *(("readwrite", each) for each in (PROBE_TOPIC.format("+"), MOVED_TOPIC)),
+    *(("write", each) for each in (STATE_TOPIC.format("+"), RELAY_DROPS_TOPIC.format("+"), f"{RELAY_COUNTS}#")),
+)
 
 
 class Refusal(NamedTuple):
@@ -31,22 +42,39 @@ class Refusal(NamedTuple):
         return f"the ACL of {self.broker}, {quoted(self.acl_file)}, does not let our user {what}"
 
 
-def least_acl(fleet: Fleet, broker: str) -> list[Rule]:
-    barred = [share.filter for share in fleet.share if not share.allows(fleet.brokers[broker])]
-    shared = [
-        each for each in merge_overlapping(s.filter for s in fleet.share) if not any(covers(b, each) for b in barred)
-    ]
-    return [
-        *(("read", each) for each in SYS_FILTERS),
-        *(("readwrite", each) for each in (STATE_TOPIC.format("+"), f"{OWN_ROOT}/#", *shared)),
+class Needs(NamedTuple):
+    """The least rules of one of our accounts on a broker."""
+
+    role: str
+    account: Account
+    rules: tuple[Rule, ...]
+
+
+def least_acl(share: Collection[Share], broker: Broker) -> list[Needs]:
+    """For the daemon's account, and then for that of the bridges if they have their own."""
+    barred = [each.filter for each in share if not each.allows(broker)]
+    shared = [each for each in merge_overlapping(s.filter for s in share) if not any(covers(b, each) for b in barred)]
+    topics = (
+        *(("readwrite", each) for each in shared),
         *(("deny", each) for each in barred if any(covers(entry, each) for entry in shared)),
-    ]
+    )
+    security = broker.security or Security()
+    needs = [Needs("bridgewright", security, (*_DAEMON_RULES, *topics))]
+    if security.bridges:
+        bare = (("deny" if access == "deny" else "write", BARE + each) for access, each in topics)
+        needs.append(Needs("bridgewright-bridge", security.of_bridges, (*_BRIDGE_RULES, *topics, *bare)))
+    return needs
 
 
-def dynamic_security_role(rules: Iterable[Rule]) -> Json:
+def acl_lines(account: Account, rules: Iterable[Rule]) -> list[str]:
+    heading = [f"user {account.username}"] if account.username else []
+    return [*heading, *(f"topic {access} {topic_filter}" for access, topic_filter in rules)]
+
+
+def dynamic_security_role(role: str, rules: Collection[Rule]) -> Json:
     """The same rules for the dynamic security plugin, which also checks subscribing."""
     reading = "subscribePattern", "unsubscribePattern", "publishClientReceive"
-    kinds = {"read": reading, "readwrite": (*reading, "publishClientSend")}
+    kinds = {"read": reading, "write": ("publishClientSend",), "readwrite": (*reading, "publishClientSend")}
     kinds["deny"] = "publishClientReceive", "publishClientSend"
     acls = [
         {"acltype": kind, "topic": topic_filter, "priority": int(access == "deny"), "allow": access != "deny"}
@@ -56,16 +84,17 @@ def dynamic_security_role(rules: Iterable[Rule]) -> Json:
     acls += [
         {"acltype": kind, "topic": SHARED_WAKER, "priority": 0, "allow": True}
         for kind in ("subscribeLiteral", "unsubscribeLiteral")
+        if _DAEMON_RULES[0] in rules
     ]
-    return {"rolename": "bridgewright", "acls": acls}
+    return {"rolename": role, "acls": acls}
 
 
-def granted_to_us(fleet: Fleet, broker: str, config: Handwritten | None) -> list[Rule] | None:
-    """Our user's rules in the broker's `acl_file`; None if they cannot be told."""
-    security = fleet.brokers[broker].security if broker in fleet.brokers else None
-    user = security.username if security else None
-    goes_by_certificate = not user and security and security.tls and security.tls.cert
-    if not config or config.acl is None or goes_by_certificate:
+def granted_to(account: Account, config: Handwritten | None) -> list[Rule] | None:
+    """Its rules in the broker's `acl_file`; None if they cannot be told."""
+    user = account.username
+    goes_by_certificate = not user and account.tls and account.tls.cert
+    # With several listeners that have rules of their own, it is not known which apply to us.
+    if not config or config.acl is None or goes_by_certificate or config.is_on("per_listener_settings"):
         return None
     # Our client ids vary, so a pattern with one is given the benefit of the doubt.
     patterns = [
@@ -91,9 +120,8 @@ class AccessCheck:
     def __init__(self, fleet: Fleet, observed: Observed) -> None:
         self._rules = {}
         for name, host in observed.hosts.items():
-            # With several listeners that have rules of their own, it is not known which apply to us.
-            is_certain = host.config and not host.config.is_on("per_listener_settings")
-            if host.config and is_certain and (rules := granted_to_us(fleet, name, host.config)) is not None:
+            security = (fleet.brokers[name].security if name in fleet.brokers else None) or Security()
+            if host.config and (rules := granted_to(security.of_bridges, host.config)) is not None:
                 self._rules[name] = host.config.options["acl_file"], rules
 
     def refusals(self, connection: Connection, source: str, topic: str | None = None) -> Iterator[Refusal]:

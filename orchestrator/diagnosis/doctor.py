@@ -1,7 +1,7 @@
 """Checking each broker, with the exact lines that would mend it."""
 
 import contextlib
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Collection, Iterator
 from datetime import UTC, datetime
 from typing import NamedTuple
 
@@ -9,14 +9,18 @@ from cryptography import x509
 
 from bridges.access import Access
 from bridges.address import Address
-from bridges.connection import Connection
+from bridges.connection import ID_PREFIX, Connection
 from bridges.drivers import DriverError
 from bridges.mosquitto.handwritten import Handwritten
 from bridges.mosquitto.version import V2_0, V2_1
 from bridges.mqtt.protocol import MqttError
+from bridges.plugin.build import CONFIG_NAME, LIBRARY_NAME
 from bridges.topics.filters import OWN_ROOT, covers, intersect
 from orchestrator.control.replanning import FIRST_AUDIT_SECONDS
-from orchestrator.diagnosis.acl import Rule, granted_to_us, lacking_rules, least_acl
+from orchestrator.diagnosis.acl import Rule, acl_lines, granted_to, lacking_rules, least_acl
+from orchestrator.diagnosis.plugin import SHARED_ID_REMEDY, UNSAVED_REMEDY, why_plain
+from orchestrator.fleet.model import Credentials
+from orchestrator.observe.setup import HOW_TO_LIST
 from orchestrator.planning.advice import costly_reloads, findings
 from orchestrator.runtime.daemon import Daemon
 from orchestrator.runtime.monitor import BrokerMonitor
@@ -36,7 +40,7 @@ class Finding(NamedTuple):
 
 async def examine(daemon: Daemon) -> Json:
     async def of(name: str) -> list[Json]:
-        return [each._asdict() async for each in _findings(daemon, daemon.registry.monitors[name])]
+        return [each._asdict() async for each in findings_of(daemon, daemon.registry.monitors[name])]
 
     await daemon.until(
         lambda now: all(b.audited or not b.connected for b in now.observed.brokers.values()), FIRST_AUDIT_SECONDS
@@ -49,7 +53,7 @@ async def examine(daemon: Daemon) -> Json:
     }
 
 
-async def _findings(daemon: Daemon, monitor: BrokerMonitor) -> AsyncIterator[Finding]:
+async def findings_of(daemon: Daemon, monitor: BrokerMonitor) -> AsyncIterator[Finding]:
     if not monitor.connected:
         yield Finding("reachable", "failed", f"{monitor.address}: {monitor.observer.problem or 'it gives no answer'}")
         return
@@ -68,15 +72,15 @@ async def _findings(daemon: Daemon, monitor: BrokerMonitor) -> AsyncIterator[Fin
     )
     yield await _acl(daemon, monitor, config)
     yield await _applying(daemon, monitor)
+    for finding in filter(None, (await _bridges_login(daemon, monitor), *_plugin(daemon, monitor, config))):
+        yield finding
     if (host := daemon.registry.hosts[monitor.name]).can_relay is False:
         risk = "so the broker runs the bridges that send, and after a reload an outage can lose their queue"
         yield Finding("relays", "warning", f"{host.relay_problem}; {risk}")
     if notice := costly_reloads(daemon.fleet, monitor.name, config, monitor.observer.version or V2_1):
         yield Finding("reloads", "warning", f"{notice.message} {notice.remedy}")
     if monitor.observer.audits and (state := monitor.observer.table_state) != "verified" and not lacking:
-        yield Finding(
-            "table", "warning", f"{state}; older subscriptions are found only if its standard output can be read"
-        )
+        yield Finding("table", "warning", f"{state}; so that older subscriptions can be listed, {HOW_TO_LIST}")
     configs = {name: each.config for name, each in daemon.registry.hosts.items() if each.config}
     found = [
         each
@@ -87,7 +91,7 @@ async def _findings(daemon: Daemon, monitor: BrokerMonitor) -> AsyncIterator[Fin
         yield Finding("queues", "warning", f"{each.message.format('this broker')} Set, and restart it:", each.lines)
     if not found:
         yield Finding("queues", *(("ok", "ample") if config.whole else ("warning", "its config could not be read")))
-    for finding in _certificates(monitor, _access(daemon, monitor)):
+    for finding in _certificates(monitor, daemon.fleet.credentials.get(monitor.name, Credentials())):
         yield finding
 
 
@@ -107,35 +111,88 @@ def _version(monitor: BrokerMonitor, daemon: Daemon) -> Finding:
 
 
 async def _acl(daemon: Daemon, monitor: BrokerMonitor, config: Handwritten) -> Finding:
-    access, needed = _access(daemon, monitor), least_acl(daemon.fleet, monitor.name)
-    user = access.username
-    heading, place = [f"user {user}"] if user else [], config.options.get("acl_file", "its access rules")
-    if (granted := granted_to_us(daemon.fleet, monitor.name, config)) is not None:
-        lacking = lacking_rules(needed, granted)
-        if denied := [each for kind, each in granted if kind == "deny" and _is_needed(each, needed)]:
-            return Finding(
-                "ACL", "failed", f"{place} denies {listing(map(quoted, denied))}; remove that, or narrow `share`"
-            )
-    else:
-        with contextlib.suppress(MqttError), monitor.expecting() as (payload, arrivals):
-            await monitor.session.publish(f"{OWN_ROOT}/probe/doctor", payload)
-            await monitor.session.ping()
-        lacking = [] if arrivals else needed
+    needs = least_acl(daemon.fleet.share, daemon.fleet.brokers[monitor.name])
+    place, lacking = config.options.get("acl_file", "its access rules"), list[str]()
+    for _, account, needed in needs:
+        if (granted := granted_to(account, config)) is None:
+            missing = [] if await _hears_its_own_probe(monitor) else list(needed)
+        elif denied := [each for kind, each in granted if kind == "deny" and _is_needed(each, needed)]:
+            text = f"{place} denies {listing(map(quoted, denied))}; remove that, or narrow `share`"
+            return Finding("ACL", "failed", text)
+        else:
+            missing = lacking_rules(needed, granted)
+        lacking += acl_lines(account, missing) if missing else ()
     if any("dynamic_security" in each for each in config.plugins):
         role = f"the role that `bridgewright acl --dynamic-security --broker {monitor.name}` prints"
         if lacking:
             return Finding("ACL", "failed", f"give our client {role}")
         return Finding("ACL", "warning", f"our own topics work; the shared ones cannot be checked, and need {role}")
     if lacking:
-        return Finding(
-            "ACL", "failed", f"add to {place}, and reload it:", (*heading, *(f"topic {a} {f}" for a, f in lacking))
-        )
+        return Finding("ACL", "failed", f"add to {place}, and reload it:", tuple(lacking))
     return Finding("ACL", "ok", "sufficient" if config.acl is not None else "our own topics work")
 
 
-def _is_needed(topic_filter: str, needed: list[Rule]) -> bool:
+async def _hears_its_own_probe(monitor: BrokerMonitor) -> bool:
+    with contextlib.suppress(MqttError), monitor.expecting() as (payload, arrivals):
+        await monitor.session.publish(f"{OWN_ROOT}/probe/doctor", payload)
+        await monitor.session.ping()
+    return bool(arrivals)
+
+
+async def _bridges_login(daemon: Daemon, monitor: BrokerMonitor) -> Finding | None:
+    """It logs in under a name of the form that a bridge has, which selects the bridges' account."""
+    if not (security := daemon.fleet.brokers[monitor.name].security) or not security.bridges:
+        return None
+    try:
+        async with monitor.connect(f"{ID_PREFIX}{monitor.name}:doctor:{monitor.token()}"):
+            return Finding("bridges", "ok", "their own account can log in")
+    except MqttError as error:
+        return Finding("bridges", "failed", f"{error}; correct `security.bridges`, or add that account to the broker")
+
+
+def _is_needed(topic_filter: str, needed: Collection[Rule]) -> bool:
     is_barred = any(access == "deny" and covers(each, topic_filter) for access, each in needed)
     return not is_barred and any(intersect(each, topic_filter) for _, each in needed)
+
+
+def _plugin(daemon: Daemon, monitor: BrokerMonitor, config: Handwritten) -> Iterator[Finding]:
+    reports = monitor.observer.plugin
+    if not reports.order:
+        if LIBRARY_NAME in config.plugins:
+            yield Finding("plugin", "warning", "it is in the config, and is loaded at the broker's next start")
+        return
+    yield _plugins_part(daemon, monitor)
+    if reports.status and not reports.status.is_saving:
+        risk = "it cannot save its orders, so after a restart it waits for the daemon"
+        yield Finding("plugin", "warning", f"{risk}. {UNSAVED_REMEDY}")
+    if reports.status and reports.status.counts.spared:
+        seen = "since the broker started, a client has seemed to share its id and account with one on another broker"
+        yield Finding("plugin", "warning", f"{seen}. {SHARED_ID_REMEDY}")
+    has_logins = "password_file" in config.options or any("dynamic_security" in each for each in config.plugins)
+    if not has_logins or not daemon.fleet.credentials.get(monitor.name, Credentials()).access.username:
+        risk = (
+            "any client can give the plugin orders, which set what the links carry, or pose as a bridge, and so have "
+            "messages dropped, retained values replaced, and clients of other brokers disconnected"
+        )
+        yield Finding("plugin", "warning", f"no password sets the daemon apart here, so {risk}; see docs/security.md")
+
+
+def _plugins_part(daemon: Daemon, monitor: BrokerMonitor) -> Finding:
+    if monitor.observer.plugin.refuses_us:
+        user = daemon.fleet.credentials.get(monitor.name, Credentials()).access.username
+        text = f"it takes no order from our account; put this after its line in {CONFIG_NAME}, and restart the broker:"
+        return Finding("plugin", "failed", text, (f"plugin_opt_daemon_user {user or 'THE_USER_THAT_WE_LOG_IN_AS'}",))
+    situation = daemon.situation()
+    if lacking := sorted(
+        name for name, each in situation.observed.brokers.items() if each.connected and not each.plugin
+    ):
+        return Finding("plugin", "warning", f"it is loaded, but stamps nothing until it is on {listing(lacking)} too")
+    if cause := why_plain(daemon.fleet, situation):
+        result = "warning" if daemon.fleet.plugin.routing else "ok"
+        return Finding("plugin", result, f"it is loaded, but does not route, because {cause}")
+    if situation.routes.links:
+        return Finding("plugin", "ok", "it routes the fleet")
+    return Finding("plugin", "ok", "it is loaded on every broker, and will route the fleet")
 
 
 async def _applying(daemon: Daemon, monitor: BrokerMonitor) -> Finding:
@@ -156,6 +213,8 @@ async def _applying(daemon: Daemon, monitor: BrokerMonitor) -> Finding:
     )
     try:
         await monitor.driver.check([trial])
+        if mode == "relay":
+            await monitor.driver.try_relay(trial.protocol)
     except DriverError as error:
         text, _, line = str(error).partition(" lacks the line ")
         return (
@@ -163,20 +222,17 @@ async def _applying(daemon: Daemon, monitor: BrokerMonitor) -> Finding:
             if line
             else Finding("applying", "failed", text)
         )
-    return Finding("applying", "ok", "relays can be started" if mode == "relay" else "it includes our directory")
+    return Finding(
+        "applying", "ok", "a relay was started and stopped" if mode == "relay" else "it includes our directory"
+    )
 
 
-def _access(daemon: Daemon, monitor: BrokerMonitor) -> Access:
-    credentials = daemon.fleet.credentials.get(monitor.name)
-    return credentials.access if credentials else Access()
-
-
-def _certificates(monitor: BrokerMonitor, access: Access) -> Iterator[Finding]:
-    found = {}
+def _certificates(monitor: BrokerMonitor, credentials: Credentials) -> Iterator[Finding]:
+    found, access, bridges = {}, credentials.access, credentials.bridges or Access()
     with contextlib.suppress(MqttError):
         if presented := monitor.session.certificate:
             found["its own"] = x509.load_der_x509_certificate(presented).not_valid_after_utc
-    for name, pem in (("tls.ca", access.ca), ("tls.cert", access.cert)):
+    for name, pem in (("tls.ca", access.ca), ("tls.cert", access.cert), ("bridges.tls.cert", bridges.cert)):
         if pem:
             ends = [each.not_valid_after_utc for each in x509.load_pem_x509_certificates(pem.encode())]
             found[name] = max(ends) if name == "tls.ca" else min(ends)  # a bundle may hold CAs that are long gone

@@ -7,6 +7,9 @@ from orchestrator.control.orphans import Kind
 from orchestrator.control.preconditions import describe
 from orchestrator.control.situation import Situation
 from orchestrator.diagnosis.acl import AccessCheck
+from orchestrator.observe.broker import BrokerObserver
+from orchestrator.observe.setup import HOW_TO_LIST
+from orchestrator.observe.snapshot import Role
 from orchestrator.observe.table import TableState
 from orchestrator.planning.notice import Notice
 from orchestrator.runtime.daemon import Daemon
@@ -22,6 +25,19 @@ def broker_notices(daemon: Daemon, situation: Situation) -> Iterator[Notice]:
     yield from AccessCheck(daemon.fleet, situation.observed).notices(situation.ledger.having(Phase.LIVE))
     yield from _of_discovery(daemon)
     yield from _of_hosts(daemon, situation)
+    yield from _of_links_down(situation)
+    for name in daemon.fleet.awaited:
+        problem = f"The fleet file has an entry for {name}, which has not joined."
+        yield Notice("not-joined", problem, "Run `bridgewright join` on its host, or remove the entry.")
+
+
+def _of_links_down(situation: Situation) -> Iterator[Notice]:
+    """A command that only looks does not wait for a link to fail, so its plan has no detour."""
+    observed = situation.observed
+    for each in situation.ledger.having(Phase.LIVE) if observed.role is Role.READ_ONLY else ():
+        if each.routed and observed.reaches(each) and situation.is_in_place(each) and not observed.is_up(each):
+            problem = f"The link {'/'.join(each.link)} is down, and this plan is for when it is back."
+            yield Notice("link-down", problem, "A running daemon takes a detour meanwhile; see `bridgewright status`.")
 
 
 def _of_discovery(daemon: Daemon) -> Iterator[Notice]:
@@ -32,7 +48,7 @@ def _of_discovery(daemon: Daemon) -> Iterator[Notice]:
             problem = f"{name} cannot be reached at {address} ({observer.problem or 'no answer'})."
             yield Notice("unreachable", problem, "Start it, or correct its `address`.")
         elif observer.evidence.lacking:
-            problem = f"{name} is not set up for discovery, so its clients' subscriptions get no routes."
+            problem = f"{name} is not set up for discovery, so {_meanwhile(observer)}."
             yield Notice("no-discovery", problem, observer.evidence.remedy)
         elif observer.demand.overflowed:
             problem = f"{name} has more filters than `limits.filters`, so it is sent all that is shared."
@@ -40,9 +56,16 @@ def _of_discovery(daemon: Daemon) -> Iterator[Notice]:
         elif observer.table_state is TableState.INCOMPLETE and observer.audits:
             yield Notice(
                 "incomplete-table",
-                f"{name} has subscriptions that are older than our connection to it, and cannot be listed.",
-                "Set `apply.stdout` so that they can, or name them in `subscribes`. No route is removed meanwhile.",
+                f"{name} has subscriptions that are older than our connection to it, and have not been listed, "
+                f"so {_meanwhile(observer)}.",
+                f"{HOW_TO_LIST.capitalize()}.",
             )
+
+
+def _meanwhile(observer: BrokerObserver) -> str:
+    if observer.demand.rules.if_unknown:
+        return "it is sent all that is shared"
+    return "some of its subscribers may get nothing"
 
 
 def _of_hosts(daemon: Daemon, situation: Situation) -> Iterator[Notice]:

@@ -1,10 +1,11 @@
 """The outages that are waited for, and how full their queues are."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterable, Iterator
 from typing import NamedTuple
 
 from bridges.connection import Connection, Mode
+from bridges.topics.trie import FilterTrie
 from orchestrator.control.ledger import MAY_FLOW, Phase
 from orchestrator.control.situation import Situation
 from orchestrator.observe.snapshot import Link
@@ -21,6 +22,8 @@ class Outage(NamedTuple):
     seconds_left: int | None  # None while its neighbours still report the broker's bridges as up
     has_detour: bool
     is_silent: bool  # its connections are open, but nothing crosses
+    is_routed: bool = False  # by the plugin, so a detour is taken at once, and only the old routes wait
+    detoured: tuple[str, ...] = ()  # those of the filters that a working detour carries by now
 
     @property
     def name(self) -> str:
@@ -41,13 +44,36 @@ def awaited(daemon: Daemon, situation: Situation) -> Iterator[Outage]:
     for suspect in every:
         if own := [each for each in waiting if suspect in (each.link, *map(observed.resolve, each.ends))]:
             left = daemon.failures.deadline(suspect) - situation.now
+            detours = _routed_detours(own, situation)
             yield Outage(
                 (suspect,) if isinstance(suspect, str) else suspect,
-                tuple(sorted({topic_filter for each in own for topic_filter in each.filters})),
+                tuple(sorted({f for each in own for f in _queueing(each, situation)})),
                 math.ceil(max(0, left)) if left < math.inf else None,
-                has_detour=not detoured.isdisjoint(own),
+                has_detour=bool(detours) or not detoured.isdisjoint(own),
                 is_silent=any(each.name in observed.silent for each in own),
+                is_routed=all(each.routed for each in own),
+                detoured=tuple(sorted(each for each, works in detours.items() if works)),
             )
+
+
+def _queueing(connection: Connection, situation: Situation) -> Collection[str]:
+    if not connection.routed:
+        return connection.filters
+    return {each for end in connection.ends for each in situation.routes.to_order(connection, end)}
+
+
+def _routed_detours(failing: Iterable[Connection], situation: Situation) -> dict[str, bool]:
+    """The old routes of these connections that the plan now leads another way, and whether that way works yet."""
+    routes, planned = situation.routes, situation.target.by_link.values() if situation.target else ()
+    if not (old := {f for each in failing if each.routed for end in each.ends for f in routes.old(each, end)}):
+        return {}
+    wanted, found = FilterTrie(old), dict[str, bool]()
+    for each in (each for each in planned if not situation.observed.is_in_outage(each)):
+        for end in each.ends:
+            for new in each.leaving(end):
+                works = routes.works(each) and new in routes.in_force(each, end)
+                found |= {f: works and found.get(f, True) for f in wanted.overlapping(new)}
+    return found
 
 
 def queue_fill(daemon: Daemon, situation: Situation) -> dict[Link, float]:
@@ -86,11 +112,31 @@ def _waiting(outage: Outage) -> Notice:
     time = "until it is known to have failed" if outage.seconds_left is None else f"for {outage.seconds_left} s more"
     queueing = f"{subject}. Messages on {listing(map(quoted, outage.filters))} queue for it"
     command = f"`bridgewright failover {outage.brokers[-1]}`"
+    if outage.is_routed:
+        return _waiting_routed(outage, subject, time, command)
     if outage.has_detour:
         remedy = f"To take it now, and give up what was queued before it was staged, run {command}."
         return Notice("waiting", f"{queueing} {time}; then the staged detour is taken.", remedy)
     remedy = f"To let such changes go ahead now, run {command}."
     return Notice("waiting", f"{queueing}, with no detour. Changes that would cost that queue wait {time}.", remedy)
+
+
+def _waiting_routed(outage: Outage, subject: str, time: str, command: str) -> Notice:
+    topics = listing(map(quoted, outage.filters))
+    if not outage.filters:
+        return Notice("waiting", f"{subject}. No route leads over it now.", "It is used again once it is back.")
+    if not outage.has_detour:
+        remedy = f"They are delivered once it is back. To stop waiting for it, run {command}; they queue all the same."
+        return Notice("waiting", f"{subject}. Messages on {topics} queue for it, with no detour.", remedy)
+    detour = "A detour is being set up"
+    if outage.detoured:
+        detour = f"A detour carries {listing(map(quoted, outage.detoured))} already"
+    return Notice(
+        "waiting",
+        f"{subject}. {detour}, and nothing has been given up. Messages on {topics} also queue for it, and the old "
+        f"routes stay {time}, so that those which set out before the detour can still arrive.",
+        f"To remove the old routes now, at the risk that those do not reach every subscriber, run {command}.",
+    )
 
 
 def _of_oversize_messages(situation: Situation) -> Iterator[Notice]:

@@ -5,8 +5,9 @@ from typing import Literal
 
 from pydantic import BaseModel, Field
 
-from bridges.connection import ID_PREFIX
+from bridges.connection import ID_PREFIX, Connection
 from orchestrator.control.ledger import Phase
+from orchestrator.control.situation import Situation
 from orchestrator.diagnosis.acl import AccessCheck
 from orchestrator.diagnosis.doctor import examine
 from orchestrator.diagnosis.verify import verify
@@ -31,17 +32,21 @@ async def answer(daemon: Daemon, question: Question) -> Json:
         return await examine(daemon)
     access = AccessCheck(daemon.fleet, situation.observed)
     if question.kind == "verify":
-        return await verify(live, daemon.registry, access, question.probes)
+        live = tuple(map(situation.routes.as_in_force, live))
+        return await verify(live, daemon.registry, access, situation.observed.is_up, question.probes)
     view = daemon.plans.view(situation)
+    running = [each for each in live if situation.is_in_place(each)]
+    in_force = {each: _in_force(each, situation) for each in running if each.routed}
     scene = Scene(
         daemon.fleet,
         view,
         daemon.plans.plan or (await daemon.plans.make(view, situation))[0],
-        [each for each in live if situation.is_in_place(each)],
-        down={each for each in live if not situation.observed.is_up(each)},
+        [_common(each, in_force[each]) if each.routed else each for each in running],
+        in_force.values(),
+        down={each.name for each in live if not situation.observed.is_up(each)},
         refused={
-            (each, end): str(refusal)
-            for each in live
+            (each.name, end): str(refusal)
+            for each in (in_force.get(each, each) for each in live)
             for end in each.ends
             for refusal in access.refusals(each, end, question.topic)
         },
@@ -49,6 +54,21 @@ async def answer(daemon: Daemon, question: Question) -> Json:
         waiting_for=daemon.progress.waiting_for,
     )
     return trace(scene, question.topic, question.source)
+
+
+def _in_force(connection: Connection, situation: Situation) -> Connection:
+    """A plugin that cannot be asked is taken to have the routes on record."""
+    routes = situation.routes
+    return connection.carrying(
+        *(
+            routes.in_force(connection, end) if situation.observed.broker(end).plugin else connection.leaving(end)
+            for end in connection.ends
+        )
+    )
+
+
+def _common(one: Connection, other: Connection) -> Connection:
+    return one.carrying(*(set(one.leaving(end)).intersection(other.leaving(end)) for end in one.ends))
 
 
 def _blind_spots(daemon: Daemon, topic: str) -> Iterator[tuple[str, str]]:
@@ -63,4 +83,4 @@ def _blind_spots(daemon: Daemon, topic: str) -> Iterator[tuple[str, str]]:
         elif clients:
             yield name, f"{quoted(clients[0])} on {name} subscribes to it, but is in `ignore_clients`."
         elif seen.table_state is TableState.INCOMPLETE:
-            yield name, f"The table of {name} is incomplete, so an older subscriber there may not be known."
+            yield name, f"The subscription table of {name} is incomplete; see `status`."

@@ -2,7 +2,7 @@
 
 import asyncio
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from statistics import median
 
 from bridges.connection import Connection
@@ -18,7 +18,13 @@ _PATIENCE_SECONDS = 5
 _AT_ONCE = 20
 
 
-async def verify(connections: Sequence[Connection], registry: BrokerRegistry, access: AccessCheck, probes: int) -> Json:
+async def verify(
+    connections: Sequence[Connection],
+    registry: BrokerRegistry,
+    access: AccessCheck,
+    is_up: Callable[[Connection], bool],
+    probes: int,
+) -> Json:
     """Probes say nothing of whether the clients' topics are allowed, so the ACLs are read too."""
     slots = asyncio.Semaphore(_AT_ONCE)
 
@@ -26,7 +32,8 @@ async def verify(connections: Sequence[Connection], registry: BrokerRegistry, ac
         async with slots:
             result = await _probe(connection, source, registry, probes)
         refusal = next(access.refusals(connection, source), None)
-        return result | {"problem": result["problem"] or (refusal and str(refusal))}
+        cause = "the link is down" if result["lost"] and not is_up(connection) else refusal and str(refusal)
+        return result | {"problem": result["problem"] or cause}
 
     results = await all_of(one_way(each, end) for each in connections for end in each.ends)
     passed = not any(each["lost"] or each["duplicated"] or each["problem"] for each in results)

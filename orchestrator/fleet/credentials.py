@@ -9,7 +9,7 @@ from pathlib import Path
 from bridges.access import Access, use_certificate
 from bridges.mosquitto.syntax import can_fill_line
 from orchestrator.fleet.document import Document, Place
-from orchestrator.fleet.model import Agents, Broker, Credentials, Secret, Security
+from orchestrator.fleet.model import Account, Agents, Broker, Credentials, Secret, Security
 from orchestrator.fleet.text import FleetError, Mistake, read_text
 
 MIN_TOKEN_LENGTH = 20
@@ -23,7 +23,7 @@ class SecretError(Exception):
 
 def read_all(document: Document, brokers: Mapping[str, Broker], mistakes: list[Mistake]) -> dict[str, Credentials]:
     found: dict[str, Credentials] = {}
-    known: dict[Security | None, Access] = {}
+    known: dict[Account, Access] = {}
     for name, broker in brokers.items():
         try:
             found[name] = read_credentials(broker, known)
@@ -38,16 +38,19 @@ def read_all(document: Document, brokers: Mapping[str, Broker], mistakes: list[M
     return found
 
 
-def read_credentials(broker: Broker, known: dict[Security | None, Access]) -> Credentials:
-    if broker.security not in known:
-        known[broker.security] = _access(broker.security or Security())
+def read_credentials(broker: Broker, known: dict[Account, Access]) -> Credentials:
+    """`known` saves reading the files of an account again for each broker."""
+    security = broker.security or Security()
+    for account, place in ((security, ("security",)), (security.of_bridges, ("security", "bridges"))):
+        if account not in known:
+            known[account] = _access(account, place)
     token = _secret(broker.apply.token, ("apply", "token")) if broker.apply and broker.apply.token else None
     if token and not re.fullmatch(f"[!-~]{{{MIN_TOKEN_LENGTH},}}", token):
         text = (
             f"must be {MIN_TOKEN_LENGTH} ASCII characters or more, without spaces; make one with `openssl rand -hex 32`"
         )
         raise SecretError(("apply", "token"), text)
-    return Credentials(known[broker.security], token)
+    return Credentials(known[security], token, known[security.of_bridges] if security.bridges else None)
 
 
 def read_certificate(agents: Agents) -> tuple[str, str]:
@@ -61,16 +64,16 @@ def read_certificate(agents: Agents) -> tuple[str, str]:
     return cert, key
 
 
-def _access(security: Security) -> Access:
-    password = _secret(security.password, ("security", "password")) if security.password else None
-    paths = dict(security.tls) if security.tls else {}
-    pems = {part: _file(path, ("security", "tls", part)) for part, path in paths.items() if path}
-    access = Access(security.username, password, **pems)
+def _access(account: Account, place: Place) -> Access:
+    password = _secret(account.password, (*place, "password")) if account.password else None
+    paths = dict(account.tls) if account.tls else {}
+    pems = {part: _file(path, (*place, "tls", part)) for part, path in paths.items() if path}
+    access = Access(account.username, password, **pems)
     try:
         access.tls_context()
     except (ssl.SSLError, ValueError, TypeError):
         text = "ca and cert must be certificates, and key the unencrypted key of cert, all in PEM form"
-        raise SecretError(("security", "tls"), text) from None
+        raise SecretError((*place, "tls"), text) from None
     return access
 
 

@@ -43,7 +43,7 @@ def read_weights(document: Document, datacenters: Mapping[str, str]) -> Weights:
     weights, missing = _weights({pair: value for pair, value in values.items() if value}, datacenters, inside, document)
     if missing:
         where, what = (
-            quoted(source) if isinstance(source, str) else "the table",
+            quoted(source) if isinstance(source, str) else f"`{name}`",
             "price" if name == "prices" else "round trip",
         )
         pairs = listing((f"({one}, {other})" for one, other in missing), most=20)

@@ -10,8 +10,9 @@ from pydantic_core import ErrorDetails
 
 from orchestrator.fleet import credentials, crosscheck
 from orchestrator.fleet.document import Document, Place, with_ordinary_spaces
+from orchestrator.fleet.joined import Joined
 from orchestrator.fleet.latency import TABLE_KEYS, read_weights
-from orchestrator.fleet.model import Fleet, Settings
+from orchestrator.fleet.model import Broker, Fleet, Name, Settings
 from orchestrator.fleet.text import FleetError, Mistake, read_text
 from orchestrator.words import quoted
 
@@ -36,6 +37,12 @@ _EXPECTED = {
 }
 
 
+class _Joinable(Settings):
+    """A fleet that brokers can join has none at first."""
+
+    brokers: dict[Name, Broker]
+
+
 def load_fleet(path: Path, *, to_contact: bool = False, to_apply: bool = False) -> Fleet:
     """Raises FleetError. `to_contact` reads the secrets too; `to_apply` also checks what changing the brokers needs."""
     text = read_text(path)
@@ -48,9 +55,16 @@ def load_fleet(path: Path, *, to_contact: bool = False, to_apply: bool = False) 
     return _load(Document(path, mended), to_contact=to_contact, to_apply=to_apply)
 
 
+def check_fleet_text(name: Path, text: str) -> None:
+    """Raises FleetError."""
+    _load(Document(name, text), to_contact=False, to_apply=False)
+
+
 def _load(document: Document, *, to_contact: bool, to_apply: bool) -> Fleet:
     if not isinstance(document.data, dict):
         raise FleetError(document.mistake((), f"this is not a fleet file; start with {_EXAMPLES['brokers']}"))
+    joined = _joined_directory(document)
+    awaited = _add_joined(document, joined, to_use=to_contact or to_apply) if joined else ()
     mistakes = [*document.mistakes, *crosscheck.double_entries(document), *crosscheck.share_conflicts(document)]
     mistakes += crosscheck.unknown_names(document)
     settings, secrets = None, {}
@@ -60,7 +74,9 @@ def _load(document: Document, *, to_contact: bool, to_apply: bool) -> Fleet:
     try:
         # Keys that start with x- hold templates for YAML anchors, as in a compose file.
         keys = {key: value for key, value in document.data.items() if key not in TABLE_KEYS and key[:2] != "x-"}
-        settings = Settings.model_validate(keys, context={"directory": document.path.absolute().parent})
+        settings = (_Joinable if joined else Settings).model_validate(
+            keys, context={"directory": document.path.absolute().parent}
+        )
     except ValidationError as invalid:
         mistakes += filter(None, (_explain(document, error) for error in invalid.errors()))
     if settings:
@@ -76,7 +92,35 @@ def _load(document: Document, *, to_contact: bool, to_apply: bool) -> Fleet:
         mistakes += error.mistakes
     if mistakes or not settings:
         raise FleetError(*mistakes)
-    return Fleet.model_construct(**dict(settings), weights=weights, **secrets)
+    return Fleet.model_construct(**dict(settings), weights=weights, awaited=awaited, **secrets)
+
+
+def _joined_directory(document: Document) -> Joined | None:
+    agents = document.data.get("agents")
+    path = agents.get("joined") if isinstance(agents, dict) else None
+    return Joined(document.path.parent / path) if isinstance(path, str) and path.isprintable() else None
+
+
+def _add_joined(document: Document, joined: Joined, *, to_use: bool) -> tuple[str, ...]:
+    """Gives each broker that has joined an entry, under the operator's own keys. Returns those that have not.
+
+    Their entries are left out, unless they are whole enough for an offline plan.
+    """
+    entries = document.data.get("brokers") or {}
+    if not isinstance(entries, dict) or not all(isinstance(each, dict) for each in entries.values()):
+        return ()  # which is reported as a mistake
+    for name, member in joined.members().items():
+        found, own = joined.entry(member), entries.get(name, {})
+        entries[name] = found | own
+        if isinstance(apply := own.get("apply"), dict) and "driver" not in apply:
+            entries[name]["apply"] = found["apply"] | apply
+    awaited = [name for name, each in entries.items() if _is_awaited(each, to_use=to_use)]
+    document.data["brokers"] = {name: each for name, each in entries.items() if name not in awaited}
+    return tuple(awaited)
+
+
+def _is_awaited(entry: dict[str, Any], *, to_use: bool) -> bool:
+    return "address" not in entry or (to_use and "apply" not in entry)
 
 
 def _secrets(document: Document, settings: Settings, mistakes: list[Mistake]) -> dict[str, Any]:

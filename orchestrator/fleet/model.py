@@ -121,8 +121,8 @@ class Tls(Section):
         return self
 
 
-class Security(Section):
-    """What the daemon and other brokers' bridges present to a broker."""
+class Account(Section):
+    """What a client presents to a broker."""
 
     username: str | None = None
     password: Secret | None = None
@@ -133,6 +133,19 @@ class Security(Section):
         if (self.password and not self.username) or (self.username is not None and not can_fill_line(self.username)):
             raise ValueError("give a username, on one line and with no space at either end")
         return self
+
+
+class Security(Account):
+    """The daemon's account on a broker, which the bridges use too unless they have their own."""
+
+    bridges: Account | None = None
+
+    @property
+    def of_bridges(self) -> Account:
+        """They trust the daemon's CA unless they name one, but never get its client certificate."""
+        if self.bridges and not self.bridges.tls and self.tls:
+            return self.bridges.model_copy(update={"tls": Tls.model_construct(ca=self.tls.ca)})
+        return self.bridges or self
 
 
 _DRIVER_KEYS = {
@@ -194,6 +207,7 @@ class Broker(Section):
     ) = None
     subscribes: tuple[Subscription, ...] = ()
     publishes: tuple[Filter, ...] | None = None  # None: anything
+    send_all_if_unknown: bool = True
     inbound: bool = True
     max_degree: Annotated[int, Field(ge=1)] | None = None
     apply: Apply | None = None
@@ -222,6 +236,7 @@ class Share(Section):
     filter: Filter
     datacenters: Annotated[frozenset[Datacenter], Field(min_length=1)] | None = None
     bounds: Bounds = Bounds()
+    paths: Annotated[int, Field(ge=1, le=2)] = 1
 
     @model_validator(mode="before")
     @classmethod
@@ -282,6 +297,13 @@ class Guards(Section):
     loops: bool = True
 
 
+class Plugin(Section):
+    """What is done once every broker has the plugin, besides dropping duplicates."""
+
+    routing: bool = True
+    takeover: bool = True
+
+
 class Limits(Section):
     topic_lines: Annotated[int, Field(ge=1)] = 2_000
     filters: Annotated[int, Field(ge=1)] = 250_000
@@ -299,6 +321,7 @@ class Agents(Section):
     listen: ListenAddress
     cert: FleetPath
     key: FleetPath
+    joined: FleetPath | None = None
 
 
 class Settings(Section):
@@ -320,6 +343,7 @@ class Settings(Section):
     tidy: Tidy = Tidy()
     failover: Failover = Failover()
     guards: Guards = Guards()
+    plugin: Plugin = Plugin()
     limits: Limits = Limits()
     max_topic_labels: Annotated[int, Field(ge=0)] = 100
 
@@ -358,11 +382,17 @@ class Weights(Section):
 class Credentials:
     access: Access = field(default_factory=Access)
     token: str | None = field(default=None, repr=False)
+    bridges: Access | None = None
+
+    @property
+    def of_bridges(self) -> Access:
+        return self.bridges or self.access
 
 
 class Fleet(Settings):
     """Each broker has its `security` filled in. Secrets are read only for a command that contacts the brokers."""
 
     weights: Weights
+    awaited: tuple[str, ...] = ()  # brokers that have an entry, and have yet to join
     credentials: dict[str, Credentials] = {}
     agents_certificate: tuple[str, str] | None = Field(default=None, repr=False)

@@ -71,7 +71,7 @@ def read_table(path: Path, text: str) -> Table:
     ):
         return Table(cells, delimiter)
     shapes = "a matrix with names in its first row and column, or rows of two names and a number"
-    raise FleetError(Mistake(path, rows[0][0] if rows else 0, f"holds no table; write {shapes}"))
+    raise FleetError(Mistake(path, rows[0][0] if rows else 0, f"holds no round trips; write {shapes}"))
 
 
 def nested_cells(rows: Any) -> Iterator[Cell | tuple[tuple[str | int, ...], str]]:

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import logging
 from collections.abc import AsyncIterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,10 +14,13 @@ from orchestrator.commands.run import running
 from orchestrator.errors import BadInputError, OperationError
 from orchestrator.fleet.load import load_fleet
 from orchestrator.lab.clients import Clients
+from orchestrator.lab.plugin import install_plugin
 from orchestrator.lab.sandbox import Sandbox
 from orchestrator.runtime.daemon import Daemon
 from orchestrator.waiting import all_of
 from orchestrator.words import listing, quoted
+
+log = logging.getLogger(__name__)
 
 # Typical round trips between the four cities, in milliseconds. They weigh the links; nothing is delayed.
 LATENCY = {"fra": {"iad": 92, "gru": 205, "sin": 160}, "iad": {"gru": 115, "sin": 215}, "gru": {"sin": 325}}
@@ -34,6 +38,10 @@ class Lab:
     @property
     def addresses(self) -> dict[str, Address]:
         return {name: broker.address for name, broker in self.sandbox.brokers.items()}
+
+    @property
+    def is_routed(self) -> bool:
+        return bool(self.daemon.plans.wanted and self.daemon.plans.wanted.routed)
 
     @property
     def versions(self) -> list[str]:
@@ -57,7 +65,7 @@ def find_programs(choices: Sequence[str]) -> list[Path]:
 
 
 @contextlib.asynccontextmanager
-async def open_lab(programs: Sequence[Path], **settings: object) -> AsyncIterator[Lab]:
+async def open_lab(programs: Sequence[Path], *, plugin: bool, **settings: object) -> AsyncIterator[Lab]:
     """The brokers take the programs in turn."""
     with Sandbox() as sandbox:
         turns = itertools.cycle(programs)
@@ -66,6 +74,8 @@ async def open_lab(programs: Sequence[Path], **settings: object) -> AsyncIterato
             for center in DATACENTERS
             for number in range(1, BROKERS_A_DATACENTER + 1)
         }
+        if plugin and (cause := await install_plugin(list(sandbox.brokers.values()))):
+            log.warning("The lab runs without the plugin, because %s.", cause)
         await all_of(broker.start() for broker in sandbox.brokers.values())
         fleet = load_fleet(
             sandbox.write_fleet(entries, latency=LATENCY, linger=LINGER_SECONDS, **settings), to_apply=True

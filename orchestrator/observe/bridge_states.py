@@ -11,6 +11,7 @@ class BridgeStates:
         self.up: dict[str, bool] = {}  # our connections, by name; a relay is up only if both of its bridges are
         self.relays: dict[str, bool] = {}  # the bridge from each relay to this broker, its owner
         self.unmanaged: dict[str, bool] = {}  # other people's bridges, by client id
+        self.reconnects: dict[str, int] = {}  # how often each of ours has reported coming up
         self._reported: dict[str, bool] = {}
         # Mosquitto 2.1 rebuilds each bridge that was up during a reload at its next disconnect, without its queue.
         self.drops_queue_on_disconnect: set[str] = set()
@@ -28,7 +29,9 @@ class BridgeStates:
         _put(self._reported if client == name else self.relays, name, payload)
         if name in self._reported or name in self.relays:
             self.up[name] = self._reported.get(name, False) and self.relays.get(name, True)
+            self.reconnects[name] = self.reconnects.get(name, 0) + (payload == b"1")
         else:
+            self.reconnects.pop(name, None)
             self.up.pop(name, None)
             self.oversize.discard(name)
         if not self.up.get(name):
@@ -61,7 +64,7 @@ class BridgeStates:
 
     def on_disconnect(self) -> None:
         """The broker sends all states again when we are back."""
-        for states in (self.up, self.relays, self.unmanaged, self._reported, self.lookups):
+        for states in (self.up, self.relays, self.unmanaged, self._reported, self.reconnects, self.lookups):
             states.clear()
 
 

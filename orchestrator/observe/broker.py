@@ -9,9 +9,11 @@ from bridges.mosquitto import loglines
 from bridges.mosquitto.dump import Dump
 from bridges.mosquitto.version import Version
 from bridges.mqtt.message import Message
+from bridges.plugin.orders import PLUGIN_ROOT
 from orchestrator.observe.bridge_states import BridgeStates
 from orchestrator.observe.claims import CLAIM, HELLO, LAST_DAEMON, Claims, Identity
 from orchestrator.observe.demand import Demand
+from orchestrator.observe.plugin import PLUGIN_TOPICS, PluginReports
 from orchestrator.observe.setup import Evidence, LoggingCheck
 from orchestrator.observe.snapshot import BrokerState
 from orchestrator.observe.table import Counts, Table, TableState
@@ -23,7 +25,7 @@ UPTIME, _VERSION = "$SYS/broker/uptime", "$SYS/broker/version"
 _COUNTS = ("$SYS/broker/subscriptions/count", "$SYS/broker/shared_subscriptions/count")
 SYS_FILTERS = (f"{loglines.LOG_ROOT}#", UPTIME, _VERSION, *_COUNTS, *COUNT_TOPICS)
 _WILDCARDS = (each.format("+") for each in (STATE_TOPIC, PROBE_TOPIC, RELAY_DROPS_TOPIC, CLAIM))
-FILTERS = (*SYS_FILTERS, *_WILDCARDS, f"{RELAY_COUNTS}#", HELLO, LAST_DAEMON)
+FILTERS = (*SYS_FILTERS, *_WILDCARDS, f"{RELAY_COUNTS}#", HELLO, LAST_DAEMON, *PLUGIN_TOPICS)
 _CLAIMS, _RELAY_DROPS = CLAIM.format(""), RELAY_DROPS_TOPIC.format("")
 _ENTRIES_A_FILTER = 4  # a table may have this many times the limit on filters
 
@@ -49,6 +51,7 @@ class BrokerObserver:
         self.evidence = Evidence()
         self.logging_check: LoggingCheck | None = None
         self.version: Version | None = None
+        self.plugin = PluginReports()
         self.connected = self.is_dumping = False
         self.problem: str | None = None
         self.connects = self.restarts = 0
@@ -58,6 +61,7 @@ class BrokerObserver:
         self._timestamp_fields = 1
         self._counts: dict[str, int] = {}
         self._tick_open = False
+        self._is_unlistable = False  # a dump was due, and has not made the table whole
         self._mismatches = self._audited_edition = self._uptime = 0
         self._our_sessions: set[str] = set()
         self._connected_at = self._up_since = self._changed_at = self._reloaded_at = self._restarted_at = -math.inf
@@ -65,7 +69,7 @@ class BrokerObserver:
 
     def snapshot(self) -> BrokerState:
         if self._snapshot is None:
-            self._our_sessions = {name for name in self._our_sessions if self.table.has_subscriptions(name)}
+            self._our_sessions = {name for name in self._our_sessions if self.table.count_of(name)}
             self._snapshot = BrokerState(
                 self.name,
                 connected=self.connected,
@@ -77,6 +81,10 @@ class BrokerObserver:
                 restarted_at=self._restarted_at,
                 reloaded_at=self._reloaded_at,
                 version=self.version,
+                plugin=self.plugin.order,
+                plugin_refuses_us=self.plugin.refuses_us,
+                surplus=self.plugin.surplus,
+                reconnects=dict(self.bridges.reconnects),
                 table=self.table_state,
                 audited=bool(self.audits or self.evidence.lacking),
                 filters=self.demand.filters,
@@ -116,6 +124,7 @@ class BrokerObserver:
 
     def on_connecting(self, now: float) -> None:
         self._counts, self.ticks, self.audits, self._tick_open, self._up_since = {}, 0, 0, False, now
+        self.plugin = PluginReports()
 
     def on_connected(self, now: float) -> None:
         self.connected, self.problem, self.connects = True, None, self.connects + 1
@@ -129,7 +138,7 @@ class BrokerObserver:
             self._changed_at = now
         news = problem != self.problem
         self.connected, self.is_dumping, self.problem = False, False, problem
-        self.table_state, self._mismatches = TableState.INCOMPLETE, 0
+        self.table_state, self._mismatches, self._is_unlistable = TableState.INCOMPLETE, 0, False
         self.claims = Claims(self.name, self._identity)
         self.bridges.on_disconnect()
         self.table.lose_track()
@@ -149,6 +158,12 @@ class BrokerObserver:
             self._our_sessions.update(filter(NAME.fullmatch, self.table.clients()))
             self.changed()
 
+    def on_unlistable(self) -> None:
+        """No dump can be had, or one did not help. Unless the log alone explains the counts, the broker gets all."""
+        self._is_unlistable = True
+        if self.evidence.lacking and self.demand.hold(self.demand.rules.if_unknown):
+            self.changed()
+
     def on_session_cleared(self, name: str) -> None:
         self._our_sessions.discard(name)
         self.changed()
@@ -158,7 +173,7 @@ class BrokerObserver:
         if topic.startswith(loglines.LOG_ROOT):
             self._on_line(topic, payload, now)
         elif topic.startswith("$SYS/"):
-            self._on_sys(topic, payload, now)
+            self._on_sys(message, now)
         elif topic.startswith(_RELAY_DROPS):
             self.traffic.on_relay_drops(topic, payload)
         elif topic.startswith(RELAY_COUNTS):
@@ -169,6 +184,10 @@ class BrokerObserver:
         elif topic == HELLO:
             self.claims.on_hello(payload, now)
             self.changed()
+        elif topic.startswith(PLUGIN_ROOT):
+            self.audit(now)
+            if self.plugin.on_message(message):
+                self.changed()
         elif topic == LAST_DAEMON:
             self.claims.on_last_daemon(payload)
             self.changed()
@@ -182,16 +201,22 @@ class BrokerObserver:
         own = self._own_subscriptions()
         if own is None:
             return
-        unlogged = sum(held for name, held in own.items() if name in self.bridges.up and name not in self.table)
+        links = self.plugin.order.links if self.plugin.order else {}
+        unlisted = (name for name in own if name in self.bridges.up and name not in self.table and name not in links)
+        unlogged = sum(map(own.__getitem__, unlisted))
+        # Nor are those that the plugin makes, but it says how many its links have in all.
+        unlogged += self.plugin.link_subscriptions - sum(map(self.table.count_of, links))
         counts = Counts(self._counts[_COUNTS[0]] - unlogged, self._counts[_COUNTS[1]])
         verdict = TableState.INCOMPLETE if self.evidence.lacking else self.table.audit(counts)
         before = self.table_state, self.demand.is_lingering, self.demand.filters
         self.audits, self._audited_edition = self.audits + 1, self.table.edition
         self._accept(verdict)
         if verdict is TableState.VERIFIED:
-            self.expired = self.demand.expired(self.table, now)
+            self.expired, self._is_unlistable = self.demand.expired(self.table, now), False
         elif self.table_state is TableState.INCOMPLETE:
             self.demand.doubt()
+            if self._is_unlistable:
+                self.demand.hold(self.demand.rules.if_unknown)
         if self.audits == 1 or before != (self.table_state, self.demand.is_lingering, self.demand.filters):
             self.changed()
 
@@ -202,16 +227,18 @@ class BrokerObserver:
             return
         # Uncertainty comes and goes with MQTT 5 clients, so it is left to the metrics.
         if (verdict is TableState.INCOMPLETE) != (self.table_state is TableState.INCOMPLETE and self.audits > 1):
-            log.info("The table of %s is %s.", self.name, verdict)
+            log.info("The subscription table of %s is %s.", self.name, verdict)
         self.table_state = verdict
 
     @property
     def _most_entries(self) -> int:
         return _ENTRIES_A_FILTER * self.demand.rules.most_filters + 10_000
 
-    def _on_sys(self, topic: str, payload: bytes, now: float) -> None:
+    def _on_sys(self, message: Message, now: float) -> None:
+        topic, payload = message.topic, message.payload
         if topic == UPTIME:
             self._on_uptime(payload, now)
+            self.plugin.on_uptime(message)
         elif topic == _VERSION:
             self.version = Version.find(payload.decode(errors="replace"))
             self.changed()

@@ -21,6 +21,7 @@ class Rules:
     ignore_clients: tuple[str, ...] = ()
     most_filters: int = 250_000
     guarded: tuple[str, ...] = ()  # the shared filters under which retained copies keep a route
+    if_unknown: tuple[str, ...] = ()  # what the broker is sent while its subscriptions cannot be listed
 
     @cached_property
     def ignored(self) -> re.Pattern[str]:

@@ -10,6 +10,7 @@ LOG_TYPES = tuple(
 )
 SYS_INTERVAL = "sys_interval 2"
 ALL_LINES = ("log_dest topic", *LOG_TYPES, "connection_messages true", SYS_INTERVAL)
+HOW_TO_LIST = "let our user read the journal (group `systemd-journal`), or name the file of its output in `stdout`"
 
 
 @dataclass

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from bridges.connection import Connection, Mode
 from bridges.mosquitto.handwritten import BridgeBlock, Handwritten
 from bridges.mosquitto.version import Version
+from bridges.plugin.orders import Order
 from orchestrator.observe.table import TableState
 from orchestrator.planning.view import Suspects, UnmanagedBridge
 
@@ -38,6 +39,9 @@ class BrokerState:
     restarted_at: float = -math.inf  # when we last found that it may have lost retained values
     reloaded_at: float = -math.inf
     version: Version | None = None
+    plugin: Order | None = None  # the order in force in our plugin; None if it was not heard when we last reached it
+    plugin_refuses_us: bool = False
+    surplus: frozenset[str] = frozenset()  # routed connections with subscriptions that the plugin cannot account for
 
     table: TableState = TableState.INCOMPLETE
     audited: bool = False  # the table has been compared with the broker's counts, or never can be
@@ -45,6 +49,7 @@ class BrokerState:
     lingering: bool = False  # some of those filters have no subscriber now
 
     bridges: Mapping[str, bool] = field(default_factory=dict)  # whether each that it has reported is up
+    reconnects: Mapping[str, int] = field(default_factory=dict)  # how often each has come up
     relays: Mapping[str, bool] = field(default_factory=dict)  # whether each relay beside it is connected to it
     sessions: frozenset[str] = frozenset()  # the connections that hold subscriptions on it
     drops_queue_on_disconnect: frozenset[str] = frozenset()

@@ -72,8 +72,8 @@ class Table:
     def clients(self) -> Iterable[str]:
         return self._sessions.keys()
 
-    def has_subscriptions(self, client: str) -> bool:
-        return client in self._sessions and bool(self._sessions[client].filters)
+    def count_of(self, client: str) -> int:
+        return len(self._sessions[client].filters) if client in self._sessions else 0
 
     def apply(self, event: loglines.Event) -> list[Subscription]:
         """Returns the subscriptions that the event may have made."""

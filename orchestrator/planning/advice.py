@@ -18,7 +18,7 @@ _ENOUGH_QUEUE_BYTES = 10_000_000
 _DEFAULT_WINDOW = 20
 _UNIT_SECONDS = {"s": 1, "h": 3_600, "d": 86_400, "w": 7 * 86_400, "m": 30 * 86_400, "y": 365 * 86_400}
 _MANY_USERS = 500  # a reload takes about a second for each thousand clients with a password
-_HARMLESS_PLUGINS = "persist", "acl_file", "password_file", "sparkplug"
+_HARMLESS_PLUGINS = "bridgewright", "persist", "acl_file", "password_file", "sparkplug"
 
 
 class Finding(NamedTuple):

@@ -1,4 +1,4 @@
-"""A quick way to the next plan of a large fleet: only the channels whose subscriptions have changed are planned again.
+"""A quick way to the next plan: only the channels whose subscriptions have changed are planned again.
 
 The connections are those that `make_plan` would give. The baselines stay as they were, and there is no lower bound.
 """
@@ -21,7 +21,7 @@ from orchestrator.planning.interest import Interest, Publishers, gather
 from orchestrator.planning.loop_avoidance import avoid_loops
 from orchestrator.planning.network import Edge, edge, nodes_in
 from orchestrator.planning.notice import Notice
-from orchestrator.planning.plan import Link, Plan, Workings, figures_of_plan, without_relays
+from orchestrator.planning.plan import Link, Plan, Workings, figures_of_plan, outside_the_trees, without_relays
 from orchestrator.planning.routes import forced_exceptions, route_of
 from orchestrator.planning.routing import edges_in_use, extend
 from orchestrator.planning.view import View
@@ -81,6 +81,8 @@ def amend(earlier: Planned | None, fleet: Fleet, view: View) -> Plan | None:
         plan.comparison,
         tuple(sorted(notices)),
         Workings(network, list(links), channels, ends, change.origins),
+        outside_the_trees(fleet, view, links, {}, Packer({}, links, view, network), network) if view.routed else (),
+        is_amended=True,
     )
 
 
@@ -91,6 +93,7 @@ def _is_amendable(earlier: Planned, fleet: Fleet, view: View) -> bool:
         earlier.fleet is fleet
         and replace(old, learned=view.learned, live=view.live, busy=view.busy, tidying=None) == view
         and not (view.cut or view.frozen or any(view.suspects) or has_bounds(fleet))
+        and not any(each.paths > 1 for each in fleet.share)
         and not any(each.code in ("widened-to-fit", "over-budget") for each in plan.notices)
         and not any(zone.holes for zone in zones_of(fleet, plan.workings.network))
         and {each.name for each in view.live} == {each.name for each in plan.connections}
@@ -172,7 +175,10 @@ def _repacked(
             loose[link] = rest
 
     remaining = sorted(link for link in links.keys() | flows.keys() if flows.get(link, True))
-    packed = Packer(loose, remaining, replace(view, live=tuple(touched)), workings.network).connections()
+    if view.routed:  # a link's one connection has all of its flows
+        loose, untouched = {link: on for link, on in flows.items() if on}, {link: [] for link in flows}
+    shown = view if view.routed else replace(view, live=tuple(touched))
+    packed = Packer(loose, remaining, shown, workings.network).connections()
     return {
         link: Link.of(link, flows[link], untouched[link] + packed.get(link, []), workings.network)
         if link in flows

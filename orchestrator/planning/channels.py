@@ -75,7 +75,7 @@ def _cut_off(channel: Channel, islands: list[Nodes], network: Network) -> Notice
         "cut-off",
         f"{quoted(channel.name)} is routed within each of {groups}, but not between them: by `inbound` and "
         f"`never_link` they cannot link, and {why}.",
-        "Let one of them be dialled, remove a `never_link` pair, or add a broker that both sides may dial.",
+        "Let one accept connections (`inbound`), remove a `never_link` pair, or add a broker that both can reach.",
         channel.name,
         severs=True,
     )

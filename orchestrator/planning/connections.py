@@ -6,9 +6,9 @@ from dataclasses import replace
 from itertools import chain, islice
 from operator import attrgetter
 
-from bridges.connection import Connection, Mode
+from bridges.connection import ROUTED_GENERATION, Connection, Mode
 from orchestrator.planning.flows import Flow
-from orchestrator.planning.network import Edge, Network, Nodes, nodes_in
+from orchestrator.planning.network import Edge, Network, Nodes, edge, nodes_in
 from orchestrator.planning.routing import by_link
 from orchestrator.planning.view import View
 from orchestrator.words import count, listing
@@ -33,6 +33,9 @@ class Packer:
         self._busy = view.busy
         self._compact = bool(view.tidying and view.tidying.compact)
         self._renew = view.tidying.renew if view.tidying else frozenset()
+        self._is_routed = view.routed
+        routed = (each for each in view.live if each.routed and network.has(*each.ends))
+        self.routed_links = {edge(network.node[each.owner], network.node[each.peer]): each for each in routed}
 
     def connections(self) -> dict[Edge, list[Connection]]:
         return {link: self._connections(link) for link in self._flows}
@@ -55,6 +58,8 @@ class Packer:
     def _connections(self, link: Edge) -> list[Connection]:
         """Keeps each live connection whose flows are all unchanged, and puts the other flows in new ones."""
         flows, live = self._flows[link], self._live.get(link, ())
+        if self._is_routed:
+            return [self.routed(link, flows)]
         if not live:
             return [self.pack(link, flows)]
         kept = list(self._unchanged(link, flows, live))
@@ -91,17 +96,40 @@ class Packer:
                         del unplaced[each]
 
     def pack(self, link: Edge, flows: Sequence[Flow], dialling: int | None = None) -> Connection:
-        network, (low, high) = self._network, link
-        leaving = {
-            low: tuple(sorted(chain.from_iterable(map(_RISING, flows)))),
-            high: tuple(sorted(chain.from_iterable(map(_FALLING, flows)))),
-        }
+        leaving = _leaving(link, flows)
         owner, peer = self._who_dials(link, flows, leaving, dialling)
-        filters = len(leaving[low]) + len(leaving[high])
+        filters = len(leaving[owner]) + len(leaving[peer])
         reasons = list(islice(self._reasons(link, flows), filters if filters <= _MOST_REASONS else _EXAMPLES))
         if unexplained := filters - len(reasons):
             reasons.append(f"and likewise {count(unexplained, 'more filter')}")
-        mode = network.mode(owner, sends=bool(leaving[owner]))
+        mode, generation = self._network.mode(owner, sends=bool(leaving[owner])), self._network.generations[owner]
+        why = tuple(reasons) or ("the link has failed, and this shows when it works again",)
+        return self._connection((owner, peer), leaving, mode, generation, why)
+
+    def routed(self, link: Edge, flows: Sequence[Flow] = ()) -> Connection:
+        """The link's one connection. It may send at any time, and it keeps its name whatever it carries."""
+        network, live = self._network, self.routed_links.get(link)
+
+        def reluctance(owner: int, peer: int) -> tuple[int, ...]:
+            mode = network.mode(owner, sends=True)
+            rank = not network.can_dial(owner, peer), mode is Mode.RESTART, mode is not Mode.RELAY
+            # Without the plugin, a bridge inside a broker still receives. So those are dialled in one order of all
+            # brokers, and cannot form a ring.
+            if mode is not Mode.RELAY:
+                return *rank, owner
+            would_turn = live is not None and live.owner != network.names[owner]
+            return *rank, would_turn, network.down >> owner & 1, self._degree[owner]
+
+        ends = min(link, link[::-1], key=lambda each: reluctance(*each))
+        twin = (live.generation + (live.name in self._renew)) % 2 if live else 0
+        why = ("their link carries what the plugin is told to send over it; `bridgewright plan` shows what",)
+        mode = network.mode(ends[0], sends=True)
+        return self._connection(ends, _leaving(link, flows), mode, ROUTED_GENERATION + twin, why)
+
+    def _connection(
+        self, ends: Edge, leaving: Mapping[int, tuple[str, ...]], mode: Mode, generation: int, reasons: tuple[str, ...]
+    ) -> Connection:
+        network, (owner, peer) = self._network, ends
         is_relay = mode is Mode.RELAY  # which logs in to both brokers
         return Connection(
             owner=network.names[owner],
@@ -112,9 +140,9 @@ class Packer:
             protocol=network.protocols[owner],
             mode=mode,
             tuning=network.tuning,
-            generation=network.generations[owner],
+            generation=generation,
             credentials=network.fingerprints[peer] + (network.fingerprints[owner] if is_relay else ""),
-            reasons=tuple(reasons) or ("the link has failed, and this shows when it works again",),
+            reasons=reasons,
         )
 
     def _who_dials(
@@ -146,6 +174,8 @@ class Packer:
 
     def canary(self, link: Edge, view: View) -> Connection:
         """A connection that carries nothing."""
+        if self._is_routed:
+            return self.routed(link)
         names = tuple(self._network.names[node] for node in link)
         owners = (self._network.node[each.owner] for each in view.live if not each.filters and each.link == names)
         return self.pack(link, [], next(owners, None))
@@ -163,3 +193,10 @@ class Packer:
             shown = first if nodes.bit_count() <= 4 else [*first[:3], f"{nodes.bit_count() - 3} more"]
             self._listings[nodes] = listing(shown)
         return self._listings[nodes]
+
+
+def _leaving(link: Edge, flows: Sequence[Flow]) -> dict[int, tuple[str, ...]]:
+    return {
+        link[0]: tuple(sorted(chain.from_iterable(map(_RISING, flows)))),
+        link[1]: tuple(sorted(chain.from_iterable(map(_FALLING, flows)))),
+    }

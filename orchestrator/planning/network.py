@@ -45,7 +45,12 @@ class Network:
         self.node = {name: node for node, name in enumerate(self.names)}
         self.brokers = [fleet.brokers[name] for name in self.names]
         versions = [view.versions.get(name) or fleet.brokers[name].version or V2_1 for name in self.names]
-        self.modes = [broker.mode(version) for broker, version in zip(self.brokers, versions, strict=True)]
+        # A broker whose hand-written bridge sends is treated as if all of ours did, so that it is never reloaded.
+        sending = {each.owner for each in view.unmanaged if each.queues_on_owner} - view.no_relays.keys()
+        self.modes = [
+            broker.mode(version, sends=name in sending)
+            for name, broker, version in zip(self.names, self.brokers, versions, strict=True)
+        ]
         self._sending_modes = [
             broker.mode(version, sends=name not in view.no_relays)
             for name, broker, version in zip(self.names, self.brokers, versions, strict=True)
@@ -54,7 +59,7 @@ class Network:
         self.protocols = list(map(fleet.delivery.protocol, versions))
         self._islands: dict[Nodes, list[Nodes]] = {}
         self.fingerprints = [
-            fleet.credentials[n].access.fingerprint if n in fleet.credentials else "" for n in self.names
+            fleet.credentials[n].of_bridges.fingerprint if n in fleet.credentials else "" for n in self.names
         ]
         self.tuning = fleet.tuning
         # Filters are widened before it is known who dials, so the weakest syntax in the fleet decides.
@@ -68,7 +73,8 @@ class Network:
         self.open = mask_of(node for node, broker in enumerate(self.brokers) if broker.publishes is None)
 
         self.site = np.array([fleet.weights.site[name] for name in self.names], np.int64)
-        self.site_weights, self.free = np.array(fleet.weights.between), fleet.weights.free
+        sites = len(fleet.weights.between)  # none, before the first broker has joined
+        self.site_weights, self.free = np.array(fleet.weights.between).reshape(sites, sites), fleet.weights.free
         if view.round_trips and not fleet.weights.given:
             self._use_measurements(view.round_trips)
         self.weights = self.site_weights[np.ix_(self.site, self.site)]

@@ -22,6 +22,7 @@ from orchestrator.planning.notice import Notice
 from orchestrator.planning.overlay import LARGE_FLEET
 from orchestrator.planning.routes import Route, forced_exceptions, route_of
 from orchestrator.planning.routing import Live, Routing, afresh, by_link, edges_in_use, extend
+from orchestrator.planning.second_paths import SecondPaths, needs_the_plugin, second_paths
 from orchestrator.planning.tidying import tidy
 from orchestrator.planning.trees import Ends, Neighbours, tree_over
 from orchestrator.planning.view import View
@@ -65,9 +66,11 @@ class Plan:
     comparison: Comparison
     notices: tuple[Notice, ...]
     workings: Workings = field(compare=False, repr=False)
-    besides: tuple[Connection, ...] = ()  # frozen connections, and the canaries on cut links
+    besides: tuple[Connection, ...] = ()  # frozen connections, the canaries on cut links, and routed ones in no tree
     lower_bound: float | None = None  # on the average weighted degree of any overlay without outsiders
     in_use: Figures | None = None  # of what is live, where that was asked for
+    second_paths: SecondPaths = field(default_factory=dict)
+    is_amended: bool = field(default=False, compare=False)  # so its comparison is that of an earlier plan
 
     @property
     def baselines(self) -> Mapping[str, Figures]:
@@ -113,14 +116,13 @@ def make_plan(fleet: Fleet, view: View, on_stage: Callable[[str], None] = lambda
             break
 
     links = tuple(Link.of(ends, flows[ends], on, network) for ends, on in packed.items())
-    unused = network.edges(view.cut) - flows.keys()
-    canaries = {packer.canary(link, view) for link in unused if fleet.share and network.may_link(*link)}
-    besides = tuple(sorted(canaries | view.frozen, key=lambda connection: connection.name))
+    second, exceptions = second_paths(fleet, channels, flows, network) if view.routed else ({}, needs_the_plugin(fleet))
+    besides = outside_the_trees(fleet, view, flows.keys(), second, packer, network)
     routes = tuple(route_of(channel, tree, network) for channel, tree in routed)
     figures = figures_of_plan(list(packed), routes, network)
 
     notices += [*held_back, *routing.notices, *budget.notices(connections), *_settings(fleet, view, network)]
-    notices += without_relays(connections, view)
+    notices += [*without_relays(connections, view), *exceptions]
     notices += [notice for _, noticed in formed for notice in noticed]
     notices += [notice for channel, tree in routed for notice in forced_exceptions(channel, tree, network)]
     on_stage("comparing with simpler overlays")
@@ -135,7 +137,23 @@ def make_plan(fleet: Fleet, view: View, on_stage: Callable[[str], None] = lambda
     least = min(least_weighted_degree(channels, network), figures.average_weighted_degree) if is_whole else None
     origins = {want: origin for interest in interests for want, origin in interest.origins.items()}
     workings = Workings(network, list(packed), channels, [tree.ends for tree in routing.trees], origins)
-    return Plan(links, routes, figures, comparison, tuple(sorted(set(notices))), workings, besides, least, before)
+    told = tuple(sorted(set(notices)))
+    return Plan(links, routes, figures, comparison, told, workings, besides, least, before, second)
+
+
+def outside_the_trees(
+    fleet: Fleet, view: View, used: Iterable[Edge], second: SecondPaths, packer: Packer, network: Network
+) -> tuple[Connection, ...]:
+    """A routed connection outlasts its routes, for it may hold a queue, bring an answer, or be needed again."""
+    links = network.edges([*view.cut, *second])
+    for link, each in packer.routed_links.items() if view.routed else ():
+        is_in_outage = link in network.cut or any(network.down >> node & 1 for node in link)
+        # A command, which compares with what is live, does not stay until the next tidying.
+        is_spent = view.tidying and (view.tidying.compare or (view.tidying.compact and not each.filters))
+        if is_in_outage or not is_spent:
+            links.add(link)
+    idle = {packer.canary(link, view) for link in links.difference(used) if fleet.share and network.may_link(*link)}
+    return tuple(sorted(idle | view.frozen, key=lambda connection: connection.name))
 
 
 def figures_of_plan(links: Sequence[Edge], routes: Sequence[Route], network: Network) -> Figures:
@@ -166,7 +184,9 @@ def _figures_in_use(channels: Sequence[Channel], live: Live, in_use: Sequence[Ne
 
 
 def without_relays(connections: Iterable[Connection], view: View) -> Iterator[Notice]:
-    for owner in sorted({each.owner for each in connections if each.queues_on_owner} & view.no_relays.keys()):
+    sending = {each.owner for each in connections if each.queues_on_owner}
+    sending |= {each.owner for each in view.unmanaged if each.queues_on_owner}
+    for owner in sorted(sending & view.no_relays.keys()):
         yield Notice(
             "no-relay",
             f"{owner} runs bridges that send, so after a reload an outage can lose their queue. A relay would keep "
@@ -176,10 +196,10 @@ def without_relays(connections: Iterable[Connection], view: View) -> Iterator[No
 
 
 def _settings(fleet: Fleet, view: View, network: Network) -> Iterator[Notice]:
-    if not fleet.weights.given and not view.round_trips:
+    if not fleet.weights.given and not view.round_trips and network.names:
         yield Notice(
             "no-latency",
-            "There is no latency table, so a link weighs 1 inside a data center and 10 across.",
+            "No round trips are known, so a link weighs 1 inside a data center and 10 across.",
             "Add `latency`, with the round trips between your data centers.",
         )
     for protocol, loss, other in (
@@ -191,7 +211,7 @@ def _settings(fleet: Fleet, view: View, network: Network) -> Iterator[Notice]:
         ]:
             yield Notice(
                 "sessions-or-properties",
-                f"Connections dialled by {listing(owners)} {loss}: Mosquitto 2.0 keeps durable sessions or "
+                f"Connections opened by {listing(owners)} {loss}: Mosquitto 2.0 keeps durable sessions or "
                 "properties, not both.",
                 f"Upgrade to Mosquitto 2.1, or set `delivery: {{prefer: {other}}}` to have the other.",
             )

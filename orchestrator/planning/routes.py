@@ -43,9 +43,9 @@ def forced_exceptions(channel: Channel, tree: Tree, network: Network) -> Iterato
     if outsiders := network.named(_outsiders(channel, tree)):
         yield Notice(
             "outsider",
-            f"{name} is relayed by {listing(outsiders)}, which does not want it, because its own brokers have no "
+            f"{name} is forwarded by {listing(outsiders)}, which does not want it, because its own brokers have no "
             "link that is allowed and works, or none that stays in their data center.",
-            "Let them link, or let one of them be dialled, if the messages must stay among them.",
+            "Let them link, or let one of them accept connections (`inbound`), if the messages must stay among them.",
             channel.name,
         )
     for one, other in _apart(channel, tree, network):
@@ -55,7 +55,7 @@ def forced_exceptions(channel: Channel, tree: Tree, network: Network) -> Iterato
             cause, remedy = "their link is down", "Mend the link. The route returns by itself."
         else:
             cause = "by `inbound` or `never_link` they cannot link"
-            remedy = "Let a broker of that data center be dialled, or remove the `never_link` pair."
+            remedy = "Let a broker of that data center accept connections (`inbound`), or remove the `never_link` pair."
         message = (
             f"{name} leaves {network.brokers[one].datacenter} on its way between {network.names[one]} and "
             f"{network.names[other]}, because {cause}."

@@ -17,6 +17,11 @@ class UnmanagedBridge:
     peers: tuple[str, ...]
     bridge: BridgeBlock
 
+    @property
+    def queues_on_owner(self) -> bool:
+        """After any reload, Mosquitto 2.1 drops such a queue at the bridge's next disconnect."""
+        return any(line.direction != "in" and line.qos for line in self.bridge.topics)
+
 
 class Suspects(NamedTuple):
     """What has shown a sign of failure, and is still waited for."""
@@ -52,6 +57,7 @@ class View:
     outdated: frozenset[str] = frozenset()  # their agents are of release 0.1.0
     frozen: frozenset[Connection] = frozenset()  # cannot be stopped, and may flow again at any moment
     unmanaged: tuple[UnmanagedBridge, ...] = ()
+    routed: bool = False  # the plugin routes, so each link is one connection that stays
     live: tuple[Connection, ...] = ()
     busy: frozenset[str] = frozenset()  # the live connections that housekeeping leaves alone
     tidying: Tidying | None = None

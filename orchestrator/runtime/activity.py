@@ -45,7 +45,8 @@ class Activity:
         if not self.may_wait:
             return set()
         going = FilterTrie(split_shared(each)[1] for each in expired)
-        shared = [each for each in self._store.ledger.having(Phase.LIVE) if going.overlaps(each.filters)]
+        plain = (each for each in self._store.ledger.having(Phase.LIVE) if not each.routed)
+        shared = [each for each in plain if going.overlaps(each.filters)]
         await self.sample(shared, going)
         busy = (each for each in shared if self._is_busy(each, _without(each.filters, going)))
         carried = FilterTrie(topic_filter for each in busy for topic_filter in each.filters)

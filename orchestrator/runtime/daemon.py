@@ -51,7 +51,7 @@ class Daemon:
         self.heartbeats = Heartbeats(self.registry, self.situation, self.wake)
         self.losses = Losses(self.registry, self.progress.counters)
         self._executor = Executor(self.registry, tasks, self.until, self._on_end)
-        canaries = [each for each in store.ledger.having(Phase.LIVE) if not each.filters]
+        canaries = [each for each in store.ledger.having(Phase.LIVE) if not each.may_queue]
         self.failures = FailureDetector([each.link for each in canaries if not store.ledger[each.name].adopted])
         self._outages, self._attempts, self._candidacy = Outages(), Attempts(), Candidacy()
         self._may_act, self._role = False, Role.READ_ONLY
@@ -154,6 +154,9 @@ class Daemon:
         if self._may_act:
             self._take_role()
         situation = self.situation()
+        if self._attempts.released:
+            self._attempts = self._attempts.releasing_only(situation.routes.still_released())
+            situation = situation.with_attempts(self._attempts)
         live = [each for each in situation.ledger.having(Phase.LIVE, Phase.LEAVING) if situation.is_confirmed(each)]
         before, timers = self._outages, self.fleet.timers
         self._outages = self.failures.update(situation.observed, live, situation.connecting, timers, situation.now)

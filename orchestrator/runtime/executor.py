@@ -19,14 +19,16 @@ from orchestrator.observe.snapshot import HostState
 from orchestrator.runtime import switching
 from orchestrator.runtime.inspection import inspect
 from orchestrator.runtime.monitor import BrokerMonitor
+from orchestrator.runtime.plugin_orders import give_order
 from orchestrator.runtime.probes import Prover, drain
 from orchestrator.runtime.refetching import refetch
 from orchestrator.runtime.registry import BrokerRegistry
+from orchestrator.runtime.retained_copies import copy_retained
 from orchestrator.runtime.retained_guard import RetainedGuard
 from orchestrator.waiting import Signal, all_of
 
 log = logging.getLogger(__name__)
-_SESSIONS_AT_ONCE = 128
+_SESSIONS_AT_ONCE, _COPIES_AT_ONCE = 128, 8
 _TOGETHER_SECONDS = 2
 _QUEUE_SECONDS = 15  # for a link to come back, or to be routed around
 
@@ -44,6 +46,7 @@ class Executor:
         self._guards: dict[Handover, RetainedGuard] = {}
         self._prover = Prover(registry)
         self._sessions = asyncio.Semaphore(_SESSIONS_AT_ONCE)
+        self._copies = asyncio.Semaphore(_COPIES_AT_ONCE)
 
     def launch(self, action: actions.Action) -> None:
         async def run() -> None:
@@ -76,6 +79,8 @@ class Executor:
                 return await self._only(action, partial(self._stand_by, action))
             case actions.Refetch():
                 return await self._only(action, partial(refetch, action, self._registry))
+            case actions.OrderPlugin() | actions.Release() | actions.CopyRetained():
+                return await self._only(action, partial(self._reroute, action))
         return await self._perform_step(action)
 
     async def _perform_step(self, action: actions.HandoverStep) -> list[Failure]:
@@ -109,6 +114,17 @@ class Executor:
         with contextlib.suppress(MqttError):
             await all_of(monitor.session.publish(each.probe_topic) for each in action.wake if monitor.connected)
         await inspect(monitor, self._registry, lock=action.lock)
+
+    async def _reroute(self, action: actions.OrderPlugin | actions.Release | actions.CopyRetained) -> None:
+        match action:
+            case actions.OrderPlugin():
+                await give_order(action, self._monitor(action.broker))
+            case actions.Release():
+                for markers in action.rounds:
+                    await drain(markers, self._registry)
+            case actions.CopyRetained():
+                async with self._copies:
+                    await copy_retained(action, self._registry)
 
     async def _start(self, action: actions.Start) -> None:
         monitor, hosts = self._monitor(action.broker), self._registry.hosts

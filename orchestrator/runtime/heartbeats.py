@@ -49,7 +49,8 @@ class Heartbeats:
         if self._registry.fleet.timers.is_quick or observed.role is not Role.ACTIVE:
             return {}
         up = filter(observed.is_reported_up, situation.ledger.having(Phase.LIVE, Phase.LEAVING))
-        return dict.fromkeys(each for each in up if each.name in attempts.proven or each.name not in attempts.started)
+        due = (each for each in up if each.name in attempts.proven or each.name not in attempts.started)
+        return dict.fromkeys(each.as_configured() for each in due)
 
     async def _watch(self, connection: Connection) -> None:
         """Any heartbeat that arrives is a sign of life, however late. So a link that is only slow does not fail."""

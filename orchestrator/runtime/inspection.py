@@ -2,14 +2,16 @@
 
 import asyncio
 import contextlib
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 
 from bridges.address import Address
 from bridges.drivers import DriverError
-from bridges.mosquitto.handwritten import BridgeBlock
 from bridges.mosquitto.version import V2_1
 from bridges.mqtt.protocol import MqttError
+from orchestrator.fleet.model import Broker
 from orchestrator.observe.host import Reading, after_reading
+from orchestrator.observe.snapshot import HostState
 from orchestrator.planning.view import UnmanagedBridge
 from orchestrator.runtime.monitor import BrokerMonitor
 from orchestrator.runtime.registry import BrokerRegistry
@@ -34,14 +36,7 @@ async def inspect(monitor: BrokerMonitor, registry: BrokerRegistry, *, lock: boo
             reading = replace(reading, config=await monitor.driver.handwritten())
         except DriverError as error:
             reading = replace(reading, config_problem=str(error))
-    before = registry.hosts[name] if registry.monitors.get(name) is monitor else None
-    if before:
-        blocks = [*(reading.config.bridges if reading.config else ()), *(each.bridge for each in before.unmanaged)]
-        placed = await _place(name, blocks, registry)
-        if registry.monitors.get(name) is monitor and reading.basis[0] == registry.term:
-            host = after_reading(registry.hosts[name], reading, asyncio.get_running_loop().time())
-            loaded = (*(host.config.bridges if host.config else ()), *host.still_loaded)
-            registry.hosts[name] = replace(host, unmanaged=tuple(placed[each] for each in loaded))
+    await _record(reading, monitor, registry)
     if problem:
         raise problem
 
@@ -75,22 +70,57 @@ async def _with_relay_check(reading: Reading, monitor: BrokerMonitor, registry: 
     return reading
 
 
-async def _place(owner: str, blocks: list[BridgeBlock], registry: BrokerRegistry) -> dict[BridgeBlock, UnmanagedBridge]:
-    """Finds out which brokers of the fleet the hand-written bridges dial, under whatever name or address."""
-    if not blocks:
-        return {}
-    listening = [
+async def _record(reading: Reading, monitor: BrokerMonitor, registry: BrokerRegistry) -> None:
+    """Also finds out which brokers of the fleet the hand-written bridges dial, under whatever name or address.
+
+    A bridge may dial another of a broker's listeners than we do. So this host's config can place other hosts' bridges.
+    """
+    name, aliases = monitor.name, dict[Address, frozenset[Address]]()
+    while registry.monitors.get(name) is monitor and reading.basis[0] == registry.term:
+        before = registry.hosts[name]
+        host = after_reading(before, reading, asyncio.get_running_loop().time())
+        blocks = {name: [*(host.config.bridges if host.config else ()), *host.still_loaded]}
+        if _ports(host) != _ports(before):
+            others = ((other, each) for other, each in registry.hosts.items() if other != name and each.unmanaged)
+            blocks |= {other: [bridge.bridge for bridge in each.unmanaged] for other, each in others}
+        dialled = {address for own in blocks.values() for each in own for address in each.addresses}
+        listening = _listening(registry.entries, registry.hosts | {name: host}, dialled) if dialled else []
+        if unknown := sorted(dialled.union(address for _, address in listening) - aliases.keys()):
+            aliases.update(zip(unknown, await all_of(map(registry.environment.aliases, unknown)), strict=True))
+            continue  # other hosts may have been read meanwhile
+        registry.hosts[name] = host
+        for owner, own in blocks.items():
+            placed = (
+                UnmanagedBridge(
+                    owner, tuple(_broker_at(address, listening, aliases) for address in each.addresses), each
+                )
+                for each in own
+            )
+            registry.hosts[owner] = replace(registry.hosts[owner], unmanaged=tuple(placed))
+        return
+
+
+def _ports(host: HostState) -> list[int]:
+    listed = host.config.options.get("listeners", "").split() if host.config else ()
+    return [int(each) for each in listed if each.isdecimal() and len(each) < 6]
+
+
+def _listening(
+    entries: Mapping[str, Broker], hosts: Mapping[str, HostState], dialled: Collection[Address]
+) -> list[tuple[str, Address]]:
+    """The brokers' addresses that have one of the dialled ports. Those of the fleet file come first."""
+    given = [
         (name, address)
-        for name, each in registry.entries.items()
+        for name, each in entries.items()
         for address in (each.address, each.addresses.datacenter, each.addresses.remote)
         if address
     ]
-    dialled = {address for each in blocks for address in each.addresses}
+    others = [(name, address._replace(port=port)) for name, address in given for port in _ports(hosts[name])]
     ports = {address.port for address in dialled}
-    addresses = sorted(dialled | {address for _, address in listening if address.port in ports})
-    aliases = dict(zip(addresses, await all_of(map(registry.environment.aliases, addresses)), strict=True))
+    return [(name, address) for name, address in (*given, *others) if address.port in ports]
 
-    def broker_at(address: Address) -> str:
-        return next((name for name, own in listening if aliases[address] & aliases.get(own, set())), str(address))
 
-    return {each: UnmanagedBridge(owner, tuple(map(broker_at, each.addresses)), each) for each in blocks}
+def _broker_at(
+    address: Address, listening: Iterable[tuple[str, Address]], aliases: Mapping[Address, frozenset[Address]]
+) -> str:
+    return next((name for name, own in listening if aliases[address] & aliases[own]), str(address))

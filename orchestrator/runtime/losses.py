@@ -71,7 +71,7 @@ class Losses:
         """A connection that is stopped without having been drained gives up its queue."""
         observed = before.observed
         stopping = (each for each in after.having(Phase.STOPPING) if before.ledger.phase_of(each.name) is Phase.LEAVING)
-        lost = [each for each in stopping if each.filters and not observed.is_up(each) and before.is_given_up(each)]
+        lost = [each for each in stopping if each.may_queue and not observed.is_up(each) and before.is_given_up(each)]
         if lost := [each for each in lost if before.is_confirmed(each) and each.tuning.qos]:
             # What waits for a failed broker may have been meant for those behind it.
             failed = {end for each in lost for end in each.ends if observed.has_failed(end)}

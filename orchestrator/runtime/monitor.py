@@ -12,6 +12,7 @@ from bridges.drivers.dumping import take_dump
 from bridges.mosquitto.loglines import LOG_ROOT
 from bridges.mqtt.message import Message
 from bridges.mqtt.protocol import Connect, MqttError, Session
+from bridges.plugin.orders import DELETIONS_TOPIC
 from bridges.topics.filters import OWN_ROOT
 from orchestrator.observe.broker import FILTERS, UPTIME, BrokerObserver
 from orchestrator.observe.claims import HELLO, LAST_DAEMON, Identity
@@ -57,6 +58,7 @@ class BrokerMonitor:
         self._now = asyncio.get_running_loop().time
         self._session: Session | None = None
         self._probes: dict[bytes, list[float]] = {}
+        self._asking, self._answer = asyncio.Lock(), b""
         self._is_closed = False
 
     async def run(self) -> None:
@@ -114,12 +116,22 @@ class BrokerMonitor:
         finally:
             del self._probes[payload]
 
+    async def ask_for_deletions(self, question: bytes) -> bytes:
+        """The plugin's answer names no topic, so it is asked one question at a time."""
+        async with self._asking:
+            self._answer = b""
+            await self.session.publish(DELETIONS_TOPIC, question)
+            await self.settle()  # the answer leaves in the broker's next round
+            return self._answer
+
     def _changed(self) -> None:
         self.news.notify()
         self._on_change()
 
     def _on_message(self, message: Message) -> None:
-        if not message.topic.startswith(_PROBES):
+        if message.topic == DELETIONS_TOPIC:
+            self._answer = message.payload
+        elif not message.topic.startswith(_PROBES):
             self.observer.on_message(message, self._now())
             if message.topic == UPTIME:
                 self.news.notify()
@@ -152,6 +164,7 @@ class BrokerMonitor:
         observer.on_connecting(self._now())
         await self._check_logging(session)
         await session.publish(HELLO, observer.claims.greeting)
+        await self.settle()  # by then a plugin has answered
         await self._send_claim(session)
         tasks.create_task(self._keep_claim(session))
         tasks.create_task(self._watch_rivals(session))
@@ -207,6 +220,8 @@ class BrokerMonitor:
         elif observer.connected and before and not lacking:
             log.info("%s is set up for discovery now.", self.name)
         observer.logging_check, observer.evidence = None, check.evidence
+        if lacking:
+            observer.on_unlistable()
         if lacking != before:
             observer.changed()
 
@@ -252,12 +267,19 @@ class BrokerMonitor:
                 await self._check_logging(session)
                 await self._take_dump(session)
                 # Dumps stall the broker for a moment and fill its output, so they grow rare if they do not help.
+                audits = observer.audits
+                await self.news.until(lambda: observer.audits > audits + 1 or is_verified())  # noqa: B023
+                if observer.table_state is TableState.INCOMPLETE:
+                    observer.on_unlistable()
                 helped = await self.news.until(is_verified, delay)
                 delay = _REPAIR_SECONDS[0] if helped else min(2 * delay, _REPAIR_SECONDS[1])
 
     async def _take_dump(self, session: Session) -> None:
         observer = self.observer
-        if self._driver is None or observer.is_too_large_to_dump or observer.is_dumping:
+        if observer.is_dumping:
+            return
+        if self._driver is None or observer.is_too_large_to_dump:
+            observer.on_unlistable()
             return
         marker, found = f"{OWN_ROOT}/dump/{self.token()}", None
         await session.subscribe(marker)
@@ -269,6 +291,8 @@ class BrokerMonitor:
         await session.unsubscribe(marker)
         await session.ping()
         observer.on_dump(found, self._now())
+        if not found:
+            observer.on_unlistable()
 
 
 async def _check_both_stay(first: Session, second: Session) -> None:

@@ -21,16 +21,21 @@ log = logging.getLogger(__name__)
 IN_THREAD_SIZE, _IN_THREAD_BROKERS = 5_000, 48
 
 
+def is_small(fleet: Fleet, view: View) -> bool:
+    filters = sum(map(len, view.learned.values())) + sum(len(b.subscribes) for b in fleet.brokers.values())
+    return len(fleet.brokers) <= _IN_THREAD_BROKERS and len(fleet.brokers) * filters <= IN_THREAD_SIZE
+
+
 class Planner:
     def __init__(self) -> None:
         self._pool: ProcessPoolExecutor | None = None
         self._last: Planned | None = None
 
     async def plan(self, fleet: Fleet, view: View) -> Plan:
-        filters = sum(map(len, view.learned.values())) + sum(len(b.subscribes) for b in fleet.brokers.values())
-        if len(fleet.brokers) <= _IN_THREAD_BROKERS and len(fleet.brokers) * filters <= IN_THREAD_SIZE:
-            return await asyncio.to_thread(make_plan, fleet, view)
-        plan = await asyncio.to_thread(amend, self._last, fleet, view) or await self._in_process(fleet, view)
+        # With the plugin, even a small fleet's whole plan would take longer than all the rest of a route change.
+        small = is_small(fleet, view)
+        plan = await asyncio.to_thread(amend, self._last, fleet, view) if view.routed or not small else None
+        plan = plan or await (asyncio.to_thread(make_plan, fleet, view) if small else self._in_process(fleet, view))
         self._last = Planned(fleet, view, plan)
         return plan
 

@@ -10,6 +10,7 @@ from orchestrator.control.adoption import adopt
 from orchestrator.control.events import causes
 from orchestrator.control.ledger import Ledger, Phase
 from orchestrator.control.replanning import keeping_detours, routes_to_hold, seen_enough_at, view_of
+from orchestrator.control.routes import PluginPolicy
 from orchestrator.control.schedule import Schedule, crowded
 from orchestrator.control.situation import Situation, Wanted
 from orchestrator.errors import OperationError
@@ -20,6 +21,7 @@ from orchestrator.planning.budget import most_lines
 from orchestrator.planning.plan import Plan
 from orchestrator.planning.view import View
 from orchestrator.runtime.latency import LatencyMonitor
+from orchestrator.runtime.planner import is_small
 from orchestrator.runtime.progress import Progress
 from orchestrator.runtime.registry import BrokerRegistry
 from orchestrator.runtime.store import Store
@@ -99,7 +101,8 @@ class Plans:
         plan = replace(plan, notices=notices)
         connections = {each.name: each for each in plan.connections}
         frozen = frozenset(each.name for each in view.frozen)
-        return plan, Wanted(connections, frozen, situation.found, force=self.force, suspects=view.suspects)
+        wanted = Wanted(connections, frozen, situation.found, force=self.force, suspects=view.suspects)
+        return plan, replace(wanted, routed=view.routed, second_paths=plan.second_paths, plugins=PluginPolicy.of(fleet))
 
     async def follow(self, plan: Plan, wanted: Wanted, view: View) -> None:
         """The interest behind a plan is saved first, so that a restart removes none of its routes."""
@@ -127,7 +130,8 @@ class Plans:
 
     def note_ledger(self, before: Ledger, after: Ledger, now: float) -> None:
         at_risk = [{each.connection.name for each in one if each.drops_queue_on_disconnect} for one in (before, after)]
-        if at_risk[1] - at_risk[0]:
+        routed = [{each for each in one.having(Phase.LIVE) if each.routed} for one in (before, after)]
+        if at_risk[1] - at_risk[0] or routed[0] != routed[1]:
             self.schedule.note_untidiness(now)
         self._explained = {each for each in self._explained if each[0] in after}
         self._explained -= {(c.name, end) for c in set(after.adopted).difference(before.adopted) for end in c.ends}
@@ -178,6 +182,9 @@ class Plans:
             self.problem, self.schedule.planned = str(error), None
             await asyncio.sleep(_RETRY_SECONDS)
         else:
+            # A large fleet's comparison waits for the next tidying, because its whole plan holds up other changes.
+            is_cheap = view.routed and is_small(self._registry.fleet, view)
+            self.schedule.note_plan(now(), owes_comparison=plan.is_amended and is_cheap)
             progress.expect(arrivals)
             progress.planned(plan, causes(self._last_view, view, (s.filter for s in self._registry.fleet.share)), now())
             self.problem, self._last_view = None, view

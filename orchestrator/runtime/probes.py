@@ -8,7 +8,7 @@ from typing import NamedTuple
 from bridges.connection import PROBE_TOPIC, Connection, Mode
 from bridges.drivers import DriverError
 from bridges.mqtt.protocol import MqttError
-from orchestrator.control.handovers import markers
+from orchestrator.control.markers import markers
 from orchestrator.runtime.monitor import BrokerMonitor
 from orchestrator.runtime.registry import BrokerRegistry
 from orchestrator.waiting import all_of
@@ -68,7 +68,7 @@ async def crosses(way: Direction, seconds: float) -> bool:
 async def drain(markers_of_a_round: Sequence[tuple[Connection, str]], registry: BrokerRegistry) -> None:
     async def send(connection: Connection, source: str) -> None:
         if not await crosses(leaving(connection, source, registry), DRAIN_SECONDS):
-            raise MqttError(f"the route from {source} to {connection.other_end(source)} did not drain")
+            raise MqttError(f"the route from {source} to {connection.other_end(source)} could not be flushed")
 
     await all_of(send(*each) for each in markers_of_a_round)
 

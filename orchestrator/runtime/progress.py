@@ -6,8 +6,20 @@ from collections.abc import Iterable, Sequence
 from itertools import islice
 
 from bridges.connection import Connection
+from bridges.plugin.orders import Order
 from orchestrator.control import assessment
-from orchestrator.control.actions import Action, Inspect, Probe, Refetch, StandBy, Start, Stop
+from orchestrator.control.actions import (
+    Action,
+    CopyRetained,
+    Inspect,
+    OrderPlugin,
+    Probe,
+    Refetch,
+    Release,
+    StandBy,
+    Start,
+    Stop,
+)
 from orchestrator.control.attempts import Failure
 from orchestrator.control.events import Outcome, sentence
 from orchestrator.control.preconditions import PAUSED
@@ -41,6 +53,7 @@ class Progress:
         self._arrivals: list[float] = []
         self._notices: set[Notice] = set()
         self._read_problems: dict[str, str] = {}
+        self._orders: dict[str, Order] = {}
         self._awaited: set[str] = set()
         self._role, self._paused, self._started_any = Role.STARTING, False, False
         self._throttle_told = -math.inf
@@ -76,7 +89,9 @@ class Progress:
         told = [each for each in failures if each.text and connected]
         for each in told:
             self.counters.failures.labels(each.key.broker, each.key.step).inc()
-        if isinstance(action, StandBy | Refetch) and not told:
+        if isinstance(action, OrderPlugin) and not failures:
+            self._note_order(action, began)
+        if isinstance(action, StandBy | Refetch | OrderPlugin | Release | CopyRetained) and not told:
             return
         if isinstance(action, Inspect):
             if told and self._read_problems.get(action.broker) != told[0].text:
@@ -97,6 +112,16 @@ class Progress:
                 for orphan in action.orphans:
                     log.info("Stopped %s on %s, which an earlier daemon had left.", orphan.name, action.broker)
 
+    def _note_order(self, action: OrderPlugin, began: float) -> None:
+        order, before = action.order, self._orders.get(action.broker, Order())
+        self._orders[action.broker] = order
+        if order.is_stamping != before.is_stamping:
+            doing = "stamps messages" if order.is_stamping else "stamps nothing, until every broker has it"
+            log.info("The plugin on %s %s.", action.broker, doing)
+        if any(order.routes(name) - before.routes(name) for name in order.links):
+            self._began = min(self._began, began)
+            self._outcome.rerouted.add(action.broker)
+
     @property
     def has_unreported_change(self) -> bool:
         return bool(self._outcome)
@@ -113,7 +138,7 @@ class Progress:
             log.log(logging.ERROR if outcome.failures else logging.INFO, "%s", sentence(outcome, seconds, self.reasons))
             self.counters.rollouts.labels("failed" if outcome.failures else "ok").inc()
             self.counters.rollout.observe(seconds)
-            self._started_any |= bool(outcome.started)
+            self._started_any |= bool(outcome.started or outcome.rerouted)
             self.reasons = [] if since is None else self.reasons
         self._outcome, self._began = Outcome(), math.inf
         if not assessment.is_applied(situation) or waiting_for:

@@ -127,7 +127,9 @@ class BrokerRegistry:
         brokers, place = self.fleet.brokers, {each.address: name for name, each in self.fleet.brokers.items()}
         self.renamed = {old: new for old, new in self.renamed.items() if old not in brokers}
         for name, broker in {**earlier, **brokers}.items():
-            if name not in brokers and broker.address in place:
+            # Behind NAT, a broker that stays may have the same private address as one that leaves.
+            namesake = earlier.get(place.get(broker.address, ""), broker)
+            if name not in brokers and broker.address in place and namesake.apply == broker.apply:
                 self.renamed = {old: place[broker.address] if new == name else new for old, new in self.renamed.items()}
                 self.renamed[name] = place[broker.address]
         for name, broker in {**earlier, **brokers}.items():
@@ -139,7 +141,7 @@ class BrokerRegistry:
             self.entries[name] = broker
             if not is_same or credentials != self._credentials[name]:
                 self._watch(name, broker, credentials)
-            self.monitors[name].observer.demand.rules = self._rules
+            self.monitors[name].observer.demand.rules = self._rules(broker)
         for name in sorted(self.renamed.keys() & self.monitors.keys()):
             self._remove(name)
 
@@ -156,7 +158,7 @@ class BrokerRegistry:
             broker.address,
             self.environment.connector(name, broker, credentials),
             self.environment.driver(name, broker, lambda peer: self._access(name, peer)),
-            Demand(self._rules, frozenset().union(*known)),
+            Demand(self._rules(broker), frozenset().union(*known)),
             self._identity,
             self.environment.token,
             lambda: self._subscriptions_on(name),
@@ -215,7 +217,7 @@ class BrokerRegistry:
             and each.phase is not Phase.GONE
         )
         credentials = self._credentials.get(broker)
-        return credentials.access if credentials and (broker == host or broker in dialled) else None
+        return credentials.of_bridges if credentials and (broker == host or broker in dialled) else None
 
     def _broker_at(self, connection: Connection) -> str | None:
         for name, broker in self.fleet.brokers.items():
@@ -223,11 +225,11 @@ class BrokerRegistry:
                 return name
         return None
 
-    @property
-    def _rules(self) -> Rules:
+    def _rules(self, broker: Broker) -> Rules:
         fleet = self.fleet
         guarded = tuple(merge_overlapping(share.filter for share in fleet.share)) if fleet.guards.retained else ()
-        return Rules(fleet.linger, fleet.ignore_clients, fleet.limits.filters, guarded)
+        if_unknown = tuple(share.filter for share in fleet.share if broker.send_all_if_unknown and share.allows(broker))
+        return Rules(fleet.linger, fleet.ignore_clients, fleet.limits.filters, guarded, if_unknown)
 
 
 def _cancel(tasks: Iterable[asyncio.Task[None]]) -> None:

@@ -155,7 +155,7 @@ class Store:
         return path.read_bytes()
 
     def _write(self, path: Path, text: str) -> None:
-        write_atomically(path, text, 0o600)
+        write_atomically(path, text, 0o600, owner=_owner_for(self.directory))
 
     def _load(self, kind: type[_R]) -> _R | None:
         path = self.directory / kind.file
@@ -190,12 +190,19 @@ class ReadOnlyStore(Store):
         return
 
 
+def _owner_for(directory: Path) -> int | None:
+    """Root's `apply` must leave files that the daemon's own user can open afterwards."""
+    return directory.stat().st_uid if os.geteuid() == 0 else None
+
+
 @contextlib.contextmanager
 def locked(directory: Path) -> Iterator[Store]:
     """The state, for the one process that may change the fleet."""
     try:
         directory.mkdir(parents=True, exist_ok=True)
-        lock = (directory / "lock").open("a+")
+        lock = os.fdopen(os.open(directory / "lock", os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o644))
+        if (owner := _owner_for(directory)) is not None:
+            os.fchown(lock.fileno(), owner, -1)
     except OSError as error:
         raise OperationError(f"state_dir {directory} cannot be used: {error.strerror}") from None
     with lock:

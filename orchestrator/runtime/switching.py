@@ -67,6 +67,8 @@ async def stop(action: Stop, owner: BrokerMonitor, registry: BrokerRegistry, may
 
 
 async def reload(owner: BrokerMonitor, may_reload: MayReload) -> None:
+    if owner.connected:
+        await owner.session.ping()  # if our own connection has gone silent, we may not have heard that a bridge is down
     await may_reload()
     # Mosquitto writes its pid file, loads its database, and only then catches SIGHUP, which until then kills it.
     if not owner.connected:

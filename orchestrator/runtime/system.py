@@ -9,16 +9,19 @@ import socket
 import time
 from collections.abc import AsyncIterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractAsyncContextManager
 from functools import partial
+from typing import Any
 
 from bridges.access import Endpoint
 from bridges.address import Address
 from bridges.agent.gateway import Gateway
+from bridges.connection import NAME
 from bridges.drivers import AccessTo, Driver
 from bridges.drivers.agent import AgentDriver
 from bridges.drivers.local import LocalDriver, LocalPaths
 from bridges.mqtt.client import connect
-from bridges.mqtt.protocol import Connect
+from bridges.mqtt.protocol import Connect, Session
 from orchestrator.errors import OperationError
 from orchestrator.fleet.model import Broker, Credentials, Fleet
 from orchestrator.planning.plan import Plan
@@ -46,7 +49,13 @@ class System:
         self.gateway.set_token(name, credentials.token)
         through_agent = broker.apply and broker.apply.driver == "agent"
         dial = partial(self.gateway.dial, name) if through_agent else None
-        return partial(connect, Endpoint(broker.address, credentials.access, dial))
+
+        def connect_as(client_id: str, *arguments: Any, **options: Any) -> AbstractAsyncContextManager[Session]:
+            # A bridge's session is made under the bridge's account, so that the same access rules fill and empty it.
+            access = credentials.of_bridges if NAME.fullmatch(client_id) else credentials.access
+            return connect(Endpoint(broker.address, access, dial), client_id, *arguments, **options)
+
+        return connect_as
 
     def driver(self, name: str, broker: Broker, access_to: AccessTo) -> Driver | None:
         if (apply := broker.apply) is None:

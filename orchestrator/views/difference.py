@@ -15,10 +15,17 @@ _LINES_SHOWN = 40
 def difference(live: Collection[Connection], plan: Plan, orphans: int = 0) -> Json:
     """`orphans` counts the connections that run too, but whose content is not known."""
     before, after = _carried(live), _carried(plan.connections)
+    # A second path's routes are in no connection, so only those of a link that starts are known to be new.
+    linked = {each.link for each in live if each.routed}
+    for hop, filters in plan.second_paths.items():
+        after[hop] |= filters
+        if tuple(sorted(hop)) in linked:
+            before[hop] |= filters
     links_before, links_after = ({tuple(sorted(hop)) for hop in each} for each in (before, after))
+    running, planned = ({each.as_configured() for each in some} for some in (live, plan.connections))
     return {
-        "connections_started": len(set(plan.connections).difference(live)),
-        "connections_stopped": len(set(live).difference(plan.connections)) + orphans,
+        "connections_started": len(planned - running),
+        "connections_stopped": len(running - planned) + orphans,
         "links_added": sorted(links_after - links_before),
         "links_removed": sorted(links_before - links_after),
         "filters": [
@@ -32,13 +39,16 @@ def difference(live: Collection[Connection], plan: Plan, orphans: int = 0) -> Js
 
 
 def is_empty(change: Json) -> bool:
-    return not change["connections_started"] and not change["connections_stopped"]
+    return not change["connections_started"] and not change["connections_stopped"] and not change["filters"]
 
 
 def difference_text(change: Json) -> str:
     if is_empty(change):
         return "The brokers are as planned; there is nothing to change."
-    started, stopped = (count(change[f"connections_{verb}"], "connection") for verb in ("started", "stopped"))
+    started, stopped = change["connections_started"], change["connections_stopped"]
+    effect = "changes only routes, and no connection starts or stops"
+    if started or stopped:
+        effect = f"starts {count(started, 'connection')} and stops {count(stopped, 'connection')}"
     lines = list(_changes(change))
     if len(lines) > _LINES_SHOWN:
         lines[_LINES_SHOWN:] = [f"... and {len(lines) - _LINES_SHOWN} more; --format json lists them all"]
@@ -49,9 +59,7 @@ def difference_text(change: Json) -> str:
             ("topic diameter", "average_weighted_diameter"),
         )
     )
-    return "\n  ".join(
-        [f"Against what is live, this starts {started} and stops {stopped}:", *lines, "; ".join(figures)]
-    )
+    return "\n  ".join([f"Against what is live, this {effect}:", *lines, "; ".join(figures)])
 
 
 def _changes(change: Json) -> Iterator[str]:

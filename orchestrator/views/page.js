@@ -2,6 +2,7 @@
 const RADIUS = 400;
 const REFRESH_MS = 2000;
 const ROWS = 100;
+const BUSIEST = 5;
 const OVERLAYS = { plan: "This overlay", full_mesh: "Full mesh", single_hub: "Best single hub", tree_per_topic: "Tree per topic", without_bounds: "Without bounds" };
 
 const find = (selector) => document.querySelector(selector);
@@ -10,11 +11,16 @@ const percent = (value) => `${Math.round(100 * value)}%`;
 const TRAFFIC = [
   ["cross_site_copies", "Cross-site copies", "Copies of one message that pass between data centers", (value) => value.toFixed(2)],
   ["cost_per_gb", "Cost per GB", "What the copies of one GB published cost", number],
-  ["mean_delay_ratio", "Mean delay", "The paths of all deliveries, over their direct links", (value) => `×${value.toFixed(2)}`],
+  ["mean_delay_ratio", "Mean delay", "Against a direct bridge from publisher to subscriber", (value) => `×${value.toFixed(2)}`],
   ["worst_extra_delay", "Worst delay", "The most round trip that any path adds", (value) => `+${Math.round(value)} ms`],
   ["busiest_broker_share", "Busiest broker", "Its share of all traffic between brokers", percent],
-  ["worst_failure_share", "Worst failure", "The share of deliveries that one broker can cut", percent],
+  ["worst_failure_share", "Worst failure", "The share of deliveries that one failed broker can hold up", percent],
 ];
+const compact = (value) => value.toLocaleString("en", value < 1e5 ? {} : { notation: "compact", maximumSignificantDigits: 3 });
+function size(bytes) {
+  const power = Math.min(4, Math.floor(Math.log10(bytes || 1) / 3));
+  return `${number(bytes / 1000 ** power)} ${["B", "kB", "MB", "GB", "TB"][power]}`;
+}
 const counted = (n, noun) => `${n} ${noun}${n === 1 ? "" : "s"}`;
 const short = (text, most) => (text.length > most ? `${text.slice(0, most - 1)}…` : text);
 let picture = JSON.parse(find("#data").textContent);
@@ -89,7 +95,7 @@ function drawBroker(name, angle, { channel, broker: chosen }, font, dot, near) {
   };
   const isLeft = Math.cos(angle) < 0;
   const label = { x: (isLeft ? -1 : 1) * (dot + 9), "font-size": font, "text-anchor": isLeft ? "end" : "start", "dominant-baseline": "middle" };
-  const state = broker.up === false ? ", out of reach" : broker.table ? `, table ${broker.table}` : "";
+  const state = broker.up === false ? ", out of reach" : broker.table ? `, subscription table ${broker.table}` : "";
   const node = svg(
     "g",
     { class: Object.keys(classes).filter((each) => classes[each]).join(" "), transform: `translate(${at(angle, RADIUS)}) rotate(${(angle * 180) / Math.PI + (isLeft ? 180 : 0)})` },
@@ -109,15 +115,18 @@ function drawOverlay(chosen) {
   const members = new Set(chosen.channel ? [...chosen.channel.members, ...chosen.channel.outsiders] : []);
   const ownLinks = new Set(chosen.channel?.links), near = new Set();
   const thin = Math.max(0.7, Math.min(2, 60 / Math.sqrt(picture.links.length + 1) / 4));
+  const hops = new Map((picture.link_traffic ?? []).map((each) => [`${each.from} ${each.to}`, each]));
   const links = picture.links.filter((link) => link.brokers.every((end) => angles.has(end))).map((link) => {
     const isLit = chosen.channel ? ownLinks.has(picture.links.indexOf(link)) : link.brokers.includes(chosen.broker);
     const isFeeder = chosen.channel && !link.brokers.every((end) => members.has(end));
     if (isLit && !chosen.channel) link.brokers.forEach((end) => near.add(end));
     const isDown = link.up === false && !link.standby;
-    const classes = `link${isDown ? " down" : ""}${isLit ? " lit" : chosen.channel || chosen.broker ? " faded" : ""}`;
+    const classes = `link${link.second_path ? " second" : ""}${isDown ? " down" : ""}${isLit ? " lit" : chosen.channel || chosen.broker ? " faded" : ""}`;
     const width = isDown || (isLit && !isFeeder) ? 2.2 * thin + 0.5 : isLit ? 0.6 * thin : thin;
-    const title = `${link.brokers.join(" / ")}${link.weight ? `: ${number(link.weight)}` : ""}${isDown ? ", down" : link.standby ? ", staged as a detour" : ""}`;
-    return [isLit, svg("path", { class: classes, d: chord(...link.brokers.map((end) => angles.get(end))), "stroke-width": width }, svg("title", {}, title))];
+    const title = `${link.brokers.join(" / ")}${link.weight ? `: ${number(link.weight)}` : ""}${isDown ? ", down" : link.standby ? ", staged as a detour" : link.second_path ? ", a second path" : ""}`;
+    const figures = [link.brokers, [...link.brokers].reverse()].map((ends) => hops.get(ends.join(" "))).filter(Boolean)
+      .map((each) => `\n${each.from} → ${each.to}: ${counted(each.messages, "message")}, ${size(each.payload_bytes)}, ${counted(each.duplicates, "duplicate")}`);
+    return [isLit, svg("path", { class: classes, d: chord(...link.brokers.map((end) => angles.get(end))), "stroke-width": width }, svg("title", {}, title, ...figures))];
   });
   const edge = outside + 20;
   find("#overlay").setAttribute("viewBox", `${-edge} ${-edge} ${2 * edge} ${2 * edge}`);
@@ -128,7 +137,7 @@ function drawOverlay(chosen) {
   );
   find("#caption").textContent = chosen.channel
     ? `${short(chosen.channel.channel, 200)}: filled brokers are members. Thick links join them; thin ones bring what the others publish.`
-    : "Brokers by data center. Red is down; an amber ring is an incomplete table. Choose a topic, or a broker.";
+    : `Brokers by data center. Red: down. ${picture.links.some((each) => each.second_path) ? "Dotted: a second path. " : ""}Amber ring: some subscriptions are unknown. Choose a topic or a broker.`;
 }
 
 function matches(filter, topic) {
@@ -172,14 +181,25 @@ function drawTraffic() {
   find("#verdict").textContent = picture.verdict + (picture.traffic_is_estimate ? " This is estimated from a part of the topics." : "");
 }
 
+function drawCarried() {
+  const rows = (items, name) => (items ?? []).slice(0, BUSIEST).map((each) =>
+    html("tr", {}, ...cells(name(each), each.messages_per_second, compact(each.messages), size(each.payload_bytes), compact(each.duplicates))));
+  find("#carried").hidden = !picture.link_traffic?.length;
+  find("#link-traffic tbody").replaceChildren(...rows(picture.link_traffic, (each) => `${each.from} → ${each.to}`));
+  find("#channel-traffic tbody").replaceChildren(...rows(picture.channel_traffic, (each) => short(each.channel, 120)));
+  [...find("#channel-traffic tbody").rows].forEach((row, index) => (row.onclick = () => choose("topic", picture.channel_traffic[index].channel)));
+}
+
 function draw() {
   const chosen = choice();
+  drawCarried();
   drawTraffic();
   find("#figures tbody").replaceChildren(...Object.entries({ plan: picture.figures, ...picture.baselines }).map(([name, each]) =>
     html("tr", {}, ...cells(OVERLAYS[name], each.links, each.average_weighted_degree, each.average_weighted_diameter, each.max_hop_diameter))));
   const above = picture.gap > 1e-6 ? `at most ${Math.ceil(100 * picture.gap - 1e-6)}% above ` : "";
   find("#gap").textContent = picture.gap === null ? "" : `Its weighted degree is ${above}the best possible that keeps each topic among its members.`;
-  find("#sizes").textContent = [counted(Object.keys(picture.brokers).length, "broker"), counted(picture.figures.links, "link"), counted(picture.channel_count, "channel")].join(", ");
+  find("#sizes").textContent = [counted(Object.keys(picture.brokers).length, "broker"), counted(picture.figures.links, "link"), counted(picture.channel_count, "channel")].join(", ")
+    + (picture.routed ? ", routed by the plugin" : picture.why_not_routed ? `; the plugin does not route, because ${picture.why_not_routed}` : "");
   showState(picture.state ?? "a plan, not the live state", picture.attention?.length ? "bad" : picture.state === "converged" ? "good" : "wary");
   drawList("#attention", picture.attention ?? []);
   drawList("#warnings", picture.warnings);

@@ -22,7 +22,20 @@ def summary(fleet: Fleet, plan: Plan) -> Json:
     )
     whole = _overlay(fleet, plan)
     links = [link | {"connections": own} for link, own in zip(whole["links"], connections, strict=True)]
-    return whole | {"links": links, "channels": [vars(route) for route in plan.routes]}
+    return whole | {
+        "links": links,
+        "channels": [vars(route) for route in plan.routes],
+        "routed": is_for_the_plugin(plan),
+        "second_paths": [{"from": a, "to": b, "filters": sorted(each)} for (a, b), each in plan.second_paths.items()],
+    }
+
+
+def is_for_the_plugin(plan: Plan) -> bool:
+    return any(each.routed for each in plan.connections)
+
+
+def second_path_links(plan: Plan) -> set[tuple[str, str]]:
+    return {(min(hop), max(hop)) for hop in plan.second_paths}
 
 
 def picture(fleet: Fleet, plan: Plan) -> Json:

@@ -28,8 +28,9 @@ class Scene:
     view: View
     plan: Plan
     connections: Collection[Connection]
-    down: Collection[Connection] = ()
-    refused: Mapping[tuple[Connection, str], str] = field(default_factory=dict)  # why an ACL stops it, by its source
+    in_force: Collection[Connection] = ()  # the routed ones again, with their second paths and old routes too
+    down: Collection[str] = ()  # by name, as are the next
+    refused: Mapping[tuple[str, str], str] = field(default_factory=dict)  # why an ACL stops it, by its source
     blind_spots: Mapping[str, str] = field(default_factory=dict)  # why a broker's subscribers may not be known
     waiting_for: Collection[str] = ()
 
@@ -38,6 +39,13 @@ def trace(scene: Scene, topic: str, source: str) -> Json:
     fleet, network = scene.fleet, Network(scene.fleet, View(round_trips=scene.view.round_trips))
     _check(fleet, topic, source)
     paths = _paths(scene.connections, scene.view.unmanaged, topic, source)
+    working = [each for each in scene.in_force if each.name not in scene.down]
+    # With the plugin a message takes every route in force, so it arrives if any of them works.
+    for connections in (scene.in_force, working):
+        for name, other in _paths(connections, scene.view.unmanaged, topic, source).items():
+            if name not in paths or (_broken_hop(paths[name], scene) and not _broken_hop(other, scene)):
+                paths[name] = other
+    has_two = any(share.paths == 2 and covers(share.filter, topic) for share in fleet.share)
     subscribers = []
     for name, broker in sorted(fleet.brokers.items()):
         own = {*broker.subscribes, *scene.view.learned.get(name, ())}
@@ -51,6 +59,7 @@ def trace(scene: Scene, topic: str, source: str) -> Json:
                 "broker": name,
                 "subscriptions": matching[:10],
                 "path": path,
+                "second_path": _second_path(hops, working, topic, source) if has_two and hops else None,
                 "latency": sum(network.weight[u][v] for u, v in pairwise(nodes)) if path else None,
                 "problem": _broken_hop(hops, scene) if hops is not None else _why_not(scene, topic, source, name),
             }
@@ -103,13 +112,20 @@ def _paths(
     return paths
 
 
+def _second_path(first: list[Hop], connections: Iterable[Connection], topic: str, source: str) -> list[str] | None:
+    """One that shares no link with the first."""
+    taken = {bridge.link for bridge, _ in first if isinstance(bridge, Connection)}
+    hops = _paths((each for each in connections if each.link not in taken), (), topic, source).get(first[-1][1])
+    return [source, *(target for _, target in hops)] if hops else None
+
+
 def _broken_hop(hops: list[Hop], scene: Scene) -> str | None:
     for bridge, target in hops:
         if isinstance(bridge, Connection):
             source = bridge.other_end(target)
-            if bridge in scene.down:
+            if bridge.name in scene.down:
                 return f"the link from {source} to {target} is down; QoS 1 messages queue before it"
-            if refusal := scene.refused.get((bridge, source)):
+            if refusal := scene.refused.get((bridge.name, source)):
                 return refusal
     return None
 

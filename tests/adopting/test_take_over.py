@@ -89,3 +89,30 @@ async def test_an_interrupted_take_over_leaves_nothing(rig):
     taking.send_signal(signal.SIGINT)
     assert await asyncio.to_thread(taking.wait, 30) == 1
     assert [await rig.sessions(name) for name in "ab"] == [set(), set()]
+
+
+async def test_an_old_connection_that_is_down_does_not_cost_what_has_queued_for_the_new_ones(rig):
+    """As it is for a moment after the restart that removes a hand-written bridge. The take-over replaces b/c."""
+    await rig.add("a c", "2.1", wan=True, subscribes=["x/#"])
+    await rig.add("b", "2.0", start=False, wan=True, subscribes=["x/#"])
+    b, by_hand = rig.brokers["b"], rig.brokers["b"].include_dir / "mine.conf"
+    by_hand.write_text(f"connection mine\naddress {rig.entries['a']['address']}\ntopic x/# both 1\n")
+    await b.start()
+    on_c = await rig.subscribe("c", "x/#")
+    first = await asyncio.to_thread(bridgewright, "apply", rig.write_fleet(never_link=[["a", "c"]]), "--yes")
+    assert first.returncode == 0, first.stderr
+
+    command = (*COMMAND, "apply", rig.write_fleet(never_link=[["b", "c"]]), "--take-over", "--yes")
+    taking = rig.spawn(*command, log="daemon.log")
+    await eventually(lambda: "Messages are queueing" in rig.log)
+    await b.stop()
+    async with Streams(rig, "a", "x/1", rate=20) as streams:
+        await streams.flow_for(10)
+        by_hand.unlink()
+        rig.wan.cut("b", "c")
+        await b.start()
+        await eventually(lambda: "could not be flushed" in rig.log)
+        rig.wan.heal("b", "c")
+        await eventually(lambda: taking.poll() is not None)
+        assert taking.returncode == 0, rig.log
+    await streams.assert_none_lost(on_c, most_copies=1)

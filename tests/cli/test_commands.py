@@ -56,7 +56,7 @@ def test_a_bad_fleet_file_exits_with_2_and_changes_nothing(tmp_path, command):
 
 async def test_a_live_plan_sees_clients_and_changes_nothing(rig, version):
     await rig.add("a b", version)
-    await rig.add("bare", version, lines=[])
+    await rig.add("bare", version, lines=[], send_all_if_unknown=False)
     await rig.add("down", version, start=False)
     await rig.subscribe("b", "x/#")
     result = await asyncio.to_thread(bridgewright, "plan", rig.write_fleet(), "--format", "json")

@@ -1,4 +1,7 @@
-from orchestrator.control.handovers import markers
+from orchestrator.control.attempts import Attempts
+from orchestrator.control.ledger import Entry, Ledger, Phase
+from orchestrator.control.markers import markers
+from orchestrator.control.situation import Situation, Wanted
 from orchestrator.planning.plan import make_plan
 from orchestrator.planning.view import View
 from tests.support.fleets import fleet_of
@@ -11,3 +14,15 @@ def test_a_marker_follows_the_markers_of_the_hops_that_feed_it():
     order = markers(last, [each for each in connections if each not in last])
     rounds = {source + each.other_end(source): depth for depth, each, source in order}
     assert rounds == {"ab": 0, "dc": 0, "bc": 1, "cd": 2}
+
+
+def test_a_connection_that_could_not_be_stopped_is_not_started_again_once_it_is_gone():
+    """An agent can report one that never was, and would then be sent the other broker's password."""
+    (found,) = make_plan(fleet_of({"a": ["x"], "b": ["x"]}), View()).connections
+
+    def to_start(frozen, *entries):
+        wanted = Wanted({found.name: found}, frozenset(frozen))
+        return [each.new for each in Situation(wanted, None, Ledger(entries), Attempts(), 0).difference]
+
+    assert to_start([found.name]) == []
+    assert to_start([found.name], Entry(found, Phase.LEAVING)) == to_start([]) == [(found,)]

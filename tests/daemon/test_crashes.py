@@ -66,6 +66,7 @@ async def test_without_its_state_the_daemon_goes_by_the_brokers_and_its_files(ri
         if harm != "lost":
             file.write_bytes(Path(copy).read_bytes()[: None if harm == "old" else 100])
     del rig.entries["b"]["apply"]["stdout"]  # so its subscriber cannot be found again
+    rig.entries["b"]["send_all_if_unknown"] = False
     async with rig.running():
         await eventually(lambda: rig.seen("b").audits >= 2)
         await rig.converge()
@@ -117,7 +118,7 @@ async def test_teardown_leaves_nothing_of_ours(rig, version, with_state):
     if not with_state:
         (rig.sandbox.directory / "state" / "connections.json").unlink()
     result = await asyncio.to_thread(bridgewright, "teardown", rig.sandbox.fleet_file, "--format", "json")
-    assert json.loads(result.stdout or "0") == {"removed": 2}, result.stderr
+    assert json.loads(result.stdout or "0") == {"removed": 2, "plugin_stays_on": []}, result.stderr
     for name, broker in rig.brokers.items():
         assert (await rig.sessions(name), list(broker.include_dir.iterdir())) == (set(), [])
         assert await rig.stored(name, "$SYS/broker/connection/#") is None
@@ -129,10 +130,10 @@ async def test_a_disk_that_fills_during_a_change_loses_nothing(rig, monkeypatch)
     await rig.add("a b")
     write, writes = store.write_atomically, iter(range(3))
 
-    def write_until_full(*arguments):
+    def write_until_full(*arguments, **options):
         if next(writes, None) is None:
             raise OSError(errno.ENOSPC, "No space left on device")
-        write(*arguments)
+        write(*arguments, **options)
 
     async with rig.running():
         subscriber = await rig.subscribe("b", "x/1")

@@ -39,8 +39,31 @@ async def test_without_a_dump_the_table_is_incomplete_and_no_route_is_removed(ri
     async with rig.running():
         await audits(rig.seen("b"), 3)
         assert rig.seen("b").table_state is TableState.INCOMPLETE
-        assert "The table of b is incomplete" in caplog.text
+        assert "The subscription table of b is incomplete" in caplog.text
+        await rig.converge()
         await rig.assert_once("a", "x")
+
+
+async def test_a_broker_whose_subscriptions_cannot_be_listed_gets_all_that_is_shared_until_they_are(rig, version):
+    await rig.add("a b", version)
+    await rig.add("bare", version, lines=["sys_interval 1"])
+    await rig.add("thrifty", version, lines=["sys_interval 1"], send_all_if_unknown=False)
+    stdout = rig.entries["b"]["apply"].pop("stdout")
+    early = [await rig.subscribe(name, "x/early") for name in ("b", "bare")]
+    async with rig.running(linger=0, share=["x/#", "y/#"]):
+        await eventually(lambda: rig.seen("b").demand.filters == rig.seen("bare").demand.filters == {"x/#", "y/#"})
+        await rig.converge()
+        await rig.assert_once("a thrifty", "x/early", to=early)
+        assert not rig.seen("thrifty").demand.filters
+        status = (await rig.get("/status.json"))[1]
+        assert "have not been listed, so it is sent all that is shared" in status
+        assert "thrifty is not set up for discovery, so some of its subscribers may get nothing" in status
+
+        rig.entries["b"]["apply"]["stdout"] = stdout
+        await rig.reconfigure()
+        await eventually(lambda: rig.seen("b").demand.filters == {"x/early"})
+        await rig.converge()
+        await rig.assert_once("a thrifty", "x/early", to=early)
 
 
 async def test_a_broker_that_is_not_set_up_is_told_from_an_idle_one_and_given_its_lines(rig, version, caplog):

@@ -2,7 +2,7 @@ import signal
 
 import pytest
 
-from tests.support.rig import eventually
+from tests.support.rig import LINES, eventually
 from tests.support.streams import Streams
 
 
@@ -86,3 +86,29 @@ async def test_a_loop_that_no_config_shows_is_warned_of_and_ends_when_its_topic_
         assert (rig.live(), max(spy.received.values()) > 10) == (before, True)
         await rig.reconfigure(share=["y"])
         await rig.assert_once("a b", "y", "x", to=[spy, await rig.subscribe("b", "y")])
+
+
+async def test_a_bridge_to_another_listener_of_a_broker_is_known_to_lead_there(rig, version, caplog):
+    other = rig.sandbox.free_address()
+    await rig.add("b", version, lines=[*LINES, f"listener {other.port} {other.host}"], subscribes=["x"])
+    await rig.add("a", version, start=False, subscribes=["x"])
+    (rig.brokers["a"].include_dir / "mine.conf").write_text(bridge("legacy", other, "x both 1"))
+    await rig.brokers["a"].start()
+    async with rig.running():
+        await rig.converge()
+        assert (rig.live(), "the hand-written bridge 'legacy' on a (" in caplog.text) == ((), True)
+
+
+async def test_a_broker_whose_own_bridge_sends_is_not_reloaded_since_that_would_cost_its_queue(rig):
+    await rig.add("a cloud", "2.1")
+    await rig.add("sending receiving", "2.1", start=False, publishes=[], subscribes=["x"])
+    del rig.entries["cloud"]
+    for name, line in (("sending", "up/# out 1"), ("receiving", "down/# in 1")):
+        (rig.brokers[name].include_dir / "mine.conf").write_text(bridge(name, rig.brokers["cloud"].address, line))
+        await rig.brokers[name].start()
+    async with rig.running(share=["x"], never_link=[["sending", "receiving"]]):
+        await rig.subscribe("sending", "x")
+        await rig.converge()
+        await rig.assert_once("a", "x")
+    reloaded = {name: "Reloading config" in rig.brokers[name].log.read_text() for name in ("sending", "receiving")}
+    assert reloaded == {"sending": False, "receiving": True}

@@ -44,15 +44,15 @@ async def test_a_link_that_is_down_is_named_by_trace_status_and_verify(rig):
 
 
 async def test_trace_says_where_a_subscriber_could_be_hiding(rig):
-    await rig.add("a ignoring old")
+    await rig.add("a ignoring old", send_all_if_unknown=False)
     del rig.entries["old"]["apply"]["stdout"]
-    await rig.add("bare", lines=[])
+    await rig.add("bare", lines=[], send_all_if_unknown=False)
     await rig.subscribe("old", "x")
     await rig.subscribe("ignoring", "x", name="explorer")
     rig.write_fleet(ignore_clients=["explorer*"])
     status, text = await run(rig, "trace", "x", "--from=a")
     assert (status, text.startswith("'x' from a has no known subscriber.")) == (1, True), text
-    for cause in ("The table of old is incomplete", "bare is not set up for discovery", "is in `ignore_clients`"):
+    for cause in ("table of old is incomplete", "bare is not set up for discovery", "is in `ignore_clients`"):
         assert cause in text
 
 

@@ -123,7 +123,7 @@ async def test_restart_mode_restarts_the_broker_to_apply(rig, version):
         await rig.assert_once("a", "x")
 
 
-async def test_two_brokers_that_only_dial_out_are_relayed_by_a_third(rig, version, caplog):
+async def test_two_brokers_that_only_dial_out_are_joined_by_a_third(rig, version, caplog):
     await rig.add("a c", version, inbound=False)
     await rig.add("b", version)
     async with rig.running():
@@ -132,4 +132,4 @@ async def test_two_brokers_that_only_dial_out_are_relayed_by_a_third(rig, versio
         await rig.converge()
         assert {each.ends for each in rig.live()} == {("a", "b"), ("c", "b")}
         await rig.assert_once("a b c", "n/1")
-    assert "'n/#' is relayed by b" in caplog.text
+    assert "'n/#' is forwarded by b" in caplog.text

@@ -11,6 +11,7 @@ from dashboards.build import files
 from tests.support.containers import TOP
 from tests.support.manual import assert_generated
 from tests.support.needs import lacking
+from tests.support.plugin import add_with_plugin
 from tests.support.rig import LINES, http_get
 
 
@@ -68,7 +69,7 @@ def reference(families):
 
 
 async def test_the_metrics_pass_promtool_match_their_reference_and_include_all_that_is_asked_for(rig):
-    await rig.add("a b", subscribes=["x"])
+    await add_with_plugin(rig, "a b", subscribes=["x"])  # for the series of its traffic
     async with rig.running(prices={"a": {"b": 0.02}}) as daemon:
         await rig.converge()
         assert (await rig.metric("overlay_cost_per_gb"))["plan"] == 0.02

@@ -159,3 +159,19 @@ async def test_a_file_that_cannot_be_read_is_named_with_the_reason(rig, closed):
     rig.write_fleet()
     status, text = await without_privilege(rig, "doctor")
     assert (status, f"{path}: Permission denied" in text, "pid_file /run" in text) == (1, True, False), text
+
+
+async def test_doctor_starts_a_real_relay_and_leaves_nothing_behind(rig, version):
+    await rig.add("a", version, apply={"mode": "relay"})
+    rig.write_fleet(state_dir="state")
+    assert await doctor(rig, "a") == (0, {})
+    assert not (rig.sandbox.directory / "state").exists()
+    # As under AppArmor: the program runs, but may not open a config in a relay's directory.
+    confined = rig.sandbox.directory / "mosquitto"
+    confined.write_text(f'#!/bin/sh\nexec {rig.programs(version)} "$1" ${{2:+"$2.denied"}}\n')
+    confined.chmod(0o755)
+    rig.entries["a"]["apply"]["mosquitto"] = str(confined)
+    rig.write_fleet()
+    status, findings = await doctor(rig, "a")
+    assert (status, "a relay cannot run in" in findings["applying"]) == (1, True)
+    assert "Unable to open config file" in findings["applying"]

@@ -3,10 +3,9 @@
 import asyncio
 import contextlib
 import json
-import os
 import secrets
-import shutil
 import subprocess
+import sys
 import time
 import urllib.parse
 from pathlib import Path
@@ -17,68 +16,52 @@ import yaml
 
 from bridges.address import Address
 from dashboards.build import files
-from tests.support.containers import TOP, docker, stand_ins
-from tests.support.needs import lacking
+from tests.support.containers import TOP, Compose, docker
 from tests.support.outside import status_at
 from tests.support.rig import PATIENCE, eventually, http_get
 
 BROKERS = [f"{center}-{number}" for center in ("fra", "iad", "sin") for number in (1, 2, 3)]
 CLIENTS = ["fra-clients", "iad-clients", "sin-clients"]
 SERVICES = ["bridgewright", "prometheus", *BROKERS, *CLIENTS]
-# The daemon may replace working connections once the fleet has been quiet for `tidy.after`. Then it is done.
-QUIET_SECONDS = yaml.safe_load((TOP / "compose/fleet.yaml").read_text())["tidy"]["after"] + 5
+# The daemon may replace working connections once the fleet has been quiet for `tidy.after`, or a link has been back for
+# `failover.steady`. Then it is done. The lab's own times are for a person to watch, and would add minutes.
+WAIT_SECONDS = 2
+QUIET_SECONDS = WAIT_SECONDS + 5
 
 
-def compose_commands():
-    candidates = (["docker", "compose"], ["docker-compose"])
-    return [
-        each
-        for each in candidates
-        if shutil.which(each[0]) and not subprocess.run([*each, "version"], capture_output=True).returncode
-    ]
+def with_a_compiler(python_image, tag, scratch):
+    """The stand-in installs packages from its own /wheels alone."""
+    pip = [sys.executable, "-m", "pip", "download", "--quiet", "--only-binary=:all:"]
+    subprocess.check_call([*pip, f"--dest={scratch}", "ziglang"])
+    (scratch / "Dockerfile").write_text(f"FROM {python_image}\nCOPY *.whl /wheels/\n")
+    docker("build", "--tag", tag, scratch)
+    return tag
 
 
 @pytest.fixture
-def lab(rig):
-    if not (commands := compose_commands()):
-        lacking("neither `docker compose` nor docker-compose is here")
-    project, prometheus = f"bridgewright-test-{secrets.token_hex(4)}", rig.sandbox.free_address()
-    prefix = 100 + secrets.randbelow(80)
-    with stand_ins("mosquitto-2.1", "prometheus", "python") as images:
-        environment = os.environ | dict(
-            zip(["MOSQUITTO_IMAGE", "PROMETHEUS_IMAGE", "PYTHON_IMAGE"], images, strict=True)
-        )
-        environment |= {
-            "COMPOSE_PROJECT_NAME": project,
-            "BRIDGEWRIGHT_IMAGE": project,
-            "DAEMON_USER": f"10001:{Path('/var/run/docker.sock').stat().st_gid}",
-            "DAEMON_PORT": str(rig.sandbox.listen.port),
-            "PROMETHEUS_PORT": str(prometheus.port),
-            "PORT_PREFIX": str(prefix),
-        }
-
-        def run(*command):
-            result = subprocess.run(
-                command, cwd=TOP / "compose", env=environment, capture_output=True, text=True, timeout=600
-            )
-            assert result.returncode == 0, result.stdout[-3000:] + result.stderr[-3000:]
-            return result.stdout
-
-        for index, name in enumerate(BROKERS):
-            port = int(f"{prefix}{index // 3 + 3}{index % 3 + 1}")
-            rig.brokers[name] = SimpleNamespace(address=Address("127.0.0.1", port), process=None)
-        try:
-            for command in commands:
-                run(*command, "config", "--quiet")
-            run(*commands[0], "up", "--detach", "--build", *SERVICES)
-            yield SimpleNamespace(run=run, compose=commands[0], project=project, prometheus=prometheus)
-        finally:
-            print(run(*commands[0], "logs", "--tail=100", "bridgewright"))
-            run(*commands[0], "down", "--volumes", "--timeout=3")
-            subprocess.run(["docker", "rmi", project], capture_output=True)
-            docker("image", "prune", "--force", "--filter", "label=bridgewright.stage=build")
-    for kind in (["ps", "--all"], ["network", "ls"], ["volume", "ls"]):
-        assert not docker(*kind, "--quiet", "--filter", f"label=com.docker.compose.project={project}")
+def lab(images, rig, tmp_path):
+    fleet = yaml.safe_load((TOP / "compose/fleet.yaml").read_text())
+    fleet["tidy"]["after"] = fleet["failover"]["steady"] = WAIT_SECONDS
+    rig.sandbox.fleet_file.write_text(yaml.safe_dump(fleet))
+    prometheus, prefix = rig.sandbox.free_address(), 100 + secrets.randbelow(80)
+    for index, name in enumerate(BROKERS):
+        port = int(f"{prefix}{index // 3 + 3}{index % 3 + 1}")
+        rig.brokers[name] = SimpleNamespace(address=Address("127.0.0.1", port), process=None)
+    tags = images.stand_ins("mosquitto-2.1", "prometheus", "python")
+    tags[-1] = with_a_compiler(tags[-1], images.tag("compiler"), tmp_path)
+    compose = Compose(
+        TOP / "compose",
+        **dict(zip(["MOSQUITTO_IMAGE", "PROMETHEUS_IMAGE", "PYTHON_IMAGE"], tags, strict=True)),
+        BRIDGEWRIGHT_IMAGE=images.tag("daemon"),
+        PLUGIN_IMAGE=images.tag("plugin"),
+        FLEET_FILE=str(rig.sandbox.fleet_file),
+        DAEMON_USER=f"10001:{Path('/var/run/docker.sock').stat().st_gid}",
+        DAEMON_PORT=str(rig.sandbox.listen.port),
+        PROMETHEUS_PORT=str(prometheus.port),
+        PORT_PREFIX=str(prefix),
+    )
+    with compose.up(*SERVICES, logs=["bridgewright"]):
+        yield SimpleNamespace(run=compose.run, compose=compose, prometheus=prometheus)
 
 
 async def series_of(lab, target):
@@ -144,13 +127,14 @@ async def links_between_data_centers(rig):
 @pytest.mark.slow
 async def test_the_lab_delivers_survives_faults_and_feeds_every_panel(lab, rig):
     async def compose(*arguments):
-        await asyncio.to_thread(lab.run, *lab.compose, *arguments)
+        await asyncio.to_thread(lab.compose, *arguments)
 
     async def assert_once_among(names):
         await rig.assert_once(" ".join(names), "proof/1", to=[subscribers[name] for name in names])
 
     await rig.await_metric("broker_up", dict.fromkeys(BROKERS, 1), seconds=120)
     await rig.await_metric("link_up", lambda links: any(links.values()), seconds=120)
+    await rig.await_metric("routed", {"": 1})
     # The lab's clients change the routes at random. Without them the test knows what is due.
     await compose("stop", *CLIENTS)
     await rig.await_metric("broker_filters", dict.fromkeys(BROKERS, 0), seconds=120)
@@ -194,7 +178,7 @@ async def test_the_lab_delivers_survives_faults_and_feeds_every_panel(lab, rig):
     for text in files().values():
         for panel in json.loads(text)["panels"]:
             await comes_to_have_its_shape(lab, panel)
-    containers = docker("ps", "--quiet", "--filter", f"label=com.docker.compose.project={lab.project}").split()
+    containers = lab.compose.containers()
     await eventually(
         lambda: (
             docker("inspect", "--format={{.State.Health.Status}}", *containers).split() == ["healthy"] * len(SERVICES)

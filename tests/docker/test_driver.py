@@ -1,73 +1,22 @@
+"""The docker driver under a daemon."""
+
 import asyncio
 import json
-import secrets
-import subprocess
-from types import SimpleNamespace
 
 import pytest
 
-from bridges.address import Address
 from tests.support.commands import bridgewright
-from tests.support.containers import docker, stand_ins
-from tests.support.rig import LINES, eventually
+from tests.support.containers import docker
+from tests.support.outside import command, succeed
+from tests.support.rig import eventually
 
-
-@pytest.fixture
-def engine(version):
-    with stand_ins(f"mosquitto-{version}") as (image,):
-        name = f"bridgewright-test-{secrets.token_hex(4)}"
-        docker("network", "create", name)
-        try:
-            yield image, name
-        finally:
-            if made := docker("ps", "--all", "--quiet", "--filter", f"ancestor={image}").split():
-                docker("rm", "--force", "--volumes", *made)
-            docker("network", "rm", name)
+NO_CAPABILITIES = "--cap-drop=ALL"
 
 
 async def test_containers_are_federated_recreated_and_left_as_they_were(engine, rig, version):
-    image, network = engine
-    config = rig.sandbox.directory / "mosquitto.conf"
-    config.write_text(
-        "\n".join(
-            [
-                "listener 1883",
-                "allow_anonymous true",
-                *LINES,
-                "persistence_location /mosquitto/data/",
-                "include_dir /mosquitto/log\n",
-            ]
-        )
-    )
-
-    async def create(name):
-        port = rig.brokers[name].address.port
-        labels = [
-            f"--label=com.docker.compose.{each}" for each in (f"project={network}", f"service={name}", "oneoff=False")
-        ]
-        options = [
-            f"--name={network}-{name}",
-            f"--network={network}",
-            f"--network-alias={name}",
-            "--restart=unless-stopped",
-        ]
-        mounts = [f"--volume={config}:/mosquitto/config/mosquitto.conf:ro", f"--publish=127.0.0.1:{port}:1883"]
-        await asyncio.to_thread(docker, "run", "--detach", *labels, *options, *mounts, image)
-
-    selectors = {"a": {"container": f"{network}-a"}, "b": {"project": network, "service": "b"}, "ab": None}
-    for name, selector in selectors.items():
-        rig.brokers[name] = SimpleNamespace(address=Address(*rig.sandbox.free_address()), process=None)
-        await create(name)
-        if selector:
-            addresses = {"datacenter": name, "remote": name}
-            apply = {"driver": "docker", "include_dir": "/mosquitto/log"} | selector
-            rig.entries[name] = {
-                "datacenter": name,
-                "address": str(rig.brokers[name].address),
-                "addresses": addresses,
-                "apply": apply,
-            }
-    await eventually(lambda: " running" in subprocess.getoutput(f"docker logs {network}-b"))
+    await asyncio.gather(*(engine.start(name, "--restart=unless-stopped") for name in ("a", "b", "ab")))
+    engine.enter("a")
+    engine.enter("b", service="b")
     early = await rig.subscribe("b", "x/#")
     async with rig.running():
         await rig.converge()
@@ -75,8 +24,8 @@ async def test_containers_are_federated_recreated_and_left_as_they_were(engine, 
         assert [each.mode for each in rig.live()] == ["relay" if version == "2.0" else "reload"]
 
         await rig.leave(early)
-        await asyncio.to_thread(docker, "rm", "--force", "--volumes", f"{network}-b")
-        await create("b")
+        await asyncio.to_thread(docker, "rm", "--force", "--volumes", engine.name("b"))
+        await engine.start("b", "--restart=unless-stopped")
         await eventually(lambda: rig.seen("b").connects == 2)
         await rig.subscribe("b", "x/#")
         await rig.subscribe("a", "x/#")
@@ -85,14 +34,64 @@ async def test_containers_are_federated_recreated_and_left_as_they_were(engine, 
 
     result = await asyncio.to_thread(bridgewright, "teardown", rig.sandbox.fleet_file)
     assert result.returncode == 0, result.stderr
-    assert len(docker("ps", "--all", "--quiet", "--filter", f"ancestor={image}").split()) == 3
-    assert [docker("exec", f"{network}-{name}", "ls", "-A", "/mosquitto/log", "/tmp").split() for name in "ab"] == [
-        ["/mosquitto/log:", "/tmp:"]
-    ] * 2
-    events = map(
-        json.loads,
-        docker("events", "--since=10m", "--until=0s", "--format={{json .}}", f"--filter=image={image}").splitlines(),
+    assert len(engine.containers()) == 3
+    assert_nothing_is_left(engine)
+    actions = engine.events()
+    assert {action for name, action in actions if name == engine.name("ab")} <= {"create", "start"}
+    assert (engine.name("a"), "kill") not in actions
+
+
+@pytest.mark.slow
+async def test_brokers_with_no_capabilities_that_are_not_process_1_are_federated(engine, rig, version):
+    """`a` never was root. `b` gives root up, and its shell neither passes signals on nor shows the config's path."""
+    script = rig.sandbox.directory / "start"
+    script.write_text("mosquitto -c /mosquitto/config/mosquitto.conf\necho ended\n")
+    giving_up_root = "--cap-add=SETUID", "--cap-add=SETGID", f"--volume={script}:/start:ro"
+    await asyncio.gather(
+        engine.start("a", NO_CAPABILITIES, "--init", "--user=1883:1883", "--read-only"),
+        engine.start("b", NO_CAPABILITIES, *giving_up_root, command=["sh", "/start"]),
     )
-    actions = [(each["Actor"]["Attributes"]["name"], each["Action"]) for each in events]
-    assert {action for name, action in actions if name == f"{network}-ab"} <= {"create", "start"}
-    assert (f"{network}-a", "kill") not in actions
+    # Two connections, so that each broker runs one. With a password, only the broker's user may read our file.
+    (password := rig.sandbox.directory / "password").write_text("secret")
+    rig.settings["security"] = {"username": "us", "password": {"file": str(password)}}
+    for name in "ab":
+        engine.enter(name, mode="reload" if version == "2.1" else "relay")
+    await rig.subscribe("a", "x/#")
+    await succeed("doctor", rig.write_fleet())
+    async with rig.running():
+        await rig.converge()
+        await rig.assert_once("b", "x/1")
+        await rig.subscribe("b", "y/#")
+        await rig.converge()
+        await rig.assert_once("a b", "x/1", "y/1")
+        assert {each.owner for each in rig.live()} == {"a", "b"}
+        await eventually(lambda: {rig.seen(name).table_state for name in "ab"} == {"verified"})
+    await succeed("teardown", rig.sandbox.fleet_file)
+    assert_nothing_is_left(engine)
+    assert not rig.clients.disconnected
+
+
+@pytest.mark.parametrize("version", ["2.1"])
+async def test_doctor_names_the_fix_for_a_container_that_cannot_be_changed(engine, rig):
+    (closed := rig.sandbox.directory / "closed").mkdir()
+    renamed = "cp /usr/sbin/mosquitto /tmp/broker; exec /tmp/broker -c /mosquitto/config/mosquitto.conf"
+    cases = {
+        "read-only": ([f"--volume={closed}:/mosquitto/log:ro"], [], "not read-only and belongs to user 1883"),
+        "tmpfs": (["--tmpfs=/mosquitto/log"], [], "make it a volume"),
+        "no-shm": (["--ipc=none", "--user=1883"], [], "room in /dev/shm"),
+        "renamed": ([], ["sh", "-c", renamed], "start it as `mosquitto`"),
+    }
+    await asyncio.gather(*(engine.start(name, *case[0], command=case[1]) for name, case in cases.items()))
+    for name in cases:
+        engine.enter(name)
+    result = await command("doctor", rig.write_fleet(), "--format=json")
+    assert result.returncode == 1
+    for name, findings in json.loads(result.stdout)["brokers"].items():
+        (failure,) = [each["text"] for each in findings if each["result"] == "failed"]
+        assert cases[name][2] in failure
+
+
+def assert_nothing_is_left(engine):
+    places = "/dev/shm", "/mosquitto/log", "/tmp"
+    for name in "ab":
+        assert docker("exec", engine.name(name), "ls", "-A", *places).split() == [f"{each}:" for each in places]

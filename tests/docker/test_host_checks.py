@@ -1,6 +1,5 @@
 """The docker driver with no daemon."""
 
-import secrets
 import subprocess
 from dataclasses import replace
 from pathlib import Path
@@ -12,7 +11,7 @@ from bridges.address import Address
 from bridges.connection import Connection, Mode, Protocol
 from bridges.drivers import DriverError
 from bridges.drivers.docker import DockerDriver, Selector
-from tests.support.containers import docker, stand_ins
+from tests.support.containers import docker
 from tests.support.rig import eventually
 
 BRIDGE = Connection("a", "b", Address("127.0.0.1", 1884), ("x",), (), Protocol.V5_DURABLE, Mode.RELOAD)
@@ -25,18 +24,13 @@ exec mosquitto -c /mosquitto/config/mosquitto.conf
 
 
 @pytest.fixture
-def container():
+def container(engine):
     """A broker that a shell starts, with no network."""
-    with stand_ins("mosquitto-2.1") as (image,):
-        name = f"bridgewright-test-{secrets.token_hex(4)}"
-        try:
-            docker("run", "--detach", f"--name={name}", "--network=none", image, "sh", "-c", START)
-            yield name
-        finally:
-            if made := docker("ps", "--all", "--quiet", "--filter", f"ancestor={image}").split():
-                docker("rm", "--force", "--volumes", *made)
+    docker("run", "--detach", f"--name={engine.name('a')}", "--network=none", engine.image, "sh", "-c", START)
+    return engine.name("a")
 
 
+@pytest.mark.parametrize("version", ["2.1"])
 async def test_a_container_is_signalled_only_if_its_config_would_load_and_relays_need_no_config(container):
     def log():
         return subprocess.getoutput(f"docker logs {container}")

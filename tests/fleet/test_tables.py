@@ -62,7 +62,7 @@ def test_every_form_gives_the_same_weights(weights, form):
         (MATRIX.replace("160", "-160"), ":2: .*'-160' is not a round trip"),
         (MATRIX.replace("160", "#REF!"), ":2: .*'#REF!' is not a round trip"),
         (b"PK\x03\x04", "save it as CSV"),
-        ("just words\n", "holds no table"),
+        ("just words\n", "holds no round trips"),
     ],
 )
 def test_what_is_ambiguous_is_refused_with_its_cause(weights, content, cause):

@@ -8,7 +8,6 @@ import shlex
 import signal
 import subprocess
 import sys
-import textwrap
 from pathlib import Path
 
 import pytest
@@ -16,17 +15,13 @@ import typer
 
 from orchestrator.cli import app
 from orchestrator.fleet.load import load_fleet
+from tests.manual.pages import assert_shows, blocks
 from tests.support.commands import bridgewright
 from tests.support.containers import TOP
 
 PAGES = [TOP / "README.md", *sorted(TOP.glob("docs/*.md"))]
 COMMANDS = typer.main.get_command(app).commands
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-
-
-def blocks(page, language):
-    found = re.findall(f"^ *```{language}\n(.*?)^ *```$", page.read_text(), re.DOTALL | re.MULTILINE)
-    return list(map(textwrap.dedent, found))
 
 
 async def test_the_quick_start_works_as_it_is_written(rig, version):
@@ -45,8 +40,10 @@ async def test_the_quick_start_works_as_it_is_written(rig, version):
     except (AssertionError, subprocess.TimeoutExpired):
         os.killpg(shell.pid, signal.SIGKILL)
         raise
-    for text in (f"Mosquitto {version}", "Hello, Singapore", "fra -> sin, round trip 160.0 ms", "PASS", "Removed 2"):
+    for text in (f"Mosquitto {version}", "Removed 2"):
         assert text in shown.read_text()
+    for text in blocks(TOP / "docs/quick-start.md", "text"):
+        assert_shows(text.replace("18831", ports["18831"]), shown.read_text())
 
 
 @each_page
@@ -73,9 +70,18 @@ def test_every_fleet_file_loads(page, tmp_path):
         assert load_fleet(tmp_path / "fleet.yaml").brokers
 
 
-def test_the_readme_shows_real_output():
-    ((command, *shown),) = (each.splitlines() for each in blocks(TOP / "README.md", "console"))
-    assert bridgewright(*command.split()[2:], cwd=TOP).stdout.splitlines()[: len(shown)] == shown
+@pytest.mark.parametrize("name", ["README.md", "docs/concepts.md", "docs/routes.md", "docs/troubleshooting.md"])
+def test_the_examples_show_real_output(name):
+    (example,) = blocks(TOP / name, "console")
+    command, _, shown = example.partition("\n")
+    assert_shows(shown, bridgewright(*command.split()[2:], cwd=TOP).stdout)
+
+
+def test_the_glossary_has_each_word_that_concepts_defines():
+    entries = re.findall(r"^\| (\w+) \|", (TOP / "docs/glossary.md").read_text().lower(), re.MULTILINE)
+    defined = re.findall(r"(?<!\*)\*([a-z][a-z ]*)\*(?!\*)", (TOP / "docs/concepts.md").read_text())
+    assert defined
+    assert not [each for each in defined if each.split()[-1].removesuffix("s") not in entries]
 
 
 def test_the_solvers_example_runs():
@@ -84,11 +90,16 @@ def test_the_solvers_example_runs():
     assert result.attempted > result.failed == 0
 
 
+def leads_somewhere(page, link):
+    target, _, heading = link.partition("#")
+    path = page.parent / target if target else page
+    if not path.exists() or not heading:
+        return path.exists()
+    titles = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+    return heading in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]
+
+
 @each_page
 def test_every_link_leads_somewhere(page):
-    for target, heading in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
-        path = page.parent / target if target else page
-        assert path.exists()
-        if heading:
-            titles = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
-            assert heading in [title.lower().replace(" ", "-").rstrip("?") for title in titles]
+    links = re.findall(r"\]\((?!http)([^)]*)\)", page.read_text())
+    assert [link for link in links if not leads_somewhere(page, link)] == []

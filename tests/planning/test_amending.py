@@ -29,12 +29,14 @@ def assert_same(amended, whole):
     assert {(each.code, each.channel) for each in amended.notices} == {(n.code, n.channel) for n in whole.notices}
 
 
+@pytest.mark.parametrize("routed", [False, True], ids=["bridges alone", "with the plugin"])
 @given(documents(), st.data())
 @settings(max_examples=60)
-def test_an_amended_plan_is_the_one_that_planning_it_whole_gives(document, data):
+def test_an_amended_plan_is_the_one_that_planning_it_whole_gives(routed, document, data):
     document["brokers"]["n0"] |= {"subscribes": ["$y/steady"], "inbound": data.draw(st.booleans())}
     fleet = fleet_of(**document | {"share": [*document["share"], "$y/#"]})
-    earlier = planned(fleet, View(down=data.draw(st.frozensets(st.sampled_from(sorted(fleet.brokers)), max_size=1))))
+    down = data.draw(st.frozensets(st.sampled_from(sorted(fleet.brokers)), max_size=1))
+    earlier = planned(fleet, View(down=down, routed=routed))
     for name, wanted in data.draw(
         st.lists(
             st.tuples(st.sampled_from(sorted(fleet.brokers)), st.sets(filters, max_size=2)), min_size=1, max_size=4

@@ -74,7 +74,7 @@ def test_a_local_outsider_is_preferred_to_a_member_in_another_data_center():
     learned = dict.fromkeys(["a1", "a2", "b1"], frozenset("x"))
     plan = make_plan(fleet := fleet_of(nat("a1", "a2")), View(learned))
     assert not leaving(fleet, plan, learned, "x")
-    assert "relayed by a3" in notices(plan, "outsider")[0]
+    assert "forwarded by a3" in notices(plan, "outsider")[0]
 
 
 @pytest.mark.parametrize(
@@ -143,5 +143,5 @@ def tidyings(fleet, wanted, plan):
 def test_a_large_fleets_feeders_stay_local_too():
     brokers = {f"n{n}": {"datacenter": f"dc{n % 5}", "subscribes": [f"t/{n % 7}"] * (n < 21)} for n in range(215)}
     plan = make_plan(fleet_of(brokers, solver={"polish": False}), View())
-    assert not plan.notices[1:]  # the first says that there is no latency table
+    assert not plan.notices[1:]  # the first says that no round trips are known
     assert plan.comparison.traffic["plan"].cross_site_copies == plan.comparison.least_copies

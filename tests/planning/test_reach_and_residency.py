@@ -7,11 +7,13 @@ from orchestrator.planning.plan import make_plan
 from orchestrator.planning.view import View
 from tests.support.fleets import (
     TOPICS,
+    allowed_for,
     assert_delivers_once,
-    documents,
     fleet_of,
     is_shared,
+    may_link,
     may_publish,
+    restricted,
     simulator_of,
     subscriptions,
     wants,
@@ -22,39 +24,6 @@ from tests.support.simulator import matches
 
 def notices(plan, code):
     return [notice.message for notice in plan.notices if notice.code == code]
-
-
-@st.composite
-def restricted(draw):
-    document = draw(documents())
-    names, centers = sorted(document["brokers"]), sorted({each["datacenter"] for each in document["brokers"].values()})
-    for entry in document["brokers"].values():
-        entry["inbound"] = draw(st.sampled_from([True, True, False]))
-    pairs = draw(st.lists(st.lists(st.sampled_from(names + centers), min_size=2, max_size=2), max_size=3))
-    inner = draw(st.lists(st.sampled_from(["a/#", "a/b/#", "b/+/a", "b/a/a"]), max_size=3, unique=True))
-    resident = [
-        {"filter": each, "datacenters": draw(st.lists(st.sampled_from(centers), min_size=1, max_size=2))}
-        for each in inner
-    ]
-    return document | {
-        "never_link": pairs,
-        "share": [*draw(st.sampled_from([["#"], ["a/#", "b/#"], ["#", "b/b/#", "z/+"]])), *resident],
-    }
-
-
-def allowed_for(fleet, topic):
-    entries = [share for share in fleet.share if matches(share.filter, topic)]
-    return {
-        name
-        for name, broker in fleet.brokers.items()
-        if all(s.datacenters is None or broker.datacenter in s.datacenters for s in entries)
-    }
-
-
-def may_link(fleet, one, other):
-    named = [{each, fleet.brokers[each].datacenter} for each in (one, other)]
-    forbidden = any((a in named[0] and b in named[1]) or (a in named[1] and b in named[0]) for a, b in fleet.never_link)
-    return not forbidden and (fleet.brokers[one].inbound or fleet.brokers[other].inbound)
 
 
 def assert_residency(fleet, connections):
@@ -116,7 +85,7 @@ def test_the_cheapest_allowed_broker_relays_and_is_named():
     latency = {"a": {"c": 1, "near": 10, "far": 50}, "c": {"near": 10, "far": 5}, "near": {"far": 20}}
     plan = make_plan(fleet_of(brokers, latency=latency), View())
     assert {each.ends for each in plan.connections} == {("a", "near"), ("c", "near")}
-    assert "'n/#' is relayed by near" in notices(plan, "outsider")[0]
+    assert "'n/#' is forwarded by near" in notices(plan, "outsider")[0]
 
 
 def test_what_cannot_be_joined_is_named_and_the_rest_is_routed():

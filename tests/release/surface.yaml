@@ -1,4 +1,4 @@
-# The surface of ff48b08, written by test_surface.py. Do not edit.
+# The surface of ff48b08, written by test_surface.py. Edit only the `added` sections, and only add.
 HTTP routes:
 - 'GET /: 200 text/html'
 - 'GET /healthz: 200 text/plain'
@@ -447,6 +447,78 @@ JSON of verify:
 - directions[].sent
 - directions[].to
 - passed
+added JSON of /status.json with the plugin:
+- channel_traffic
+- channel_traffic[].channel
+- channel_traffic[].duplicates
+- channel_traffic[].messages
+- channel_traffic[].messages_per_second
+- channel_traffic[].payload_bytes
+- link_traffic
+- link_traffic[].duplicates
+- link_traffic[].from
+- link_traffic[].messages
+- link_traffic[].messages_per_second
+- link_traffic[].payload_bytes
+- link_traffic[].to
+- links[].second_path
+- routed
+- why_not_routed
+added JSON of lab --check:
+- routed
+added JSON of plan with the plugin:
+- routed
+- second_paths
+- second_paths[].filters
+- second_paths[].from
+- second_paths[].to
+added JSON of teardown:
+- plugin_stays_on
+added JSON of trace:
+- subscribers[].second_path
+added commands:
+- join --plugin
+- lab --no-plugin
+- plugin
+- plugin --daemon-user VALUE
+- plugin --out VALUE
+- plugin --target VALUE
+added fleet file keys:
+- plugin
+- plugin.routing
+- plugin.takeover
+- share[].paths
+added metrics with the plugin:
+- 'bridgewright_link_duplicates_total: counter'
+- 'bridgewright_link_duplicates_total: label source'
+- 'bridgewright_link_duplicates_total: label target'
+- 'bridgewright_link_messages_total: counter'
+- 'bridgewright_link_messages_total: label source'
+- 'bridgewright_link_messages_total: label target'
+- 'bridgewright_link_payload_bytes_total: counter'
+- 'bridgewright_link_payload_bytes_total: label source'
+- 'bridgewright_link_payload_bytes_total: label target'
+- 'bridgewright_plugin_messages_total: counter'
+- 'bridgewright_plugin_messages_total: label broker'
+- 'bridgewright_plugin_messages_total: label datacenter'
+- 'bridgewright_plugin_messages_total: label outcome'
+- 'bridgewright_plugin_requests_total: counter'
+- 'bridgewright_plugin_requests_total: label broker'
+- 'bridgewright_plugin_requests_total: label datacenter'
+- 'bridgewright_plugin_stamping: gauge'
+- 'bridgewright_plugin_stamping: label broker'
+- 'bridgewright_plugin_stamping: label datacenter'
+- 'bridgewright_plugin_takeovers_total: counter'
+- 'bridgewright_plugin_takeovers_total: label broker'
+- 'bridgewright_plugin_takeovers_total: label datacenter'
+- 'bridgewright_plugin_takeovers_total: label outcome'
+- 'bridgewright_routed: gauge'
+- 'bridgewright_topic_duplicates_total: counter'
+- 'bridgewright_topic_duplicates_total: label topic'
+- 'bridgewright_topic_messages_total: counter'
+- 'bridgewright_topic_messages_total: label topic'
+- 'bridgewright_topic_payload_bytes_total: counter'
+- 'bridgewright_topic_payload_bytes_total: label topic'
 commands:
 - --help
 - --install-completion

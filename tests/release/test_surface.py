@@ -1,6 +1,7 @@
 """What docs/commands.md declares stable, against a record of the release. Additions pass, and removals fail.
 
 With BRIDGEWRIGHT_RECORD_SURFACE=1 these tests run the released commit instead, and write the record from it.
+Names that came later are pinned by hand, in sections that start with `added`.
 """
 
 import hashlib
@@ -22,6 +23,7 @@ from bridges.mqtt.client import connect
 from tests.support.commands import COMMAND, bridgewright
 from tests.support.containers import TOP
 from tests.support.outside import await_route, await_status, command, has_converged, star, stop, succeed
+from tests.support.plugin import add_with_plugin
 from tests.support.release import RELEASE, running_from, unpack_release
 from tests.support.rig import eventually
 
@@ -38,11 +40,13 @@ def program(tmp_path_factory):
 def assert_kept(section, found):
     record = yaml.safe_load(RECORD.read_text())
     if RECORDING:
-        header = f"# The surface of {RELEASE}, written by test_surface.py. Do not edit.\n"
+        header = (
+            f"# The surface of {RELEASE}, written by test_surface.py. Edit only the `added` sections, and only add.\n"
+        )
         RECORD.write_text(header + yaml.safe_dump(record | {section: sorted(set(found))}, width=200))
     else:
-        assert record[section]
-        assert not (gone := sorted(set(record[section]).difference(found))), f"{section} has lost {gone}"
+        assert (kept := {*record.get(section, ()), *record.get(f"added {section}", ())})
+        assert not (gone := sorted(kept.difference(found))), f"{section} has lost {gone}"
 
 
 def key_paths(value, path=""):
@@ -251,6 +255,18 @@ async def test_the_daemons_routes_status_and_metrics(rig, program):
     assert_keys_kept("/status.json", *statuses)
     assert_keys_kept("status", *printed)
     assert_kept("metrics", [each for text in scrapes for each in metrics_in(text)])
+
+
+@pytest.mark.skipif(RECORDING, reason="the release has no plugin")
+async def test_what_a_fleet_with_the_plugin_adds(rig):
+    await add_with_plugin(rig, "a b c", subscribes=["x"])
+    async with rig.running(share=[{"filter": "x", "paths": 2}]):
+        await rig.converge()
+        assert_kept("metrics with the plugin", metrics_in((await rig.get("/metrics"))[1]))
+        assert_keys_kept("/status.json with the plugin", (await rig.get("/status.json"))[1])
+        assert_keys_kept(
+            "plan with the plugin", (await succeed("plan", rig.sandbox.fleet_file, "--format=json")).stdout
+        )
 
 
 def stand_ins(rig):

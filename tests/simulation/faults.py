@@ -22,11 +22,12 @@ def unsubscribe(run):
         run.visitors.pop(run.rng.randrange(len(run.visitors))).leave(abruptly=run.rng.random() < 0.3)
 
 
-def retain(run):
-    topic = run.rng.choice(TOPICS)
+def retain(run, payload=None):
+    topic, broker = run.rng.choice(TOPICS), run.any_host().name
     run.invariants.retained.add((topic, b""))
-    if message := run.world.publish(run.any_host().name, topic, retain=True):
+    if message := run.world.publish(broker, topic, payload, retain=True):
         run.invariants.retained.add(message)
+        run.note_retained(broker, *message)
 
 
 # The operator.
@@ -177,6 +178,31 @@ def restart_broker(run):
     return lambda: run.start_broker(host)
 
 
+def _without_the_plugin(run, hosts):
+    """The brokers keep their sessions, and so the subscriptions that the plugin has made."""
+
+    def restart(has_plugin):
+        for host in hosts:
+            host.has_plugin = has_plugin
+            host.stop()
+            run.start_broker(host)
+
+    run.note_plugin_lost()
+    restart(has_plugin=False)
+    for seconds in (0.1, 0.6, 1.2, 2):
+        run.world.loop.after(seconds, run.publish_everywhere)
+    return None if run.rng.random() < 0.2 else lambda: restart(has_plugin=True)
+
+
+def lose_the_plugin(run):
+    """Between two brokers without it nothing passes, by design. So a lossless run has only one."""
+    return None if run.is_lossless and run.has_lost_the_plugin else _without_the_plugin(run, [run.any_host()])
+
+
+def lose_the_plugin_everywhere(run):
+    return _without_the_plugin(run, list(run.world.hosts.values()))
+
+
 def shut_down_host(run):
     """Its relays end up to 2 s after its broker. Nothing on it answers until it is back."""
     host, loop = run.any_host(), run.world.loop
@@ -321,3 +347,6 @@ FAULTS = (
     *(delete_our_file, break_host, agent_lies, break_link, break_link, cut_off_daemon, partition, partition),
     *(change_while_a_link_is_cut, change_while_a_link_is_cut, lose_a_relay_while_paused, rename_broker, agent_lies),
 )
+# The same two for a fleet that the plugin routes.
+ROUTED_OUTAGES = (*OUTAGES, lose_the_plugin)
+ROUTED_FAULTS = (*FAULTS, *(lose_the_plugin, lose_the_plugin, lose_the_plugin_everywhere) * 2)

@@ -55,6 +55,7 @@ class Invariants:
         self.disturbed_at = 0.0  # when the scenario last did something that the daemon has yet to notice
         self.retained = set()  # the topics and payloads that clients have retained
         self.released_at = {}  # when each host's driver last stopped hanging
+        self.barred = {}  # by broker, the filter that residency keeps from crossing its links
         self._dials = set()  # owner and peer of each connection that was ever planned
         self._named = set()  # the addresses in any fleet file so far
         self._down_since, self._connected_at = {}, {}
@@ -94,6 +95,22 @@ class Invariants:
             is_named = any(each.code == "leaves-datacenter" and f" leaves {here} " in each.message for each in notices)
             require(missed <= set(reached) or (is_named and is_restricted), "local", f"{topic} from {source}")
 
+    def may_pass(self, topic, source, target):
+        is_barred = any(matches(self.barred[end], topic) for end in (source, target) if end in self.barred)
+        return source == target or not is_barred
+
+    def check_residency(self):
+        entered = sorted(each for each in self._world.crossed if not self.may_pass(each[1], None, each[0]))
+        require(not entered, "residency", entered)
+
+    def check_retained(self, devices, newest):
+        """In a settled, routed fleet, a topic's subscribers all find one value. `newest` has those that are known."""
+        for topic in TOPICS:
+            hosts = [each.host for each in devices if each.wants(topic) and self.may_pass(topic, None, each.host.name)]
+            held = {each.name: getattr(each.broker.retained.get(topic), "payload", b"") for each in hosts}
+            values = {*held.values(), *([newest[topic]] if topic in newest else [])}
+            require(len(values) <= 1, "retained", f"{topic} is {held}, and the newest is {newest.get(topic)}")
+
     def _on_event(self, event):
         if check := getattr(self, f"_on_{event.kind}", None):
             check(event)
@@ -110,7 +127,8 @@ class Invariants:
     _on_relay_started = _on_bridge_loaded
 
     def _check_no_loop(self):
-        bridges = self._world.bridges()
+        """The plugin's routes may form circles. Whether a message goes round in one is seen by sending some."""
+        bridges = [each for each in self._world.bridges() if not each.routed]
         for topic in TOPICS:
             require(not (loop := find_loop(bridges, topic)), "no loop", f"{topic} would circle through {loop}")
 

@@ -7,6 +7,7 @@ import random
 from collections import Counter
 from typing import NamedTuple
 
+from bridges.plugin.orders import ORDER_TOPIC
 from orchestrator.waiting import is_set_within
 from tests.simulation import faults
 from tests.simulation.invariants import CHANGES, TOPICS, InvariantError, Invariants, require
@@ -55,6 +56,11 @@ def simulate(seed, *, show=None):
     return runs[0].world.events
 
 
+def is_routed(seed):
+    """Whether every broker starts with the plugin, and that routes. It is so for 7 seeds in 20."""
+    return seed % 5 < 2 and seed % 20 != 0
+
+
 class Run:
     def __init__(self, seed):
         self.rng = rng = random.Random(seed)
@@ -66,11 +72,17 @@ class Run:
         self.has_outages = self.is_lossless and rng.random() < 0.7
         self.has_two_daemons = not self.is_lossless and rng.random() < 0.35
         self.visitors, self.commands, self.backups, self.sent = [], [], [{}], []
-        self._build_fleet()
+        self.is_routed, self.has_lost_the_plugin = is_routed(seed), False
+        self._sources, self._newest = {}, {}  # the broker of each message, and each retained topic's last value
+        self._build_fleet(with_plugin=seed % 5 < 2)
         if seed % 3 == 0:  # otherwise each broker is a data center of its own
             places = random.Random(f"data centers {seed}")
             for entry in self.site.entries.values():
                 entry["datacenter"] = places.choice(["east", "west"])
+        if self.is_routed:
+            self._share(may_bar=seed % 3 != 0)
+        else:
+            self.site.settings["plugin"] = {"routing": False}  # where there is one, it only stamps
 
     def any_broker(self):
         return self.rng.choice(sorted(self.site.entries))
@@ -98,6 +110,21 @@ class Run:
         else:
             self.world.loop.after(1, self.start_broker, host)
 
+    def publish_everywhere(self):
+        """A circle shows only if a message enters it."""
+        return [each for name in self.world.hosts for topic in TOPICS if (each := self._send(name, topic))]
+
+    def note_retained(self, broker, topic, payload):
+        if self.invariants.may_pass(topic, broker, None):
+            # Of two at one instant, either may win.
+            is_tie = self._newest.get(topic, (None,))[0] == (now := round(self.world.loop.now, 4))
+            self._newest[topic] = now, None if is_tie else payload
+
+    def note_plugin_lost(self):
+        if self.is_lossless:
+            self._check_no_doubles()
+        self.has_lost_the_plugin = True
+
     async def play(self):
         site, world = self.site, self.world
         remove_by_hand = not self.is_lossless and self.rng.random() < 0.15 and faults.bridge_by_hand(self)
@@ -107,7 +134,7 @@ class Run:
             world.loop.after(self.rng.uniform(0, 2), self.start_broker, host)
         if self.is_lossless or (not remove_by_hand and self.rng.random() < 0.85):
             await site.eventually(self._is_settled, "the first convergence")
-        if self.is_lossless:
+        if self.is_lossless or self.is_routed:
             world.hooks.append(self._publish_at_each_change)
         mended = await self._disturb()
         while world.loop.now < mended:
@@ -117,9 +144,10 @@ class Run:
             self._happen("mended bridge_by_hand", remove_by_hand)
         await self._check_the_end()
 
-    def _build_fleet(self):
+    def _build_fleet(self, *, with_plugin):
         rng, site, world = self.rng, self.site, self.world
         names, versions = "abcde"[: rng.choice(self._size.brokers)], rng.choice([["2.0"], ["2.1"], ["2.0", "2.1"]])
+        versions = ["2.1"] if self.is_routed else versions
         agents, starts_late = rng.choice([0, 0.5, 1]), rng.random() < (0.6 if self.has_two_daemons else 0.1)
         can_be_locked = rng.random() < 0.6
         # `mode: reload` keeps no promise about outages, and a quick failover gives queues up.
@@ -128,6 +156,7 @@ class Run:
         for name in names:
             host = {"login": (name, f"secret of {name}"), "acl": True, "start": not starts_late}
             version, mode = rng.choice(versions), "relay" if rng.random() < 0.1 else None
+            host["plugin"] = with_plugin and version == "2.1"
             if version == "2.1" and self.reloads:
                 mode = "reload"
             inbound = name == "a" or rng.random() < 0.85
@@ -151,9 +180,22 @@ class Run:
             world.subscribe(name, rng.choice(filters), persistent=self.has_outages) for name in rng.sample(names, 3)
         ]
 
+    def _share(self, *, may_bar):
+        site, paths = self.site, self.rng.choice([1, 2])
+        site.settings["share"] = [{"filter": "#", "paths": paths}]
+        # Otherwise the brokers that may have a topic could be left with no link between them.
+        is_open = not site.settings["never_link"] and all(each["inbound"] for each in site.entries.values())
+        if may_bar and is_open and self.rng.random() < 0.5:
+            self.invariants.barred[barred := self.any_broker()] = "b/#"
+            site.settings["share"] = [{"filter": each, "paths": paths} for each in ("a/#", "b/#", "c")]
+            site.settings["share"][1]["datacenters"] = sorted(site.entries.keys() - {barred})
+
     async def _disturb(self):
         """Returns when the last fault will have been mended."""
         rng, world, mended = self.rng, self.world, 0
+        others, outages = faults.FAULTS, faults.OUTAGES
+        if self.is_routed:
+            others, outages = faults.ROUTED_FAULTS, faults.ROUTED_OUTAGES
         for number in range(rng.randint(*self._size.events)):
             if rng.random() < 0.3:
                 await self._until_the_daemon_changes_something()
@@ -161,10 +203,10 @@ class Run:
                 await asyncio.sleep(rng.expovariate(1 / rng.choice(_GAPS)))
             self.invariants.check_claims()
             self.backups.append(dict(self.any_machine().disk.files))
-            fault = rng.choice(faults.CHANGES if self.is_lossless else faults.FAULTS)
+            fault = rng.choice(faults.CHANGES if self.is_lossless else others)
             # The first event is an outage, so that most of the others fall into one.
             is_outage = self.has_outages and (number == 0 or rng.random() < 0.25)
-            fault = rng.choice(faults.OUTAGES) if is_outage else fault
+            fault = rng.choice(outages) if is_outage else fault
             self._publish(4)
             if mend := self._happen(fault.__name__, lambda fault=fault: fault(self)):
                 seconds = min(rng.expovariate(1 / rng.choice(_DURATIONS)), 45)
@@ -196,12 +238,29 @@ class Run:
 
     def _publish(self, count):
         for _ in range(count if len(self.sent) < _MOST_MESSAGES else 0):
-            if message := self.world.publish(self.any_host().name, self.rng.choice(TOPICS)):
-                self.sent.append(message)
+            self._send(self.any_host().name, self.rng.choice(TOPICS))
+        if self.is_routed and len(self.sent) < _MOST_MESSAGES and self.rng.random() < 0.5:
+            faults.retain(self, b"" if self.rng.random() < 0.25 else None)
+
+    def _send(self, broker, topic):
+        if message := self.world.publish(broker, topic):
+            self.sent.append(message)
+            self._sources[message] = broker
+        return message
+
+    def _is_due(self, message, device):
+        topic = message[0]
+        return device.wants(topic) and self.invariants.may_pass(topic, self._sources[message], device.host.name)
 
     def _publish_at_each_change(self, event):
+        if self.is_routed and event.kind == "publish" and event.topic == ORDER_TOPIC:
+            self.world.loop.after(0, self._publish_last_by_the_old_routes, event.broker)
         if event.kind in ("planned", "reload", "relay_started", "relay_ended"):
             self.world.loop.after(0, self._publish, 2)
+
+    def _publish_last_by_the_old_routes(self, broker):
+        for topic in TOPICS if len(self.sent) < _MOST_MESSAGES else ():
+            self._send(broker, topic)
 
     def _is_settled(self):
         """Converged, with nothing routed around, and with every subscriber known."""
@@ -223,7 +282,7 @@ class Run:
             await self.site.eventually(self._is_settled, "convergence after the last fault", interval=1)
             before = len(world.events)
             await asyncio.sleep(1)
-            sent = [world.publish(name, topic) for name in world.hosts for topic in TOPICS]
+            sent = self.publish_everywhere()
             await asyncio.sleep(1)
             if self._is_settled() and not any(each.kind in CHANGES for each in world.events[before:]):
                 return sent
@@ -234,17 +293,35 @@ class Run:
             self.start_daemon(machine)
         for process in self.commands:
             await process.wait()
-        if self.is_lossless:
+        if self.is_lossless or self.is_routed:
             self.world.hooks.remove(self._publish_at_each_change)
+        earlier = self.sent
+        self.sent = []
         last = await self._publish_while_settled()
+        self.sent = earlier + self.sent if self.is_routed else earlier
         for device in self.residents + self.visitors:
-            copies = Counter(device.copies(message) for message in last if device.wants(message[0]))
+            copies = Counter(device.copies(message) for message in last if self._is_due(message, device))
             require(set(copies) == {1}, "once", f"{device.filters} on {device.host.name} got {copies}")
+            leaked = [message for message in last if device.copies(message) and not self._is_due(message, device)]
+            require(not leaked, "residency", f"{device.filters} on {device.host.name} got {leaked}")
+        self.invariants.check_residency()
         self.invariants.check_locality(self.residents + self.visitors)
         for device in self.residents if self.is_lossless else ():
-            lost = [message for message in self.sent if device.wants(message[0]) and not device.copies(message)]
+            lost = [message for message in self.sent if self._is_due(message, device) and not device.copies(message)]
             require(not lost, "no loss", f"{device.filters} on {device.host.name} missed {lost}")
             require(self.has_outages or not device.disconnections, "no disconnect", device.host.name)
+        if self.is_lossless:
+            self._check_no_doubles()
+        if self.is_routed and all(host.has_plugin for host in self.world.hosts.values()):
+            is_known = self.is_lossless and not self.has_lost_the_plugin
+            newest = {topic: value for topic, (_, value) in self._newest.items() if is_known and value is not None}
+            self.invariants.check_retained(self.residents + self.visitors, newest)
+
+    def _check_no_doubles(self):
+        judged = self.sent if self.is_routed else self.world.stamped
+        for device in () if self.has_lost_the_plugin else self.residents:
+            doubled = [message for message in judged if device.copies(message) > 1]
+            require(not doubled, "once", f"{device.filters} on {device.host.name} got stamped {sorted(doubled)} twice")
 
     def _machines(self):
         return list(self.site.machines.values())[: 2 if self.has_two_daemons else 1]

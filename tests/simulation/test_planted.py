@@ -1,17 +1,22 @@
 """The simulation is only worth its time if it catches faults. Each test plants one, and looks for a seed that fails."""
 
+import asyncio
+
 import pytest
 
 from bridges.drivers import host
+from bridges.mosquitto import config
 from orchestrator.commands import apply
-from orchestrator.control import adoption, hosts, preconditions, rollout, situation
+from orchestrator.control import adoption, hosts, preconditions, rerouting, rollout, situation
 from orchestrator.control.actions import Drain
 from orchestrator.control.ledger import Entry, Phase
-from orchestrator.fleet.model import Broker, Settings
+from orchestrator.fleet.model import Broker, Settings, Share
 from orchestrator.observe.claims import Claims
 from orchestrator.planning.network import Network
+from orchestrator.runtime import executor
 from orchestrator.runtime.registry import BrokerRegistry
 from tests.simulation.model.driver import ModelDriver
+from tests.simulation.model.plugin import Plugin
 from tests.simulation.scenario import SeedError, simulate
 
 _SEEDS_TRIED = 300
@@ -92,12 +97,33 @@ def overlook_data_centers(patch):
     patch.setattr(Network, "__init__", each_its_own)
 
 
+def forget_stamps(patch):
+    on_arrival = Plugin.on_arrival
+    patch.setattr(Plugin, "on_arrival", lambda self, *arguments: self.seen.clear() or on_arrival(self, *arguments))
+
+
+def release_without_a_flush(patch):
+    patch.setattr(rerouting, "flushing_rounds", lambda *_: [])
+
+
+def pass_bare_messages_unchanged(patch):
+    patch.setattr(config, "BARE", '""')
+
+
+def copy_no_retained_values(patch):
+    patch.setattr(executor, "copy_retained", lambda *_: asyncio.sleep(0))
+
+
+def overlook_residency(patch):
+    patch.setattr(Share, "allows", lambda *_: True)
+
+
 # The search begins at a seed that is known to fail, which only saves time.
 @pytest.mark.parametrize(
     ("plant", "invariant", "first_seed"),
     [
         (start_before_stop, "no loop", 0),
-        (skip_the_drain, "no loss", 31),
+        (skip_the_drain, "no loss", 82),
         (trust_the_ledger, "no loop", 74),
         (overlook_other_daemons, "one daemon", 15),
         (reload_whatever_is_queued, "queues", 54),
@@ -109,6 +135,11 @@ def overlook_data_centers(patch):
         (send_from_the_broker_itself, "no loss", 100),
         (keep_relays_queues_in_memory, "no loss", 13),
         (overlook_data_centers, "local", 0),
+        (forget_stamps, "once", 41),
+        (release_without_a_flush, "no loss", 410),
+        (pass_bare_messages_unchanged, "no loop", 171),
+        (copy_no_retained_values, "retained", 1),
+        (overlook_residency, "residency", 115),
     ],
 )
 def test_a_planted_fault_is_caught(plant, invariant, first_seed):

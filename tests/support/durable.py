@@ -11,14 +11,18 @@ from tests.support.rig import eventually
 
 
 class Durable:
-    def __init__(self, address, client_id):
+    def __init__(self, address, client_id, login=None):
         self.received, self.acknowledged = Counter(), []  # by topic and payload
         self.arrived_at = {}  # of the first copy
+        self.resent = Counter()  # the copies that are MQTT's own: a packet that the broker sends again after a break
+        self.latest, self._packet_ids = {}, {}  # the first by topic
         self._subscribed, self._lock, self._unacknowledged, self._early = 0, threading.Lock(), {}, set()
         self._client = client = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2, client_id, clean_session=False)
-        client.on_message = lambda _, __, message: self._on_message(message.topic, message.payload)
+        client.on_message = lambda _, __, message: self._on_message(message)
         client.on_subscribe = lambda *_: setattr(self, "_subscribed", self._subscribed + 1)
         client.on_publish = lambda _, __, number, *___: self._on_acknowledgement(number)
+        if login:
+            client.username_pw_set(*login)
         client.reconnect_delay_set(0.1, 0.5)
         client.connect(*address)
         client.loop_start()
@@ -42,7 +46,11 @@ class Durable:
         self._client.disconnect()
         await asyncio.to_thread(self._client.loop_stop)
 
-    def _on_message(self, *message):
+    def _on_message(self, packet):
+        message = packet.topic, packet.payload
+        if packet.dup and self._packet_ids.get(message) == packet.mid:
+            self.resent[message] += 1
+        self._packet_ids[message], self.latest[packet.topic] = packet.mid, packet.payload
         self.arrived_at.setdefault(message, time.monotonic())
         self.received[message] += 1
 

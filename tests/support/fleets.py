@@ -43,6 +43,39 @@ def documents(draw, most=7):
     return {"latency": latency, "share": draw(st.sampled_from(SHARE_LISTS)), "brokers": brokers}
 
 
+@st.composite
+def restricted(draw):
+    document = draw(documents())
+    names, centers = sorted(document["brokers"]), sorted({each["datacenter"] for each in document["brokers"].values()})
+    for entry in document["brokers"].values():
+        entry["inbound"] = draw(st.sampled_from([True, True, False]))
+    pairs = draw(st.lists(st.lists(st.sampled_from(names + centers), min_size=2, max_size=2), max_size=3))
+    inner = draw(st.lists(st.sampled_from(["a/#", "a/b/#", "b/+/a", "b/a/a"]), max_size=3, unique=True))
+    resident = [
+        {"filter": each, "datacenters": draw(st.lists(st.sampled_from(centers), min_size=1, max_size=2))}
+        for each in inner
+    ]
+    return document | {
+        "never_link": pairs,
+        "share": [*draw(st.sampled_from([["#"], ["a/#", "b/#"], ["#", "b/b/#", "z/+"]])), *resident],
+    }
+
+
+def allowed_for(fleet, topic):
+    entries = [share for share in fleet.share if matches(share.filter, topic)]
+    return {
+        name
+        for name, broker in fleet.brokers.items()
+        if all(s.datacenters is None or broker.datacenter in s.datacenters for s in entries)
+    }
+
+
+def may_link(fleet, one, other):
+    named = [{each, fleet.brokers[each].datacenter} for each in (one, other)]
+    forbidden = any((a in named[0] and b in named[1]) or (a in named[1] and b in named[0]) for a, b in fleet.never_link)
+    return not forbidden and (fleet.brokers[one].inbound or fleet.brokers[other].inbound)
+
+
 def fleet_of(brokers, **settings):
     """A broker may be given as its subscriptions alone. It gets an address, and a data center if it has none."""
     ports = {name: port for port, name in enumerate(sorted(brokers), 1000)}

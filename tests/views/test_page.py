@@ -16,6 +16,7 @@ from orchestrator.views.summary import picture
 from orchestrator.views.verdict import verdict
 from tests.support.fleets import fleet_of
 from tests.support.needs import lacking
+from tests.support.plugin import add_with_plugin
 from tests.support.rig import eventually
 
 MARKUP = "</script><img src=x onerror=document.title='run'><!--"
@@ -71,3 +72,17 @@ async def test_the_daemon_serves_it_with_the_states_of_brokers_and_links(render,
     assert ["down" in each for each in drawn(body, "broker")] == [False, False, True]
     assert sorted("down" in each for each in drawn(body, "link")) == [False, True]
     assert "<li>c cannot be reached" in body
+    assert '<section id="carried" hidden' in body
+
+
+async def test_it_shows_the_traffic_of_a_routed_fleet_with_filters_as_text(render, rig):
+    topic = "</script><img>"
+    await add_with_plugin(rig, "a b", subscribes=[topic])
+    async with rig.running():
+        await rig.converge()
+        sizes = [len((await rig.publish("a", topic))[1]) for _ in range(3)]
+        await rig.await_metric("topic_messages_total", {topic: 3})
+        body = await asyncio.to_thread(render, f"http://{rig.sandbox.listen}/")
+    for name in ("a → b", html.escape(topic)):
+        assert re.search(f"<td>{name}</td><td>[0-9.]+</td><td>3</td><td>{sum(sizes)} B</td><td>0</td>", body)
+    assert ("routed by the plugin" in body, '<section id="carried">' in body, "<img" in body) == (True, True, False)

@@ -9,9 +9,11 @@ import signal
 from bridges.access import Access
 from bridges.drivers.local import LocalDriver, LocalPaths
 from bridges.mqtt.client import connect
+from bridges.plugin.build import CONFIG_NAME
 from orchestrator.lab.sandbox import Sandbox
 from tests.simulation.model.host import ACL_FILE, LOG_LINES
 from tests.simulation.model.world import World
+from tests.support.plugin import install
 from tests.support.wan import Wan
 
 LINES = (*LOG_LINES, "sys_interval 1", "persistence true", "set_tcp_nodelay true")
@@ -42,6 +44,12 @@ class ModelBench:
 
     def remove_acl_file(self, name):
         self._hosts[name].remove(ACL_FILE)
+
+    def set_plugin(self, name, is_loaded):
+        self._hosts[name].has_plugin = is_loaded
+
+    def has_saved_order(self, name, text):
+        return self._hosts[name].plugin_order == text
 
     def send_sighup(self, name):
         self._hosts[name].reload()
@@ -92,6 +100,17 @@ class RealBench:
 
     def remove_acl_file(self, name):
         self._acl_file(name).unlink()
+
+    def set_plugin(self, name, is_loaded):
+        """From the broker's next start."""
+        if is_loaded:
+            install(self._brokers[name], sanitized=False)
+        else:
+            (self._brokers[name].include_dir / CONFIG_NAME).unlink()
+
+    def has_saved_order(self, name, text):
+        """The plugin writes it in a thread of its own."""
+        return (self._brokers[name].home / "bridgewright.order").read_bytes().endswith(text)
 
     def send_sighup(self, name):
         self._brokers[name].process.send_signal(signal.SIGHUP)

@@ -60,6 +60,7 @@ class Bridge:
         broker.unsubscribe_all(session)
         for line in self.config.outgoing:
             broker.subscribe(session, line.local, Options(line.qos, no_local=True, as_published=True))
+        broker.restore_routes(session)
         self._queue_retained()
         if self._state_topic:
             self._will = Publish(self._state_topic, b"0", retain=True)
@@ -88,6 +89,7 @@ class Bridge:
             self.broker.route(will, self.session)
 
     def forward(self, message, wants_ack):
+        message = self.broker.as_sent(message, self.session)
         for line in self._remapped:
             if line.direction != "in" and matches(line.local, message.topic):
                 message = message._replace(topic=line.remote_prefix + message.topic.removeprefix(line.local_prefix))
@@ -196,4 +198,4 @@ class Bridge:
                     self.session.deliver(message)
 
     def _as_carried(self, message):
-        return message if self._mqtt5 or message.properties is None else message._replace(properties=None)
+        return message if self._mqtt5 else message._replace(properties=None, stamp=None)

@@ -6,6 +6,7 @@ from tests.simulation.model import wording
 from tests.simulation.model.bridge import Bridge
 from tests.simulation.model.config import BadConfigError
 from tests.simulation.model.packets import FOR_EVER, Publish
+from tests.simulation.model.plugin import Plugin, is_bridge
 from tests.simulation.model.sessions import Connection, Session
 from tests.simulation.model.topics import Tree, matches
 
@@ -29,6 +30,7 @@ class Broker:
         self.config, self._read_config = None, read_config
         self.sessions, self.connections, self.bridges, self.retained = {}, {}, [], {}
         self.received = self.dropped = 0
+        self.plugin = Plugin(self) if host.has_plugin and not relay_name else None
         self.queue_limit = self.window = 0
         self.reloading_until = 0
         self._tree, self._shared = Tree("", "$SYS"), Tree("")
@@ -63,6 +65,8 @@ class Broker:
         self.window = self.config.number("max_inflight_messages", 20) or 65_535
         if database and self.config.flag("persistence", False):
             self._restore(*database)
+        if self.plugin:
+            self.plugin.start()
         self.ready = True
         if not self.relay_name:
             self.world.network.listeners[self.host.address] = self.accept
@@ -80,6 +84,8 @@ class Broker:
         ready = self.ready
         for will in self._end():
             self.route(will)
+        if self.plugin:
+            self.plugin.stop()
         if not ready or not self.config.flag("persistence", False):
             return None
         sessions = [
@@ -212,6 +218,7 @@ class Broker:
             session.channel.close()
         bridge = Bridge(self, config, session)
         self.bridges.append(bridge)
+        self.restore_routes(session)
         self._report_bridge("bridge_loaded", bridge)
         return bridge
 
@@ -301,6 +308,10 @@ class Broker:
             tree, path, key = self._place(session, topic_filter)
             tree.remove(path, key)
 
+    def restore_routes(self, session):
+        if self.plugin:
+            self.plugin.links.restore(session)
+
     def unsubscribe_all(self, session):
         for topic_filter in list(session.subscriptions):
             self.unsubscribe(session, topic_filter)
@@ -316,18 +327,25 @@ class Broker:
 
     def receive(self, message, source, *, crossed):
         self.received += 1
+        if self.plugin and not (message := self.plugin.on_arrival(message, source)):
+            return
         if crossed:
-            topic, payload, qos, retain, properties, hops, crossings = message
+            topic, payload, qos, retain, properties, hops, crossings, stamp = message
             crossings = crossings or [0]
             crossings[0] += 1
             if hops >= MOST_HOPS or crossings[0] > MOST_CROSSINGS:
                 self.world.note_loop(self.node, topic)
                 return
-            message = Publish(topic, payload, qos, retain, properties, hops + 1, crossings)
+            message = Publish(topic, payload, qos, retain, properties, hops + 1, crossings, stamp)
+            if not self.relay_name and is_bridge(source):
+                self.world.note_crossing(self.node, topic)
         self.route(message, source)
 
+    def as_sent(self, message, session):
+        return self.plugin.on_departure(message, session) if self.plugin else message
+
     def route(self, message, source=None):
-        topic, payload, qos, retain, properties, hops, crossings = message
+        topic, payload, qos, retain, properties, hops, crossings, stamp = message
         if retain and payload:
             self.retained[topic] = message
         elif retain:
@@ -342,7 +360,7 @@ class Broker:
                 served.append(session)
             if granted < qos or (retain and not as_published):
                 flag = retain and as_published
-                session.deliver(Publish(topic, payload, min(qos, granted), flag, properties, hops, crossings))
+                session.deliver(Publish(topic, payload, min(qos, granted), flag, properties, hops, crossings, stamp))
             else:
                 session.deliver(message)
 
@@ -352,7 +370,7 @@ class Broker:
         else:
             topics = [topic_filter] if topic_filter in self.retained else []
         stored = [self.retained[each] for each in topics if self._sys_expires.get(each, FOR_EVER) > self.loop.now]
-        return [Publish(each.topic, each.payload, min(qos, each.qos), True, each.properties) for each in stored]
+        return [each._replace(qos=min(qos, each.qos), hops=0, crossings=None) for each in stored]
 
     # $SYS
 

@@ -4,9 +4,11 @@ import asyncio
 import contextlib
 import contextvars
 from collections import deque
+from types import SimpleNamespace
 
 from bridges.mqtt.message import Message
 from bridges.mqtt.protocol import MqttError
+from bridges.plugin.orders import STAMP
 from bridges.topics.filters import OWN_ROOT
 from tests.simulation.model.clock import current_process
 from tests.simulation.model.packets import Hello, Options, Publish
@@ -57,10 +59,13 @@ class ModelSession:
         self._check()
         facts = {"broker": self._broker, "name": self._hello.client_id, "payload": payload, "retain": retain}
         self._world.emit("publish", self._node, self._process, topic=topic, **facts)
+        packet = Publish(topic, payload, qos, retain, properties)
+        if stamp := dict(message.tags).get(STAMP):
+            packet = packet._replace(properties=None, stamp=stamp)
         if qos:
-            await self._call("on_publish", Publish(topic, payload, qos, retain, properties), True)
+            await self._call("on_publish", packet, True)
         else:
-            self._socket.send("on_publish", Publish(topic, payload, qos, retain, properties), False)
+            self._socket.send("on_publish", packet, False)
             await asyncio.sleep(0)
 
     async def ping(self):
@@ -104,8 +109,14 @@ class ModelSession:
     def on_publish(self, message, wants_ack):
         """Only a session that is held is asked for acknowledgements, and it gives none."""
         self._messages_read += 1
+        properties = message.properties
+        if message.stamp is not None:
+            # Paho's own class is slow to make.
+            properties = SimpleNamespace(
+                UserProperty=[(STAMP, message.stamp if isinstance(message.stamp, str) else "")]
+            )
         try:
-            received = Message(message.topic, message.payload, message.retain, message.qos, message.properties)
+            received = Message(message.topic, message.payload, message.retain, message.qos, properties)
             self._context.run(self._on_message, received)
         except Exception as error:
             self._fail(error)

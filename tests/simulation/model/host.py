@@ -26,7 +26,9 @@ _RECONNECT_SECONDS = 0.05, 0.5
 class Host:
     """Its name is the broker's, and its node's in the network."""
 
-    def __init__(self, world, name, version, *, lines=STANDARD_LINES, login=None, acl=False, dns_seconds=0):
+    def __init__(
+        self, world, name, version, *, lines=STANDARD_LINES, login=None, acl=False, dns_seconds=0, plugin=False
+    ):
         """With `dns_seconds` the broker has a host name, and its own bridges take that long to look one up."""
         self.world, self.name, self.version, self.relay_version = world, name, version, version
         self.login = login  # the one user name and password that the broker admits
@@ -44,6 +46,8 @@ class Host:
         self.relays, self.relay_texts = {}, {}  # those that run, by their connection's name
         self.enabled_relays, self._relay_databases = {}, {}  # what their directories hold
         self.has_agent = False
+        self.has_plugin = plugin  # from the broker's next start
+        self.plugin_order = self.plugin_state = None  # its two files
         self.clients = {}
         self.lock_holder = None  # a driver
         self.can_be_locked = True  # a container cannot

@@ -13,6 +13,7 @@ class Publish(NamedTuple):
     properties: Any = None
     hops: int = 0  # bridges that this copy has crossed
     crossings: list | None = None  # one number that copies share: the bridges that they have crossed in all
+    stamp: object = None  # our plugin's user property: a Stamp, or the text of a clock or a count
 
 
 class Hello(NamedTuple):

@@ -70,7 +70,8 @@ class Connection:
         broker.connections[self] = None
 
     def forward(self, message, wants_ack):
-        self._socket.send("on_publish", message, wants_ack)
+        message = self._broker.as_sent(message, self._session)
+        self._socket.send("on_publish", message if self._hello.mqtt5 else message._replace(stamp=None), wants_ack)
 
     def on_connect(self, hello, process=None):
         broker, address = self._broker, self._socket.address
@@ -81,6 +82,7 @@ class Connection:
             return
         session = broker.take_session(hello, process)
         self._hello, self._session = hello, session
+        broker.restore_routes(session)
         session.mqtt5, session.expiry, session.address = hello.mqtt5, hello.expiry, address
         session.saved = bool(hello.expiry) and not hello.clean
         broker.log_connection("notice", wording.connected(broker.version, hello, address))

@@ -28,6 +28,7 @@ from types import SimpleNamespace
 from typing import NamedTuple
 
 from bridges.access import Access, Endpoint
+from bridges.plugin.orders import MOVED_TOPIC
 from tests.simulation.model.client import connector
 from tests.simulation.model.clock import Process
 from tests.simulation.model.devices import Device
@@ -47,7 +48,10 @@ class Event(SimpleNamespace):
 
 
 class BridgeView(NamedTuple):
-    """A loaded bridge, or a running relay. The filters are as the owner sees them, and include a probe topic."""
+    """A loaded bridge, or a running relay. The filters are as the owner sees them, and include a probe topic.
+
+    Those of a routed one are the subscriptions that its two sessions have just now.
+    """
 
     name: str
     owner: str
@@ -57,6 +61,7 @@ class BridgeView(NamedTuple):
     connected: bool
     relay: bool
     drops_queue_on_disconnect: bool
+    routed: bool = False
 
 
 class World:
@@ -68,6 +73,9 @@ class World:
         self.network.on_change.append(self._on_link)
         self.hosts = {}
         self.hooks = []  # each is called with every event, once it has happened
+        self.stamped = set()  # topics and payloads
+        self.routed = set()  # the names of the connections that a plugin has been told of
+        self.crossed = set()  # each broker and topic for which one of our connections has brought a message
         self.events = []
         self.loops = []  # the topic of each copy that was dropped for going round
         self.next_number = itertools.count(1).__next__
@@ -128,7 +136,7 @@ class World:
         for host in self.hosts.values():
             views += [self._bridge_view(host, bridge) for bridge in (host.broker.bridges if host.running else ())]
             views += [self._relay_view(host, name, relay) for name, relay in host.relays.items()]
-        return views
+        return [self._as_routed(each) if each.name in self.routed else each for each in views]
 
     @property
     def trace(self):
@@ -145,6 +153,9 @@ class World:
     def note_loop(self, node, topic):
         self.loops.append(topic)
         self.emit("loop", node, topic=topic)
+
+    def note_crossing(self, node, topic):
+        self.crossed.add((node, topic))
 
     def note_login(self, node, address, hello, process):
         if hello.username:
@@ -165,6 +176,13 @@ class World:
             holder = host.lock_holder
             if state is not UP and holder and holder.remote and {holder.node, host.name} == {a, b}:
                 holder._unlock()
+
+    def _as_routed(self, view):
+        def leaving(end):
+            session = self.hosts[end].broker.sessions.get(view.name) if self.hosts[end].running else None
+            return tuple(each for each in (session.subscriptions if session else ()) if each != MOVED_TOPIC)
+
+        return view._replace(incoming=leaving(view.peer), outgoing=leaving(view.owner), routed=True)
 
     def _bridge_view(self, host, bridge):
         config = bridge.config

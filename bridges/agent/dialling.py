@@ -1,0 +1,74 @@
+"""The agent's WebSocket to the daemon. It does without aiohttp, which would add a quarter to the agent's size."""
+
+import asyncio
+import contextlib
+import secrets
+import ssl
+from collections.abc import AsyncIterator
+from urllib.parse import quote
+
+from websockets.asyncio.client import ClientConnection, connect
+from websockets.exceptions import ConnectionClosed, InvalidStatus, WebSocketException
+
+from bridges.address import Address
+from bridges.agent.requests import HEARTBEAT_SECONDS, MAX_MESSAGE_BYTES, PATH, PROTOCOL, PROTOCOL_HEADER, SESSION_HEADER
+
+
+class DaemonLink:
+    def __init__(self, socket: ClientConnection, session: str) -> None:
+        self._socket, self.session = socket, session
+        self._received = 0
+
+    async def send(self, message: str | bytes) -> None:
+        try:
+            await self._socket.send(message)
+        except ConnectionClosed:
+            raise ConnectionError("the connection ended") from None
+
+    async def messages(self) -> AsyncIterator[str | bytes]:
+        with contextlib.suppress(ConnectionClosed):
+            async for message in self._socket:
+                self._received += 1
+                yield message
+
+    async def end_when_silent(self) -> None:
+        """On a busy link a pong can be late, so any message from the daemon counts as an answer."""
+        with contextlib.suppress(ConnectionClosed):
+            while True:
+                await asyncio.sleep(HEARTBEAT_SECONDS / 2)
+                received = self._received
+                try:
+                    async with asyncio.timeout(HEARTBEAT_SECONDS):
+                        await (await self._socket.ping())
+                except TimeoutError:
+                    if received == self._received:
+                        return self._socket.transport.abort()
+
+
+@contextlib.asynccontextmanager
+async def dial_daemon(daemon: Address, name: str, token: str, context: ssl.SSLContext) -> AsyncIterator[DaemonLink]:
+    """Raises ConnectionError with the cause if the daemon cannot be reached, or refuses."""
+    session = secrets.token_hex(16)
+    headers = {"Authorization": f"Bearer {token}", SESSION_HEADER: session, PROTOCOL_HEADER: PROTOCOL}
+    try:
+        socket = await connect(
+            f"wss://{daemon}{PATH.format(name=quote(name))}",
+            additional_headers=headers,
+            ssl=context,
+            proxy=None,
+            compression=None,
+            ping_interval=None,
+            max_size=MAX_MESSAGE_BYTES,
+        )
+    except InvalidStatus as error:
+        status = error.response.status_code
+        raise ConnectionError("it refuses this name or token" if status == 401 else f"it answers {status}") from None
+    except (WebSocketException, OSError) as error:
+        raise ConnectionError(str(error) or "it gives no answer") from None
+    link = DaemonLink(socket, session)
+    watching = asyncio.create_task(link.end_when_silent())
+    try:
+        yield link
+    finally:
+        watching.cancel()
+        socket.transport.abort()

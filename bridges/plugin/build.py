@@ -1,0 +1,56 @@
+"""Compiling the plugin, and the config lines that load it."""
+
+import importlib.util
+import os
+import shlex
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+
+from bridges.mosquitto.syntax import encode_value
+
+SOURCES = Path(__file__).with_name("c")
+LIBRARY_NAME, CONFIG_NAME = "bridgewright-plugin.so", "bridgewright-plugin.conf"
+_FLAGS = ("-std=gnu11", "-O2", "-shared", "-fPIC", "-pthread", "-fvisibility=hidden", "-s")
+
+
+class BuildError(Exception):
+    """The message says what to install, or what the compiler said."""
+
+
+def compile_plugin(target: str | None = None, flags: Sequence[str] = ()) -> bytes:
+    """For this machine, or for a target as Zig names it, such as aarch64-linux-musl."""
+    with tempfile.TemporaryDirectory() as scratch:
+        library = Path(scratch, LIBRARY_NAME)
+        sources = sorted(each.name for each in SOURCES.glob("*.c"))
+        command = [*_compiler(target), *_FLAGS, *flags, *sources, "-o", str(library)]
+        try:
+            result = subprocess.run(command, cwd=SOURCES, capture_output=True, text=True, errors="replace", check=False)
+        except OSError as error:
+            raise BuildError(f"{command[0]} cannot be run: {error.strerror}") from None
+        if result.returncode:
+            raise BuildError(f"the compiler failed; it needs the C library's headers too:\n{result.stderr[-2000:]}")
+        return library.read_bytes()
+
+
+def config_text(directory: Path, daemon_user: str | None) -> str:
+    """Only a global plugin sees the broker's own bridges under `per_listener_settings`."""
+    lines = [
+        "# Loads Bridgewright's plugin at the broker's next start. To do without it, delete this file first.",
+        f"global_plugin {encode_value(str(directory / LIBRARY_NAME), whole_line=True)}",
+    ]
+    if daemon_user is not None:
+        lines.append(f"plugin_opt_daemon_user {encode_value(daemon_user, whole_line=True)}")
+    return "\n".join(lines) + "\n"
+
+
+def _compiler(target: str | None) -> list[str]:
+    if not target and (own := os.environ.get("CC") or next(filter(shutil.which, ("cc", "gcc", "clang")), None)):
+        return shlex.split(own)
+    if importlib.util.find_spec("ziglang"):
+        return [sys.executable, "-m", "ziglang", "cc", *([f"--target={target}"] if target else [])]
+    own = "" if target else "install gcc and libc6-dev, or "
+    raise BuildError(f"no compiler for it was found; {own}add the extra `plugin`, which is `pip install ziglang`")

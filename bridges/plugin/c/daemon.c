@@ -1,0 +1,165 @@
+/* The talk with the daemon. bridges/plugin/orders.py and status.py have the other side. */
+#include <inttypes.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "clients.h"
+#include "messages.h"
+
+#define HELLO_TOPIC "$bridgewright/hello" /* which a daemon sends when it connects */
+#define NUMBER " %" PRIu64
+
+enum { MOST_CHANNELS_REPORTED = 200 }; /* the others have their turn in the next reports */
+
+/* A payload that is being written. */
+struct text {
+    char *bytes;
+    size_t length;
+};
+
+static void send_text(const struct plugin *plugin, FILE *stream, struct text *text, const char *client_id,
+                      const char *topic) {
+    if (fclose(stream) == 0 && text->bytes) {
+        publish(client_id, topic, text->bytes, 0, plugin->secret);
+    }
+    free(text->bytes);
+}
+
+static void write_tally(FILE *stream, const char *kind, struct tally tally, const char *name) {
+    fprintf(stream, "%s" NUMBER NUMBER NUMBER " %s\n", kind, tally.messages, tally.bytes, tally.duplicates, name);
+}
+
+static void write_channels(FILE *stream, struct table *levels) {
+    struct level *next = levels->oldest;
+    for (int room = MOST_CHANNELS_REPORTED; next && room > 0;) {
+        struct level *level = next;
+        next = level->entry.newer;
+        if (level->has_news && level->filter) {
+            write_tally(stream, "channel", level->received, level->filter);
+            level->has_news = false;
+            table_put(levels, level->entry.key, sizeof *level);
+            room--;
+        }
+    }
+}
+
+static void report_order(struct plugin *plugin) {
+    const char *text = plugin->order.text ? strchr(plugin->order.text, '\n') + 1 : "";
+    publish(NULL, PLUGIN_TOPICS "in-force", text, 1, plugin->secret);
+    plugin->owes_order = false;
+}
+
+void report(struct plugin *plugin) {
+    if (plugin->owes_order) {
+        report_order(plugin);
+    }
+    plugin->reported_at = plugin->now;
+    struct text text = {0};
+    FILE *stream = open_memstream(&text.bytes, &text.length);
+    if (!stream) {
+        return;
+    }
+    struct counts counts = plugin->counts;
+    fprintf(stream, "status 1\ncounts" NUMBER NUMBER NUMBER NUMBER NUMBER NUMBER NUMBER NUMBER "\n%s", counts.stamped,
+            counts.dropped, counts.unknown, counts.refused, counts.superseded, counts.requests,
+            plugin->devices.taken_over, plugin->devices.spared, saver_works(&plugin->saver) ? "" : "unsaved\n");
+    for (const struct link *link = plugin->links.by_name.oldest; link; link = link->entry.newer) {
+        write_tally(stream, "received", link->received, link->name);
+        write_tally(stream, "sent", link->sent, link->name);
+        /* One is its probe topic. After a crash, the broker's database can have more, and no API lists them. */
+        if (link->session && link->others > 1) {
+            fprintf(stream, "surplus %s\n", link->name);
+        }
+    }
+    write_channels(stream, &plugin->channels.levels);
+    send_text(plugin, stream, &text, NULL, PLUGIN_TOPICS "status");
+}
+
+bool follow_order(struct plugin *plugin, char *text) {
+    if (!order_parse(text, &plugin->order)) {
+        return false;
+    }
+    links_follow(&plugin->links, &plugin->order);
+    channels_follow(&plugin->channels, &plugin->order);
+    plugin->late.topic = NULL;
+    /* From now on values replace each other unseen, so the clocks would soon describe values that are gone. */
+    if (!plugin->order.has_clocks) {
+        table_trim(&plugin->retained.topics, 0);
+    }
+    return true;
+}
+
+static bool take_order(struct plugin *plugin, const struct mosquitto_evt_message *message) {
+    enum part_result result =
+        order_add_part(&plugin->parts, user_of(message->client), message->payload, message->payloadlen);
+    if (result != PART_LAST) {
+        return result == PART_KEPT;
+    }
+    char *text = plugin->parts.text;
+    plugin->parts.text = NULL;
+    if (!follow_order(plugin, text)) {
+        return false;
+    }
+    saver_save_order(&plugin->saver, text);
+    report_order(plugin);
+    return true;
+}
+
+/* The question is a topic on each line. The answer has the clock of its deletion, or 0, on each line. */
+static bool tell_deletions(const struct plugin *plugin, const struct mosquitto_evt_message *message) {
+    struct text text = {0};
+    char *question = message->payloadlen ? strndup(message->payload, message->payloadlen) : NULL, *rest = NULL;
+    FILE *stream = question ? open_memstream(&text.bytes, &text.length) : NULL;
+    if (!stream) {
+        free(question);
+        return false;
+    }
+    for (const char *topic = strtok_r(question, "\n", &rest); topic; topic = strtok_r(NULL, "\n", &rest)) {
+        fprintf(stream, "%" PRIx64 "\n", retained_deleted_at(&plugin->retained, topic));
+    }
+    free(question);
+    send_text(plugin, stream, &text, id_of(message->client), PLUGIN_TOPICS "deletions");
+    return true;
+}
+
+static bool is_daemon(const struct plugin *plugin, const struct mosquitto *client) {
+    const char *user = user_of(client);
+    if (is_own_bridge(plugin, client) || has_bridge_id(client)) {
+        return false;
+    }
+    if (plugin->daemon_user) {
+        return strcmp(user, plugin->daemon_user) == 0;
+    }
+    return !user[0] || strcmp(user, "bridgewright") == 0 || strcmp(user, "bridgewright-daemon") == 0;
+}
+
+/* An order can be large, so other accounts get it once a second at most. The rest wait for the next report. */
+static void greet(struct plugin *plugin, const struct mosquitto *client) {
+    plugin->owes_order = true;
+    if (!is_daemon(plugin, client)) {
+        publish(id_of(client), PLUGIN_TOPICS "refusing", "", 1, plugin->secret);
+        if (plugin->greeted_at == plugin->now) {
+            return;
+        }
+        plugin->greeted_at = plugin->now;
+    }
+    report(plugin);
+}
+
+bool daemon_message(struct plugin *plugin, struct mosquitto_evt_message *message) {
+    if (strcmp(message->topic, HELLO_TOPIC) == 0) {
+        greet(plugin, message->client);
+        return true;
+    }
+    const char *subject = after(message->topic, PLUGIN_TOPICS);
+    if (!subject) {
+        return false;
+    }
+    bool is_done =
+        is_daemon(plugin, message->client) && ((strcmp(subject, "order") == 0 && take_order(plugin, message)) ||
+                                               (strcmp(subject, "deletions") == 0 && tell_deletions(plugin, message)));
+    plugin->counts.refused += !is_done;
+    message_drop(message);
+    return true;
+}

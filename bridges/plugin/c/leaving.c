@@ -1,0 +1,168 @@
+/* What happens to a message as it leaves the broker for one client. */
+#include <inttypes.h>
+#include <stdio.h>
+#include <string.h>
+
+#include "clients.h"
+#include "messages.h"
+
+/* A message that we held back would stay in flight for ever. So an empty one goes in its place, for nobody. */
+static void refuse(struct plugin *plugin, struct mosquitto_evt_message *message) {
+    plugin->counts.refused++;
+    char *topic = mosquitto_strdup("$");
+    if (topic) {
+        message->topic = topic;
+        message_drop(message);
+    }
+}
+
+/* Wills, and other plugins' messages, do not pass us on their way in, so a client can put a stamp of its own on a will.
+ * A true one has passed us, unless it `may_be_old`: a crash costs the record of that. */
+static bool read_true_stamp(const struct plugin *plugin, const struct mosquitto_evt_message *message, bool may_be_old,
+                            struct stamp *stamp) {
+    const char *text = stamp_text_of(message);
+    return text && stamp_parse(text, stamp) &&
+           (!seen_rules_out(&plugin->seen, stamp->origin, stamp->number) ||
+            (may_be_old && stamp->clock <= wall_time()));
+}
+
+static void stamp_late(struct plugin *plugin, struct mosquitto_evt_message *message, const struct link *link) {
+    struct late_stamp *late = &plugin->late;
+    uint64_t content =
+        hash_bytes(hash_text(HASH_START + message->qos, message->topic), message->payload, message->payloadlen);
+    /* At QoS 0 a message is freed once it is sent, so one that takes the same link again is another. */
+    if (late->topic != message->topic || late->content != content || (!message->qos && link == late->first_link)) {
+        *late = (struct late_stamp){message->topic, content, link,
+                                    next_stamp(plugin, stamp_check(message->topic, message->payloadlen))};
+        late->stamp.clock = message->retain ? retained_publish_late(&plugin->retained, message, plugin->will_time) : 0;
+    }
+    if (message->retain) {
+        retained_note_will(&plugin->retained, message->topic, link->bit);
+    }
+    set_stamp(message, late->stamp);
+}
+
+static void stamp_for_link(struct plugin *plugin, struct mosquitto_evt_message *message, struct link *link) {
+    struct stamp stamp;
+    if (!read_true_stamp(plugin, message, !link->is_past_old_queue, &stamp)) {
+        if (has_room_for_a_stamp(&plugin->order, message)) {
+            stamp_late(plugin, message, link);
+        } else if (stamp_text_of(message)) {
+            set_stamp_text(message, NULL);
+        }
+        return;
+    }
+    link->is_past_old_queue |= stamp.origin == plugin->origin && message->qos >= plugin->links.qos;
+    uint32_t check = stamp_check(message->topic, message->payloadlen);
+    if (message->retain && retained_follows_will(&plugin->retained, message->topic, stamp.clock, link->bit)) {
+        stamp = next_stamp(plugin, check);
+        stamp.clock = retained_publish_late(&plugin->retained, message, 0);
+        set_stamp(message, stamp);
+    } else if (stamp.check != check) {
+        /* Another plugin has changed it. If each broker then took it for a new message, it could circle. */
+        stamp.check = check;
+        set_stamp(message, stamp);
+    }
+}
+
+/* NULL if that makes it too long or too deep. The next broker would hang up each time that it was sent. */
+static char *prefixed(const char *prefix, const char *topic) {
+    char *result = mosquitto_malloc(strlen(prefix) + strlen(topic) + 1);
+    if (result && mosquitto_pub_topic_check(strcat(strcpy(result, prefix), topic)) != MOSQ_ERR_SUCCESS) {
+        mosquitto_free(result);
+        return NULL;
+    }
+    return result;
+}
+
+static void to_link(struct plugin *plugin, struct mosquitto_evt_message *message, struct link *link) {
+    struct stamp stamp;
+    bool is_announcement = strcmp(message->topic, MOVED_TOPIC) == 0;
+    if (is_announcement && !read_true_stamp(plugin, message, false, &stamp)) {
+        refuse(plugin, message);
+        return;
+    }
+    /* Mosquitto 2.1.2 crashes if we change a topic for a listener with a mount point. In doubt it goes bare. */
+    bool is_wrapped = plugin->has_no_mount_point[(uint16_t)mosquitto_client_port(message->client)];
+    char *topic = NULL;
+    if (!is_own_bridge(plugin, message->client) && !(topic = prefixed(is_wrapped ? WRAPPED : BARE, message->topic))) {
+        refuse(plugin, message);
+        return;
+    }
+    if (!is_announcement) {
+        stamp_for_link(plugin, message, link);
+        link->sent.messages++;
+        link->sent.bytes += message->payloadlen;
+    }
+    if (topic && is_wrapped) {
+        message->topic = topic;
+    } else {
+        mosquitto_free(topic);
+    }
+}
+
+/* A stored value goes to the daemon with its clock. */
+static void to_copier(struct plugin *plugin, struct mosquitto_evt_message *message) {
+    struct stamp stamp;
+    uint64_t clock = read_true_stamp(plugin, message, true, &stamp) ? stamp.clock : 0;
+    char clock_text[STAMP_TEXT_SIZE];
+    snprintf(clock_text, sizeof clock_text, "%" PRIx64, retained_found(&plugin->retained, message, clock));
+    set_stamp_text(message, clock_text);
+}
+
+/* The daemon checks its table against the broker's count of subscriptions, which includes our links' own. The uptime
+ * is published at the same moment as that count, so it says how many those are. */
+static void to_collector(const struct plugin *plugin, struct mosquitto_evt_message *message) {
+    int held = 0;
+    for (const struct link *link = plugin->links.by_name.oldest; link; link = link->entry.newer) {
+        held += mosquitto_client_sub_count(mosquitto_client(link->name));
+    }
+    char text[STAMP_TEXT_SIZE];
+    snprintf(text, sizeof text, "%d", held);
+    set_stamp_text(message, text);
+}
+
+static void to_client(const struct plugin *plugin, struct mosquitto_evt_message *message) {
+    const char *text = stamp_text_of(message);
+    if (!text) {
+        return;
+    }
+    /* It is a stored value that has come late, and no news. */
+    message->retain |= strchr(text, '=') != NULL;
+    /* Before MQTT 5 no properties are sent. And Mosquitto 2.1.2 never frees our copy of the properties if a bridge
+     * remaps the topic, so the operator's own bridge keeps a stamp that only a copy could take away. */
+    if (mosquitto_client_protocol_version(message->client) == 5 &&
+        (has_only_a_stamp(message) || !is_own_bridge(plugin, message->client))) {
+        set_stamp_text(message, NULL);
+    }
+}
+
+/* Whatever is on our topics and lacks our secret is a will. */
+static void to_daemon(struct plugin *plugin, struct mosquitto_evt_message *message) {
+    const char *text = stamp_text_of(message);
+    if (text && strcmp(text, plugin->secret) == 0) {
+        message->properties = NULL;
+    } else {
+        refuse(plugin, message);
+    }
+}
+
+void message_leaves(struct plugin *plugin, struct mosquitto_evt_message *message) {
+    const char *id = id_of(message->client);
+    if (after(message->topic, PLUGIN_TOPICS)) {
+        to_daemon(plugin, message);
+    } else if (has_bridge_id(message->client)) {
+        struct link *link = links_find(&plugin->links, id);
+        if (link && !is_our_own_topic(message->topic)) {
+            to_link(plugin, message, link);
+        } else if (!link && plugin->order.text && !has_bridge_account(plugin, message->client)) {
+            to_client(plugin, message);
+        }
+    } else if (message->retain && is_copier(&plugin->order, message->client)) {
+        to_copier(plugin, message);
+    } else if (after(id, COLLECTOR_IDS) && strcmp(message->topic, "$SYS/broker/uptime") == 0) {
+        to_collector(plugin, message);
+    } else {
+        to_client(plugin, message);
+    }
+}

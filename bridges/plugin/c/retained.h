@@ -1,0 +1,47 @@
+/* The clock of each retained topic's newest value, deletions included. No API reads the broker's own store.
+ *
+ * A clock is the time of publishing in microseconds, but always more than that of the value which it replaces. Of two
+ * values with one clock, the one with the greater hash counts as newer. */
+#pragma once
+
+#include "broker.h"
+#include "table.h"
+
+enum { MOST_RETAINED_TOPICS = 1000000 }; /* past this the oldest is forgotten, and takes whichever value comes next */
+
+struct version {
+    uint64_t clock, payload_hash;
+};
+
+struct retained_topic {
+    struct entry entry;
+    struct version newest;
+    uint64_t last_arrival; /* the clock of the last value that we saw enter the broker, which a will does not */
+    uint64_t will_sent_to; /* a bit for each link that has had a will since then */
+    bool is_stored;        /* if not, the broker has another value, or may have lost this one in a restart */
+};
+
+struct retained {
+    struct table topics;
+    uint64_t seed;
+};
+
+/* For a value that is published here, at that time. Returns its clock. */
+uint64_t retained_publish(struct retained *retained, const struct mosquitto_evt_message *message, uint64_t time);
+
+/* For one that has a clock. Returns whether it is the newest. `is_lacking` if the broker is known not to have it. */
+bool retained_accept(struct retained *retained, const struct mosquitto_evt_message *message, uint64_t clock,
+                     bool is_lacking);
+
+/* For one that comes out of the broker's store. Its clock is 0 if it has no stamp. Returns the clock that it counts as.
+ */
+uint64_t retained_found(struct retained *retained, const struct mosquitto_evt_message *message, uint64_t clock);
+
+/* 0 unless the topic's newest value is a deletion. */
+uint64_t retained_deleted_at(const struct retained *retained, const char *topic);
+
+/* We first see a will as it leaves on a link, and it may have waited in that link's queue. So it can get a later clock
+ * than a value that followed it. The queue shows that, for the value then leaves after the will. */
+uint64_t retained_publish_late(struct retained *retained, const struct mosquitto_evt_message *message, uint64_t time);
+void retained_note_will(struct retained *retained, const char *topic, uint64_t link);
+bool retained_follows_will(struct retained *retained, const char *topic, uint64_t clock, uint64_t link);

@@ -1,0 +1,10 @@
+/* The stamps seen, the retained clocks and the reply routes, kept over a restart. The file is written when the broker
+ * stops, and never while it serves clients. */
+#pragma once
+
+#include "plugin.h"
+
+bool state_write(FILE *file, const void *plugin);
+
+/* For a plugin that has its order, and nothing else. A file that is damaged, or of another version, changes nothing. */
+bool state_read(FILE *file, struct plugin *plugin);

@@ -1,0 +1,90 @@
+"""What the daemon tells the plugin. `c/order.c` reads it.
+
+An order is text, with a keyword on each line. It starts with its version, `order 1`, and ends with `end`.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from bridges.topics.filters import OWN_ROOT
+
+PLUGIN_ROOT = f"{OWN_ROOT}/plugin/"
+ORDER_TOPIC = PLUGIN_ROOT + "order"
+IN_FORCE_TOPIC = PLUGIN_ROOT + "in-force"  # the order, after each new one and each hello
+REFUSING_TOPIC = PLUGIN_ROOT + "refusing"  # the answer to a hello from an account that may give no orders
+DELETIONS_TOPIC = PLUGIN_ROOT + "deletions"  # asks when retained topics were deleted, and answers
+STAMP = "$bw"  # the name of the user property
+MOVED_TOPIC = f"{OWN_ROOT}/moved"  # on which the plugins tell each other of each client that connects
+WRAPPED, BARE = "$bw/", f"{OWN_ROOT}/bare/"  # `c/plugin.h` says how these two prevent loops
+PACKET_OVERHEAD = 128
+_LARGEST_PART = 60_000
+
+
+class LinkOrder(NamedTuple):
+    routes: frozenset[str] = frozenset()  # the filters that leave the broker by this link
+    allow: tuple[str, ...] = ()  # what else may cross it, such as an answer
+    deny: tuple[str, ...] = ()  # the exceptions to that
+
+
+@dataclass(frozen=True)
+class Order:
+    """The default is that of a plugin which has had no order."""
+
+    largest_packet: int = 0  # that every broker accepts; 0 to stamp nothing
+    users: tuple[str, ...] = ()  # whose stamps are believed, besides those of the order's sender
+    qos: int = 0  # of the links
+    clocks: bool = False  # retained values get a clock, and the newest wins
+    takeover: bool = False  # a client that connects ends its connection to any other broker
+    counted: tuple[str, ...] = ()  # disjoint filters, for each of which arrivals are counted
+    links: Mapping[str, LinkOrder] = field(default_factory=dict)  # by connection
+
+    @property
+    def is_stamping(self) -> bool:
+        return bool(self.largest_packet)
+
+    def routes(self, connection: str) -> frozenset[str]:
+        return self.links[connection].routes if connection in self.links else frozenset()
+
+    def text(self) -> bytes:
+        return "".join(f"{line}\n" for line in self._lines()).encode()
+
+    def _lines(self) -> Iterator[str]:
+        yield from ("order 1", f"stamp {self.largest_packet}", f"qos {self.qos}")
+        yield from (word for word, is_on in (("clocks", self.clocks), ("takeover", self.takeover)) if is_on)
+        yield from (f"user {each}" for each in self.users)
+        yield from (f"count {each}" for each in self.counted)
+        for name, link in sorted(self.links.items()):
+            yield f"link {name}"
+            for word, filters in (("deny", link.deny), ("allow", link.allow), ("route", sorted(link.routes))):
+                yield from (f"{word} {each}" for each in filters)
+        yield "end"
+
+    def parts(self, largest_packet: int) -> Iterator[bytes]:
+        """The payloads that carry it to a broker with that limit."""
+        text, size = self.text(), min(max(largest_packet - PACKET_OVERHEAD, 16), _LARGEST_PART)
+        return (b"%d %d\n%s" % (at, len(text), text[at : at + size]) for at in range(0, len(text), size))
+
+    @classmethod
+    def parse(cls, payload: bytes) -> "Order | None":
+        """None if it is of a version that we do not know."""
+        if not payload:
+            return cls()
+        first, *lines = payload.decode(errors="replace").split("\n")
+        general, by_link = defaultdict[str, list[str]](list), dict[str, defaultdict[str, list[str]]]()
+        of_link = general
+        for word, _, value in (line.partition(" ") for line in lines):
+            if word == "link":
+                of_link = by_link[value] = defaultdict(list)
+            (of_link if word in ("route", "allow", "deny") else general)[word].append(value)
+        numbers = [(general[word] or ["0"])[-1] for word in ("stamp", "qos")]
+        if first != "order 1" or not all(each.isdecimal() and len(each) < 10 for each in numbers):
+            return None
+        links = {
+            name: LinkOrder(frozenset(each["route"]), tuple(each["allow"]), tuple(each["deny"]))
+            for name, each in by_link.items()
+        }
+        largest, qos = map(int, numbers)
+        users, counted = tuple(general["user"]), tuple(general["count"])
+        return cls(largest, users, qos, "clocks" in general, "takeover" in general, counted, links)

@@ -1,0 +1,50 @@
+"""What the plugin reports every two seconds. `c/daemon.c` writes it. All counts are since the broker started."""
+
+import re
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from bridges.plugin.orders import PLUGIN_ROOT
+
+STATUS_TOPIC = PLUGIN_ROOT + "status"
+_HEADING = re.compile(r"status 1\ncounts((?: [0-9]{1,20}){8})\n")
+_TALLY = re.compile(r"^(received|sent|channel) ([0-9]{1,20}) ([0-9]{1,20}) ([0-9]{1,20}) (.+)$", re.MULTILINE)
+
+
+class Counts(NamedTuple):
+    stamped: int = 0
+    dropped: int = 0  # as duplicates
+    unknown: int = 0  # delivered, because the plugin could not tell whether it had seen them
+    refused: int = 0  # malformed, or from the wrong account
+    superseded: int = 0  # retained values that were dropped, because the broker has had a newer one
+    requests: int = 0  # that were given a reply route
+    taken_over: int = 0  # connections that were ended, because their client has connected elsewhere
+    spared: int = 0  # and those that were not, because two clients seem to share an id
+
+
+class Tally(NamedTuple):
+    messages: int = 0
+    payload_bytes: int = 0
+    duplicates: int = 0  # those of the messages that were dropped, superseded retained values included
+
+
+class Status(NamedTuple):
+    counts: Counts
+    received: Mapping[str, Tally]  # by connection
+    sent: Mapping[str, Tally]
+    channels: Mapping[str, Tally]  # by counted filter; only some of those with arrivals since they were last reported
+    surplus: frozenset[str]  # the connections whose session has subscriptions that no order accounts for
+    is_saving: bool  # its orders to disk
+
+    @classmethod
+    def parse(cls, payload: bytes) -> "Status | None":
+        """None if it is of a version that we do not know."""
+        text = payload.decode(errors="replace")
+        if not (heading := _HEADING.match(text)):
+            return None
+        tallies: dict[str, dict[str, Tally]] = {"received": {}, "sent": {}, "channel": {}}
+        for kind, *numbers, name in _TALLY.findall(text):
+            tallies[kind][name] = Tally(*map(int, numbers))
+        surplus = frozenset(re.findall(r"^surplus (.+)$", text, re.MULTILINE))
+        counts = Counts(*map(int, heading[1].split()))
+        return cls(counts, tallies["received"], tallies["sent"], tallies["channel"], surplus, "\nunsaved\n" not in text)

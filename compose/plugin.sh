@@ -1,0 +1,13 @@
+# Puts the plugin where the lab's brokers load it from, or says why they run without it.
+set -e
+rm -f /mosquitto/plugin/*
+if [ "$PLUGIN" = no ]; then
+    echo "The lab runs without the plugin, because PLUGIN is no."
+elif mosquitto -h | grep -q 'mosquitto version 2\.0'; then
+    echo "The lab runs without the plugin, because that needs Mosquitto 2.1."
+elif [ ! -e /opt/plugin/bridgewright-plugin.conf ]; then
+    echo "The lab runs without the plugin, because it could not be compiled; see the output of the image's build."
+else
+    cp /opt/plugin/* /mosquitto/plugin/
+    echo "The lab runs with the plugin."
+fi

@@ -1,0 +1,45 @@
+"""What an operator should know about the plugin."""
+
+from collections.abc import Iterator, Mapping
+
+from orchestrator.control.replanning import is_routed, why_not_routed
+from orchestrator.control.situation import Situation
+from orchestrator.fleet.model import Fleet
+from orchestrator.planning.notice import Notice
+from orchestrator.runtime.daemon import Daemon
+from orchestrator.words import listing
+
+_TOLD_FOR_SECONDS = 600
+SHARED_ID_REMEDY = "Give each client an id of its own, or set `plugin: {takeover: false}`."
+UNSAVED_REMEDY = "Set `persistence_location` to a directory that the broker can write to, and restart it."
+
+
+def why_plain(fleet: Fleet, situation: Situation) -> str | None:
+    """A clause that follows "because". None if the plugin routes, or no broker is known to have it."""
+    observed = situation.observed
+    brokers = {name: each for name, each in sorted(observed.brokers.items()) if name not in observed.outages.forgotten}
+    if is_routed(fleet, situation) or not any(each.plugin for each in brokers.values()):
+        return None
+    if lacking := [name for name, each in brokers.items() if each.connected and not each.plugin]:
+        return f"it is not loaded on {listing(lacking)}"
+    if refusing := [name for name, each in brokers.items() if each.plugin_refuses_us]:
+        return f"it takes no order from our account on {listing(refusing)}"
+    away = listing(name for name, each in brokers.items() if not each.connected)
+    return why_not_routed(fleet, observed) or f"it is not known to be on {away}, which cannot be reached"
+
+
+def unsaved_orders(daemon: Daemon) -> Iterator[Notice]:
+    reports = {name: each.observer.plugin.status for name, each in sorted(daemon.registry.monitors.items())}
+    if names := [name for name, status in reports.items() if status and not status.is_saving]:
+        problem = f"The plugin on {listing(names)} cannot save its orders, so after a restart it waits for the daemon."
+        yield Notice("plugin-unsaved", problem, UNSAVED_REMEDY)
+
+
+def shared_ids(spared_at: Mapping[str, float], now: float) -> Iterator[Notice]:
+    if names := sorted(name for name, moment in spared_at.items() if now < moment + _TOLD_FOR_SECONDS):
+        yield Notice(
+            "shared-client-id",
+            f"A client of {listing(names)} seems to share its id and account with one on another broker. They kept "
+            "ending each other's connections, so both are now left connected.",
+            SHARED_ID_REMEDY,
+        )

@@ -1,0 +1,38 @@
+"""What one broker's plugin has said."""
+
+from bridges.mqtt.message import Message
+from bridges.plugin.orders import IN_FORCE_TOPIC, REFUSING_TOPIC, STAMP, Order
+from bridges.plugin.status import STATUS_TOPIC, Status, Tally
+
+PLUGIN_TOPICS = (IN_FORCE_TOPIC, STATUS_TOPIC)
+
+
+class PluginReports:
+    def __init__(self) -> None:
+        self.order: Order | None = None  # in force; None if the broker has no plugin that we understand
+        self.status: Status | None = None
+        self.channels: dict[str, Tally] = {}  # by counted filter, each as last reported
+        self.refuses_us = False
+        self.link_subscriptions = 0  # how many its links held at the last tick of `$SYS`
+
+    @property
+    def surplus(self) -> frozenset[str]:
+        return self.status.surplus if self.status else frozenset()
+
+    def on_message(self, message: Message) -> bool:
+        """Returns whether it bears on what the daemon does."""
+        before = self.order, self.refuses_us, self.surplus
+        if message.topic == IN_FORCE_TOPIC:
+            self.order = Order.parse(message.payload)
+            counted = self.order.counted if self.order else ()
+            self.channels = {each: self.channels[each] for each in counted if each in self.channels}
+        elif message.topic == REFUSING_TOPIC:
+            self.refuses_us = True
+        elif message.topic == STATUS_TOPIC:
+            self.status = Status.parse(message.payload)
+            self.channels |= self.status.channels if self.status else {}
+        return before != (self.order, self.refuses_us, self.surplus)
+
+    def on_uptime(self, message: Message) -> None:
+        held = dict(message.tags).get(STAMP, "")
+        self.link_subscriptions = int(held) if held.isdecimal() and len(held) < 10 else 0

@@ -1,0 +1,32 @@
+from hypothesis import given
+from hypothesis import strategies as st
+
+from bridges.plugin.orders import PACKET_OVERHEAD, LinkOrder, Order
+
+# Words of the format itself must stay text. Mosquitto allows no control character in a name or a filter.
+names = st.text(st.characters(exclude_categories=["Cc", "Cs"])) | st.sampled_from(["end", "link x", " route # "])
+several = st.lists(names, max_size=3).map(tuple)
+links = st.dictionaries(names, st.builds(LinkOrder, st.frozensets(names, max_size=3), several, several), max_size=3)
+orders = st.builds(
+    Order, st.integers(0, 268_435_455), several, st.integers(0, 1), st.booleans(), st.booleans(), several, links
+)
+
+
+@given(orders)
+def test_an_order_reads_back_as_it_was(order):
+    assert Order.parse(order.text()) == order
+
+
+@given(orders, st.integers(PACKET_OVERHEAD + 16, 400))
+def test_its_parts_say_where_they_belong_and_fit_the_limit(order, largest_packet):
+    text = b""
+    for part in order.parts(largest_packet):
+        head, _, body = part.partition(b"\n")
+        assert head == b"%d %d" % (len(text), len(order.text()))
+        assert len(body) <= largest_packet - PACKET_OVERHEAD
+        text += body
+    assert text == order.text()
+
+
+def test_an_order_of_another_version_is_not_guessed_at():
+    assert Order.parse(Order().text().replace(b"order 1", b"order 2")) is None

@@ -1,0 +1,148 @@
+"""What `join` makes of an operator's files."""
+
+import shutil
+import subprocess
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from bridges.mosquitto.broker_config import BrokerConfig
+from bridges.plugin.build import CONFIG_NAME
+from orchestrator.errors import BadInputError
+from orchestrator.install import broker_host, edits
+from orchestrator.install.changes import Directory, File, make_all, put_back_on_failure
+from orchestrator.install.listeners import choose, discovery_lines, listeners_in, operators_directives
+from orchestrator.install.running_broker import include_dir_for
+from orchestrator.install.systemd import template
+from tests.support.needs import lacking
+
+LINES = st.sampled_from(["user a", "  user b c", "topic read #", "# user x", "", "pattern %u/#", "a:$7$x", "\udce9"])
+TEXTS = st.builds(
+    lambda lines, end: "".join(each + end for each in lines), st.lists(LINES), st.sampled_from(["\n", "\r\n"])
+)
+OPEN = "allow_anonymous true\n"
+
+
+def directives(text, **included):
+    files = {Path(f"/d/{name}.conf"): each for name, each in included.items()}
+    return operators_directives(BrokerConfig(Path("/main.conf"), text, included={Path("/d"): files}))
+
+
+@given(TEXTS)
+def test_an_edit_can_be_repeated_changed_and_taken_back(text):
+    for edit in (edits.with_block, edits.with_acl_block):
+        once = edit(text, ["user ours", r"topic read \1"])
+        assert (edit(once, ["user ours", r"topic read \1"]), edit(once, ["other"])) == (once, edit(text, ["other"]))
+        assert edits.without_block(once) == text
+    once = edits.with_users(text, {"ours": "secret"})
+    assert edits.with_users(once + "later:x\n", {"ours": "secret"}) == once + "later:x\n"
+    assert edits.without_users(edits.with_users(once, {"ours": "new"}), ["ours"]) == text
+
+
+def test_our_acl_lines_take_no_rule_from_another_user():
+    lines = edits.with_acl_block("topic read public\n# The app.\nuser app\ntopic #", ["user ours"]).splitlines()
+    assert [line for line in lines if "Bridgewright" not in line] == [
+        *("topic read public", "user ours", "# The app.", "user app", "topic #")
+    ]
+
+
+@pytest.mark.parametrize(
+    ("text", "port", "is_local", "password_file"),
+    [
+        ("", 1883, True, None),
+        (OPEN + "listener 1883 127.0.0.1\nlistener 1884", 1884, False, None),
+        ("listener 1883\nlistener 8883\ncertfile c\npassword_file p", 8883, False, "p"),
+        ("listener 8883\ncertfile c\nrequire_certificate true\nlistener 1883\npassword_file p", 1883, False, "p"),
+        (OPEN + "listener 0 /run/socket\nlistener 9001\nprotocol websockets\nlistener 1883", 1883, False, None),
+        (
+            "per_listener_settings true\nlistener 1\nlistener 2\npassword_file p\nlistener 3\npassword_file q",
+            2,
+            False,
+            "p",
+        ),
+        (OPEN + "plugin /usr/lib/mosquitto_persist_sqlite.so\r\nlistener 1883\r\n", 1883, False, None),
+        ("include_dir /d\ncertfile c", 8883, False, "p"),
+    ],
+)
+def test_the_listener_for_bridges_is_found(text, port, is_local, password_file):
+    chosen = choose(listeners_in(directives(text, b="listener 8883", a="listener 1883\npassword_file p")), None)
+    assert (chosen.port, chosen.is_local, chosen.options.get("password_file")) == (port, is_local, password_file)
+
+
+@pytest.mark.parametrize(
+    ("text", "said"),
+    [
+        ("listener 1883\nplugin /lib/mosquitto_dynamic_security.so", "leaves access to the plugin"),
+        ("listener 1883", "has no password_file"),
+        (OPEN + "listener 1883\nuse_username_as_clientid true", "has `use_username_as_clientid`"),
+    ],
+)
+def test_a_broker_on_which_no_account_can_be_made_is_refused_with_the_cause(text, said):
+    with pytest.raises(BadInputError, match=f"{said}.*by hand"):
+        choose(listeners_in(directives(text)), None)
+
+
+def test_the_operators_own_logging_stays():
+    assert discovery_lines(directives(""))[:3] == ["log_dest stderr", "log_dest topic", "log_type error"]
+    assert discovery_lines(directives("log_dest syslog\nlog_type all\nsys_interval 5")) == ["log_dest topic"]
+    assert "log_type warning" not in discovery_lines(directives("log_type error"))
+    with pytest.raises(BadInputError, match="`log_dest none`"):
+        discovery_lines(directives("log_dest none"))
+
+
+def test_a_file_keeps_its_link_mode_and_bytes_and_is_put_back(tmp_path):
+    (target := tmp_path / "target").write_bytes(before := b"caf\xe9\r\nremote_password hidden\r\n")
+    target.chmod(0o640)
+    (link := tmp_path / "link").symlink_to(target)
+    change = File(link, before.decode(errors="surrogateescape") + "user:$7$101$salt$hash\n")
+    assert list(change.lines()) == [f"Edit {link}", "    + user:..."]
+    changes = [
+        change,
+        Directory(tmp_path / "new", owner=target.owner()),
+        File(tmp_path / "new/file", "x", owner=target.owner()),
+    ]
+    seen = []
+
+    def interrupted():
+        with put_back_on_failure(changes):
+            make_all(changes)
+            seen.append(target.read_bytes())
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        interrupted()
+    assert (seen, target.read_bytes()) == ([before + b"user:$7$101$salt$hash\n"], before)
+    assert (sorted(tmp_path.iterdir()), link.is_symlink(), target.stat().st_mode & 0o777) == (
+        [link, target],
+        True,
+        0o640,
+    )
+
+
+def test_apparmor_accepts_our_rules(tmp_path):
+    if not (parser := shutil.which("apparmor_parser", path="/usr/sbin:/sbin")):
+        lacking("apparmor_parser is not installed")
+    rules = edits.with_block("", template("apparmor").splitlines())
+    (profile := tmp_path / "profile").write_text(f"profile trial {{\n{rules}}}\n")
+    assert subprocess.run([parser, "--skip-kernel-load", "--skip-cache", profile]).returncode == 0
+
+
+@pytest.mark.parametrize("has_plugin", [True, False])
+def test_the_undo_removes_what_the_plugin_has_saved_once_the_broker_has_restarted(tmp_path, monkeypatch, has_plugin):
+    config = tmp_path / "mosquitto.conf"
+    config.write_text(f"persistence_location /elsewhere\ninclude_dir {tmp_path}/conf.d\n")
+    include_dir_for(config).mkdir(parents=True)
+    (tmp_path / "conf.d/site.conf").write_text(f"persistence_location {tmp_path}/data/\n")
+    if has_plugin:
+        (include_dir_for(config) / CONFIG_NAME).touch()
+    monkeypatch.setattr(broker_host, "find_broker", lambda _: None)
+    enrolment = SimpleNamespace(config=config, edited=(), unit="broker.service")
+    lines = [line for each in broker_host.undoing(enrolment, force=False) for line in each.lines()]
+    expected = [
+        "RESTART broker.service, which disconnects its clients",
+        *(f"Remove {tmp_path}/data/bridgewright.{each}" for each in ("order", "state")),
+    ]
+    assert [each for each in lines if each in expected] == (expected if has_plugin else [])

@@ -1,0 +1,89 @@
+"""`paths: 2`, judged by following a message along every hop that carries it, as the plugins do."""
+
+from hypothesis import given, settings
+
+from orchestrator.planning.plan import make_plan
+from orchestrator.planning.view import View
+from tests.support.fleets import (
+    TOPICS,
+    allowed_for,
+    documents,
+    fleet_of,
+    is_shared,
+    may_link,
+    may_publish,
+    restricted,
+    wants,
+)
+from tests.support.simulator import matches
+
+ROUTED = View(routed=True)
+
+
+def with_two_paths(document):
+    share = [(each if isinstance(each, dict) else {"filter": each}) | {"paths": 2} for each in document["share"]]
+    return fleet_of(**document | {"share": share})
+
+
+def hops_of(plan, topic):
+    in_trees = [((end, each.other_end(end)), each.leaving(end)) for each in plan.connections for end in each.ends]
+    every = [*in_trees, *plan.second_paths.items()]
+    return {hop for hop, filters in every if any(matches(each, topic) for each in filters)}
+
+
+def reached(source, hops):
+    found = [source]
+    for one in found:
+        found += {target for start, target in hops if start == one} - set(found)
+    return set(found)
+
+
+def codes(plan):
+    return {each.code for each in plan.notices}
+
+
+def assert_no_link_is_needed(fleet, plan):
+    # A filter that residency keeps from being routed in full can still get a topic by chance, with no promise.
+    refused = " ".join(each.message for each in plan.notices if each.code == "residency")
+    served = {name: each for name, each in fleet.brokers.items() if f" on {name} " not in refused}
+    for topic in filter(lambda topic: is_shared(fleet, topic), TOPICS):
+        hops = hops_of(plan, topic)
+        wanting = {name for name, each in served.items() if wants(each.subscribes, topic)}
+        for source in (name for name, each in fleet.brokers.items() if may_publish(each, topic)):
+            for hop in hops:
+                assert wanting & reached(source, hops) <= reached(source, hops - {hop, hop[::-1]}), (topic, source, hop)
+
+
+@given(documents())
+@settings(max_examples=60)
+def test_no_one_link_parts_a_publisher_from_a_subscriber(document):
+    plan = make_plan(fleet := with_two_paths(document), ROUTED)
+    links = [each.link for each in plan.connections]
+    assert len(links) == len(set(links))
+    assert {tuple(sorted(hop)) for hop in plan.second_paths} <= set(links)
+    if len(fleet.brokers) > 2:
+        assert "one-path" not in codes(plan)
+        assert_no_link_is_needed(fleet, plan)
+
+
+@given(restricted())
+@settings(max_examples=60)
+def test_second_paths_keep_residency_and_forbidden_links_and_one_that_is_missing_is_named(document):
+    plan = make_plan(fleet := with_two_paths(document), ROUTED)
+    assert all(may_link(fleet, *hop) for hop in plan.second_paths)
+    for topic in TOPICS:
+        carriers = {end for hop in hops_of(plan, topic) for end in hop}
+        assert carriers <= (allowed_for(fleet, topic) if is_shared(fleet, topic) else set()), topic
+    if "one-path" not in codes(plan):
+        assert_no_link_is_needed(fleet, plan)
+
+
+def test_only_the_entry_that_asks_gets_a_second_path():
+    fleet = fleet_of({name: ["safe", "other"] for name in "abc"}, share=[{"filter": "safe", "paths": 2}, "other"])
+    assert set().union(*make_plan(fleet, ROUTED).second_paths.values()) == {"safe"}
+
+
+def test_without_the_plugin_there_is_one_path_and_a_warning():
+    plan = make_plan(fleet_of({name: ["x"] for name in "abc"}, share=[{"filter": "x", "paths": 2}]), View())
+    assert (len(plan.connections), plan.second_paths) == (2, {})
+    assert "one-path" in codes(plan)

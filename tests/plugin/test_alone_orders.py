@@ -1,0 +1,121 @@
+"""The plugin by itself: who gives it orders, and what it keeps of them."""
+
+from dataclasses import replace
+
+import pytest
+
+from bridges.plugin.orders import (
+    DELETIONS_TOPIC,
+    IN_FORCE_TOPIC,
+    MOVED_TOPIC,
+    ORDER_TOPIC,
+    REFUSING_TOPIC,
+    STAMP,
+    Order,
+)
+from bridges.plugin.status import STATUS_TOPIC, Status
+from tests.plugin import alone
+from tests.plugin.alone import HELLO, LINK, OTHER_LINK, ROUTED, clock_of, from_afar, plain
+from tests.support.plugin import add_with_plugin
+from tests.support.rig import eventually
+from tests.support.secure import Vault, password_line
+
+bench = alone.bench
+
+
+async def test_an_order_counts_once_its_last_part_has_come(bench):
+    await bench.start()
+    order = replace(ROUTED, users=("é",), takeover=True, counted=("a/+", "b/#"))
+    *first, last = (plain(ORDER_TOPIC, each) for each in order.parts(0))
+    await bench.send("daemon", *first[:3], *first)  # as from a daemon that was cut off and starts again
+    assert await bench.in_force() == ROUTED
+    got = await bench.send("daemon", last)
+    assert [(each.payload, each.tags) for each in got["daemon"] if each.topic == IN_FORCE_TOPIC] == [(order.text(), [])]
+
+
+async def test_a_bad_order_is_refused_and_counted(bench):
+    await bench.start()
+    link = f"stamp 5\nlink {LINK}\n"
+    lines = [
+        *("stamp 9999999999", "stamp 5x", "qos 2", "unknown", "", "user a\0b", "count a/#/b", "end"),
+        *("route a", f"link {LINK}", "stamp 5\nlink other", f"{link}route $share/g/a", f"{link}deny a+"),
+        "\n".join(["user u"] * 8),
+        "\n".join(["count a"] * 200_001),
+    ]
+    texts = ["", "order 2\nend\n", "order 1\n", "order 1\nend", *(f"order 1\n{each}\nend\n" for each in lines)]
+    bad = [b"", b"x", b"0 99999999\n", b"5 12\n 1\nend\n", b"0 3\norder 1\nend\n"]
+    bad += [f"0 {len(each)}\n{each}".encode() for each in texts]
+    await bench.send("daemon", *(plain(ORDER_TOPIC, each) for each in bad))
+    assert (await bench.status()).counts.refused == len(bad)
+    assert await bench.in_force() == ROUTED
+
+
+async def test_no_client_speaks_for_the_plugin_not_even_by_its_will(bench):
+    await bench.start(takeover_order := replace(ROUTED, takeover=True))
+    for topic in (STATUS_TOPIC, IN_FORCE_TOPIC, REFUSING_TOPIC, DELETIONS_TOPIC + "/x", MOVED_TOPIC):
+        forged = from_afar(plain(topic, b"forged", retained=True))
+        await bench.send("publisher", forged)
+        await bench.leave_will(forged)
+    await bench.connect("late", IN_FORCE_TOPIC)
+    assert not [each for client in bench.clients.values() for each in client.got if each.payload == b"forged"]
+    assert await bench.in_force() == takeover_order
+
+
+async def test_only_the_daemon_gives_orders_only_a_link_is_believed_and_access_rules_stand(rig, bench):
+    vault = Vault(rig.sandbox.directory)
+    vault.put("passwords", "".join(password_line(each, each) for each in ("ops", "link", "app", "bridgewright")))
+    vault.put("acl", "pattern readwrite $bridgewright/#\npattern readwrite x\n")
+    await add_with_plugin(rig, "a", "ops", lines=["per_listener_settings false", *vault.lines()])
+    await bench.connect_all("ops", "link", "app")
+    await bench.connect(impostor := LINK.replace("a:b", "c:d"), "#", user="bridgewright")
+    for sender in ("client", impostor, LINK):
+        await bench.order(sender=sender)
+    assert await bench.in_force() == Order()
+    assert [each.topic for each in (await bench.send("client", HELLO))["client"]] == [REFUSING_TOPIC]
+
+    await bench.order(users=("link",))
+    assert (await bench.stamped(plain("x"))).tags
+    assert not bench.clients[impostor].got[-1].tags
+    far = from_afar(plain("x"))
+    assert [await bench.is_delivered(far, each) for each in (impostor, impostor, LINK, LINK)] == [True] * 3 + [False]
+    assert not await bench.is_delivered(from_afar(plain("denied")))
+    assert await bench.carried("denied", "x") == ["x"]
+
+    await bench.connect(OTHER_LINK, user="app")
+    assert not await bench.is_delivered(from_afar(plain("x")), OTHER_LINK)
+    copier = await bench.connect("bridgewright:copier:1", user="app")
+    copier.publish(plain("x", retained=True, UserProperty=(STAMP, "5")))
+    assert clock_of((await bench.during(copier.ping()))[LINK][0]) > 5
+
+
+async def test_a_flood_of_hellos_from_another_account_does_not_get_an_order_for_each(bench):
+    await bench.start()
+    await bench.connect("stranger", user="stranger")
+    before = len(bench.reports(IN_FORCE_TOPIC))
+    assert len((await bench.send("stranger", *[HELLO] * 100))["stranger"]) == 100
+    await eventually(lambda: len(bench.reports(IN_FORCE_TOPIC)) >= before + 2)  # at once, and with the next report
+    assert len(bench.reports(IN_FORCE_TOPIC)) < before + 50
+
+
+@pytest.mark.parametrize(
+    "harm",
+    [None, lambda text: text[:-4], lambda text: b"", lambda text: text.replace(b"route", b"\0\xff")],
+    ids=["whole", "truncated", "empty", "damaged"],
+)
+async def test_the_order_outlasts_a_crash_and_a_bad_file_counts_as_none(bench, harm):
+    await bench.start()
+    file = bench.broker.home / "bridgewright.order"
+    await eventually(file.exists)
+    assert (await bench.status()).is_saving
+    await bench.restart(kill=True, meanwhile=lambda: harm and file.write_bytes(harm(file.read_bytes())))
+    assert await bench.in_force() == (Order() if harm else ROUTED)
+    assert await bench.carried("x") == ([] if harm else ["x"])
+
+
+async def test_an_order_that_cannot_be_saved_is_followed_and_reported(bench):
+    await bench.start()
+    await eventually((bench.broker.home / "bridgewright.order").exists)
+    (bench.broker.home / "bridgewright.order.new").mkdir()
+    await bench.order(links={})
+    assert await bench.carried("x") == []
+    await eventually(lambda: not Status.parse(bench.reports(STATUS_TOPIC)[-1]).is_saving)

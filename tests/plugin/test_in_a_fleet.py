@@ -1,0 +1,137 @@
+"""The daemon, real brokers and the plugin."""
+
+import asyncio
+from collections import Counter
+
+from bridges.mqtt.message import Message
+from bridges.plugin.build import CONFIG_NAME
+from tests.support.durable import Durable
+from tests.support.outside import command
+from tests.support.plugin import add_with_plugin, await_routing, install, need_a_compiler
+from tests.support.rig import eventually
+from tests.support.secure import PASSWORD, Vault, password_line
+from tests.support.streams import Streams
+
+IN_A_ROW = {"a": {"b": 1, "c": 50}, "b": {"c": 1}}
+OVERLAPPING = ["x/+", "x/#", "+/1", "#"]
+
+
+async def stamping(rig, names):
+    await rig.await_metric("plugin_stamping", {name: float(name in names.split()) for name in rig.entries})
+
+
+async def change_routes(rig, name):
+    """Each of these filters covers the traffic, and so changes what carries it."""
+    for topic_filter in OVERLAPPING:
+        before, subscriber = set(rig.live()), await rig.subscribe(name, topic_filter)
+        await eventually(lambda before=before: set(rig.live()) != before)
+        await rig.converge()
+    return subscriber
+
+
+async def test_with_stamps_alone_a_handover_doubles_nothing_and_a_qos_2_message_arrives_once(rig):
+    await add_with_plugin(rig, "a b c")
+    async with rig.running(latency=IN_A_ROW, plugin={"routing": False}):
+        subscribers = [await rig.subscribe(name, "x/1") for name in "abc"]
+        await rig.converge()
+        await stamping(rig, "a b c")
+        publisher, exact, is_changing = await rig.clients.publisher(rig.brokers["a"].address), [], True
+
+        async def publish_at_qos_2():
+            while is_changing:
+                exact.append(("x/1", b"exact %d" % len(exact)))
+                await publisher.send(Message(*exact[-1], False, 2))
+                await asyncio.sleep(0.02)
+
+        async with Streams(rig, "a b c", "x/1", rate=30) as streams:
+            publishing = asyncio.create_task(publish_at_qos_2())
+            await change_routes(rig, "c")
+            is_changing = False
+            await publishing
+        await rig.assert_once("a b c", "x/1", to=subscribers)
+        await streams.assert_none_lost(*subscribers, most_copies=1)
+        assert Counter(each.received[message] for each in subscribers for message in exact) == {1: 3 * len(exact)}
+        assert not [message.tags for each in subscribers for message in each.latest.values() if message.tags]
+        await rig.await_metric("plugin_messages_total", lambda dropped: sum(dropped.values()), outcome="dropped")
+
+
+async def test_a_fleet_moves_to_the_plugin_and_back_broker_by_broker_and_loses_nothing(rig):
+    await rig.add("a b", "2.1", subscribes=["x"])
+    clients = [Durable(rig.brokers[name].address, "client") for name in "ab"]
+    is_moving = True
+
+    async def publish():
+        for number in range(100_000):
+            if not is_moving:
+                break
+            for index, each in enumerate(clients):
+                each.publish("x", b"%d %d" % (index, number))
+            await asyncio.sleep(0.02)
+
+    async def restart(name):
+        connects = rig.seen(name).connects
+        await rig.brokers[name].stop()
+        await rig.brokers[name].start()
+        await eventually(lambda: rig.seen(name).connects > connects and rig.seen(name).audits)
+        await rig.converge()
+
+    try:
+        for each in clients:
+            await each.subscribe("x")
+        async with rig.running():
+            await rig.converge()
+            publishing = asyncio.create_task(publish())
+            install(rig.brokers["a"])
+            # Until its restart, a broker goes on being reloaded with the plugin in its config.
+            await rig.daemon.registry.monitors["a"].driver.reload()
+            assert "loaded at the broker's next start" in (await command("doctor", rig.sandbox.fleet_file)).stdout
+            await restart("a")
+            await stamping(rig, "")
+            assert "stamps nothing until it is on b too" in (await command("doctor", rig.sandbox.fleet_file)).stdout
+            install(rig.brokers["b"])
+            await restart("b")
+            await stamping(rig, "a b")
+            assert "no password sets the daemon apart" in (await command("doctor", rig.sandbox.fleet_file)).stdout
+            for name in "ab":
+                (rig.brokers[name].include_dir / CONFIG_NAME).unlink()
+                await rig.daemon.registry.monitors[name].driver.reload()
+                await restart(name)
+                await stamping(rig, "")
+            is_moving = False
+            await publishing
+            promised = [message for each in clients for message in each.acknowledged]
+            await eventually(lambda: all(each.received[message] for each in clients for message in promised))
+            assert len(promised) > 100
+    finally:
+        for each in clients:
+            await each.close()
+
+
+async def test_the_command_gives_a_plugin_that_works_with_the_least_acl_and_names_a_wrong_account(rig):
+    need_a_compiler()
+    vault = Vault(rig.sandbox.directory)
+    vault.put("passwords", password_line("ops", PASSWORD) + password_line("the bridges", PASSWORD))
+    await rig.add("a b", "2.1", lines=vault.lines(), start=False)
+    account = {"password": vault.security["password"]}
+    security = account | {"username": "ops", "bridges": account | {"username": "the bridges"}}
+    vault.grant_the_least(rig.write_fleet(security=security))
+
+    async def start(name, *options):
+        result = await command("plugin", "--out", rig.brokers[name].include_dir, *options)
+        assert result.returncode == 0, result.stderr
+        await rig.brokers[name].stop()
+        await rig.brokers[name].start()
+
+    await start("a", "--daemon-user=ops")
+    await start("b")
+    async with rig.running():
+        await eventually(lambda: "on b, its plugin takes no order from our account" in rig.trouble)
+        await start("b", "--daemon-user=ops")
+        await stamping(rig, "a b")
+        subscribers = [await rig.subscribe(name, "x/1") for name in "ab"]
+        await await_routing(rig)
+        async with Streams(rig, "a b", "x/1") as streams:
+            await change_routes(rig, "b")
+        await streams.assert_none_lost(*subscribers, most_copies=1)
+        await rig.await_metric("plugin_messages_total", lambda stamped: all(stamped.values()), outcome="stamped")
+        assert not rig.trouble

@@ -1,0 +1,109 @@
+"""With the plugin, the newest retained value wins on every broker."""
+
+import pytest
+from paho.mqtt.packettypes import PacketTypes
+from paho.mqtt.properties import Properties
+
+from bridges.mqtt.client import connect
+from orchestrator.waiting import all_of
+from tests.support.devices import CONFLICTS, retain
+from tests.support.plugin import add_with_plugin, await_routing, restart
+from tests.support.rig import LINES, eventually
+
+
+async def settle(rig):
+    await eventually(lambda: all(rig.seen(name).connected for name in rig.brokers) and not any(rig.outages.suspects))
+    await rig.converge()
+
+
+@pytest.mark.parametrize("qos", [0, 1])
+async def test_changes_and_deletions_on_either_side_of_a_cut_end_as_the_newest(rig, qos):
+    await add_with_plugin(rig, "a b", wan=True, subscribes=["r/#"])
+    async with rig.running():
+        await await_routing(rig)
+        watcher = await rig.subscribe("b", "r/#")
+        for topic in CONFLICTS:
+            await retain(rig, "a", topic, b"old", qos)
+        await eventually(lambda: len(watcher.latest) == len(CONFLICTS))
+        rig.wan.cut("a", "b")
+        await eventually(lambda: any(rig.outages.suspects))
+        for topic, steps in CONFLICTS.items():
+            for name, payload in steps:
+                await retain(rig, name, topic, payload, qos)
+        rig.wan.heal("a", "b")
+        await settle(rig)
+        await rig.assert_once("a b", "r/flush")
+        newest = {topic: steps[-1][1] for topic, steps in CONFLICTS.items()}
+        for name in "ab":
+            assert {topic: await rig.stored(name, topic) or b"" for topic in CONFLICTS} == newest
+        assert {topic: watcher.latest[topic].payload for topic in CONFLICTS} == newest
+        assert set(watcher.received.values()) == {1}
+
+
+async def test_a_new_route_brings_stored_values_as_such_and_only_to_those_who_lack_them(rig):
+    await add_with_plugin(rig, "a b c")
+    await retain(rig, "a", "r/before", b"from before the first order")
+    async with rig.running():
+        early = [await rig.subscribe(name, "r/#") for name in "ab"]
+        await await_routing(rig)
+        properties = Properties(PacketTypes.PUBLISH)
+        properties.MessageExpiryInterval, properties.UserProperty = 600, ("unit", "K")
+        await retain(rig, "a", "r/since", b"1", properties=properties)
+        await retain(rig, "c", "r/far", b"2", qos=0)
+        await eventually(lambda: all(len(each.latest) == 3 for each in early))
+        got = []
+        async with connect(rig.brokers["c"].address, "late", got.append) as late:
+            await late.subscribe("r/+", as_published=False)
+            await rig.converge()
+            await late.ping()
+        assert sorted((each.topic, each.retained) for each in got) == [
+            (f"r/{each}", True) for each in ("before", "far", "since")
+        ]
+        (since,) = (each for each in got if each.topic == "r/since")
+        assert since.tags == [("unit", "K")]
+        assert 0 < since.properties.MessageExpiryInterval <= 600
+        await rig.assert_once("a b c", "r/flush")
+        assert {number for each in early for number in each.received.values()} == {1}
+
+
+async def test_a_queue_of_retained_values_is_delivered_whole_after_a_cut(rig):
+    await add_with_plugin(rig, "a b", wan=True)
+    async with rig.running():
+        subscriber = await rig.subscribe("b", "r")
+        await await_routing(rig)
+        rig.wan.cut("a", "b")
+        for number in range(500):
+            await retain(rig, "a", "r", b"%d" % number)
+        rig.wan.delay = 0.05
+        rig.wan.heal("a", "b")
+        await eventually(lambda: subscriber.received["r", b"499"])
+        assert list(subscriber.received.items()) == [(("r", b"%d" % number), 1) for number in range(500)]
+
+
+async def test_a_broker_that_restarts_without_its_values_gets_them_all_back(rig):
+    await add_with_plugin(rig, "a", subscribes=["r/#"], lines=[line for line in LINES if "max_queued" not in line])
+    await add_with_plugin(rig, "b", subscribes=["r/#"], lines=[line for line in LINES if line != "persistence true"])
+    publisher = await rig.clients.publisher(rig.brokers["a"].address)
+    topics = [f"r/{number}" for number in range(1_500)]  # more than a's queues hold
+    for start in range(0, len(topics), 100):
+        await all_of(publisher.publish(each, b"1", retain=True) for each in topics[start : start + 100])
+    async with rig.running():
+        await await_routing(rig)
+        for _ in range(2):
+            subscriber = await rig.subscribe("b", "r/#")
+            await eventually(lambda subscriber=subscriber: len(subscriber.latest) == len(topics))
+            await rig.leave(subscriber)
+            await restart(rig, "b")
+
+
+async def test_a_value_that_another_broker_deleted_before_there_was_a_route_does_not_come_back(rig):
+    await add_with_plugin(rig, "a b c")
+    async with rig.running():
+        await rig.subscribe("a", "other")
+        await await_routing(rig)
+        for name, topic, payload in (("a", "r/gone", b"1"), ("b", "r/gone", b""), ("a", "r/kept", b"2")):
+            await retain(rig, name, topic, payload)
+        subscriber = await rig.subscribe("c", "r/#")
+        await rig.converge()
+        await eventually(lambda: subscriber.received["r/kept", b"2"])
+        assert list(subscriber.latest) == ["r/kept"]

@@ -1,0 +1,162 @@
+"""Routes that the plugin sets, on connections that stay."""
+
+import functools
+import itertools
+import shutil
+from collections import Counter
+
+from orchestrator.observe.table import TableState
+from tests.support.devices import at_every_qos
+from tests.support.durable import Durable
+from tests.support.plugin import add_with_plugin, await_routing, restart
+from tests.support.rig import eventually
+from tests.support.streams import Streams
+
+IN_A_ROW = {"a": {"b": 1, "c": 50}, "b": {"c": 1}}
+PROBES = itertools.count()
+OVERLAPPING = ("x/1/+", "x/+/t", "x/1/#", "x/+/+", "x/#", "+/1/t", "+/+/t", "#")
+
+
+def routes(rig, name):
+    return {each for link in rig.seen(name).plugin.order.links.values() for each in link.routes}
+
+
+async def test_overlapping_subscriptions_lose_and_double_nothing_at_any_qos_and_need_no_reload(rig, either_mode):
+    await add_with_plugin(rig, "a b c", subscribes=["x/1/t"])
+    async with rig.running(latency=IN_A_ROW, linger=0):
+        subscribers = [await rig.subscribe(name, "x/1/t") for name in "abc"]
+        await await_routing(rig)
+        before = {each.name for each in rig.live()}, [rig.seen(name).bridges.logged_reloads for name in "abc"]
+        async with at_every_qos(rig, "a", "x/1/t") as sent:
+            passing = []
+            for each in OVERLAPPING:
+                passing.append(await rig.subscribe("c", each))
+                await rig.converge()
+            assert routes(rig, "a") == {"#"}
+            for each in passing:
+                await rig.leave(each)
+            await eventually(lambda: routes(rig, "a") == {"x/1/t"})
+        await rig.assert_once("a b c", "x/1/t")
+        assert Counter(each.received[message] for each in subscribers for message in sent) == {1: 3 * len(sent)}
+        assert sorted(each.link for each in rig.live()) == [("a", "b"), ("b", "c")]
+        assert ({each.name for each in rig.live()}, [rig.seen(n).bridges.logged_reloads for n in "abc"]) == before
+        assert not [message.tags for each in subscribers for message in each.latest.values() if message.tags]
+        assert {rig.seen(name).table_state for name in "abc"} == {TableState.VERIFIED}
+
+
+async def test_a_new_subscription_waits_for_no_whole_plan_and_the_comparison_follows(rig):
+    await add_with_plugin(rig, "a b c", subscribes=["steady"])
+    async with rig.running(latency=IN_A_ROW) as daemon:
+        await await_routing(rig)
+        before, plans, follow = daemon.plans.plan.comparison, [], daemon.plans.follow
+        daemon.plans.follow = lambda plan, *rest: plans.append(plan) or follow(plan, *rest)
+        await rig.subscribe("c", "new")
+        await eventually(lambda: daemon.plans.plan.comparison != before, "the comparison")
+        assert [each.is_amended for each in plans] == [True, False]
+        assert plans[0].connections == plans[1].connections
+        await rig.assert_once("a b", "new")
+
+
+async def test_a_route_that_moves_to_other_links_loses_and_doubles_nothing_and_the_idle_links_go(rig):
+    await add_with_plugin(rig, "a b c", subscribes=["x"])
+    async with rig.running(latency=IN_A_ROW, tidy={"after": 0.5}):
+        subscribers = [await rig.subscribe(name, "x") for name in "abc"]
+        await await_routing(rig)
+        async with at_every_qos(rig, "a", "x") as from_a, at_every_qos(rig, "c", "x") as from_c:
+            await rig.reconfigure(latency={"a": {"b": 50, "c": 1}, "b": {"c": 1}})
+            await eventually(lambda: sorted(each.link for each in rig.live()) == [("a", "c"), ("b", "c")])
+            await rig.converge()
+        await rig.assert_once("a b c", "x")
+        assert {each.received[message] for each in subscribers for message in from_a + from_c} == {1}
+        assert await rig.sessions("a") == {each.name for each in rig.live() if "a" in each.ends}
+
+
+async def test_a_daemon_that_has_lost_its_state_finds_the_routes_and_disturbs_nothing(rig):
+    await add_with_plugin(rig, "a b c")
+    async with rig.running(latency=IN_A_ROW, share=[{"filter": "#", "paths": 2}]):
+        subscribers = [await rig.subscribe(name, "x") for name in "abc"]
+        await await_routing(rig)
+        before = {each.name for each in rig.live()}
+    shutil.rmtree(rig.daemon.store.directory)
+    async with at_every_qos(rig, "a", "x") as sent, rig.running():
+        await await_routing(rig)
+        assert {each.name for each in rig.live()} == before
+    await rig.assert_once("a b c", "x")
+    assert {each.received[message] for each in subscribers for message in sent} == {1}
+
+
+async def test_routes_outlast_a_restart_and_a_crash_with_no_daemon(rig, either_mode):
+    await add_with_plugin(rig, "a b c", subscribes=["x"])
+    async with rig.running(latency=IN_A_ROW):
+        await await_routing(rig)
+    subscribers = [await rig.subscribe(name, "x") for name in "ac"]
+    async with Streams(rig, "a c", "x") as streams:
+        await streams.flow_for(20)
+        await restart(rig, "b")
+        await streams.flow_for(20)
+    await streams.assert_none_lost(*subscribers, most_copies=1)
+    await restart(rig, "b", kill=True)
+    await rig.assert_once("a c", "x")
+
+
+async def test_routes_that_a_crash_brings_back_go_with_their_connection(rig):
+    await add_with_plugin(rig, "a b", subscribes=["x"])
+    async with rig.running(share=["x", "old"], tidy={"after": 0.5}, linger=0):
+        leaving = await rig.subscribe("b", "old")
+        await await_routing(rig)
+        await restart(rig, "a")  # which saves the link's subscriptions
+        await rig.leave(leaving)
+        await eventually(lambda: rig.seen("a").connected and routes(rig, "a") == {"x"})
+        await rig.converge()
+        (before,) = rig.live()
+        await restart(rig, "a", kill=True)
+        await eventually(lambda: rig.live() and rig.live()[0].name != before.name)
+        await rig.converge()
+        await rig.assert_not_routed("a", "old", "b", then="x")
+
+
+async def test_no_message_circles_when_the_plugin_is_missing_from_any_or_all_brokers(rig, either_mode):
+    await add_with_plugin(rig, "a b c", subscribes=["x"])
+    async with rig.running(share=[{"filter": "#", "paths": 2}]):
+        await await_routing(rig)
+        probes = {each.probe_topic: each.ends for each in rig.live()}
+    assert len(probes) == 3
+    for name in "abc":
+        await restart(rig, name, plugin=False)
+        clients = {each: Durable(rig.brokers[each].address, f"{each} after {name}") for each in "abc"}
+        try:
+            for each, topic_filter in itertools.product(clients.values(), ("x", *probes)):
+                await each.subscribe(topic_filter)
+            await flush(clients, probes, rounds=1)
+            for source, each in clients.items():
+                each.publish("x", source.encode())
+            await flush(clients, probes, rounds=8)  # in which a message that circles would come round twice
+            copies = [each.received["x", source.encode()] for each in clients.values() for source in "abc"]
+            assert 1 <= max(copies) <= 3, copies  # its own copy, and one by each of two paths
+        finally:
+            for each in clients.values():
+                await each.close()
+
+
+async def flush(clients, probes, rounds):
+    def has_crossed(source, target, *message):
+        clients[source].publish(*message)
+        return clients[target].received[message]
+
+    for _, (topic, ends) in itertools.product(range(rounds), probes.items()):
+        for way in (ends, ends[::-1]):
+            await eventually(functools.partial(has_crossed, *way, topic, b"%d" % next(PROBES)), "a probe")
+
+
+async def test_routing_is_turned_on_and_off_under_traffic_with_nothing_lost(rig, either_mode):
+    await add_with_plugin(rig, "a b c", subscribes=["x"])
+    subscribers = [await rig.subscribe(name, "x") for name in "abc"]
+    async with rig.running(plugin={"routing": False}):
+        await rig.converge()
+        async with Streams(rig, "a b c", "x") as streams:
+            for routing in (True, False):
+                await streams.flow_for(20)
+                await rig.reconfigure(plugin={"routing": routing})
+                await eventually(lambda routing=routing: {each.routed for each in rig.live()} == {routing})
+                await rig.converge()
+        await streams.assert_none_lost(*subscribers, most_copies=1)

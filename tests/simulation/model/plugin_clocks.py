@@ -1,0 +1,65 @@
+"""The plugin's clock of each retained topic, after `bridges/plugin/c/retained.c`. A payload stands for its hash."""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+
+
+@dataclass
+class _Topic:
+    clock: int = 0
+    payload: bytes | None = None
+    last_arrival: int = 0
+    is_stored: bool = False
+    will_sent_to: set = field(default_factory=set)
+
+
+class Clocks:
+    def __init__(self):
+        self._topics = defaultdict(_Topic)
+
+    def after_a_restart(self):
+        loaded = Clocks()
+        for name, each in self._topics.items():
+            loaded._topics[name] = _Topic(each.clock, each.payload, each.last_arrival)
+        return loaded
+
+    def publish_late(self, message, time):
+        topic = self._topics[message.topic]
+        topic.clock, topic.payload, topic.is_stored = max(time, topic.clock + 1), message.payload, True
+        return topic.clock
+
+    def publish(self, message, time):
+        topic = self._topics[message.topic]
+        topic.last_arrival, topic.will_sent_to = self.publish_late(message, time), set()
+        return topic.clock
+
+    def accept(self, message, clock, *, is_lacking):
+        topic = self._topics[message.topic]
+        if (clock, message.payload) > (topic.clock, topic.payload or b""):
+            topic.clock, topic.payload = clock, message.payload
+        elif not is_lacking or topic.is_stored or message.payload != topic.payload:
+            return False
+        topic.last_arrival, topic.will_sent_to, topic.is_stored = clock, set(), True
+        return True
+
+    def found(self, message, clock):
+        topic = self._topics[message.topic]
+        is_newest = message.payload == topic.payload
+        if clock > topic.clock:
+            topic.last_arrival = clock
+        if clock > topic.clock or (not is_newest and clock in (0, topic.last_arrival)):
+            return self.publish_late(message, clock)
+        topic.is_stored = is_newest
+        return topic.clock if is_newest else clock
+
+    def deleted_at(self, name):
+        return self._topics[name].clock if self._topics[name].payload == b"" else 0
+
+    def note_will(self, message, link):
+        self._topics[message.topic].will_sent_to.add(link)
+
+    def follows_will(self, message, clock, link):
+        topic = self._topics[message.topic]
+        if follows := link in topic.will_sent_to and clock == topic.last_arrival:
+            topic.will_sent_to.remove(link)
+        return follows

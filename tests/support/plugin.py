@@ -1,0 +1,81 @@
+"""Brokers with the plugin. In tests it is built with warnings as errors, and runs under AddressSanitizer and UBSan."""
+
+import functools
+import re
+import shutil
+import subprocess
+
+from bridges.plugin.build import CONFIG_NAME, LIBRARY_NAME, compile_plugin, config_text
+from tests.support.needs import lacking
+from tests.support.rig import eventually
+
+STRICT = ("-Wall", "-Wextra", "-Wconversion", "-Wshadow", "-Werror")
+SANITIZED = ("-fsanitize=address,undefined", "-fno-sanitize-recover=all")
+
+
+def need_a_compiler():
+    if not shutil.which("cc"):
+        lacking("the plugin needs a C compiler")
+
+
+@functools.cache
+def _library(*flags):
+    need_a_compiler()
+    return compile_plugin(flags=flags)
+
+
+def install(broker, daemon_user=None, *, sanitized=True):
+    """For the broker's next start. Relays run the plain program all the same."""
+    (broker.include_dir / LIBRARY_NAME).write_bytes(_library(*STRICT, *(SANITIZED if sanitized else ())))
+    (broker.include_dir / CONFIG_NAME).write_text(config_text(broker.include_dir, daemon_user))
+    if sanitized and broker.program != (wrapper := broker.home / "mosquitto"):
+        runtime = subprocess.check_output(["cc", "-print-file-name=libasan.so"], text=True).strip()
+        # Left to itself, the sanitizer starts at the first malloc. That is inside p11-kit's call of newlocale, whose
+        # lock it then corrupts, and the broker hangs as it exits. A library that is initialised first starts it sooner.
+        first = broker.home / "first.so"
+        command = ["cc", "-shared", "-fPIC", "-fsanitize=address", "-Wl,-z,initfirst", "-xc", "-", "-o", first]
+        subprocess.run(command, input=b"int unused = 1;", check=True)
+        # Mosquitto has leaks of its own. Those of the plugin's making are looked for in the stacks.
+        options = "exitcode=0:fast_unwind_on_malloc=0:malloc_context_size=8"
+        wrapper.write_text(
+            f'#!/bin/sh\nLD_PRELOAD={runtime}:{first} ASAN_OPTIONS={options} exec {broker.program} "$@"\n'
+        )
+        wrapper.chmod(0o755)
+        broker.program = wrapper
+
+
+async def add_with_plugin(rig, names, daemon_user=None, **options):
+    await rig.add(names, "2.1", start=False, **options)
+    for name in names.split():
+        install(rig.brokers[name], daemon_user)
+        await rig.brokers[name].start()
+
+
+async def assert_sanitizers_are_quiet(rig):
+    for broker in rig.brokers.values():
+        await broker.stop()
+        log = broker.log.read_text(errors="replace") if broker.process else ""
+        assert "ERROR: AddressSanitizer" not in log, log[-4000:]
+        assert "runtime error" not in log, log[-4000:]
+        leaks = "".join(re.findall(r"^ +#\d+ .*\n", log, re.MULTILINE))
+        assert LIBRARY_NAME not in leaks, leaks
+        assert "mosquitto_property_copy_all" not in leaks, leaks
+
+
+async def await_routing(rig):
+    """Returns once the plugin routes the fleet, and no plain connection is left."""
+    await eventually(lambda: rig.daemon.plans.wanted and rig.daemon.plans.wanted.routed, "routing by the plugin")
+    await rig.converge()
+
+
+async def restart(rig, names, *, kill=False, plugin=None):
+    """All stop before any starts. `plugin` is whether they then have it; by default as before."""
+    brokers = [rig.brokers[name] for name in names.split()]
+    for broker in brokers:
+        await broker.stop(kill=kill)
+        if plugin:
+            install(broker)
+        elif plugin is False:
+            (broker.include_dir / CONFIG_NAME).unlink()
+    for broker in brokers:
+        await broker.start()
