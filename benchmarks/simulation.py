@@ -1,19 +1,20 @@
 """The control loop against model brokers, with the faults that each seed picks.
 
-python -m benchmarks.simulation [--seeds 10000] [--first 0]
+python -m benchmarks.simulation [--seeds 10000] [--first 0] [--routed]
 python -m benchmarks.simulation --replay SEED    # prints each event, and the daemon's log
 """
 
 import argparse
 import asyncio
 import gc
+import itertools
 import logging
 import multiprocessing
 import sys
 import time
 from collections import Counter
 
-from tests.simulation.scenario import SeedError, simulate
+from tests.simulation.scenario import SeedError, is_routed, simulate
 
 
 def outcome(seed: int) -> tuple[str | None, float, Counter[str]]:
@@ -41,6 +42,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--seeds", type=int, default=10_000)
     parser.add_argument("--first", type=int, default=0)
+    parser.add_argument("--routed", action="store_true", help="only the seeds in which the plugin routes")
     parser.add_argument("--replay", type=int, metavar="SEED")
     options = parser.parse_args()
     if options.replay is not None:
@@ -49,7 +51,8 @@ def main() -> int:
     began, failed, seconds, happened = time.monotonic(), 0, 0.0, Counter[str]()
     gc.freeze()  # so that no collection walks through the imported libraries
     with multiprocessing.Pool() as pool:
-        seeds = range(options.first, options.first + options.seeds)
+        chosen = (seed for seed in itertools.count(options.first) if is_routed(seed) or not options.routed)
+        seeds = itertools.islice(chosen, options.seeds)
         for done, (failure, virtual, kinds) in enumerate(pool.imap(outcome, seeds, chunksize=10), 1):
             if done % 500 == 0:
                 print(f"{done:,} seeds after {time.monotonic() - began:.0f} s", file=sys.stderr)

@@ -90,6 +90,25 @@ def overlay() -> Json:
     return panel("nodeGraph", "Overlay", text, "ms", (14, 18), query(nodes, table=True), query(edges, table=True))
 
 
+def busiest(title: str, text: str, unit: str, name: str, legend: str) -> Json:
+    rates = query(f"topk(10, rate({metric(name)}[$__rate_interval]))", legend)
+    return panel("timeseries", title, f"{text} The ten highest.", unit, (8, 8), rates, noValue="needs the plugin")
+
+
+def carried(subject: str, name: str, legend: str, how: str) -> list[Json]:
+    return [
+        busiest(f"Messages by {subject}", f"What arrives {how}.", "suffix: /s", f"{name}_messages_total", legend),
+        busiest(f"Bytes by {subject}", "The payloads of those.", "Bps", f"{name}_payload_bytes_total", legend),
+        busiest(
+            f"Duplicates by {subject}",
+            "Dropped on arrival. Route changes and second paths make them.",
+            "suffix: /s",
+            f"{name}_duplicates_total",
+            legend,
+        ),
+    ]
+
+
 OVERVIEW = [
     stat("Brokers reached", "Brokers that the daemon is connected to.", "none", f"sum({metric('broker_up')})"),
     stat("Links", "Pairs of brokers that are bridged.", "none", f"count({metric('link_weight')})"),
@@ -112,10 +131,12 @@ OVERVIEW = [
         **RED_ABOVE_ZERO,
     ),
     comparison("Cross-site copies", "Copies of one message between data centers.", "none", "cross_site_copies"),
-    comparison("Mean delay", "The paths of all deliveries, over their direct links.", "none", "mean_delay_ratio"),
+    comparison("Mean delay", "Against a direct bridge from publisher to subscriber.", "none", "mean_delay_ratio"),
     comparison("Worst delay", "The most round trip that any path adds.", "ms", "worst_extra_delay"),
     comparison("Busiest broker", "Its share of all traffic between brokers.", "percentunit", "busiest_broker_ratio"),
-    comparison("Worst failure", "The deliveries that one broker can cut.", "percentunit", "worst_failure_ratio"),
+    comparison(
+        "Worst failure", "The deliveries that one failed broker can hold up.", "percentunit", "worst_failure_ratio"
+    ),
     comparison("Cost per GB", "Of one GB published.", "none", "cost_per_gb", noValue="needs `prices`"),
     overlay(),
     panel(
@@ -164,6 +185,8 @@ OVERVIEW = [
     ranking(
         "Worst topics in hops", "The ten longest.", "suffix: hops", f"topk(10, {metric('topic_hop_diameter')})", "topic"
     ),
+    *carried("link", "link", "{{source}} to {{target}}", "over each link, in each direction"),
+    *carried("channel", "topic", "{{topic}}", "over any link, so a message counts once for each hop"),
 ]
 
 
@@ -258,6 +281,32 @@ OPERATIONS = [
         "subscription_to_route_seconds",
     ),
     durations("Solve time", "To make a plan.", "solve_duration_seconds"),
+    panel(
+        "stat",
+        "Routed by",
+        "`bridgewright doctor` says why a plugin that is loaded does not route.",
+        "none",
+        (4, 8),
+        query(metric("routed"), instant=True),
+        **states(("plain bridges", "blue"), ("the plugin", "green")),
+    ),
+    panel(
+        "timeseries",
+        "The plugin's messages",
+        "Dropped ones are duplicates. Unknown ones may have been delivered twice. Requests got a route for the answer.",
+        "suffix: /s",
+        (10, 8),
+        query(f"sum by (outcome) (rate({metric('plugin_messages_total')}[$__rate_interval]))", "{{outcome}}"),
+        query(f"sum(rate({metric('plugin_requests_total')}[$__rate_interval]))", "requests"),
+    ),
+    panel(
+        "timeseries",
+        "Clients that moved",
+        "The old connection is taken over. It is spared if two clients seem to share an id.",
+        "opm",
+        (10, 8),
+        query(f"60 * sum by (outcome) (rate({metric('plugin_takeovers_total')}[$__rate_interval]))", "{{outcome}}"),
+    ),
 ]
 
 
