@@ -61,7 +61,7 @@ def _works(situation: Situation) -> bool:
 
 
 async def _wait_for_the_operator(daemon: Daemon, way_back: Wanted) -> None:
-    """The new sessions queue meanwhile. If the wait is interrupted, they are removed."""
+    """The new sessions queue meanwhile. If the wait is interrupted before any bridge has gone, they are removed."""
 
     def in_the_way(situation: Situation) -> list[UnmanagedBridge]:
         handovers = (*situation.under_way, *situation.difference)
@@ -72,6 +72,7 @@ async def _wait_for_the_operator(daemon: Daemon, way_back: Wanted) -> None:
         coming = {each.name for handover in situation.difference for each in handover.new}
         return staged >= coming and not any(each.failed for each in situation.attempts.handovers.values())
 
+    at_first = len(in_the_way(daemon.situation()))
     try:
         if not await finishing.reaches(daemon, lambda now: is_queueing(now) or not in_the_way(now)):
             raise OperationError(f"The new connections could not be staged: {finishing.cause(daemon)}.")
@@ -82,7 +83,13 @@ async def _wait_for_the_operator(daemon: Daemon, way_back: Wanted) -> None:
             )
             await daemon.until(lambda now: in_the_way(now) != bridges)
     except BaseException:
-        daemon.plans.wanted = way_back
-        daemon.wake()
-        await finishing.reaches(daemon, assessment.is_converged)
+        if len(in_the_way(daemon.situation())) < at_first:
+            log.warning(
+                "A bridge is gone already, so messages go on queueing. "
+                "To deliver them, run `bridgewright apply --take-over` again before you start the daemon."
+            )
+        else:
+            daemon.plans.wanted = way_back
+            daemon.wake()
+            await finishing.reaches(daemon, assessment.is_converged)
         raise

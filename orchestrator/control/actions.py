@@ -142,7 +142,6 @@ class Drain:
     handover: Handover
     rounds: tuple[tuple[End, ...], ...]
     required: bool
-    keeps_queues: bool = False  # if it fails, it is tried again, and the new sessions stay
 
 
 @dataclass(frozen=True, eq=False)

@@ -135,9 +135,6 @@ class Attempts:
         match action:
             case Finish():
                 return replace(after, handovers={h: p for h, p in self.handovers.items() if h != action.handover})
-            case Drain(keeps_queues=True) if failures:
-                # The handover counts as staged again, so it is not given up and the drain is repeated.
-                return replace(after, handovers={**self.handovers, action.handover: Progress(Stage, False, now)})
             case _ if isinstance(action, HandoverStep):
                 progress = Progress(type(action), bool(failures), now)
                 return replace(after, handovers={**self.handovers, action.handover: progress})

@@ -31,6 +31,7 @@ class Entry:
     cleared: frozenset[str] = frozenset()  # the ends of a gone connection whose session has been removed
     drops_queue_on_disconnect: bool = False  # its owner is a 2.1 broker that has been reloaded since it connected
     adopted: bool = False  # found on a host, and in no plan so far; it is never started, and gets no credentials
+    takes_over: bool = False  # it is arriving in place of hand-written bridges, so nothing else may hold what it queues
 
 
 class Ledger:

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 from bridges.connection import Connection, Mode
 from bridges.topics.filters import covers
-from orchestrator.control.attempts import Step
 from orchestrator.control.handovers import Handover
 from orchestrator.control.ledger import Phase
 from orchestrator.control.loops import Loop
@@ -103,7 +102,7 @@ def handover_refusal(handover: Handover, situation: Situation) -> str | None:
     down = [each for each in old if each.may_queue and not observed.is_up(each) and not situation.is_given_up(each)]
     if (down or _gains_nothing(handover, observed)) and not situation.forced:
         return _queue_at_stake(down or old, situation)
-    if _backs_off(handover, ends, situation) or _outage_is_over(old, situation):
+    if situation.has_just_failed(handover) or _outage_is_over(old, situation):
         return SHORTLY
     # A connection to a broker that is away does not hold up the detour around it. It starts when the broker is back.
     new = [each for each in handover.new if not any(situation.does_without(end, handover) for end in each.ends)]
@@ -133,12 +132,6 @@ def _gains_nothing(handover: Handover, observed: Observed) -> bool:
         )
 
     return all(map(observed.is_routed_around, handover.connections)) and all(map(is_widened, handover.old))
-
-
-def _backs_off(handover: Handover, ends: set[str], situation: Situation) -> bool:
-    if any(situation.backs_off(Step.DRAIN, each.owner, each.name) for each in handover.old):
-        return True
-    return any(situation.backs_off(step, end) for end in ends for step in (Step.CHECK, Step.STAGE, Step.STOP))
 
 
 def _not_read(broker: str, situation: Situation) -> str | None:

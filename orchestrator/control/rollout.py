@@ -6,12 +6,12 @@ its old ones are seen to have stopped. Nothing is lost, because the new sessions
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import groupby
 
 from bridges.connection import GENERATION, Connection, Mode
 from bridges.topics.trie import FilterTrie
 from orchestrator.control.actions import Check, Drain, Finish, HandoverStep, Stage, SyncRetained
-from orchestrator.control.attempts import Step
 from orchestrator.control.handovers import Handover
 from orchestrator.control.ledger import MAY_FLOW, Ledger, Phase
 from orchestrator.control.markers import markers
@@ -40,6 +40,8 @@ def begin(situation: Situation) -> Ledger:
                 moves.setdefault(Phase.LIVE if stays else Phase.ARRIVING, []).append(each)
     for phase, connections in moves.items():
         ledger = ledger.moved(connections, phase)
+    if situation.target and situation.target.take_over:
+        ledger = ledger.updated(replace(each, takes_over=True) for each in ledger if each.phase is Phase.ARRIVING)
     return ledger
 
 
@@ -102,6 +104,8 @@ def advance(situation: Situation) -> Ledger:
         progress = situation.attempts.handovers.get(handover)
         if progress is None or handover in situation.attempts.in_a_step:
             continue
+        if progress.failed and situation.takes_over(handover):
+            continue
         if progress.failed:
             # A detour keeps what it has queued since the first sign, for the next try.
             staged = {name for name, _ in situation.attempts.staged}
@@ -125,8 +129,12 @@ def next_steps(situation: Situation) -> Iterator[HandoverStep]:
         if (progress := attempts.handovers.get(handover)) is None:
             # After a restart, a handover that can still turn back waits for the first plan, which may not want it.
             is_due = situation.target or not situation.can_turn_back(handover)
-            if is_due and attempts.handed_over.isdisjoint(handover.names) and not situation.awaits_reading(handover):
+            has_just_failed = situation.takes_over(handover) and situation.has_just_failed(handover)
+            is_free = attempts.handed_over.isdisjoint(handover.names) and not situation.awaits_reading(handover)
+            if is_due and is_free and not has_just_failed:
                 yield _check(handover, situation)
+        elif progress.failed:
+            continue
         elif progress.step is Check:
             yield _stage(handover, situation)
         elif progress.step is Stage and _may_drain(handover, situation):
@@ -136,8 +144,7 @@ def next_steps(situation: Situation) -> Iterator[HandoverStep]:
 
 
 def _may_drain(handover: Handover, situation: Situation) -> bool:
-    has_just_failed = any(situation.backs_off(Step.DRAIN, each.owner, each.name) for each in handover.old[:1])
-    return not has_just_failed and not bridges_in_the_way(handover, situation) and _queues(handover, situation)
+    return not bridges_in_the_way(handover, situation) and _queues(handover, situation)
 
 
 def _queues(handover: Handover, situation: Situation) -> bool:
@@ -148,15 +155,15 @@ def _queues(handover: Handover, situation: Situation) -> bool:
 
 def ready_to_stop(situation: Situation) -> Iterator[Connection]:
     for handover in situation.under_way:
-        if (progress := situation.attempts.handovers.get(handover)) and progress.step is Drain:
+        if (progress := situation.attempts.handovers.get(handover)) and progress.step is Drain and not progress.failed:
             yield from (each for each in handover.old if not situation.is_stopped(each))
 
 
 def finishes(situation: Situation) -> Iterator[Finish]:
-    """Ends each handover that is complete, has been given up or altered, or is no longer ours to carry on."""
+    """Ends each handover that is complete, has failed or been altered, or is no longer ours to carry on."""
     attempts, is_active = situation.attempts, situation.observed.role is Role.ACTIVE
     for handover, progress in attempts.handovers.items():
-        if handover in attempts.in_a_step or (is_active and handover in situation.under_way):
+        if handover in attempts.in_a_step or (is_active and handover in situation.under_way and not progress.failed):
             continue
         if not is_active or progress.step is not SyncRetained:
             yield Finish(handover, None)
@@ -244,8 +251,7 @@ def _drain(handover: Handover, situation: Situation) -> Drain:
         if _can_drain(each, situation) and (required or observed.is_up(each))
     ]
     rounds = tuple(tuple(marker[1:] for marker in group) for _, group in groupby(due, lambda marker: marker[0]))
-    # In a take-over there is no way back: only the new sessions have what the operator's bridges used to carry.
-    return Drain(handover, rounds, required, keeps_queues=bool(situation.wanted and situation.wanted.take_over))
+    return Drain(handover, rounds, required)
 
 
 def _markers(handover: Handover, situation: Situation) -> list[tuple[int, Connection, str]]:

@@ -109,6 +109,10 @@ class Situation:
     def can_turn_back(self, handover: Handover) -> bool:
         return all(self.ledger.phase_of(each.name) is Phase.LEAVING for each in handover.old)
 
+    def takes_over(self, handover: Handover) -> bool:
+        """Then a step that fails is repeated. To turn back would drop what the operator's bridges no longer carry."""
+        return any(self.ledger[each.name].takes_over for each in handover.new)
+
     def awaited_in(self, handover: Handover) -> list[Connection]:
         """The connections whose queue we wait for. While there is one, the handover does not begin."""
         if self.forced or not any(self.observed.outages.suspects):
@@ -152,6 +156,12 @@ class Situation:
 
     def backs_off(self, step: Step, broker: str, connection: str = "") -> bool:
         return bool(self.attempts.failures) and self.now < self.retry_at(Key(step, broker, connection))
+
+    def has_just_failed(self, handover: Handover) -> bool:
+        if any(self.backs_off(Step.DRAIN, each.owner, each.name) for each in handover.old):
+            return True
+        ends = {self.observed.resolve(end) for each in handover.connections for end in each.ends}
+        return any(self.backs_off(step, end) for end in ends for step in (Step.CHECK, Step.STAGE, Step.STOP))
 
     # One connection.
 

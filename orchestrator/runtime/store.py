@@ -37,6 +37,7 @@ class _Entry(BaseModel, frozen=True):
     cleared: tuple[str, ...] = ()
     armed: bool = False  # `drops_queue_on_disconnect`, as format 1 spells it
     adopted: bool = False
+    takes_over: bool = False
 
     @classmethod
     def of(cls, entry: Entry) -> "_Entry":
@@ -46,10 +47,11 @@ class _Entry(BaseModel, frozen=True):
             cleared=tuple(sorted(entry.cleared)),
             armed=entry.drops_queue_on_disconnect,
             adopted=entry.adopted,
+            takes_over=entry.takes_over,
         )
 
     def entry(self) -> Entry:
-        return Entry(self.connection, self.phase, frozenset(self.cleared), self.armed, self.adopted)
+        return Entry(self.connection, self.phase, frozenset(self.cleared), self.armed, self.adopted, self.takes_over)
 
 
 class _Connections(_Record, frozen=True):
