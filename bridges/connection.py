@@ -127,6 +127,14 @@ class Connection:
         """Mosquitto 2.1 discards such a queue if the bridge is down during a reload, or goes down after one."""
         return self.mode is Mode.RELOAD and (self.routed or bool(self.outgoing))
 
+    @property
+    def stays_open_without_plugin(self) -> bool:
+        """If its owner loses the plugin, the peer goes on sending, and no relay is there to stop that.
+
+        It is then like a plain bridge that brings in every topic, and can close a loop with other plain ones.
+        """
+        return self.routed and self.mode is not Mode.RELAY
+
     def carrying(self, outgoing: Iterable[str] = (), incoming: Iterable[str] = ()) -> "Connection":
         return replace(self, outgoing=tuple(sorted(outgoing)), incoming=tuple(sorted(incoming)))
 

@@ -11,7 +11,8 @@ from orchestrator.control import assessment
 from orchestrator.control.actions import Stage
 from orchestrator.control.ledger import Phase
 from orchestrator.control.rollout import bridges_in_the_way
-from orchestrator.control.situation import Situation, Wanted
+from orchestrator.control.situation import Situation
+from orchestrator.control.wanted import Wanted
 from orchestrator.errors import OperationError
 from orchestrator.fleet.model import Fleet
 from orchestrator.planning.view import UnmanagedBridge

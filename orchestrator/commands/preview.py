@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from orchestrator.commands.opening import first_look, opened
 from orchestrator.control.ledger import MAY_FLOW, Phase
-from orchestrator.control.situation import Wanted
+from orchestrator.control.wanted import Wanted
 from orchestrator.diagnosis.notices import broker_notices
 from orchestrator.errors import OperationError
 from orchestrator.fleet.model import Fleet

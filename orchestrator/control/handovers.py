@@ -5,7 +5,7 @@ from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
-from bridges.connection import Connection, Mode
+from bridges.connection import Connection
 from bridges.topics.trie import FilterTrie, merge_overlapping
 
 
@@ -46,8 +46,8 @@ def handovers(old: tuple[Connection, ...], new: tuple[Connection, ...]) -> list[
     # The plugin's routes can form circles, and carry answers on any topic. So all end before a plain connection starts.
     if any(each.routed for each in old) and not all(each.routed for each in new):
         return [Handover(old, new)]
-    # If the plugin is lost, only a relay keeps a routed connection from closing a circle with a plain one.
-    if any(each.routed and each.mode is not Mode.RELAY for each in new) and not all(each.routed for each in old):
+    # One that would stay open if the plugin were lost must not run beside a plain connection either.
+    if any(each.stays_open_without_plugin for each in new) and not all(each.routed for each in old):
         return [Handover(old, new)]
     changing = [*old, *new]
     groups = [{index} for index in range(len(changing))]

@@ -11,8 +11,9 @@ from orchestrator.control.handovers import Handover
 from orchestrator.control.ledger import Phase
 from orchestrator.control.loops import Loop
 from orchestrator.control.orphans import Kind, Orphan
+from orchestrator.control.possible_loops import Unread
 from orchestrator.control.rerouting import is_still_needed
-from orchestrator.control.situation import Situation, Unread
+from orchestrator.control.situation import Situation
 from orchestrator.observe.snapshot import Observed
 from orchestrator.observe.table import TableState
 from orchestrator.planning.view import Suspects, UnmanagedBridge

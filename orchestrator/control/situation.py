@@ -2,54 +2,27 @@
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations
 
 from bridges.connection import Connection, Mode
 from orchestrator.control.attempts import Attempts, Failure, Key, Step
 from orchestrator.control.handovers import Handover, handovers, is_cure_for, strands
 from orchestrator.control.ledger import MAY_FLOW, UNDER_WAY, Ledger, Phase
-from orchestrator.control.loops import Carried, Hop, Loop, find_loops, passed_on
+from orchestrator.control.loops import Carried, Hop, Loop, passed_on
 from orchestrator.control.orphans import RECONNECT_SECONDS, Orphan, find_orphans
-from orchestrator.control.routes import PluginPolicy, Routes
+from orchestrator.control.possible_loops import beyond_our_control, possible_loops
+from orchestrator.control.routes import Routes
+from orchestrator.control.wanted import Wanted
 from orchestrator.observe.snapshot import Observed
 from orchestrator.planning.loop_avoidance import unmanaged_arcs
-from orchestrator.planning.second_paths import SecondPaths
-from orchestrator.planning.view import Suspects, UnmanagedBridge
+from orchestrator.planning.view import Suspects
 
 SIBLING_SECONDS = 12  # a little more than a drain may take
 _HOSTS_AT_ONCE = 24
 _JUST_NOW_SECONDS = 1
 _MOST_STARTS = 16  # with the pauses between them, they take over five minutes
 SLOW_HOST_SECONDS = 5  # after which the others no longer wait for a host
-
-
-@dataclass(frozen=True)
-class Wanted:
-    """A plan's connections, and how to get there."""
-
-    connections: Mapping[str, Connection] = field(default_factory=dict)
-    frozen: frozenset[str] = frozenset()  # those of them that are there only because they cannot be stopped
-    knows: frozenset[str] = frozenset()  # the adopted connections that the planner was told of
-    take_over: tuple[UnmanagedBridge, ...] = ()  # the new sessions queue until these are gone
-    force: bool = False  # queues are given up if they cannot be drained
-    suspects: Suspects = Suspects()  # noqa: RUF009 (immutable); the plan goes around these
-    routed: bool = False  # by the plugin
-    second_paths: SecondPaths = field(default_factory=dict)
-    plugins: PluginPolicy = PluginPolicy()  # noqa: RUF009 (immutable)
-
-    @cached_property
-    def by_link(self) -> Mapping[tuple[str, str], Connection]:
-        """The routed connections."""
-        return {each.link: each for each in self.connections.values() if each.routed}
-
-
-@dataclass(frozen=True)
-class Unread:
-    """Stands for whatever bridges a broker may have whose host we have not been able to read."""
-
-    broker: str
 
 
 @dataclass(frozen=True)
@@ -349,14 +322,14 @@ class Situation:
     def unsafe(self) -> Mapping[str, Loop]:
         """The connections that could loop if all ran that the ledger allows to, and all that we cannot rule out."""
         allowed = (each for each in self.ledger.having(*MAY_FLOW) if not self._has_stopped_for_good(each))
-        return self._loops(tuple(allowed), tuple(self._beyond_our_control(self.observed.unmanaged)))
+        return self._loops(tuple(allowed), beyond_our_control(self.observed.unmanaged, self.orphans, self.observed))
 
     @cached_property
     def unsafe_in_plan(self) -> Mapping[str, Loop]:
         """The same, for when the plan has been carried out."""
         wanted = self.target or Wanted()
         staying = [each for each in self.observed.unmanaged if each not in wanted.take_over]
-        return self._loops(tuple(wanted.connections.values()), tuple(self._beyond_our_control(staying)))
+        return self._loops(tuple(wanted.connections.values()), beyond_our_control(staying, self.orphans, self.observed))
 
     @cached_property
     def looping(self) -> Mapping[str, Loop]:
@@ -365,38 +338,10 @@ class Situation:
         running = tuple(each for each in suspects if self.observed.is_running(each) and self.is_confirmed(each))
         if not running:
             return {}
-        return self._loops(running, tuple((Hop(*arc), each) for each, arc in unmanaged_arcs(self.observed.unmanaged)))
+        return self._loops(running, ((Hop(*arc), each) for each, arc in unmanaged_arcs(self.observed.unmanaged)))
 
     def _has_stopped_for_good(self, connection: Connection) -> bool:
         return self.ledger[connection.name].phase is Phase.STOPPING and self.is_stopped(connection)
 
-    def _loops(self, connections: tuple[Connection, ...], others: tuple[Carried, ...]) -> Mapping[str, Loop]:
-        """Plain and routed connections are checked apart, because a message cannot circle through both kinds.
-
-        The plugin drops it when it comes round, and if the plugin is lost, a relay does not pass it on. For the same
-        reasons the routes that were found in force are not checked, and need not be trees.
-        """
-        renamed = tuple(self.observed.renamed.items())
-        plain = tuple(each for each in connections if not each.routed)
-        routed = tuple(each for each in connections if each.routed and each not in self.ledger.adopted)
-        if any(each.filters for each in plain):
-            # The exception is a routed connection with no relay. If the plugin is lost, its peer goes on sending, so it
-            # counts as a plain bridge that brings in every topic.
-            inside = (each for each in connections if each.routed and each.mode is not Mode.RELAY)
-            plain += tuple(each.carrying(incoming={"#", *each.incoming}) for each in inside)
-        return {**find_loops(plain, others, renamed), **(find_loops(routed, others, renamed) if routed else {})}
-
-    def _beyond_our_control(self, unmanaged: Iterable[UnmanagedBridge]) -> Iterator[Carried]:
-        def both_ways(bridge: object, one: str, other: str, topic_filter: str | None = None) -> list[Carried]:
-            return [(Hop(bridge, one, other), topic_filter), (Hop(bridge, other, one), topic_filter)]
-
-        # Beside a hand-written bridge, a second way in the same direction would deliver everything twice.
-        for topic_filter, arc in unmanaged_arcs(unmanaged):
-            yield from both_ways(*arc, topic_filter)
-        for orphan in self.orphans:
-            for one, other in combinations(orphan.possible_ends(self.observed), 2) if orphan.may_flow else ():
-                yield from both_ways(orphan, one, other)
-        # A broker in our reach reports its bridges. Those out of reach may have bridges to each other.
-        for name, broker in self.observed.brokers.items():
-            if not broker.connected and self.observed.hosts[name].installed is None:
-                yield from both_ways(Unread(name), name, "")
+    def _loops(self, connections: tuple[Connection, ...], others: Iterable[Carried]) -> Mapping[str, Loop]:
+        return possible_loops(connections, others, self.ledger.adopted, self.observed.renamed)

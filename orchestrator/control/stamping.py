@@ -7,7 +7,8 @@ from bridges.plugin.orders import LinkOrder, Order
 from bridges.topics.trie import merge_overlapping
 from orchestrator.control.actions import OrderPlugin
 from orchestrator.control.attempts import Step
-from orchestrator.control.situation import Situation, Wanted
+from orchestrator.control.situation import Situation
+from orchestrator.control.wanted import Wanted
 from orchestrator.observe.snapshot import Observed
 
 _DEFAULT_PACKET, _LARGEST_PACKET = 2_000_000, 268_435_455  # of Mosquitto 2.1, and of MQTT

@@ -12,7 +12,8 @@ from orchestrator.control.ledger import Ledger, Phase
 from orchestrator.control.replanning import keeping_detours, routes_to_hold, seen_enough_at, view_of
 from orchestrator.control.routes import PluginPolicy
 from orchestrator.control.schedule import Schedule, crowded
-from orchestrator.control.situation import Situation, Wanted
+from orchestrator.control.situation import Situation
+from orchestrator.control.wanted import Wanted
 from orchestrator.errors import OperationError
 from orchestrator.observe.bursts import explained
 from orchestrator.observe.snapshot import Role

@@ -1,10 +1,15 @@
 """The check before each start, against the simulator that follows a message through the generated files."""
 
+from dataclasses import replace
+
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bridges.connection import Connection, Mode, Protocol
+from bridges.connection import ROUTED_GENERATION, Connection, Mode, Protocol
+from orchestrator.control.handovers import handovers
 from orchestrator.control.loops import Hop, find_loops
+from orchestrator.control.possible_loops import possible_loops
 from tests.support.fleets import fleet_of, simulator_of
 from tests.support.simulator import LoopError
 
@@ -42,3 +47,13 @@ def test_a_bridge_of_unknown_topics_holds_back_only_what_could_close_a_loop_with
     beside, onward = connection("a", "b", ("$x/1",), ()), connection("b", "c", ("x",), ("x",))
     unknown = ((Hop("?", "a", "b"), None), (Hop("?", "b", "a"), None))
     assert find_loops((beside, onward), unknown) == {beside.name: ("$x/1", ("?",))}
+
+
+@pytest.mark.parametrize(("mode", "could_loop"), [(Mode.RELOAD, True), (Mode.RELAY, False)])
+def test_only_a_relay_lets_a_routed_connection_run_beside_plain_ones(mode, could_loop):
+    """If a lost the plugin, c would go on sending to it, and x would circle from a through b and c."""
+    plain = connection("a", "b", ("x",), ()), connection("b", "c", ("x",), ())
+    routed = replace(connection("a", "c", (), ("y",)), mode=mode, generation=ROUTED_GENERATION)
+    assert (routed.name in possible_loops((*plain, routed), (), (), {})) is could_loop
+    (starting,) = (each for each in handovers(plain, (routed,)) if each.new)
+    assert starting.old == (plain if could_loop else ())

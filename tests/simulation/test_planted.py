@@ -31,7 +31,7 @@ def start_before_stop(patch):
 
     patch.setattr(rollout, "advance", swapped)
     # The check before each start would catch it, and so has to go as well.
-    patch.setattr(situation, "find_loops", lambda *_: {})
+    patch.setattr(situation, "possible_loops", lambda *_: {})
 
 
 def skip_the_drain(patch):

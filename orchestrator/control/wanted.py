@@ -1,0 +1,30 @@
+"""What the control loop works toward."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from bridges.connection import Connection
+from orchestrator.control.routes import PluginPolicy
+from orchestrator.planning.second_paths import SecondPaths
+from orchestrator.planning.view import Suspects, UnmanagedBridge
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """A plan's connections, and how to get there."""
+
+    connections: Mapping[str, Connection] = field(default_factory=dict)
+    frozen: frozenset[str] = frozenset()  # those of them that are there only because they cannot be stopped
+    knows: frozenset[str] = frozenset()  # the adopted connections that the planner was told of
+    take_over: tuple[UnmanagedBridge, ...] = ()  # the new sessions queue until these are gone
+    force: bool = False  # queues are given up if they cannot be drained
+    suspects: Suspects = Suspects()  # noqa: RUF009 (immutable); the plan goes around these
+    routed: bool = False  # by the plugin
+    second_paths: SecondPaths = field(default_factory=dict)
+    plugins: PluginPolicy = PluginPolicy()  # noqa: RUF009 (immutable)
+
+    @cached_property
+    def by_link(self) -> Mapping[tuple[str, str], Connection]:
+        """The routed connections."""
+        return {each.link: each for each in self.connections.values() if each.routed}
