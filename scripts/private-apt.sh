@@ -21,3 +21,17 @@ private_apt() {
     apt-get "${options[@]}" install --yes --download-only --no-install-recommends "$@" >/dev/null ||
         { cat "$scratch/update.log" >&2; return 1; }
 }
+
+# debian_source SUITE: a source line for it. It fails if this system is not Debian and DEBIAN_MIRROR is not set.
+debian_source() {
+    local mirror=${DEBIAN_MIRROR:-$(debian_mirror)}
+    [ -n "$mirror" ] && echo "deb [signed-by=/usr/share/keyrings/debian-archive-keyring.gpg] $mirror $1 main"
+}
+
+debian_mirror() {
+    local ID VERSION_CODENAME
+    source /etc/os-release
+    [ "$ID" = debian ] || return 0
+    apt-get indextargets --no-release-info --format '$(RELEASE) $(REPO_URI)' |
+        awk -v suite="${VERSION_CODENAME:-sid}" '$1 == suite && !found++ { print $2 }'
+}

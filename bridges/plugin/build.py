@@ -1,13 +1,15 @@
-"""Compiling the plugin, and the config lines that load it."""
+"""Compiling the plugin, trying it, and the config lines that load it."""
 
 import importlib.util
 import os
+import re
 import shlex
 import shutil
 import subprocess
 import sys
 import tempfile
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from bridges.mosquitto.syntax import encode_value
@@ -45,6 +47,24 @@ def config_text(directory: Path, daemon_user: str | None) -> str:
     if daemon_user is not None:
         lines.append(f"plugin_opt_daemon_user {encode_value(daemon_user, whole_line=True)}")
     return "\n".join(lines) + "\n"
+
+
+def check_that_it_loads(program: Path, library: bytes, directory: Path) -> None:
+    """A broker does not start with a plugin that it cannot load, so a second Mosquitto tries it first.
+
+    A trial that cannot run, as under an AppArmor profile, says nothing against the library.
+    """
+    with suppress(OSError, subprocess.TimeoutExpired), tempfile.TemporaryDirectory(dir=directory) as scratch:
+        path, config = Path(scratch, LIBRARY_NAME).absolute(), Path(scratch, "trial.conf")
+        path.write_bytes(library)
+        # The plugin refuses an unknown option, so the broker ends just after the load, before it opens a listener.
+        config.write_text(f"user root\n{config_text(path.parent, None)}plugin_opt_trial true\n")
+        log = subprocess.run([program, "-c", config], capture_output=True, timeout=10, check=False).stderr
+        if found := re.search(r"Load error: (.*)", log.decode(errors="replace")):
+            raise BuildError(
+                f"{program} cannot load it: {found[1].replace(f'{path}: ', '')}. The compiler must fit the broker's "
+                f"processor and C library, and {directory} must not be mounted noexec."
+            )
 
 
 def _compiler(target: str | None) -> list[str]:

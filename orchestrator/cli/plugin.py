@@ -6,18 +6,21 @@ from bridges.files import write_atomically
 from bridges.mosquitto import binary
 from bridges.mosquitto.syntax import UnencodableError
 from bridges.mosquitto.version import V2_1
-from bridges.plugin.build import CONFIG_NAME, LIBRARY_NAME, BuildError, compile_plugin, config_text
+from bridges.plugin.build import CONFIG_NAME, LIBRARY_NAME, BuildError, check_that_it_loads, compile_plugin, config_text
 from orchestrator.errors import BadInputError, OperationError
 
 
 def write_plugin(out: Path, daemon_user: str | None, target: str | None) -> None:
-    if not target and (versions := binary.installed()) and max(versions) < V2_1:
+    versions = {} if target else binary.installed()
+    if versions and max(versions) < V2_1:
         raise BadInputError(
             f"The plugin needs Mosquitto 2.1, and {max(versions)} would not start with it. Upgrade first."
         )
     try:
         config, library = config_text(out.absolute(), daemon_user), compile_plugin(target)
         out.mkdir(parents=True, exist_ok=True)
+        if versions:
+            check_that_it_loads(versions[max(versions)], library, out)
         # The library comes first, for a broker does not start if its config names one that is missing.
         write_atomically(out / LIBRARY_NAME, library.decode(errors="surrogateescape"))
         write_atomically(out / CONFIG_NAME, config)

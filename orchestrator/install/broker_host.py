@@ -99,13 +99,14 @@ def plugin_changes(enrolment: Enrolment, broker: RunningBroker) -> list[Change]:
         raise BadInputError("--plugin needs Mosquitto 2.1; upgrade the broker first.")
     directory = include_dir_for(enrolment.config)
     try:
-        library = build.compile_plugin().decode(errors="surrogateescape")
+        library = build.compile_plugin()
+        build.check_that_it_loads(broker.program, library, enrolment.config.parent)
     except build.BuildError as error:
         raise OperationError(f"The plugin was not built: {error}") from None
     config = build.config_text(directory, DAEMON_USER if enrolment.member.has_accounts else None)
     return needed(
         [
-            File(directory / build.LIBRARY_NAME, library, summary="the plugin"),
+            File(directory / build.LIBRARY_NAME, library.decode(errors="surrogateescape"), summary="the plugin"),
             File(directory / build.CONFIG_NAME, config),
         ]
     )

@@ -215,8 +215,10 @@ async def test_tls_nat_a_large_table_and_an_undo_without_the_daemon(hosts, rig):
         assert "needs Mosquitto 2.1" in await iad.run("bridgewright join --yes --plugin", status=2)
         assert "install gcc and libc6-dev" in await fra.run("bridgewright join --yes --plugin", status=1)
         # These hosts have no compiler, so a script hands over what this machine's has built.
+        await fra.run("cat >cc; chmod +x cc; echo >built.so", '#!/bin/bash\ncp /root/built.so "${@: -1}"\n')
+        refusal = await fra.run("CC=/root/cc bridgewright join --yes --plugin", status=1)
+        assert ("cannot load it" in refusal, "RESTART" in refusal) == (True, False)
         await fra.run("base64 -d >built.so", base64.b64encode(compile_plugin()).decode())
-        await fra.run("cat >cc; chmod +x cc", '#!/bin/bash\ncp /root/built.so "${@: -1}"\n')
         for said in ("it is loaded, but stamps nothing until it is on iad and sin", "othing needed changing"):
             assert said in await fra.run("CC=/root/cc bridgewright join --yes --plugin")
         assert "give a token" in await sin.run("bridgewright join --yes --datacenter fra", status=2)

@@ -1,8 +1,10 @@
 """The plugin by itself: what its links carry, and its counts of that."""
 
+import asyncio
 import itertools
 import random
 import signal
+import subprocess
 from dataclasses import replace
 
 import pytest
@@ -12,6 +14,7 @@ from bridges.plugin.orders import BARE, ORDER_TOPIC, LinkOrder
 from bridges.plugin.status import STATUS_TOPIC, Status, Tally
 from tests.plugin import alone
 from tests.plugin.alone import EVERYTHING, LINK, OTHER_LINK, ROUTED, from_afar, plain, stamp_of
+from tests.support.plugin import install
 from tests.support.rig import LINES, eventually
 
 bench = alone.bench
@@ -63,6 +66,7 @@ async def test_a_bridge_in_the_broker_keeps_its_routes_and_loses_nothing_as_it_r
             sent.append(b"%d" % len(sent))
             publisher.publish(plain("x", sent[-1]))
         await publisher.ping()
+        await asyncio.sleep(0.02)  # so that no machine is fast enough to fill the queue
     rig.wan.heal("a", "b")
     await eventually(lambda: far.received["x", sent[-1]])
     assert [each for each in sent if not far.received["x", each]] == []
@@ -172,3 +176,35 @@ async def test_the_counts_of_links_and_channels_agree_with_a_plain_matcher(bench
     firsts, shared = 6 * len(topics), 6 * (len(topics) - 2)
     assert status.received == {LINK: Tally(2 * firsts, 6 * firsts, firsts), OTHER_LINK: Tally()}
     assert status.sent == {LINK: Tally(), OTHER_LINK: Tally(shared, 3 * shared)}
+
+
+# The wall clock is an hour behind while a file exists.
+SET_BACK = """
+#include <sys/syscall.h>
+#include <time.h>
+#include <unistd.h>
+int clock_gettime(clockid_t clock, struct timespec *now) {
+    int result = syscall(SYS_clock_gettime, clock, now);
+    now->tv_sec -= clock == CLOCK_REALTIME && access(FLAG, F_OK) == 0 ? 3600 : 0;
+    return result;
+}
+"""
+
+
+async def test_with_the_clock_set_back_a_new_session_still_gets_its_routes(rig, bench):
+    """The broker then stops calling its plugins' timers, until its clock has caught up."""
+    await rig.add("a", "2.1", start=False)
+    install(bench.broker, sanitized=False)
+    flag, library, wrapper = (bench.broker.home / each for each in ("behind", "clock.so", "mosquitto"))
+    command = ["cc", "-shared", "-fPIC", f'-DFLAG="{flag}"', "-xc", "-", "-o", library]
+    subprocess.run(command, input=SET_BACK, text=True, check=True)
+    wrapper.write_text(f'#!/bin/sh\nLD_PRELOAD={library} exec {bench.broker.program} "$@"\n')
+    wrapper.chmod(0o755)
+    bench.broker.program = wrapper
+    await bench.broker.start()
+    await bench.connect_all()
+    late = "bridgewright:a:d:0123456789ab"
+    await bench.order(links={late: EVERYTHING})
+    flag.touch()
+    await bench.connect(late)
+    assert await bench.carried("x", link=late) == ["x"]

@@ -20,6 +20,7 @@ bench = alone.bench
 SECOND_PLUGIN = """
 #include <string.h>
 #include "broker.h"
+int mosquitto_property_copy_all(mosquitto_property **copy, const mosquitto_property *list);
 static int change(int event, void *data, void *unused) {
     struct mosquitto_evt_message *message = data;
     mosquitto_property *copy = NULL;
@@ -48,6 +49,19 @@ async def test_a_link_sees_a_stamp_and_a_client_only_the_senders_own_properties(
         assert got["client"][0].tags == got[LINK][0].tags[:-1] == own
         assert (got[LINK][0].topic, len(stamp_of(got[LINK][0]))) == ("$bw/x", 26)
     assert not (await bench.send("publisher", plain("x", b"", qos=0)))["client"][0].tags
+
+
+@pytest.mark.parametrize(("text", "data"), [("tëxt", b"\0\xff\0"), ("", b"")])
+async def test_every_kind_of_property_comes_through_as_it_was_sent(bench, text, data):
+    await bench.start()
+    own = {"PayloadFormatIndicator": 1, "ContentType": text, "ResponseTopic": "a/b", "CorrelationData": data}
+    tags = [(text, "1"), ("long", "x" * 1_000), ("b", text)]
+    crossing = await bench.stamped(plain("x", UserProperty=tags, MessageExpiryInterval=600, **own))
+    (arrived,) = (await bench.send(LINK, from_afar(plain("x", UserProperty=tags, **own))))["client"]
+    for each in (crossing, arrived):
+        assert {name: getattr(each.properties, name) for name in own} == own
+    assert crossing.tags[:-1] == arrived.tags == tags
+    assert 0 < crossing.properties.MessageExpiryInterval <= 600
 
 
 async def test_a_repeat_is_dropped_and_whatever_is_in_doubt_is_delivered(bench):

@@ -1,9 +1,11 @@
 """Brokers with the plugin. In tests it is built with warnings as errors, and runs under AddressSanitizer and UBSan."""
 
 import functools
+import os
 import re
 import shutil
 import subprocess
+from pathlib import Path
 
 from bridges.plugin.build import CONFIG_NAME, LIBRARY_NAME, compile_plugin, config_text
 from tests.support.needs import lacking
@@ -11,6 +13,8 @@ from tests.support.rig import eventually
 
 STRICT = ("-Wall", "-Wextra", "-Wconversion", "-Wshadow", "-Werror")
 SANITIZED = ("-fsanitize=address,undefined", "-fno-sanitize-recover=all")
+# Another machine's target, and a program that runs its Mosquitto here, as scripts/test-plugin-on sets them.
+_TARGET, _, _ITS_PROGRAM = os.environ.get("BRIDGEWRIGHT_TEST_TARGET", "").partition(":")
 
 
 def need_a_compiler():
@@ -21,11 +25,13 @@ def need_a_compiler():
 @functools.cache
 def _library(*flags):
     need_a_compiler()
-    return compile_plugin(flags=flags)
+    return compile_plugin(_TARGET or None, flags)
 
 
 def install(broker, daemon_user=None, *, sanitized=True):
     """For the broker's next start. Relays run the plain program all the same."""
+    if _TARGET:
+        broker.program, sanitized = Path(_ITS_PROGRAM), False
     (broker.include_dir / LIBRARY_NAME).write_bytes(_library(*STRICT, *(SANITIZED if sanitized else ())))
     (broker.include_dir / CONFIG_NAME).write_text(config_text(broker.include_dir, daemon_user))
     if sanitized and broker.program != (wrapper := broker.home / "mosquitto"):
@@ -59,7 +65,7 @@ async def assert_sanitizers_are_quiet(rig):
         assert "runtime error" not in log, log[-4000:]
         leaks = "".join(re.findall(r"^ +#\d+ .*\n", log, re.MULTILINE))
         assert LIBRARY_NAME not in leaks, leaks
-        assert "mosquitto_property_copy_all" not in leaks, leaks
+        assert not re.search(r"mosquitto_property_(add|read)_", leaks), leaks
 
 
 async def await_routing(rig):

@@ -40,7 +40,7 @@ static bool stamp_anew(struct plugin *plugin, struct mosquitto_evt_message *mess
         stamp.is_copy = is_copy;
         return set_stamp(message, stamp) || !source;
     }
-    if (stamp_text_of(message) && !set_stamp_text(message, NULL)) {
+    if (has_a_stamp(message) && !set_stamp_text(message, NULL)) {
         return false;
     }
     if (!needs_stamp || !order->has_clocks) {
@@ -52,9 +52,10 @@ static bool stamp_anew(struct plugin *plugin, struct mosquitto_evt_message *mess
 }
 
 static bool from_client(struct plugin *plugin, struct mosquitto_evt_message *message) {
-    const char *text = stamp_text_of(message);
-    uint64_t clock = text && is_copier(&plugin->order, message->client) ? clock_parse(text) : 0;
-    plugin->counts.refused += text && !clock;
+    char text[STAMP_TEXT_SIZE];
+    bool is_stamped = find_stamp_text(message->properties, text);
+    uint64_t clock = is_stamped && is_copier(&plugin->order, message->client) ? clock_parse(text) : 0;
+    plugin->counts.refused += is_stamped && !clock;
     return strcmp(message->topic, MOVED_TOPIC) == 0 ? refuse(plugin) : stamp_anew(plugin, message, clock, 0);
 }
 
@@ -75,10 +76,11 @@ static bool is_new(struct plugin *plugin, struct mosquitto_evt_message *message)
     if (message->retain && !plugin->order.has_clocks) {
         return true;
     }
-    const char *text = stamp_text_of(message);
+    char text[STAMP_TEXT_SIZE];
+    bool is_stamped = find_stamp_text(message->properties, text);
     struct stamp stamp;
-    if (!text || !stamp_parse(text, &stamp) || stamp.check != stamp_check(message->topic, message->payloadlen)) {
-        plugin->counts.refused += text != NULL;
+    if (!is_stamped || !stamp_parse(text, &stamp) || stamp.check != stamp_check(message->topic, message->payloadlen)) {
+        plugin->counts.refused += is_stamped;
         uint32_t source = (uint32_t)hash_text(HASH_START, id_of(message->client)) | 1;
         return !plugin->order.has_clocks || message->qos == 2 || stamp_anew(plugin, message, 0, source);
     }
@@ -119,10 +121,11 @@ static bool from_bridge(struct plugin *plugin, struct mosquitto_evt_message *mes
             channel->has_news = true;
         }
         /* Also for a duplicate, so that with two paths the answer has both. */
-        const char *reply_to = response_topic_of(message);
+        char *reply_to = find_response_topic(message->properties);
         if (reply_to && links_add_reply_route(&plugin->links, link, reply_to, plugin->now)) {
             plugin->counts.requests += goes_on;
         }
+        mosquitto_free(reply_to);
     }
     return goes_on;
 }

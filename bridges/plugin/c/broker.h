@@ -1,4 +1,6 @@
-/* The part of Mosquitto 2.1's public plugin API that we use, so that a host needs no headers to build the plugin. */
+/* The part of Mosquitto 2.1's public plugin API that we use, so that a host needs no headers to build the plugin.
+ * Each function must be in Mosquitto's src/linker.syms. Debian's build exports more, and the official image does not.
+ */
 #pragma once
 
 #include <stdbool.h>
@@ -89,12 +91,23 @@ int mosquitto_client_port(const struct mosquitto *);
 int mosquitto_client_protocol_version(const struct mosquitto *);
 int mosquitto_client_sub_count(const struct mosquitto *);
 
-int mosquitto_property_add_string_pair(mosquitto_property **list, int identifier, const char *name, const char *value);
-int mosquitto_property_copy_all(mosquitto_property **copy, const mosquitto_property *list);
-int mosquitto_property_remove(mosquitto_property **list, const mosquitto_property *);
-void mosquitto_property_free_all(mosquitto_property **list);
 mosquitto_property *mosquitto_property_next(const mosquitto_property *);
 int mosquitto_property_identifier(const mosquitto_property *);
-unsigned mosquitto_property_get_length_all(const mosquitto_property *list);
-const char *mosquitto_property_string_name(const mosquitto_property *);
-const char *mosquitto_property_string_value(const mosquitto_property *);
+void mosquitto_property_free_all(mosquitto_property **list);
+int mosquitto_property_add_byte(mosquitto_property **list, int id, uint8_t);
+int mosquitto_property_add_int16(mosquitto_property **list, int id, uint16_t);
+int mosquitto_property_add_int32(mosquitto_property **list, int id, uint32_t);
+int mosquitto_property_add_varint(mosquitto_property **list, int id, uint32_t);
+int mosquitto_property_add_binary(mosquitto_property **list, int id, const void *, uint16_t length);
+int mosquitto_property_add_string(mosquitto_property **list, int id, const char *);
+int mosquitto_property_add_string_pair(mosquitto_property **list, int id, const char *name, const char *value);
+
+/* Each returns the first property of the list that has this id, or NULL. */
+typedef const mosquitto_property *properties_t;
+properties_t mosquitto_property_read_byte(properties_t, int id, uint8_t *, bool skip_first);
+properties_t mosquitto_property_read_int16(properties_t, int id, uint16_t *, bool skip_first);
+properties_t mosquitto_property_read_int32(properties_t, int id, uint32_t *, bool skip_first);
+properties_t mosquitto_property_read_varint(properties_t, int id, uint32_t *, bool skip_first);
+properties_t mosquitto_property_read_binary(properties_t, int id, void **, uint16_t *length, bool skip_first);
+properties_t mosquitto_property_read_string(properties_t, int id, char **, bool skip_first);
+properties_t mosquitto_property_read_string_pair(properties_t, int id, char **name, char **value, bool skip_first);

@@ -20,8 +20,8 @@ static void refuse(struct plugin *plugin, struct mosquitto_evt_message *message)
  * A true one has passed us, unless it `may_be_old`: a crash costs the record of that. */
 static bool read_true_stamp(const struct plugin *plugin, const struct mosquitto_evt_message *message, bool may_be_old,
                             struct stamp *stamp) {
-    const char *text = stamp_text_of(message);
-    return text && stamp_parse(text, stamp) &&
+    char text[STAMP_TEXT_SIZE];
+    return find_stamp_text(message->properties, text) && stamp_parse(text, stamp) &&
            (!seen_rules_out(&plugin->seen, stamp->origin, stamp->number) ||
             (may_be_old && stamp->clock <= wall_time()));
 }
@@ -47,7 +47,7 @@ static void stamp_for_link(struct plugin *plugin, struct mosquitto_evt_message *
     if (!read_true_stamp(plugin, message, !link->is_past_old_queue, &stamp)) {
         if (has_room_for_a_stamp(&plugin->order, message)) {
             stamp_late(plugin, message, link);
-        } else if (stamp_text_of(message)) {
+        } else if (has_a_stamp(message)) {
             set_stamp_text(message, NULL);
         }
         return;
@@ -123,8 +123,8 @@ static void to_collector(const struct plugin *plugin, struct mosquitto_evt_messa
 }
 
 static void to_client(const struct plugin *plugin, struct mosquitto_evt_message *message) {
-    const char *text = stamp_text_of(message);
-    if (!text) {
+    char text[STAMP_TEXT_SIZE];
+    if (!find_stamp_text(message->properties, text)) {
         return;
     }
     /* It is a stored value that has come late, and no news. */
@@ -132,15 +132,15 @@ static void to_client(const struct plugin *plugin, struct mosquitto_evt_message 
     /* Before MQTT 5 no properties are sent. And Mosquitto 2.1.2 never frees our copy of the properties if a bridge
      * remaps the topic, so the operator's own bridge keeps a stamp that only a copy could take away. */
     if (mosquitto_client_protocol_version(message->client) == 5 &&
-        (has_only_a_stamp(message) || !is_own_bridge(plugin, message->client))) {
+        (!is_own_bridge(plugin, message->client) || is_only_a_stamp(message->properties))) {
         set_stamp_text(message, NULL);
     }
 }
 
 /* Whatever is on our topics and lacks our secret is a will. */
 static void to_daemon(struct plugin *plugin, struct mosquitto_evt_message *message) {
-    const char *text = stamp_text_of(message);
-    if (text && strcmp(text, plugin->secret) == 0) {
+    char text[STAMP_TEXT_SIZE];
+    if (find_stamp_text(message->properties, text) && strcmp(text, plugin->secret) == 0) {
         message->properties = NULL;
     } else {
         refuse(plugin, message);

@@ -5,53 +5,16 @@
 /* A stamp, the fixed header, and the properties that each hop adds, such as the expiry. */
 enum { PACKET_OVERHEAD = 128 };
 
-static bool is_stamp(const mosquitto_property *property) {
-    if (mosquitto_property_identifier(property) != MQTT_PROP_USER_PROPERTY) {
-        return false;
-    }
-    const char *name = mosquitto_property_string_name(property);
-    return name && strcmp(name, STAMP_NAME) == 0;
-}
-
-static bool is_response_topic(const mosquitto_property *property) {
-    return mosquitto_property_identifier(property) == MQTT_PROP_RESPONSE_TOPIC;
-}
-
-static const char *first_text(const mosquitto_property *property, bool (*is_wanted)(const mosquitto_property *)) {
-    while (property && !is_wanted(property)) {
-        property = mosquitto_property_next(property);
-    }
-    const char *text = property ? mosquitto_property_string_value(property) : NULL;
-    return property && !text ? "" : text;
-}
-
-const char *stamp_text_of(const struct mosquitto_evt_message *message) {
-    return first_text(message->properties, is_stamp);
-}
-
-const char *response_topic_of(const struct mosquitto_evt_message *message) {
-    return first_text(message->properties, is_response_topic);
-}
-
-bool has_only_a_stamp(const struct mosquitto_evt_message *message) {
-    return message->properties && is_stamp(message->properties) && !mosquitto_property_next(message->properties);
+bool has_a_stamp(const struct mosquitto_evt_message *message) {
+    char text[STAMP_TEXT_SIZE];
+    return find_stamp_text(message->properties, text);
 }
 
 /* The list belongs to the broker, so it is replaced and never edited. The broker frees whichever it no longer needs. */
 bool set_stamp_text(struct mosquitto_evt_message *message, const char *text) {
-    mosquitto_property *copy = NULL, *previous = NULL, *next = NULL;
-    if (message->properties && !has_only_a_stamp(message) && mosquitto_property_copy_all(&copy, message->properties)) {
+    mosquitto_property *copy;
+    if (!copy_without_stamps(message->properties, &copy)) {
         return false;
-    }
-    /* Each is removed from the rest of the list. Searching it all each time would let one message stall the broker. */
-    for (mosquitto_property *each = copy; each; each = next) {
-        next = mosquitto_property_next(each);
-        if (is_stamp(each)) {
-            mosquitto_property_remove(previous ? &previous : &copy, each);
-            mosquitto_property_free_all(&each);
-        } else {
-            previous = each;
-        }
     }
     message->properties = copy;
     return !text ||
@@ -72,7 +35,7 @@ struct stamp next_stamp(struct plugin *plugin, uint32_t check) {
 
 bool has_room_for_a_stamp(const struct order *order, const struct mosquitto_evt_message *message) {
     uint64_t size = (uint64_t)message->payloadlen + strlen(message->topic) + PACKET_OVERHEAD;
-    return size + mosquitto_property_get_length_all(message->properties) <= order->largest_packet;
+    return size + properties_size(message->properties) <= order->largest_packet;
 }
 
 bool is_our_own_topic(const char *topic) {

@@ -2,11 +2,9 @@
 #pragma once
 
 #include "plugin.h"
+#include "properties.h"
 
-/* The text of its stamp, or its response topic. NULL if it has none. */
-const char *stamp_text_of(const struct mosquitto_evt_message *message);
-const char *response_topic_of(const struct mosquitto_evt_message *message);
-bool has_only_a_stamp(const struct mosquitto_evt_message *message);
+bool has_a_stamp(const struct mosquitto_evt_message *message);
 
 /* Gives it this text in place of any stamps that it has; NULL gives it none. False if there is no memory. */
 bool set_stamp_text(struct mosquitto_evt_message *message, const char *text);

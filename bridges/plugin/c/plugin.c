@@ -65,8 +65,13 @@ static int on_event(int event, void *event_data, void *user_data) {
     if (event == MOSQ_EVT_MESSAGE_OUT) {
         message_leaves(plugin, event_data);
     } else if (event == MOSQ_EVT_MESSAGE_IN) {
+        /* Once the wall clock is set back, the broker gives no tick until that clock has caught up. */
+        if (wall_time() < plugin->ticked_at) {
+            on_tick(plugin);
+        }
         message_arrives(plugin, event_data);
     } else if (event == MOSQ_EVT_TICK) {
+        plugin->ticked_at = wall_time();
         on_tick(plugin);
     } else if (event == MOSQ_EVT_CONNECT) {
         on_connect(plugin, event_data);

@@ -45,6 +45,7 @@ struct plugin {
     bool owes_order;                                   /* to a hello that had to wait */
     uint64_t now, started_at, reported_at, greeted_at; /* in seconds, on a clock that never goes back */
     uint64_t will_time; /* when the client that left last was last heard, as a retained clock */
+    uint64_t ticked_at; /* by the wall clock, as the broker reckons it */
     struct counts counts;
     struct late_stamp late;
     struct table offline; /* clients with the ids of our bridges that have left a session behind */
