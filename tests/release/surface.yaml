@@ -447,6 +447,48 @@ JSON of verify:
 - directions[].sent
 - directions[].to
 - passed
+added JSON of /status.json:
+- brokers.*.drained
+- channel_traffic
+- given_up
+- least_cross_site_copies
+- link_traffic
+- links[].second_path
+- links[].standby
+- outages
+- routed
+- traffic
+- traffic.full_mesh
+- traffic.full_mesh.busiest_broker_share
+- traffic.full_mesh.cost_per_gb
+- traffic.full_mesh.cross_site_copies
+- traffic.full_mesh.mean_delay_ratio
+- traffic.full_mesh.worst_extra_delay
+- traffic.full_mesh.worst_failure_share
+- traffic.plan
+- traffic.plan.busiest_broker_share
+- traffic.plan.cost_per_gb
+- traffic.plan.cross_site_copies
+- traffic.plan.mean_delay_ratio
+- traffic.plan.worst_extra_delay
+- traffic.plan.worst_failure_share
+- traffic.single_hub
+- traffic.single_hub.busiest_broker_share
+- traffic.single_hub.cost_per_gb
+- traffic.single_hub.cross_site_copies
+- traffic.single_hub.mean_delay_ratio
+- traffic.single_hub.worst_extra_delay
+- traffic.single_hub.worst_failure_share
+- traffic.tree_per_topic
+- traffic.tree_per_topic.busiest_broker_share
+- traffic.tree_per_topic.cost_per_gb
+- traffic.tree_per_topic.cross_site_copies
+- traffic.tree_per_topic.mean_delay_ratio
+- traffic.tree_per_topic.worst_extra_delay
+- traffic.tree_per_topic.worst_failure_share
+- traffic_is_estimate
+- verdict
+- why_not_routed
 added JSON of /status.json with the plugin:
 - channel_traffic
 - channel_traffic[].channel
@@ -464,30 +506,190 @@ added JSON of /status.json with the plugin:
 - links[].second_path
 - routed
 - why_not_routed
+added JSON of doctor:
+- daemon
+- daemon[].check
+- daemon[].lines
+- daemon[].result
+- daemon[].text
 added JSON of lab --check:
 - routed
+added JSON of plan:
+- least_cross_site_copies
+- routed
+- second_paths
+- traffic
+- traffic_is_estimate
+- verdict
+added JSON of plan --offline:
+- least_cross_site_copies
+- routed
+- second_paths
+- traffic
+- traffic.full_mesh
+- traffic.full_mesh.busiest_broker_share
+- traffic.full_mesh.cost_per_gb
+- traffic.full_mesh.cross_site_copies
+- traffic.full_mesh.mean_delay_ratio
+- traffic.full_mesh.worst_extra_delay
+- traffic.full_mesh.worst_failure_share
+- traffic.plan
+- traffic.plan.busiest_broker_share
+- traffic.plan.cost_per_gb
+- traffic.plan.cross_site_copies
+- traffic.plan.mean_delay_ratio
+- traffic.plan.worst_extra_delay
+- traffic.plan.worst_failure_share
+- traffic.single_hub
+- traffic.single_hub.busiest_broker_share
+- traffic.single_hub.cost_per_gb
+- traffic.single_hub.cross_site_copies
+- traffic.single_hub.mean_delay_ratio
+- traffic.single_hub.worst_extra_delay
+- traffic.single_hub.worst_failure_share
+- traffic.tree_per_topic
+- traffic.tree_per_topic.busiest_broker_share
+- traffic.tree_per_topic.cost_per_gb
+- traffic.tree_per_topic.cross_site_copies
+- traffic.tree_per_topic.mean_delay_ratio
+- traffic.tree_per_topic.worst_extra_delay
+- traffic.tree_per_topic.worst_failure_share
+- traffic_is_estimate
+- verdict
 added JSON of plan with the plugin:
 - routed
 - second_paths
 - second_paths[].filters
 - second_paths[].from
 - second_paths[].to
+added JSON of status:
+- brokers.*.drained
+- channel_traffic
+- given_up
+- least_cross_site_copies
+- link_traffic
+- links[].second_path
+- links[].standby
+- outages
+- routed
+- traffic
+- traffic_is_estimate
+- verdict
+- why_not_routed
 added JSON of teardown:
 - plugin_stays_on
 added JSON of trace:
+- priced
+- subscribers[].second_path
+added JSON of trace --offline:
+- priced
 - subscribers[].second_path
 added commands:
+- acl --dynamic-security
+- agent --config VALUE
+- agent --config from $BRIDGEWRIGHT_CONFIG
+- drain
+- drain --format VALUE
+- failover
+- failover --format VALUE
+- forget
+- forget --format VALUE
+- join
+- join --address VALUE
+- join --broker-ca VALUE
+- join --config VALUE
+- join --datacenter VALUE
+- join --force
+- join --inbound VALUE
+- join --name VALUE
 - join --plugin
+- join --restart
+- join --tls-port VALUE
+- join --undo
+- join --yes
 - lab --no-plugin
 - plugin
 - plugin --daemon-user VALUE
 - plugin --out VALUE
 - plugin --target VALUE
+- setup
+- setup --address VALUE
+- setup --force
+- setup --minutes VALUE
+- setup --share VALUE
+- setup --undo
+- setup --yes
+- undrain
+- undrain --format VALUE
 added fleet file keys:
+- agents.joined
+- allowed_hosts
+- brokers.*.security.bridges
+- brokers.*.security.bridges.password
+- brokers.*.security.bridges.password.env
+- brokers.*.security.bridges.password.file
+- brokers.*.security.bridges.tls
+- brokers.*.security.bridges.tls.ca
+- brokers.*.security.bridges.tls.cert
+- brokers.*.security.bridges.tls.key
+- brokers.*.security.bridges.username
+- brokers.*.send_all_if_unknown
+- failover.wait
 - plugin
 - plugin.routing
 - plugin.takeover
+- security.bridges
+- security.bridges.password
+- security.bridges.password.env
+- security.bridges.password.file
+- security.bridges.tls
+- security.bridges.tls.ca
+- security.bridges.tls.cert
+- security.bridges.tls.key
+- security.bridges.username
 - share[].paths
+added metrics:
+- 'bridgewright_broker_drained: gauge'
+- 'bridgewright_broker_drained: label broker'
+- 'bridgewright_broker_drained: label datacenter'
+- 'bridgewright_given_up_messages_total: counter'
+- 'bridgewright_given_up_queues_total: counter'
+- 'bridgewright_least_cross_site_copies: gauge'
+- 'bridgewright_link_duplicates_total: counter'
+- 'bridgewright_link_messages_total: counter'
+- 'bridgewright_link_payload_bytes_total: counter'
+- 'bridgewright_link_queue_fill_ratio: gauge'
+- 'bridgewright_outage_wait_seconds: gauge'
+- 'bridgewright_overlay_busiest_broker_ratio: gauge'
+- 'bridgewright_overlay_busiest_broker_ratio: label overlay'
+- 'bridgewright_overlay_cost_per_gb: gauge'
+- 'bridgewright_overlay_cross_site_copies: gauge'
+- 'bridgewright_overlay_cross_site_copies: label overlay'
+- 'bridgewright_overlay_mean_delay_ratio: gauge'
+- 'bridgewright_overlay_mean_delay_ratio: label overlay'
+- 'bridgewright_overlay_worst_extra_delay: gauge'
+- 'bridgewright_overlay_worst_extra_delay: label overlay'
+- 'bridgewright_overlay_worst_failure_ratio: gauge'
+- 'bridgewright_overlay_worst_failure_ratio: label overlay'
+- 'bridgewright_plugin_messages_total: counter'
+- 'bridgewright_plugin_messages_total: label broker'
+- 'bridgewright_plugin_messages_total: label datacenter'
+- 'bridgewright_plugin_messages_total: label outcome'
+- 'bridgewright_plugin_requests_total: counter'
+- 'bridgewright_plugin_requests_total: label broker'
+- 'bridgewright_plugin_requests_total: label datacenter'
+- 'bridgewright_plugin_stamping: gauge'
+- 'bridgewright_plugin_stamping: label broker'
+- 'bridgewright_plugin_stamping: label datacenter'
+- 'bridgewright_plugin_takeovers_total: counter'
+- 'bridgewright_plugin_takeovers_total: label broker'
+- 'bridgewright_plugin_takeovers_total: label datacenter'
+- 'bridgewright_plugin_takeovers_total: label outcome'
+- 'bridgewright_routed: gauge'
+- 'bridgewright_standby: gauge'
+- 'bridgewright_topic_duplicates_total: counter'
+- 'bridgewright_topic_messages_total: counter'
+- 'bridgewright_topic_payload_bytes_total: counter'
 added metrics with the plugin:
 - 'bridgewright_link_duplicates_total: counter'
 - 'bridgewright_link_duplicates_total: label source'
