@@ -50,6 +50,11 @@ class BridgeBlock:
     topics: tuple[TopicLine, ...]
     features: tuple[str, ...] = ()  # by the names in _FEATURES
 
+    @property
+    def queues(self) -> bool:
+        """Whether its broker keeps messages for it while it is down."""
+        return any(line.direction != "in" and line.qos for line in self.topics)
+
 
 @dataclass(frozen=True)
 class Handwritten:

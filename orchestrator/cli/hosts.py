@@ -46,6 +46,7 @@ def join_command(
         int | None, typer.Option(metavar="PORT", min=1024, max=65535, help="Add a TLS listener. Restarts the broker.")
     ] = None,
     plugin: Annotated[bool, typer.Option("--plugin", help="Add the plugin for 2.1. Restarts the broker.")] = False,
+    restart: Annotated[bool, typer.Option("--restart", help="Restart the broker where it would be reloaded.")] = False,
     config: Annotated[Path | None, typer.Option(metavar="FILE", help="If not /etc/mosquitto/mosquitto.conf.")] = None,
     undo: Undo = False,
     force: Annotated[bool, typer.Option("--force", help="Undo without the daemon.")] = False,
@@ -56,9 +57,10 @@ def join_command(
     from orchestrator.install.membership import Options
 
     if undo:
-        undo_join(force=force, yes=yes)
+        undo_join(force=force, restart=restart, yes=yes)
     else:
-        join(token, Options(name, datacenter, address, inbound, broker_ca, tls_port), config, plugin=plugin, yes=yes)
+        options = Options(name, datacenter, address, inbound, broker_ca, tls_port)
+        join(token, options, config, plugin=plugin, restart=restart, yes=yes)
 
 
 def _agent_option(name: str, metavar: str, text: str) -> Any:

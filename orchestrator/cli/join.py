@@ -17,7 +17,9 @@ from orchestrator.install.running_broker import RunningBroker, find_broker, revi
 _USUAL_CONFIG = Path("/etc/mosquitto/mosquitto.conf")
 
 
-def join(token_text: str | None, options: Options, config: Path | None, *, plugin: bool, yes: bool) -> None:
+def join(
+    token_text: str | None, options: Options, config: Path | None, *, plugin: bool, restart: bool, yes: bool
+) -> None:
     systemd.require_root_and_systemd("join")
     token, earlier = _parsed(token_text), broker_host.read_enrolment()
     broker = find_broker(config.absolute() if config else earlier.config if earlier else _USUAL_CONFIG)
@@ -32,7 +34,7 @@ def join(token_text: str | None, options: Options, config: Path | None, *, plugi
     # An earlier run may have ended between an edit and the reload, or the restart.
     new_plugin = bool(of_plugin) or (plugin and not answer.has_plugin)
     if of_broker or new_plugin or not answer.is_served:
-        first.append(broker_host.loading(enrolment, membership, new_plugin=new_plugin))
+        first.append(broker_host.loading(enrolment, membership, broker, restart=restart or new_plugin))
     then = list(of_agent)
     if not answer.is_served:
         text = f"Have the daemon at {enrolment.daemon} take this broker in"
@@ -62,7 +64,7 @@ def join(token_text: str | None, options: Options, config: Path | None, *, plugi
     )
 
 
-def undo_join(*, force: bool, yes: bool) -> None:
+def undo_join(*, force: bool, restart: bool, yes: bool) -> None:
     systemd.require_root_and_systemd("join")
     if not (enrolment := broker_host.read_enrolment()):
         print("This host is in no fleet.")
@@ -76,7 +78,7 @@ def undo_join(*, force: bool, yes: bool) -> None:
                 f"{error}\nThis host is as it was. To go on without the daemon, add --force."
             ) from None
 
-    changes = broker_host.undoing(enrolment, force=force)
+    changes = broker_host.undoing(enrolment, force=force, restart=restart)
     if not force:
         changes.insert(0, Step(f"Have the daemon at {enrolment.daemon} route around this broker and let it go", leave))
     show_and_ask(changes, yes=yes)
@@ -134,3 +136,5 @@ def _description(membership: Membership) -> Iterator[str]:
         yield "Warning: that listener has no TLS, so messages and passwords cross in the clear. --tls-port adds one."
     if "acl_file" not in options:
         yield "Warning: it has no acl_file, so any of its clients can read its log and pose as the daemon."
+    elif "password_file" not in options:
+        yield "Warning: it has no password_file, so any client can log in under our names, and pose as the daemon."

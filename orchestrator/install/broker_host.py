@@ -32,6 +32,7 @@ from orchestrator.install.changes import (
 from orchestrator.install.enrolment import Enrolment
 from orchestrator.install.listeners import discovery_lines, operators_directives
 from orchestrator.install.membership import Membership, certificate_paths
+from orchestrator.install.own_bridges import reload_warning
 from orchestrator.install.running_broker import (
     RunningBroker,
     find_broker,
@@ -112,11 +113,11 @@ def plugin_changes(enrolment: Enrolment, broker: RunningBroker) -> list[Change]:
     )
 
 
-def loading(enrolment: Enrolment, membership: Membership, *, new_plugin: bool) -> Step:
-    """Only a restart opens a listener, or loads a plugin."""
-    if new_plugin or (membership.listener_lines and not _is_listening(membership)):
+def loading(enrolment: Enrolment, membership: Membership, broker: RunningBroker, *, restart: bool) -> Step:
+    """Only a restart opens a listener."""
+    if restart or (membership.listener_lines and not _is_listening(membership)):
         return _restarting(enrolment)
-    return _reloading(enrolment)
+    return _reloading(enrolment, broker)
 
 
 def agent_changes(enrolment: Enrolment, membership: Membership, broker: RunningBroker) -> list[Change]:
@@ -127,7 +128,7 @@ def agent_changes(enrolment: Enrolment, membership: Membership, broker: RunningB
         "BROKER": membership.from_beside,
         "CONFIG": enrolment.config,
         "INCLUDE_DIR": include_dir_for(enrolment.config),
-    } | ({"MOSQUITTO": broker.program} if broker.program.is_absolute() and "mosquitto" in broker.program.name else {})
+    } | ({"MOSQUITTO": broker.program} if broker.program.is_absolute() else {})
     unit = systemd.unit_file(UNIT, broker.user, include_dir_for(enrolment.config))
     found: list[Change] = [
         File(_TOKEN, enrolment.agent_token + "\n", 0o600, broker.user, summary="the agent's own credential"),
@@ -148,7 +149,7 @@ def _drop_in_file(broker: RunningBroker) -> File:
     return File(path, text.replace("User=mosquitto", f"User={broker.user}"), summary=f"{summary}, and no root")
 
 
-def undoing(enrolment: Enrolment, *, force: bool) -> list[Change]:
+def undoing(enrolment: Enrolment, *, force: bool, restart: bool) -> list[Change]:
     """For when the daemon has removed its connections. With `force` it has not, and they are ended here."""
     config, directory = enrolment.config, include_dir_for(enrolment.config)
     found: list[Change] = []
@@ -158,22 +159,15 @@ def undoing(enrolment: Enrolment, *, force: bool) -> list[Change]:
     text = text_of(config) or ""
     has_plugin = (directory / build.CONFIG_NAME).exists()
     # Only a restart closes a listener, unloads a plugin, and is sure to end every bridge.
-    needs_restart = has_plugin or any(line.startswith("listener ") for line in edits.block_in(text))
+    needs_restart = restart or has_plugin or any(line.startswith("listener ") for line in edits.block_in(text))
     needs_restart |= force and (directory / FILE_NAME).exists()
     for path in (config, *enrolment.edited):
         if before := text_of(path):
-            found += needed(
-                [
-                    File(
-                        path,
-                        edits.without_block(before if path == config else edits.without_users(before, _USERS)),
-                        summary="our lines go",
-                    )
-                ]
-            )
+            after = edits.without_block(before if path == config else edits.without_users(before, _USERS))
+            found += needed([File(path, after, summary="our lines go")])
     with contextlib.suppress(BadInputError):  # a broker that is stopped needs no telling
-        find_broker(config)
-        found.append(_restarting(enrolment) if needs_restart else _reloading(enrolment))
+        broker = find_broker(config)
+        found.append(_restarting(enrolment) if needs_restart else _reloading(enrolment, broker))
     # The plugin writes its state as the broker stops, so these go afterwards, whether or not they are there yet.
     found += (File(each, None) for each in (plugin_files(config) if has_plugin else ()))
     files = (*certificate_paths(config), _drop_in(enrolment.unit), _ENVIRONMENT, _TOKEN, _DAEMON_CERTIFICATE)
@@ -197,9 +191,10 @@ def plugin_files(config: Path) -> list[Path]:
     return [Path("/", place, name) for place in places[-1:] for name in _PLUGIN_FILES]
 
 
-def _reloading(enrolment: Enrolment) -> Step:
+def _reloading(enrolment: Enrolment, broker: RunningBroker) -> Step:
+    broker.check_that_it_may_reload()
     text = "Check the broker's config, and reload it. Its clients stay connected"
-    return Step(text, lambda: reload_broker(enrolment.config, enrolment.unit))
+    return Step(text, lambda: reload_broker(enrolment.config, enrolment.unit), reload_warning(broker.bridges_at_risk))
 
 
 def _restarting(enrolment: Enrolment) -> Step:

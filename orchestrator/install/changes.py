@@ -7,6 +7,7 @@ import re
 import shlex
 import shutil
 import subprocess
+import textwrap
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -93,12 +94,14 @@ class Step:
 
     text: str
     make: Callable[[], object]
+    warning: str | None = None
 
     def is_needed(self) -> bool:
         return True
 
     def lines(self) -> Iterator[str]:
         yield self.text
+        yield from textwrap.wrap(self.warning or "", 110, initial_indent="    ", subsequent_indent="    ")
 
 
 Change = File | Directory | RemoveDirectory | Step

@@ -20,7 +20,7 @@ class UnmanagedBridge:
     @property
     def queues_on_owner(self) -> bool:
         """After any reload, Mosquitto 2.1 drops such a queue at the bridge's next disconnect."""
-        return any(line.direction != "in" and line.qos for line in self.bridge.topics)
+        return self.bridge.queues
 
 
 class Suspects(NamedTuple):

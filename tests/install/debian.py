@@ -106,12 +106,9 @@ def debian_hosts(directory, versions):
     def boot(host):
         docker(
             *("run", "--detach", f"--name={host.container}", f"--hostname={host.name}", f"--network={tag}"),
-            *(
-                f"--ip={host.ip}",
-                f"--network-alias={host.name}.example.net",
-                "--cap-add=SYS_ADMIN",
-                "--cgroupns=private",
-            ),
+            *(f"--ip={host.ip}", f"--network-alias={host.name}.example.net", "--cgroupns=private"),
+            # On one host root may see another user's sockets, as on a real machine. On the others it may not.
+            *("--cap-add=SYS_ADMIN", *(["--cap-add=SYS_PTRACE"] if host.name == "sin" else [])),
             *("--tmpfs=/run", "--tmpfs=/opt:exec,mode=755", "--env=PYTHONUNBUFFERED=1"),
             *(f"--volume={directory}/dist:/root/dist:ro", f"--volume={directory}/wheels:/wheels:ro"),
             *(f"--volume={TOP}/.tools/2.1:/opt/mosquitto-2.1:ro", tag),

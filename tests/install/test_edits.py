@@ -15,7 +15,7 @@ from orchestrator.errors import BadInputError
 from orchestrator.install import broker_host, edits
 from orchestrator.install.changes import Directory, File, make_all, put_back_on_failure
 from orchestrator.install.listeners import choose, discovery_lines, listeners_in, operators_directives
-from orchestrator.install.running_broker import include_dir_for
+from orchestrator.install.running_broker import RunningBroker, include_dir_for
 from orchestrator.install.systemd import template
 from tests.support.needs import lacking
 
@@ -138,9 +138,10 @@ def test_the_undo_removes_what_the_plugin_has_saved_once_the_broker_has_restarte
     (tmp_path / "conf.d/site.conf").write_text(f"persistence_location {tmp_path}/data/\n")
     if has_plugin:
         (include_dir_for(config) / CONFIG_NAME).touch()
-    monkeypatch.setattr(broker_host, "find_broker", lambda _: None)
+    broker = RunningBroker(BrokerConfig(config, ""), "mosquitto", "broker.service", Path("mosquitto"), True, ())
+    monkeypatch.setattr(broker_host, "find_broker", lambda _: broker)
     enrolment = SimpleNamespace(config=config, edited=(), unit="broker.service")
-    lines = [line for each in broker_host.undoing(enrolment, force=False) for line in each.lines()]
+    lines = [line for each in broker_host.undoing(enrolment, force=False, restart=False) for line in each.lines()]
     expected = [
         "RESTART broker.service, which disconnects its clients",
         *(f"Remove {tmp_path}/data/bridgewright.{each}" for each in ("order", "state")),

@@ -76,7 +76,7 @@ def hosts(installed, rig):
     before = {name: host.footprint() for name, host in installed.items()}
     yield installed
     for host in installed.values():
-        print(host.sh("journalctl --lines=60 --unit 'bridgewright*'; tail /var/log/mosquitto/*.log"))
+        print(host.sh("journalctl --lines=60 --unit 'bridgewright*' || true; tail /var/log/mosquitto/*.log"))
     assert {name: host.footprint() for name, host in installed.items()} == before
     assert not [line for host in installed.values() for line in host.processes()]
 
@@ -184,6 +184,37 @@ async def test_a_refusal_or_a_broken_config_leaves_the_host_as_it_was(hosts):
     output = await sin.run(f"{taken}; {listening}; bridgewright join {token} --yes --tls-port 8883", status=1)
     assert (output.endswith("Every file was put back, and the broker runs.\n"), sin.footprint()) == (True, before)
     await sin.run(LOGIN)
+    await fra.run("bridgewright setup --undo --yes")
+
+
+async def test_the_queue_of_a_hand_written_bridge_that_is_down_is_not_reloaded_away(hosts):
+    fra, iad, sin = hosts.values()
+    bridge = BRIDGE.format("iad", "cloud/# out") + "restart_timeout 1\n"
+    await sin.run(f"cat >/etc/mosquitto/conf.d/bridge.conf; systemctl restart mosquitto; {LOGIN}", bridge)
+    cloud = "mosquitto_sub -u app -P secret -c -i cloud -q 1 -t 'cloud/#'"
+    await iad.run(f"{cloud} -E")
+    join = f"bridgewright join {(await fra.run(SETUP)).split()[-1]}"
+    before, broker = sin.footprint(), sin.pid_of("mosquitto")
+    await wait_for(sin, f"{{ echo n | {join}; }} 2>&1 | grep 'drops what is queued for .to-iad'")
+
+    # The bridge goes down after the warning, while the operator is being asked.
+    answer = "until [ -e /tmp/yes ]; do sleep 0.1; done; echo y"
+    asking = asyncio.create_task(sin.run(f"set -o pipefail; {{ {answer}; }} | {join} 2>&1 | tee /tmp/asking", status=1))
+    await wait_for(sin, "grep 'Make these changes' /tmp/asking")
+    await iad.run("systemctl stop mosquitto")
+    await sin.run("seq 100 | mosquitto_pub -u app -P secret -q 1 -t cloud/1 -l; touch /tmp/yes")
+    assert (await asking).endswith("Every file was put back, and the broker runs.\n")
+    assert "or add --restart" in " ".join((await sin.run(f"{join} --yes", status=1)).split())
+    assert (sin.footprint(), sin.pid_of("mosquitto")) == (before, broker)
+
+    assert "RESTART mosquitto.service" in await sin.run(f"{join} --yes --restart")
+    assert "may be down now" in " ".join((await sin.run("bridgewright join --undo --yes", status=1)).split())
+    await sin.run("bridgewright join --undo --yes --restart")
+    await iad.run(f"systemctl start mosquitto; {LOGIN}")
+    assert await iad.run(f"{cloud} -C 100 -W {PATIENCE}") == "".join(f"{number}\n" for number in range(1, 101))
+
+    await iad.run("mosquitto_sub -u app -P secret -i cloud -t x -E")
+    await sin.run("rm /etc/mosquitto/conf.d/bridge.conf; systemctl restart mosquitto")
     await fra.run("bridgewright setup --undo --yes")
 
 

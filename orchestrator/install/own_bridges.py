@@ -1,0 +1,42 @@
+"""What a reload would cost the operator's own bridges.
+
+Mosquitto 2.1 rebuilds each bridge when it is first down after a reload, and that drops the bridge's queue. So a bridge
+that is down loses its queue at once, and one that is up loses what it has not delivered when it next goes down.
+"""
+
+from collections.abc import Sequence
+
+from bridges.mosquitto.handwritten import BridgeBlock
+from orchestrator.words import listing, quoted
+
+
+def reload_refusal(bridges: Sequence[BridgeBlock], connected_ports: Sequence[int]) -> str | None:
+    """`connected_ports` has the far port of each TCP connection of the broker."""
+    down = [each for each in bridges if each.queues and not _is_connected(each, bridges, connected_ports)]
+    if not down:
+        return None
+    return (
+        f"A reload of Mosquitto 2.1 drops the queue of a bridge that is down, and {_named(down)} may be down now. "
+        "Run this again when all of your bridges are connected, or add --restart, which keeps the queues if the "
+        "broker has persistence."
+    )
+
+
+def reload_warning(bridges: Sequence[BridgeBlock]) -> str | None:
+    if not (queueing := [each for each in bridges if each.queues]):
+        return None
+    return (
+        f"Warning: after a reload, Mosquitto 2.1 drops what is queued for {_named(queueing)} once that is down. "
+        "If such a bridge is to stay, add --restart, or restart the broker soon."
+    )
+
+
+def _is_connected(bridge: BridgeBlock, bridges: Sequence[BridgeBlock], connected_ports: Sequence[int]) -> bool:
+    """A name may have led the broker to any address, so this goes by ports, and needs a connection for each bridge."""
+    ports = {each.port for each in bridge.addresses}
+    sharing = sum(ports.issuperset(each.port for each in other.addresses) for other in bridges)
+    return sum(port in ports for port in connected_ports) >= sharing
+
+
+def _named(bridges: Sequence[BridgeBlock]) -> str:
+    return listing(f"{quoted(each.name)} ({each.place})" for each in bridges)
