@@ -1,6 +1,8 @@
 """Brings one broker the retained values, and the deletions, that a routed connection would have brought it.
 
-Each value goes with its clock, so the plugins drop it wherever that one or a newer one is known.
+Each value goes with its clock, so the plugins drop it wherever that one or a newer one is known. A copy must therefore
+not overtake the link's queue, or the messages in that would be dropped as older. So only what we knew of before the
+link was last flushed is copied. Whatever is newer crosses by the link.
 """
 
 import hashlib
@@ -24,6 +26,10 @@ class _Version(NamedTuple):
     clock: int
     digest: bytes
 
+    @classmethod
+    def of(cls, message: Message) -> "_Version":
+        return cls(_clock(dict(message.tags).get(STAMP, "")), hashlib.sha256(message.payload).digest())
+
 
 class _Copier:
     """A connection to which the plugin shows each stored value's clock, and from which it takes one."""
@@ -41,8 +47,7 @@ class _Copier:
         found = {}
 
         def note(message: Message) -> None:
-            clock = _clock(dict(message.tags).get(STAMP, ""))
-            found[message.topic] = _Version(clock, hashlib.sha256(message.payload).digest())
+            found[message.topic] = _Version.of(message)
 
         await self._read(filters, note, qos=0)
         return found
@@ -69,7 +74,6 @@ async def copy_retained(action: CopyRetained, registry: BrokerRegistry) -> None:
         way.source.connect(client_id, source.on_message) as source.session,
         way.target.connect(client_id, target.on_message) as target.session,
     ):
-        # A copy must not overtake the link's queue, or the values in that would be dropped as older.
         if offered := await source.versions(filters):
             await drain([(action.connection, action.source)], registry)
         held = await target.versions(filters)
@@ -78,7 +82,10 @@ async def copy_retained(action: CopyRetained, registry: BrokerRegistry) -> None:
             deleted = await _deletions(batch, action, registry)
             values = [each for each in batch if each in offered and offered[each].clock >= deleted[each]]
             gone = [each for each in batch if each in held and each not in values and deleted[each]]
-            messages = await source.values(values) if values else []
+            if gone:
+                await drain([(action.connection, action.source)], registry)
+            stored = await source.values(values) if values else []
+            messages = [each for each in stored if _Version.of(each) == offered.get(each.topic)]
             messages += (Message(each, b"", True, 1).tagged(STAMP, f"{deleted[each]:x}") for each in gone)
             await all_of(target.session.send(_fitted(each, room)) for each in messages)
         await target.session.ping()

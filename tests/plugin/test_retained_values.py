@@ -5,6 +5,7 @@ from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 
 from bridges.mqtt.client import connect
+from orchestrator.runtime import retained_copies
 from orchestrator.waiting import all_of
 from tests.support.devices import CONFLICTS, retain
 from tests.support.plugin import add_with_plugin, await_routing, restart
@@ -66,18 +67,48 @@ async def test_a_new_route_brings_stored_values_as_such_and_only_to_those_who_la
         assert {number for each in early for number in each.received.values()} == {1}
 
 
-async def test_a_queue_of_retained_values_is_delivered_whole_after_a_cut(rig):
-    await add_with_plugin(rig, "a b", wan=True)
+@pytest.mark.parametrize("ending", [[], [b""]], ids=["a value", "a deletion"])
+async def test_a_queue_of_retained_values_is_delivered_whole_after_a_cut(rig, ending):
+    # The receiver dials. A bridge that sends can swap two messages as it redials, and the older value is then dropped.
+    await add_with_plugin(rig, "a", wan=True)
+    await add_with_plugin(rig, "b", wan=True, inbound=False)
     async with rig.running():
         subscriber = await rig.subscribe("b", "r")
         await await_routing(rig)
+        await retain(rig, "a", "r", b"before")
+        await eventually(lambda: subscriber.received)
         rig.wan.cut("a", "b")
-        for number in range(500):
-            await retain(rig, "a", "r", b"%d" % number)
+        # So many that the daemon sees the link come back long before the last has crossed.
+        for payload in (payloads := [b"%d" % number for number in range(3_000)] + ending):
+            await retain(rig, "a", "r", payload)
         rig.wan.delay = 0.05
         rig.wan.heal("a", "b")
-        await eventually(lambda: subscriber.received["r", b"499"])
-        assert list(subscriber.received.items()) == [(("r", b"%d" % number), 1) for number in range(500)]
+        await eventually(lambda: subscriber.received["r", payloads[-1]])
+        assert list(subscriber.received.items()) == [(("r", each), 1) for each in (b"before", *payloads)]
+
+
+async def test_a_value_that_changes_during_the_copy_does_not_overtake_those_before_it(rig, monkeypatch):
+    payloads, drain = [], retained_copies.drain
+
+    async def drain_and_publish(*arguments):
+        """Leaves the link with a queue at the moment when the daemon takes it to be empty."""
+        await drain(*arguments)
+        if not payloads:
+            rig.wan.stall("a", "b")
+            for number in range(10):
+                payloads.append(b"%d" % number)
+                await retain(rig, "a", "r", payloads[-1])
+
+    await add_with_plugin(rig, "a b", wan=True)
+    await retain(rig, "a", "r", b"before")
+    monkeypatch.setattr(retained_copies, "drain", drain_and_publish)
+    async with rig.running():
+        subscriber = await rig.subscribe("b", "r")
+        await eventually(lambda: payloads and not rig.daemon.situation().attempts.copying, "the end of the copy")
+        rig.wan.heal("a", "b")
+        await eventually(lambda: subscriber.received["r", payloads[-1]])
+        await rig.converge()
+        assert list(subscriber.received.items()) == [(("r", each), 1) for each in payloads]
 
 
 async def test_a_broker_that_restarts_without_its_values_gets_them_all_back(rig):
