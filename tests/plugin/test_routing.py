@@ -77,6 +77,9 @@ async def test_a_daemon_that_has_lost_its_state_finds_the_routes_and_disturbs_no
         subscribers = [await rig.subscribe(name, "x") for name in "abc"]
         await await_routing(rig)
         before = {each.name for each in rig.live()}
+    # The relays run on to the end, and the sandbox finds them by their pid files.
+    for number, pid_file in enumerate(list(rig.daemon.store.directory.rglob("*.pid"))):
+        pid_file.rename(rig.sandbox.directory / f"relay-{number}.pid")
     shutil.rmtree(rig.daemon.store.directory)
     async with at_every_qos(rig, "a", "x") as sent, rig.running():
         await await_routing(rig)
