@@ -1,5 +1,6 @@
 """The pages of the manual."""
 
+import difflib
 import os
 
 from tests.support.containers import TOP
@@ -11,4 +12,5 @@ def assert_generated(page, table):
     introduction = path.read_text().partition(table.partition("\n")[0])[0]
     if os.environ.get("BRIDGEWRIGHT_REWRITE_DOCS"):
         path.write_text(introduction + table)
-    assert path.read_text() == introduction + table, "run: make docs"
+    differences = difflib.unified_diff(path.read_text().split("\n"), (introduction + table).split("\n"), n=0)
+    assert path.read_text() == introduction + table, "\n".join(["run: make docs", *differences])
