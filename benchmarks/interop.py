@@ -51,26 +51,33 @@ async def proxy(front: Address, first: Address, second: Address) -> asyncio.Serv
     return await asyncio.start_server(accept, *front)
 
 
+async def complaint(directory: Path, module: str, test: str, front: Address, backs: list[Address]) -> str | None:
+    """The first error that the test prints, if it fails."""
+    async with await proxy(front, *backs):
+        command = sys.executable, "-c", RUNNER, module, test, str(front.port)
+        pipes = {"stdout": asyncio.subprocess.DEVNULL, "stderr": asyncio.subprocess.PIPE}
+        process = await asyncio.create_subprocess_exec(*command, cwd=directory, **pipes)
+        try:
+            _, said = await asyncio.wait_for(process.communicate(), PATIENCE_SECONDS)
+        except TimeoutError:
+            process.kill()
+            await process.wait()
+            return "it did not end"
+    errors = re.findall(r"^\w*(?:Error|Exception)\b.*", said.decode(errors="replace"), re.MULTILINE)
+    return (errors or ["it failed"])[0][:160] if process.returncode else None
+
+
 async def failure(directory: Path, module: str, test: str, setting: str) -> str | None:
-    """The last line of the test's complaint, if it fails."""
     subscribes = ["#"] if setting == DECLARED else []
     async with fleet_of_2_1("a b", with_plugin=setting in (PLUGIN, DECLARED), subscribes=subscribes) as rig:
         if setting != ONE:
             rig.spawn_daemon()
             await await_status(rig.sandbox.listen, lambda status: status["state"] == "converged")
-        first, second = (rig.brokers[name].address for name in ("aa" if setting == ONE else "ab"))
-        async with await proxy(front := rig.sandbox.free_address(), first, second):
-            command = sys.executable, "-c", RUNNER, module, test, str(front.port)
-            pipes = {"stdout": asyncio.subprocess.DEVNULL, "stderr": asyncio.subprocess.PIPE}
-            process = await asyncio.create_subprocess_exec(*command, cwd=directory, **pipes)
-            try:
-                _, said = await asyncio.wait_for(process.communicate(), PATIENCE_SECONDS)
-            except TimeoutError:
-                process.kill()
-                await process.wait()
-                return "it did not end"
-    errors = re.findall(r"^\w*(?:Error|Exception)\b.*", said.decode(errors="replace"), re.MULTILINE)
-    return (errors or ["it failed"])[0][:160] if process.returncode else None
+        backs = [rig.brokers[name].address for name in ("aa" if setting == ONE else "ab")]
+        # The suite waits only half a second for a CONNACK, and setting up another test's fleet can block this event
+        # loop for longer. So the proxy gets a loop of its own.
+        running = complaint(directory, module, test, rig.sandbox.free_address(), backs)
+        return await asyncio.to_thread(asyncio.run, running)
 
 
 async def main() -> None:
