@@ -44,7 +44,7 @@ class _Reader:
         self._driver, self._marker, self._known_clients = driver, marker, known_clients
         self._now = asyncio.get_running_loop().time
         self._output, self._deadline = bytearray(), self._now() + _MAX_SECONDS
-        self._bytes_read = 0
+        self._bytes_read = self._bytes_since_dump = self._runs = 0
         self.lines = 0  # of dumps
 
     async def read(self, signals: int) -> dump.Dump | None:
@@ -54,13 +54,20 @@ class _Reader:
             piece = await self._driver.new_output()
             self._output += dump.thinned(piece)
             self._bytes_read += len(piece)
+            self._bytes_since_dump += len(piece)
             if arrived := dump.count_lines(piece):
-                self.lines, latest = self.lines + arrived, self._now()
+                self.lines, latest, self._bytes_since_dump = self.lines + arrived, self._now(), 0
             # Parsing starts from the beginning, so while lines keep coming it is done only as often as they double.
             if self.lines > parsed and (not arrived or self.lines >= 2 * parsed):
                 parsed = self.lines
                 if found := await asyncio.to_thread(dump.parse, bytes(self._output), self._marker, self._known_clients):
                     return found
+                self._runs = dump.count_runs(self._output)
+            elif self._runs == signals and self._bytes_since_dump > _BUSY_BYTES:
+                # Each signal's lines are here, so only log lines are skipped. Docker can write those faster than it
+                # sends them, and a reader that falls behind misses whole files as the log is rotated.
+                await self._driver.follow_output()
+                return None
             elif not arrived and self._now() >= latest + self._patience(signals, is_arriving=self.lines > before):
                 return None
             if not piece:

@@ -21,6 +21,7 @@ _QOS_SUFFIX = re.compile(r", [012]\)\Z")
 _ROOT = "\n    \n"  # begins the tree of ordinary subscriptions, and then that of shared ones
 _OTHER_LINES = re.compile(r"(?:\n(?! {4})[^\n]*)++")
 _LONG_RUN = re.compile(rb"((?:\n(?! {4})[^\n]*+){4})(?:\n(?! {4})[^\n]*+(?=\n(?! {4})[^\n]*+\n(?! {4})))++")
+_END_OF_RUN = re.compile(rb"^ {4}[^\n]*\n(?! {4})", re.MULTILINE)
 _TIMESTAMP = re.compile(r"\n(\S[^\n]{0,64}?: )(?![^\n]*, [012]\)\n)")
 _DEFAULT_TIMESTAMP = "0000000000: "
 _CONTEXT_CHARACTERS = 300
@@ -49,6 +50,11 @@ def parse(output: bytes, marker: str, known_clients: Container[str] = ()) -> Dum
 def count_lines(output: bytes) -> int:
     """How many lines of a dump begin in this piece of output."""
     return (b"\n" + output).count(b"\n" + b" " * _ROOT_INDENT)
+
+
+def count_runs(output: bytes | bytearray) -> int:
+    """How many runs of a dump's lines the log lines divide the output into. One signal prints at most one."""
+    return len(_END_OF_RUN.findall(output))
 
 
 def thinned(output: bytes) -> bytes:

@@ -69,6 +69,24 @@ def test_a_dump_is_waited_for_behind_a_backlog_of_log_lines():
     assert source.take().subscriptions == source.subscriptions
 
 
+class Rotated(Source):
+    """As Docker's log: a reader that is over 5 s behind loses what it has yet to read, and a new one starts at now."""
+
+    async def follow_output(self):
+        self._coming, self._last = [], 0
+        return True
+
+    async def new_output(self):
+        if self._last > asyncio.get_running_loop().time() + 5:
+            self._coming = [(at, line) for at, line in self._coming if line == self._log.splitlines(True)[0]]
+        return await super().new_output()
+
+
+def test_the_log_lines_between_dumps_are_skipped_where_they_come_faster_than_they_can_be_read():
+    source = Rotated(300, buffer=4096, log=f"Received PUBLISH from {'x' * 900}\n" * 30, rate=2_000)
+    assert source.take().subscriptions == source.subscriptions
+
+
 def test_a_dump_that_the_source_cuts_off_is_an_error_and_is_not_asked_for_again_and_again():
     source = Source(6_000, limit=10_000)
     with pytest.raises(DriverError, match="drops no lines"):
