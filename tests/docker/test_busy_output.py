@@ -14,20 +14,19 @@ from tests.support.rig import PATIENCE, eventually
 FILTERS = [f"plant/{number}/+/state" for number in range(300)]
 NOISE = "mosquitto_pub -t noise -m x --repeat 10000000"
 ROTATED = "--log-opt=max-size=10m", "--log-opt=max-file=2"
-UNROTATED = ("--log-opt=max-size=100g",)  # or else the engine's own default decides
 MERGED = "sh", "-c", "exec mosquitto -c /mosquitto/config/mosquitto.conf 2>&1"
 CASES = {
-    "stdout": (["log_dest stdout", "log_timestamp_format %b %d %H:%M:%S"], ROTATED, ()),
-    "terminal": (["log_dest stdout"], ["--tty", *UNROTATED], ()),
-    "stderr in the same pipe": (["log_dest stderr", "log_timestamp_format [%Y-%m-%dT%H:%M:%S]"], UNROTATED, MERGED),
-    "the same with no timestamp": (["log_dest stderr", "log_timestamp false"], UNROTATED, MERGED),
+    "stdout": (["log_dest stdout", "log_timestamp_format %b %d %H:%M:%S"], [], ()),
+    "terminal": (["log_dest stdout"], ["--tty"], ()),
+    "stderr in the same pipe": (["log_dest stderr", "log_timestamp_format [%Y-%m-%dT%H:%M:%S]"], [], MERGED),
+    "the same with no timestamp": (["log_dest stderr", "log_timestamp false"], [], MERGED),
 }
 
 
 @pytest.mark.parametrize("case", CASES)
 async def test_the_dump_of_a_busy_container_is_whole(engine, rig, case):
     lines, options, command = CASES[case]
-    await engine.start("a", *options, command=command, lines=[*lines, "log_type all"])
+    await engine.start("a", *ROTATED, *options, command=command, lines=[*lines, "log_type all"])
     address, container = rig.brokers["a"].address, engine.name("a")
     driver = DockerDriver("a", address, None, Selector(container), None, None)
     async with connect(address, "early") as session:
