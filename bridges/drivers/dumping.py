@@ -64,8 +64,9 @@ class _Reader:
                     return found
                 self._runs = dump.count_runs(self._output)
             elif self._runs == signals and self._bytes_since_dump > _BUSY_BYTES:
-                # Each signal's lines are here, so only log lines are skipped. Docker can write those faster than it
-                # sends them, and a reader that falls behind misses whole files as the log is rotated.
+                # What each signal printed has arrived, so the unread output holds only log lines. Following the output
+                # again skips to its end. Docker can store lines faster than it sends them, and a reader that falls
+                # behind misses whole files as the log is rotated.
                 await self._driver.follow_output()
                 return None
             elif not arrived and self._now() >= latest + self._patience(signals, is_arriving=self.lines > before):
