@@ -64,9 +64,11 @@ class LabBroker:
         raise OperationError(f"{self.program} did not start: {self.log.read_text(errors='replace')[-500:]}")
 
     async def stop(self, *, kill: bool = False) -> None:
-        if process := self.process:
+        # Mosquitto misses a SIGTERM that comes after it opens its port and before its main loop begins.
+        while (process := self.process) and process.poll() is None:
             process.kill() if kill else process.terminate()
-            await asyncio.to_thread(process.wait)
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                await asyncio.to_thread(process.wait, 0.2)
 
     def _spawn(self) -> subprocess.Popen[bytes]:
         with self.stdout.open("ab") as stdout, self.log.open("ab") as log:
