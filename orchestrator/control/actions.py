@@ -31,6 +31,7 @@ class Stop:
     drain_first: tuple[Orphan, ...]  # all that are up, on any host, because one may feed another
     keep: tuple[Connection, ...]  # what stays in the broker's file
     removals: int  # how many bridges its reloads must remove, hand-written ones included
+    stranding: frozenset[str] = frozenset()  # those of the going ones whose queue is kept
 
     @property
     def names(self) -> set[str]:

@@ -32,6 +32,7 @@ class Entry:
     drops_queue_on_disconnect: bool = False  # its owner is a 2.1 broker that has been reloaded since it connected
     adopted: bool = False  # found on a host, and in no plan so far; it is never started, and gets no credentials
     takes_over: bool = False  # it is arriving in place of hand-written bridges, so nothing else may hold what it queues
+    unflushed: bool = False  # it is stopped with its queue still in it, so that queue must be kept
 
 
 class Ledger:

@@ -76,6 +76,11 @@ class Situation:
         second = self.target.second_paths if self.target and not self.observed.paused else {}
         return Routes(self.observed, self.ledger, self.attempts, second)
 
+    @cached_property
+    def stranding(self) -> frozenset[str]:
+        """The connections that keep their queue when they are stopped."""
+        return frozenset(entry.connection.name for entry in self.ledger if entry.unflushed)
+
     def with_attempts(self, attempts: Attempts) -> "Situation":
         return Situation(self.wanted, self.observed, self.ledger, attempts, self.now, self.guard_retained)
 

@@ -4,7 +4,6 @@ import os
 import shutil
 import subprocess
 import sys
-import tarfile
 
 from tests.support.containers import TOP
 from tests.support.needs import lacking
@@ -22,8 +21,7 @@ def unpack_release(directory):
     git = ["git", "archive", f"--output={archive}", RELEASE]
     if not shutil.which("git") or subprocess.run(git, cwd=TOP, capture_output=True).returncode:
         lacking(f"git or the commit {RELEASE} is missing, so the released program cannot be run")
-    with tarfile.open(archive) as tar:
-        tar.extractall(tree, filter="data")
+    shutil.unpack_archive(archive, tree)
     where = "import bridges, orchestrator; print(bridges.__file__, orchestrator.__file__)"
     found = subprocess.check_output([sys.executable, "-c", where], text=True, **running_from(tree))
     assert found.count(str(tree)) == 2, f"the installed program hides the released one: {found}"
