@@ -15,7 +15,6 @@ from orchestrator.diagnosis.notices import broker_notices
 from orchestrator.diagnosis.outages import awaited, queue_fill
 from orchestrator.diagnosis.plugin import shared_ids
 from orchestrator.fleet.model import Fleet
-from orchestrator.observe.broker import BrokerObserver
 from orchestrator.observe.snapshot import Observed
 from orchestrator.observe.table import TableState
 from orchestrator.planning.plan import Plan
@@ -119,16 +118,12 @@ def _brokers(daemon: Daemon, observed: Observed) -> Iterator[Metric]:
         ),
     ):
         yield _gauges(name, text, "broker datacenter", zip(brokers, values, strict=True))
-    dropped = CounterMetricFamily(
-        f"{PREFIX}_broker_dropped_messages",
-        "Messages that the broker or its relays have dropped, for any client or bridge.",
-        labels=["broker", "datacenter"],
+    yield _counters(
+        "broker_dropped_messages",
+        "Messages that the broker or its relays have dropped, for any client or bridge, since the daemon started.",
+        "broker datacenter",
+        ((labels, daemon.drops.totals[labels[0]]) for labels in brokers),
     )
-    by_relays = _dropped_by_relays(brokers.values())
-    for labels, each in brokers.items():
-        if each.traffic.dropped is not None:
-            dropped.add_metric(labels, each.traffic.dropped + by_relays[each.name])
-    yield dropped
     yield _gauges(
         "table_state",
         "1 for the state of the broker's subscription table: verified, uncertain or incomplete.",
@@ -183,17 +178,6 @@ def _carried(meter: TrafficMeter, most: int) -> Iterator[Metric]:
             ("duplicates", f"Those of {subject}_messages_total that were dropped as a duplicate, or as superseded."),
         ):
             yield _counters(f"{subject}_{field}", text, labels, ((k, getattr(v.tally, field)) for k, v in totals))
-
-
-def _dropped_by_relays(brokers: Iterable[BrokerObserver]) -> collections.Counter[str]:
-    """By owner. A relay tells both of its ends, and the one that has been up has heard the most."""
-    by_ends, by_owner = collections.Counter[tuple[str, str]](), collections.Counter[str]()
-    for each in brokers:
-        for ends, number in each.traffic.dropped_by_relays.items():
-            by_ends[ends] = max(by_ends[ends], number)
-    for (owner, _), number in by_ends.items():
-        by_owner[owner] += number
-    return by_owner
 
 
 def _traffic(plan: Plan) -> Iterator[Metric]:

@@ -17,6 +17,7 @@ from orchestrator.planning.notice import Notice
 from orchestrator.planning.plan import Plan, make_plan
 from orchestrator.planning.view import View
 from orchestrator.runtime.daemon import Daemon
+from orchestrator.runtime.loss_list import Listed
 from orchestrator.views.summary import Json, picture, second_path_links
 from orchestrator.words import listing, quoted
 
@@ -50,6 +51,8 @@ def status(daemon: Daemon, meter: TrafficMeter | None = None) -> Json:
     warnings = [each for each in plan.notices if daemon.plans.plan and not each.severs]
     warnings += [*daemon.loop_detector.notices(), *loss_notices(daemon, situation)]
     warnings += [*unsaved_orders(daemon), *shared_ids(meter.spared_at if meter else {}, situation.now)]
+    recent = (listed.loss for listed in progress.counters.lost if listed.is_recent(situation.now))
+    warnings += [Notice("loss", loss.sentence, loss.remedy) for loss in recent]
     return whole | {
         "routed": is_routed_now(daemon),
         "why_not_routed": why_plain(daemon.fleet, situation),
@@ -58,6 +61,7 @@ def status(daemon: Daemon, meter: TrafficMeter | None = None) -> Json:
         "attention": [{"message": each.message, "remedy": each.remedy} for each in _attention(daemon, situation)],
         "warnings": [{"code": each.code, "message": each.message, "remedy": each.remedy} for each in warnings],
         "outages": [each._asdict() | {"filters": each.filters[:_FILTERS_SHOWN]} for each in awaited(daemon, situation)],
+        "losses": [_loss(listed, situation.now) for listed in progress.counters.lost],
         "given_up": [
             {"seconds_ago": round(situation.now - each.at), "links": each.links} | each.bound._asdict()
             for each in daemon.losses.recent
@@ -69,6 +73,20 @@ def status(daemon: Daemon, meter: TrafficMeter | None = None) -> Json:
             "connections": Counter(entry.phase for entry in situation.ledger if entry.phase is not Phase.LIVE),
             "waiting_for": progress.waiting_for,
         },
+    }
+
+
+def _loss(listed: Listed, now: float) -> Json:
+    loss = listed.loss
+    return {
+        "cause": loss.cause,
+        "place": loss.place,
+        "messages": loss.messages,
+        "is_exact": loss.is_exact,
+        "message": loss.sentence,
+        "remedy": loss.remedy,
+        "first_seconds_ago": round(now - listed.first_at),
+        "seconds_ago": round(now - listed.last_at),
     }
 
 

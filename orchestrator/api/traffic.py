@@ -16,11 +16,13 @@ from bridges.plugin.status import Counts, Status, Tally
 from bridges.topics.filters import covers
 from bridges.topics.trie import FilterTrie
 from orchestrator.observe.broker import BrokerObserver
+from orchestrator.observe.loss import Loss
 from orchestrator.planning.plan import Plan
 from orchestrator.runtime.daemon import Daemon
 
 Hop = tuple[str, str]  # source and target
 _READ_SECONDS = 0.5  # a plugin reports every two
+_REFUSED_REMEDY = "See whether the bridges log in there with the account of the fleet file, or a client poses as one."
 _RATE_SECONDS = 20  # over about which a rate is averaged
 
 
@@ -98,6 +100,10 @@ class TrafficMeter:
             return
         growth = dict(zip(Counts._fields, _growth(status.counts, last.status.counts), strict=True))
         self.counts[broker.name].update(growth)
+        if refused := growth["refused"]:
+            what = f"The plugin on {broker.name} has refused messages, as malformed or from the wrong account"
+            loss = Loss("refused", broker.name, what, _REFUSED_REMEDY, refused, is_exact=False)
+            self._daemon.progress.counters.lost.add(loss)
         if growth["spared"]:
             self.spared_at[broker.name] = now
         for name, tally in status.received.items():

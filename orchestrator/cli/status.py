@@ -14,6 +14,7 @@ from orchestrator.fleet.load import load_fleet
 from orchestrator.words import count, figure, listing
 
 _WATCH_SECONDS = 1
+_MOST_SHOWN = 20
 _SEEN_BY_THE_DAEMON = "suspected-loop", "given-up", "shared-client-id", "plugin-unsaved"  # `plan` cannot explain these
 
 
@@ -47,8 +48,15 @@ def status_text(status: dict[str, Any]) -> str:
 def _sections(status: dict[str, Any]) -> Iterator[str]:
     if status["attention"]:
         yield "\n".join(
-            ["Needs attention:", *(wrapped(f"- {e['message']} {e['remedy']}") for e in status["attention"][:20])]
+            [
+                "Needs attention:",
+                *(wrapped(f"- {e['message']} {e['remedy']}") for e in status["attention"][:_MOST_SHOWN]),
+            ]
         )
+    if losses := status.get("losses"):
+        lines = (wrapped(f"- {loss['message']} {_noticed(loss)} {loss['remedy']}") for loss in losses[:_MOST_SHOWN])
+        rest = [f"- {len(losses) - _MOST_SHOWN} more; --format json lists them all"] if losses[_MOST_SHOWN:] else []
+        yield "\n".join(["Lost, or perhaps lost:", *lines, *rest])
     sizes = (
         count(len(status["brokers"]), "broker"),
         count(status["figures"]["links"], "link"),
@@ -56,7 +64,7 @@ def _sections(status: dict[str, Any]) -> Iterator[str]:
     )
     seen = [each for each in status["warnings"] if each["code"] in _SEEN_BY_THE_DAEMON]
     yield from (wrapped(f"Warning: {each['message']} {each['remedy']}") for each in seen)
-    others = len(status["warnings"]) - len(seen)
+    others = sum(warning["code"] not in (*_SEEN_BY_THE_DAEMON, "loss") for warning in status["warnings"])
     warnings = f"; {count(others, 'warning')}, which `plan` explains" if others else ""
     degree = status["figures"]["average_weighted_degree"]
     yield f"{status['state'].capitalize()}: {', '.join(sizes)}, weighted degree {figure(degree)}{warnings}"
@@ -83,6 +91,11 @@ def _sections(status: dict[str, Any]) -> Iterator[str]:
     if links := sorted(status["links"], key=lambda link: link["up"]):
         rows = [("/".join(k["brokers"]), _link_state(k), k["weight"] or "", k["connections"]) for k in links]
         yield shortened(["link", "state", "weight", "connections"], rows)
+
+
+def _noticed(loss: dict[str, Any]) -> str:
+    minutes = loss["seconds_ago"] // 60
+    return f"That was noticed {count(minutes, 'minute')} ago." if minutes else "That was noticed just now."
 
 
 def _link_state(link: dict[str, Any]) -> str:

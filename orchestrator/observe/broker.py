@@ -4,7 +4,7 @@ import logging
 import math
 from collections.abc import Callable, Mapping
 
-from bridges.connection import NAME, PROBE_TOPIC, RELAY_DROPS_TOPIC, STATE_TOPIC
+from bridges.connection import DROPPED, NAME, PROBE_TOPIC, RELAY_DROPS_TOPIC, STATE_TOPIC
 from bridges.mosquitto import loglines
 from bridges.mosquitto.dump import Dump
 from bridges.mosquitto.version import Version
@@ -13,6 +13,7 @@ from bridges.plugin.orders import PLUGIN_ROOT
 from orchestrator.observe.bridge_states import BridgeStates
 from orchestrator.observe.claims import CLAIM, HELLO, LAST_DAEMON, Claims, Identity
 from orchestrator.observe.demand import Demand
+from orchestrator.observe.loss import Loss
 from orchestrator.observe.plugin import PLUGIN_TOPICS, PluginReports
 from orchestrator.observe.setup import Evidence, LoggingCheck
 from orchestrator.observe.snapshot import BrokerState
@@ -27,13 +28,14 @@ SYS_FILTERS = (f"{loglines.LOG_ROOT}#", UPTIME, _VERSION, *_COUNTS, *COUNT_TOPIC
 _WILDCARDS = (each.format("+") for each in (STATE_TOPIC, PROBE_TOPIC, RELAY_DROPS_TOPIC, CLAIM))
 FILTERS = (*SYS_FILTERS, *_WILDCARDS, f"{RELAY_COUNTS}#", HELLO, LAST_DAEMON, *PLUGIN_TOPICS)
 _CLAIMS, _RELAY_DROPS = CLAIM.format(""), RELAY_DROPS_TOPIC.format("")
+_NOTICES = f"{loglines.LOG_ROOT}N"
 _ENTRIES_A_FILTER = 4  # a table may have this many times the limit on filters
 
 
 class BrokerObserver:
     """`own_subscriptions` gives, by name, how many subscriptions each of our connections holds on this broker.
 
-    `on_change` is called whenever `snapshot` would give something new.
+    `on_change` is called whenever `snapshot` would give something new, and when messages may have been lost.
     """
 
     def __init__(
@@ -57,6 +59,7 @@ class BrokerObserver:
         self.connects = self.restarts = 0
         self.ticks = self.audits = 0  # on the present connection
         self.expired: set[str] = set()  # filters whose linger time is over
+        self.losses: list[Loss] = []  # until the daemon takes them into its list
 
         self._timestamp_fields = 1
         self._counts: dict[str, int] = {}
@@ -106,6 +109,10 @@ class BrokerObserver:
 
     def changed(self) -> None:
         self._snapshot = None
+        self._on_change()
+
+    def report(self, loss: Loss) -> None:
+        self.losses.append(loss)
         self._on_change()
 
     @property
@@ -175,7 +182,8 @@ class BrokerObserver:
         elif topic.startswith("$SYS/"):
             self._on_sys(message, now)
         elif topic.startswith(_RELAY_DROPS):
-            self.traffic.on_relay_drops(topic, payload)
+            self.traffic.on_relay_drops(topic.removeprefix(_RELAY_DROPS), _number(payload))
+            self._on_change()
         elif topic.startswith(RELAY_COUNTS):
             self.traffic.on_relay_count(topic, _number(payload))
         elif topic.startswith(_CLAIMS):
@@ -252,6 +260,8 @@ class BrokerObserver:
             self._counts[topic] = number
         else:
             self.traffic.on_count(topic, number)
+            if topic == DROPPED:
+                self._on_change()
 
     def _on_uptime(self, payload: bytes, now: float) -> None:
         """The uptime is the first message of each tick of `$SYS`."""
@@ -261,6 +271,7 @@ class BrokerObserver:
         if not self.connected:
             if uptime < self._uptime:
                 self.restarts, self._restarted_at = self.restarts + 1, now
+                self.traffic.on_restart()
             self._up_since = min(self._up_since, now - uptime + 1)
         self._uptime = uptime
         if self.logging_check:
@@ -274,6 +285,8 @@ class BrokerObserver:
         self.audit(now)
         if self.logging_check and (fields := self.logging_check.on_line(line)) is not None:
             self._timestamp_fields = fields
+        if topic == _NOTICES:
+            self.traffic.on_notice(line.split(b": ", self._timestamp_fields)[-1])
         if not (event := loglines.parse(topic, line, self._timestamp_fields)):
             return
         if isinstance(event, loglines.Reloaded):

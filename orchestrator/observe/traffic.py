@@ -1,6 +1,7 @@
 """A broker's own counts of messages, and those that its relays report to it."""
 
-from collections import Counter, deque
+import re
+from collections import deque
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -11,6 +12,8 @@ COUNT_TOPICS = (DROPPED, RECEIVED, STORED, RETAINED)
 RELAY_COUNTS = RELAY_COUNTS_TOPIC.removesuffix("{}/")
 _MOST_RELAYS = 10_000
 _TICKS_KEPT = 32
+_MOST_NAMED = 3
+_DROPPING = re.compile(rb"Outgoing messages are being dropped for client (.+)\.", re.DOTALL)
 
 
 class Tick(NamedTuple):
@@ -40,11 +43,11 @@ class _Store:
 class Traffic:
     def __init__(self) -> None:
         self.dropped: int | None = None  # since the broker started
-        self.dropped_by_relays: Counter[tuple[str, str]] = Counter()  # by owner and peer
+        self.dropped_by_relays: dict[str, int] = {}  # by connection, since its relay started
+        self.overflowing: deque[str] = deque(maxlen=_MOST_NAMED)  # the last clients whose queue it has logged as full
         self.rate = 0.0  # messages received a second, between its last two ticks
         self.ticks: deque[Tick] = deque(maxlen=_TICKS_KEPT)  # those of which all counts have arrived
         self._store, self._relays = _Store(), dict[str, _Store]()
-        self._of_relay: dict[str, int] = {}
         self._received: int | None = None  # as the broker last gave it
         self._total = 0
         self._tick_began: float | None = None
@@ -78,13 +81,22 @@ class Traffic:
         elif name in self._relays or (NAME.fullmatch(name) and len(self._relays) < _MOST_RELAYS):
             self._relays.setdefault(name, _Store()).on_count(f"$SYS/broker/{rest}", count)
 
-    def on_relay_drops(self, topic: str, payload: bytes) -> None:
-        name = NAME.fullmatch(topic.rpartition("/")[2])
-        if not name or not payload.isdigit() or len(payload) > 20:
-            self._of_relay.pop(topic, None)
-        elif topic in self._of_relay or max(len(self._of_relay), len(self.dropped_by_relays)) < _MOST_RELAYS:
-            self.dropped_by_relays[name["owner"], name["peer"]] += max(0, int(payload) - self._of_relay.get(topic, 0))
-            self._of_relay[topic] = int(payload)
+    def on_relay_drops(self, name: str, count: int | None) -> None:
+        if count is None:
+            self.dropped_by_relays.pop(name, None)
+        elif name in self.dropped_by_relays or (NAME.fullmatch(name) and len(self.dropped_by_relays) < _MOST_RELAYS):
+            self.dropped_by_relays[name] = count
+
+    def on_notice(self, line: bytes) -> None:
+        """For a line of the broker's log, without its timestamp."""
+        if (found := _DROPPING.fullmatch(line)) and (
+            client := found[1].decode(errors="replace")
+        ) not in self.overflowing:
+            self.overflowing.append(client)
+
+    def on_restart(self) -> None:
+        self.dropped = None
+        self.overflowing.clear()
 
     def on_uptime(self, now: float) -> None:
         """The uptime begins a tick. A count is sent only if it has changed, so only this shows the last one whole."""

@@ -2,6 +2,8 @@
 
 from prometheus_client import CollectorRegistry, Counter, Histogram
 
+from orchestrator.runtime.loss_list import LossList
+
 PREFIX = "bridgewright"
 _SECONDS = (0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 0.75, 1, 1.5, 2, 5, 10, 30, 60)
 
@@ -25,6 +27,9 @@ class Counters:
         )
         self.given_up_messages = self._counter(
             "given_up_messages_total", "An upper bound on the messages in those queues that no detour carried."
+        )
+        self.lost = LossList(
+            self._counter("losses_total", "How often a loss of messages was seen or suspected. `status` lists each.")
         )
         # A series that appears only with its first failure would show no increase.
         self.failures.labels("", "save")

@@ -16,6 +16,7 @@ from orchestrator.control.situation import Situation
 from orchestrator.errors import OperationError
 from orchestrator.fleet.model import Fleet
 from orchestrator.observe.claims import Identity
+from orchestrator.observe.drops import Drops
 from orchestrator.observe.failures import FailureDetector
 from orchestrator.observe.snapshot import Outages, Role
 from orchestrator.runtime.environment import Environment
@@ -50,6 +51,7 @@ class Daemon:
         self.loop_detector = LoopDetector(self.registry, store)
         self.heartbeats = Heartbeats(self.registry, self.situation, self.wake)
         self.losses = Losses(self.registry, self.progress.counters)
+        self.drops = Drops()
         self._executor = Executor(self.registry, tasks, self.until, self._on_end)
         canaries = [each for each in store.ledger.having(Phase.LIVE) if not each.may_queue]
         self.failures = FailureDetector([each.link for each in canaries if not store.ledger[each.name].adopted])
@@ -151,6 +153,7 @@ class Daemon:
             self.registry.reconfigure(fleet)
             self.registry.forget_departed()
             self.plans.discard("the fleet file changed")
+        self._collect_losses()
         if self._may_act:
             self._take_role()
         situation = self.situation()
@@ -165,6 +168,15 @@ class Daemon:
             if name not in self.registry.monitors or situation.observed.broker(name).connected:
                 self.store.mark("forgotten", name, on=False)
         return situation if self._outages == before else self.situation()
+
+    def _collect_losses(self) -> None:
+        observers = {name: monitor.observer for name, monitor in self.registry.monitors.items()}
+        losses = self.drops.read(observers)
+        for observer in observers.values():
+            losses += observer.losses
+            observer.losses.clear()
+        for loss in losses:
+            self.progress.counters.lost.add(loss)
 
     def _take_role(self) -> None:
         brokers = {name: each.observer.snapshot() for name, each in self.registry.monitors.items()}

@@ -163,7 +163,7 @@ class Progress:
         if began := sorted(self._awaited - before):
             log.warning("Messages queue for %s, which may have failed; see `bridgewright status`.", listing(began))
         if ended := sorted(before - {"/".join(each.link) for each in situation.in_outage}):
-            log.info("The wait for %s is over, and nothing was given up.", listing(ended))
+            log.info("The wait for %s is over.", listing(ended))
 
     def _tell_state(self, situation: Situation, waiting_for: tuple[str, ...]) -> None:
         observed = situation.observed

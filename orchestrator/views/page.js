@@ -202,7 +202,8 @@ function draw() {
     + (picture.routed ? ", routed by the plugin" : picture.why_not_routed ? `; the plugin does not route, because ${picture.why_not_routed}` : "");
   showState(picture.state ?? "a plan, not the live state", picture.attention?.length ? "bad" : picture.state === "converged" ? "good" : "wary");
   drawList("#attention", picture.attention ?? []);
-  drawList("#warnings", picture.warnings);
+  drawList("#losses", picture.losses ?? []);
+  drawList("#warnings", picture.warnings.filter((warning) => warning.code !== "loss"));
   drawChannels(chosen);
   drawOverlay(chosen);
 }
