@@ -3,7 +3,7 @@
 import hashlib
 import json
 import re
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from functools import cached_property
@@ -55,9 +55,10 @@ class Tuning(NamedTuple):
 
 @dataclass(frozen=True)
 class Connection:
-    """One MQTT connection that `owner` dials to `peer`. It is never edited: other content has another name.
+    """One MQTT connection that `owner` dials to `peer`.
 
-    The exception is a routed one. The plugin sets its filters, so they change while it runs, and its name stays.
+    Its queues lie under its name. So it is named by what it first holds, and keeps that name when its settings change.
+    Other filters make another connection, unless it is routed: then the plugin sets them while it runs.
     """
 
     owner: str
@@ -69,8 +70,10 @@ class Connection:
     mode: Mode
     tuning: Tuning = Tuning()  # noqa: RUF009 (immutable)
     generation: int = 0  # tells a connection from the one of equal content that it replaces
-    credentials: str = ""  # a fingerprint, so that new ones make a new connection
+    credentials: str = ""  # a fingerprint, so that new ones are noticed
     reasons: tuple[str, ...] = field(default=(), compare=False)
+    stranded: tuple[str, ...] = ()  # the filters that it carried, if all that it does now is to empty its queues
+    suffix: str = ""  # the end of its name, where that is not its digest
 
     def __repr__(self) -> str:
         return f"<{self.name} out {self.outgoing[:5]} in {self.incoming[:5]}>"
@@ -81,10 +84,14 @@ class Connection:
     @cached_property
     def name(self) -> str:
         """The connection's name, and its client id on both brokers."""
+        return f"{ID_PREFIX}{self.owner}:{self.peer}:{self.suffix or self.digest}"
+
+    @cached_property
+    def digest(self) -> str:
+        """Of what its config holds."""
         how = [self.peer_address, self.protocol, self.mode is Mode.RELAY, self.tuning, self.generation]
         content = [*(((), ()) if self.routed else (self.outgoing, self.incoming)), how, self.credentials]
-        digest = hashlib.sha256(json.dumps(content).encode()).hexdigest()[:12]
-        return f"{ID_PREFIX}{self.owner}:{self.peer}:{digest}"
+        return _digest([*content, self.stranded] if self.stranded else content)
 
     @property
     def routed(self) -> bool:
@@ -115,7 +122,7 @@ class Connection:
     @property
     def may_queue(self) -> bool:
         """Clients' messages. A routed one with no filters may still have old routes, second paths or answers."""
-        return self.routed or bool(self.filters)
+        return self.routed or bool(self.filters or self.stranded)
 
     @property
     def queues_on_disk(self) -> bool:
@@ -138,6 +145,28 @@ class Connection:
     def carrying(self, outgoing: Iterable[str] = (), incoming: Iterable[str] = ()) -> "Connection":
         return replace(self, outgoing=tuple(sorted(outgoing)), incoming=tuple(sorted(incoming)))
 
+    def named(self, name: str) -> "Connection":
+        """The same content under the name of another connection between these two brokers."""
+        suffix = name.rpartition(":")[2]
+        return self if name == self.name else replace(self, suffix="" if suffix == self.digest else suffix)
+
+    def avoiding(self, names: Container[str]) -> "Connection":
+        """The same content under the first of its possible names that is not among these."""
+        connection = self
+        while connection.name in names:
+            connection = self.named(_digest(connection.name))
+        return connection
+
+    def emptying(self) -> "Connection":
+        """A relay under the same name, which subscribes to nothing and passes on what is queued already."""
+        return replace(
+            self.carrying(),
+            mode=Mode.RELAY,
+            generation=max(self.generation, GENERATION),
+            reasons=("it delivers what was queued before a detour took its place",),
+            stranded=tuple(sorted({*self.filters, *self.stranded})),
+        ).named(self.name)
+
     def as_configured(self) -> "Connection":
         """As much of it as its config holds."""
         return self.carrying() if self.routed else self
@@ -148,3 +177,7 @@ class Connection:
     def leaving(self, broker: str) -> tuple[str, ...]:
         """The filters that the connection takes from one of its ends to the other."""
         return self.outgoing if broker == self.owner else self.incoming
+
+
+def _digest(content: object) -> str:
+    return hashlib.sha256(json.dumps(content).encode()).hexdigest()[:12]

@@ -23,6 +23,7 @@ from bridges.agent.requests import (
     HEARTBEAT_SECONDS,
     MAX_MESSAGE_BYTES,
     PATH,
+    PROTOCOL,
     PROTOCOL_HEADER,
     SESSION_HEADER,
     Operation,
@@ -43,7 +44,8 @@ class _ConnectedAgent:
     def __init__(self, websocket: web.WebSocketResponse, handshake: web.Request, backlog: Backlog) -> None:
         self._transport = handshake.transport
         self.websocket, self.tunnels = websocket, Tunnels(websocket.send_bytes, backlog)
-        self.session, self.is_old = handshake.headers[SESSION_HEADER], PROTOCOL_HEADER not in handshake.headers
+        self.session, spoken = handshake.headers[SESSION_HEADER], handshake.headers.get(PROTOCOL_HEADER, "")
+        self.protocol = int(spoken[:3]) if spoken.isdecimal() else 1
         self.waiting: dict[int, asyncio.Future[Reply]] = {}
         self.requests = 0
 
@@ -105,8 +107,8 @@ class Gateway:
                 agent.drop()
             await runner.cleanup()
 
-    def is_old_agent(self, name: str) -> bool:
-        return name in self._present and self._present[name].is_old
+    def protocol_of(self, name: str) -> int:
+        return self._present[name].protocol if name in self._present else int(PROTOCOL)
 
     async def request(self, name: str, operation: Operation, **details: Any) -> Reply:
         if not (agent := self._present.get(name)):

@@ -3,11 +3,20 @@
 import re
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Field,
+    SerializerFunctionWrapHandler,
+    ValidationError,
+    WrapSerializer,
+    model_validator,
+)
 
 from bridges.access import Access
 from bridges.address import Address
-from bridges.connection import BROKER_NAME, Connection, Protocol
+from bridges.connection import BROKER_NAME, NAME, Connection, Protocol
 from bridges.mosquitto.handwritten import Handwritten
 from bridges.mosquitto.syntax import can_fill_line
 from bridges.topics.filters import fault, stays_local
@@ -15,7 +24,7 @@ from bridges.topics.filters import fault, stays_local
 PATH = "/agent/{name}"
 SESSION_HEADER = "Bridgewright-Session"
 # An agent of release 0.1.0 sends no such header, and refuses any operation or field that it does not know.
-PROTOCOL_HEADER, PROTOCOL = "Bridgewright-Protocol", "2"
+PROTOCOL_HEADER, PROTOCOL = "Bridgewright-Protocol", "3"
 MAX_MESSAGE_BYTES = 16 * 2**20
 HEARTBEAT_SECONDS = 5
 
@@ -40,6 +49,8 @@ Operation = Literal[
     "try_login",
     "check_relays",
     "try_relay",
+    # From protocol 3 on:
+    "shelve_relay",
 ]
 Name = Annotated[str, Field(pattern=f"^{BROKER_NAME}$")]
 
@@ -54,14 +65,24 @@ def _connection(connection: Connection) -> Connection:
     _address(connection.peer_address)
     if not all(re.fullmatch(BROKER_NAME, end) for end in connection.ends) or connection.owner == connection.peer:
         raise ValueError("not two brokers' names")
-    if any(fault(each) or stays_local(each) for each in connection.filters):
+    if any(fault(each) or stays_local(each) for each in (*connection.filters, *connection.stranded)):
         raise ValueError("a filter that may not be bridged")
     qos, *others = connection.tuning
     if qos not in (0, 1, 2) or not all(0 < each < 2**31 for each in others) or connection.generation not in range(6):
         raise ValueError("tuning out of range")
     if not re.fullmatch(r"[0-9a-f]{0,16}", connection.credentials):
         raise ValueError("not a fingerprint")
+    if not NAME.fullmatch(connection.name):
+        raise ValueError("not a connection's name")
     return connection
+
+
+def _as_sent(connection: Connection, serialize: SerializerFunctionWrapHandler) -> dict[str, object]:
+    """Before protocol 3, either side refuses the newer fields. So they are left out where they say nothing."""
+    return {key: value for key, value in serialize(connection).items() if value or key not in ("stranded", "suffix")}
+
+
+_Connection = Annotated[Connection, AfterValidator(_connection), WrapSerializer(_as_sent)]
 
 
 def _access(access: Access) -> Access:
@@ -86,7 +107,7 @@ class Request(_Message):
     session: str
     number: int
     operation: Operation
-    connections: tuple[Annotated[Connection, AfterValidator(_connection)], ...] = ()
+    connections: tuple[_Connection, ...] = ()
     on_demand: tuple[str, ...] = ()
     access: dict[Name, Annotated[Access, AfterValidator(_access)]] = {}
     peer: tuple[Name, Annotated[Address, AfterValidator(_address)]] | None = None
@@ -95,7 +116,7 @@ class Request(_Message):
 
     @model_validator(mode="after")
     def _is_whole(self) -> Self:
-        if self.operation in ("start_relay", "stop_relay") and len(self.connections) != 1:
+        if self.operation in ("start_relay", "stop_relay", "shelve_relay") and len(self.connections) != 1:
             raise ValueError("a relay has one connection")
         if self.operation == "stop_unknown_relay" and not self.relay:
             raise ValueError("no relay is named")
@@ -108,7 +129,7 @@ class Reply(_Message):
     number: int
     error: str | None = None
     flag: bool | None = None
-    connections: tuple[Annotated[Connection, AfterValidator(_connection)], ...] = ()
+    connections: tuple[_Connection, ...] = ()
     handwritten: Handwritten = Handwritten()
     output: bytes = b""
     milliseconds: Annotated[float, Field(ge=0, lt=1e6)] = 0

@@ -130,7 +130,7 @@ class Agent:
         # A renamed broker still has connections under its old name. No other name is accepted.
         others = {each.name for each in request.connections if each.owner != self._name}
         if others and not others <= {each.name for each in await self._driver.installed()}:
-            if request.operation == "stop_relay":  # it may just have ended, and then there is nothing to do
+            if request.operation in ("stop_relay", "shelve_relay"):  # it may just have ended
                 return Reply(number=request.number)
             return _refusal("for another broker")
         if request.operation == "round_trip" and request.peer and request.access:
@@ -140,13 +140,15 @@ class Agent:
             "write_bridges": (request.connections, request.on_demand),
             "start_relay": request.connections,
             "stop_relay": request.connections,
+            "shelve_relay": (*request.connections, True),
             "stop_unknown_relay": (request.relay,),
             "round_trip": request.peer[1:] if request.peer else (),
             "try_relay": (request.protocol,),
             "try_login": request.peer or (),
         }.get(request.operation, ())
-        result = await getattr(self._driver, request.operation)(*arguments)
-        if request.operation in ("write_bridges", "start_relay", "stop_relay", "restart"):
+        method = "stop_relay" if request.operation == "shelve_relay" else request.operation
+        result = await getattr(self._driver, method)(*arguments)
+        if method in ("write_bridges", "start_relay", "stop_relay", "restart"):
             log.info("Carried out %s for %d connections.", request.operation, len(request.connections))
         if request.operation == "stop_unknown_relay" and result:
             log.info("Stopped the relay %s.", request.relay)

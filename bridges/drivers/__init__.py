@@ -23,6 +23,10 @@ class Driver(Protocol):
     def is_outdated(self) -> bool:
         """Whether the host writes its configs as release 0.1.0 does."""
 
+    @property
+    def keeps_queues(self) -> bool:
+        """Whether the host can keep a stopped relay's queue, and run other content under a connection's name."""
+
     async def lock(self) -> bool:
         """Makes the host obey us alone, until `unlock` or the end of this process. It may be called again.
 
@@ -59,10 +63,10 @@ class Driver(Protocol):
         """Raises with the cause if a relay that speaks this protocol does not start on the host."""
 
     async def start_relay(self, connection: Connection) -> None:
-        """Does nothing if the relay runs already."""
+        """Does nothing if the relay runs already. It takes up any queue that was saved under its name."""
 
-    async def stop_relay(self, connection: Connection) -> None:
-        """Returns once the relay's process has ended. Its queue is deleted."""
+    async def stop_relay(self, connection: Connection, keep_queue: bool = False) -> None:
+        """Returns once the relay's process has ended for good. Its queue is deleted, or saved for a later start."""
 
     async def stop_unknown_relay(self, name: str) -> bool:
         """Ends the relay of that connection, even if its config is gone. Returns whether one was running."""

@@ -22,8 +22,8 @@ class Agents(Protocol):
     async def request(self, name: str, operation: Operation, **details: Any) -> Reply:
         """Raises DriverError if the agent is not connected, or reports an error."""
 
-    def is_old_agent(self, name: str) -> bool:
-        """Whether the agent is connected, and knows only the operations of release 0.1.0."""
+    def protocol_of(self, name: str) -> int:
+        """The protocol that the agent speaks; ours, while it is not connected."""
 
 
 class AgentDriver:
@@ -77,8 +77,8 @@ class AgentDriver:
     async def start_relay(self, connection: Connection) -> None:
         await self._request("start_relay", connection.ends, connections=(connection,))
 
-    async def stop_relay(self, connection: Connection) -> None:
-        await self._request("stop_relay", connections=(connection,))
+    async def stop_relay(self, connection: Connection, keep_queue: bool = False) -> None:
+        await self._request("shelve_relay" if keep_queue else "stop_relay", connections=(connection,))
 
     async def stop_unknown_relay(self, name: str) -> bool:
         return not self.is_outdated and bool((await self._request("stop_unknown_relay", relay=name)).flag)
@@ -100,11 +100,18 @@ class AgentDriver:
 
     @property
     def is_outdated(self) -> bool:
-        return self._gateway.is_old_agent(self._broker)
+        return self._gateway.protocol_of(self._broker) < 2
+
+    @property
+    def keeps_queues(self) -> bool:
+        return self._gateway.protocol_of(self._broker) >= 3
 
     async def _request(self, operation: Operation, dialled: Iterable[str] = (), **details: Any) -> Reply:
         """An agent gets the credentials of only those brokers that it dials, and only if `access_to` allows it."""
         if self.is_outdated and any(each.owner != self._broker for each in details.get("connections", ())):
             raise DriverError("its agent cannot change a connection from before the broker was renamed; upgrade it")
+        has_suffix = any(connection.suffix for connection in details.get("connections", ()))
+        if not self.keeps_queues and (has_suffix or operation == "shelve_relay"):
+            raise DriverError("its agent is too old to keep a connection's queue; upgrade it")
         access = {name: each for name in dialled if (each := self._access_to(name)) is not None}
         return await self._gateway.request(self._broker, operation, access=access, **details)

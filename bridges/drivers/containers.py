@@ -67,6 +67,12 @@ def put_files(container: Container, directory: Path, files: Mapping[str, str], m
     container.put_archive(str(directory), packed(files, mode, owner))
 
 
+def copy_file(source: Container, target: Container, path: Path) -> None:
+    """With its owner and mode, if the source has it."""
+    with contextlib.suppress(docker.errors.NotFound):
+        target.put_archive(str(path.parent), source.get_archive(str(path))[0])
+
+
 def packed(files: Mapping[str, str], mode: int, owner: int) -> bytes:
     """As a tar archive."""
     data = io.BytesIO()

@@ -17,8 +17,8 @@ from bridges.address import Address
 from bridges.connection import Connection, Mode, Protocol
 from bridges.drivers import AccessTo, DriverError, container_process
 from bridges.drivers.container_process import IMAGE_UID, IMAGE_USER, BrokerProcess
-from bridges.drivers.containers import Output, is_readable_by_all, packed, put_files, read_tree, run
-from bridges.drivers.host import FILE_NAME, RELAY_FILE_NAME, HostDriver
+from bridges.drivers.containers import Output, copy_file, is_readable_by_all, packed, put_files, read_tree, run
+from bridges.drivers.host import FILE_NAME, RELAY_FILE_NAME, RELAY_QUEUE_NAME, RELAY_SAVE_SECONDS, HostDriver
 from bridges.mosquitto.broker_config import BrokerConfig
 from bridges.mosquitto.check import SyntaxTrial
 from bridges.mosquitto.config import broker_file
@@ -245,9 +245,9 @@ class DockerDriver(HostDriver):
 
     def _start_relay(self, connection: Connection, files: Callable[[Path, str], Mapping[str, str]]) -> None:
         """A relay joins the broker's networks rather than its namespace, which a restart of the broker would end."""
-        if any(map(_is_alive, self._relays(connection.name))):
+        earlier = sorted(self._relays(connection.name), key=lambda relay: relay.attrs["Created"])
+        if any(map(_is_alive, earlier)):
             return
-        self._stop_relay(connection)
         broker = self._container()
         first, *others = list(broker.attrs["NetworkSettings"]["Networks"]) or [
             broker.attrs["HostConfig"]["NetworkMode"]
@@ -256,7 +256,6 @@ class DockerDriver(HostDriver):
             broker.attrs["Image"],
             ["-c", str(_RELAY_HOME / RELAY_FILE_NAME)],
             entrypoint=["mosquitto"],
-            name=re.sub(r"[^\w.-]", "-", connection.name, flags=re.ASCII),
             labels={RELAY_OF: str(self._selector), RELAY_FOR: connection.name},
             user=str(IMAGE_UID),
             working_dir=str(_RELAY_HOME),
@@ -269,7 +268,17 @@ class DockerDriver(HostDriver):
         for network in others:
             _engine().api.connect_container_to_network(relay.id, network)
         put_files(relay, _RELAY_HOME, files(_RELAY_HOME, IMAGE_USER), 0o600, IMAGE_UID)
+        # The oldest holds the queue until its successor has a whole copy, so it is removed last.
+        if earlier:
+            copy_file(earlier[0], relay, _RELAY_HOME / RELAY_QUEUE_NAME)
+        for predecessor in reversed(earlier):
+            predecessor.remove(force=True, v=True)
+        relay.rename(re.sub(r"[^\w.-]", "-", connection.name, flags=re.ASCII))
         relay.start()
+
+    def _shelve_relay(self, connection: Connection) -> None:
+        for relay in self._relays(connection.name):
+            relay.stop(timeout=RELAY_SAVE_SECONDS)
 
     def _stop_relay(self, connection: Connection) -> None:
         self._stop_unknown_relay(connection.name)

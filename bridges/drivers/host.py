@@ -26,7 +26,8 @@ from bridges.mqtt.protocol import MqttError
 from bridges.mqtt.reaching import round_trip, try_login
 
 FILE_NAME = "bridgewright.conf"
-RELAY_FILE_NAME = "relay.conf"
+RELAY_FILE_NAME, RELAY_QUEUE_NAME = "relay.conf", "mosquitto.db"
+RELAY_SAVE_SECONDS = 20  # for a relay to save its queue and end; after that, its last autosave must do
 OUTPUT_PIECE_BYTES = 2**20
 _T = TypeVar("_T")
 
@@ -43,7 +44,7 @@ class HostDriver(ABC):
     """`address` is the broker's as a relay beside it dials it. The abstract methods block, and run in threads."""
 
     expected_errors: ClassVar[tuple[type[Exception], ...]] = ()
-    is_outdated = False
+    is_outdated, keeps_queues = False, True
     _not_running = "the broker is not running"
 
     def __init__(
@@ -160,8 +161,8 @@ class HostDriver(ABC):
 
         await self._change(lambda: self._start_relay(connection, files))
 
-    async def stop_relay(self, connection: Connection) -> None:
-        await self._change(lambda: self._stop_relay(connection))
+    async def stop_relay(self, connection: Connection, keep_queue: bool = False) -> None:
+        await self._change(lambda: (self._shelve_relay if keep_queue else self._stop_relay)(connection))
 
     async def stop_unknown_relay(self, name: str) -> bool:
         return await self._change(lambda: bool(NAME.fullmatch(name)) and self._stop_unknown_relay(name))
@@ -409,6 +410,10 @@ class HostDriver(ABC):
 
     @abstractmethod
     def _stop_relay(self, connection: Connection) -> None: ...
+
+    @abstractmethod
+    def _shelve_relay(self, connection: Connection) -> None:
+        """Has it save its queue and end, and stay so until it is started again."""
 
     @abstractmethod
     def _stop_unknown_relay(self, name: str) -> bool: ...

@@ -205,6 +205,9 @@ class LocalDriver(HostDriver):
     def _stop_relay(self, connection: Connection) -> None:
         self._relays.stop(connection.name)
 
+    def _shelve_relay(self, connection: Connection) -> None:
+        self._relays.shelve(connection.name)
+
     def _stop_unknown_relay(self, name: str) -> bool:
         return self._relays.stop(name)
 

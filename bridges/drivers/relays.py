@@ -5,6 +5,7 @@ import os
 import pwd
 import re
 import shutil
+import signal
 import subprocess
 import threading
 import time
@@ -17,7 +18,7 @@ import psutil
 from bridges.address import Address
 from bridges.connection import ID_PREFIX, Connection, Mode, Protocol
 from bridges.drivers import DriverError
-from bridges.drivers.host import RELAY_FILE_NAME
+from bridges.drivers.host import RELAY_FILE_NAME, RELAY_QUEUE_NAME, RELAY_SAVE_SECONDS
 from bridges.drivers.lock import aliases
 from bridges.files import read_file, remove_durably, write_atomically
 from bridges.mosquitto.readback import ConfigError, read_connections, read_near_bridge
@@ -43,6 +44,21 @@ class _Relay:
             has_ended = self.process.status() == psutil.STATUS_ZOMBIE and self.process.num_threads() == 1
             return self.process.is_running() and not has_ended
         return False
+
+    def end(self, seconds: float) -> None:
+        """It has that long to save its queue, and is then killed."""
+        deadline = time.monotonic() + seconds
+        try:
+            while self.is_alive():
+                # Repeated, because Mosquitto 2.0 misses a signal that comes just before its main loop begins.
+                self.process.send_signal(signal.SIGTERM if time.monotonic() < deadline else signal.SIGKILL)
+                time.sleep(0.005)
+        except psutil.NoSuchProcess:
+            pass
+        except psutil.AccessDenied:
+            raise DriverError(
+                f"another user runs the relay {self.name}; end it with `kill {self.process.pid}`"
+            ) from None
 
 
 class _ProcessTable:
@@ -169,28 +185,34 @@ class Relays:
 
     def stop(self, name: str) -> bool:
         """Whether a relay of that connection was running."""
+        was_running = bool(self._named(name))
+        for home in self._end(name, 0):  # its queue is not wanted, and messages are doubled until it is gone
+            shutil.rmtree(home, ignore_errors=True)
+        return was_running
+
+    def shelve(self, name: str) -> None:
+        """Ends the relay, and leaves its queue where the next start looks for it."""
+        own = self._directory / _home_name(name)
+        for home in self._end(name, RELAY_SAVE_SECONDS):
+            if (home / RELAY_QUEUE_NAME).exists() and not (own.exists() and own.samefile(home)):
+                own.mkdir(mode=0o700, parents=True, exist_ok=True)
+                shutil.move(home / RELAY_QUEUE_NAME, own / RELAY_QUEUE_NAME)
+                shutil.rmtree(home, ignore_errors=True)
+
+    def _end(self, name: str, seconds: float) -> set[Path]:
+        """Ends the relay for good, and returns its directories."""
         relays, own = self._named(name), self._directory / _home_name(name)
         homes = {relay.home for relay in relays} | ({own} if own.parent == self._directory else set())
         # Under an agent whose broker was renamed, a relay with the other name may have the same directory.
-        homes -= {each.home for each in _PROCESSES.relays() if each not in relays and each.is_alive()}
+        homes -= {other.home for other in _PROCESSES.relays() if other not in relays and other.is_alive()}
         for relay in relays:
-            try:
-                relay.process.kill()  # its queue is not wanted, and messages are doubled until it is gone
-            except psutil.NoSuchProcess:
-                continue
-            except psutil.AccessDenied:
-                raise DriverError(
-                    f"another user runs the relay {name}; end it with `kill {relay.process.pid}`"
-                ) from None
-            while relay.is_alive():
-                time.sleep(0.001)
+            relay.end(seconds)
         if child := self._children.pop(name, None):
             child.kill()
             child.wait()
         for home in homes:
             remove_durably(home / _ENABLED)  # before we say that it is gone, or a reboot could bring it back
-            shutil.rmtree(home, ignore_errors=True)
-        return bool(relays)
+        return homes
 
     def _named(self, name: str) -> list[_Relay]:
         home_name = _home_name(name)

@@ -1,5 +1,7 @@
 """Reading our own config text the way Mosquitto does."""
 
+import contextlib
+import json
 import re
 from collections import defaultdict
 from collections.abc import Iterator
@@ -15,7 +17,15 @@ from bridges.connection import (
     Protocol,
     Tuning,
 )
-from bridges.mosquitto.config import PROTOCOL_SETTINGS, TUNING_COMMENT, count_lines, passing_lines
+from bridges.mosquitto.config import (
+    DIGEST_COMMENT,
+    PROTOCOL_SETTINGS,
+    STRANDED_COMMENT,
+    TUNING_COMMENT,
+    count_lines,
+    emptying_lines,
+    passing_lines,
+)
 from bridges.mosquitto.logins import Login
 from bridges.topics.filters import fault
 
@@ -28,7 +38,7 @@ class ConfigError(ValueError):
 
 
 def read_connections(text: str, mode: Mode) -> list[Connection]:
-    """The connections in a file of ours. The digest in each name proves that its block is intact."""
+    """The connections in a file of ours. The digest of each proves that its block is intact."""
     connections = [
         _connection(name, block, mode) for name, block in _blocks(text) if not name.endswith(RELAY_NEAR_SUFFIX)
     ]
@@ -74,6 +84,8 @@ def _connection(name: str, block: dict[str, list[str]], mode: Mode) -> Connectio
         raise ConfigError(f"connection {name!r} is not one of ours")
     *tuning, generation = map(int, numbers[1].split())
     fixed = (*count_lines(name), *(passing_lines(tuning[0]) if generation >= ROUTED_GENERATION else ()))
+    stranded = _stranded(name, comments)
+    fixed += tuple(line.removeprefix("topic ") for line in emptying_lines(stranded, tuning[0], quotes=True))
     outgoing, incoming = [], []
     for line in block["topic"]:
         if mode is Mode.RELAY and line in fixed:
@@ -98,10 +110,25 @@ def _connection(name: str, block: dict[str, list[str]], mode: Mode) -> Connectio
         tuning=Tuning(*tuning),
         generation=generation,
         credentials=numbers[2] or "",
-    )
-    if connection.name != name or connection != connection.as_configured():
+        stranded=stranded,
+    ).named(name)
+    digest = _remark(DIGEST_COMMENT, comments) or name.rpartition(":")[2]
+    if connection.digest != digest or connection != connection.as_configured():
         raise ConfigError(f"connection {name} does not hold what its name says")
     return connection
+
+
+def _remark(label: str, comments: str) -> str | None:
+    found = re.search(f"^{label}(.*)$", comments, re.MULTILINE)
+    return found[1] if found else None
+
+
+def _stranded(name: str, comments: str) -> tuple[str, ...]:
+    with contextlib.suppress(ValueError, RecursionError):
+        filters = json.loads(_remark(STRANDED_COMMENT, comments) or "[]")
+        if isinstance(filters, list) and all(isinstance(text, str) and not fault(text) for text in filters):
+            return tuple(filters)
+    raise ConfigError(f"connection {name} has a bad list of stranded filters")
 
 
 def _protocol(name: str, block: dict[str, list[str]]) -> Protocol:

@@ -93,7 +93,8 @@ def _stop(broker: str, changes: Sequence[Change], file: Sequence[Connection], si
     loaded |= {each.name for each in going if each.mode is not Mode.RELAY}
     removals = len(loaded) + situation.observed.host(broker).removals_pending
     keep = tuple(each for each in file if each.name not in names)
-    return Stop(broker, going, orphans, drain_first, keep, removals if any(c.reloads for c in changes) else 0)
+    reloads = any(change.reloads for change in changes)
+    return Stop(broker, going, orphans, drain_first, keep, removals if reloads else 0, situation.stranding & names)
 
 
 def _start(broker: str, coming: Sequence[Connection], file: Sequence[Connection], situation: Situation) -> Start:

@@ -34,6 +34,8 @@ class Packer:
         self._compact = bool(view.tidying and view.tidying.compact)
         self._renew = view.tidying.renew if view.tidying else frozenset()
         self._is_routed = view.routed
+        self._names = {(connection.ends, connection.digest): connection.name for connection in view.live}
+        self._taken = view.taken.union(connection.name for connection in view.live if connection.suffix)
         routed = (each for each in view.live if each.routed and network.has(*each.ends))
         self.routed_links = {edge(network.node[each.owner], network.node[each.peer]): each for each in routed}
 
@@ -79,7 +81,7 @@ class Packer:
             groups = [rest + [flow for _, held in kept[MAX_CONNECTIONS_A_LINK // 2 :] for flow in held]]
             del kept[MAX_CONNECTIONS_A_LINK // 2 :]
         fresh = [self.pack(link, sorted(group)) for group in groups]
-        fresh = [replace(each, generation=each.generation + 1) if each.name in self._renew else each for each in fresh]
+        fresh = [self._twin(connection) if connection.name in self._renew else connection for connection in fresh]
         return [connection for connection, _ in kept] + fresh
 
     def _unchanged(
@@ -90,7 +92,7 @@ class Packer:
             if connection.name not in self._renew and unplaced.keys() >= set(connection.filters):
                 held = sorted({unplaced[each] for each in connection.filters})
                 same = self.pack(link, held, self._network.node[connection.owner])
-                if (same := replace(same, generation=same.generation + connection.generation % 2)) == connection:
+                if (same := self._twin(same) if connection.generation % 2 else same) == connection:
                     yield same, held
                     for each in set(connection.filters):
                         del unplaced[each]
@@ -131,7 +133,7 @@ class Packer:
     ) -> Connection:
         network, (owner, peer) = self._network, ends
         is_relay = mode is Mode.RELAY  # which logs in to both brokers
-        return Connection(
+        connection = Connection(
             owner=network.names[owner],
             peer=network.names[peer],
             peer_address=network.brokers[peer].address_for(network.brokers[owner]),
@@ -144,6 +146,17 @@ class Packer:
             credentials=network.fingerprints[peer] + (network.fingerprints[owner] if is_relay else ""),
             reasons=reasons,
         )
+        return self._named(connection)
+
+    def _twin(self, connection: Connection) -> Connection:
+        return self._named(replace(connection, generation=connection.generation + 1, suffix=""))
+
+    def _named(self, connection: Connection) -> Connection:
+        """Under the name of the live connection that it is, or else under one that is free."""
+        if not self._taken:
+            return connection
+        name = self._names.get((connection.ends, connection.digest))
+        return connection.named(name) if name else connection.avoiding(self._taken)
 
     def _who_dials(
         self, link: Edge, flows: Sequence[Flow], leaving: Mapping[int, tuple[str, ...]], dialling: int | None

@@ -59,5 +59,7 @@ class View:
     unmanaged: tuple[UnmanagedBridge, ...] = ()
     routed: bool = False  # the plugin routes, so each link is one connection that stays
     live: tuple[Connection, ...] = ()
+    taken: frozenset[str] = frozenset()  # names that no new connection may get, for a queue lies under them
+    stranded: frozenset[tuple[str, str]] = frozenset()  # by broker and filter, what may yet enter the fleet there
     busy: frozenset[str] = frozenset()  # the live connections that housekeeping leaves alone
     tidying: Tidying | None = None

@@ -29,7 +29,7 @@ async def inspect(monitor: BrokerMonitor, registry: BrokerRegistry, *, lock: boo
     except DriverError as error:
         problem = error
     if not problem:
-        reading = replace(reading, outdated=monitor.driver.is_outdated)
+        reading = replace(reading, outdated=monitor.driver.is_outdated, keeps_queues=monitor.driver.keeps_queues)
     if broker.connected and not problem:
         reading = await _with_relay_check(reading, monitor, registry)
         try:

@@ -41,8 +41,10 @@ async def stop(action: Stop, owner: BrokerMonitor, registry: BrokerRegistry, may
     """Returns only when nothing can flow through them any more, and raises if that cannot be known."""
     await _drain_orphans(action.drain_first, registry)
     installed = registry.hosts[owner.name].installed or {}
-    await all_of(owner.driver.stop_relay(each) for each in action.going if each.mode is Mode.RELAY)
-    await all_of(_stop_unknown_relay(name, owner) for name in sorted(action.names.difference(installed)))
+    relays = (connection for connection in action.going if connection.mode is Mode.RELAY)
+    await all_of(owner.driver.stop_relay(relay, keep_queue=relay.name in action.stranding) for relay in relays)
+    unknown = sorted(action.names.difference(installed, action.stranding))
+    await all_of(_stop_unknown_relay(name, owner) for name in unknown)
     if not action.removals:
         return
     if action.keep or _in_file(installed.values()):

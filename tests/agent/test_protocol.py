@@ -195,7 +195,7 @@ async def test_an_agent_of_the_first_release_is_asked_only_what_it_knows(rig, si
     site.access["a"] = Access()
     async with site.gateway.serving(site.address):
         await site.connected()
-        assert site.gateway.is_old_agent("a")
+        assert (driver.is_outdated, driver.keeps_queues) == (True, False)
         assert not await driver.lock()
         await driver.write_bridges([bridge(rig)])
         await driver.reload()

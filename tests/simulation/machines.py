@@ -6,6 +6,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 from bridges.access import Endpoint
+from bridges.agent.requests import PROTOCOL
 from bridges.drivers import DriverError
 from bridges.drivers.agent import AgentDriver
 from orchestrator.planning.amending import Planned, amend
@@ -89,8 +90,8 @@ class Agents:
         self._world, self._node, self._lies = world, node, lies
         self._drivers, self._access = {}, {}
 
-    def is_old_agent(self, name):
-        return False
+    def protocol_of(self, name):
+        return int(PROTOCOL)
 
     async def request(self, name, operation, *, access, connections=(), on_demand=(), peer=None, relay=None):
         world = self._world
@@ -109,6 +110,7 @@ class Agents:
             "write_bridges": (connections, on_demand),
             "start_relay": connections,
             "stop_relay": connections,
+            "shelve_relay": (*connections, True),
             "stop_unknown_relay": (relay,),
             "round_trip": peer and peer[1:],
             "try_login": peer,
@@ -116,7 +118,8 @@ class Agents:
         if operation == "installed":
             await world.hosts[name].responsive.wait()
             await asyncio.get_running_loop().create_task(_revive(world.hosts[name]), context=contextvars.Context())
-        result = await getattr(self._drivers[name], operation)(*arguments)
+        method = "stop_relay" if operation == "shelve_relay" else operation
+        result = await getattr(self._drivers[name], method)(*arguments)
         if operation == "installed":
             result = (*result, *self._lies.get(name, ()))
         return SimpleNamespace(**{_RESULT_FIELDS.get(operation, "flag"): result})

@@ -18,6 +18,7 @@ class Bridge:
         self._lazy, self._demanded = config.options.get("start_type") == "lazy", False
         self._clean = config.flag("cleansession", False)
         self._clean_locally = config.flag("local_cleansession", self._clean)
+        self._retains = config.flag("bridge_outgoing_retain", True)  # also in its notifications and its will
         self._remapped = [line for line in config.topics if line.local_prefix or line.remote_prefix]
         self._state_topic = config.flag("notifications", True) and config.options.get(
             "notification_topic", f"$SYS/broker/connection/{config.remote_id}/state"
@@ -94,7 +95,7 @@ class Bridge:
             if line.direction != "in" and matches(line.local, message.topic):
                 message = message._replace(topic=line.remote_prefix + message.topic.removeprefix(line.local_prefix))
                 break
-        self.socket.send("on_publish", self._as_carried(message), wants_ack)
+        self.socket.send("on_publish", self._as_sent(self._as_carried(message)), wants_ack)
 
     def on_open(self):
         config, options = self.config, self.config.options
@@ -106,7 +107,7 @@ class Bridge:
             expiry=config.number("bridge_session_expiry_interval", 0) if self._mqtt5 else durable,
             keepalive=config.number("keepalive_interval", 60),
             window=config.number("bridge_receive_maximum", self.broker.window),
-            will=None if config.flag("notifications_local_only", False) else self._will,
+            will=None if config.flag("notifications_local_only", False) else self._as_sent(self._will),
             username=options.get("remote_username"),
             password=options.get("remote_password"),
             from_bridge=True,
@@ -121,7 +122,7 @@ class Bridge:
         if self._state_topic:
             up = Publish(self._state_topic, b"1", retain=True)
             if not config.flag("notifications_local_only", False):
-                socket.send("on_publish", up, False)
+                socket.send("on_publish", self._as_sent(up), False)
             broker.route(up, self.session)
         for line in config.topics:
             if line.direction != "out":
@@ -196,6 +197,9 @@ class Bridge:
             for message in self.broker.retained_for(line.local, line.qos):
                 if not only_sys or message.topic.startswith("$SYS/"):
                     self.session.deliver(message)
+
+    def _as_sent(self, message):
+        return message if self._retains or not message else message._replace(retain=False)
 
     def _as_carried(self, message):
         return message if self._mqtt5 else message._replace(properties=None, stamp=None)

@@ -16,7 +16,7 @@ _BRIDGE_OPTIONS = {
     *("bridge_max_packet_size", "bridge_protocol_version", "cleansession", "idle_timeout", "keepalive_interval"),
     *("local_cleansession", "local_clientid", "notification_topic", "notifications", "notifications_local_only"),
     *("remote_clientid", "remote_password", "remote_username", "restart_timeout", "start_type", "threshold"),
-    "try_private",
+    *("bridge_outgoing_retain", "try_private"),
 }
 _BRIDGE_OPTIONS_2_1 = {
     *("bridge_max_topic_alias", "bridge_receive_maximum", "bridge_reload_type", "bridge_session_expiry_interval"),

@@ -162,5 +162,8 @@ class ModelDriver(HostDriver):
     def _stop_relay(self, connection):
         self.host.remove_relay(connection.name)
 
+    def _shelve_relay(self, connection):
+        self.host.shelve_relay(connection.name)
+
     def _stop_unknown_relay(self, name):
         return self.host.remove_relay(name)

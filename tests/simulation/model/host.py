@@ -177,6 +177,11 @@ class Host:
             self._relay_databases[name] = relay.stop() or self._relay_databases.get(name)
             self._forget_relay(name)
 
+    def shelve_relay(self, name):
+        """It saves its queue, and is not revived."""
+        self.enabled_relays.pop(name, None)
+        self.terminate_relay(name)
+
     def kill_relay(self, name):
         """Whether it ran."""
         if relay := self.relays.get(name):
@@ -188,7 +193,11 @@ class Host:
 
     def remove_relay(self, name):
         """With its directory."""
-        self.enabled_relays.pop(name, None), self._relay_databases.pop(name, None)
+        self.enabled_relays.pop(name, None)
+        sessions, _ = self._relay_databases.pop(name, None) or ((), None)
+        lost = tuple((message.topic, message.payload) for *_, held in sessions for message in held)
+        if lost and name not in self.relays:
+            self._emit("queue_dropped", relay=name, name=name, why="relay ended", count=len(lost), messages=lost)
         return self.kill_relay(name)
 
     def _forget_relay(self, name):
