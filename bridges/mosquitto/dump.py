@@ -19,10 +19,14 @@ _ROOT_INDENT = 4
 _FILTER_DEPTH = 2  # under a root, and under the level that Mosquitto puts before every filter
 _QOS_SUFFIX = re.compile(r", [012]\)\Z")
 _ROOT = "\n    \n"  # begins the tree of ordinary subscriptions, and then that of shared ones
-_OTHER_LINES = re.compile(r"(?:\n(?! {4})[^\n]*)++")
-_LONG_RUN = re.compile(rb"((?:\n(?! {4})[^\n]*+){4})(?:\n(?! {4})[^\n]*+(?=\n(?! {4})[^\n]*+\n(?! {4})))++")
+# No group is repeated possessively: Python 3.11.2 then keeps part of the repetition that failed.
+_OTHER_LINES = re.compile(r"(?:\n(?! {4})[^\n]*)+")
+_LONG_RUN = re.compile(rb"((?:\n(?! {4})[^\n]*+){4})(?:\n(?! {4})[^\n]*+(?=\n(?! {4})[^\n]*+\n(?! {4})))+")
 _END_OF_RUN = re.compile(rb"^ {4}[^\n]*\n(?! {4})", re.MULTILINE)
-_TIMESTAMP = re.compile(r"\n(\S[^\n]{0,64}?: )(?![^\n]*, [012]\)\n)")
+# It may begin with a space, as `%e` does. Only after another log line is that surely no part of a dump's indentation.
+_TIMESTAMP = re.compile(r"(?:\n(?! {4})[^\n]*+\n(?= \S)|\n(?=\S))([^\n]{1,65}?: )(?![^\n]*, [012]\)\n)")
+# A line that has a space after its indentation, and no client at its end; and the line after it.
+_WORDS = re.compile(r"(\n {4,}+[^\n ]*+ [^\n]*+)(?<!, [012]\))(?=(\n[^\n]*))")
 _DEFAULT_TIMESTAMP = "0000000000: "
 _CONTEXT_CHARACTERS = 300
 _MOST_MENDS = 64
@@ -36,7 +40,8 @@ class Dump:
 
 def parse(output: bytes, marker: str, known_clients: Container[str] = ()) -> Dump | None:
     """The subscriptions in a broker's output, or None until it holds a whole dump."""
-    text, levels = _without_log_lines("\n" + output.decode(errors="replace")), marker.split("/")
+    text = _with_doubts_unindented(_without_log_lines("\n" + output.decode(errors="replace")))
+    levels = marker.split("/")
     for _ in range(_MOST_MENDS):
         for candidate in _whole_dumps(text, levels):
             if not _OTHER_LINES.search(candidate):
@@ -65,10 +70,20 @@ def thinned(output: bytes) -> bytes:
 def _without_log_lines(text: str) -> str:
     """Removes those that have a timestamp, whose format the whole ones show, and those between two dumps."""
     formats = Counter(re.sub(r"\d", "0", each[1]) for each in islice(_TIMESTAMP.finditer(text), 1_000))
-    known = {_DEFAULT_TIMESTAMP, *(each for each, _ in formats.most_common(3) if each.count("0") >= 4)}
+    known = {_DEFAULT_TIMESTAMP, *(each for each, _ in formats.most_common(3) if "0" in each and len(each) > 5)}
     timestamps = "|".join(re.escape(each).replace("0", r"\d") for each in sorted(known))
     text = re.sub(rf"(?:{timestamps})[^\n]*\n", "", text)
     return _OTHER_LINES.sub(lambda lines: "" if text.startswith(_ROOT, lines.end()) else lines[0], text)
+
+
+def _with_doubts_unindented(text: str) -> str:
+    """Makes a log line of each line that may be one.
+
+    A lone log line that lands in a line's indentation looks like a level with spaces in it. A real level comes again
+    in the next dump.
+    """
+    times = Counter(_WORDS.findall(text))
+    return _WORDS.sub(lambda line: line[0] if times[line.groups()] > 1 else "\n" + line[0].lstrip("\n "), text)
 
 
 def _whole_dumps(text: str, marker: list[str]) -> Iterator[str]:

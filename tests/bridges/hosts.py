@@ -1,8 +1,6 @@
 """Drivers, connections and relays for the brokers of a rig, with no daemon."""
 
-import io
 import subprocess
-import tarfile
 from dataclasses import replace
 from pathlib import Path
 
@@ -59,6 +57,6 @@ def unpack_first_release(directory):
     result = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True)
     if result.returncode:
         lacking(f"this checkout lacks commit {FIRST_RELEASE}, so the first release is not tried")
-    with tarfile.open(fileobj=io.BytesIO(result.stdout)) as archive:
-        archive.extractall(directory, filter="data")
+    directory.mkdir(parents=True, exist_ok=True)
+    subprocess.run(["tar", "--extract", "--directory", directory], input=result.stdout, check=True)
     return directory

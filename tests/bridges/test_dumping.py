@@ -4,25 +4,28 @@ import asyncio
 import math
 
 import pytest
-from hypothesis import assume, given, settings
+from hypothesis import assume, example, given, settings
 from hypothesis import strategies as st
 
 from bridges.drivers import DriverError
 from bridges.drivers.dumping import take_dump
 from tests.simulation.model.clock import run
 
-DATED = "1797645683: ", "2026-12-20T14:00:18: ", "Dec 20 14:00: "
+DATED = "1797645683: ", "2026-12-20T14:00:18: ", "Dec 20 14:00: ", " 5 Dec: "
 
 
 class Source:
-    """A broker's output. Its lines come `delay` after they are written, and at most `rate` a second."""
+    """A broker's output. Its lines come `delay` after they are written, and at most `rate` a second.
 
-    def __init__(self, clients, *, buffer=1, log="", delay=0.0, rate=10**9, limit=None):
+    It logs all the time, or with `lone` just one line after each signal.
+    """
+
+    def __init__(self, clients, *, buffer=1, log="", lone=False, delay=0.0, rate=10**9, limit=None):
         self.subscriptions = {(f"c{number}", f"plant/{number}/state") for number in range(clients)}
         levels = "".join(f"          {number}\n            state (c{number}, 1)\n" for number in range(clients))
         self.dump = f"    \n      \n        plant\n{levels}    $m\n      $m\n        1 (us, 1)\n    \n"
         self._buffer, self._log, self._delay, self._rate, self._limit = buffer, log, delay, rate, limit
-        self._unflushed, self._coming, self._last, self.signals = "", [], 0, 0
+        self._unflushed, self._coming, self._last, self.signals, self._lone = "", [], 0, 0, lone
 
     def take(self):
         return run(take_dump(self, "$m/1", (), lambda: asyncio.sleep(0.001)))
@@ -35,11 +38,11 @@ class Source:
         text = self._unflushed + self.dump
         cut = len(text) - len(text) % self._buffer
         self._unflushed = text[cut:]
-        self._write(text[:cut] + 9 * self._log)
+        self._write(text[:cut] + (1 if self._lone else 9) * self._log)
 
     async def new_output(self):
         await asyncio.sleep(0.005)
-        self._write(self._log)
+        self._write("" if self._lone else self._log)
         due = [line for at, line in self._coming if at <= asyncio.get_running_loop().time()]
         del self._coming[: len(due)]
         return "".join(due).encode()
@@ -98,11 +101,26 @@ def test_a_dump_that_the_source_cuts_off_is_an_error_and_is_not_asked_for_again_
 @given(
     clients=st.integers(1, 400),
     buffer=st.sampled_from([1, 1024, 4096]),
-    timestamp=st.sampled_from([*DATED, " 5 Dec: ", "at: ", ""]),
+    timestamp=st.sampled_from([*DATED, "at: ", ""]),
+    lone=st.booleans(),
 )
-def test_log_lines_of_any_format_change_nothing_wherever_they_land(clients, buffer, timestamp):
-    source = Source(clients, buffer=buffer, log=f"{timestamp}Client c1 [127.0.0.1:5] disconnected: exceeded timeout.\n")
-    # Without a timestamp to go by, a cut line is taken from the next dump. So that must be cut elsewhere.
-    assume(timestamp in DATED or buffer == 1 or 100 < len(source.dump) % buffer < buffer - 100)
+@example(clients=12, buffer=1024, timestamp="1797645683: ", lone=False)
+@example(clients=12, buffer=1024, timestamp=" 5 Dec: ", lone=False)
+@example(clients=50, buffer=1024, timestamp=" 5 Dec: ", lone=False)
+@example(clients=46, buffer=1024, timestamp="2026-12-20T14:00:18: ", lone=True)
+@example(clients=41, buffer=1024, timestamp="", lone=True)
+def test_log_lines_of_any_format_change_nothing_wherever_they_land(clients, buffer, timestamp, lone):
+    log = f"{timestamp}Client c1 [127.0.0.1:5] disconnected: exceeded timeout.\n"
+    source = Source(clients, buffer=buffer, log=log, lone=lone)
+    # Without whole log lines that show a timestamp, a cut line is taken from a dump that is cut elsewhere.
+    assume((timestamp in DATED and not lone) or buffer == 1 or 100 < len(source.dump) % buffer < buffer - 100)
     found = source.take()
     assert (found.subscriptions, found.shared) == (source.subscriptions, set())
+
+
+@pytest.mark.parametrize("buffer", [1, 4096])
+@pytest.mark.parametrize("clients", [3, 2_400])
+def test_a_level_that_reads_like_a_log_line_is_a_level(clients, buffer):
+    source = Source(clients, buffer=buffer)
+    source.dump = source.dump.replace("    $m", "        Client c1 disconnected.\n          x (odd, 1)\n    $m", 1)
+    assert source.take().subscriptions == {*source.subscriptions, ("odd", "Client c1 disconnected./x")}
