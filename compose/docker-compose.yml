@@ -27,7 +27,7 @@ x-clients: &clients
 
 services:
   bridgewright:
-    image: ${BRIDGEWRIGHT_IMAGE:-bridgewright:0.1.0}
+    image: ${BRIDGEWRIGHT_IMAGE:-bridgewright}
     build:
       context: ..
       dockerfile: deploy/Dockerfile
@@ -47,7 +47,7 @@ services:
 
   # It runs once, before the brokers. With PLUGIN=no they get no plugin.
   plugin:
-    image: ${PLUGIN_IMAGE:-bridgewright-plugin:0.1.0}
+    image: ${PLUGIN_IMAGE:-bridgewright-plugin}
     build:
       context: ..
       dockerfile: deploy/plugin.Dockerfile

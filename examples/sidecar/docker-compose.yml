@@ -45,7 +45,7 @@ x-config: &config ./mosquitto.conf:/mosquitto/config/mosquitto.conf:ro
 services:
   bridgewright:
     <<: *locked-down
-    image: ${BRIDGEWRIGHT_IMAGE:-bridgewright:0.1.0}
+    image: ${BRIDGEWRIGHT_IMAGE:-bridgewright}
     build:
       context: ../..
       dockerfile: deploy/Dockerfile

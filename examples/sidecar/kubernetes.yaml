@@ -1,7 +1,8 @@
 # Two brokers, each with an agent beside it, and the daemon. See docs/containers.md.
 #
 # NOT RUN ON A CLUSTER. It is checked against the schema of Kubernetes, and follows docker-compose.yml, which is run.
-# It needs Kubernetes 1.29 or later, the two images in your registry, and this config and these secrets:
+# Build the images `bridgewright` and `bridgewright-agent`, and name them below with your registry and tag.
+# It needs Kubernetes 1.29 or later, and this config and these secrets:
 #
 #   ./make-secrets
 #   kubectl create configmap mosquitto --from-file=mosquitto.conf
@@ -39,7 +40,7 @@ spec:
       securityContext: {runAsNonRoot: true, runAsUser: 10001, fsGroup: 10001, seccompProfile: {type: RuntimeDefault}}
       containers:
         - name: daemon
-          image: bridgewright:0.1.0
+          image: bridgewright
           securityContext: {allowPrivilegeEscalation: false, readOnlyRootFilesystem: true, capabilities: {drop: [ALL]}}
           # No readiness probe: the daemon is ready only once its agents have reached it, through the Service.
           livenessProbe: {httpGet: {path: /healthz, port: 9469}, initialDelaySeconds: 30}
@@ -83,7 +84,7 @@ spec:
       # With `restartPolicy: Always` this is a sidecar: it starts before the broker, and is stopped after it.
       initContainers:
         - name: agent
-          image: bridgewright-agent:0.1.0
+          image: bridgewright-agent
           restartPolicy: Always
           securityContext: {allowPrivilegeEscalation: false, readOnlyRootFilesystem: true, capabilities: {drop: [ALL]}}
           env:
