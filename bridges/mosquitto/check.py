@@ -1,12 +1,15 @@
-"""Checks on a bridge file before a broker sees it: a reload of a bad config can crash Mosquitto 2.1."""
+"""Checks on a config before a broker sees it: a reload of a bad config can crash Mosquitto 2.1."""
 
 import re
 from collections.abc import Collection
 from pathlib import Path
 
 from bridges.connection import Connection
-from bridges.mosquitto.broker_config import INCLUDE_DIR, BrokerConfig
+from bridges.mosquitto.access_files import access_file_fault
+from bridges.mosquitto.broker_config import INCLUDE_DIR, BrokerConfig, ReadFile
+from bridges.mosquitto.listeners import listeners_in, reload_hazard
 from bridges.mosquitto.readback import ConfigError, read_connections
+from bridges.mosquitto.version import V2_1, Version
 
 # On its way out `--test-config` overwrites the persistence file and deletes the pid file and Unix sockets, as a
 # broker that shuts down would. So it is only ever shown copies, without the lines that make it touch anything.
@@ -19,6 +22,19 @@ def check_meaning(text: str, connections: Collection[Connection]) -> None:
     found = {connection.name for mode in {c.mode for c in connections} for connection in read_connections(text, mode)}
     if found != {connection.name for connection in connections}:
         raise ConfigError("the file does not read back as it was meant")
+
+
+def reload_fault(
+    config: BrokerConfig, read_file: ReadFile, open_ports: Collection[int], version: Version = V2_1
+) -> str | None:
+    """Why a reload would go wrong although the syntax is right. `open_ports` is empty if they are not known."""
+    directives = config.directives
+    for listener in listeners_in(directives, version):
+        # At a listener that is new to it, Mosquitto stops reading. 2.1 has by then reset those that follow.
+        is_socket = listener.port and "listener" in listener.options and listener.options.get("protocol") != "http_api"
+        if is_socket and open_ports and listener.port not in open_ports:
+            return f"it has a listener on {listener.port} that is not open, and only a restart opens one"
+    return None if version < V2_1 else reload_hazard(directives) or access_file_fault(config, read_file)
 
 
 class SyntaxTrial:

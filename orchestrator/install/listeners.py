@@ -3,8 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
-from bridges.mosquitto.broker_config import BrokerConfig
-from bridges.mosquitto.handwritten import directives
+from bridges.mosquitto.broker_config import BrokerConfig, directives_in
 from orchestrator.errors import BadInputError
 from orchestrator.install.edits import without_block
 from orchestrator.observe.setup import LOG_TYPES, SYS_INTERVAL
@@ -62,7 +61,7 @@ def operators_directives(config: BrokerConfig, *, ours: Sequence[str] = ()) -> l
     """In the order in which the broker reads them. In place of our own block come the lines in `ours`."""
 
     def of(text: str) -> Iterator[Directive]:
-        return ((key, value) for _, key, value in directives(text))
+        return ((key, value) for key, value, *_ in directives_in(config.path, text))
 
     found = []
     for key, value in of(without_block(config.text)):
