@@ -16,7 +16,7 @@ from bridges.address import Address
 from bridges.connection import ID_PREFIX, NAME, Connection, Mode, Protocol
 from bridges.drivers import AccessTo, DriverError
 from bridges.mosquitto.broker_config import BrokerConfig
-from bridges.mosquitto.check import check_meaning
+from bridges.mosquitto.check import check_meaning, reload_fault
 from bridges.mosquitto.config import OUR_MARK, RELAY_ACL, RELAY_ACL_NAME, broker_file, relay_file
 from bridges.mosquitto.handwritten import Handwritten, read_handwritten
 from bridges.mosquitto.logins import PEM_FILES, Login, logins_in, pem_names
@@ -124,6 +124,7 @@ class HostDriver(ABC):
         def reload() -> None:
             if config := self._read_config():
                 self._check_whole(config)
+                self._check_reload(config)
                 self._signal("HUP")
             else:
                 self._check_process(None, reloads=True)
@@ -218,6 +219,14 @@ class HostDriver(ABC):
             self._check_loads(config, config.files, syntax=True)
         except ConfigError as error:
             raise DriverError(f"it was not reloaded, because its config would not load: {error}") from None
+
+    def _check_reload(self, config: BrokerConfig) -> None:
+        if fault := reload_fault(config, self._read, self._open_ports()):
+            raise DriverError(f"it is not reloaded, because its config would not load: {fault}")
+
+    def _open_ports(self) -> Collection[int]:
+        """The TCP ports that are open where the broker runs; none if the driver cannot tell."""
+        return ()
 
     def _explain(self, error: Exception) -> str:
         return str(error)
@@ -331,6 +340,8 @@ class HostDriver(ABC):
             raise DriverError(self._not_running)
         if reloads and not config:
             raise DriverError("its config cannot be checked before a reload; start Mosquitto with `-c FILE`")
+        if reloads and config:
+            self._check_reload(config)
 
     def _check_no_other_file_of_ours(self, files: Mapping[Path, str], config: BrokerConfig | None) -> None:
         path = self.include_dir and self.include_dir / FILE_NAME

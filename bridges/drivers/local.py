@@ -18,7 +18,15 @@ from bridges.drivers import AccessTo, DriverError, apparmor
 from bridges.drivers.host import HostDriver
 from bridges.drivers.lock import HostLock
 from bridges.drivers.output import FileOutput, JournalOutput
-from bridges.drivers.processes import MosquittoSearch, catches, config_path, may_read, mosquitto_at, working_directory
+from bridges.drivers.processes import (
+    MosquittoSearch,
+    catches,
+    config_path,
+    listening_ports,
+    may_read,
+    mosquitto_at,
+    working_directory,
+)
 from bridges.drivers.relay_trial import try_relay
 from bridges.drivers.relays import Relays, user_name
 from bridges.files import read_directory, read_file, write_atomically
@@ -104,6 +112,9 @@ class LocalDriver(HostDriver):
             if (self._paths.pid_file or self._paths.config) and (process := self._process()):
                 return _config_of(process)
         return None
+
+    def _open_ports(self) -> Collection[int]:
+        return listening_ports(process) if (process := self._process()) else ()
 
     def _read(self, path: Path) -> str:
         return read_file(path)

@@ -12,6 +12,7 @@ from pathlib import Path
 import psutil
 
 _EXEC_SECONDS = 10  # a younger process may be a wrapper that is about to become Mosquitto
+_LISTENING = "0A"  # the state of a socket, as /proc has it
 
 
 def mosquitto_at(pid_file: Path) -> psutil.Process | None:
@@ -101,6 +102,16 @@ def may_read(process: psutil.Process, path: Path) -> bool:
     with contextlib.suppress(PermissionError):
         return path.is_file()
     return True
+
+
+def listening_ports(process: psutil.Process) -> set[int]:
+    """Of its whole network namespace, which anybody may read, unlike its own sockets. Empty if that cannot be told."""
+    ports: set[int] = set()
+    for table in ("tcp", "tcp6"):
+        with contextlib.suppress(OSError), Path(f"/proc/{process.pid}/net/{table}").open() as lines:
+            rows = map(str.split, lines)
+            ports.update(int(local.rpartition(":")[2], 16) for _, local, _, state, *_ in rows if state == _LISTENING)
+    return ports
 
 
 def working_directory(process: psutil.Process) -> Path:
