@@ -53,12 +53,14 @@ class Connect(Protocol):
         on_message: Callable[[Message], None] = ...,
         *,
         hold_seconds: int = 0,
+        resume_seconds: int = 0,
         delete_on_close: str | None = None,
     ) -> AbstractAsyncContextManager[Session]:
         """`on_message` is called as each message is read, in order with the acknowledgements.
 
         The session is clean, unless `hold_seconds` is given. Then it is resumed, is kept that long afterwards, and
-        no message is acknowledged: the broker holds them all for whoever has the client id next.
+        no message is acknowledged: the broker holds them all for whoever has the client id next. `resume_seconds`
+        does the same, but messages are acknowledged.
 
         `delete_on_close` is a topic whose retained value the broker deletes, by our will, however the connection ends.
         """
