@@ -1,8 +1,9 @@
 """Finding overlaps among many filters."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
+from functools import lru_cache
 
-from bridges.topics.filters import intersect, widen
+from bridges.topics.filters import covers, intersect, widen
 
 
 class _Node:
@@ -86,3 +87,17 @@ def merge_overlapping(filters: Iterable[str]) -> dict[str, list[str]]:
             hulls.add(hull)
             groups[hull] = members
     return {hull: sorted(groups[hull]) for hull in sorted(groups)}
+
+
+def outermost(filters: Collection[str]) -> list[str]:
+    """Those that no other covers, in order. They match the same topics as all, and any two are disjoint or cross."""
+    trie = FilterTrie(filters)
+    return sorted(
+        {one for one in filters if not any(other != one and covers(other, one) for other in trie.overlapping(one))}
+    )
+
+
+@lru_cache(maxsize=4_096)
+def crossing(filters: tuple[str, ...]) -> dict[str, list[str]]:
+    """The groups among the filters that overlap, each under the narrowest filter that covers it."""
+    return {hull: group for hull, group in merge_overlapping(filters).items() if len(group) > 1}

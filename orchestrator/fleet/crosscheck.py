@@ -12,7 +12,8 @@ from typing import Any
 from pydantic import ValidationError
 
 from bridges.address import Address
-from bridges.topics.filters import covers, intersect, widen
+from bridges.topics.filters import intersect, widen
+from bridges.topics.trie import merge_overlapping
 from orchestrator.fleet.document import Document, Place
 from orchestrator.fleet.model import MQTT_PORT, Share
 from orchestrator.fleet.text import Mistake
@@ -107,18 +108,32 @@ def share_conflicts(document: Document) -> Iterator[Mistake]:
             named = listing(map(quoted, sorted(entry.datacenters)))
             text = f"no broker is in {named}; the fleet has {listing(sorted(known), 10)}"
             yield document.mistake(("share", index, "datacenters"), text)
-    for (_, one), (index, other) in combinations(entries.items(), 2):
-        if (
-            not intersect(one.filter, other.filter)
-            or covers(one.filter, other.filter)
-            or covers(other.filter, one.filter)
-        ):
+    yield from _crossing_residencies(document, entries)
+
+
+def _crossing_residencies(document: Document, entries: dict[int, Share]) -> Iterator[Mistake]:
+    """Two entries with datacenters may cross only if nothing that shares a tree with them may go elsewhere."""
+    restricted = {index: entry for index, entry in entries.items() if entry.datacenters}
+    hull_of = {
+        topic_filter: hull
+        for hull, group in merge_overlapping(entry.filter for entry in entries.values()).items()
+        for topic_filter in group
+    }
+    for (_, one), (index, other) in combinations(restricted.items(), 2):
+        if intersect(one.filter, other.filter) in (None, one.filter, other.filter):
             continue
-        both, hull = f"{quoted(other.filter)} overlaps {quoted(one.filter)}", widen(one.filter, other.filter)
-        # Across an open entry, one for some data centers can still be cut out of a third that covers both.
-        if one.datacenters and other.datacenters:
-            text = f"{both}, and both have datacenters; make the two disjoint, or put one wholly inside the other"
+        both = f"{quoted(other.filter)} crosses {quoted(one.filter)}"
+        around = (entry for entry in entries.values() if hull_of[entry.filter] == hull_of[one.filter])
+        if one.datacenters != other.datacenters:
+            text = f"{both}, and their datacenters differ; give both the same, or make the two disjoint"
             yield document.mistake(("share", index), text)
-        elif not any(covers(entry.filter, hull) for entry in entries.values()):
-            text = f"{both}, so a bridge would send some messages twice; make the two disjoint, or share {quoted(hull)}"
+        elif wider := next((entry for entry in around if not _stays_within(entry, one)), None):
+            text = (
+                f"{both}, and no bridge could keep just those two from where {quoted(wider.filter)} may go; "
+                f"write {quoted(widen(one.filter, other.filter))} in their place, or make the two disjoint"
+            )
             yield document.mistake(("share", index), text)
+
+
+def _stays_within(entry: Share, other: Share) -> bool:
+    return bool(entry.datacenters and other.datacenters and entry.datacenters <= other.datacenters)

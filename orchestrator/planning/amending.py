@@ -21,7 +21,15 @@ from orchestrator.planning.interest import Interest, Publishers, gather
 from orchestrator.planning.loop_avoidance import avoid_loops
 from orchestrator.planning.network import Edge, edge, nodes_in
 from orchestrator.planning.notice import Notice
-from orchestrator.planning.plan import Link, Plan, Workings, figures_of_plan, outside_the_trees, without_relays
+from orchestrator.planning.plan import (
+    Link,
+    Plan,
+    Workings,
+    figures_of_plan,
+    outside_the_trees,
+    unsifted,
+    without_relays,
+)
 from orchestrator.planning.routes import forced_exceptions, route_of
 from orchestrator.planning.routing import edges_in_use, extend
 from orchestrator.planning.view import View
@@ -29,6 +37,7 @@ from orchestrator.planning.zones import zones_of
 
 Flows = Mapping[Edge, Sequence[Flow]]
 _CHANNEL = attrgetter("channel")
+_OF_CONNECTIONS = "no-relay", "crossing-without-relay"  # the notices that are made again from all connections
 
 
 class Planned(NamedTuple):
@@ -70,8 +79,8 @@ def amend(earlier: Planned | None, fleet: Fleet, view: View) -> Plan | None:
     ):
         return None
 
-    notices = {each for each in plan.notices if each.channel not in change.gone and each.code != "no-relay"}
-    notices.update(change.notices, held_back, without_relays(connections, view))
+    notices = {each for each in plan.notices if each.channel not in change.gone and each.code not in _OF_CONNECTIONS}
+    notices.update(change.notices, held_back, without_relays(connections, view), unsifted(links.values()))
     notices.update(each for channel, tree in routed for each in forced_exceptions(channel, tree, network))
     routes, channels, ends = zip(*rows, strict=True)
     return Plan(
@@ -126,7 +135,7 @@ def _change(earlier: Planned, view: View) -> _Change | None:
 
     change = _Change({channel.name for channel in gone}, [], [], origins)
     for zone in sorted(zones_of(fleet, network), key=lambda zone: zone.entry):
-        interest = Interest(zone.entry, zone.allowed, origins=origins)
+        interest = Interest(zone.entry, zone.allowed, zone.shared, origins=origins)
         for node, want in (each for each in wants if intersect(each[1], zone.entry)):
             interest.wants[node].add(want)
         channels, notices = form_channels(interest, network, publishers)

@@ -1,13 +1,15 @@
 """Keeping the bridge files short: Mosquitto serves nobody while it reads one."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 
 from bridges.connection import Connection
+from bridges.topics.filters import intersect
 from bridges.topics.widening import coarsen
 from orchestrator.planning.interest import Interest
 from orchestrator.planning.network import Network
 from orchestrator.planning.notice import Notice
+from orchestrator.planning.zones import entry_around
 from orchestrator.words import listing, quoted
 
 _FILTERS_A_BROKER = 20  # a large fleet may have this many distinct filters a broker, whatever the budget
@@ -72,8 +74,18 @@ class Budget:
         for interest in self._interests:
             for node, wants in interest.wants.items():
                 if len(wants) > most:
-                    interest.wants[node] = coarsen(wants, most, interest.entry)
-        return True
+                    interest.wants[node] = _coarsened(wants, most, interest)
+        return sum(len(wants) for interest in self._interests for wants in interest.wants.values()) < sum(sizes)
+
+
+def _coarsened(wants: set[str], most: int, interest: Interest) -> set[str]:
+    """None is widened beyond its entry of the share list, so each entry that has wants keeps at least one."""
+    if len(interest.shared) == 1:
+        return coarsen(wants, most, interest.entry)
+    by_entry = defaultdict(list)
+    for want in wants:
+        by_entry[intersect(entry_around(want, interest.shared), interest.entry) or want].append(want)
+    return set().union(*(coarsen(own, most * len(own) // len(wants), entry) for entry, own in by_entry.items()))
 
 
 def _fair_share(ascending: Sequence[int], total: float) -> int:

@@ -10,6 +10,7 @@ from bridges.topics.trie import merge_overlapping
 from orchestrator.planning.interest import Interest, Publishers
 from orchestrator.planning.network import Network, Nodes, nodes_in
 from orchestrator.planning.notice import Notice
+from orchestrator.planning.zones import is_shared
 from orchestrator.words import count, listing, quoted
 
 
@@ -26,6 +27,7 @@ class Channel:
     offers: Mapping[str, Nodes]  # declared publishers, by filter
     open: Nodes  # brokers that may publish anything
     allowed: Nodes
+    only: tuple[str, ...] = ()  # the share list's entries, if they cross and the name is wider than any of them
 
     @cached_property
     def subscribers(self) -> Nodes:
@@ -41,7 +43,7 @@ class Channel:
 
     def on(self, nodes: Nodes) -> "Channel":
         wants, offers = ({k: v & nodes for k, v in each.items() if v & nodes} for each in (self.wants, self.offers))
-        return Channel(self.name, wants, offers, self.open & nodes, self.allowed & nodes)
+        return Channel(self.name, wants, offers, self.open & nodes, self.allowed & nodes, self.only)
 
     @property
     def feeders(self) -> Nodes:
@@ -59,11 +61,12 @@ def form_channels(interest: Interest, network: Network, publishers: Publishers) 
             others = interest.allowed & ~holders if holders.bit_count() == 1 else interest.allowed
             for published, nodes in publishers.overlapping(want, others):
                 offers[published] |= nodes
-        channel = Channel(name, wants, dict(offers), network.open & interest.allowed, interest.allowed)
+        only = () if is_shared(name, interest.shared) else interest.shared
+        channel = Channel(name, wants, dict(offers), network.open & interest.allowed, interest.allowed, only)
         islands = [each for each in network.islands(interest.allowed) if each & (channel.members | channel.feeders)]
         channels += [channel.on(each) for each in islands if each & channel.subscribers] if islands[1:] else [channel]
         notices += [_cut_off(channel, islands, network)] if islands[1:] else []
-        notices += _merged(channel, interest, network)
+        notices += () if only else _merged(channel, interest, network)
     return channels, notices
 
 

@@ -9,17 +9,22 @@ import numpy as np
 
 from bridges.mosquitto.syntax import encodable_cover
 from bridges.topics.filters import intersect
-from bridges.topics.trie import merge_overlapping
+from bridges.topics.trie import crossing, merge_overlapping, outermost
 from orchestrator.planning.channels import Channel
 from orchestrator.planning.network import Edge, Network, Nodes, mask_of
 from orchestrator.planning.trees import Tree
+from orchestrator.planning.zones import is_shared
 
 Filters = tuple[str, ...]
 
 
 class Direction(NamedTuple):
-    filters: Filters  # pairwise disjoint
+    filters: Filters  # pairwise disjoint, except where one that covers them would carry what is not shared
     beyond: Nodes  # the subscribers that they are carried for
+
+    @property
+    def crosses(self) -> bool:
+        return len(self.filters) > 1 and bool(crossing(self.filters))
 
 
 class Flow(NamedTuple):
@@ -105,7 +110,12 @@ class _Carrier:
         if offered is not None:
             cuts = [(want, cut) for want in wanted for offer in offered if (cut := intersect(want, offer))]
             wanted = tuple(cut if encodable_cover(cut, quotes=self._quotes) == cut else want for want, cut in cuts)
-        return tuple(merge_overlapping(wanted)) if len(wanted) > 1 else wanted
+        if len(wanted) < 2:
+            return wanted
+        cover, only = [], self._channel.only
+        for hull, group in merge_overlapping(wanted).items():
+            cover += outermost(group) if only and not is_shared(hull, only) else [hull]
+        return tuple(sorted(cover))
 
 
 def _strands(channel: str, up: Direction, down: Direction) -> list[Flow]:

@@ -7,12 +7,12 @@ from functools import lru_cache
 
 from bridges.mosquitto.syntax import encodable_cover
 from bridges.topics.filters import covers, intersect, split_shared, stays_local
-from bridges.topics.trie import FilterTrie
+from bridges.topics.trie import FilterTrie, outermost
 from bridges.topics.widening import shorten
 from orchestrator.fleet.model import Fleet, Limits
 from orchestrator.planning.network import Network, Nodes
 from orchestrator.planning.notice import Notice
-from orchestrator.planning.zones import Zone, zones_of
+from orchestrator.planning.zones import Zone, entry_around, is_shared, zones_of
 from orchestrator.words import listing, quoted
 
 _REMEMBERED = 4_096
@@ -24,6 +24,7 @@ class Interest:
 
     entry: str
     allowed: Nodes  # the brokers that the entry's messages may touch
+    shared: tuple[str, ...]  # as the zone's. Each want lies within one of these.
     wants: dict[int, set[str]] = field(default_factory=lambda: defaultdict(set))  # by node
     origins: dict[str, tuple[str, str]] = field(default_factory=dict)  # a broker and subscription behind a wildcard
 
@@ -86,16 +87,18 @@ class _Gathering:
     def _zones_of(self, topic_filter: str) -> list[Zone]:
         if stays_local(topic_filter):
             return []
-        if len(self._zones) < 8:  # a scan is quicker than the trie
-            return [zone for entry, zone in self._zones.items() if intersect(topic_filter, entry)]
-        return [self._zones[entry] for entry in sorted(self._trie.overlapping(topic_filter))]
+        # With few zones, a scan is quicker than the trie.
+        near = self._zones if len(self._zones) < 8 else sorted(self._trie.overlapping(topic_filter))
+        zones = (self._zones[entry] for entry in near)
+        return [zone for zone in zones if any(intersect(topic_filter, entry) for entry in zone.shared)]
 
     def add(self, zone: Zone, topic_filter: str, node: int, subscription: str) -> int:
         """How many filters the subscription gives in the zone and its holes."""
-        shared = intersect(topic_filter, zone.entry)
-        if not shared or not zone.allowed >> node & 1:
+        if not zone.allowed >> node & 1:
             return 0
-        cuts = self._published(shared, zone.allowed & ~(1 << node))
+        parts = [part for entry in zone.shared if (part := intersect(topic_filter, entry))]
+        others = zone.allowed & ~(1 << node)
+        cuts = [cut for part in (outermost(parts) if parts[1:] else parts) for cut in self._published(part, others)]
         if not zone.holes:
             for cut in cuts:
                 self._want(zone, cut, node, subscription)
@@ -103,7 +106,7 @@ class _Gathering:
         pieces = [piece for cut in cuts for piece in self._around_holes(zone, cut, node, subscription)]
         for piece in pieces:
             self._want(zone, piece, node, subscription)
-        return len(pieces) + sum(self.add(hole, shared, node, subscription) for hole in zone.holes)
+        return len(pieces) + sum(self.add(hole, topic_filter, node, subscription) for hole in zone.holes)
 
     def interests(self) -> list[Interest]:
         cells: dict[str, Interest] = {}
@@ -114,7 +117,8 @@ class _Gathering:
             for node, wants in found.wants.items():
                 for want in wants:
                     cell = zone.cell_of(want)
-                    cells.setdefault(cell, Interest(cell, zone.allowed, origins=found.origins)).wants[node].add(want)
+                    cells.setdefault(cell, Interest(cell, zone.allowed, zone.shared, origins=found.origins))
+                    cells[cell].wants[node].add(want)
         return [cells[entry] for entry in sorted(cells)]
 
     def _published(self, shared: str, others: Nodes) -> list[str]:
@@ -135,7 +139,7 @@ class _Gathering:
     def _forms_of(self, zone: Zone, cut: str) -> tuple[str, str | None]:
         """The filter within the limits, and that as a bridge's config can spell it."""
         short = shorten(cut, self._limits.levels, self._limits.filter_bytes)
-        short = cut if short == cut else intersect(short, zone.entry) or zone.entry
+        short = cut if short == cut else intersect(short, entry := entry_around(cut, zone.shared)) or entry
         short = cut if zone.holes and zone.hole_in(short) else short
         return short, encodable_cover(short, quotes=self._network.quotes)
 
@@ -144,13 +148,13 @@ class _Gathering:
         if short != cut:
             self.notices.append(_shortened(name, short, self._limits))
         if want != short:
-            want = want if want and covers(zone.entry, want) and not zone.hole_in(want) else None
+            want = want if want and is_shared(want, zone.shared) and not zone.hole_in(want) else None
             self.notices.append(_unspellable(name, short, want))
         if want and zone.holes and not zone.admit(want):
             self.notices.append(_resident(name, subscription, zone.holes[0].entry))
         elif want:
             if zone not in self._found:
-                self._found[zone] = Interest(zone.entry, zone.allowed)
+                self._found[zone] = Interest(zone.entry, zone.allowed, zone.shared)
             self._found[zone].wants[node].add(want)
             if "#" in want or "+" in want:
                 self._found[zone].origins.setdefault(want, (name, subscription))

@@ -6,7 +6,8 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
-from bridges.connection import Connection, Protocol
+from bridges.connection import Connection, Mode, Protocol
+from bridges.topics.trie import crossing
 from orchestrator.fleet.model import Fleet
 from orchestrator.planning.baselines import Comparison, compare
 from orchestrator.planning.bounds import has_bounds, without_bounds
@@ -26,7 +27,7 @@ from orchestrator.planning.second_paths import SecondPaths, needs_the_plugin, se
 from orchestrator.planning.tidying import tidy
 from orchestrator.planning.trees import Ends, Neighbours, tree_over
 from orchestrator.planning.view import View
-from orchestrator.words import listing
+from orchestrator.words import listing, quoted
 
 _CHOOSING_MANY_ROUTES = "choosing routes (once after an install, this compiles the solver for a minute)"
 
@@ -122,7 +123,7 @@ def make_plan(fleet: Fleet, view: View, on_stage: Callable[[str], None] = lambda
     figures = figures_of_plan(list(packed), routes, network)
 
     notices += [*held_back, *routing.notices, *budget.notices(connections), *_settings(fleet, view, network)]
-    notices += [*without_relays(connections, view), *exceptions]
+    notices += [*without_relays(connections, view), *unsifted(links), *exceptions]
     notices += [notice for _, noticed in formed for notice in noticed]
     notices += [notice for channel, tree in routed for notice in forced_exceptions(channel, tree, network)]
     on_stage("comparing with simpler overlays")
@@ -193,6 +194,20 @@ def without_relays(connections: Iterable[Connection], view: View) -> Iterator[No
             f"it, but {view.no_relays[owner]}.",
             "Mend that and reload the daemon, or accept the risk with `apply: {mode: reload}`.",
         )
+
+
+def unsifted(links: Iterable[Link]) -> Iterator[Notice]:
+    """Names the filters that cross on a connection with neither a relay nor the plugin to pass each message once."""
+    for link in links:
+        ways = (way for flow in link.flows for way in (flow.up, flow.down) if way.crosses)
+        for group in (group for way in ways for group in crossing(way.filters).values()):
+            if any(c.mode is not Mode.RELAY and not c.routed and group[0] in c.filters for c in link.connections):
+                yield Notice(
+                    "crossing-without-relay",
+                    f"{listing(map(quoted, group))} cross, and no relay can run between {listing(link.brokers)}. "
+                    "A message that matches two of them can come twice, as over a hand-written bridge.",
+                    "Let one of the two run relays, or share one filter that covers them all.",
+                )
 
 
 def _settings(fleet: Fleet, view: View, network: Network) -> Iterator[Notice]:

@@ -1,17 +1,18 @@
 """The share list as disjoint zones, in each of which a filter can be widened without breaking residency.
 
 A bridge cannot say "except". So where an entry for some data centers lies inside a wider entry, the rest of the
-wider one is cut into cells that stay clear of it, as the subscriptions call for them.
+wider one is cut into cells that stay clear of it, as the subscriptions call for them. Entries that cross
+each other share a zone, which then also spans topics that are not shared.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import reduce
 from itertools import zip_longest
-from operator import and_
+from operator import and_, or_
 
 from bridges.topics.filters import covers, intersect, widen
-from bridges.topics.trie import FilterTrie, merge_overlapping
+from bridges.topics.trie import FilterTrie, merge_overlapping, outermost
 from orchestrator.fleet.model import Fleet
 from orchestrator.planning.network import Network, Nodes, mask_of
 
@@ -20,8 +21,9 @@ _MOST_CELLS = 2_000
 
 @dataclass(eq=False)
 class Zone:
-    entry: str
+    entry: str  # the narrowest filter that covers all of `shared`
     allowed: Nodes
+    shared: tuple[str, ...]  # its entries of the share list: just one, unless they cross
     holes: list["Zone"] = field(default_factory=list)  # inside it, and for fewer brokers
     _cells: FilterTrie = field(default_factory=FilterTrie)
     _count: int = 0
@@ -61,16 +63,35 @@ class Zone:
 
 
 def zones_of(fleet: Fleet, network: Network) -> list[Zone]:
-    """The outermost. Entries nest or are disjoint, and every entry around a topic has a say in where it may go."""
-    allowed = {
+    """The outermost. Every entry around a topic has a say in where it may go.
+
+    The fleet file's check has made sure that holes do not cross each other.
+    """
+    masks = {
         share: mask_of(n for n, broker in enumerate(network.brokers) if share.allows(broker)) for share in fleet.share
     }
+    restricted = [share for share in fleet.share if share.datacenters]
+    allowed = {
+        share.filter: reduce(
+            and_, (masks[outer] for outer in restricted if covers(outer.filter, share.filter)), masks[share]
+        )
+        for share in fleet.share
+    }
 
-    def within(filters: list[str], outer: Nodes | None) -> Iterator[Zone]:
+    def within(filters: list[str]) -> Iterator[Zone]:
         for entry, nested in merge_overlapping(filters).items():
-            nodes = reduce(and_, (mask for share, mask in allowed.items() if covers(share.filter, entry)))
-            inner = list(within([each for each in nested if each != entry and each in restricted], nodes))
-            yield from inner if nodes == outer else [Zone(entry, nodes, inner)]
+            shared = tuple(outermost(nested))
+            nodes = reduce(or_, (allowed[outer] for outer in shared))
+            yield Zone(entry, nodes, shared, list(within([inner for inner in nested if allowed[inner] != nodes])))
 
-    restricted = {share.filter for share in fleet.share if share.datacenters}
-    return list(within([share.filter for share in fleet.share], None))
+    return list(within(list(allowed)))
+
+
+def is_shared(topic_filter: str, entries: Iterable[str]) -> bool:
+    """Whether one of the entries covers all of the filter."""
+    return any(covers(entry, topic_filter) for entry in entries)
+
+
+def entry_around(topic_filter: str, entries: Iterable[str]) -> str:
+    """The first entry that covers a filter which is shared."""
+    return next(entry for entry in entries if covers(entry, topic_filter))

@@ -75,7 +75,6 @@ latency: {fra: {iad: fast}}
         ("share:\n  - #\n" + BROKERS, 2, 'write "#"'),
         (BROKERS + "  a: {}", 6, "already given on line 2"),
         ("share: [$SYS/#]\n" + BROKERS, 1, "never leaves a broker"),
-        ("share: [a/+/c, a/b/#]\n" + BROKERS, 1, "twice"),
         ("share: [{filter: a, datacenters: [ams]}]\n" + BROKERS, 1, "no broker is in 'ams'"),
         ("a: " + "[" * 5000, 1, "nest"),
         ("x-a: &a [*a]\n" + BROKERS, 1, "aliases expand"),
