@@ -10,6 +10,9 @@ from typing import NamedTuple
 
 from bridges.address import Address
 from bridges.connection import ID_PREFIX
+from bridges.mosquitto.broker_config import BrokerConfig, Directive, directives_in
+from bridges.mosquitto.listeners import listeners_in, reload_hazard
+from bridges.mosquitto.version import V2_0
 from bridges.topics.filters import fault, intersect
 
 _TOPIC = re.compile(r'(?:"(?P<quoted>[^"]+)"|(?P<bare>[^ ]+)) *(?P<rest>.*)')
@@ -82,46 +85,53 @@ class Handwritten:
 
 
 def read_handwritten(
-    files: Mapping[Path, str], read_file: Callable[[Path], str] | None = None, *, whole: bool
+    config: BrokerConfig | Mapping[Path, str], read_file: Callable[[Path], str] | None = None, *, whole: bool
 ) -> Handwritten:
-    bridges = []
-    for path, text in files.items():
-        blocks: list[tuple[str, int, list[tuple[str, str]]]] = []
-        for number, key, value in directives(text):
-            if key == "connection":
-                blocks.append((value, number, []))
-            elif blocks:
-                blocks[-1][2].append((key, value))
-        bridges += [_bridge(name, f"{path}:{number}", lines) for name, number, lines in blocks]
-    options, acl = _options([line[1:] for text in files.values() for line in directives(text)]), None
+    """Of a broker's config, or of loose files in their order."""
+    if isinstance(config, BrokerConfig):
+        directives = config.directives
+    else:
+        directives = [directive for path, text in config.items() for directive in directives_in(path, text)]
+    blocks: list[tuple[Directive, list[tuple[str, str]]]] = []
+    lines_of: dict[Path, list[tuple[str, str]]] = {}  # of each file's current bridge
+    for directive in directives:
+        if directive.key == "connection":
+            lines_of[directive.path] = []
+            blocks.append((directive, lines_of[directive.path]))
+        elif directive.path in lines_of:
+            lines_of[directive.path].append((directive.key, directive.value))
+    bridges = [_bridge(head.value, head.place, lines) for head, lines in blocks]
+    options, acl = _options(directives), None
     if read_file and options.get("acl_file", "").startswith("/"):
         with contextlib.suppress(OSError):
             acl = _acl(read_file(Path(options["acl_file"])))
     if read_file and options.get("password_file", "").startswith("/"):
         with contextlib.suppress(OSError, UnicodeError):
-            options["users"] = str(sum(1 for _ in directives(read_file(Path(options["password_file"])))))
+            options["users"] = str(sum(1 for _ in _entries(read_file(Path(options["password_file"])))))
     return Handwritten(options, tuple(each for each in bridges if not each.name.startswith(ID_PREFIX)), acl, whole)
 
 
-def _options(lines: list[tuple[str, str]]) -> dict[str, str]:
-    """Beside Mosquitto's own keys, `listeners` has the ports that a bridge could dial, and `plugins` their files."""
-    named = ((key.removeprefix("plugin_opt_") if key.endswith("_file") else key, value) for key, value in lines)
+def _options(directives: list[Directive]) -> dict[str, str]:
+    """Beside Mosquitto's own keys, `listeners` has the ports that a bridge could dial, `plugins` their files, and
+    `reload_hazard` says that 2.1 must not be reloaded."""
+    named = (
+        (key.removeprefix("plugin_opt_") if key.endswith("_file") else key, value) for key, value, *_ in directives
+    )
     options = {key: value for key, value in named if key in _OPTIONS}
-    ports: list[str] = []
-    for key, value in lines:
-        if key in ("listener", "port"):
-            ports.append(value.partition(" ")[0])
-        elif key == "protocol" and ports and not value.startswith("mqtt"):
-            ports[-1] = "0"  # as for a Unix socket
-    plugins = [Path(value.rpartition(" ")[2]).name for key, value in lines if key in _PLUGIN_KEYS]
-    lists = {"listeners": [port for port in ports if port != "0"], "plugins": plugins}
+    # The version is not known here, and a listener that 2.0 opens is one that 2.1 opens too.
+    listeners = listeners_in(directives, V2_0) if any(key in ("listener", "port") for key, *_ in directives) else []
+    lists = {
+        "listeners": [str(listener.port) for listener in listeners if listener.takes_bridges],
+        "plugins": [Path(value.rpartition(" ")[2]).name for key, value, *_ in directives if key in _PLUGIN_KEYS],
+        "reload_hazard": ["true"] if reload_hazard(directives) else [],
+    }
     return options | {key: " ".join(values) for key, values in lists.items() if values}
 
 
 def _acl(text: str) -> dict[str, tuple[tuple[str, str], ...]]:
     """The rules by user. Anonymous clients are under the empty name, and patterns for all users under `*`."""
     rules, user = defaultdict(list), ""
-    for _, key, value in directives(text):
+    for key, value in _entries(text):
         access, _, rest = value.partition(" ")
         if key == "user":
             user = value
@@ -130,11 +140,12 @@ def _acl(text: str) -> dict[str, tuple[tuple[str, str], ...]]:
     return {name: tuple(each) for name, each in rules.items()}
 
 
-def directives(text: str) -> Iterator[tuple[int, str, str]]:
-    for number, line in enumerate(text.split("\n"), 1):
+def _entries(text: str) -> Iterator[tuple[str, str]]:
+    """The first word and the rest of each line of an ACL or a password file."""
+    for line in text.split("\n"):
         key, _, value = line.strip().partition(" ")
         if key and not key.startswith("#"):
-            yield number, key, value.strip()
+            yield key, value.strip()
 
 
 def _bridge(name: str, place: str, lines: list[tuple[str, str]]) -> BridgeBlock:
