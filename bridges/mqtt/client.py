@@ -127,6 +127,7 @@ async def connect(
     on_message: Callable[[Message], None] = lambda message: None,
     *,
     hold_seconds: int = 0,
+    resume_seconds: int = 0,
     delete_on_close: str | None = None,
 ) -> AsyncIterator[Session]:
     address, access, dial = where if isinstance(where, Endpoint) else Endpoint(where)
@@ -152,7 +153,7 @@ async def connect(
     properties = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
     # With Mosquitto's default window of 20, most of a burst of log lines is dropped.
     properties.ReceiveMaximum = 1 if hold_seconds else 65_535
-    properties.SessionExpiryInterval = hold_seconds
+    properties.SessionExpiryInterval = hold_seconds or resume_seconds
     client = Client(
         address.host,
         address.port,
@@ -162,7 +163,7 @@ async def connect(
         tls_context=access.tls_context(),
         protocol=aiomqtt.ProtocolVersion.V5,
         properties=properties,
-        clean_start=not hold_seconds,
+        clean_start=not (hold_seconds or resume_seconds),
         will=aiomqtt.Will(delete_on_close, qos=1, retain=True) if delete_on_close else None,
         keepalive=TIMEOUT_SECONDS,
         timeout=_BUSY_TIMEOUT_SECONDS,
