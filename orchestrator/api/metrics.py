@@ -8,9 +8,10 @@ from prometheus_client import ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from orchestrator.api.status import is_routed_now, link_states, standby_cause
+from orchestrator.api.status import is_routed_now, link_states
 from orchestrator.api.traffic import TrafficMeter
 from orchestrator.control.situation import Situation
+from orchestrator.control.verdict import standby_cause
 from orchestrator.diagnosis.notices import broker_notices
 from orchestrator.diagnosis.outages import awaited, queue_fill
 from orchestrator.diagnosis.plugin import shared_ids
@@ -59,8 +60,12 @@ def _disconnected(plan: Plan, observed: Observed) -> set[str]:
 
 
 def _daemon(daemon: Daemon, situation: Situation, meter: TrafficMeter) -> Iterator[Metric]:
-    behind_since, plan = daemon.progress.behind_since, daemon.plans.plan
-    yield _gauge("converged", "1 if the brokers are as planned, as far as they can be reached.", daemon.converged)
+    behind_since, plan, verdict = daemon.progress.behind_since, daemon.plans.plan, daemon.judge(situation)
+    yield _gauge(
+        "converged",
+        "1 if the brokers are seen to be as planned, and every wanted topic can flow.",
+        verdict.is_converged,
+    )
     yield _gauge(
         "rollout_pending_seconds",
         "For how long the brokers have differed from the plan.",

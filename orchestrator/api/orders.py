@@ -5,11 +5,11 @@ from typing import Literal
 
 from pydantic import BaseModel
 
-from orchestrator.api.status import standby_cause, trouble
-from orchestrator.control import assessment
+from orchestrator.control.assessment import failures_in_force
 from orchestrator.control.ledger import MAY_FLOW
 from orchestrator.control.loops import passed_on
 from orchestrator.control.situation import Situation
+from orchestrator.control.verdict import Kind, standby_cause
 from orchestrator.diagnosis.outages import awaited
 from orchestrator.errors import BadInputError, OperationError
 from orchestrator.planning.view import Suspects
@@ -18,6 +18,7 @@ from orchestrator.views.summary import Json
 from orchestrator.words import listing, quoted
 
 PATIENCE_SECONDS = 120
+_TRIES, _SECOND_LOOK_SECONDS = 3, 2
 _NOTICE_SECONDS = 5  # for a broker to be seen to have failed
 
 
@@ -41,7 +42,13 @@ async def carry_out(daemon: Daemon, order: Order) -> Json:
 async def _drain(daemon: Daemon, name: str) -> str:
     daemon.store.mark("drained", name, on=True)
     await _settle(daemon, f"{name} is not drained yet")
-    if filters := passed_on(name, daemon.store.ledger.having(*MAY_FLOW)):
+    situation = daemon.situation()
+    if filters := passed_on(name, map(situation.routes.as_in_force, situation.ledger.having(*MAY_FLOW))):
+        if waiting := daemon.judge(situation).of(Kind.WAITING):
+            raise OperationError(
+                f"{name} still passes on {listing(map(quoted, filters))}, and {listing(waiting)}. "
+                "Run this again once that outage is over; see `bridgewright status`."
+            )
         raise OperationError(
             f"{name} still passes on {listing(map(quoted, filters))}, because there is no way around it that is "
             "allowed and works. Those topics will queue while it is down. All else has been moved; `undrain` ends that."
@@ -98,13 +105,23 @@ async def _forget(daemon: Daemon, name: str) -> str:
 
 
 async def _settle(daemon: Daemon, failure: str, also: Callable[[Situation], bool] = lambda _: True) -> None:
-    """An outage elsewhere does not hold this up."""
+    """Returns once no work is left on the brokers in reach. An outage elsewhere does not hold this up."""
 
-    def is_settled(now: Situation) -> bool:
-        is_at_rest = now.attempts.changing_since() is None and daemon.plans.is_current(now)
-        return is_at_rest and assessment.is_ready(now) and also(now)
+    def is_done(now: Situation) -> bool:
+        return not daemon.judge(now).is_at_work and also(now)
+
+    def keeps_failing(now: Situation) -> bool:
+        is_idle = now.attempts.changing_since() is None
+        return is_idle and any(failed.in_a_row >= _TRIES for failed in failures_in_force(now))
 
     await daemon.next_pass()
-    if not await daemon.until(is_settled, PATIENCE_SECONDS):
-        cause = trouble(daemon, daemon.situation()) or listing(daemon.progress.waiting_for) or "it takes long"
-        raise OperationError(f"{failure}, because {cause}. The daemon keeps trying; see `bridgewright status`.")
+    deadline = daemon.now() + PATIENCE_SECONDS
+    while not is_done(now := daemon.situation()):
+        # A failure elsewhere may fall between two steps of this change, so one look is not enough.
+        if keeps_failing(now):
+            goes_on = await daemon.until(lambda now: is_done(now) or not keeps_failing(now), _SECOND_LOOK_SECONDS)
+        else:
+            goes_on = await daemon.until(lambda now: is_done(now) or keeps_failing(now), deadline - daemon.now())
+        if not goes_on or daemon.now() > deadline:
+            cause = daemon.verdict.because or "it takes long"
+            raise OperationError(f"{failure}, because {cause}. The daemon keeps trying; see `bridgewright status`.")

@@ -4,15 +4,13 @@ from collections import Counter
 from collections.abc import Iterator
 
 from orchestrator.api.traffic import Total, TrafficMeter
-from orchestrator.control.assessment import failures_in_force
-from orchestrator.control.events import clause
 from orchestrator.control.ledger import Phase
-from orchestrator.control.role import why_standby
 from orchestrator.control.situation import Situation
+from orchestrator.control.verdict import Kind, Verdict
 from orchestrator.diagnosis.notices import broker_notices
 from orchestrator.diagnosis.outages import awaited, loss_notices, outage_notices
 from orchestrator.diagnosis.plugin import shared_ids, unsaved_orders, why_plain
-from orchestrator.observe.snapshot import Link, Role
+from orchestrator.observe.snapshot import Link
 from orchestrator.planning.notice import Notice
 from orchestrator.planning.plan import Plan, make_plan
 from orchestrator.planning.view import View
@@ -27,7 +25,7 @@ _FILTERS_SHOWN = 100
 
 def status(daemon: Daemon, meter: TrafficMeter | None = None) -> Json:
     situation, progress = daemon.situation(), daemon.progress
-    observed = situation.observed
+    observed, verdict = situation.observed, daemon.judge(situation)
     plan = daemon.plans.plan or make_plan(daemon.fleet.model_copy(update=_UNSHARED), View())
     whole = picture(daemon.fleet, plan)
     for name, shown in whole["brokers"].items():
@@ -53,12 +51,14 @@ def status(daemon: Daemon, meter: TrafficMeter | None = None) -> Json:
     warnings += [*unsaved_orders(daemon), *shared_ids(meter.spared_at if meter else {}, situation.now)]
     recent = (listed.loss for listed in progress.counters.lost if listed.is_recent(situation.now))
     warnings += [Notice("loss", loss.sentence, loss.remedy) for loss in recent]
+    attention = _attention(daemon, situation, verdict)
     return whole | {
         "routed": is_routed_now(daemon),
         "why_not_routed": why_plain(daemon.fleet, situation),
         **_traffic(daemon, meter or TrafficMeter(daemon)),
-        "state": _state(daemon, situation),
-        "attention": [{"message": each.message, "remedy": each.remedy} for each in _attention(daemon, situation)],
+        **verdict.as_json(),
+        "state": "paused" if observed.paused and not verdict.of(Kind.STANDBY, Kind.STARTING) else verdict.state,
+        "attention": [{"message": each.message, "remedy": each.remedy} for each in attention],
         "warnings": [{"code": each.code, "message": each.message, "remedy": each.remedy} for each in warnings],
         "outages": [each._asdict() | {"filters": each.filters[:_FILTERS_SHOWN]} for each in awaited(daemon, situation)],
         "losses": [_loss(listed, situation.now) for listed in progress.counters.lost],
@@ -127,47 +127,30 @@ def link_states(plan: Plan, situation: Situation) -> dict[Link, bool]:
     return states
 
 
-def standby_cause(situation: Situation) -> str | None:
-    observed = situation.observed
-    return why_standby(observed.brokers) if observed.role is Role.STANDBY else observed.locked_by_another
-
-
 def trouble(daemon: Daemon, situation: Situation) -> str | None:
     """Why a change has failed, for as long as that keeps the fleet from its plan."""
-    return daemon.progress.blocked or next(map(clause, failures_in_force(situation)), None)
+    return next(iter(daemon.judge(situation).of(Kind.FAILED)), None)
 
 
 def why_not_ready(daemon: Daemon) -> str | None:
-    situation = daemon.situation()
-    if cause := standby_cause(situation):
-        return f"standing by, because {cause}"
-    return trouble(daemon, situation) or (None if daemon.progress.has_been_ready else "starting")
+    """The verdict, unless this daemon has been seen to do its job. An outage among the brokers does not count."""
+    verdict = daemon.verdict
+    is_ready = daemon.progress.has_been_ready or not verdict.is_at_work
+    return None if is_ready and not verdict.of(Kind.STANDBY, Kind.FAILED) else verdict.sentence
 
 
-def _state(daemon: Daemon, situation: Situation) -> str:
-    if standby_cause(situation):
-        return "standby"
-    if not daemon.plans.plan:
-        return "starting"
-    if situation.observed.paused:
-        return "paused"
-    if daemon.converged:
-        return "converged"
-    return "waiting" if any(map(situation.observed.is_awaited, situation.in_outage)) else "changing"
-
-
-def _attention(daemon: Daemon, situation: Situation) -> Iterator[Notice]:
+def _attention(daemon: Daemon, situation: Situation, verdict: Verdict) -> Iterator[Notice]:
     """Loops, then what stops changes, then what stops messages, then what hides subscribers."""
     plan, observed = daemon.plans.plan, situation.observed
     for each in daemon.progress.loops:
         message = f"The bridges that ran formed a loop for {quoted(each)}, and our part of it has been given up."
         yield Notice("loop", message, "See the warnings for a hand-written bridge that is in the way.")
-    if cause := standby_cause(situation):
+    for cause in verdict.of(Kind.STANDBY):
         remedy = "It takes over when the other has ended, provided that it reaches every broker."
         yield Notice("standby", f"This daemon changes nothing, because {cause}.", remedy)
-    if cause := daemon.stuck:
-        yield Notice("stuck", f"The daemon is stuck: {cause}.", "Look at the disk of `state_dir`, and restart it.")
-    if cause := trouble(daemon, situation):
+    if stuck := daemon.stuck:
+        yield Notice("stuck", f"The daemon is stuck: {stuck}.", "Look at the disk of `state_dir`, and restart it.")
+    for cause in verdict.of(Kind.FAILED)[:1]:
         yield Notice("trouble", f"A change failed: {cause}.", "It is tried again by itself.")
     of_brokers = list(broker_notices(daemon, situation))
     yield from (each for each in of_brokers if each.code == "unreachable")

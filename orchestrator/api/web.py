@@ -46,10 +46,11 @@ class _Routes:
         )
 
     async def healthz(self, _: web.Request) -> web.Response:
-        return _verdict(self._daemon.stuck)
+        return _health(self._daemon.stuck)
 
     async def readyz(self, _: web.Request) -> web.Response:
-        return _verdict(why_not_ready(self._daemon))
+        verdict = self._daemon.verdict
+        return _health(why_not_ready(self._daemon), "ok" if verdict.is_converged else verdict.sentence)
 
     async def page(self, _: web.Request) -> web.Response:
         return web.Response(text=page(status(self._daemon, self._meter)), content_type="text/html")
@@ -75,8 +76,8 @@ class _Routes:
             raise web.HTTPConflict(text=str(error)) from None
 
 
-def _verdict(problem: str | None) -> web.Response:
-    return web.Response(text=f"{problem or 'ok'}\n", status=503 if problem else 200)
+def _health(problem: str | None, otherwise: str = "ok") -> web.Response:
+    return web.Response(text=f"{problem or otherwise}\n", status=503 if problem else 200)
 
 
 @contextlib.asynccontextmanager

@@ -120,9 +120,9 @@ def _recent_log() -> Iterator[deque[str]]:
 def _view(lab: Lab, crowd: Crowd, recent: Sequence[str], console: Console, rows: int) -> RenderableType:
     if (plan := lab.daemon.plans.plan) is None:
         return Text("Asking the brokers what their clients want...")
-    converged = lab.daemon.converged
+    verdict = lab.daemon.verdict
     state = Text.assemble(
-        ("converged" if converged else "changing", "bold green" if converged else "bold yellow"),
+        (verdict.state, "bold green" if verdict.is_converged else "bold yellow"),
         f": {_software(lab)}, {crowd.published} messages published, {crowd.received} received",
     )
     warnings = [Text.assemble(("Warning: ", "yellow"), f"{n.message}\nRemedy: {n.remedy}") for n in plan.notices]

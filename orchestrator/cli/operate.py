@@ -44,12 +44,15 @@ def apply(path: Path, *, yes: bool, take_over: bool, output: Format) -> None:
     async def work() -> None:
         async with opened(command.without_linger(load_fleet(path, to_apply=True))) as daemon:
             result["applied"] = await command.apply(daemon, confirm, take_over=take_over)
+            result.update(daemon.verdict.as_json())
 
     logging.getLogger("orchestrator.runtime.progress").setLevel(logging.ERROR)  # the difference says the same
     if not asyncio.run(until_stopped(work())):
         raise OperationError("Interrupted. Run this again, or start the daemon, to finish any change that had begun.")
     if output is Format.JSON:
         print_json(result)
+    elif result["state"] == "degraded":
+        print(wrapped(f"The brokers are as planned, but the plan falls short. {result['sentence']}"))
     elif result["applied"]:
         is_new = result["difference"]["connections_started"]
         print(f"Done: {'every new connection was seen to work' if is_new else 'the brokers are as planned'}.")

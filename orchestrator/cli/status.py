@@ -27,7 +27,7 @@ def show_status(path: Path, *, watch: bool, output: Format) -> None:
         if (status := request(fleet, "/status.json")) is None:
             raise OperationError(absent)
         print_json(status) if output is Format.JSON else print(status_text(status))
-        sys.exit(bool(status["attention"]))
+        sys.exit(bool(status["attention"]) or status["state"] == "degraded")
     shown = None
     with contextlib.suppress(KeyboardInterrupt):
         while True:
@@ -68,6 +68,8 @@ def _sections(status: dict[str, Any]) -> Iterator[str]:
     warnings = f"; {count(others, 'warning')}, which `plan` explains" if others else ""
     degree = status["figures"]["average_weighted_degree"]
     yield f"{status['state'].capitalize()}: {', '.join(sizes)}, weighted degree {figure(degree)}{warnings}"
+    if status.get("reasons"):
+        yield wrapped(status["sentence"])
     if status.get("routed"):
         yield "The plugin routes this fleet."
     elif cause := status.get("why_not_routed"):

@@ -7,11 +7,11 @@ from dataclasses import replace
 from orchestrator.commands import finishing
 from orchestrator.commands.opening import first_contact, first_look, has_rival, refuse_rivals
 from orchestrator.commands.preview import Preview, preview, require_an_answer
-from orchestrator.control import assessment
 from orchestrator.control.actions import Stage
 from orchestrator.control.ledger import Phase
 from orchestrator.control.rollout import bridges_in_the_way
 from orchestrator.control.situation import Situation
+from orchestrator.control.verdict import Kind
 from orchestrator.control.wanted import Wanted
 from orchestrator.errors import OperationError
 from orchestrator.fleet.model import Fleet
@@ -31,10 +31,15 @@ def without_linger(fleet: Fleet) -> Fleet:
 
 
 async def apply(daemon: Daemon, confirm: Callable[[Preview], Awaitable[None]], *, take_over: bool = False) -> bool:
-    """Returns whether there was anything to change. Raises unless a probe has crossed each planned connection.
+    """Returns whether there was anything to change. Raises unless every planned route is then seen to work.
 
     With `take_over`, the plan is the one for when the hand-written bridges between the fleet's brokers are gone.
     """
+
+    def is_as_shown(situation: Situation) -> bool:
+        """What the plan leaves without a route, the operator has been shown and has agreed to."""
+        return all(reason.kind is Kind.UNROUTED for reason in daemon.judge(situation).reasons)
+
     await first_contact(daemon)
     await refuse_rivals(daemon)
     require_an_answer(daemon)
@@ -50,15 +55,9 @@ async def apply(daemon: Daemon, confirm: Callable[[Preview], Awaitable[None]], *
         await _wait_for_the_operator(daemon, replace(shown.wanted, connections=before, take_over=(), force=True))
         # To give up now would leave no bridges at all, so an old connection that is down is waited for.
         await daemon.until(lambda now: not now.ledger.having(Phase.LEAVING) or has_rival(now))
-    if not await finishing.reaches(daemon, _works):
-        raise OperationError(
-            f"The brokers are not as planned: {finishing.cause(daemon)}. Run this again once that is mended."
-        )
+    if not await finishing.reaches(daemon, is_as_shown):
+        raise OperationError(f"{daemon.verdict.sentence} Run this again once that is mended.")
     return not is_empty(shown.difference)
-
-
-def _works(situation: Situation) -> bool:
-    return assessment.is_converged(situation) and not any(each.filters for each in assessment.not_working(situation))
 
 
 async def _wait_for_the_operator(daemon: Daemon, way_back: Wanted) -> None:
@@ -76,7 +75,7 @@ async def _wait_for_the_operator(daemon: Daemon, way_back: Wanted) -> None:
     at_first = len(in_the_way(daemon.situation()))
     try:
         if not await finishing.reaches(daemon, lambda now: is_queueing(now) or not in_the_way(now)):
-            raise OperationError(f"The new connections could not be staged: {finishing.cause(daemon)}.")
+            raise OperationError(f"The new connections could not be staged: {daemon.verdict.because}.")
         while bridges := in_the_way(daemon.situation()):
             log.warning(
                 "Messages are queueing. Now remove %s, and reload (2.1) or restart (2.0) each broker that had one.",
@@ -92,5 +91,5 @@ async def _wait_for_the_operator(daemon: Daemon, way_back: Wanted) -> None:
         else:
             daemon.plans.wanted = way_back
             daemon.wake()
-            await finishing.reaches(daemon, assessment.is_converged)
+            await finishing.reaches(daemon, lambda now: daemon.judge(now).is_settled)
         raise

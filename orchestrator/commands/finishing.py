@@ -1,15 +1,12 @@
-"""When a command that changes the fleet gives up, and what it then says."""
+"""When a command that changes the fleet gives up."""
 
 from collections.abc import Callable
 
 from orchestrator.commands.opening import has_rival
 from orchestrator.control import assessment
-from orchestrator.control.events import clause
-from orchestrator.control.role import why_standby
 from orchestrator.control.situation import Situation
 from orchestrator.observe.snapshot import Role
 from orchestrator.runtime.daemon import Daemon
-from orchestrator.words import listing
 
 _PATIENCE_SECONDS = 20  # without any progress
 _TRIES = 2
@@ -40,20 +37,4 @@ def _is_hopeless(daemon: Daemon, situation: Situation) -> bool:
     if observed.paused and daemon.progress.waiting_for:
         return True
     failing = any(each.in_a_row >= _TRIES for each in assessment.failures_in_force(situation))
-    return failing or assessment.is_converged(situation)
-
-
-def cause(daemon: Daemon) -> str:
-    """Why the goal was not reached."""
-    situation = daemon.situation()
-    observed = situation.observed
-    if observed.role is Role.STANDBY:
-        return why_standby(observed.brokers)
-    causes = [clause(each) for each in assessment.failures_in_force(situation)]
-    causes += filter(None, [daemon.progress.blocked, *daemon.progress.waiting_for])
-    causes += [f"{name} cannot be reached" for name, each in observed.brokers.items() if not each.connected]
-    causes += [f"the driver of {name} does not answer" for name in situation.slow_hosts]
-    if situation.wanted and not situation.target:
-        causes.append("a connection has been found that the plan does not know of")
-    down = [f"{'/'.join(each.link)} is down" for each in assessment.not_working(situation)]
-    return listing(dict.fromkeys(causes or down)) or "it did not end in time"
+    return failing or daemon.judge(situation).is_settled

@@ -1,19 +1,20 @@
 """`teardown`: the control loop with nothing wanted, until nothing of ours is left."""
 
 import contextlib
+from functools import partial
 
 from bridges.mqtt.protocol import MqttError
 from orchestrator.commands import finishing
 from orchestrator.commands.opening import first_contact, refuse_rivals
-from orchestrator.control import assessment
 from orchestrator.control.ledger import MAY_FLOW
 from orchestrator.control.situation import Situation
+from orchestrator.control.verdict import Kind
 from orchestrator.errors import OperationError
 from orchestrator.fleet.model import Failover, Fleet, Guards
 from orchestrator.observe.claims import LAST_DAEMON
 from orchestrator.runtime.daemon import Daemon
 from orchestrator.waiting import all_of
-from orchestrator.words import count
+from orchestrator.words import count, listing
 
 _READING_SECONDS = 30
 
@@ -39,17 +40,21 @@ async def teardown(daemon: Daemon) -> int:
     found = len(situation.ledger.having(*MAY_FLOW)) + sum(each.may_flow for each in situation.orphans)
     daemon.plans.automatic = True
     daemon.act()
-    if not await finishing.reaches(daemon, _is_clean):
+    if not await finishing.reaches(daemon, partial(_is_clean, daemon)):
         situation = daemon.situation()
         left = len([*situation.ledger, *situation.orphans])
         what = f"{count(left, 'connection')} not wholly removed" if left else "Something of ours may be left"
-        raise OperationError(f"{what}, because {finishing.cause(daemon)}; run this again.")
+        away = [
+            f"{name} cannot be reached" for name, broker in situation.observed.brokers.items() if not broker.connected
+        ]
+        cause = daemon.verdict.because if not away else listing([*away, *daemon.verdict.of(Kind.FAILED)])
+        raise OperationError(f"{what}, because {cause or 'it did not end in time'}; run this again.")
     with contextlib.suppress(MqttError):
         await all_of(each.session.publish(LAST_DAEMON, retain=True) for each in daemon.registry.monitors.values())
     daemon.store.erase()
     return found
 
 
-def _is_clean(situation: Situation) -> bool:
+def _is_clean(daemon: Daemon, situation: Situation) -> bool:
     is_all_seen = all(each.connected for each in situation.observed.brokers.values())
-    return is_all_seen and assessment.is_converged(situation) and not list(situation.ledger)
+    return is_all_seen and daemon.judge(situation).is_settled and not list(situation.ledger)

@@ -17,9 +17,10 @@ from bridges.mqtt.protocol import MqttError
 from bridges.plugin.build import CONFIG_NAME, LIBRARY_NAME
 from bridges.topics.filters import OWN_ROOT, covers, intersect
 from orchestrator.control.replanning import FIRST_AUDIT_SECONDS
-from orchestrator.diagnosis.acl import Rule, acl_lines, granted_to, lacking_rules, least_acl
+from orchestrator.diagnosis.acl import acl_lines, least_acl
 from orchestrator.diagnosis.plugin import SHARED_ID_REMEDY, UNSAVED_REMEDY, why_plain
 from orchestrator.fleet.model import Credentials
+from orchestrator.observe.access import Rule, granted_to, lacking_rules
 from orchestrator.observe.setup import HOW_TO_LIST
 from orchestrator.planning.advice import costly_reloads, findings
 from orchestrator.runtime.daemon import Daemon

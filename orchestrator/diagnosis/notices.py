@@ -6,7 +6,7 @@ from orchestrator.control.ledger import Phase
 from orchestrator.control.orphans import Kind
 from orchestrator.control.preconditions import describe
 from orchestrator.control.situation import Situation
-from orchestrator.diagnosis.acl import AccessCheck
+from orchestrator.observe.access import AccessCheck
 from orchestrator.observe.broker import BrokerObserver
 from orchestrator.observe.setup import HOW_TO_LIST
 from orchestrator.observe.snapshot import Role

@@ -8,9 +8,9 @@ from pydantic import BaseModel, Field
 from bridges.connection import ID_PREFIX, Connection
 from orchestrator.control.ledger import Phase
 from orchestrator.control.situation import Situation
-from orchestrator.diagnosis.acl import AccessCheck
 from orchestrator.diagnosis.doctor import examine
 from orchestrator.diagnosis.verify import verify
+from orchestrator.observe.access import AccessCheck
 from orchestrator.observe.table import TableState
 from orchestrator.runtime.daemon import Daemon
 from orchestrator.views.summary import Json

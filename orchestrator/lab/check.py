@@ -9,7 +9,6 @@ from dataclasses import dataclass, field
 from statistics import median
 
 from bridges.topics.filters import covers, split_shared
-from orchestrator.api.status import why_not_ready
 from orchestrator.errors import OperationError
 from orchestrator.lab.clients import Numbered, Subscriber
 from orchestrator.lab.fleet import Lab
@@ -104,7 +103,7 @@ async def _converge(lab: Lab, subscribers: Sequence[Subscriber]) -> None:
     await all_of(each.settle() for each in monitors if each.connected)
     if not await until(is_ready, _PATIENCE_SECONDS, 0.05):
         raise OperationError(
-            f"the lab did not converge in {_PATIENCE_SECONDS} s: {why_not_ready(lab.daemon) or 'see its log'}"
+            f"the lab did not converge in {_PATIENCE_SECONDS} s: {lab.daemon.verdict.because or 'see its log'}"
         )
 
 

@@ -47,12 +47,14 @@ class Drops:
         self._of_broker[name] = broker.restarts, number
         has_restarted = last is None or broker.restarts > last[0] or number < last[1]
         growth = number if last is None or has_restarted else number - last[1]
-        if growth:
+        # What the daemon was not sent it asks for again, so that is no loss.
+        is_exact = not broker.traffic.own_overflow_ticks
+        if growth and (is_exact or broker.traffic.overflowing):
             if last:
                 self.totals[name] += growth
             queues = listing(map(_whose, broker.traffic.overflowing)) or "a link or a client"
             what = f"On {name}, the queue for {queues} has overflowed{'' if last else _EARLIER}"
-            yield Loss("overflow", name, what, _BROKER_REMEDY, growth, is_old=last is None)
+            yield Loss("overflow", name, what, _BROKER_REMEDY, growth, is_exact, is_old=last is None)
 
     def _by_relay(self, relay: str, number: int, *, has_fallen: bool) -> Iterator[Loss]:
         """A relay tells both of its ends. One may be behind, so a lower count is news only where it has fallen."""
@@ -69,5 +71,5 @@ class Drops:
 
 
 def _whose(client: str) -> str:
-    ends = NAME.fullmatch(client)
+    ends = NAME.match(client)  # a relay's bridge to its owner has a suffix
     return f"the link {'/'.join(sorted(ends.groups()))}" if ends else f"the client {quoted(client, 60)}"

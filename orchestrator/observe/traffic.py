@@ -5,7 +5,7 @@ from collections import deque
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from bridges.connection import DROPPED, NAME, RELAY_COUNTS_TOPIC, RETAINED, STORED
+from bridges.connection import DROPPED, ID_PREFIX, NAME, RELAY_COUNTS_TOPIC, RETAINED, STORED
 
 RECEIVED = "$SYS/broker/publish/messages/received"
 COUNT_TOPICS = (DROPPED, RECEIVED, STORED, RETAINED)
@@ -13,6 +13,7 @@ RELAY_COUNTS = RELAY_COUNTS_TOPIC.removesuffix("{}/")
 _MOST_RELAYS = 10_000
 _TICKS_KEPT = 32
 _MOST_NAMED = 3
+_OWN_OVERFLOW_TICKS = 3  # the rest of the present one, and two whole ones
 _DROPPING = re.compile(rb"Outgoing messages are being dropped for client (.+)\.", re.DOTALL)
 
 
@@ -45,6 +46,7 @@ class Traffic:
         self.dropped: int | None = None  # since the broker started
         self.dropped_by_relays: dict[str, int] = {}  # by connection, since its relay started
         self.overflowing: deque[str] = deque(maxlen=_MOST_NAMED)  # the last clients whose queue it has logged as full
+        self.own_overflow_ticks = 0  # for which its count may include what our own readers were not sent
         self.rate = 0.0  # messages received a second, between its last two ticks
         self.ticks: deque[Tick] = deque(maxlen=_TICKS_KEPT)  # those of which all counts have arrived
         self._store, self._relays = _Store(), dict[str, _Store]()
@@ -89,9 +91,12 @@ class Traffic:
 
     def on_notice(self, line: bytes) -> None:
         """For a line of the broker's log, without its timestamp."""
-        if (found := _DROPPING.fullmatch(line)) and (
-            client := found[1].decode(errors="replace")
-        ) not in self.overflowing:
+        if not (found := _DROPPING.fullmatch(line)):
+            return
+        client = found[1].decode(errors="replace")
+        if client.startswith(ID_PREFIX) and not NAME.match(client):
+            self.own_overflow_ticks = _OWN_OVERFLOW_TICKS
+        elif client not in self.overflowing:
             self.overflowing.append(client)
 
     def on_restart(self) -> None:
@@ -104,7 +109,7 @@ class Traffic:
             self.ticks.append(latest)
         for relay in self._relays.values():
             relay.recent.append(relay.queued or 0)
-        self._tick_began = now
+        self._tick_began, self.own_overflow_ticks = now, max(0, self.own_overflow_ticks - 1)
 
     def on_tick(self, now: float) -> None:
         if self._received is not None:

@@ -6,15 +6,16 @@ import logging
 import math
 from collections.abc import AsyncIterator, Callable
 
-from orchestrator.control import assessment
 from orchestrator.control.actions import Action, Inspect
 from orchestrator.control.attempts import Attempts, Failure
 from orchestrator.control.ledger import Phase
 from orchestrator.control.reconcile import reconcile
 from orchestrator.control.role import Candidacy, next_candidacy, role_of
 from orchestrator.control.situation import Situation
+from orchestrator.control.verdict import Findings, Verdict, judge
 from orchestrator.errors import OperationError
 from orchestrator.fleet.model import Fleet
+from orchestrator.observe.access import AccessCheck
 from orchestrator.observe.claims import Identity
 from orchestrator.observe.drops import Drops
 from orchestrator.observe.failures import FailureDetector
@@ -65,12 +66,26 @@ class Daemon:
         return self.registry.fleet
 
     @property
+    def verdict(self) -> Verdict:
+        return self.judge(self.situation())
+
+    @property
     def converged(self) -> bool:
-        # A change is logged and counted by the pass after its last step. Whoever waits for convergence expects both.
-        if self._next_fleet or self.progress.has_unreported_change:
-            return False
-        situation = self.situation()
-        return assessment.is_converged(situation) and self.plans.is_current(situation)
+        return self.verdict.is_converged
+
+    def judge(self, situation: Situation) -> Verdict:
+        plans, progress = self.plans, self.progress
+        refusals = AccessCheck(self.fleet, situation.observed).notices(situation.ledger.having(Phase.LIVE))
+        findings = Findings(
+            notices=plans.plan.notices if plans.plan else None,
+            refusals=list(refusals),
+            is_plan_current=not self._next_fleet and (not plans.automatic or plans.is_current(situation)),
+            left_out=plans.view(situation).never_seen,
+            waiting_for=progress.waiting_for,
+            blocked=progress.blocked,
+            has_unreported_change=progress.has_unreported_change,
+        )
+        return judge(situation, findings)
 
     @property
     def stuck(self) -> str | None:
@@ -144,6 +159,8 @@ class Daemon:
         if changed := self.progress.after_pass(situation, decision.waiting_for):
             self.plans.note_rollout(changed, situation)
         due = self.plans.consider(situation), self.losses.after_pass(situation), self.failures.next_change
+        if self.plans.automatic and not decision.actions:  # each action's end brings another pass
+            self.progress.tell(self.judge(situation))
         return min(decision.wake_at, *due)
 
     def _observe(self) -> Situation:

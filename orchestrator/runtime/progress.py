@@ -25,6 +25,7 @@ from orchestrator.control.events import Outcome, sentence
 from orchestrator.control.preconditions import PAUSED
 from orchestrator.control.role import why_standby
 from orchestrator.control.situation import Situation
+from orchestrator.control.verdict import Kind, Verdict
 from orchestrator.observe.snapshot import Role
 from orchestrator.planning.notice import Notice
 from orchestrator.planning.plan import Plan
@@ -55,6 +56,7 @@ class Progress:
         self._read_problems: dict[str, str] = {}
         self._orders: dict[str, Order] = {}
         self._awaited: set[str] = set()
+        self._told: list[str] | None = None  # the lasting reasons of the verdict that was logged last
         self._role, self._paused, self._started_any = Role.STARTING, False, False
         self._throttle_told = -math.inf
 
@@ -141,11 +143,19 @@ class Progress:
             self._started_any |= bool(outcome.started or outcome.rerouted)
             self.reasons = [] if since is None else self.reasons
         self._outcome, self._began = Outcome(), math.inf
-        if not assessment.is_applied(situation) or waiting_for:
+        if not assessment.matches_plan(situation) or waiting_for:
             self.behind_since = self.behind_since or (now if situation.target else None)
         elif since is None:
             self._note_applied(situation)
         return outcome.started + outcome.stopped
+
+    def tell(self, verdict: Verdict) -> None:
+        """Logs the verdict when its lasting reasons change. A change has its own sentence, so it is not told twice."""
+        self.has_been_ready = self.has_been_ready or not verdict.is_at_work
+        lasting = verdict.of(Kind.WAITING, Kind.BLOCKED, Kind.UNROUTED)
+        if lasting != self._told and not verdict.is_at_work and (lasting or verdict.is_converged):
+            log.log(logging.WARNING if lasting else logging.INFO, "%s", verdict.sentence)
+            self._told = lasting
 
     def _note_applied(self, situation: Situation) -> None:
         if self._started_any:
@@ -153,7 +163,6 @@ class Progress:
             for arrival in self._arrivals:
                 self.counters.route.observe(situation.now - arrival)
         self.reasons, self._arrivals, self._started_any, self.behind_since = [], [], False, None
-        self.has_been_ready = self.has_been_ready or assessment.is_ready(situation)
 
     def _tell_outages(self, situation: Situation) -> None:
         observed, before = situation.observed, self._awaited
@@ -162,8 +171,6 @@ class Progress:
             return
         if began := sorted(self._awaited - before):
             log.warning("Messages queue for %s, which may have failed; see `bridgewright status`.", listing(began))
-        if ended := sorted(before - {"/".join(each.link) for each in situation.in_outage}):
-            log.info("The wait for %s is over.", listing(ended))
 
     def _tell_state(self, situation: Situation, waiting_for: tuple[str, ...]) -> None:
         observed = situation.observed

@@ -201,6 +201,8 @@ function draw() {
   find("#sizes").textContent = [counted(Object.keys(picture.brokers).length, "broker"), counted(picture.figures.links, "link"), counted(picture.channel_count, "channel")].join(", ")
     + (picture.routed ? ", routed by the plugin" : picture.why_not_routed ? `; the plugin does not route, because ${picture.why_not_routed}` : "");
   showState(picture.state ?? "a plan, not the live state", picture.attention?.length ? "bad" : picture.state === "converged" ? "good" : "wary");
+  find("#reasons").hidden = !picture.reasons?.length;
+  find("#reasons").textContent = picture.sentence ?? "";
   drawList("#attention", picture.attention ?? []);
   drawList("#losses", picture.losses ?? []);
   drawList("#warnings", picture.warnings.filter((warning) => warning.code !== "loss"));

@@ -11,7 +11,7 @@ QUICK = {"broker_after": 0.5, "link_after": 2, "steady": 1}
 
 
 async def settles_on(rig, *links):
-    await eventually(lambda: rig.links() == set(links) and rig.daemon.converged, f"the links {links}")
+    await eventually(lambda: rig.links() == set(links) and rig.daemon.verdict.is_settled, f"the links {links}")
 
 
 async def test_a_brief_cut_loses_nothing_in_either_direction(rig, version):
@@ -37,7 +37,7 @@ async def test_a_dead_transit_broker_is_routed_around_and_taken_back(rig, versio
             await rig.subscribe(name, "x")
         await settles_on(rig, "ab", "bc")
         await rig.brokers["b"].stop(kill=True)
-        await eventually(lambda: "ac" in rig.links() and rig.daemon.converged, "a detour")
+        await eventually(lambda: "ac" in rig.links() and rig.daemon.verdict.is_settled, "a detour")
         await rig.assert_once("a c", "x")
         assert await rig.metric("broker_routed_around") == {"a": 0, "b": 1, "c": 0}
         await rig.brokers["b"].start()
@@ -75,7 +75,7 @@ async def test_no_loop_when_a_partition_heals(rig, version):
         await settles_on(rig, "ab", "bc")
         for other in (DAEMON, "a", "c", "b"):
             rig.wan.cut("b", other)
-        await eventually(lambda: rig.outages.routed_around and daemon.converged)
+        await eventually(lambda: rig.outages.routed_around and daemon.verdict.is_settled)
         frozen = version == "2.1"
         assert ("ac" in rig.links(), "frozen" in [notice.code for notice in daemon.plans.plan.notices]) == (
             not frozen,

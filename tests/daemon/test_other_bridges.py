@@ -10,6 +10,13 @@ def bridge(name, address, line, host=None):
     return f"connection {name}\naddress {host or address.host}:{address.port}\nrestart_timeout 1 1\ntopic {line}\n"
 
 
+async def settle_without_a_route(rig):
+    for monitor in rig.daemon.registry.monitors.values():
+        await monitor.settle()
+    await eventually(lambda: rig.daemon.verdict.state == "degraded", "a plan that gives way")
+    assert "the hand-written bridge" in rig.daemon.verdict.because
+
+
 @pytest.mark.parametrize("line", ["x/# both 1", "x/1 out 1", "# in 1 x/ x/"])
 async def test_a_handwritten_bridge_is_named_and_nothing_closes_a_loop_with_it(rig, version, caplog, line):
     await rig.add("a b c", version, start=False, subscribes=["x/#", "y"])
@@ -21,7 +28,7 @@ async def test_a_handwritten_bridge_is_named_and_nothing_closes_a_loop_with_it(r
     spies = [await rig.subscribe(name, "x/#") for name in "abc"]
     async with rig.running():
         others = [await rig.subscribe(name, "y") for name in "abc"]
-        await rig.converge()
+        await settle_without_a_route(rig)
         assert "the hand-written bridge 'legacy' on a (" in caplog.text
         assert "mine.conf:1" in caplog.text
         for name in "abc":
@@ -51,7 +58,7 @@ async def test_bridges_that_a_reload_has_skipped_or_left_unchanged_are_not_taken
     mine.write_text("".join(bridge(f"n{number}", there, f"x/{number} both 1") for number in range(4)))
     await rig.brokers["a"].start()
     async with rig.running() as daemon:
-        await rig.converge()
+        await settle_without_a_route(rig)
         mine.write_text(bridge("n0", there, "other both 1"))
         rig.brokers["a"].process.send_signal(signal.SIGHUP)
         await eventually(
@@ -95,7 +102,7 @@ async def test_a_bridge_to_another_listener_of_a_broker_is_known_to_lead_there(r
     (rig.brokers["a"].include_dir / "mine.conf").write_text(bridge("legacy", other, "x both 1"))
     await rig.brokers["a"].start()
     async with rig.running():
-        await rig.converge()
+        await settle_without_a_route(rig)
         assert (rig.live(), "the hand-written bridge 'legacy' on a (" in caplog.text) == ((), True)
 
 

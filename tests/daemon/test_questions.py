@@ -33,7 +33,7 @@ async def test_a_link_that_is_down_is_named_by_trace_status_and_verify(rig):
         assert (status, text.startswith("Converged: 2 brokers, 1 link, 1 channel")) == (0, True)
 
         rig.wan.cut("a", "b")
-        await eventually(lambda: rig.outages.links and daemon.converged)
+        await eventually(lambda: rig.outages.links and daemon.verdict.is_settled)
         traced, shown, verified = await asyncio.gather(
             run(rig, "trace", "x/1", "--from=a"), run(rig, "status"), run(rig, "verify", "--probes=5")
         )

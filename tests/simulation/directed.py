@@ -49,7 +49,7 @@ def daemon_of(site, machine="first"):
 
 
 async def settles_on(site, *links, seconds=120):
-    await site.eventually(lambda: site.links() == set(links) and site.is_converged(), links, seconds, interval=0.1)
+    await site.eventually(lambda: site.links() == set(links) and site.is_settled(), links, seconds, interval=0.1)
 
 
 async def assert_once(site, subscribers, sources=None):

@@ -159,6 +159,10 @@ class Site:
     def is_converged(self):
         return any(each.daemon.converged for each in self.daemons())
 
+    def is_settled(self):
+        """Converged, or as near to that as an outage or the plan allows."""
+        return any(machine.daemon.verdict.is_settled for machine in self.daemons())
+
     async def converge(self):
         await asyncio.sleep(0.1)  # for the daemon to hear of what has just happened
         await self.eventually(self.is_converged, "convergence")

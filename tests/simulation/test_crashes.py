@@ -85,7 +85,7 @@ async def test_with_lost_state_nothing_starts_that_could_loop_with_a_host_out_of
     site.run()
     await asyncio.sleep(30)
     shown = status(daemon_of(site))
-    assert (site.links(), shown["state"]) == ({"ab", "bc"}, "changing")
+    assert (site.links(), shown["state"]) == ({"ab", "bc"}, "waiting")
     assert "a/c could loop with the bridge bridgewright:b:" in " ".join(each["message"] for each in shown["attention"])
     for other in ("first", "a", "c"):
         site.world.network.heal("b", other)

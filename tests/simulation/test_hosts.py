@@ -59,7 +59,7 @@ async def test_an_unreadable_config_is_not_taken_for_one_without_bridges(site, v
     await asyncio.sleep(20)
     assert (site.bridges(), "The config of a cannot be read" in attention(site)) == ([], True)
     a.config_unreadable = False
-    await site.converge()
+    await site.eventually(lambda: daemon_of(site).verdict.state == "degraded", "a plan without the topic")
     assert (site.bridges(), "the hand-written bridge 'mine'" in attention(site)) == ([], True)
 
 

@@ -67,7 +67,7 @@ async def test_the_daemon_serves_it_with_the_states_of_brokers_and_links(render,
     async with rig.running(failover={"wait": 1}) as daemon:
         await rig.converge()
         await rig.brokers["c"].stop()
-        await eventually(lambda: rig.outages.routed_around and daemon.converged)
+        await eventually(lambda: rig.outages.routed_around and daemon.verdict.is_settled)
         body = await asyncio.to_thread(render, f"http://{rig.sandbox.listen}/")
     assert ["down" in each for each in drawn(body, "broker")] == [False, False, True]
     assert sorted("down" in each for each in drawn(body, "link")) == [False, True]
