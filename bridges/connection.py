@@ -10,7 +10,9 @@ from functools import cached_property
 from typing import NamedTuple
 
 from bridges.address import Address
+from bridges.limits import Limits
 from bridges.topics.filters import OWN_ROOT
+from bridges.topics.trie import crossing
 
 # Every client id that we use on a broker starts with this.
 ID_PREFIX = "bridgewright:"
@@ -23,9 +25,11 @@ RELAY_DROPS_TOPIC = OWN_ROOT + "/dropped/{}"  # a relay's DROPPED, on both ends
 STORED, RETAINED = "$SYS/broker/store/messages/count", "$SYS/broker/retained messages/count"
 RELAY_COUNTS_TOPIC = OWN_ROOT + "/relay/{}/"  # in place of `$SYS/broker/`, for a relay's STORED and RETAINED
 PROBE_TOPIC = OWN_ROOT + "/probe/{}"
+SIFTED = "$bw-sifted/"  # inside a relay, on what has passed its sieve; `mosquitto/sifting.py` says what that is
 # Generations 0 and 1 are started by release 0.1.0 and its agents, whose relays keep nothing on disk. 2 and 3 have the
 # present settings. Each has a twin, so that a connection can be replaced by its equal.
 GENERATION = 2
+NO_LIMITS = Limits(), Limits()
 ROUTED_GENERATION = 4  # and 5: their filters are not in their config, but are set by the plugin
 
 
@@ -48,7 +52,8 @@ class Protocol(StrEnum):
 class Tuning(NamedTuple):
     qos: int = 1
     keepalive: int = 60  # seconds; one message must not take longer on the wire
-    session_expiry: int = 86_400
+    # Five years. A bridge cannot ask for "never", and a much later date would overflow on a 32-bit broker.
+    session_expiry: int = 5 * 365 * 86_400
     window: int = 200  # messages in flight toward the dialling end
     relay_queue: int = 100_000
 
@@ -64,7 +69,7 @@ class Connection:
     owner: str
     peer: str
     peer_address: Address
-    outgoing: tuple[str, ...]  # pairwise disjoint filters that flow from the owner to the peer
+    outgoing: tuple[str, ...]  # the filters that flow from the owner to the peer; none covers another
     incoming: tuple[str, ...]
     protocol: Protocol
     mode: Mode
@@ -74,6 +79,7 @@ class Connection:
     reasons: tuple[str, ...] = field(default=(), compare=False)
     stranded: tuple[str, ...] = ()  # the filters that it carried, if all that it does now is to empty its queues
     suffix: str = ""  # the end of its name, where that is not its digest
+    limits: tuple[Limits, Limits] = NO_LIMITS  # toward the owner, and toward the peer
 
     def __repr__(self) -> str:
         return f"<{self.name} out {self.outgoing[:5]} in {self.incoming[:5]}>"
@@ -91,7 +97,8 @@ class Connection:
         """Of what its config holds."""
         how = [self.peer_address, self.protocol, self.mode is Mode.RELAY, self.tuning, self.generation]
         content = [*(((), ()) if self.routed else (self.outgoing, self.incoming)), how, self.credentials]
-        return _digest([*content, self.stranded] if self.stranded else content)
+        is_usual = not self.stranded and self.limits == NO_LIMITS  # then it is as every release has made it
+        return _digest(content if is_usual else [*content, self.stranded, self.limits])
 
     @property
     def routed(self) -> bool:
@@ -148,7 +155,8 @@ class Connection:
     def named(self, name: str) -> "Connection":
         """The same content under the name of another connection between these two brokers."""
         suffix = name.rpartition(":")[2]
-        return self if name == self.name else replace(self, suffix="" if suffix == self.digest else suffix)
+        suffix = "" if suffix == self.digest else suffix
+        return self if suffix == self.suffix else replace(self, suffix=suffix)
 
     def avoiding(self, names: Container[str]) -> "Connection":
         """The same content under the first of its possible names that is not among these."""
@@ -159,12 +167,13 @@ class Connection:
 
     def emptying(self) -> "Connection":
         """A relay under the same name, which subscribes to nothing and passes on what is queued already."""
+        hulls = (SIFTED + hull for end in self.ends for hull in self.sifted(end))
         return replace(
             self.carrying(),
             mode=Mode.RELAY,
             generation=max(self.generation, GENERATION),
             reasons=("it delivers what was queued before a detour took its place",),
-            stranded=tuple(sorted({*self.filters, *self.stranded})),
+            stranded=tuple(sorted({*self.filters, *self.stranded, *hulls})),
         ).named(self.name)
 
     def as_configured(self) -> "Connection":
@@ -174,9 +183,16 @@ class Connection:
     def other_end(self, broker: str) -> str:
         return self.peer if broker == self.owner else self.owner
 
+    def limits_toward(self, broker: str) -> Limits:
+        return self.limits[broker == self.peer]
+
     def leaving(self, broker: str) -> tuple[str, ...]:
         """The filters that the connection takes from one of its ends to the other."""
         return self.outgoing if broker == self.owner else self.incoming
+
+    def sifted(self, broker: str) -> dict[str, list[str]]:
+        """Those of the leaving filters that cross, each group under the one filter that its relay subscribes to."""
+        return crossing(self.leaving(broker)) if self.mode is Mode.RELAY and not self.routed else {}
 
 
 def _digest(content: object) -> str:

@@ -9,6 +9,7 @@ from pydantic import (
     ConfigDict,
     Field,
     SerializerFunctionWrapHandler,
+    TypeAdapter,
     ValidationError,
     WrapSerializer,
     model_validator,
@@ -16,8 +17,11 @@ from pydantic import (
 
 from bridges.access import Access
 from bridges.address import Address
-from bridges.connection import BROKER_NAME, NAME, Connection, Protocol
+from bridges.connection import BROKER_NAME, NAME, NO_LIMITS, Connection, Protocol
+from bridges.drivers import Review
+from bridges.limits import LARGEST_PACKET
 from bridges.mosquitto.handwritten import Handwritten
+from bridges.mosquitto.relay_record import RelayRecord
 from bridges.mosquitto.syntax import can_fill_line
 from bridges.topics.filters import fault, stays_local
 
@@ -51,7 +55,10 @@ Operation = Literal[
     "try_relay",
     # From protocol 3 on:
     "shelve_relay",
+    "review",
+    "relay_record",
 ]
+RELAY_RECORD = TypeAdapter(RelayRecord)  # which a reply holds as its output
 Name = Annotated[str, Field(pattern=f"^{BROKER_NAME}$")]
 
 
@@ -72,6 +79,8 @@ def _connection(connection: Connection) -> Connection:
         raise ValueError("tuning out of range")
     if not re.fullmatch(r"[0-9a-f]{0,16}", connection.credentials):
         raise ValueError("not a fingerprint")
+    if not all(0 <= limits.packet <= LARGEST_PACKET and limits.qos in (0, 1, 2) for limits in connection.limits):
+        raise ValueError("limits out of range")
     if not NAME.fullmatch(connection.name):
         raise ValueError("not a connection's name")
     return connection
@@ -79,7 +88,8 @@ def _connection(connection: Connection) -> Connection:
 
 def _as_sent(connection: Connection, serialize: SerializerFunctionWrapHandler) -> dict[str, object]:
     """Before protocol 3, either side refuses the newer fields. So they are left out where they say nothing."""
-    return {key: value for key, value in serialize(connection).items() if value or key not in ("stranded", "suffix")}
+    newer = {"stranded": connection.stranded, "suffix": connection.suffix, "limits": connection.limits != NO_LIMITS}
+    return {key: value for key, value in serialize(connection).items() if newer.get(key, True)}
 
 
 _Connection = Annotated[Connection, AfterValidator(_connection), WrapSerializer(_as_sent)]
@@ -118,7 +128,7 @@ class Request(_Message):
     def _is_whole(self) -> Self:
         if self.operation in ("start_relay", "stop_relay", "shelve_relay") and len(self.connections) != 1:
             raise ValueError("a relay has one connection")
-        if self.operation == "stop_unknown_relay" and not self.relay:
+        if self.operation in ("stop_unknown_relay", "relay_record") and not self.relay:
             raise ValueError("no relay is named")
         if self.operation in ("round_trip", "try_login") and not self.peer:
             raise ValueError("no peer is named")
@@ -131,6 +141,7 @@ class Reply(_Message):
     flag: bool | None = None
     connections: tuple[_Connection, ...] = ()
     handwritten: Handwritten = Handwritten()
+    review: Review = Review()  # from protocol 3 on
     output: bytes = b""
     milliseconds: Annotated[float, Field(ge=0, lt=1e6)] = 0
 

@@ -13,7 +13,7 @@ from pydantic import ValidationError
 from bridges.access import Access
 from bridges.address import Address
 from bridges.agent.dialling import DaemonLink, dial_daemon
-from bridges.agent.requests import Reply, Request, fault_in
+from bridges.agent.requests import MAX_MESSAGE_BYTES, RELAY_RECORD, Reply, Request, fault_in
 from bridges.agent.tunnels import Backlog, Tunnels
 from bridges.drivers import DriverError
 from bridges.drivers.local import LocalDriver, LocalPaths
@@ -23,7 +23,7 @@ _REDIAL_SECONDS = 1
 _SUPERVISE_SECONDS = 2
 _MOST_REQUESTS = 1_000
 # These requests change nothing, and need not wait for their turn.
-_CONCURRENT = ("running", "round_trip", "try_login", "check_relays", "try_relay")
+_CONCURRENT = ("running", "round_trip", "try_login", "check_relays", "try_relay", "relay_record")
 # The credentials that came with the request in hand. Each request has its own task, so they end with it.
 _ACCESS: ContextVar[Mapping[str, Access]] = ContextVar("access")
 
@@ -83,7 +83,7 @@ class Agent:
                         self._begin(self._answer(request, link))
                 except ValueError as error:
                     cause = f"malformed: {fault_in(error)}" if isinstance(error, ValidationError) else str(error)
-                    await link.send(_refusal(cause).model_dump_json())
+                    await link.send(_refusal(cause).model_dump_json(exclude_unset=True))
         finally:
             self._session = None
             tunnels.close()
@@ -122,7 +122,7 @@ class Agent:
             log.exception("A request failed.")
             reply = Reply(number=request.number, error="the agent failed; see its log")
         with contextlib.suppress(OSError):
-            await link.send(reply.model_dump_json())
+            await link.send(reply.model_dump_json(exclude_unset=True))  # an older daemon refuses the newer fields
 
     async def _carry_out(self, request: Request) -> Reply:
         if request.operation == "installed":
@@ -142,6 +142,7 @@ class Agent:
             "stop_relay": request.connections,
             "shelve_relay": (*request.connections, True),
             "stop_unknown_relay": (request.relay,),
+            "relay_record": (request.relay,),
             "round_trip": request.peer[1:] if request.peer else (),
             "try_relay": (request.protocol,),
             "try_login": request.peer or (),
@@ -154,6 +155,11 @@ class Agent:
             log.info("Stopped the relay %s.", request.relay)
         if request.operation == "installed":
             result = tuple(result)
+        if (
+            request.operation == "relay_record"
+            and len(result := RELAY_RECORD.dump_json(result)) > MAX_MESSAGE_BYTES / 2
+        ):
+            raise DriverError("its relay has too many retained values to list")
         reply = Reply(number=request.number)
         return reply.model_copy(update={_RESULTS[request.operation]: result} if request.operation in _RESULTS else {})
 
@@ -171,6 +177,8 @@ _RESULTS = {
     "follow_output": "flag",
     "installed": "connections",
     "handwritten": "handwritten",
+    "review": "review",
     "new_output": "output",
+    "relay_record": "output",
     "round_trip": "milliseconds",
 }

@@ -1,19 +1,27 @@
 """Drivers: how a broker's host is reached. Requests are values, never config text, paths or commands."""
 
 from collections.abc import Callable, Collection
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from bridges.access import Access
 from bridges.address import Address
 from bridges.connection import Connection
 from bridges.connection import Protocol as BridgeProtocol
 from bridges.mosquitto.handwritten import Handwritten
+from bridges.mosquitto.relay_record import RelayRecord
 
 AccessTo = Callable[[str], Access | None]  # by a broker's name; None if this host may not have its credentials
 
 
 class DriverError(Exception):
     """The host could not be changed. The message says why, and how to fix it."""
+
+
+class Review(NamedTuple):
+    """What a host knows of its connections beyond their content. They go by their names."""
+
+    outdated: frozenset[str] = frozenset()  # do not run with the config that the host would write for them now
+    killed: frozenset[str] = frozenset()  # relays that had ended without saving, and were started since the last review
 
 
 class Driver(Protocol):
@@ -42,6 +50,8 @@ class Driver(Protocol):
     async def installed(self) -> list[Connection]:
         """The connections in our file on the host, and those of the broker's running relays, under any owner name."""
 
+    async def review(self) -> Review: ...
+
     async def handwritten(self) -> Handwritten:
         """What the operator's part of the broker's config says, as it is on disk now. Raises if it is unreadable."""
 
@@ -63,13 +73,16 @@ class Driver(Protocol):
         """Raises with the cause if a relay that speaks this protocol does not start on the host."""
 
     async def start_relay(self, connection: Connection) -> None:
-        """Does nothing if the relay runs already. It takes up any queue that was saved under its name."""
+        """The relay takes up any queue under its name. One that runs already is restarted if its config differs."""
 
     async def stop_relay(self, connection: Connection, keep_queue: bool = False) -> None:
         """Returns once the relay's process has ended for good. Its queue is deleted, or saved for a later start."""
 
     async def stop_unknown_relay(self, name: str) -> bool:
         """Ends the relay of that connection, even if its config is gone. Returns whether one was running."""
+
+    async def relay_record(self, name: str) -> RelayRecord:
+        """The retained values that have passed the running relay of that connection, up to now."""
 
     async def follow_output(self) -> bool:
         """Has `new_output` start from here. False if the broker's standard output cannot be read."""

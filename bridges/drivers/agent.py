@@ -6,11 +6,12 @@ from dataclasses import replace
 from typing import Any, Protocol
 
 from bridges.address import Address
-from bridges.agent.requests import Operation, Reply
-from bridges.connection import Connection, Mode
+from bridges.agent.requests import RELAY_RECORD, Operation, Reply
+from bridges.connection import NO_LIMITS, Connection, Mode
 from bridges.connection import Protocol as BridgeProtocol
-from bridges.drivers import AccessTo, DriverError
+from bridges.drivers import AccessTo, DriverError, Review
 from bridges.mosquitto.handwritten import Handwritten
+from bridges.mosquitto.relay_record import RelayRecord
 
 # An old agent's round trip names a broker, and logs in with whatever credentials the agent remembers for that name.
 _NO_BROKER = "_"
@@ -49,6 +50,9 @@ class AgentDriver:
         found = (await self._request("installed")).connections
         return [each if each.mode is Mode.RELAY else replace(each, mode=self._file_mode) for each in found]
 
+    async def review(self) -> Review:
+        return (await self._request("review")).review if self.keeps_queues else Review()
+
     async def handwritten(self) -> Handwritten:
         return (await self._request("handwritten")).handwritten
 
@@ -83,6 +87,14 @@ class AgentDriver:
     async def stop_unknown_relay(self, name: str) -> bool:
         return not self.is_outdated and bool((await self._request("stop_unknown_relay", relay=name)).flag)
 
+    async def relay_record(self, name: str) -> RelayRecord:
+        if not self.keeps_queues:
+            raise DriverError("its agent is too old to read a relay's retained values; upgrade it")
+        try:
+            return RELAY_RECORD.validate_json((await self._request("relay_record", relay=name)).output)
+        except ValueError:
+            raise DriverError("its agent gave a malformed list of a relay's retained values") from None
+
     async def follow_output(self) -> bool:
         return bool((await self._request("follow_output")).flag)
 
@@ -110,8 +122,8 @@ class AgentDriver:
         """An agent gets the credentials of only those brokers that it dials, and only if `access_to` allows it."""
         if self.is_outdated and any(each.owner != self._broker for each in details.get("connections", ())):
             raise DriverError("its agent cannot change a connection from before the broker was renamed; upgrade it")
-        has_suffix = any(connection.suffix for connection in details.get("connections", ()))
-        if not self.keeps_queues and (has_suffix or operation == "shelve_relay"):
+        is_new = any(sent.suffix or sent.limits != NO_LIMITS for sent in details.get("connections", ()))
+        if not self.keeps_queues and (is_new or operation == "shelve_relay"):
             raise DriverError("its agent is too old to keep a connection's queue; upgrade it")
         access = {name: each for name in dialled if (each := self._access_to(name)) is not None}
         return await self._gateway.request(self._broker, operation, access=access, **details)

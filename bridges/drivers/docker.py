@@ -1,10 +1,13 @@
 """The driver for a broker in a Docker container. It touches that container, and the relays that it made for it."""
 
 import contextlib
+import math
 import re
 import secrets
 import socket
+import time
 from collections.abc import Callable, Collection, Mapping
+from datetime import datetime
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
@@ -40,6 +43,14 @@ _TEST_CONFIG = f"""
 scratch=$1 size=$2; shift 2; trap 'cd /; rm -rf "$scratch"' EXIT
 mkdir -m 700 "$scratch" && cd "$scratch" && head -c "$size" | tar -xo || exit {_NO_SCRATCH}
 "$@" </dev/null
+"""
+# The argument is the database of a relay, which is process 1. Each save makes a new file.
+_SAVE = """
+before=$(stat -c %i%y "$1" 2>&1)
+for try in $(seq 200); do
+    kill -s USR1 1; sleep 0.05; [ "$(stat -c %i%y "$1" 2>&1)" = "$before" ] || exec cat "$1"
+done
+exit 1
 """
 # These try it, because BusyBox's `test` takes it that root may do anything.
 _CAN_READ = 'test -f "$1" && true <"$1"'
@@ -86,6 +97,8 @@ class DockerDriver(HostDriver):
         self._output: Output | None = None
         self._found: tuple[tuple[str, str], BrokerProcess] | None = None  # with the container's id and start
         self._writer: str | None = None
+        self._killed: set[str] = set()
+        self._restarts: dict[str, int] = {}  # how often Docker has started each relay's container again
 
     async def check_relays(self) -> None:
         """No login is tried, for this process may not be on the networks that a relay joins."""
@@ -236,9 +249,19 @@ class DockerDriver(HostDriver):
         labels = [f"{RELAY_OF}={self._selector}", *([f"{RELAY_FOR}={name}"] if name else [])]
         return list(_engine().containers.list(all=True, filters={"label": labels}, ignore_removed=True))
 
-    def _relay_configs(self) -> list[str]:
-        relays = filter(_is_alive, self._relays())
+    def _relay_configs(self, name: str | None = None) -> list[str]:
+        relays = filter(_is_alive, self._relays(name))
         return [text for relay in relays for text in read_tree(relay, _RELAY_HOME / RELAY_FILE_NAME).values()]
+
+    def _take_killed(self) -> Collection[str]:
+        """Docker starts one again by itself, and then keeps no record of how it ended. It is taken to have crashed."""
+        relays, before = self._relays(), self._restarts
+        self._restarts = {relay.id: relay.attrs["RestartCount"] for relay in relays}
+        again = {
+            relay.labels[RELAY_FOR] for relay in relays if self._restarts[relay.id] > before.get(relay.id, math.inf)
+        }
+        killed, self._killed = self._killed | again, set()
+        return killed
 
     def _check_relay(self, protocol: Protocol) -> None:
         self._container()
@@ -271,6 +294,8 @@ class DockerDriver(HostDriver):
         # The oldest holds the queue until its successor has a whole copy, so it is removed last.
         if earlier:
             copy_file(earlier[0], relay, _RELAY_HOME / RELAY_QUEUE_NAME)
+            if earlier[0].attrs["State"]["ExitCode"]:
+                self._killed.add(connection.name)
         for predecessor in reversed(earlier):
             predecessor.remove(force=True, v=True)
         relay.rename(re.sub(r"[^\w.-]", "-", connection.name, flags=re.ASCII))
@@ -282,6 +307,13 @@ class DockerDriver(HostDriver):
 
     def _stop_relay(self, connection: Connection) -> None:
         self._stop_unknown_relay(connection.name)
+
+    def _relay_database(self, name: str) -> tuple[bytes, float]:
+        for relay in filter(_is_alive, self._relays(name)):
+            status, output = run(relay, str(IMAGE_UID), _SAVE, _RELAY_HOME / RELAY_QUEUE_NAME)
+            if status == 0:
+                return output, time.time() - datetime.fromisoformat(relay.attrs["Created"]).timestamp()
+        raise DriverError(f"the relay {name} did not save its database")
 
     def _stop_unknown_relay(self, name: str) -> bool:
         relays = self._relays(name)

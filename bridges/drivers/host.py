@@ -8,25 +8,28 @@ import threading
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Collection, Mapping
+from functools import lru_cache
 from pathlib import Path
 from typing import ClassVar, NamedTuple, TypeVar
 
 from bridges.access import Access, Endpoint
 from bridges.address import Address
-from bridges.connection import ID_PREFIX, NAME, Connection, Mode, Protocol
-from bridges.drivers import AccessTo, DriverError
+from bridges.connection import ID_PREFIX, NAME, RELAY_NEAR_SUFFIX, Connection, Mode, Protocol
+from bridges.drivers import AccessTo, DriverError, Review
 from bridges.mosquitto.broker_config import BrokerConfig
 from bridges.mosquitto.check import check_meaning, reload_fault
 from bridges.mosquitto.config import OUR_MARK, RELAY_ACL, RELAY_ACL_NAME, broker_file, relay_file
 from bridges.mosquitto.handwritten import Handwritten, read_handwritten
 from bridges.mosquitto.logins import PEM_FILES, Login, logins_in, pem_names
-from bridges.mosquitto.readback import ConfigError, read_connections, read_logins
+from bridges.mosquitto.readback import ConfigError, read_connections, read_logins, read_near_bridge, read_renewed
+from bridges.mosquitto.relay_record import RelayRecord, read_record
 from bridges.mosquitto.syntax import UnencodableError
 from bridges.mqtt.protocol import MqttError
 from bridges.mqtt.reaching import round_trip, try_login
 
 FILE_NAME = "bridgewright.conf"
 RELAY_FILE_NAME, RELAY_QUEUE_NAME = "relay.conf", "mosquitto.db"
+RELAY_SOCKET_NAME = "relay.sock"  # which it deletes as it ends in order
 RELAY_SAVE_SECONDS = 20  # for a relay to save its queue and end; after that, its last autosave must do
 OUTPUT_PIECE_BYTES = 2**20
 _T = TypeVar("_T")
@@ -38,6 +41,19 @@ class _Files(NamedTuple):
     texts: dict[str, str]  # by name; our file comes last, after those that it names
     ours: tuple[str, ...]  # patterns of the files to remove, unless they are in `texts`
     private: bool
+
+
+@lru_cache(maxsize=1_024)  # at each reading of a host
+def _if_outdated(config: str, owner_address: Address) -> tuple[str, ...]:
+    """The name of a relay's connection if we would write its config otherwise now, and else nothing."""
+    (connection,), logins = read_connections(config, Mode.RELAY), read_logins(config)
+    if not connection.queues_on_disk or connection.protocol is Protocol.V5_VOLATILE:
+        # A restart costs it messages, so only the loss of its broker is worth that.
+        return () if read_near_bridge(config) == (connection.name, owner_address) else (connection.name,)
+    by_end = {connection.peer: connection.name, connection.owner: connection.name + RELAY_NEAR_SUFFIX}
+    today = relay_file(connection, owner_address, "nobody", {end: logins.get(n, Login()) for end, n in by_end.items()})
+    old, new = (re.findall(r"^(?!#|user ).+", text, re.MULTILINE) for text in (config, today))
+    return () if old == new else (connection.name,)
 
 
 class HostDriver(ABC):
@@ -85,6 +101,13 @@ class HostDriver(ABC):
             return in_file + [each for text in self._relay_configs() for each in read_connections(text, Mode.RELAY)]
 
         return await self._do(read)
+
+    async def review(self) -> Review:
+        def review() -> Review:
+            relays = (_if_outdated(text, self.address) for text in self._relay_configs())
+            return Review(frozenset(read_renewed(self._own_text())).union(*relays), frozenset(self._take_killed()))
+
+        return await self._do(review)
 
     async def handwritten(self) -> Handwritten:
         def read() -> Handwritten:
@@ -160,13 +183,31 @@ class HostDriver(ABC):
             check_meaning(text, [connection])
             return pems | {RELAY_ACL_NAME: RELAY_ACL, RELAY_FILE_NAME: text}
 
-        await self._change(lambda: self._start_relay(connection, files))
+        def start() -> None:
+            for text in self._relay_configs(connection.name):
+                if (
+                    _if_outdated(text, self.address)
+                    or read_connections(text, Mode.RELAY)[0].digest != connection.digest
+                ):
+                    # It runs on if its successor could not start.
+                    self._check_relay(connection.protocol)
+                    files(Path("/"), "nobody")
+                    self._shelve_relay(connection)
+            self._start_relay(connection, files)
+
+        await self._change(start)
 
     async def stop_relay(self, connection: Connection, keep_queue: bool = False) -> None:
         await self._change(lambda: (self._shelve_relay if keep_queue else self._stop_relay)(connection))
 
     async def stop_unknown_relay(self, name: str) -> bool:
         return await self._change(lambda: bool(NAME.fullmatch(name)) and self._stop_unknown_relay(name))
+
+    async def relay_record(self, name: str) -> RelayRecord:
+        try:
+            return await self._do(lambda: read_record(*self._relay_database(name)))
+        except ValueError as error:
+            raise DriverError(f"the database of a relay cannot be read: {error}") from None
 
     async def follow_output(self) -> bool:
         return await self._do(self._follow_output)
@@ -237,6 +278,10 @@ class HostDriver(ABC):
     def _try_relay(self, protocol: Protocol) -> None:  # noqa: B027 (only some drivers can tell)
         """Starts and stops a relay that carries nothing."""
 
+    def _relay_database(self, name: str) -> tuple[bytes, float]:
+        """Has the running relay save its database. Returns that, and the seconds since its first start."""
+        raise DriverError("its relays' databases cannot be read")
+
     def _own_path(self) -> Path:
         if self.include_dir is None:
             raise DriverError("apply.include_dir is not set")
@@ -291,9 +336,18 @@ class HostDriver(ABC):
         """
         withheld = [each for each in connections if self.access_to(each.peer) is None]
         text = self._own_text() if withheld else ""
-        peers, logins = {each.peer for each in self._read_back(text)}, read_logins(text)
-        new = {each.peer for each in withheld if each.name not in logins}
+        present, logins = self._read_back(text), read_logins(text)
+        peers, digests = {each.peer for each in present}, {each.name: each.digest for each in present}
+        new = {each.peer for each in withheld if digests.get(each.name) != each.digest}
         return {each.peer: logins[each.name] for each in withheld if each.peer not in new}, peers
+
+    def _renewed(self, connections: Collection[Connection]) -> set[str]:
+        """Those that are in our file with other settings."""
+        digests = {connection.name: connection.digest for connection in connections}
+        with contextlib.suppress(ConfigError):  # a damaged file is written anew
+            present = read_connections(self._own_text() if connections else "", self._file_mode)
+            return {before.name for before in present if digests.get(before.name, before.digest) != before.digest}
+        return set()
 
     def _checked_files(
         self, connections: Collection[Connection], on_demand: Collection[str], config: BrokerConfig | None
@@ -304,7 +358,9 @@ class HostDriver(ABC):
         access = {peer: self._access(peer, [each for each in connections if each.peer == peer]) for peer in peers}
         logins, pems = logins_in(path.parent, access)
         logins |= kept
-        text = broker_file(self.broker, connections, logins, probes=True, on_demand=on_demand) if connections else ""
+        renewed = self._renewed(connections)
+        text = broker_file(self.broker, connections, logins, probes=True, on_demand=on_demand, renewed=renewed)
+        text = text if connections else ""
         present, own = dict(config.files) if config else {}, config and config.included_as(path)
         if not own:
             present |= self._our_directory()
@@ -410,7 +466,12 @@ class HostDriver(ABC):
     def _new_output(self) -> bytes: ...
 
     @abstractmethod
-    def _relay_configs(self) -> list[str]: ...
+    def _relay_configs(self, name: str | None = None) -> list[str]:
+        """Of the relays that run: all, or that of one connection."""
+
+    @abstractmethod
+    def _take_killed(self) -> Collection[str]:
+        """As `Review.killed`."""
 
     @abstractmethod
     def _check_relay(self, protocol: Protocol) -> None: ...

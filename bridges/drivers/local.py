@@ -200,8 +200,11 @@ class LocalDriver(HostDriver):
             f"a relay needs the mosquitto program, {least} or later; put it on PATH, or set apply.mosquitto"
         )
 
-    def _relay_configs(self) -> list[str]:
-        return self._relays.configs()
+    def _relay_configs(self, name: str | None = None) -> list[str]:
+        return self._relays.configs(name)
+
+    def _take_killed(self) -> Collection[str]:
+        return [self._relays.killed.pop() for _ in range(len(self._relays.killed))]
 
     def _check_relay(self, protocol: Protocol) -> None:
         self._relay_program(protocol)
@@ -218,6 +221,9 @@ class LocalDriver(HostDriver):
 
     def _shelve_relay(self, connection: Connection) -> None:
         self._relays.shelve(connection.name)
+
+    def _relay_database(self, name: str) -> tuple[bytes, float]:
+        return self._relays.database(name)
 
     def _stop_unknown_relay(self, name: str) -> bool:
         return self._relays.stop(name)

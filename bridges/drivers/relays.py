@@ -18,13 +18,15 @@ import psutil
 from bridges.address import Address
 from bridges.connection import ID_PREFIX, Connection, Mode, Protocol
 from bridges.drivers import DriverError
-from bridges.drivers.host import RELAY_FILE_NAME, RELAY_QUEUE_NAME, RELAY_SAVE_SECONDS
+from bridges.drivers.host import RELAY_FILE_NAME, RELAY_QUEUE_NAME, RELAY_SAVE_SECONDS, RELAY_SOCKET_NAME
 from bridges.drivers.lock import aliases
+from bridges.drivers.processes import catches
 from bridges.files import read_file, remove_durably, write_atomically
 from bridges.mosquitto.readback import ConfigError, read_connections, read_near_bridge
 
 _CONFIG, _PID, _LOG = RELAY_FILE_NAME, "relay.pid", "relay.log"
 _ENABLED = "enabled"  # a file that is there from a relay's start until it is stopped on purpose
+_CREATED = "created"  # a file that has the time of its first start
 _COMMAND = re.compile(rf"\0-c\0(?:.*\0)?(?P<home>[^\0]*/[^\0/]+-[0-9a-f]{{12}})/{re.escape(_CONFIG)}\0\Z", re.DOTALL)
 _EXEC_MILLISECONDS = 500
 _FORKED_ONLY, _KERNEL_THREAD = 0x40, 0x200000  # flags in /proc/PID/stat
@@ -121,10 +123,11 @@ class Relays:
     def __init__(self, directory: Path, broker: str, address: Address) -> None:
         self._directory, self._broker, self._address = directory.absolute(), broker, address
         self._children: dict[str, subprocess.Popen[bytes]] = {}
+        self.killed: set[str] = set()  # those that were found at their start to have ended without saving
 
-    def configs(self) -> list[str]:
+    def configs(self, name: str | None = None) -> list[str]:
         configs = set()
-        for relay in _PROCESSES.relays():
+        for relay in self._named(name) if name else _PROCESSES.relays():
             if relay.config is not None and self._is_ours(relay) and relay.is_alive():
                 try:
                     if not read_connections(relay.config, Mode.RELAY):
@@ -146,6 +149,8 @@ class Relays:
         home = self._directory / _home_name(connection.name)
         contents = files(home, user_name())
         home.mkdir(mode=0o700, parents=True, exist_ok=True)
+        with contextlib.suppress(FileExistsError):
+            (home / _CREATED).touch(0o600, exist_ok=False)
         for name, text in {**contents, _ENABLED: ""}.items():
             write_atomically(home / name, text, 0o600)
         self._launch(connection.name, home, mosquitto)
@@ -166,6 +171,9 @@ class Relays:
         # The shell records its pid and then becomes the relay, so no crash of ours leaves one unrecorded.
         command = ["sh", "-c", f'echo $$ >{_PID} && exec "$0" -c "$1"', str(mosquitto), str(home / _CONFIG)]
         (home / _PID).unlink(missing_ok=True)
+        with contextlib.suppress(FileNotFoundError):
+            (home / RELAY_SOCKET_NAME).unlink()
+            self.killed.add(name)
         # As its standard input, the config can still be read after the directory has been deleted.
         with (home / _LOG).open("wb") as log, (home / _CONFIG).open("rb") as config:
             child = subprocess.Popen(
@@ -198,6 +206,21 @@ class Relays:
                 own.mkdir(mode=0o700, parents=True, exist_ok=True)
                 shutil.move(home / RELAY_QUEUE_NAME, own / RELAY_QUEUE_NAME)
                 shutil.rmtree(home, ignore_errors=True)
+
+    def database(self, name: str) -> tuple[bytes, float]:
+        """Has the relay save it now. With it comes the relay's age."""
+        with contextlib.suppress(psutil.Error):
+            for relay in (relay for relay in self._named(name) if catches(relay.process, signal.SIGUSR1)):
+                path, deadline = relay.home / RELAY_QUEUE_NAME, time.monotonic() + RELAY_SAVE_SECONDS
+                before = _edition(path)
+                while relay.is_alive() and time.monotonic() < deadline:
+                    relay.process.send_signal(signal.SIGUSR1)  # repeated, because one during a save is lost
+                    time.sleep(0.02)
+                    if _edition(path) != before:
+                        # An earlier release left no such file.
+                        oldest = relay.home / (_CREATED if (relay.home / _CREATED).exists() else _CONFIG)
+                        return path.read_bytes(), time.time() - oldest.stat().st_mtime
+        raise DriverError(f"the relay {name} did not save its database")
 
     def _end(self, name: str, seconds: float) -> set[Path]:
         """Ends the relay for good, and returns its directories."""
@@ -242,6 +265,10 @@ class Relays:
         if address.port != self._address.port:
             return False
         return address == self._address or not aliases(address).isdisjoint(aliases(self._address))
+
+
+def _edition(path: Path) -> int | None:
+    return path.stat().st_mtime_ns if path.exists() else None
 
 
 def _home_name(name: str) -> str:

@@ -9,17 +9,24 @@ from collections.abc import Iterator
 from bridges.address import Address
 from bridges.connection import (
     NAME,
+    NO_LIMITS,
     PROBE_TOPIC,
     RELAY_NEAR_SUFFIX,
     ROUTED_GENERATION,
+    SIFTED,
     Connection,
     Mode,
     Protocol,
     Tuning,
 )
+from bridges.limits import Limits
 from bridges.mosquitto.config import (
     DIGEST_COMMENT,
+    LIMITS_COMMENT,
     PROTOCOL_SETTINGS,
+    RENEWAL_COMMENT,
+    SIFTED_IN_COMMENT,
+    SIFTED_OUT_COMMENT,
     STRANDED_COMMENT,
     TUNING_COMMENT,
     count_lines,
@@ -27,7 +34,9 @@ from bridges.mosquitto.config import (
     passing_lines,
 )
 from bridges.mosquitto.logins import Login
+from bridges.mosquitto.sifting import UNUSED
 from bridges.topics.filters import fault
+from bridges.topics.trie import crossing
 
 _TOPIC = re.compile(r'(?:"(?P<quoted>[^"]* [^"]+)"|(?P<bare>[^ "][^ ]*)) (?P<direction>in|out|both) [012]')
 _PROTOCOL_KEYS = {key for settings in PROTOCOL_SETTINGS.values() for key in settings}
@@ -50,6 +59,11 @@ def read_connections(text: str, mode: Mode) -> list[Connection]:
 def read_logins(text: str) -> dict[str, Login]:
     """The login of each connection in a file of ours, by the connection's name."""
     return {name: Login(*(next(iter(block[key]), None) for key in Login._fields)) for name, block in _blocks(text)}
+
+
+def read_renewed(text: str) -> set[str]:
+    """The connections in a broker's file whose new settings the broker is not known to have loaded."""
+    return {name for name, block in _blocks(text) if RENEWAL_COMMENT.removeprefix("# ") in block["#"]}
 
 
 def read_near_bridge(text: str) -> tuple[str, Address] | None:
@@ -84,17 +98,18 @@ def _connection(name: str, block: dict[str, list[str]], mode: Mode) -> Connectio
         raise ConfigError(f"connection {name!r} is not one of ours")
     *tuning, generation = map(int, numbers[1].split())
     fixed = (*count_lines(name), *(passing_lines(tuning[0]) if generation >= ROUTED_GENERATION else ()))
-    stranded = _stranded(name, comments)
+    stranded = _listed(STRANDED_COMMENT, name, comments)
     fixed += tuple(line.removeprefix("topic ") for line in emptying_lines(stranded, tuning[0], quotes=True))
-    outgoing, incoming = [], []
+    outgoing, incoming = (list(_listed(label, name, comments)) for label in (SIFTED_OUT_COMMENT, SIFTED_IN_COMMENT))
+    hulls, of_sieve = crossing(tuple(incoming)), (f' {SIFTED} ""', f' {UNUSED} ""') if outgoing or incoming else ()
     for line in block["topic"]:
-        if mode is Mode.RELAY and line in fixed:
+        if mode is Mode.RELAY and (line in fixed or line.endswith(of_sieve)):
             continue
         found = _TOPIC.fullmatch(line)
         topic_filter = (found["quoted"] or found["bare"]) if found else ""
         if not found or fault(topic_filter):
             raise ConfigError(f"connection {name} has the bad topic line {line!r}")
-        if topic_filter != PROBE_TOPIC.format(name):
+        if topic_filter != PROBE_TOPIC.format(name) and topic_filter not in hulls:
             if found["direction"] != "in":
                 outgoing.append(topic_filter)
             if found["direction"] != "out":
@@ -103,14 +118,15 @@ def _connection(name: str, block: dict[str, list[str]], mode: Mode) -> Connectio
         owner=ends["owner"],
         peer=ends["peer"],
         peer_address=address,
-        outgoing=tuple(outgoing),
-        incoming=tuple(incoming),
+        outgoing=tuple(sorted(outgoing)),
+        incoming=tuple(sorted(incoming)),
         protocol=_protocol(name, block),
         mode=mode,
         tuning=Tuning(*tuning),
         generation=generation,
         credentials=numbers[2] or "",
         stranded=stranded,
+        limits=_limits(comments),
     ).named(name)
     digest = _remark(DIGEST_COMMENT, comments) or name.rpartition(":")[2]
     if connection.digest != digest or connection != connection.as_configured():
@@ -123,12 +139,19 @@ def _remark(label: str, comments: str) -> str | None:
     return found[1] if found else None
 
 
-def _stranded(name: str, comments: str) -> tuple[str, ...]:
+def _limits(comments: str) -> tuple[Limits, Limits]:
+    """A damaged list is left to the digest to show."""
+    found = re.findall(r"\[(\d{1,10}), ([012]), (true|false)]", _remark(LIMITS_COMMENT, comments) or "")
+    limits = [Limits(int(packet), int(qos), retain == "true") for packet, qos, retain in found]
+    return (limits[0], limits[1]) if len(limits) == 2 else NO_LIMITS
+
+
+def _listed(label: str, name: str, comments: str) -> tuple[str, ...]:
     with contextlib.suppress(ValueError, RecursionError):
-        filters = json.loads(_remark(STRANDED_COMMENT, comments) or "[]")
+        filters = json.loads(_remark(label, comments) or "[]")
         if isinstance(filters, list) and all(isinstance(text, str) and not fault(text) for text in filters):
             return tuple(filters)
-    raise ConfigError(f"connection {name} has a bad list of stranded filters")
+    raise ConfigError(f"connection {name} has a bad list of filters")
 
 
 def _protocol(name: str, block: dict[str, list[str]]) -> Protocol:

@@ -40,6 +40,8 @@ def due_changes(situation: Situation) -> Iterator[Change]:
 
 def _is_worth_starting(connection: Connection, situation: Situation) -> bool:
     """One that the plan no longer wants is started only to deliver what its sessions hold."""
+    if situation.observed.is_outdated(connection):  # then its failures so far say nothing
+        return bool(situation.target) and not _awaits_plugin(connection, situation)
     if situation.backs_off(Step.START, connection.owner, connection.name):
         return False
     if connection.name in situation.attempts.handed_over:
@@ -47,6 +49,19 @@ def _is_worth_starting(connection: Connection, situation: Situation) -> bool:
     if not (wanted := situation.target):
         return False
     return connection.name in wanted.connections or not (wanted.force or situation.is_given_up(connection))
+
+
+def _awaits_plugin(connection: Connection, situation: Situation) -> bool:
+    """Whether a plugin has yet to hear of the account that it is to dial with, and would refuse its messages."""
+    observed, wanted = situation.observed, situation.target
+    if not wanted or not connection.routed:
+        return False
+    brokers = (broker for broker in map(observed.broker, connection.ends) if broker.connected)
+    return any(
+        not set(broker.plugin.users).issuperset(wanted.plugins.users.get(broker.name, ()))
+        for broker in brokers
+        if broker.plugin and not broker.plugin_refuses_us
+    )
 
 
 def next_actions(allowed: Sequence[Change], readings: Mapping[str, float], situation: Situation) -> list[HostAction]:

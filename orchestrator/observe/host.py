@@ -17,6 +17,7 @@ class Reading:
     basis: tuple[int, int, bool]
     running: bool | None = None
     installed: Mapping[str, Connection] | None = None  # None if the driver did not answer
+    stale: frozenset[str] = frozenset()
     locked: bool = False
     lock_problem: str | None = None
     config: Handwritten | None = None
@@ -37,6 +38,7 @@ def after_reading(host: HostState, reading: Reading, now: float) -> HostState:
         answered=True,
         known_since=now if host.installed is None or not host.answered else host.known_since,
         installed=reading.installed,
+        stale=reading.stale,
         stopped=host.stopped.difference(reading.installed),
         locked_by_another=reading.lock_problem,
         outdated=reading.outdated,

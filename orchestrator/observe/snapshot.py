@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from bridges.connection import Connection, Mode
+from bridges.limits import LARGEST_PACKET, BrokerLimits, default_packet
 from bridges.mosquitto.handwritten import BridgeBlock, Handwritten
 from bridges.mosquitto.version import Version
 from bridges.plugin.orders import Order
@@ -84,6 +85,7 @@ class HostState:
     locked_by_another: str | None = None  # the driver's words
     running: bool | None = None  # whether the broker's process exists, if that can be told
     installed: Mapping[str, Connection] | None = None  # in our file or running as relays; None if not known
+    stale: frozenset[str] = frozenset()  # those of them whose config the host would write otherwise now
     known_since: float = -math.inf  # just before, another daemon may have reloaded the broker
     stopped: frozenset[str] = frozenset()  # seen to stop, and not started since
 
@@ -98,6 +100,11 @@ class HostState:
     still_loaded: tuple[BridgeBlock, ...] = ()  # hand-written bridges that have left the config, but not the broker
     reloads_since_edit: int = 0
     unmanaged: tuple[UnmanagedBridge, ...] = ()
+
+    def runs(self, connection: Connection) -> bool:
+        """Whether it is installed with just these settings, and with the config that the host would write now."""
+        installed = self.installed.get(connection.name) if self.installed else None
+        return installed is not None and installed.digest == connection.digest and connection.name not in self.stale
 
     @property
     def has_whole_config(self) -> bool:
@@ -189,6 +196,14 @@ class Observed:
         broker = self.broker(name)
         return max(broker.up_since, broker.reloaded_at, self.host(name).known_since)
 
+    def limits(self, name: str) -> BrokerLimits | None:
+        """None until the broker has answered, and its config has been read."""
+        config, version = self.host(name).config, self.broker(name).version
+        if not config or not version:
+            return None
+        sizes = config.number("max_packet_size", default_packet(version)), config.number("message_size_limit", 0)
+        return BrokerLimits(min(sizes[0] or LARGEST_PACKET, LARGEST_PACKET), sizes[1] or LARGEST_PACKET)
+
     def is_read(self, name: str) -> bool:
         host = self.host(name)
         return host.answered and host.read_for == self.basis(name)
@@ -213,6 +228,10 @@ class Observed:
         """None if its owner's host has not been read."""
         installed = self.host(connection.owner).installed
         return None if installed is None else connection.name in installed
+
+    def is_outdated(self, connection: Connection) -> bool:
+        """Whether its host runs it with other settings than these, or with a config that it would no longer write."""
+        return bool(self.is_installed(connection)) and not self.host(connection.owner).runs(connection)
 
     def is_running(self, connection: Connection) -> bool:
         """Whether it may be, as far as can be seen. A bridge that a broker has loaded reports at least being down."""

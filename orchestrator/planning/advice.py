@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 from bridges.connection import Mode
-from bridges.mosquitto.config import LARGEST_PACKET
+from bridges.limits import LARGEST_PACKET, default_packet
 from bridges.mosquitto.handwritten import Handwritten
 from bridges.mosquitto.version import V2_1, Version
 from orchestrator.fleet.model import Delivery, Fleet
@@ -69,9 +69,10 @@ def findings(
         return int(found[1]) * _UNIT_SECONDS[found[2]] or math.inf if found else math.inf
 
     def largest_message(name: str) -> float:
-        packet = number(name, "max_packet_size", 2_000_000 if versions.get(name, V2_1) >= V2_1 else 0)
+        packet = number(name, "max_packet_size", default_packet(versions.get(name, V2_1)))
         return min(packet or LARGEST_PACKET, number(name, "message_size_limit", 0) or LARGEST_PACKET)
 
+    least_session = min(delivery.session_expiry, _UNIT_SECONDS["d"])
     largest = max(map(largest_message, options), default=0)
     rules = (
         (
@@ -91,10 +92,10 @@ def findings(
         ),
         (
             "short-sessions",
-            lambda name: sessions_last(name) < delivery.session_expiry,
+            lambda name: sessions_last(name) < least_session,
             "`persistent_client_expiration` on {} ends a bridge's session, with its queue, before "
             "`delivery.session_expiry` does.",
-            (f"persistent_client_expiration {math.ceil(delivery.session_expiry / _UNIT_SECONDS['d'])}d",),
+            ("persistent_client_expiration 1y",),
         ),
         (
             "small-window",

@@ -1,7 +1,7 @@
 """Packs each link's flows into connections."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import chain, islice
 from operator import attrgetter
@@ -10,6 +10,7 @@ from bridges.connection import ROUTED_GENERATION, Connection, Mode
 from orchestrator.planning.flows import Flow
 from orchestrator.planning.network import Edge, Network, Nodes, edge, nodes_in
 from orchestrator.planning.routing import by_link
+from orchestrator.planning.settings import LinkSettings
 from orchestrator.planning.view import View
 from orchestrator.words import count, listing
 
@@ -34,7 +35,8 @@ class Packer:
         self._compact = bool(view.tidying and view.tidying.compact)
         self._renew = view.tidying.renew if view.tidying else frozenset()
         self._is_routed = view.routed
-        self._names = {(connection.ends, connection.digest): connection.name for connection in view.live}
+        self._settings = LinkSettings(network, view.abilities)
+        self._in_use = {_identity(connection): connection for connection in view.live}
         self._taken = view.taken.union(connection.name for connection in view.live if connection.suffix)
         routed = (each for each in view.live if each.routed and network.has(*each.ends))
         self.routed_links = {edge(network.node[each.owner], network.node[each.peer]): each for each in routed}
@@ -92,19 +94,22 @@ class Packer:
             if connection.name not in self._renew and unplaced.keys() >= set(connection.filters):
                 held = sorted({unplaced[each] for each in connection.filters})
                 same = self.pack(link, held, self._network.node[connection.owner])
-                if (same := self._twin(same) if connection.generation % 2 else same) == connection:
+                if (same := self._twin(same) if connection.generation % 2 else same).name == connection.name:
                     yield same, held
                     for each in set(connection.filters):
                         del unplaced[each]
 
     def pack(self, link: Edge, flows: Sequence[Flow], dialling: int | None = None) -> Connection:
         leaving = _leaving(link, flows)
-        owner, peer = self._who_dials(link, flows, leaving, dialling)
+        sifted = _sending_what_crosses(link, flows)
+        owner, peer = self._who_dials(link, flows, leaving, dialling, sifted)
         filters = len(leaving[owner]) + len(leaving[peer])
         reasons = list(islice(self._reasons(link, flows), filters if filters <= _MOST_REASONS else _EXAMPLES))
         if unexplained := filters - len(reasons):
             reasons.append(f"and likewise {count(unexplained, 'more filter')}")
-        mode, generation = self._network.mode(owner, sends=bool(leaving[owner])), self._network.generations[owner]
+        # Only a relay can sift, and it is what a connection that sends would get.
+        mode = self._network.mode(owner, sends=bool(leaving[owner] or sifted))
+        generation = self._network.generations[owner]
         why = tuple(reasons) or ("the link has failed, and this shows when it works again",)
         return self._connection((owner, peer), leaving, mode, generation, why)
 
@@ -132,7 +137,6 @@ class Packer:
         self, ends: Edge, leaving: Mapping[int, tuple[str, ...]], mode: Mode, generation: int, reasons: tuple[str, ...]
     ) -> Connection:
         network, (owner, peer) = self._network, ends
-        is_relay = mode is Mode.RELAY  # which logs in to both brokers
         connection = Connection(
             owner=network.names[owner],
             peer=network.names[peer],
@@ -141,9 +145,7 @@ class Packer:
             incoming=leaving[peer],
             protocol=network.protocols[owner],
             mode=mode,
-            tuning=network.tuning,
             generation=generation,
-            credentials=network.fingerprints[peer] + (network.fingerprints[owner] if is_relay else ""),
             reasons=reasons,
         )
         return self._named(connection)
@@ -152,14 +154,20 @@ class Packer:
         return self._named(replace(connection, generation=connection.generation + 1, suffix=""))
 
     def _named(self, connection: Connection) -> Connection:
-        """Under the name of the live connection that it is, or else under one that is free."""
-        if not self._taken:
-            return connection
-        name = self._names.get((connection.ends, connection.digest))
-        return connection.named(name) if name else connection.avoiding(self._taken)
+        """With today's settings: under the name of the live connection that it is, or else under one that is free."""
+        live = self._in_use.get(_identity(connection))
+        if live and (same := self._settings.followed_by(live)):
+            outgoing, incoming = connection.outgoing, connection.incoming  # which differ on a routed one
+            return replace(same, outgoing=outgoing, incoming=incoming, mode=connection.mode, reasons=connection.reasons)
+        return self._settings.applied_to(connection).avoiding(self._taken)
 
     def _who_dials(
-        self, link: Edge, flows: Sequence[Flow], leaving: Mapping[int, tuple[str, ...]], dialling: int | None
+        self,
+        link: Edge,
+        flows: Sequence[Flow],
+        leaving: Mapping[int, tuple[str, ...]],
+        dialling: int | None,
+        sifted: set[int],
     ) -> Edge:
         """The owner and the peer."""
         network, (low, high) = self._network, link
@@ -168,8 +176,10 @@ class Packer:
             return (
                 not network.can_dial(owner, peer),
                 owner != dialling,
+                bool(sifted) and network.mode(owner, sends=True) is not Mode.RELAY,
                 network.partitioned >> owner & 1,
                 network.modes[owner] is Mode.RESTART,
+                peer in sifted,  # so that what is not shared never leaves its host
                 network.queueing >> owner & 1,
                 self._lines[owner],
                 # The receiver dials, and so does a broker that is down: the peer's queue survives reloads.
@@ -206,6 +216,18 @@ class Packer:
             shown = first if nodes.bit_count() <= 4 else [*first[:3], f"{nodes.bit_count() - 3} more"]
             self._listings[nodes] = listing(shown)
         return self._listings[nodes]
+
+
+def _identity(connection: Connection) -> Hashable:
+    """All that makes it this connection and no other, whatever its settings."""
+    filters = () if connection.routed else (connection.outgoing, connection.incoming)
+    return connection.ends, filters, connection.protocol, connection.mode is Mode.RELAY, connection.generation
+
+
+def _sending_what_crosses(link: Edge, flows: Sequence[Flow]) -> set[int]:
+    """The ends of the link that send filters which cross each other."""
+    low, high = any(flow.up.crosses for flow in flows), any(flow.down.crosses for flow in flows)
+    return {node for node, sends in zip(link, (low, high), strict=True) if sends}
 
 
 def _leaving(link: Edge, flows: Sequence[Flow]) -> dict[int, tuple[str, ...]]:

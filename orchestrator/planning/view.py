@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from bridges.connection import Connection
+from bridges.limits import BrokerLimits
 from bridges.mosquitto.handwritten import BridgeBlock
 from bridges.mosquitto.version import Version
 
@@ -28,6 +29,13 @@ class Suspects(NamedTuple):
 
     brokers: frozenset[str] = frozenset()
     links: frozenset[tuple[str, str]] = frozenset()
+
+
+class Abilities(NamedTuple):
+    """Of a broker and its host. Each is None while it is not known."""
+
+    keeps_queues: bool | None = None  # a connection can have new settings under its old name
+    limits: BrokerLimits | None = None
 
 
 @dataclass(frozen=True)
@@ -56,6 +64,7 @@ class View:
     no_relays: Mapping[str, str] = field(default_factory=dict)  # 2.1 brokers beside which none can run, and why
     unreloadable: frozenset[str] = frozenset()  # their configs could crash Mosquitto 2.1 at a reload
     outdated: frozenset[str] = frozenset()  # their agents are of release 0.1.0
+    abilities: Mapping[str, Abilities] = field(default_factory=dict)
     frozen: frozenset[Connection] = frozenset()  # cannot be stopped, and may flow again at any moment
     unmanaged: tuple[UnmanagedBridge, ...] = ()
     routed: bool = False  # the plugin routes, so each link is one connection that stays

@@ -6,11 +6,13 @@ from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 
 from bridges.address import Address
+from bridges.connection import Connection
 from bridges.drivers import DriverError
 from bridges.mosquitto.version import V2_1
 from bridges.mqtt.protocol import MqttError
 from orchestrator.fleet.model import Broker
 from orchestrator.observe.host import Reading, after_reading
+from orchestrator.observe.loss import Loss
 from orchestrator.observe.snapshot import HostState
 from orchestrator.planning.view import UnmanagedBridge
 from orchestrator.runtime.monitor import BrokerMonitor
@@ -25,7 +27,14 @@ async def inspect(monitor: BrokerMonitor, registry: BrokerRegistry, *, lock: boo
     try:
         reading = await _with_lock(reading, monitor, lock=lock)
         reading = replace(reading, running=await monitor.driver.running())
-        reading = replace(reading, installed=registry.own_connections(name, await monitor.driver.installed()))
+        installed, review = (
+            registry.own_connections(name, await monitor.driver.installed()),
+            await monitor.driver.review(),
+        )
+        reading = replace(reading, installed=installed, stale=review.outdated)
+        for relay in sorted(review.killed.intersection(installed)):
+            if installed[relay].may_queue:
+                monitor.observer.report(_of_a_killed_relay(installed[relay]))
     except DriverError as error:
         problem = error
     if not problem:
@@ -39,6 +48,14 @@ async def inspect(monitor: BrokerMonitor, registry: BrokerRegistry, *, lock: boo
     await _record(reading, monitor, registry)
     if problem:
         raise problem
+
+
+def _of_a_killed_relay(connection: Connection) -> Loss:
+    link = "/".join(connection.link)
+    what = f"The relay of the link {link} was killed, and lost what it had queued in its last few seconds"
+    return Loss(
+        "relay-killed", link, what, f"See what ended it on the host of {connection.owner}; SIGTERM loses nothing."
+    )
 
 
 async def _with_lock(reading: Reading, monitor: BrokerMonitor, *, lock: bool) -> Reading:

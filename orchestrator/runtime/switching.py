@@ -29,12 +29,14 @@ async def start(action: Start, owner: BrokerMonitor, may_reload: MayReload) -> N
     """Whether the connections come up is left to a probe."""
     await all_of(owner.driver.start_relay(each) for each in action.coming if each.mode is Mode.RELAY)
     if added := _in_file(action.coming):
-        file = [*action.keep, *added]
+        file, were_loaded = [*action.keep, *added], any(bridge.name in owner.observer.bridges.up for bridge in added)
         if action.connect_now and _may_connect_now(added, file):
             await _connect_now(owner, added, file, may_reload)
         await owner.driver.write_bridges(file)
         if not await _is_dead(owner):
             await (_restart(owner) if added[0].mode is Mode.RESTART else reload(owner, may_reload))
+            if were_loaded:  # the file has marked those with new settings until now
+                await owner.driver.write_bridges(file)
 
 
 async def stop(action: Stop, owner: BrokerMonitor, registry: BrokerRegistry, may_reload: MayReload) -> None:

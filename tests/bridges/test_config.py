@@ -55,7 +55,7 @@ def test_a_file_says_not_to_edit_it_and_why_each_connection_exists():
 
 
 def test_a_name_depends_on_what_the_connection_holds_and_not_on_why():
-    released = replace(CONNECTION, tuning=Tuning(keepalive=5))
+    released = replace(CONNECTION, tuning=Tuning(keepalive=5, session_expiry=86_400))
     assert released.name == "bridgewright:a:b:8e429efefd91" == replace(released, reasons=("other",)).name
     assert replace(CONNECTION, incoming=("y",)).name != CONNECTION.name
 

@@ -37,8 +37,8 @@ async def test_a_relay_from_another_state_dir_is_found_not_doubled_and_stopped(r
     relays._PROCESSES._known.clear()  # as in a new daemon
     second = driver_for(rig, "a", called="renamed", address=Address("localhost", rig.brokers["a"].address.port))
     assert await second.installed() == [connection]
-    await second.start_relay(connection)
-    assert relay_pids(rig) == pids
+    await second.start_relay(connection)  # which gives it this address of its broker
+    assert len(relay_pids(rig)) == len(pids) == 1
     await second.stop_relay(connection)
     assert (relay_pids(rig), await second.installed()) == ([], [])
     assert not list(rig.sandbox.directory.rglob("relay.conf"))

@@ -80,11 +80,10 @@ async def test_the_first_redial_after_lost_packets_works(rig):
         async with pair.streaming():
             rig.wan.stall("a", "b")
             await eventually(lambda: "exceeded timeout" in rig.brokers["b"].log.read_text(), "a timeout")
-            (log,) = rig.sandbox.directory.rglob("relay.log")
-            await eventually(lambda: log.read_text().count("(step 2)") > 2, "a new dial")
+            await eventually(lambda: rig.wan.dials[frozenset("ab")] > 1, "a new dial")
             rig.wan.heal("a", "b")
         assert set(await pair.copies()) <= {1, 2}
-    assert not re.search("alias|before session is active", rig.brokers["b"].log.read_text() + log.read_text())
+    assert not re.search("alias|before session is active", rig.brokers["b"].log.read_text())
 
 
 async def test_housekeeping_leaves_a_busy_connection_alone(rig, version):

@@ -67,7 +67,7 @@ async def test_with_the_least_acl_everything_works_and_no_secret_shows(rig, vers
     assert {stat.S_IMODE(path.stat().st_mode) for path in holders} == {0o600}
 
 
-async def test_new_credentials_roll_out_like_any_other_change(rig, version):
+async def test_new_credentials_are_taken_up_under_traffic(rig, version):
     vault = await secured(rig, version)
     with open(vault.passwords, "a") as file:  # noqa: PTH123
         file.write(password_line("next", "new secret"))
@@ -85,7 +85,7 @@ async def test_new_credentials_roll_out_like_any_other_change(rig, version):
             await rig.reconfigure(security=fresh | {"tls": {"ca": vault.ca} | vault.issue("next", "next.example")})
         await streams.assert_none_lost(*subscribers, most_copies=2)
         (after,) = rig.live()
-        assert (after.filters, after.name != before.name) == (before.filters, True)
+        assert (after.filters, after.name) == (before.filters, before.name)
     assert not [path for path in rig.sandbox.directory.rglob("*.conf") if PASSWORD in path.read_text()]
 
 

@@ -16,6 +16,7 @@ from tests.simulation.model.clock import current_process
 
 _PLANNING_SECONDS = 0.02
 _RESULT_FIELDS = {
+    "review": "review",
     "installed": "connections",
     "handwritten": "handwritten",
     "new_output": "output",

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import re
+from collections import Counter
 
 DAEMON = "daemon"
 _OUR_ID = re.compile(rb"bridgewright:([\w.-]+):([\w.-]+):[0-9a-f]{12}")
@@ -14,6 +15,7 @@ class Wan:
         self.delay = 0.0  # one way, on bridges
         self.bytes_a_second = None  # likewise
         self._faults, self._flows, self._servers = {}, {}, []
+        self.dials = Counter()  # by link
         self._stalled = {}  # for each link, the event that ends its stall
 
     async def stand_before(self, name, front, back):
@@ -60,6 +62,7 @@ class Wan:
         found = _OUR_ID.search(hello)
         is_bridge = found and hello[hello.index(b"MQTT") + 5] & _WILL_FLAG
         link = frozenset([name, found[1].decode() if is_bridge else DAEMON])
+        self.dials[link] += 1
         if self._faults.get(link) == "cut":
             return
         self._flows[asyncio.current_task()] = link

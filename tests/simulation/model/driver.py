@@ -144,8 +144,14 @@ class ModelDriver(HostDriver):
         piece, self._read_until = bytes(self.host.stdout[self._read_until :]), len(self.host.stdout)
         return piece
 
-    def _relay_configs(self):
-        return [text for name, text in sorted(self.host.relay_texts.items()) if name not in self.host.unreadable_relays]
+    def _relay_configs(self, name=None):
+        readable = sorted(self.host.relay_texts.keys() - set(self.host.unreadable_relays))
+        return [self.host.relay_texts[relay] for relay in readable if name in (None, relay)]
+
+    def _take_killed(self):
+        killed = self.host.killed_relays & self.host.relays.keys()
+        self.host.killed_relays -= killed
+        return killed
 
     def _check_relay(self, protocol):
         if protocol is Protocol.V5_DURABLE and self.host.relay_version == "2.0":

@@ -45,6 +45,7 @@ class Host:
         self.broker = None  # the latest process, which may have ended
         self.relays, self.relay_texts = {}, {}  # those that run, by their connection's name
         self.enabled_relays, self._relay_databases = {}, {}  # what their directories hold
+        self.killed_relays = set()  # until a driver has heard of their next start
         self.has_agent = False
         self.has_plugin = plugin  # from the broker's next start
         self.plugin_order = self.plugin_state = None  # its two files
@@ -186,6 +187,7 @@ class Host:
         """Whether it ran."""
         if relay := self.relays.get(name):
             relay.kill()
+            self.killed_relays.add(name)
             if lost := tuple((each.topic, each.payload) for s in relay.sessions.values() for each in s.held):
                 self._emit("queue_dropped", relay=name, name=name, why="relay ended", count=len(lost), messages=lost)
             self._forget_relay(name)
@@ -198,7 +200,9 @@ class Host:
         lost = tuple((message.topic, message.payload) for *_, held in sessions for message in held)
         if lost and name not in self.relays:
             self._emit("queue_dropped", relay=name, name=name, why="relay ended", count=len(lost), messages=lost)
-        return self.kill_relay(name)
+        has_run = self.kill_relay(name)
+        self.killed_relays.discard(name)
+        return has_run
 
     def _forget_relay(self, name):
         del self.relays[name], self.relay_texts[name]

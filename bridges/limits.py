@@ -1,0 +1,36 @@
+"""What a broker refuses. A bridge that sent it such a message would be cut off, and would send it again for ever."""
+
+from typing import NamedTuple
+
+from bridges.mosquitto.version import V2_1, Version
+
+LARGEST_PACKET = 268_435_455
+_DEFAULT_PACKET_2_1 = 2_000_000
+_LEAST_OVERHEAD = 6  # of an MQTT 5 PUBLISH at QoS 1, beside its payload and its fixed header
+
+
+class Limits(NamedTuple):
+    """What a bridge must keep to as it sends to one broker."""
+
+    packet: int = 0  # in bytes; 0 if nothing that it could send is too large
+    qos: int = 2
+    retain: bool = True
+
+
+class BrokerLimits(NamedTuple):
+    packet: int = LARGEST_PACKET  # its `max_packet_size`
+    payload: int = LARGEST_PACKET  # its `message_size_limit`
+    qos: int = 2
+    retain: bool = True
+
+    def for_messages_of(self, sender: "BrokerLimits") -> Limits:
+        """A bridge can limit only whole packets. So a long topic counts against a limit on the payload."""
+        sizes = [self.packet] if self.packet < sender.packet else []
+        if self.payload < min(sender.payload, sender.packet):
+            length = self.payload + _LEAST_OVERHEAD
+            sizes.append(min(self.packet, length + -(-length.bit_length() // 7)))
+        return Limits(min(sizes, default=0), self.qos, self.retain)
+
+
+def default_packet(version: Version) -> int:
+    return _DEFAULT_PACKET_2_1 if version >= V2_1 else LARGEST_PACKET

@@ -1,0 +1,64 @@
+"""How a connection dials, as opposed to what it carries: its address, its account, its tuning and its limits."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+from bridges.connection import GENERATION, Connection, Mode, Protocol
+from bridges.limits import Limits
+from orchestrator.planning.network import Network
+from orchestrator.planning.view import Abilities
+
+_OFFLINE = Abilities(keeps_queues=True)
+
+
+@dataclass(frozen=True)
+class LinkSettings:
+    """Today's, by the fleet file and by what the brokers have shown."""
+
+    network: Network
+    abilities: Mapping[str, Abilities]
+
+    def limits(self, sender: str, receiver: str) -> Limits | None:
+        """None while those of either broker are not known."""
+        sending, receiving = (self.abilities.get(name, _OFFLINE).limits for name in (sender, receiver))
+        return receiving.for_messages_of(sending) if sending and receiving else None
+
+    def applied_to(self, connection: Connection) -> Connection:
+        """For a new connection, whose name follows from them."""
+        network, (owner, peer) = self.network, (self.network.node[end] for end in connection.ends)
+        is_relay = connection.mode is Mode.RELAY  # which logs in to both brokers, and sends to both
+        to_owner, to_peer = self.limits(connection.peer, connection.owner), self.limits(*connection.ends)
+        limits = connection.limits
+        if to_owner and to_peer and self.abilities[connection.owner].keeps_queues:
+            limits = to_owner if is_relay else Limits(), to_peer
+        return replace(
+            connection,
+            peer_address=network.brokers[peer].address_for(network.brokers[owner]),
+            credentials=network.fingerprints[peer] + (network.fingerprints[owner] if is_relay else ""),
+            tuning=network.tuning,
+            limits=limits,
+        )
+
+    def followed_by(self, connection: Connection) -> Connection | None:
+        """What a connection becomes, under its old name. None if it takes another connection to follow them."""
+        keeps_queues = self.abilities.get(connection.owner, _OFFLINE).keeps_queues
+        if keeps_queues is None or not self.network.has(*connection.ends):
+            return connection
+        following = self.applied_to(connection)
+        if not keeps_queues:
+            # Releases differ in this default. That can wait for the agent's upgrade, after which it needs no handover.
+            expiry = connection.tuning.session_expiry
+            following = replace(following, tuning=following.tuning._replace(session_expiry=expiry))
+        if following.digest == connection.digest:
+            return connection
+        return following.named(connection.name) if keeps_queues and _survives_a_restart(connection) else None
+
+    def has_obsolete_login(self, connection: Connection) -> bool:
+        """Whether it dials with an address or an account that the fleet file no longer has."""
+        today = self.applied_to(connection) if self.network.has(*connection.ends) else connection
+        return (today.peer_address, today.credentials) != (connection.peer_address, connection.credentials)
+
+
+def _survives_a_restart(connection: Connection) -> bool:
+    is_durable = connection.protocol is not Protocol.V5_VOLATILE and connection.generation >= GENERATION
+    return is_durable and not connection.queues_on_owner
