@@ -188,6 +188,12 @@ def _repacked(
         loose, untouched = {link: on for link, on in flows.items() if on}, {link: [] for link in flows}
     shown = view if view.routed else replace(view, live=tuple(touched))
     packed = Packer(loose, remaining, shown, workings.network).connections()
+    # The others keep their connections. Their flows say where the subscribers are, which decides who dials next time.
+    for link in after.keys() - flows.keys():
+        if list(after[link]) != list(before[link]):
+            gone = {flow.channel for flow in before[link]}
+            flows[link] = _merged([flow for flow in links[link].flows if flow.channel not in gone], after[link])
+            untouched[link] = list(links[link].connections)
     return {
         link: Link.of(link, flows[link], untouched[link] + packed.get(link, []), workings.network)
         if link in flows

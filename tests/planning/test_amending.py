@@ -31,7 +31,7 @@ def assert_same(amended, whole):
 
 @pytest.mark.parametrize("routed", [False, True], ids=["bridges alone", "with the plugin"])
 @given(documents(), st.data())
-@settings(max_examples=60)
+@settings(max_examples=settings().max_examples * 3 // 5)
 def test_an_amended_plan_is_the_one_that_planning_it_whole_gives(routed, document, data):
     document["brokers"]["n0"] |= {"subscribes": ["$y/steady"], "inbound": data.draw(st.booleans())}
     fleet = fleet_of(**document | {"share": [*document["share"], "$y/#"]})
@@ -46,6 +46,24 @@ def test_an_amended_plan_is_the_one_that_planning_it_whole_gives(routed, documen
         if amended := amend(earlier, fleet, view):
             assert_same(amended, whole)
         earlier = Planned(fleet, view, amended or whole)
+
+
+def test_who_dials_goes_by_subscribers_that_came_without_changing_the_link():
+    brokers = {
+        "n0": {"datacenter": "us", "subscribes": ["$y/steady"], "inbound": False},
+        "n1": {"datacenter": "eu", "subscribes": ["c d/a/#"]},
+        "n2": {"datacenter": "eu", "subscribes": ["a", "c d"]},
+        "n3": {"datacenter": "us", "subscribes": ["c d", "a/+"], "publishes": []},
+        "n4": {"datacenter": "ap", "subscribes": ["b/c d/c d", "a/+/b", "b/+/a"], "publishes": ["a/#"]},
+        "n5": {"datacenter": "ap", "subscribes": ["a/+"]},
+        "n6": {"datacenter": "ap", "subscribes": ["b"]},
+    }
+    fleet = fleet_of(brokers, share=["#", "$y/#"], latency={"eu": {"us": 165, "ap": 300}, "us": {"ap": 77}})
+    earlier = planned(fleet, View(down=frozenset({"n3"})))
+    for learned in ({"n2": {"a/c d/b", "b/a"}}, {"n5": {"b/b/a/#", "a"}}):
+        amended = amend(earlier, fleet, view := next_view(earlier, **learned))
+        assert_same(amended, make_plan(fleet, view))
+        earlier = Planned(fleet, view, amended)
 
 
 @pytest.mark.parametrize("wanted", [["y/a1"], ["z"], ["y/+"], ["x", "z/1", "z/2"]], ids=" ".join)

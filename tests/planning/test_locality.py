@@ -41,7 +41,7 @@ def leaving(fleet, plan, learned=None, topics=TOPICS[::3]):
 
 
 @given(documents(most=9), st.data())
-@settings(max_examples=40)
+@settings(max_examples=settings().max_examples * 2 // 5)
 def test_no_path_leaves_its_data_center_whatever_the_order_in_which_subscriptions_come_and_go(document, data):
     fleet = fleet_of(**document)
     plan, learned = make_plan(fleet, View()), dict.fromkeys(fleet.brokers, frozenset())
@@ -56,7 +56,7 @@ def test_no_path_leaves_its_data_center_whatever_the_order_in_which_subscription
 
 
 @given(restricted(), st.sampled_from([{}, {}, {"hops": 2}, {"degree": 2}]))
-@settings(max_examples=60)
+@settings(max_examples=settings().max_examples * 3 // 5)
 def test_each_exception_is_named_and_the_plan_settles(document, bounds):
     fleet = fleet_of(**document, bounds=bounds)
     plan = make_plan(fleet, View())

@@ -55,7 +55,7 @@ def assert_no_link_is_needed(fleet, plan):
 
 
 @given(documents())
-@settings(max_examples=60)
+@settings(max_examples=settings().max_examples * 3 // 5)
 def test_no_one_link_parts_a_publisher_from_a_subscriber(document):
     plan = make_plan(fleet := with_two_paths(document), ROUTED)
     links = [each.link for each in plan.connections]
@@ -67,7 +67,7 @@ def test_no_one_link_parts_a_publisher_from_a_subscriber(document):
 
 
 @given(restricted())
-@settings(max_examples=60)
+@settings(max_examples=settings().max_examples * 3 // 5)
 def test_second_paths_keep_residency_and_forbidden_links_and_one_that_is_missing_is_named(document):
     plan = make_plan(fleet := with_two_paths(document), ROUTED)
     assert all(may_link(fleet, *hop) for hop in plan.second_paths)

@@ -44,7 +44,7 @@ def measured(fleet, plan, path_of):
 
 
 @given(st.lists(entries, min_size=1, max_size=6))
-@settings(max_examples=50)
+@settings(max_examples=settings().max_examples // 2)
 def test_each_figure_is_what_following_the_paths_gives(drawn):
     brokers = {f"n{n}": each for n, each in enumerate([*drawn, {"datacenter": "eu", "subscribes": ["x"]}])}
     fleet = fleet_of(brokers | {"open": {"datacenter": "us"}}, latency={"eu": {"us": 80, "ap": 190}, "us": {"ap": 140}})
