@@ -1,14 +1,14 @@
 """What a set of hand-written configs means as a fleet. No I/O."""
 
-from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from itertools import combinations
+from typing import NamedTuple
 
 from bridges.address import Address
 from bridges.mosquitto.handwritten import BridgeBlock, Handwritten, TopicLine
 from bridges.topics.filters import covers, fault, intersect, split_shared, stays_local
-from bridges.topics.trie import merge_overlapping
+from bridges.topics.trie import FilterTrie, outermost
 from orchestrator.adopting.template import Draft
 from orchestrator.planning.loop_avoidance import Arc, loop_through, unmanaged_arcs
 from orchestrator.planning.view import UnmanagedBridge
@@ -26,6 +26,14 @@ _FEATURE_ADVICE = {
 }
 
 
+class Carried(NamedTuple):
+    """One direction of a topic line."""
+
+    source: str
+    target: str
+    topic_filter: str
+
+
 @dataclass(frozen=True)
 class Imported:
     brokers: list[Draft]
@@ -33,6 +41,7 @@ class Imported:
     bridges: list[UnmanagedBridge]
     left_out: list[str]
     loops: list[str]
+    never_link: list[tuple[str, str]] | None = None  # given if routes must keep to the old bridges' links and topics
 
 
 def interpret(configs: Mapping[str, Handwritten], addresses: Mapping[str, Address]) -> Imported:
@@ -56,14 +65,18 @@ def interpret(configs: Mapping[str, Handwritten], addresses: Mapping[str, Addres
         for owner, config in configs.items()
         for bridge in config.bridges
     ]
-    wanted: dict[str, set[str]] = defaultdict(set)
-    left_out = [f"{_named(each)} {text}" for each in bridges if (text := " It ".join(_carry(each, names, wanted)))]
-    share = _share(wanted, left_out)
+    carried = {way for unmanaged in bridges for way in _carried(unmanaged, names)}
+    one_way = _one_way(carried)
+    left_out = [f"{_named(each)} {text}" for each in bridges if (text := " It ".join(_left_over(each, names)))]
     dialled = {
         peer: address for each in bridges for peer, address in zip(each.peers, each.bridge.addresses, strict=True)
     }
     brokers = [
-        _draft(name, addresses.get(name) or dialled.get(name), configs.get(name, Handwritten()), wanted[name])
+        replace(
+            _draft(name, addresses.get(name) or dialled.get(name), configs.get(name, Handwritten())),
+            subscribes=tuple(sorted({way.topic_filter for way in carried if way.target == name})),
+            publishes=tuple(sorted({way.topic_filter for way in carried if way.source == name})) if one_way else None,
+        )
         for name in names
     ]
     left_out += [
@@ -71,35 +84,39 @@ def interpret(configs: Mapping[str, Handwritten], addresses: Mapping[str, Addres
         for each in brokers
         if each.name not in addresses and each.name not in dialled
     ]
-    return Imported(brokers, share, bridges, left_out, list(_loops(bridges)))
+    share = outermost({way.topic_filter for way in carried})
+    never_link = _unlinked(names, carried) if _could_turn(one_way, carried) else None
+    return Imported(brokers, share, bridges, left_out, list(_loops(bridges)), never_link)
 
 
-def _share(wanted: dict[str, set[str]], left_out: list[str]) -> list[str]:
-    """Never more than the old bridges carried. Of filters that cross, which no bridge could carry once, one is kept.
+def _one_way(carried: Collection[Carried]) -> list[Carried]:
+    """Those with topics that no line carries back."""
+    back: dict[tuple[str, str], list[str]] = {}
+    for source, target, topic_filter in carried:
+        back.setdefault((target, source), []).append(topic_filter)
+    return [way for way in carried if not any(covers(wide, way.topic_filter) for wide in back.get(way[:2], ()))]
 
-    Those that cannot be kept are taken out of `wanted`, and added to `left_out`.
+
+def _could_turn(one_way: Collection[Carried], carried: Collection[Carried]) -> bool:
+    """Whether `publishes` alone would let topics reach a broker that only sent them.
+
+    That takes a third broker with those topics. The sender's clients could subscribe to what it publishes, or its route
+    could pass through the sender.
     """
-    share: list[str] = []
-    for hull, filters in merge_overlapping(set().union(*wanted.values())).items():
-        kept: list[str] = []
-        for each in [hull] if hull in filters else sorted(filters, key=_widest_first):
-            if not (crossed := next((other for other in kept if intersect(each, other)), None)):
-                kept.append(each)
-            elif not any(covers(other, each) for other in kept):
-                for own in wanted.values():
-                    own.discard(each)
-                left_out.append(
-                    f"{quoted(each)} crosses {quoted(crossed)}, and a bridge with both sends some messages twice. "
-                    f"To carry both, put {quoted(hull)} in `share`, which lets more leave the brokers than before, "
-                    "and put the first in `subscribes` again; or split it into filters that do not cross."
-                )
-        share += kept
-    return sorted(share)
+    links: dict[frozenset[str], FilterTrie] = {}
+    for way in carried:
+        links.setdefault(frozenset(way[:2]), FilterTrie()).add(way.topic_filter)
+    return any(
+        filters.overlaps([way.topic_filter])
+        for way in one_way
+        for link, filters in links.items()
+        if link != set(way[:2])
+    )
 
 
-def _widest_first(topic_filter: str) -> tuple[int, bool, int, str]:
-    levels = topic_filter.split("/")
-    return sum(level not in ("+", "#") for level in levels), levels[-1] != "#", len(levels), topic_filter
+def _unlinked(names: list[str], carried: Collection[Carried]) -> list[tuple[str, str]]:
+    linked = {frozenset(way[:2]) for way in carried}
+    return [pair for pair in combinations(names, 2) if frozenset(pair) not in linked]
 
 
 def _ports(config: Handwritten) -> list[int]:
@@ -108,12 +125,12 @@ def _ports(config: Handwritten) -> list[int]:
     return [int(each) for each in listed if each.isdecimal() and len(each) < 6 and 0 < int(each) < 65_536] or [1883]
 
 
-def _draft(name: str, address: Address | None, config: Handwritten, wanted: set[str]) -> Draft:
+def _draft(name: str, address: Address | None, config: Handwritten) -> Draft:
     try:
         address = Address.parse(str(address or Address(name.lower(), _ports(config)[0])))
     except ValueError:
         address = Address("localhost", _ports(config)[0])
-    draft = Draft(name, address, name, tuple(sorted(wanted)))
+    draft = Draft(name, address, name)
     given = {key: value for key, value in config.options.items() if value.isprintable()}
     return replace(
         draft, include_dir=given.get("include_dir", draft.include_dir), pid_file=given.get("pid_file", draft.pid_file)
@@ -124,20 +141,24 @@ def _named(unmanaged: UnmanagedBridge) -> str:
     return f"The bridge {quoted(unmanaged.bridge.name)} on {unmanaged.owner} ({unmanaged.bridge.place})"
 
 
-def _carry(unmanaged: UnmanagedBridge, names: list[str], wanted: dict[str, set[str]]) -> Iterator[str]:
-    """Makes each line standing interest of whoever receives it. Gives what is left over."""
+def _carried(unmanaged: UnmanagedBridge, names: list[str]) -> Iterator[Carried]:
+    """What the fleet can carry in the bridge's place."""
+    owner, peer = unmanaged.owner, next(iter(unmanaged.peers), "")
+    for line in unmanaged.bridge.topics if peer in names else ():
+        if not _problem(line) and line.direction != "in":
+            yield Carried(owner, peer, line.local)
+        if not _problem(line) and line.direction != "out":
+            yield Carried(peer, owner, line.local)
+
+
+def _left_over(unmanaged: UnmanagedBridge, names: list[str]) -> Iterator[str]:
     bridge, peer = unmanaged.bridge, next(iter(unmanaged.peers), None)
     if peer not in names:
         where = f"goes to {quoted(peer)}, which is none of these brokers" if peer else "has no address"
         is_address = peer and peer.isprintable()
         advice = f" If that is a Mosquitto of yours, add --broker NAME={peer}." if is_address else ""
         yield f"{where}, so it stays hand-written.{advice}"
-    for line in bridge.topics:
-        if problem := _problem(line):
-            yield problem
-        elif peer in names:
-            for receiver in {"in": [unmanaged.owner], "out": [peer]}.get(line.direction, [unmanaged.owner, peer]):
-                wanted[receiver].add(line.local)
+    yield from filter(None, map(_problem, bridge.topics))
     if peer in names:
         yield from _extras(bridge)
 

@@ -15,6 +15,7 @@ class Draft:
     address: Address
     datacenter: str
     subscribes: tuple[str, ...] = ()
+    publishes: tuple[str, ...] | None = None
     include_dir: str = "/etc/mosquitto/conf.d"
     pid_file: str = "/run/mosquitto/mosquitto.pid"
 
@@ -23,7 +24,13 @@ def usable_name(text: str) -> str:
     return re.sub(r"[^\w.-]+", "-", text).strip(".-")[:63] or "broker"
 
 
-def fleet_text(brokers: Sequence[Draft], share: Sequence[str], notes: Sequence[str] = ()) -> str:
+def fleet_text(
+    brokers: Sequence[Draft],
+    share: Sequence[str],
+    notes: Sequence[str] = (),
+    never_link: Sequence[tuple[str, str]] | None = None,
+) -> str:
+    """With `never_link`, even an empty one, routes follow only what the file declares."""
     centers = list(dict.fromkeys(broker.datacenter for broker in brokers))
     rows = [
         f"{_scalar(one)}: {{{', '.join(f'{_scalar(other)}: 10' for other in centers[n:])}}}"
@@ -48,21 +55,36 @@ def fleet_text(brokers: Sequence[Draft], share: Sequence[str], notes: Sequence[s
         "# What may leave a broker. Several narrow entries give lighter routes than one wide one.",
         *_list("share", share),
         "",
+        *(() if never_link is None else _as_declared(never_link)),
         "# What the daemon and the bridges present to each broker. `bridgewright acl` prints the rules that it needs.",
         "# security: {username: bridgewright, password: {file: mqtt.password}, tls: {ca: ca.pem}}",
         "",
         "brokers:",
-        *(line for broker in brokers for line in _broker(broker)),
+        *(line for broker in brokers for line in _broker(broker, as_declared=never_link is not None)),
     ]
     return "\n".join(lines) + "\n"
 
 
-def _broker(broker: Draft) -> Iterator[str]:
+def _as_declared(never_link: Sequence[tuple[str, str]]) -> Iterator[str]:
+    yield "# So that one-way bridges stay one-way, routes follow `subscribes` alone, and take only the old links."
+    yield "# To have routes follow the clients and take detours, remove these two keys and each `send_all_if_unknown`."
+    yield 'ignore_clients: ["*"]'
+    yield "never_link:" if never_link else "never_link: []"
+    yield from (f"  - [{_scalar(one)}, {_scalar(other)}]" for one, other in never_link)
+    yield ""
+
+
+def _broker(broker: Draft, *, as_declared: bool) -> Iterator[str]:
     yield f"  {_scalar(broker.name)}:"
     yield f"    datacenter: {_scalar(broker.datacenter)}"
     yield f"    address: {json.dumps(str(broker.address))}"
     if broker.subscribes:
         yield from (f"    {line}" for line in _list("subscribes", broker.subscribes))
+    if broker.publishes is not None:
+        yield "    # What its bridges sent. Without this key, all that is shared may leave it."
+        yield from (f"    {line}" for line in _list("publishes", broker.publishes))
+    if as_declared:
+        yield "    send_all_if_unknown: false"
     yield "    # To run, keep one of these: for a broker on this host, in a container, or on another host."
     yield f"    # apply: {{include_dir: {_scalar(broker.include_dir)}, pid_file: {_scalar(broker.pid_file)}}}"
     yield f"    # apply: {{driver: docker, container: {_scalar(broker.name)}, include_dir: /mosquitto/config/conf.d}}"

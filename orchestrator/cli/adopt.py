@@ -52,7 +52,7 @@ def import_configs(paths: Sequence[str], brokers: Sequence[str], out: Path, outp
         addresses[name] = _address(rest, text)
     imported = interpret(configs, addresses)
     imported.left_out.extend(unread)
-    _write(out, fleet_text(imported.brokers, imported.share, imported.left_out))
+    _write(out, fleet_text(imported.brokers, imported.share, imported.left_out, imported.never_link))
     _report(imported, out, output)
 
 
@@ -71,6 +71,8 @@ def _report(imported: Imported, out: Path, output: Format) -> None:
         count(len(imported.bridges), "bridge"),
     )
     print("Wrote {}: {} and {}, from {}.".format(out, *sizes))
+    if imported.never_link is not None:
+        print("To keep one-way bridges one-way, its routes follow only the old links and topics; its comments say how.")
     for title, lines in (
         ("Loops in the bridges as they stand", imported.loops),
         ("Not carried over", imported.left_out),

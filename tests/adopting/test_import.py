@@ -2,10 +2,14 @@ import json
 
 import pytest
 
+from bridges.topics.filters import covers
+from bridges.topics.trie import outermost
 from orchestrator.cli.adopt import import_configs, init
 from orchestrator.cli.output import Format
 from orchestrator.errors import BadInputError
 from orchestrator.fleet.load import load_fleet
+from orchestrator.planning.plan import make_plan
+from orchestrator.planning.view import View
 from tests.support.reference import reference_files
 
 
@@ -106,14 +110,30 @@ def test_init_writes_a_file_that_loads_and_overwrites_none(tmp_path):
         init(["a=host", "b=host:1883"], tmp_path / "other.yaml")
 
 
-def test_no_more_is_shared_than_the_old_bridges_carried(imported):
-    lines = "car/+/state/# out", "car/all/# out", "car/all/x out", "car/1/state/door out", "bus/# out"
-    report, fleet = imported("a=a", a=bridge("b", *lines), b="")
-    assert [each.filter for each in fleet.share] == ["bus/#", "car/1/state/door", "car/all/#"]
-    assert fleet.brokers["b"].subscribes == ("bus/#", "car/1/state/door", "car/all/#", "car/all/x")
-    (left_out,) = report["left_out"]
-    assert left_out.startswith("'car/+/state/#' crosses 'car/all/#'")
-    assert "put 'car/+/#' in `share`, which lets more leave" in left_out
+def test_lines_that_cross_are_all_kept_and_no_more_is_shared_than_they_carried(imported):
+    lines = "bus/#", "car/+/state/#", "car/1/state/door", "car/all/#", "car/all/x"
+    report, fleet = imported("a=a", a=bridge("b", *(f"{line} out" for line in lines)), b="")
+    assert [each.filter for each in fleet.share] == ["bus/#", "car/+/state/#", "car/all/#"]
+    assert (fleet.brokers["a"].publishes, fleet.brokers["b"].subscribes, report["left_out"]) == (lines, lines, [])
+
+
+@pytest.mark.parametrize("path", reference_files("data/topics/hsl_hfp_filters.txt"), ids=lambda path: path.stem)
+def test_a_public_list_of_filters_that_cross_is_carried_as_it_is(imported, path):
+    lines = {line for line in path.read_text().split() if not covers(line, "/hfp/v2/journey/ongoing/vp/#")}
+    _, fleet = imported("a=a", a=bridge("b", *(f"{line} out 1" for line in lines)), b="")
+    (connection,) = make_plan(fleet, View()).connections
+    assert connection.sifted("a")
+    assert (list(connection.leaving("a")), connection.leaving("b")) == (outermost(lines), ())
+
+
+def test_where_all_lines_are_two_way_any_broker_may_publish_anything(imported):
+    _, fleet = imported("a=a", a=bridge("b", "x/# both", "y out", "y in"), b=bridge("c", "x/# both"), c="")
+    assert ({each.publishes for each in fleet.brokers.values()}, fleet.ignore_clients) == ({None}, ())
+
+
+def test_one_way_lines_with_topics_of_their_own_leave_routes_free(imported):
+    _, fleet = imported(a=bridge("hub", "a/# out"), b=bridge("hub", "b/# out"), hub="")
+    assert (fleet.never_link, fleet.ignore_clients, fleet.brokers["hub"].publishes) == ((), (), ())
 
 
 def test_a_websocket_or_a_unix_socket_is_not_taken_for_a_brokers_address(imported):

@@ -196,8 +196,8 @@ _CONFIGS = {
 _IMPORTS = {
     b'listener 1 x\npid_file /p\nconnection c\naddress h:1 i\ntopic a/+/c both 2\ntopic "a b/#" in 1 "" c/\n'
     b"connection d\naddress h:1\ntry_private false\ntopic a/b/# both\ntopic $x/#": {
-        "a": (("a", 1), ("a/b/#",)),  # a/+/c crosses it, and is left out
-        "b": (("h", 1), ("$x/#", "a/b/#")),
+        "a": (("a", 1), ("a/+/c", "a/b/#")),
+        "b": (("h", 1), ("$x/#", "a/+/c", "a/b/#")),
     }
 }
 _FLEETS = {
