@@ -189,7 +189,7 @@ _CONFIGS = {
     broker_file("a", [_CONNECTION], {}, probes=True).encode(): ([_CONNECTION], {}, []),
     b'max_qos 1\nconnection c\naddresses h:1 [::1]:2 # x\ntopic "" both 0 a/ b/\ntopic "a b/#" in 2 "" c/\ntopic #': (
         REJECTED,
-        {"max_qos": "1"},
+        {"max_qos": "1", "reload_hazard": "true"},
         [("c", (("h", 1), ("::1", 2)), _HANDWRITTEN_TOPICS)],
     ),
 }
