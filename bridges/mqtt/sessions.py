@@ -1,7 +1,7 @@
 """A bridge's sessions, handled by connecting under its client id while the bridge itself is not running."""
 
 import asyncio
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterable
 
 from bridges.connection import RELAY_COUNTS_TOPIC, RELAY_DROPS_TOPIC, RELAY_NEAR_SUFFIX, STATE_TOPIC, Connection
 from bridges.mosquitto.config import PROBE_QOS
@@ -32,6 +32,12 @@ async def stage(
             raise each
     if not all(granted):
         raise MqttError("a subscription was not granted; check the broker's access rules")
+
+
+async def unsubscribe(connection: Connection, filters: Iterable[str], connect: Connect) -> None:
+    """Makes one end queue no more for the connection. What it has queued stays."""
+    async with connect(connection.name, hold_seconds=connection.tuning.session_expiry) as session:
+        await session.unsubscribe(*filters)
 
 
 async def interrupt(connection: Connection, connect: Connect) -> None:

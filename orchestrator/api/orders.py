@@ -72,11 +72,6 @@ async def _fail_over(daemon: Daemon, name: str) -> str:
     names, plan = listing(each.name for each in outages), daemon.plans.plan
     if held_back := [each for each in (plan.notices if plan else ()) if each.code == "frozen"]:
         raise OperationError(f"{held_back[0].message} {held_back[0].remedy}")
-    if any(each.has_detour and each.is_routed for each in outages):
-        return (
-            f"{names} is no longer waited for, and its detour stays. What set out before the detour may not reach "
-            "every subscriber."
-        )
     if any(each.has_detour for each in outages):
         return f"The detour around {names} is in place."
     return f"{names} is no longer waited for. It has no detour, so its messages still queue."

@@ -8,7 +8,7 @@ from orchestrator.control.ledger import Phase
 from orchestrator.control.situation import Situation
 from orchestrator.control.verdict import Kind, Verdict
 from orchestrator.diagnosis.notices import broker_notices
-from orchestrator.diagnosis.outages import awaited, loss_notices, outage_notices
+from orchestrator.diagnosis.outages import awaited, outage_notices
 from orchestrator.diagnosis.plugin import shared_ids, unsaved_orders, why_plain
 from orchestrator.observe.snapshot import Link
 from orchestrator.planning.notice import Notice
@@ -47,7 +47,7 @@ def status(daemon: Daemon, meter: TrafficMeter | None = None) -> Json:
         shown = {"brokers": ends, "weight": None, "up": up, "standby": False, "connections": routed[ends]}
         whole["links"].append(shown | {"second_path": ends in second_path_links(plan)})
     warnings = [each for each in plan.notices if daemon.plans.plan and not each.severs]
-    warnings += [*daemon.loop_detector.notices(), *loss_notices(daemon, situation)]
+    warnings += [*daemon.loop_detector.notices()]
     warnings += [*unsaved_orders(daemon), *shared_ids(meter.spared_at if meter else {}, situation.now)]
     recent = (listed.loss for listed in progress.counters.lost if listed.is_recent(situation.now))
     warnings += [Notice("loss", loss.sentence, loss.remedy) for loss in recent]

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from bridges.connection import Connection
 from bridges.plugin.orders import Order
 from orchestrator.control.handovers import Handover
-from orchestrator.control.markers import End
+from orchestrator.control.markers import End, Rounds
 from orchestrator.control.orphans import Orphan
 
 # On a host. It gets one of these at a time, so no reading of it is older than a change to it.
@@ -73,6 +73,16 @@ class StandBy:
 
 
 @dataclass(frozen=True, eq=False)
+class Unsubscribe:
+    """Flushes the hops that feed a stranded session, and then ends its subscriptions. Its queue stays."""
+
+    connection: Connection
+    broker: str
+    filters: tuple[str, ...]
+    rounds: Rounds
+
+
+@dataclass(frozen=True, eq=False)
 class Refetch:
     """Has a relay fetch this end's retained values again, because the other end has restarted and may lack them."""
 
@@ -95,7 +105,7 @@ class Release:
     """Sends markers along old routes, round by round. Once all have arrived, the routes may leave the orders."""
 
     routes: Mapping[End, frozenset[str]]
-    rounds: tuple[tuple[End, ...], ...]
+    rounds: Rounds
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,6 +135,7 @@ class Check:
     handover: Handover
     futures: Mapping[str, tuple[tuple[Connection, ...], ...]]  # by owner, each set that it will run
     flowing: tuple[Connection, ...] | None  # None if retained values are not to be guarded
+    untried: tuple[Connection, ...] = ()  # new ones on links that nothing shows to work; their login is tried first
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,8 +152,9 @@ class Drain:
     """Sends markers along the old route, round by round, and waits for each to arrive."""
 
     handover: Handover
-    rounds: tuple[tuple[End, ...], ...]
+    rounds: Rounds
     required: bool
+    unflushed: frozenset[str] = frozenset()  # the old connections that it passes over, and whose queue is to be kept
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,4 +174,5 @@ class Finish:
 
 HostAction = Inspect | Stop | Start
 HandoverStep = Check | Stage | Drain | SyncRetained | Finish
-Action = HostAction | HandoverStep | Probe | Clear | StandBy | Refetch | OrderPlugin | Release | CopyRetained
+SessionAction = StandBy | Unsubscribe | Refetch  # these connect under the client id of a connection
+Action = HostAction | HandoverStep | SessionAction | Probe | Clear | OrderPlugin | Release | CopyRetained

@@ -20,10 +20,12 @@ from orchestrator.control.actions import (
     Probe,
     Refetch,
     Release,
+    SessionAction,
     Stage,
     StandBy,
     Start,
     Stop,
+    Unsubscribe,
 )
 from orchestrator.control.handovers import Handover
 from orchestrator.control.ledger import Ledger, Phase
@@ -76,6 +78,7 @@ class Progress(NamedTuple):
     step: type[HandoverStep] | None
     failed: bool
     at: float
+    unflushed: frozenset[str] = frozenset()  # as in `Drain`
 
 
 def keys_of(action: Action) -> Iterator[Key]:
@@ -87,7 +90,7 @@ def keys_of(action: Action) -> Iterator[Key]:
             yield Key(Step.START, action.connection.owner, action.connection.name)
         case Clear():
             yield Key(Step.CLEAR, action.broker, action.name)
-        case StandBy() | Refetch():
+        case StandBy() | Unsubscribe() | Refetch():
             yield Key(Step.STAGE, action.broker, action.connection.name)
         case Release():
             yield from (Key(Step.DRAIN, source) for _, source in action.routes)
@@ -95,6 +98,7 @@ def keys_of(action: Action) -> Iterator[Key]:
             yield Key(Step.COPY, action.source, action.connection.name)
         case Check():
             yield from (Key(Step.CHECK, owner) for owner in action.futures)
+            yield from (Key(Step.CHECK, each.owner, each.name) for each in action.untried)
         case Stage():
             yield from (Key(Step.STAGE, broker) for _, broker in action.ends)
         case Drain():
@@ -111,6 +115,7 @@ class Attempts:
     cleared: frozenset[tuple[str, str]] = frozenset()  # by connection and broker
     staged: Mapping[tuple[str, str], float] = field(default_factory=dict)  # when each `StandBy` last succeeded
     refetched: Mapping[tuple[str, str], float] = field(default_factory=dict)  # likewise each `Refetch`
+    unsubscribed: Mapping[tuple[str, str], float] = field(default_factory=dict)  # and each `Unsubscribe`
     released: Mapping[tuple[Link, str], frozenset[str]] = field(default_factory=dict)  # old routes, by link and source
     copied: Mapping[tuple[str, str], CopyRetained] = field(default_factory=dict)  # the last, by connection and source
     copied_at: Mapping[tuple[str, str], float] = field(default_factory=dict)  # when that ended
@@ -136,7 +141,8 @@ class Attempts:
             case Finish():
                 return replace(after, handovers={h: p for h, p in self.handovers.items() if h != action.handover})
             case _ if isinstance(action, HandoverStep):
-                progress = Progress(type(action), bool(failures), now)
+                unflushed = action.unflushed if isinstance(action, Drain) else frozenset()
+                progress = Progress(type(action), bool(failures), now, unflushed)
                 return replace(after, handovers={**self.handovers, action.handover: progress})
         return after if failures else after._succeeded(action, now)
 
@@ -150,6 +156,8 @@ class Attempts:
                 return replace(self, cleared=self.cleared | {(action.name, action.broker)})
             case StandBy():
                 return replace(self, staged={**self.staged, (action.connection.name, action.broker): now})
+            case Unsubscribe():
+                return replace(self, unsubscribed={**self.unsubscribed, (action.connection.name, action.broker): now})
             case Refetch():
                 return replace(self, refetched={**self.refetched, (action.connection.name, action.broker): now})
         return self._rerouted(action, now)
@@ -171,10 +179,11 @@ class Attempts:
         return replace(
             self,
             started={name: moment for name, moment in self.started.items() if name in ledger},
-            proven=frozenset(name for name in self.proven if name in ledger),
+            proven=frozenset(name for name in self.proven if ledger.phase_of(name) not in (None, Phase.STRANDED)),
             cleared=frozenset(each for each in self.cleared if each[0] in ledger),
             staged={end: at for end, at in self.staged.items() if ledger.phase_of(end[0]) in _STAGED},
             refetched={end: at for end, at in self.refetched.items() if end[0] in ledger},
+            unsubscribed={e: at for e, at in self.unsubscribed.items() if ledger.phase_of(e[0]) is Phase.STRANDED},
             copied={end: each.within(ledger[end[0]].connection) for end, each in copied},
             copied_at={end: at for end, at in self.copied_at.items() if end[0] in ledger},
         )
@@ -229,7 +238,7 @@ class Attempts:
     @cached_property
     def in_session(self) -> frozenset[tuple[str, str]]:
         """By connection and broker, the client ids that we are using outside a handover."""
-        borrowed = ((each.connection.name, each.broker) for each in self.running if isinstance(each, StandBy | Refetch))
+        borrowed = ((each.connection.name, each.broker) for each in self.running if isinstance(each, SessionAction))
         return self.clearing.union(borrowed)
 
     @cached_property

@@ -2,10 +2,11 @@
 
 from collections import defaultdict
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 from bridges.connection import Connection
+from bridges.topics.filters import covers
 from bridges.topics.trie import FilterTrie, merge_overlapping
 
 
@@ -75,7 +76,7 @@ def _together(connections: list[Connection]) -> list[set[int]]:
     return [*by_link.values(), *(set().union(*map(by_filter.__getitem__, filters)) for filters in overlapping)]
 
 
-def strands(handover: Handover, failed: Connection, flowing: Collection[Connection]) -> bool:
+def bypasses(handover: Handover, failed: Connection, flowing: Collection[Connection]) -> bool:
     """Whether it moves a broker to the other side of a failed connection that stays.
 
     What is queued on that connection would then arrive behind the broker, and never turn back to it.
@@ -94,20 +95,24 @@ def strands(handover: Handover, failed: Connection, flowing: Collection[Connecti
     return False
 
 
+def takes_a_way_away(handover: Handover, flowing: Collection[Connection]) -> bool:
+    """Whether some old connection carries a filter between two brokers that nothing would join for it afterwards."""
+    after = [*(each for each in flowing if each.name not in handover.names), *handover.new]
+
+    def reached_from(source: str, topic_filter: str) -> list[str]:
+        reached = [source]
+        for broker in reached:
+            own = (each for each in after if broker in each.ends)
+            carrying = (each for each in own if any(covers(wider, topic_filter) for wider in each.leaving(broker)))
+            reached += {each.other_end(broker) for each in carrying}.difference(reached)
+        return reached
+
+    hops = ((old, end, topic_filter) for old in handover.old for end in old.ends for topic_filter in old.leaving(end))
+    return any(old.other_end(end) not in reached_from(end, topic_filter) for old, end, topic_filter in hops)
+
+
 def _joined_to(broker: str, connections: Collection[Connection]) -> set[str]:
     joined = {broker}
     while more := {end for each in connections if not joined.isdisjoint(each.ends) for end in each.ends} - joined:
         joined |= more
     return joined
-
-
-def is_cure_for(failing: Connection, wanted: Connection) -> bool:
-    """Other settings on the same link are likely to be the operator's doing, even if the topics have changed too."""
-    if wanted.link != failing.link:
-        return False
-    if set(wanted.filters) == set(failing.filters):
-        return wanted != failing
-    # Who dials, and in which mode, can also follow from the direction of the topics.
-    is_same_way = wanted.owner == failing.owner and bool(wanted.outgoing) == bool(failing.outgoing)
-    as_failing = replace(wanted, outgoing=failing.outgoing, incoming=failing.incoming, generation=failing.generation)
-    return is_same_way and as_failing != failing

@@ -48,7 +48,9 @@ def _is_worth_starting(connection: Connection, situation: Situation) -> bool:
         return True
     if not (wanted := situation.target):
         return False
-    return connection.name in wanted.connections or not (wanted.force or situation.is_given_up(connection))
+    if connection.stranded:
+        return not situation.is_abandoned(connection)
+    return connection.name in wanted.connections or not (wanted.force or situation.is_past_waiting(connection))
 
 
 def _awaits_plugin(connection: Connection, situation: Situation) -> bool:

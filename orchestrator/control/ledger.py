@@ -17,6 +17,7 @@ class Phase(StrEnum):
     LIVE = "live"
     LEAVING = "leaving"  # still flows, and may yet stay
     STOPPING = "stopping"  # may or may not flow
+    STRANDED = "stranded"  # stopped with messages still queued, which `stranding.py` delivers later
     GONE = "gone"  # only its sessions are left
 
 
@@ -33,6 +34,7 @@ class Entry:
     adopted: bool = False  # found on a host, and in no plan so far; it is never started, and gets no credentials
     takes_over: bool = False  # it is arriving in place of hand-written bridges, so nothing else may hold what it queues
     unflushed: bool = False  # it is stopped with its queue still in it, so that queue must be kept
+    held: frozenset[tuple[str, str]] = frozenset()  # by source and filter, what a routed one carried when it failed
 
 
 class Ledger:
@@ -73,7 +75,8 @@ class Ledger:
             if phase is before.phase:
                 return before
             drops_queue = before.drops_queue_on_disconnect and phase in MAY_FLOW
-            return Entry(connection, phase, frozenset(), drops_queue, before.adopted and phase is not Phase.ARRIVING)
+            adopted = before.adopted and phase is not Phase.ARRIVING
+            return Entry(connection, phase, frozenset(), drops_queue, adopted, held=before.held)
 
         return self.updated(map(move, connections))
 
@@ -115,8 +118,8 @@ class Ledger:
         held: dict[str, dict[str, int] | None] = {broker: {} for broker in self.brokers}
         for name, entry in self._entries.items():
             for end in set(entry.connection.ends) - entry.cleared:
-                if entry.phase is Phase.STANDBY:
-                    continue  # we made its subscriptions as a client, so the broker has logged them
+                if entry.phase in (Phase.STANDBY, Phase.STRANDED):
+                    continue  # its subscriptions were made as a client, so the broker has logged them
                 if entry.phase is not Phase.LIVE:
                     held[end] = None
                 elif (counts := held[end]) is not None:

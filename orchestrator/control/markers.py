@@ -6,16 +6,19 @@ when the last has arrived, each message that was published before the first has 
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Sequence
+from itertools import groupby
 
 from bridges.connection import Connection
 from bridges.topics.trie import FilterTrie, merge_overlapping
 
 End = tuple[Connection, str]  # a connection, and one of its two brokers; here, the hop that leaves that broker
+Rounds = tuple[tuple[End, ...], ...]
+Marker = tuple[int, Connection, str]  # its round, and the hop that it crosses
 _LONGEST_PATH = 32  # no tree of a thousand brokers was seen to have a longer one
 
 
-def markers(old: Collection[Connection], staying: Iterable[Connection]) -> list[tuple[int, Connection, str]]:
-    """The round, connection and source of each marker that it takes to flush the old connections."""
+def markers(old: Collection[Connection], staying: Iterable[Connection]) -> list[Marker]:
+    """The markers that it takes to flush the old connections, in order."""
     touched = FilterTrie(each for connection in old for each in connection.filters)
     connections = [*old, *(connection for connection in staying if touched.overlaps(connection.filters))]
     hops_of = defaultdict(list)
@@ -29,6 +32,10 @@ def markers(old: Collection[Connection], staying: Iterable[Connection]) -> list[
         (depth, *hop) for route in routes for depth, hops in enumerate(flushing_rounds(route, last)) for hop in hops
     }
     return sorted(found, key=lambda marker: (marker[0], marker[1].name, marker[2]))
+
+
+def in_rounds(ordered: Iterable[Marker]) -> Rounds:
+    return tuple(tuple(marker[1:] for marker in group) for _, group in groupby(ordered, lambda marker: marker[0]))
 
 
 def flushing_rounds(route: Collection[End], last: Iterable[End]) -> list[list[End]]:

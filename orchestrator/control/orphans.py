@@ -90,7 +90,7 @@ def _kind(
         return Kind.RELAY if broker.relays[name] else Kind.LEFTOVER
     # A bridge that is down and one that has been removed report the same, and one that dials on demand has only its
     # session. So unless the ledger knows better, a broker that can load bridges is reloaded to make sure.
-    can_load = phase is not Phase.GONE and not host.relays_only and (broker.version or V2_1) >= V2_1
+    can_load = phase not in (Phase.GONE, Phase.STRANDED) and not host.relays_only and (broker.version or V2_1) >= V2_1
     if broker.bridges.get(name) or (can_load and (name in broker.bridges if phase else broker.shows(name))):
         return Kind.BRIDGE
     if name in broker.bridges:

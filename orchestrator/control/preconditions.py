@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from bridges.connection import Connection, Mode
 from bridges.topics.filters import covers
-from orchestrator.control.handovers import Handover
-from orchestrator.control.ledger import Phase
+from orchestrator.control.handovers import Handover, takes_a_way_away
+from orchestrator.control.ledger import MAY_FLOW, Phase
 from orchestrator.control.loops import Loop
 from orchestrator.control.orphans import Kind, Orphan
 from orchestrator.control.possible_loops import Unread
@@ -94,13 +94,15 @@ def handover_refusal(handover: Handover, situation: Situation) -> str | None:
         return observed.locked_by_another
     if awaited := situation.awaited_in(handover):
         return _queue_at_stake(awaited, situation)
+    if _would_sever(handover, situation):
+        return f"the bridges of {listing(sorted({each.owner for each in situation.frozen}))} cannot be stopped"
     if is_still_needed(handover, situation) and not situation.forced:
         return SHORTLY
     ends = {observed.resolve(end) for each in handover.connections for end in each.ends}
     away = {end for end in ends if not observed.broker(end).connected}
     if needed := sorted(end for end in away if not situation.does_without(end, handover)):
         return f"{listing(needed)} cannot be reached"
-    down = [each for each in old if each.may_queue and not observed.is_up(each) and not situation.is_given_up(each)]
+    down = [each for each in old if each.may_queue and not observed.is_up(each) and not situation.is_past_waiting(each)]
     if (down or _gains_nothing(handover, observed)) and not situation.forced:
         return _queue_at_stake(down or old, situation)
     if situation.has_just_failed(handover) or _outage_is_over(old, situation):
@@ -113,6 +115,14 @@ def handover_refusal(handover: Handover, situation: Situation) -> str | None:
         refusal(Change(verb, observed.resolve(each.owner), each, ahead=True), situation) for verb, each in changes
     )
     return next(filter(None, refusals), None)
+
+
+def _would_sever(handover: Handover, situation: Situation) -> bool:
+    """Whether it removes a route whose replacement the plan holds back. Nothing would queue for that meanwhile."""
+    if situation.forced or not situation.frozen or not situation.is_held_back(handover.filters):
+        return False
+    is_confirmed = all(map(situation.is_confirmed, handover.old))
+    return is_confirmed and takes_a_way_away(handover, situation.ledger.having(*MAY_FLOW))
 
 
 def _outage_is_over(old: list[Connection], situation: Situation) -> bool:

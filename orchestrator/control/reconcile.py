@@ -7,7 +7,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from orchestrator.control import adoption, hosts, rerouting, rollout, stamping, standby
+from orchestrator.control import adoption, hosts, redialling, rerouting, rollout, stamping, standby, stranding
 from orchestrator.control.actions import Action, Clear, Probe, Refetch
 from orchestrator.control.attempts import Key, Step
 from orchestrator.control.ledger import Ledger, Phase
@@ -37,8 +37,8 @@ def reconcile(situation: Situation) -> Decision:
     # First the ledger: make it true, record the steps that have ended, and enter what the plan calls for.
     rules = [adoption.adopt]
     if is_active:
-        rules += [rerouting.follow_plan, rollout.advance, adoption.forget, standby.revise, rollout.begin]
-        rules += [adoption.note_reloads]
+        rules += [redialling.follow_settings, rerouting.note_held, rerouting.follow_plan, rollout.advance]
+        rules += [adoption.forget, standby.revise, rollout.begin, stranding.begin_emptying, adoption.note_reloads]
     for rule in rules:
         if (following := rule(situation)) != ledger:
             return Decision(following)
@@ -51,7 +51,7 @@ def reconcile(situation: Situation) -> Decision:
     readings = hosts.readings_due(changes, situation)
     actions += hosts.next_actions(allowed, readings, situation)
     if is_active:
-        actions += [*rollout.next_steps(situation), *standby.stagings(situation)]
+        actions += [*rollout.next_steps(situation), *standby.stagings(situation), *stranding.unsubscribes(situation)]
         actions += [*_probes(situation), *_refetches(situation), *_clears(situation)]
         actions += [*stamping.due_orders(situation), *rerouting.releases(situation), *rerouting.due_copies(situation)]
         refusals += [PAUSED] if situation.observed.paused and rerouting.is_behind_plan(situation) else []
@@ -66,7 +66,8 @@ def _probes(situation: Situation) -> Iterator[Probe]:
     """A connection counts as working only once a probe has crossed it, since its start and since our own."""
     observed, attempts = situation.observed, situation.attempts
     for each in situation.ledger.having(Phase.LIVE):
-        if each.name in attempts.proven or each.name in attempts.probing or each.name in attempts.starting:
+        is_proven = situation.routes.works(each) if each.stranded else each.name in attempts.proven
+        if is_proven or each.name in attempts.probing or each.name in attempts.starting:
             continue
         failure = attempts.failures.get(Key(Step.START, each.owner, each.name))
         has_news = failure and observed.is_up(each) and observed.broker(each.owner).changed_at > failure.at

@@ -10,6 +10,7 @@ from bridges.mosquitto.version import V2_0, V2_1, Version
 from bridges.topics.filters import split_shared
 from bridges.topics.trie import FilterTrie
 from orchestrator.control.ledger import MAY_FLOW, Phase
+from orchestrator.control.redialling import abilities_of
 from orchestrator.control.situation import SLOW_HOST_SECONDS, Situation
 from orchestrator.control.stamping import is_everywhere
 from orchestrator.fleet.model import Fleet
@@ -77,9 +78,12 @@ def view_of(
         drained=observed.marks.drained,
         no_relays=_without_relays(fleet, situation),
         outdated=_outdated(situation),
+        abilities=abilities_of(observed),
         frozen=frozenset(each for each in situation.frozen if not (routed and each.routed)),
         unmanaged=observed.unmanaged,
         routed=routed,
+        taken=frozenset(each.name for each in situation.stranded),
+        stranded=frozenset().union(*map(situation.entering, situation.stranded)),
     )
 
 

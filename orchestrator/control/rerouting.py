@@ -1,11 +1,14 @@
 """A route change with the plugin: add the new route, flush the old one, and only then remove it.
 
 Both carry each message meanwhile, and the plugins drop the second copy. So a detour around a failed link is taken at
-once. The old route cannot be flushed then, and stays to deliver that link's queue, until the link counts as failed.
+once. That link's queue cannot take the new routes when it returns, for a broker on them may have seen a message and
+would drop it. So the old routes that the link feeds stay until it has been flushed, however long that takes.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+from typing import NamedTuple
 
 from bridges.connection import Connection
 from bridges.topics.trie import FilterTrie, merge_overlapping
@@ -15,9 +18,23 @@ from orchestrator.control.handovers import Handover
 from orchestrator.control.ledger import Ledger, Phase
 from orchestrator.control.markers import End, flushing_rounds
 from orchestrator.control.situation import Situation
+from orchestrator.observe.snapshot import Observed
 
 # A copy logs in to two brokers. While subscriptions come in a row, one copy serves all that came in this time.
 COPY_PAUSE_SECONDS = 0.25
+
+
+def note_held(situation: Situation) -> Ledger:
+    """Records the routes of each link in an outage, which its queue needs long after the link has lost them."""
+    routes, ledger, changed = situation.routes, situation.ledger, []
+    for connection in routes.links:
+        entry = ledger[connection.name]
+        if situation.observed.is_in_outage(connection):
+            held = {(end, each) for end in connection.ends for each in routes.to_order(connection, end)}
+            changed.append(replace(entry, held=entry.held | held))
+        elif entry.held and routes.works(connection) and routes.are_all_known and not any(routes.with_old_routes()):
+            changed.append(replace(entry, held=frozenset()))
+    return ledger.updated(changed)
 
 
 def follow_plan(situation: Situation) -> Ledger:
@@ -42,11 +59,24 @@ def is_behind_plan(situation: Situation) -> bool:
 
 
 def is_rerouting(situation: Situation) -> bool:
-    return is_behind_plan(situation) or (_may_release(situation) and any(situation.routes.with_old_routes()))
+    """The old routes that stay for a failed link's queue do not count."""
+    flushes = _flushes(situation) if _may_release(situation) else ()
+    return is_behind_plan(situation) or any(not flush.waits_for_outage(situation.observed) for flush in flushes)
 
 
 def _may_release(situation: Situation) -> bool:
     return bool(situation.target and situation.target.routed) and not situation.observed.paused
+
+
+class _Flush(NamedTuple):
+    """What it takes for some old routes to go."""
+
+    going: Mapping[End, frozenset[str]]
+    related: set[str]  # all filters, old or planned, that overlap them
+    rounds: list[list[End]]
+
+    def waits_for_outage(self, observed: Observed) -> bool:
+        return any(observed.is_routed_around(connection) for hops in self.rounds for connection, _ in hops)
 
 
 def releases(situation: Situation) -> Iterator[Release]:
@@ -54,24 +84,51 @@ def releases(situation: Situation) -> Iterator[Release]:
     routes, observed = situation.routes, situation.observed
     if not _may_release(situation) or situation.attempts.is_releasing or observed.locked_by_another:
         return
-    if not (old := {end: routes.old(*end) for end in routes.with_old_routes()}):
-        return
     # What a broker out of reach has queued could need any of them, unless we know its routes.
     if any(not observed.broker(end).plugin and not observed.has_failed(end) for _, end in routes.ends):
         return
-    carried = {end: routes.to_order(*end) for end in routes.ends if not observed.is_routed_around(end[0])}
-    every = FilterTrie(set().union(*carried.values(), *_planned(situation).values()))
     going, rounds = dict[End, frozenset[str]](), list[dict[End, None]]()
-    for hull, filters in merge_overlapping(set().union(*old.values())).items():
-        related, last = set(every.overlapping(hull)), [end for end in old if not old[end].isdisjoint(filters)]
-        own = flushing_rounds([end for end in carried if not related.isdisjoint(carried[end])], last)
-        if is_in_place(related, situation) and all(_can_flush(each, situation) for ends in own for each, _ in ends):
-            going |= {end: old[end].intersection(filters).union(going.get(end, ())) for end in last}
-            rounds += ({} for _ in own[len(rounds) :])
-            for together, ends in zip(rounds, own, strict=False):
-                together.update(dict.fromkeys(ends))
+    for flush in _flushes(situation):
+        can_flush = all(_can_flush(connection, situation) for hops in flush.rounds for connection, _ in hops)
+        if can_flush and is_in_place(flush.related, situation):
+            going |= {end: filters.union(going.get(end, ())) for end, filters in flush.going.items()}
+            rounds += ({} for _ in flush.rounds[len(rounds) :])
+            for together, hops in zip(rounds, flush.rounds, strict=False):
+                together.update(dict.fromkeys(hops))
     if going and not any(situation.backs_off(Step.DRAIN, end) for _, end in going):
         yield Release(going, tuple(map(tuple, rounds)))
+
+
+def _flushes(situation: Situation) -> Iterator[_Flush]:
+    routes, observed = situation.routes, situation.observed
+    if not (old := {end: routes.old(*end) for end in routes.with_old_routes()}):
+        return
+    lost = {each for each in routes.links if observed.is_routed_around(each) and situation.is_abandoned(each)}
+    carried = {end: routes.may_hold(*end) for end in routes.ends if end[0] not in lost}
+    every = FilterTrie(set().union(*carried.values(), *_planned(situation).values()))
+    for hull, filters in merge_overlapping(set().union(*old.values())).items():
+        related = set(every.overlapping(hull))
+        hops = [end for end in carried if not related.isdisjoint(carried[end])]
+        hops = [end for end in hops if not _follows_the_plan(end, hops, related, situation)]
+        going = {end: old[end].intersection(filters) for end in old if not old[end].isdisjoint(filters)}
+        failed = [end for end in going if observed.is_routed_around(end[0])]
+        if working := {end: going[end] for end in going if end not in failed}:
+            yield _Flush(working, related, flushing_rounds(hops, working))
+        # A failed link keeps its queue without its routes. Nothing that its own ends hold up has to cross it.
+        for end in failed:
+            feeding = [
+                (c, source) for c, source in hops if source not in end[0].ends or not observed.is_routed_around(c)
+            ]
+            rounds = ([hop for hop in hops if hop != end] for hops in flushing_rounds([*feeding, end], [end]))
+            yield _Flush({end: going[end]}, related, [hops for hops in rounds if hops])
+
+
+def _follows_the_plan(hop: End, hops: Iterable[End], related: set[str], situation: Situation) -> bool:
+    """Whether it has failed, and holds only its source's own messages. The planned routes then take those on."""
+    connection, source = hop
+    if not situation.observed.is_routed_around(connection) or related.isdisjoint(connection.leaving(source)):
+        return False
+    return not any(other.link != connection.link and other.other_end(start) == source for other, start in hops)
 
 
 def _can_flush(connection: Connection, situation: Situation) -> bool:

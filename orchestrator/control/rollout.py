@@ -7,14 +7,13 @@ its old ones are seen to have stopped. Nothing is lost, because the new sessions
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import groupby
 
 from bridges.connection import GENERATION, Connection, Mode
 from bridges.topics.trie import FilterTrie
 from orchestrator.control.actions import Check, Drain, Finish, HandoverStep, Stage, SyncRetained
 from orchestrator.control.handovers import Handover
 from orchestrator.control.ledger import MAY_FLOW, Ledger, Phase
-from orchestrator.control.markers import markers
+from orchestrator.control.markers import Marker, in_rounds, markers
 from orchestrator.control.preconditions import SHORTLY, handover_refusal
 from orchestrator.control.situation import Situation
 from orchestrator.observe.snapshot import Role
@@ -23,7 +22,6 @@ from orchestrator.planning.view import UnmanagedBridge
 
 START_SECONDS = 5  # a handover does not wait longer than this for a start that is refused
 _MOST_NEEDLESS_SESSIONS = 256
-_UNWANTED: dict[Phase | None, Phase] = {Phase.ARRIVING: Phase.GONE, Phase.STOPPING: Phase.STOPPING}
 
 # Changes to the ledger.
 
@@ -34,7 +32,7 @@ def begin(situation: Situation) -> Ledger:
     for handover, obstacle in obstacles(situation):
         if not obstacle:
             for each in handover.old:
-                moves.setdefault(_UNWANTED.get(ledger.phase_of(each.name), Phase.LEAVING), []).append(each)
+                moves.setdefault(_phase_when_unwanted(each, situation), []).append(each)
             for each in handover.new:
                 stays = ledger.phase_of(each.name) in MAY_FLOW
                 moves.setdefault(Phase.LIVE if stays else Phase.ARRIVING, []).append(each)
@@ -43,6 +41,15 @@ def begin(situation: Situation) -> Ledger:
     if situation.target and situation.target.take_over:
         ledger = ledger.updated(replace(each, takes_over=True) for each in ledger if each.phase is Phase.ARRIVING)
     return ledger
+
+
+def _phase_when_unwanted(connection: Connection, situation: Situation) -> Phase:
+    phase = situation.ledger.phase_of(connection.name)
+    if phase is not Phase.ARRIVING:
+        return Phase.STOPPING if phase is Phase.STOPPING else Phase.LEAVING
+    # Once the old route may have stopped, the new sessions hold the only copies.
+    is_needed = any(connection.name in each.names and not situation.can_turn_back(each) for each in situation.under_way)
+    return Phase.STRANDED if is_needed and _is_worth_stranding(connection, situation) else Phase.GONE
 
 
 def obstacles(situation: Situation) -> Iterator[tuple[Handover, str | None]]:
@@ -109,12 +116,16 @@ def advance(situation: Situation) -> Ledger:
         if progress.failed:
             # A detour keeps what it has queued since the first sign, for the next try.
             staged = {name for name, _ in situation.attempts.staged}
-            detour = [each for each in handover.new if each.name in staged]
+            cut = situation.observed.outages.links
+            detour = [each for each in handover.new if each.name in staged and each.link not in cut]
             ledger = ledger.moved(handover.old, Phase.LIVE).moved(handover.new, Phase.GONE).moved(detour, Phase.STANDBY)
         elif progress.step is Drain:
             ledger = ledger.moved(handover.old, Phase.STOPPING)
+            ledger = ledger.updated(replace(ledger[name], unflushed=True) for name in progress.unflushed)
         elif progress.step is SyncRetained:
-            ledger = ledger.moved(handover.old, Phase.GONE).moved(handover.new, Phase.LIVE)
+            stranded = [each for each in handover.old if each.name in situation.stranding]
+            ledger = ledger.moved(handover.old, Phase.GONE).moved(stranded, Phase.STRANDED)
+            ledger = ledger.moved(handover.new, Phase.LIVE)
     return ledger
 
 
@@ -213,7 +224,17 @@ def _check(handover: Handover, situation: Situation) -> Check:
         files[owner] += (tuple(each for each in futures[owner] if each.name not in handover.names),)
     has_clocks = (situation.target and situation.target.routed) or not handover.filters
     guarded = situation.guard_retained and not situation.looping and not has_clocks
-    return Check(handover, files, ledger.having(*MAY_FLOW) if guarded else None)
+    untried = _untried(handover, situation) if _is_required(handover, situation) else ()
+    return Check(handover, files, ledger.having(*MAY_FLOW) if guarded else None, untried)
+
+
+def _untried(handover: Handover, situation: Situation) -> tuple[Connection, ...]:
+    """A new connection for each link that may not work. If it took an old one's place, its queue would never cross."""
+    observed, trying = situation.observed, situation.wanted.trying_logins if situation.wanted else frozenset()
+    known = {each.link for each in situation.ledger.having(*MAY_FLOW) if observed.is_up(each)}
+    known |= {each.link for each in handover.old}
+    due = (each for each in handover.new if each.link not in known and each.owner in trying and observed.reaches(each))
+    return tuple({each.link: each for each in due}.values())
 
 
 def _stage(handover: Handover, situation: Situation) -> Stage:
@@ -250,16 +271,24 @@ def _drain(handover: Handover, situation: Situation) -> Drain:
         for depth, each, source in order
         if _can_drain(each, situation) and (required or observed.is_up(each))
     ]
-    rounds = tuple(tuple(marker[1:] for marker in group) for _, group in groupby(due, lambda marker: marker[0]))
-    return Drain(handover, rounds, required)
+    flushed = {each.name for _, each, _ in due}
+    leaving = (each for each in handover.old if situation.ledger.phase_of(each.name) is Phase.LEAVING and not loops)
+    unflushed = (each for each in leaving if each.name not in flushed and _is_worth_stranding(each, situation))
+    return Drain(handover, in_rounds(due), required, frozenset(each.name for each in unflushed))
 
 
-def _markers(handover: Handover, situation: Situation) -> list[tuple[int, Connection, str]]:
-    def with_answers(routed: Connection) -> Connection:
-        return routed.carrying(*({*routed.leaving(end), routed.probe_topic} for end in routed.ends))
+def _is_worth_stranding(connection: Connection, situation: Situation) -> bool:
+    holds_messages = connection.may_queue and connection.tuning.qos > 0
+    return holds_messages and situation.can_strand(connection) and not situation.is_abandoned(connection)
+
+
+def _markers(handover: Handover, situation: Situation) -> list[Marker]:
+    def both_ways(connection: Connection) -> Connection:
+        """For one whose filters do not tell all that it holds: answers to requests, or stranded messages."""
+        return connection.carrying(*({*connection.leaving(end), connection.probe_topic} for end in connection.ends))
 
     in_force = situation.routes.as_in_force
-    old = [with_answers(in_force(each)) if each.routed else each for each in handover.old]
+    old = [both_ways(in_force(each)) if each.routed or each.stranded else each for each in handover.old]
     # Its replacement takes over what a routed connection is fed, so only its own queue is at stake.
     is_swap = all(each.routed for each in handover.connections) and bool(handover.new)
     return markers(old, () if is_swap else map(in_force, situation.ledger.having(Phase.LIVE)))
@@ -267,4 +296,4 @@ def _markers(handover: Handover, situation: Situation) -> list[tuple[int, Connec
 
 def _can_drain(connection: Connection, situation: Situation) -> bool:
     never_ran = situation.start_failed_at(connection) > -math.inf and not situation.observed.is_running(connection)
-    return not never_ran and not situation.is_given_up(connection)
+    return not never_ran and not situation.is_past_waiting(connection)

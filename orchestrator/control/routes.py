@@ -90,6 +90,16 @@ class Routes:
     def to_order(self, connection: Connection, source: str) -> frozenset[str]:
         return self.planned(connection, source) | self.old(connection, source)
 
+    def may_hold(self, connection: Connection, source: str) -> frozenset[str]:
+        """The filters of all that may be in its queue."""
+        held = (topic_filter for end, topic_filter in self.ledger[connection.name].held if end == source)
+        return self.to_order(connection, source).union(held)
+
+    @cached_property
+    def are_all_known(self) -> bool:
+        """Whether every broker is in reach, and has reported the routes of each of its links."""
+        return all(self.observed.broker(end).connected and self.is_known(each, end) for each, end in self.ends)
+
     def is_ordered(self, connection: Connection, source: str) -> bool:
         is_known = self.is_known(connection, source)
         return is_known and self.in_force(connection, source) == self.to_order(connection, source)

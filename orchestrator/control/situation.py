@@ -4,10 +4,12 @@ import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 
 from bridges.connection import Connection, Mode
+from bridges.topics.trie import FilterTrie
 from orchestrator.control.attempts import Attempts, Failure, Key, Step
-from orchestrator.control.handovers import Handover, handovers, is_cure_for, strands
+from orchestrator.control.handovers import Handover, bypasses, handovers
 from orchestrator.control.ledger import MAY_FLOW, UNDER_WAY, Ledger, Phase
 from orchestrator.control.loops import Carried, Hop, Loop, passed_on
 from orchestrator.control.orphans import RECONNECT_SECONDS, Orphan, find_orphans
@@ -36,8 +38,13 @@ class Situation:
 
     @cached_property
     def target(self) -> Wanted | None:
-        """A plan that was made before we found a connection would remove it for no reason, so it is not followed."""
-        return self.wanted if self.wanted and self.wanted.knows >= self.found else None
+        """The plan, unless it is older than what we know.
+
+        It would remove a connection that we have found since, or give a new one the name of a stranded queue.
+        """
+        if not (wanted := self.wanted) or any(each.name in wanted.connections for each in self.stranded):
+            return None
+        return wanted if wanted.knows >= self.found else None
 
     @cached_property
     def found(self) -> frozenset[str]:
@@ -61,6 +68,7 @@ class Situation:
             return []
         wanted, ledger = self.target.connections, self.ledger
         old = tuple(each for each in ledger.having(*MAY_FLOW, Phase.ARRIVING) if each.name not in wanted)
+        old = tuple(each for each in old if not each.stranded or self.routes.works(each) or self.is_abandoned(each))
         # A plan keeps the connections that could not be stopped. If one has gone since, it is not started again: an
         # agent may have made it up, and would be sent the peer's password.
         gone = {name for name in self.target.frozen if ledger.phase_of(name) not in MAY_FLOW}
@@ -81,6 +89,12 @@ class Situation:
         """The connections that keep their queue when they are stopped."""
         return frozenset(entry.connection.name for entry in self.ledger if entry.unflushed)
 
+    @cached_property
+    def stranded(self) -> list[Connection]:
+        """The connections that are kept only for their queue, and those that are emptying one."""
+        emptying = (each for each in self.ledger.having(*MAY_FLOW) if each.stranded)
+        return [*self.ledger.having(Phase.STRANDED), *emptying]
+
     def with_attempts(self, attempts: Attempts) -> "Situation":
         return Situation(self.wanted, self.observed, self.ledger, attempts, self.now, self.guard_retained)
 
@@ -93,12 +107,19 @@ class Situation:
 
     def awaited_in(self, handover: Handover) -> list[Connection]:
         """The connections whose queue we wait for. While there is one, the handover does not begin."""
-        if self.forced or not any(self.observed.outages.suspects):
+        if self.forced or not self.in_outage:
             return []
-        flowing = [each for each in handover.old if each.may_queue and self.ledger.phase_of(each.name) in MAY_FLOW]
-        staying = (each for each in self.in_outage if each.name not in handover.names)
-        flowing += (each for each in staying if strands(handover, each, self.ledger.having(*MAY_FLOW)))
-        return [each for each in flowing if self.observed.is_awaited(each) and not self.is_given_up(each)]
+        flowing = self.ledger.having(*MAY_FLOW)
+        going = [each for each in handover.old if each.may_queue and self.ledger.phase_of(each.name) in MAY_FLOW]
+        awaited = [each for each in going if self.is_awaited(each)]
+        # What a failed connection leaves behind is stranded with it, so only those that work can be missed.
+        working = [each for each in flowing if not self.observed.is_routed_around(each)]
+        staying = (each for each in self.in_outage if each.name not in handover.names and not self.may_lose(each))
+        return awaited + [each for each in staying if bypasses(handover, each, working)]
+
+    def is_held_back(self, filters: Iterable[str]) -> bool:
+        """Whether the plan leaves some of these topics without a route until a broker is back within reach."""
+        return bool(self.target and self.target.held_back and FilterTrie(self.target.held_back).overlaps(filters))
 
     def bypassed_by(self, handover: Handover) -> Suspects:
         """The suspects that the handover need not reach.
@@ -162,8 +183,10 @@ class Situation:
         return is_silent and self.now < self.report_due(connection)
 
     def is_missing(self, connection: Connection) -> bool:
-        """Whether it is seen not to run, or would not survive its owner's next reload."""
+        """Whether it is seen not to run as the ledger has it, or would not survive its owner's next reload."""
         observed = self.observed
+        if observed.is_outdated(connection):
+            return True
         if connection.mode is Mode.RELAY:
             return not observed.is_running(connection)
         if observed.is_installed(connection) is False:
@@ -178,8 +201,8 @@ class Situation:
     def is_stopped(self, connection: Connection) -> bool:
         """A bridge that has left its file may still be loaded, so its owner must answer, or we must have seen it go."""
         observed, owner = self.observed, self.observed.broker(connection.owner)
-        if connection.name in observed.host(connection.owner).stopped:
-            return True
+        if connection.name in (host := observed.host(connection.owner)).stopped:
+            return connection.name in self.stranding or connection.name not in host.kept
         # A relay that has ended by itself has left its queue on disk, which only a stop deletes.
         if connection.queues_on_disk or not observed.is_read(connection.owner) or observed.is_installed(connection):
             return False
@@ -198,11 +221,64 @@ class Situation:
         under_way = (each for each in self.ledger.having(*UNDER_WAY) if each.name in self.attempts.handed_over)
         return frozenset(each.owner for each in under_way if each.mode is Mode.RELOAD)
 
-    def is_given_up(self, connection: Connection) -> bool:
-        """Whether there is no point in waiting for it to come up and deliver its queue."""
-        observed, name = self.observed, connection.name
-        if observed.is_routed_around(connection) or name in self.looping:
+    def can_strand(self, connection: Connection) -> bool:
+        """Whether its queue would outlast its stop, and its owner could run the relay that empties it."""
+        if connection.routed or not self.observed.host(connection.owner).keeps_queues:
+            return False
+        # After lost state, the plan knows nothing of the subscribers behind a peer that has not been seen since.
+        if connection.name in self.ledger and not self.is_confirmed(connection):
+            return False
+        relaying = self.wanted.relaying if self.wanted else frozenset()
+        only_receives = not connection.outgoing and self.observed.resolve(connection.owner) in relaying
+        return connection.queues_on_disk or (connection.mode is Mode.RELOAD and only_receives)
+
+    def is_abandoned(self, connection: Connection) -> bool:
+        """Whether nobody is left to deliver its queue to: the operator has removed an end, or barred the link."""
+        observed = self.observed
+        gone = observed.departed | observed.outages.forgotten
+        if any(name in gone or name not in observed.brokers for name in map(observed.resolve, connection.ends)):
             return True
+        return bool(self.wanted and (self.wanted.force or connection.link in self.wanted.barred))
+
+    def may_lose(self, connection: Connection) -> bool:
+        """Whether it has failed, and the operator wants it gone around even at the cost of its queue."""
+        observed = self.observed
+        if not observed.is_routed_around(connection):
+            return False
+        is_allowed = observed.involves(observed.outages.at_any_cost, connection) or self.is_abandoned(connection)
+        return is_allowed or (observed.reaches(connection) and self._cannot_log_in_again(connection))
+
+    def _cannot_log_in_again(self, connection: Connection) -> bool:
+        """Whether it has an address or a password that is no more, and could not take the new one on its old queue."""
+        settings = self.wanted.settings if self.wanted else None
+        return bool(settings and settings.has_obsolete_login(connection) and not settings.followed_by(connection))
+
+    def is_awaited(self, connection: Connection) -> bool:
+        """Whether it is in an outage whose end we wait for. If its stop would cost its queue, that has no limit."""
+        observed = self.observed
+        if connection.name in self.looping:
+            return False
+        is_made_up = not self.is_confirmed(connection) and observed.broker(connection.peer).connected
+        is_at_stake = connection.may_queue and not (
+            self.can_strand(connection) or self.may_lose(connection) or is_made_up
+        )
+        return observed.is_awaited(connection) or (is_at_stake and observed.is_routed_around(connection))
+
+    def entering(self, connection: Connection) -> frozenset[tuple[str, str]]:
+        """By broker and filter, where the messages of a stranded connection can enter the present routes."""
+        observed, filters = self.observed, (*connection.filters, *connection.stranded)
+        ends = (observed.resolve(end) for end in connection.ends if not observed.has_failed(end))
+        return frozenset(product(ends, filters))
+
+    def is_past_waiting(self, connection: Connection) -> bool:
+        """Whether to stop waiting for it to come up and deliver its queue."""
+        observed, name = self.observed, connection.name
+        if name in self.looping:
+            return True
+        if observed.is_routed_around(connection):
+            return not self.is_awaited(connection)
+        if connection.stranded and self.is_abandoned(connection):
+            return not observed.is_up(connection)
         # After lost state, a peer that is down cannot confirm its connections. They are waited for all the same.
         if observed.is_awaited(connection):
             return False
@@ -220,7 +296,7 @@ class Situation:
         """For one that does not start. Its sessions queue meanwhile, so a mere change of route waits for it."""
         wanted = (self.target or Wanted()).connections.values()
         has_lost_an_end = not {end for each in wanted for end in each.ends}.issuperset(connection.ends)
-        has_other_settings = any(is_cure_for(connection, each) for each in wanted)
+        has_other_settings = self._cannot_log_in_again(connection)
         has_had_its_time = any(each.in_a_row >= _MOST_STARTS for each in self._start_failures(connection))
         return has_lost_an_end or has_other_settings or has_had_its_time
 
@@ -249,7 +325,8 @@ class Situation:
         outages = self.observed.outages
         if not (any(outages.suspects) or outages.failed or outages.links):
             return []
-        return [each for each in self.ledger.having(*MAY_FLOW) if each.may_queue and self.observed.is_in_outage(each)]
+        carrying = (each for each in self.ledger.having(*MAY_FLOW) if each.may_queue and not each.stranded)
+        return [each for each in carrying if self.observed.is_in_outage(each)]
 
     @cached_property
     def not_free(self) -> frozenset[str]:
@@ -295,7 +372,7 @@ class Situation:
             owner, peer = observed.broker(each.owner), observed.broker(each.peer)
             is_down = owner.connected and (peer.connected or not owner.bridges.get(each.name))
             is_loaded = observed.is_running(each) or self.is_yet_to_report(each)
-            if is_down and is_loaded and not self.is_given_up(each):
+            if is_down and is_loaded and not self.is_past_waiting(each):
                 at_risk.setdefault(owner.name, []).append(each)
         return at_risk
 
@@ -308,6 +385,7 @@ class Situation:
             each
             for each in (self.ledger.having(*MAY_FLOW) if partitioned else ())
             if observed.resolve(each.owner) in partitioned
+            and not each.stranded
             and not (each.mode is Mode.RELAY and observed.is_read(each.owner))
             and each.name not in observed.host(each.owner).stopped
         )
@@ -315,11 +393,12 @@ class Situation:
     @cached_property
     def in_use(self) -> tuple[Connection, ...]:
         """What the planner should build on. While an outage lasts, that includes its detour, so the detour stays."""
-        standing = self.ledger.having(Phase.STANDBY) if self.in_outage else ()
+        staged = self.ledger.having(Phase.STANDBY) if self.in_outage else ()
+        standing = [each for each in staged if each.link not in self.observed.outages.links]
         detours = [each for each in self.difference if not set(each.new).isdisjoint(standing)] if standing else []
         replaced = {each for handover in detours for each in handover.old}
-        live = (each for each in self.ledger.having(Phase.LIVE) if self.is_confirmed(each) and each not in replaced)
-        return (*live, *self.ledger.having(Phase.ARRIVING), *standing)
+        live = (each for each in self.ledger.having(Phase.LIVE) if self.is_confirmed(each) and not each.stranded)
+        return (*(each for each in live if each not in replaced), *self.ledger.having(Phase.ARRIVING), *standing)
 
     # Loops.
 

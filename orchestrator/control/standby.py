@@ -1,8 +1,9 @@
 """Stages the detour around a suspect broker or link, and throws it away if the outage ends first.
 
-The failed connection has to be gone before its detour may start, or the two would loop when it returns. Its queue goes
-with it. So we wait, as a plain bridge does, and only the detour's sessions are made. They queue from the first sign on,
-and if the wait runs out, `rollout.py` takes them up like those of any other change.
+The failed connection has to be stopped before its detour may start, or the two would loop when it returns. That makes
+messages late and doubles some, which a short outage is not worth. So we wait, as a plain bridge does, and only the
+detour's sessions are made. They queue from the first sign on, and if the wait runs out, `rollout.py` takes them up like
+those of any other change.
 """
 
 import math

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from bridges.connection import Connection
 from orchestrator.control.assessment import failures_in_force, not_working
 from orchestrator.control.events import clause
-from orchestrator.control.ledger import UNDER_WAY
+from orchestrator.control.ledger import UNDER_WAY, Phase
 from orchestrator.control.rerouting import copies, is_behind_plan, is_rerouting, releases
 from orchestrator.control.role import why_standby
 from orchestrator.control.situation import Situation
@@ -123,7 +123,8 @@ def _of_the_change(situation: Situation, findings: Findings) -> Iterator[Reason]
         yield Reason(Kind.CHANGING, "a new plan is due")
     for handover in situation.difference:
         if awaited := situation.awaited_in(handover):
-            yield Reason(Kind.WAITING, f"a change waits for {_links(awaited)}")
+            is_over = all(map(situation.observed.is_up, awaited))  # a link that is back stays suspect for a moment
+            yield Reason(Kind.CHANGING if is_over else Kind.WAITING, f"a change waits for {_links(awaited)}")
     free = [handover for handover in situation.difference if not situation.awaited_in(handover)]
     if due := [*situation.ledger.having(*UNDER_WAY), *(c for handover in free for c in handover.connections)]:
         yield Reason(Kind.CHANGING, f"the connections of {_links(due)} are not as planned yet")
@@ -190,6 +191,9 @@ def _of_leftovers(situation: Situation) -> Iterator[Reason]:
     observed = situation.observed
     if looping := sorted({loop.topic_filter for loop in situation.looping.values()}):
         yield Reason(Kind.CHANGING, f"bridges form a loop for {listing(map(quoted, looping))}")
+    if stranded := list(filter(observed.reaches, situation.ledger.having(Phase.STRANDED))):
+        kind = Kind.WAITING if situation.in_outage else Kind.CHANGING
+        yield Reason(kind, f"what was queued for {_links(stranded)} before its detour is still to be delivered")
     holders = {observed.resolve(end) for _, end in situation.ledger.uncleared() if observed.broker(end).connected}
     for orphan in situation.orphans:
         if orphan.may_flow:

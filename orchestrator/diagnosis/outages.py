@@ -1,6 +1,7 @@
 """The outages that are waited for, and how full their queues are."""
 
 import math
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator
 from typing import NamedTuple
 
@@ -13,17 +14,16 @@ from orchestrator.planning.notice import Notice
 from orchestrator.runtime.daemon import Daemon
 from orchestrator.words import listing, quoted
 
-_TOLD_FOR_SECONDS = 600  # of what was given up
-
 
 class Outage(NamedTuple):
     brokers: tuple[str, ...]  # one that is down, or the two ends of a link
     filters: tuple[str, ...]  # what queues
-    seconds_left: int | None  # None while its neighbours still report the broker's bridges as up
+    seconds_left: int | None  # None if the wait has no limit, or its neighbours still report its bridges as up
     has_detour: bool
     is_silent: bool  # its connections are open, but nothing crosses
     is_routed: bool = False  # by the plugin, so a detour is taken at once, and only the old routes wait
     detoured: tuple[str, ...] = ()  # those of the filters that a working detour carries by now
+    costs_queue: bool = False  # a detour would, so it is taken only on the operator's word
 
     @property
     def name(self) -> str:
@@ -31,19 +31,21 @@ class Outage(NamedTuple):
 
 
 def awaited(daemon: Daemon, situation: Situation) -> Iterator[Outage]:
-    observed, suspects = situation.observed, situation.observed.outages.suspects
-    waiting = [each for each in situation.in_outage if observed.is_awaited(each)]
+    observed, outages = situation.observed, situation.observed.outages
+    waiting = [each for each in situation.in_outage if situation.is_awaited(each)]
     detoured = {
         each
         for handover in (situation.difference if waiting else ())
         if any(situation.ledger.phase_of(new.name) is Phase.STANDBY for new in handover.new)
         for each in handover.old
     }
-    links = (link for link in sorted(suspects.links) if suspects.brokers.isdisjoint(link))
-    every: list[str | Link] = [*sorted(suspects.brokers), *links]
+    brokers = outages.suspects.brokers | outages.failed
+    links = (link for link in sorted(outages.suspects.links | outages.links) if brokers.isdisjoint(link))
+    every: list[str | Link] = [*sorted(brokers), *links]
     for suspect in every:
         if own := [each for each in waiting if suspect in (each.link, *map(observed.resolve, each.ends))]:
-            left = daemon.failures.deadline(suspect) - situation.now
+            costs_queue = not daemon.fleet.timers.is_quick and not all(map(situation.can_strand, own))
+            left = math.inf if costs_queue else daemon.failures.deadline(suspect) - situation.now
             detours = _routed_detours(own, situation)
             yield Outage(
                 (suspect,) if isinstance(suspect, str) else suspect,
@@ -53,19 +55,21 @@ def awaited(daemon: Daemon, situation: Situation) -> Iterator[Outage]:
                 is_silent=any(each.name in observed.silent for each in own),
                 is_routed=all(each.routed for each in own),
                 detoured=tuple(sorted(each for each, works in detours.items() if works)),
+                costs_queue=costs_queue,
             )
 
 
 def _queueing(connection: Connection, situation: Situation) -> Collection[str]:
     if not connection.routed:
         return connection.filters
-    return {each for end in connection.ends for each in situation.routes.to_order(connection, end)}
+    return {each for end in connection.ends for each in situation.routes.may_hold(connection, end)}
 
 
 def _routed_detours(failing: Iterable[Connection], situation: Situation) -> dict[str, bool]:
     """The old routes of these connections that the plan now leads another way, and whether that way works yet."""
     routes, planned = situation.routes, situation.target.by_link.values() if situation.target else ()
-    if not (old := {f for each in failing if each.routed for end in each.ends for f in routes.old(each, end)}):
+    ends = [(each, end) for each in failing if each.routed for end in each.ends]
+    if not (old := set().union(*(routes.may_hold(*end) - routes.planned(*end) for end in ends))):
         return {}
     wanted, found = FilterTrie(old), dict[str, bool]()
     for each in (each for each in planned if not situation.observed.is_in_outage(each)):
@@ -98,12 +102,7 @@ def _fill(connection: Connection, daemon: Daemon, situation: Situation) -> Itera
 def outage_notices(daemon: Daemon, situation: Situation) -> Iterator[Notice]:
     yield from _of_oversize_messages(situation)
     yield from map(_waiting, awaited(daemon, situation))
-
-
-def loss_notices(daemon: Daemon, situation: Situation) -> Iterator[Notice]:
-    for loss in daemon.losses.recent:
-        if situation.now < loss.at + _TOLD_FOR_SECONDS:
-            yield Notice("given-up", loss.sentence, "A longer `failover.wait`, or `drain` beforehand, avoids that.")
+    yield from _of_stranded_queues(situation)
 
 
 def _waiting(outage: Outage) -> Notice:
@@ -113,30 +112,48 @@ def _waiting(outage: Outage) -> Notice:
     queueing = f"{subject}. Messages on {listing(map(quoted, outage.filters))} queue for it"
     command = f"`bridgewright failover {outage.brokers[-1]}`"
     if outage.is_routed:
-        return _waiting_routed(outage, subject, time, command)
+        return _waiting_routed(outage, subject)
+    if outage.costs_queue:
+        what = "the staged detour" if outage.has_detour else "a change"
+        cause = "its bridge runs inside a broker that can have no relay, or its agent is of an older release"
+        message = f"{queueing} until it is back. {what.capitalize()} would cost that queue, because {cause}."
+        return Notice("waiting", message, f"To give the queue up and let {what} go ahead, run {command}.")
     if outage.has_detour:
-        remedy = f"To take it now, and give up what was queued before it was staged, run {command}."
-        return Notice("waiting", f"{queueing} {time}; then the staged detour is taken.", remedy)
+        return Notice(
+            "waiting", f"{queueing} {time}; then the staged detour is taken.", f"To take it now, run {command}."
+        )
     remedy = f"To let such changes go ahead now, run {command}."
-    return Notice("waiting", f"{queueing}, with no detour. Changes that would cost that queue wait {time}.", remedy)
+    return Notice("waiting", f"{queueing}, with no detour. Changes to its connections wait {time}.", remedy)
 
 
-def _waiting_routed(outage: Outage, subject: str, time: str, command: str) -> Notice:
+def _waiting_routed(outage: Outage, subject: str) -> Notice:
     topics = listing(map(quoted, outage.filters))
     if not outage.filters:
         return Notice("waiting", f"{subject}. No route leads over it now.", "It is used again once it is back.")
     if not outage.has_detour:
-        remedy = f"They are delivered once it is back. To stop waiting for it, run {command}; they queue all the same."
-        return Notice("waiting", f"{subject}. Messages on {topics} queue for it, with no detour.", remedy)
+        message = f"{subject}. Messages on {topics} queue for it, with no detour."
+        return Notice("waiting", message, "They are delivered once it is back.")
     detour = "A detour is being set up"
     if outage.detoured:
         detour = f"A detour carries {listing(map(quoted, outage.detoured))} already"
     return Notice(
         "waiting",
-        f"{subject}. {detour}, and nothing has been given up. Messages on {topics} also queue for it, and the old "
-        f"routes stay {time}, so that those which set out before the detour can still arrive.",
-        f"To remove the old routes now, at the risk that those do not reach every subscriber, run {command}.",
+        f"{subject}. {detour}. Messages on {topics} that set out before the detour are queued for it.",
+        "They are delivered once it is back, over old routes that stay until then.",
     )
+
+
+def _of_stranded_queues(situation: Situation) -> Iterator[Notice]:
+    filters = defaultdict[Link, set[str]](set)
+    for connection in situation.stranded:
+        filters[connection.link].update(connection.filters, connection.stranded)
+    for link, held in sorted(filters.items()):
+        yield Notice(
+            "stranded",
+            f"Messages on {listing(map(quoted, sorted(held)))} that were queued for {'/'.join(link)} before its detour "
+            "are kept, and are delivered once that link works.",
+            "If it never will, `bridgewright forget` the broker that is gone, or add the pair to `never_link`.",
+        )
 
 
 def _of_oversize_messages(situation: Situation) -> Iterator[Notice]:

@@ -274,7 +274,7 @@ class Tidy(Section):
 
 
 class Failover(Section):
-    wait: Seconds = 300
+    wait: Seconds = 30
     broker_after: Seconds | None = None
     link_after: Seconds | None = None
     steady: Seconds = 30
@@ -283,7 +283,7 @@ class Failover(Section):
 class Timers(NamedTuple):
     """`failover` and `delivery.keepalive`, with the defaults that depend on each other filled in."""
 
-    is_quick: bool  # a failure is routed around within seconds, at the cost of its queue
+    is_quick: bool  # a failure is routed around within seconds, even where that costs its queue
     broker_after: float
     link_after: float
     steady: float
@@ -362,6 +362,8 @@ class Settings(Section):
         return Tuning(given.qos, self.timers.keepalive, given.session_expiry, given.window, given.relay_queue)
 
     def forbids(self, one: str, other: str) -> bool:
+        if one not in self.brokers or other not in self.brokers:
+            return False
         ones, others = ((name, self.brokers[name].datacenter) for name in (one, other))
         return any((a in ones and b in others) or (b in ones and a in others) for a, b in self.never_link)
 

@@ -1,6 +1,6 @@
-"""How many messages an outage has stranded, going by the brokers' and relays' own counts.
+"""How many messages a failed link holds, going by the brokers' and relays' own counts.
 
-No broker says what one session holds. But a stranded message was already queued at some moment before the failure, or
+No broker says what one session holds. But such a message was already queued at some moment before the failure, or
 else an end of the link received it between then and the staging of the detour. The sum of those is an upper bound.
 """
 

@@ -40,6 +40,12 @@ class BridgeStates:
             self.timed_out.discard(name)
             self.lookups.pop(name, None)  # in case the log line that ends it was dropped
 
+    def on_heard(self, name: str) -> None:
+        """A message has crossed the connection, which says as much as its reports would."""
+        if name in self.relays:
+            self.relays[name] = True
+        self.on_state(name, b"1")
+
     def on_event(self, event: loglines.Event) -> bool:
         """Returns whether the event concerned bridges."""
         match event:

@@ -63,6 +63,7 @@ class FailureDetector:
     def __init__(self, failed_links: Collection[Link] = ()) -> None:
         self._brokers, self._suspect_brokers = Hysteresis[str](), Hysteresis[str]()
         self._links, self._suspect_links = Hysteresis(failed_links), Hysteresis[Link]()
+        self._at_any_cost = Suspects()
 
     @property
     def next_change(self) -> float:
@@ -78,13 +79,23 @@ class FailureDetector:
         )
 
     def stop_waiting(self, suspects: Suspects) -> None:
+        """On the operator's word, which also gives up the queues that cannot be kept."""
         self._brokers.put_out(suspects.brokers)
         self._links.put_out(suspects.links)
+        before = self._at_any_cost
+        self._at_any_cost = Suspects(before.brokers | suspects.brokers, before.links | suspects.links)
+
+    def note_refused(self, links: Collection[Link]) -> None:
+        """For links that were tried before a route was moved to them, and did not let a bridge log in."""
+        self._links.put_out(links)
 
     def update(
         self, observed: Observed, live: Sequence[Connection], starting: Collection[str], timers: Timers, now: float
     ) -> Outages:
         """`starting` names the connections that have not yet had their time to connect."""
+        # A relay that only empties a queue says nothing against a link that has other connections.
+        in_use = {each.link for each in live if not each.stranded}
+        live = [each for each in live if not each.stranded or each.link not in in_use]
         unreachable = [name for name, broker in observed.brokers.items() if broker.problem]
         dead = {name for name in unreachable if observed.is_read(name) and observed.host(name).running is False}
         reports = _reports_on(unreachable, live, observed)
@@ -112,7 +123,10 @@ class FailureDetector:
         failed = self._brokers.out.intersection(unreachable)
         forgotten = failed & observed.marks.forgotten
         suspects = Suspects(self._suspect_brokers.out - self._brokers.out, self._suspect_links.out - self._links.out)
-        return Outages(self._brokers.out, failed, failed - dead - forgotten, self._links.out, suspects, forgotten)
+        out, ordered = Suspects(self._brokers.out, self._links.out), self._at_any_cost
+        self._at_any_cost = Suspects(ordered.brokers & out.brokers, ordered.links & out.links)
+        at_any_cost = out if timers.is_quick else self._at_any_cost
+        return Outages(out.brokers, failed, failed - dead - forgotten, out.links, suspects, forgotten, at_any_cost)
 
 
 def _note_signs(suspects: Hysteresis[_K], signs: set[_K], now: float) -> None:

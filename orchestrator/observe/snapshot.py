@@ -88,6 +88,7 @@ class HostState:
     stale: frozenset[str] = frozenset()  # those of them whose config the host would write otherwise now
     known_since: float = -math.inf  # just before, another daemon may have reloaded the broker
     stopped: frozenset[str] = frozenset()  # seen to stop, and not started since
+    kept: frozenset[str] = frozenset()  # those of them whose queue was kept
 
     outdated: bool | None = None  # whether its agent is of release 0.1.0
     keeps_queues: bool = True  # its agent is not too old to keep a queue through a stop or a change of settings
@@ -127,6 +128,8 @@ class Outages:
     links: frozenset[Link] = frozenset()
     suspects: Suspects = Suspects()  # noqa: RUF009 (immutable)
     forgotten: frozenset[str] = frozenset()  # failed brokers that the operator has said will not come back
+    # The failures to go around even where that costs a queue.
+    at_any_cost: Suspects = Suspects()  # noqa: RUF009 (immutable)
 
 
 class Marks(NamedTuple):

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from bridges.connection import GENERATION, Mode, Protocol
 from bridges.mosquitto.version import V2_1
-from orchestrator.fleet.model import Fleet
+from orchestrator.fleet.model import Broker, Fleet
 from orchestrator.planning.view import View
 
 Nodes = int  # a set of nodes, a bit each
@@ -37,13 +37,21 @@ def edge(one: int, other: int) -> Edge:
     return (one, other) if one < other else (other, one)
 
 
+def _with_stranded(name: str, broker: Broker, view: View) -> Broker:
+    """Stranded messages need routes from where they will be delivered, as if they were published there."""
+    entering = {topic_filter for target, topic_filter in view.stranded if target == name}
+    if broker.publishes is None or not entering:
+        return broker
+    return broker.model_copy(update={"publishes": tuple(sorted(entering.union(broker.publishes)))})
+
+
 class Network:
     """Nodes are numbered in the order of their names, so the order of the fleet file changes nothing."""
 
     def __init__(self, fleet: Fleet, view: View) -> None:
         self.names = sorted(fleet.brokers.keys() - view.never_seen)
         self.node = {name: node for node, name in enumerate(self.names)}
-        self.brokers = [fleet.brokers[name] for name in self.names]
+        self.brokers = [_with_stranded(name, fleet.brokers[name], view) for name in self.names]
         versions = [view.versions.get(name) or fleet.brokers[name].version or V2_1 for name in self.names]
         # A broker whose hand-written bridge sends is treated as if all of ours did, so that it is never reloaded.
         sending = {each.owner for each in view.unmanaged if each.queues_on_owner} - view.no_relays.keys()
@@ -66,7 +74,8 @@ class Network:
         self.quotes = all(protocol is Protocol.V5_DURABLE for protocol in self.protocols)
         down, cut = view.down | view.suspects.brokers, view.cut | view.suspects.links
         self.down, self.partitioned = self.mask(down | view.drained), self.mask(view.partitioned)
-        self.cut = self.edges(cut)
+        # No other link would reach a broker that is down, so it keeps the one that holds its queue.
+        self.cut = self.edges(link for link in cut if down.isdisjoint(link))
         # A reload would discard what these hold for a broker that they cannot reach.
         self.queueing = self.mask(c.owner for c in view.live if c.queues_on_owner and (c.peer in down or c.link in cut))
         self.inbound = mask_of(node for node, broker in enumerate(self.brokers) if broker.inbound)

@@ -6,7 +6,7 @@ import logging
 import math
 from collections.abc import AsyncIterator, Callable
 
-from orchestrator.control.actions import Action, Inspect
+from orchestrator.control.actions import Action, Check, Inspect
 from orchestrator.control.attempts import Attempts, Failure
 from orchestrator.control.ledger import Phase
 from orchestrator.control.reconcile import reconcile
@@ -214,6 +214,9 @@ class Daemon:
         monitors = (self.registry.monitor(each.key.broker) for each in failures)
         connected = all(each and each.connected for each in monitors)
         self.progress.action_ended(action, failures, self._attempts.running[action], connected=connected)
+        if isinstance(action, Check):
+            refused = {failure.key.connection for failure in failures}
+            self.failures.note_refused([each.link for each in action.untried if each.name in refused])
         self.losses.note_action(action, self._attempts, self.now())
         self._attempts = self._attempts.ended(action, failures, self.now())
         self.wake()

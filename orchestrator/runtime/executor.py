@@ -7,11 +7,12 @@ from collections.abc import Awaitable, Callable, Iterable
 from dataclasses import replace
 from functools import partial
 
+from bridges.connection import Connection
 from bridges.drivers import DriverError
 from bridges.mqtt import sessions
 from bridges.mqtt.protocol import MqttError
 from orchestrator.control import actions
-from orchestrator.control.attempts import Failure, Key, Step, keys_of
+from orchestrator.control.attempts import Failure, Key, keys_of
 from orchestrator.control.handovers import Handover
 from orchestrator.control.preconditions import refusal_to_go_on
 from orchestrator.control.situation import Situation
@@ -75,10 +76,8 @@ class Executor:
                 return await self._probe(action)
             case actions.Clear():
                 return await self._only(action, partial(self._clear, action))
-            case actions.StandBy():
-                return await self._only(action, partial(self._stand_by, action))
-            case actions.Refetch():
-                return await self._only(action, partial(refetch, action, self._registry))
+            case actions.StandBy() | actions.Unsubscribe() | actions.Refetch():
+                return await self._only(action, partial(self._use_session, action))
             case actions.OrderPlugin() | actions.Release() | actions.CopyRetained():
                 return await self._only(action, partial(self._reroute, action))
         return await self._perform_step(action)
@@ -132,7 +131,7 @@ class Executor:
         hosts[monitor.name] = replace(host, stopped=host.stopped.difference(each.name for each in action.coming))
         await self._then_read(monitor, switching.start(action, monitor, partial(self._may_reload, monitor)))
         host = self._registry.hosts.get(monitor.name, HostState())
-        if host.answered and (lost := [c.name for c in action.coming if c.name not in (host.installed or ())]):
+        if host.answered and (lost := [c.name for c in action.coming if not host.runs(c)]):
             raise DriverError(f"its host does not report {lost[0]} after it was started")
 
     async def _stop(self, action: actions.Stop) -> None:
@@ -145,7 +144,8 @@ class Executor:
             raise DriverError("its host could not be read after a stop")
         if left := sorted(action.names.intersection(host.installed or ())):
             raise DriverError(f"its host still reports {left[0]} after it was removed")
-        registry.hosts[monitor.name] = replace(host, stopped=host.stopped | action.names)
+        kept = (host.kept - action.names) | action.stranding
+        registry.hosts[monitor.name] = replace(host, stopped=host.stopped | action.names, kept=kept)
 
     async def _may_reload(self, monitor: BrokerMonitor) -> None:
         if all(monitor.observer.bridges.up.values()):
@@ -187,6 +187,21 @@ class Executor:
         if host := self._registry.hosts.get(monitor.name):
             self._registry.hosts[monitor.name] = replace(host, stopped=host.stopped - {action.name})
 
+    async def _use_session(self, action: actions.SessionAction) -> None:
+        match action:
+            case actions.StandBy():
+                await self._stand_by(action)
+            case actions.Unsubscribe():
+                await self._unsubscribe(action)
+            case actions.Refetch():
+                await refetch(action, self._registry)
+
+    async def _unsubscribe(self, action: actions.Unsubscribe) -> None:
+        for markers in action.rounds:
+            await drain(markers, self._registry)
+        async with self._sessions:
+            await sessions.unsubscribe(action.connection, action.filters, self._monitor(action.broker).connect)
+
     async def _stand_by(self, action: actions.StandBy) -> None:
         try:
             async with self._sessions:
@@ -199,9 +214,16 @@ class Executor:
             for future in action.futures[owner]:
                 await self._monitor(owner).driver.check(future)
 
+        async def try_login(new: Connection) -> None:
+            try:
+                await self._monitor(new.owner).driver.try_login(new.peer, new.peer_address)
+            except DriverError as error:
+                raise DriverError(f"a bridge to {new.peer} at {new.peer_address} would not connect: {error}") from None
+
         if action.flowing is not None:
             self._guards[action.handover] = RetainedGuard(self._registry, action.flowing, action.handover)
-        checks = _try_each([(Key(Step.CHECK, owner), partial(check, owner)) for owner in action.futures])
+        work = [*(partial(check, owner) for owner in action.futures), *(partial(try_login, c) for c in action.untried)]
+        checks = _try_each(zip(keys_of(action), work, strict=True))
         failures, _ = await asyncio.gather(checks, self._guard(action.handover, RetainedGuard.prepare))
         return failures
 

@@ -13,12 +13,11 @@ from bridges.mqtt.protocol import MqttError
 from orchestrator.control.ledger import Phase
 from orchestrator.control.situation import Situation
 from orchestrator.observe.snapshot import Role
-from orchestrator.runtime.probes import Direction, leaving
+from orchestrator.runtime.probes import is_heard, leaving
 from orchestrator.runtime.registry import BrokerRegistry
 from orchestrator.waiting import task_group
 
 _INTERVAL_SECONDS = 2
-_SILENCE_SECONDS = 3
 _MOST_A_SECOND = 10  # each takes about a millisecond of a core, so in a large fleet the interval grows
 
 
@@ -58,7 +57,7 @@ class Heartbeats:
             way = leaving(connection, connection.owner, self._registry)
             with way.target.expecting() as (payload, arrivals):
                 while True:
-                    heard = await _is_heard(way, Message(connection.probe_topic, payload, False, qos=0), arrivals)
+                    heard = await is_heard(way, Message(connection.probe_topic, payload, False, qos=0), arrivals)
                     self._note(connection, silent=not heard and way.is_up)
                     arrivals.clear()
                     if heard:
@@ -68,11 +67,3 @@ class Heartbeats:
         if silent != (connection.name in self.silent):
             self.silent ^= {connection.name}
             self._on_change()
-
-
-async def _is_heard(way: Direction, heartbeat: Message, arrivals: list[float]) -> bool:
-    """At QoS 0 a heartbeat takes no place in a queue, and does not wait behind one."""
-    await way.source.session.send(heartbeat)
-    if not await way.target.news.until(lambda: arrivals, _SILENCE_SECONDS):
-        await way.target.session.ping()  # we may merely be behind in reading
-    return bool(arrivals)

@@ -1,6 +1,5 @@
-"""Counts and reports what a failover gives up. `observe/backlog.py` says why the count is an upper bound."""
+"""Counts and reports the queues that are given up. `observe/backlog.py` says why the count is an upper bound."""
 
-import logging
 import math
 from collections import deque
 from collections.abc import Collection, Iterable
@@ -13,28 +12,29 @@ from orchestrator.control.attempts import Attempts
 from orchestrator.control.ledger import Ledger, Phase
 from orchestrator.control.situation import Situation
 from orchestrator.observe.backlog import Backlog, Bound
+from orchestrator.observe.loss import Loss
 from orchestrator.observe.snapshot import Link
 from orchestrator.runtime.counters import Counters
 from orchestrator.runtime.registry import BrokerRegistry
-from orchestrator.words import count, listing
+from orchestrator.words import listing
 
-log = logging.getLogger(__name__)
 _COUNT_SECONDS = 25  # for two ticks of Mosquitto's default sys_interval
 _LOOK_SECONDS = 1
 _MOST_KEPT = 20
 
 
-class Loss(NamedTuple):
+class GivenUp(NamedTuple):
     at: float
     links: tuple[Link, ...]
     bound: Bound
 
     @property
-    def sentence(self) -> str:
+    def loss(self) -> Loss:
         messages, uncounted = self.bound
-        unseen = f", besides any that {listing(uncounted)} held and did not report" if uncounted else ""
         links = listing(map("/".join, self.links))
-        return f"The queues of {links} were given up. They held at most {count(messages, 'message')}{unseen}."
+        unseen = f", with any that {listing(uncounted)} held and did not report" if uncounted else ""
+        remedy = "To lose nothing, bring a broker back and let its queues empty before you remove it."
+        return Loss("given-up", links, f"The queues of {links} were given up{unseen}", remedy, messages, is_exact=False)
 
 
 class _Uncounted(NamedTuple):
@@ -46,18 +46,19 @@ class _Uncounted(NamedTuple):
 class Losses:
     def __init__(self, registry: BrokerRegistry, counters: Counters) -> None:
         self._registry, self._counters = registry, counters
-        self.recent: deque[Loss] = deque(maxlen=_MOST_KEPT)
+        self.recent: deque[GivenUp] = deque(maxlen=_MOST_KEPT)
         self._backlogs: dict[Link, Backlog] = {}
         self._carried: dict[Link, FilterTrie] = {}
         self._uncounted: list[_Uncounted] = []
 
     def after_pass(self, situation: Situation) -> float:
         """Returns when to be called again."""
-        links = {each.link for each in situation.in_outage}
+        waiting = [*situation.in_outage, *situation.stranded]
+        links = {each.link for each in waiting}
         for link in self._backlogs.keys() - links:
             del self._backlogs[link], self._carried[link]
         for link in sorted(links):
-            self._backlog(link, situation.in_outage).catch_up()
+            self._backlog(link, waiting).catch_up()
         self._uncounted = [each for each in self._uncounted if not self._count(each, situation)]
         return situation.now + _LOOK_SECONDS if self._uncounted else math.inf
 
@@ -68,11 +69,15 @@ class Losses:
             self._note_staging([each for each, end in ends if (each.name, end) not in attempts.staged], now)
 
     def note_ledger(self, before: Situation, after: Ledger) -> None:
-        """A connection that is stopped without having been drained gives up its queue."""
+        """A connection that is stopped without having been flushed gives up its queue, unless that is stranded."""
         observed = before.observed
         stopping = (each for each in after.having(Phase.STOPPING) if before.ledger.phase_of(each.name) is Phase.LEAVING)
-        lost = [each for each in stopping if each.may_queue and not observed.is_up(each) and before.is_given_up(each)]
-        if lost := [each for each in lost if before.is_confirmed(each) and each.tuning.qos]:
+        lost = [
+            each for each in stopping if each.may_queue and not observed.is_up(each) and before.is_past_waiting(each)
+        ]
+        if lost := [
+            each for each in lost if before.is_confirmed(each) and each.tuning.qos and not after[each.name].unflushed
+        ]:
             # What waits for a failed broker may have been meant for those behind it.
             failed = {end for each in lost for end in each.ends if observed.has_failed(end)}
             feeding = [each for each in before.in_outage if not failed.isdisjoint(each.ends)]
@@ -104,7 +109,7 @@ class Losses:
         awaited = (situation.observed.broker(end) for each in uncounted.backlogs for end in each.awaited)
         if any(each.connected for each in awaited) and situation.now < uncounted.at + _COUNT_SECONDS:
             return False
-        self.recent.append(loss := Loss(uncounted.at, uncounted.links, Backlog.bound(uncounted.backlogs)))
-        self._counters.given_up_messages.inc(loss.bound.messages)
-        log.error("%s", loss.sentence)
+        self.recent.append(given_up := GivenUp(uncounted.at, uncounted.links, Backlog.bound(uncounted.backlogs)))
+        self._counters.given_up_messages.inc(given_up.bound.messages)
+        self._counters.lost.add(given_up.loss)
         return True

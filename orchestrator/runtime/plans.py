@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from bridges.connection import Connection
+from bridges.connection import Connection, Mode
 from orchestrator.control.adoption import adopt
 from orchestrator.control.events import causes
 from orchestrator.control.ledger import Ledger, Phase
@@ -20,6 +20,7 @@ from orchestrator.observe.snapshot import Role
 from orchestrator.planning.advice import advice
 from orchestrator.planning.budget import most_lines
 from orchestrator.planning.plan import Plan
+from orchestrator.planning.settings import LinkSettings
 from orchestrator.planning.view import View
 from orchestrator.runtime.latency import LatencyMonitor
 from orchestrator.runtime.planner import is_small
@@ -102,8 +103,24 @@ class Plans:
         plan = replace(plan, notices=notices)
         connections = {each.name: each for each in plan.connections}
         frozen = frozenset(each.name for each in view.frozen)
-        wanted = Wanted(connections, frozen, situation.found, force=self.force, suspects=view.suspects)
-        return plan, replace(wanted, routed=view.routed, second_paths=plan.second_paths, plugins=PluginPolicy.of(fleet))
+        network, resolve = plan.workings.network, situation.observed.resolve
+        links = {entry.connection.link for entry in situation.ledger}
+        return plan, Wanted(
+            connections,
+            frozen,
+            held_back=frozenset(each.channel for each in notices if each.code == "frozen" and each.channel),
+            knows=situation.found,
+            force=self.force,
+            suspects=view.suspects,
+            routed=view.routed,
+            second_paths=plan.second_paths,
+            relaying=frozenset(n for n, node in network.node.items() if network.mode(node, sends=True) is Mode.RELAY),
+            trying_logins=frozenset(n for n, b in fleet.brokers.items() if b.apply and b.apply.driver != "docker"),
+            barred=frozenset(link for link in links if fleet.forbids(*map(resolve, link))),
+            stranded=view.stranded,
+            settings=LinkSettings(network, view.abilities),
+            plugins=PluginPolicy.of(fleet),
+        )
 
     async def follow(self, plan: Plan, wanted: Wanted, view: View) -> None:
         """The interest behind a plan is saved first, so that a restart removes none of its routes."""

@@ -2,19 +2,21 @@
 
 import asyncio
 from collections.abc import Collection, Sequence
-from itertools import count, groupby
+from itertools import count
 from typing import NamedTuple
 
 from bridges.connection import PROBE_TOPIC, Connection, Mode
 from bridges.drivers import DriverError
+from bridges.mqtt.message import Message
 from bridges.mqtt.protocol import MqttError
-from orchestrator.control.markers import markers
+from orchestrator.control.markers import in_rounds, markers
 from orchestrator.runtime.monitor import BrokerMonitor
 from orchestrator.runtime.registry import BrokerRegistry
 from orchestrator.waiting import all_of
 
 DRAIN_SECONDS = 10
 CONNECT_SECONDS = 4
+_SILENCE_SECONDS = 3
 _RESEND_SECONDS = 0.25
 _NUDGE_SECONDS = 0.02
 _MOST_NUDGES_A_SECOND = 200
@@ -75,8 +77,8 @@ async def drain(markers_of_a_round: Sequence[tuple[Connection, str]], registry: 
 
 async def flush(connections: Collection[Connection], registry: BrokerRegistry) -> None:
     """Returns once all that was published so far has made its last hop over these connections."""
-    for _, group in groupby(markers(connections, ()), lambda marker: marker[0]):
-        await drain([marker[1:] for marker in group], registry)
+    for hops in in_rounds(markers(connections, ())):
+        await drain(hops, registry)
 
 
 class Prover:
@@ -90,6 +92,8 @@ class Prover:
     async def prove(self, connection: Connection) -> None:
         """Raises DriverError with the cause if it does not work, and MqttError if an end cannot be reached."""
         way = leaving(connection, connection.owner, self._registry)
+        if connection.stranded and not way.is_up:
+            await _ask_if_up(connection, way)
         if not await self._comes_up(connection, way):
             raise DriverError(await _why_not_up(connection, way.source))
         async with self._slots:
@@ -120,6 +124,23 @@ class Prover:
         finally:
             self._waiting -= 1
         return way.is_up
+
+
+async def is_heard(way: Direction, heartbeat: Message, arrivals: list[float]) -> bool:
+    """At QoS 0 a heartbeat takes no place in a queue, and does not wait behind one."""
+    await way.source.session.send(heartbeat)
+    if not await way.target.news.until(lambda: arrivals, _SILENCE_SECONDS):
+        await way.target.session.ping()  # we may merely be behind in reading
+    return bool(arrivals)
+
+
+async def _ask_if_up(connection: Connection, way: Direction) -> None:
+    """A relay that empties a queue clears every retain flag, its state's too. So we may have missed its report."""
+    with way.target.expecting() as (payload, arrivals):
+        if await is_heard(way, Message(connection.probe_topic, payload, False, qos=0), arrivals):
+            for end in (way.source, way.target):
+                end.observer.bridges.on_heard(connection.name)
+                end.observer.changed()
 
 
 async def _why_not_up(connection: Connection, owner: BrokerMonitor) -> str:

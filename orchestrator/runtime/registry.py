@@ -189,7 +189,7 @@ class BrokerRegistry:
             return host
         connections = (each.connection for each in self._store.ledger)
         owned = frozenset(each.name for each in connections if self.renamed.get(each.owner, each.owner) == name)
-        return replace(host, running=False, installed={}, stopped=owned, unmanaged=())
+        return replace(host, running=False, installed={}, stopped=owned, kept=frozenset(), unmanaged=())
 
     def _distrust(self, names: Iterable[str]) -> None:
         for name in list(names):

@@ -38,6 +38,8 @@ class _Entry(BaseModel, frozen=True):
     armed: bool = False  # `drops_queue_on_disconnect`, as format 1 spells it
     adopted: bool = False
     takes_over: bool = False
+    unflushed: bool = False
+    held: tuple[tuple[str, str], ...] = ()
 
     @classmethod
     def of(cls, entry: Entry) -> "_Entry":
@@ -48,10 +50,13 @@ class _Entry(BaseModel, frozen=True):
             armed=entry.drops_queue_on_disconnect,
             adopted=entry.adopted,
             takes_over=entry.takes_over,
+            unflushed=entry.unflushed,
+            held=tuple(sorted(entry.held)),
         )
 
     def entry(self) -> Entry:
-        return Entry(self.connection, self.phase, frozenset(self.cleared), self.armed, self.adopted, self.takes_over)
+        flags = self.armed, self.adopted, self.takes_over, self.unflushed
+        return Entry(self.connection, self.phase, frozenset(self.cleared), *flags, frozenset(self.held))
 
 
 class _Connections(_Record, frozen=True):

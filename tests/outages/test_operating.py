@@ -24,7 +24,7 @@ async def test_a_restart_between_drain_and_undrain_loses_nothing_and_does_not_co
         assert set(await chain.copies()) <= {1, 2, 3}
 
 
-async def test_status_tells_of_the_wait_and_failover_ends_it_with_an_honest_count(rig, version):
+async def test_status_tells_of_the_wait_and_failover_ends_it_and_loses_nothing(rig, version):
     async with trial(rig, OURS, version) as chain:
         fleet, arrived = rig.sandbox.fleet_file, chain.subscribers["c"].received
         async with chain.streaming():
@@ -43,11 +43,12 @@ async def test_status_tells_of_the_wait_and_failover_ends_it_with_an_honest_coun
             sent = chain.publish("a")
             assert "The detour around a/b is in place" in (await succeed("failover", fleet, "b")).stdout
             await eventually(lambda: arrived[sent], "what was published during the wait")
-        copies = await chain.copies(seconds=1)
-        (given_up,) = (await await_status(rig.sandbox.listen, lambda status: status["given_up"]))["given_up"]
-        assert 0 < len(chain.lost()) <= given_up["messages"]
-        assert max(copies) <= 3
-        assert await rig.metric("given_up_messages_total") == {"": given_up["messages"]}
+        assert chain.lost()
+        assert "are delivered once that link works" in await chain.attention()
+        rig.wan.heal("a", "b")
+        await eventually(lambda: not chain.lost(), "what was queued before the first sign")
+        assert max(await chain.copies()) <= 4
+        assert await rig.metric("given_up_queues_total") == {"": 0}
 
 
 async def test_the_commands_refuse_what_makes_no_sense_and_say_why(rig):

@@ -163,9 +163,11 @@ class Invariants:
     def _check_as_planned(self, machine, claim):
         observed, wanted = machine.daemon.situation().observed, machine.daemon.plans.wanted.connections
         running = {each.name: each for each in self._site.bridges()}
+        emptying = {each.name for each in machine.daemon.situation().stranded}
         for name, each in running.items():
             in_reach = observed.broker(self._site.name_of(self._world.hosts[each.owner])).connected
-            require(name in wanted or not in_reach, "say only what was seen", f"{claim}, but {name} runs")
+            is_due = name in wanted or name in emptying
+            require(is_due or not in_reach, "say only what was seen", f"{claim}, but {name} runs")
         for name, each in wanted.items():
             works = name in running and running[name].connected
             require(works or observed.is_routed_around(each), "say only what was seen", f"{claim}, but {name} is down")

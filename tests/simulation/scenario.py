@@ -27,6 +27,7 @@ _SMALL, _LARGE = Size((3,), (2, 4)), Size((3, 3, 3, 4, 4, 5), (3, 8))
 _GAPS = 0.02, 0.3, 3, 3  # mean seconds between two events; the short ones put a fault into the middle of another
 _DURATIONS = 0.3, 2, 8, 20  # mean seconds until one is mended
 _LONG_OUTAGES = 0.04  # the part that lasts for minutes; each takes as long to simulate as ten other runs
+_WAITS = {}, {"wait": 10}, {"wait": 2}, {"wait": 0.5}  # the short ones make ordinary outages outlast the wait
 _MOST_MESSAGES = 200
 
 
@@ -74,6 +75,7 @@ class Run:
         self.visitors, self.commands, self.backups, self.sent = [], [], [{}], []
         self.is_routed, self.has_lost_the_plugin = is_routed(seed), False
         self._sources, self._newest = {}, {}  # the broker of each message, and each retained topic's last value
+        self._wait = random.Random(f"wait {seed}").choice(_WAITS)
         self._build_fleet(with_plugin=seed % 5 < 2)
         if seed % 3 == 0:  # otherwise each broker is a data center of its own
             places = random.Random(f"data centers {seed}")
@@ -150,9 +152,9 @@ class Run:
         versions = ["2.1"] if self.is_routed else versions
         agents, starts_late = rng.choice([0, 0.5, 1]), rng.random() < (0.6 if self.has_two_daemons else 0.1)
         can_be_locked = rng.random() < 0.6
-        # `mode: reload` keeps no promise about outages, and a quick failover gives queues up.
+        # `mode: reload` keeps no promise about outages.
         self.reloads = not self.has_outages and rng.random() < 0.6
-        failover = {} if self.is_lossless else rng.choice([{"link_after": 8}, {"link_after": 8}, {"wait": 10}])
+        failover = self._wait if self.is_lossless else rng.choice([{"link_after": 8}, {"link_after": 8}, {"wait": 10}])
         for name in names:
             host = {"login": (name, f"secret of {name}"), "acl": True, "start": not starts_late}
             version, mode = rng.choice(versions), "relay" if rng.random() < 0.1 else None
@@ -270,6 +272,7 @@ class Run:
                 wanted = [(self.site.name_of(each.host), each.filters) for each in self.residents + self.visitors]
                 return (
                     all(observed.broker(name).filters >= filters.keys() for name, filters in wanted)
+                    and not machine.daemon.situation().stranded
                     and all(each.connected for each in observed.brokers.values())
                     and not (observed.outages.routed_around or observed.outages.links or any(observed.outages.suspects))
                 )

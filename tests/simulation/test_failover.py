@@ -37,7 +37,7 @@ async def test_a_link_with_no_way_around_it_keeps_queueing(site, version):
     await settles_on(site, "ab")
     async with Stream(site, "a") as stream:
         site.world.network.cut("a", "b")
-        await site.eventually(lambda: outages(site).links and site.is_converged(), "the failure")
+        await site.eventually(lambda: outages(site).links and site.is_settled(), "the failure")
         site.world.network.heal("a", "b")
     stream.assert_none_lost([subscriber], most_copies=2)
 
@@ -54,7 +54,7 @@ async def test_a_detour_is_taken_only_if_the_bridges_that_it_replaces_can_be_sto
     await settles_on(site, "ab", "bc")
     for other in ("first", "a", "c"):
         network.cut("b", other)
-    await site.eventually(lambda: outages(site).routed_around and site.is_converged(), "the failover")
+    await site.eventually(lambda: outages(site).routed_around and site.is_settled(), "the failover")
     frozen, codes = version == "2.1" and dialling == "b", [each.code for each in daemon_of(site).plans.plan.notices]
     assert ("ac" in site.links(), "frozen" in codes) == (not frozen, frozen)
     network.heal("b", "a"), network.heal("b", "c")
@@ -78,7 +78,7 @@ async def test_a_transit_data_center_that_is_cut_off_is_routed_around_with_its_i
     cuts = [("b", "first"), ("d", "first"), ("b", "a"), ("b", "c")]
     for ends in cuts:
         site.world.network.cut(*ends)
-    await site.eventually(lambda: outages(site).routed_around == {"b", "d"} and site.is_converged(), "a detour")
+    await site.eventually(lambda: outages(site).routed_around == {"b", "d"} and site.is_settled(), "a detour")
     await assert_once(site, subscribers[:2])
     for ends in cuts:
         site.world.network.heal(*ends)

@@ -1,4 +1,4 @@
-"""The policy for outages: wait, stage the detour at the first sign, and count what is given up."""
+"""The policy for outages: wait, stage the detour at the first sign, and keep the queue that it leaves behind."""
 
 import asyncio
 
@@ -10,7 +10,16 @@ from orchestrator.api.status import status, why_not_ready
 from orchestrator.control.ledger import Phase
 from orchestrator.diagnosis.outages import queue_fill
 from orchestrator.errors import OperationError
-from tests.simulation.directed import TOPIC, Stream, assert_once, chain, daemon_of, in_virtual_time, settles_on
+from tests.simulation.directed import (
+    THROUGH_B,
+    TOPIC,
+    Stream,
+    assert_once,
+    chain,
+    daemon_of,
+    in_virtual_time,
+    settles_on,
+)
 from tests.simulation.model.host import STANDARD_LINES
 
 
@@ -58,12 +67,12 @@ async def order(site, kind, broker):
 
 @each_outage
 @in_virtual_time
-async def test_an_outage_of_nearly_five_minutes_loses_nothing_and_leaves_nothing(site, outage):
+async def test_an_outage_that_ends_within_the_wait_loses_nothing_and_leaves_nothing(site, outage):
     subscribers, before = await chain(site, "2.1"), names(site)
     async with Stream(site, "ac", interval=2) as stream:
         mend = outage(site)
         await staged(site)
-        await asyncio.sleep(280)
+        await asyncio.sleep(22)
         assert why_not_ready(daemon_of(site)) is None
         mend()
         await settles_on(site, "ab", "bc")
@@ -73,21 +82,131 @@ async def test_an_outage_of_nearly_five_minutes_loses_nothing_and_leaves_nothing
 
 @each_outage
 @in_virtual_time
-async def test_a_longer_one_costs_only_what_came_before_the_first_sign_and_that_is_counted(site, version, outage):
-    site.settings["failover"] = {"wait": 40}
+async def test_a_detour_holds_up_only_what_came_before_the_first_sign_and_that_comes_with_the_link(
+    site, version, outage
+):
+    await chain(site, version)
+    subscribers, before = [site.world.subscribe(name, TOPIC, persistent=True) for name in "acb"], names(site)
+    async with Stream(site, "abc", interval=0.5) as stream:
+        mend = outage(site)
+        await staged(site)
+        unprotected = list(stream.sent)
+        await asyncio.sleep(25)
+        assert site.links() <= {"ab", "bc"}
+        await site.eventually(lambda: "ac" in site.links() and site.is_settled(), "the detour", 20)
+    assert set(lost(stream, subscribers[:2])) <= set(unprotected)
+    assert "are kept, and are delivered once that link works" in str(status(daemon_of(site))["attention"])
+    await asyncio.sleep(900)
+    mend()
+    await settles_on(site, "ab", "bc")
+    stream.assert_none_lost(subscribers, most_copies=4)
+    assert (names(site), sessions(site), list(daemon_of(site).losses.recent)) == (before, before, [])
+
+
+@pytest.mark.parametrize("entry", [{}, {"agent": True}, {"agent": True, "inbound": False}], ids=str)
+@pytest.mark.parametrize("cut_off", "abc")
+@in_virtual_time
+async def test_a_site_that_nothing_reaches_loses_nothing_however_long_that_lasts(site, version, cut_off, entry):
+    others, network = [name for name in "abc" if name != cut_off], site.world.network
+    for name in "abc":
+        site.add(name, version, **(entry if name == cut_off else {}))
+    site.latency = THROUGH_B
+    subscribers = [site.world.subscribe(name, TOPIC) for name in "abc"]
+    site.run()
+    await settles_on(site, "ab", "bc")
+    before = names(site)
+    async with Stream(site, "abc", interval=4) as stream:
+        for other in (*others, "first"):
+            network.cut(cut_off, other)
+        await asyncio.sleep(400)
+        assert cut_off == "b" or names(site) == before
+        for other in (*others, "first"):
+            network.heal(cut_off, other)
+        await settles_on(site, "ab", "bc")
+    stream.assert_none_lost(subscribers, most_copies=4 if cut_off == "b" else 1)
+
+
+@in_virtual_time
+async def test_a_stranded_message_reaches_those_behind_a_broker_that_publishes_nothing(site, version):
+    site.add("a", version, publishes=[TOPIC])
+    site.add("b c", version, publishes=[])
+    site.latency = {"ab": 10, "bc": 10, "ac": 50}
+    subscribers = [site.world.subscribe(name, TOPIC) for name in "bc"]
+    site.run()
+    await settles_on(site, "ab", "bc")
+    async with Stream(site, "a") as stream:
+        mend = silence(site)
+        await site.eventually(lambda: "ac" in site.links() and site.is_converged(), "the detour")
+    assert lost(stream, subscribers[1:])
+    mend()
+    await settles_on(site, "ab", "bc")
+    assert not lost(stream, subscribers)
+
+
+@in_virtual_time
+async def test_a_broker_that_crashes_with_a_stranded_session_closes_no_loop(site, version):
+    subscribers = await chain(site, version)
+    host = site.world.hosts["a"]
+    host.restart()  # which saves the subscriptions
+    await site.converge()
+    mend = cut(site)
+    await site.eventually(lambda: "ac" in site.links() and site.is_converged(), "the detour")
+    site.machines["first"].process.kill()
+    host.kill()
+    host.start()
+    mend()
+    await asyncio.sleep(10)
+    await assert_once(site, subscribers[1:], "abc")
+
+
+@in_virtual_time
+async def test_a_detour_that_cannot_connect_is_not_taken(site, version):
+    subscribers, before = await chain(site, version), names(site)
+    site.world.network.cut("a", "c")
+    async with Stream(site, "abc", interval=1) as stream:
+        mend = cut(site)
+        await asyncio.sleep(200)
+        assert (site.links(), before <= names(site)) == ({"ab", "bc"}, True)
+        mend()
+        await site.converge()
+    stream.assert_none_lost(subscribers, most_copies=2)
+
+
+@pytest.mark.parametrize("how", ["forget", "never_link"])
+@in_virtual_time
+async def test_only_the_operator_gives_a_stranded_queue_up_and_that_is_counted(site, version, how):
     subscribers = (await chain(site, version))[::2]
     await asyncio.sleep(10)
     async with Stream(site, "ac") as stream:
-        outage(site)
-        seconds, unprotected = await staged(site), list(stream.sent)
-        await asyncio.sleep(30)
-        assert site.links() <= {"ab", "bc"}
-        await site.eventually(lambda: "ac" in site.links() and daemon_of(site).losses.recent, "the detour", 20)
-    (loss,) = daemon_of(site).losses.recent
-    assert set(lost(stream, subscribers)) <= set(unprotected)
+        silence(site)
+        seconds = await staged(site)
+        if how == "forget":
+            stop(site)
+        await site.eventually(lambda: "ac" in site.links() and site.is_settled(), "the detour")
+    daemon = daemon_of(site)
+    assert (bool(daemon.situation().stranded), list(daemon.losses.recent)) == (True, [])
+    if how == "forget":
+        await order(site, "forget", "b")
+    else:
+        site.settings["never_link"] = [["a", "b"]]
+        site.reconfigure()
+    await site.eventually(lambda: daemon.losses.recent and not daemon.situation().stranded, "the loss")
+    bound = sum(each.bound.messages for each in daemon.losses.recent)
     # Each message is counted at up to two brokers, and their counts come every two or three seconds.
-    assert len(lost(stream, subscribers)) <= loss.bound.messages <= 2 * 20 * (seconds + 12)
-    assert loss.bound.uncounted == (("b",) if outage is stop else ())
+    assert 0 < len(lost(stream, subscribers)) <= bound
+    assert how == "forget" or bound <= 2 * 20 * (seconds + 12)  # all that waited for b itself goes with it
+    assert "given-up" in [each["cause"] for each in status(daemon)["losses"]]
+    assert not [name for host in site.world.hosts.values() for name in host._relay_databases if name not in names(site)]
+
+
+@in_virtual_time
+async def test_a_detour_that_would_cost_a_queue_waits_for_the_operator(site):
+    await chain(site, "2.1", mode="reload")
+    cut(site)
+    await asyncio.sleep(600)
+    assert ("ac" in site.links(), "would cost that queue" in str(status(daemon_of(site))["attention"])) == (False, True)
+    await order(site, "failover", "b")
+    assert "ac" in site.links()
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from orchestrator.commands import apply
 from orchestrator.control import adoption, hosts, preconditions, rerouting, rollout, situation
 from orchestrator.control.actions import Drain
 from orchestrator.control.ledger import Entry, Phase
-from orchestrator.fleet.model import Broker, Settings, Share
+from orchestrator.fleet.model import Broker, Share
 from orchestrator.observe.claims import Claims
 from orchestrator.planning.network import Network
 from orchestrator.runtime import executor
@@ -35,7 +35,7 @@ def start_before_stop(patch):
 
 
 def skip_the_drain(patch):
-    patch.setattr(rollout, "markers", lambda old, staying: [])
+    patch.setattr(rollout, "in_rounds", lambda markers: ())
 
 
 def trust_the_ledger(patch):
@@ -72,9 +72,12 @@ def reload_unchecked(patch):
     patch.setattr(ModelDriver, "_read", lambda self, path: self.host.files.get(str(path), ""))
 
 
-def fail_over_too_soon(patch):
-    timers = Settings.timers.fget
-    patch.setattr(Settings, "timers", property(lambda self: timers(self)._replace(broker_after=2, link_after=8)))
+def strand_no_queue(patch):
+    patch.setattr(rollout, "_is_worth_stranding", lambda *_: False)
+
+
+def forget_what_a_failed_link_holds(patch):
+    patch.setattr(rerouting, "_follows_the_plan", lambda hop, _, __, now: now.observed.is_routed_around(hop[0]))
 
 
 def send_from_the_broker_itself(patch):
@@ -131,7 +134,8 @@ def overlook_residency(patch):
         (say_done_by_the_ledger, "say only what was seen", 4),
         (give_any_credentials, "credentials", 0),
         (reload_unchecked, "no crash", 5),
-        (fail_over_too_soon, "no loss", 4),
+        (strand_no_queue, "no loss", 0),
+        (forget_what_a_failed_link_holds, "no loss", 0),
         (send_from_the_broker_itself, "no loss", 100),
         (keep_relays_queues_in_memory, "no loss", 13),
         (overlook_data_centers, "local", 0),

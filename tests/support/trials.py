@@ -170,6 +170,16 @@ async def silence(trial, seconds):
     trial.rig.wan.heal("a", "b")
 
 
+async def isolation(trial, seconds, name="b"):
+    """The broker's clients go on publishing, and neither its peers nor the daemon reach it."""
+    others = [*trial.names.replace(name, ""), DAEMON]
+    for other in others:
+        trial.rig.wan.cut(name, other)
+    await asyncio.sleep(seconds)
+    for other in others:
+        trial.rig.wan.heal(name, other)
+
+
 async def silence_after_logrotate(trial, seconds):
     for broker in trial.rig.brokers.values():
         broker.process.send_signal(signal.SIGHUP)
