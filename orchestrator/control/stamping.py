@@ -28,15 +28,14 @@ def orders_not_in_force(situation: Situation) -> dict[str, Order]:
     in_force = {name: each.plugin for name, each in observed.brokers.items() if each.connected and each.plugin}
     if not in_force or not wanted:
         return {}
-    # While there are links, routes may form circles, which only stamps and clocks make safe.
+    # While there are links, routes may form circles, which only stamps and clocks make safe. Plain bridges get none: a
+    # broker would drop what a stranded queue brings late, though the brokers behind it have yet to get that.
     has_links = wanted.routed or bool(situation.routes.links) or any(each.links for each in in_force.values())
-    if (stamping := has_links or is_everywhere(observed)) is None:
-        return {}
-    largest = _largest_packet(observed) if stamping else 0
+    largest = _largest_packet(observed)
     orders = {
         name: _order(name, before, largest, wanted, situation)
         if has_links
-        else Order(largest, wanted.plugins.users.get(name, ()))
+        else Order(0, wanted.plugins.users.get(name, ()))
         for name, before in in_force.items()
     }
     return {name: order for name, order in orders.items() if order != in_force[name]}
@@ -61,8 +60,8 @@ def _order(broker: str, before: Order, largest_packet: int, wanted: Wanted, situ
         allow, deny = policy.rules(map(situation.observed.resolve, each.ends))
         links[each.name] = LinkOrder(routes.to_order(each, end), allow, deny)
     users = policy.users.get(broker, ())
-    # A link that is on its way out may still log in with the account that the bridges had before.
-    if not links.keys() <= wanted.connections.keys():
+    # A link that is on its way out, or has yet to be dialled anew, may still have the bridges' former account.
+    if not links.keys() <= wanted.connections.keys() or any(situation.observed.is_outdated(c) for c, _ in ends):
         users += tuple(each for each in before.users if each not in users)[:_MOST_OLD_USERS]
     counted = _disjoint(tuple(each.leaving(each.other_end(end)) for each, end in ends))
     return Order(largest_packet, users, policy.qos, True, policy.takeover and wanted.routed, counted, links)

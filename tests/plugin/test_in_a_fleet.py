@@ -1,9 +1,7 @@
 """The daemon, real brokers and the plugin."""
 
 import asyncio
-from collections import Counter
 
-from bridges.mqtt.message import Message
 from bridges.plugin.build import CONFIG_NAME
 from tests.support.durable import Durable
 from tests.support.outside import command
@@ -12,7 +10,6 @@ from tests.support.rig import eventually
 from tests.support.secure import PASSWORD, Vault, password_line
 from tests.support.streams import Streams
 
-IN_A_ROW = {"a": {"b": 1, "c": 50}, "b": {"c": 1}}
 OVERLAPPING = ["x/+", "x/#", "+/1", "#"]
 
 
@@ -29,30 +26,15 @@ async def change_routes(rig, name):
     return subscriber
 
 
-async def test_with_stamps_alone_a_handover_doubles_nothing_and_a_qos_2_message_arrives_once(rig):
-    await add_with_plugin(rig, "a b c")
-    async with rig.running(latency=IN_A_ROW, plugin={"routing": False}):
-        subscribers = [await rig.subscribe(name, "x/1") for name in "abc"]
+async def test_the_plugin_stamps_only_while_it_routes(rig):
+    await add_with_plugin(rig, "a b", subscribes=["x"])
+    async with rig.running():
+        await await_routing(rig)
+        await stamping(rig, "a b")
+        await rig.reconfigure(plugin={"routing": False})
+        await stamping(rig, "")
         await rig.converge()
-        await stamping(rig, "a b c")
-        publisher, exact, is_changing = await rig.clients.publisher(rig.brokers["a"].address), [], True
-
-        async def publish_at_qos_2():
-            while is_changing:
-                exact.append(("x/1", b"exact %d" % len(exact)))
-                await publisher.send(Message(*exact[-1], False, 2))
-                await asyncio.sleep(0.02)
-
-        async with Streams(rig, "a b c", "x/1", rate=30) as streams:
-            publishing = asyncio.create_task(publish_at_qos_2())
-            await change_routes(rig, "c")
-            is_changing = False
-            await publishing
-        await rig.assert_once("a b c", "x/1", to=subscribers)
-        await streams.assert_none_lost(*subscribers, most_copies=1)
-        assert Counter(each.received[message] for each in subscribers for message in exact) == {1: 3 * len(exact)}
-        assert not [message.tags for each in subscribers for message in each.latest.values() if message.tags]
-        await rig.await_metric("plugin_messages_total", lambda dropped: sum(dropped.values()), outcome="dropped")
+        await rig.assert_once("a b", "x", to=[await rig.subscribe(name, "x") for name in "ab"])
 
 
 async def test_a_fleet_moves_to_the_plugin_and_back_broker_by_broker_and_loses_nothing(rig):
