@@ -16,16 +16,16 @@ class Counts(NamedTuple):
     dropped: int = 0  # as duplicates
     unknown: int = 0  # delivered, because the plugin could not tell whether it had seen them
     refused: int = 0  # malformed, or from the wrong account
-    superseded: int = 0  # retained values that were dropped, because the broker has had a newer one
+    superseded: int = 0  # retained values that were not stored, because the broker has had a newer one
     requests: int = 0  # that were given a reply route
-    taken_over: int = 0  # connections that were ended, because their client has connected elsewhere
-    spared: int = 0  # and those that were not, because two clients seem to share an id
+    taken_over: int = 0  # connections that ended without a will, because their client had connected elsewhere
+    spared: int = 0  # those that were still heard after such a connect, so that two clients seem to share an id
 
 
 class Tally(NamedTuple):
     messages: int = 0
     payload_bytes: int = 0
-    duplicates: int = 0  # those of the messages that were dropped, superseded retained values included
+    duplicates: int = 0  # those of the messages that were dropped
 
 
 class Status(NamedTuple):
@@ -35,6 +35,7 @@ class Status(NamedTuple):
     channels: Mapping[str, Tally]  # by counted filter; only some of those with arrivals since they were last reported
     surplus: frozenset[str]  # the connections whose session has subscriptions that no order accounts for
     is_saving: bool  # its orders to disk
+    time: float | None = None  # by its host's clock, in seconds since 1970; an older plugin does not say
 
     @classmethod
     def parse(cls, payload: bytes) -> "Status | None":
@@ -47,4 +48,6 @@ class Status(NamedTuple):
             tallies[kind][name] = Tally(*map(int, numbers))
         surplus = frozenset(re.findall(r"^surplus (.+)$", text, re.MULTILINE))
         counts = Counts(*map(int, heading[1].split()))
-        return cls(counts, tallies["received"], tallies["sent"], tallies["channel"], surplus, "\nunsaved\n" not in text)
+        time = next((int(found) / 1e6 for found in re.findall(r"^time ([0-9]{1,20})$", text, re.MULTILINE)), None)
+        is_saving = "\nunsaved\n" not in text
+        return cls(counts, tallies["received"], tallies["sent"], tallies["channel"], surplus, is_saving, time)

@@ -10,6 +10,7 @@ from orchestrator.runtime.daemon import Daemon
 from orchestrator.words import listing
 
 _TOLD_FOR_SECONDS = 600
+_MOST_SKEW_SECONDS = 5
 SHARED_ID_REMEDY = "Give each client an id of its own, or set `plugin: {takeover: false}`."
 UNSAVED_REMEDY = "Set `persistence_location` to a directory that the broker can write to, and restart it."
 
@@ -35,11 +36,25 @@ def unsaved_orders(daemon: Daemon) -> Iterator[Notice]:
         yield Notice("plugin-unsaved", problem, UNSAVED_REMEDY)
 
 
+def clock_skew(daemon: Daemon) -> Iterator[Notice]:
+    monitors = (monitor for monitor in daemon.registry.monitors.values() if monitor.connected)
+    leads = sorted(
+        (lead, monitor.name) for monitor in monitors if (lead := monitor.observer.plugin.clock_lead) is not None
+    )
+    if leads and (skew := leads[-1][0] - leads[0][0]) > _MOST_SKEW_SECONDS:
+        yield Notice(
+            "clock-skew",
+            f"The clock of {leads[-1][1]} is {skew:.0f} s ahead of that of {leads[0][1]}. The plugin makes up for such "
+            "skew, but not for any that arises during a cut.",
+            "Keep the hosts' clocks in step, as with NTP.",
+        )
+
+
 def shared_ids(spared_at: Mapping[str, float], now: float) -> Iterator[Notice]:
     if names := sorted(name for name, moment in spared_at.items() if now < moment + _TOLD_FOR_SECONDS):
         yield Notice(
             "shared-client-id",
-            f"A client of {listing(names)} seems to share its id and account with one on another broker. They kept "
-            "ending each other's connections, so both are now left connected.",
+            f"A client of {listing(names)} seems to share its id and account with one on another broker. Both stay "
+            "connected, but if one dies just after the other has connected, its will is withheld.",
             SHARED_ID_REMEDY,
         )

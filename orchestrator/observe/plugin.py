@@ -1,10 +1,13 @@
 """What one broker's plugin has said."""
 
+from collections import deque
+
 from bridges.mqtt.message import Message
 from bridges.plugin.orders import IN_FORCE_TOPIC, REFUSING_TOPIC, STAMP, Order
 from bridges.plugin.status import STATUS_TOPIC, Status, Tally
 
 PLUGIN_TOPICS = (IN_FORCE_TOPIC, STATUS_TOPIC)
+_CLOCK_READINGS = 5
 
 
 class PluginReports:
@@ -14,12 +17,18 @@ class PluginReports:
         self.channels: dict[str, Tally] = {}  # by counted filter, each as last reported
         self.refuses_us = False
         self.link_subscriptions = 0  # how many its links held at the last tick of `$SYS`
+        self._clock_leads = deque[float](maxlen=_CLOCK_READINGS)
 
     @property
     def surplus(self) -> frozenset[str]:
         return self.status.surplus if self.status else frozenset()
 
-    def on_message(self, message: Message) -> bool:
+    @property
+    def clock_lead(self) -> float | None:
+        """How far its host's clock is ahead of `now`. A report that was held up shows too little, hence the most."""
+        return max(self._clock_leads, default=None)
+
+    def on_message(self, message: Message, now: float | None = None) -> bool:
         """Returns whether it bears on what the daemon does."""
         before = self.order, self.refuses_us, self.surplus
         if message.topic == IN_FORCE_TOPIC:
@@ -31,6 +40,8 @@ class PluginReports:
         elif message.topic == STATUS_TOPIC:
             self.status = Status.parse(message.payload)
             self.channels |= self.status.channels if self.status else {}
+            if self.status and self.status.time is not None and now is not None:
+                self._clock_leads.append(self.status.time - now)
         return before != (self.order, self.refuses_us, self.surplus)
 
     def on_uptime(self, message: Message) -> None:

@@ -11,7 +11,7 @@ from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties, VariableByteIntegers
 
 from bridges.mqtt.message import Message
-from bridges.plugin.orders import IN_FORCE_TOPIC, ORDER_TOPIC, PLUGIN_ROOT, STAMP, LinkOrder, Order
+from bridges.plugin.orders import IN_FORCE_TOPIC, MOVED_TOPIC, ORDER_TOPIC, PLUGIN_ROOT, STAMP, LinkOrder, Order
 from bridges.plugin.status import STATUS_TOPIC, Status
 from tests.support.plugin import add_with_plugin
 from tests.support.rig import PATIENCE
@@ -20,6 +20,7 @@ LINK, OTHER_LINK = "bridgewright:a:b:0123456789ab", "bridgewright:a:c:0123456789
 HELLO = Message("$bridgewright/hello", b"", False, 1)
 EVERYTHING = LinkOrder(frozenset("#"), allow=("#",))
 ROUTED = Order(2_000, qos=1, clocks=True, links={LINK: EVERYTHING, OTHER_LINK: EVERYTHING})
+TELLS, ASKS, ANSWERS = (b"%016x" % key for key in range(3))  # the keys of the announcements of the time
 _NUMBERS = itertools.count(1)
 
 
@@ -44,6 +45,10 @@ def from_afar(message, clock=None, *, origin="e" * 16, number=None):
     return message
 
 
+def announcement(key, clock):
+    return from_afar(plain(MOVED_TOPIC, b"%s %x" % (key, clock), qos=0))
+
+
 def stamp_of(message):
     return dict(message.tags).get(STAMP)
 
@@ -66,14 +71,15 @@ class Client:
 
     def __init__(self, reader, writer):
         self.got, self._writer, self._held, self._pongs = [], writer, None, asyncio.Queue()
+        self.times = []  # the announcements of the time, which are not among what it `got`
         self._ids = itertools.cycle(range(1, 2**16))
         self.reading = asyncio.create_task(self._read(reader))
 
-    def connect(self, client_id, user=None, will=None, window=65_535):
-        lasts = client_id.startswith("bridgewright:a:")
+    def connect(self, client_id, user=None, will=None, window=65_535, keepalive=0, lasts=False):
+        lasts = lasts or client_id.startswith("bridgewright:a:")
         flags = (0 if lasts else 2) | (0xC0 if user else 0) | (4 | will.qos << 3 | will.retained << 5 if will else 0)
         own = properties(PacketTypes.CONNECT, ReceiveMaximum=window, SessionExpiryInterval=600 if lasts else 0)
-        body = _sized("MQTT") + bytes([5, flags, 0, 0]) + own.pack() + _sized(client_id)
+        body = _sized("MQTT") + struct.pack("!BBH", 5, flags, keepalive) + own.pack() + _sized(client_id)
         if will:
             body += will.properties.pack() + _sized(will.topic) + _sized(will.payload)
         self._write(0x10, body + (_sized(user) * 2 if user else b""))
@@ -131,8 +137,10 @@ class Client:
         qos, end = kind >> 1 & 3, 2 + int.from_bytes(body[:2])
         rest = body[end + 2 if qos else end :]
         own, size = properties().unpack(rest)
-        self.got.append(Message(body[2:end].decode(), rest[size:], bool(kind & 1), qos, own))
-        if qos and self._held is None:
+        message = Message(body[2:end].decode(), rest[size:], bool(kind & 1), qos, own)
+        is_time = message.topic.endswith(MOVED_TOPIC) and message.payload.startswith((TELLS, ASKS, ANSWERS))
+        (self.times if is_time else self.got).append(message)
+        if qos and (self._held is None or is_time):
             self._write(0x40, body[end : end + 2])
         elif qos:
             self._held.append(body[end : end + 2])
@@ -150,6 +158,12 @@ class Bench:
         await add_with_plugin(self.rig, "a", **options)
         await self.connect_all()
         await self.order(order)
+
+    async def bring_up(self, name=LINK, **options):
+        """Connects a link, which then reports its state as a real one does."""
+        link = await self.connect(name, **options)
+        await self.send(name, plain(f"$SYS/broker/connection/{name}/state", qos=0))
+        return link
 
     async def restart(self, *, kill=False, meanwhile=lambda: None):
         await self.broker.stop(kill=kill)

@@ -3,27 +3,39 @@
  *
  * With libFuzzer, from the top of the repository:
  *   clang -g -fsanitize=fuzzer,address,undefined -Ibridges/plugin/c -o fuzz tests/plugin/fuzz.c \
- *       bridges/plugin/c/{channels,clients,devices,links,order,seen,stamp,state,table}.c && ./fuzz -max_total_time=60
+ *       bridges/plugin/c/{announcements,channels,clients,clock,devices,links,order,seen,stamp,state,table}.c
+ *   ./fuzz -max_total_time=60
  * With -DONE_BY_ONE it reads inputs from standard input instead, each after its length in two bytes. */
 #include <assert.h>
 #include <stdlib.h>
 #include <string.h>
 
+#include "messages.h"
 #include "state.h"
 
 #define LINK "bridgewright:a:b:1"
 
 /* A stand-in for the broker, with one client. */
-static int subscriptions, kicks;
-static struct mosquitto *const DEVICE = (struct mosquitto *)&kicks;
+static int subscriptions, withheld;
+static struct mosquitto *const DEVICE = (struct mosquitto *)&withheld;
 
-uint64_t wall_time(void) { return 1; }
+struct stamp next_stamp(struct plugin *plugin, uint32_t check) { return (struct stamp){0}; }
+void publish(const char *id, const char *topic, const char *payload, int qos, const char *stamp_text) {}
+bool find_stamp_text(const mosquitto_property *list, char text[STAMP_TEXT_SIZE]) {
+    stamp_format((struct stamp){0}, text);
+    return true;
+}
+int mosquitto_client_keepalive(const struct mosquitto *client) { return 0; }
+int mosquitto_client_port(const struct mosquitto *client) { return 0; }
 struct mosquitto *mosquitto_client(const char *id) { return strcmp(id, "device") == 0 ? DEVICE : NULL; }
 const char *mosquitto_client_id(const struct mosquitto *client) { return "device"; }
 const char *mosquitto_client_username(const struct mosquitto *client) { return NULL; }
 const char *mosquitto_client_address(const struct mosquitto *client) { return NULL; }
 int mosquitto_client_sub_count(const struct mosquitto *client) { return 0; }
-int mosquitto_kick_client_by_clientid(const char *id, bool with_will) { return !++kicks; }
+int mosquitto_client_will_set(const char *id, const char *topic, int length, const void *payload, int qos, bool retain,
+                              mosquitto_property *properties) {
+    return !++withheld;
+}
 int mosquitto_subscription_add(const struct mosquitto_subscription *subscription) { return !++subscriptions; }
 int mosquitto_subscription_delete(const char *id, const char *filter) { return !subscriptions--; }
 int mosquitto_pub_topic_check(const char *topic) { return !topic[0] || strpbrk(topic, "+#"); }
@@ -37,7 +49,7 @@ int mosquitto_sub_topic_check(const char *filter) {
     return 0;
 }
 
-static bool matches(const char *filter, const char *topic) {
+static bool plainly_matches(const char *filter, const char *topic) {
     if (topic[0] == '$' && (filter[0] == '+' || filter[0] == '#')) {
         return false;
     }
@@ -56,7 +68,7 @@ static bool matches(const char *filter, const char *topic) {
 }
 
 int mosquitto_topic_matches_sub(const char *filter, const char *topic, bool *result) {
-    *result = matches(filter, topic);
+    *result = plainly_matches(filter, topic);
     return 0;
 }
 
@@ -79,7 +91,8 @@ static void clear(struct plugin *used) {
     assert(follow(used, strdup("\norder 1\nend\n")));
     assert(!used->links.by_name.count && !used->links.replies.count && !used->channels.levels.count);
     table_trim(&used->retained.topics, 0);
-    table_trim(&used->devices.takeovers, 0);
+    table_trim(&used->devices.departed, 0);
+    table_trim(&used->devices.writers, 0);
     seen_free(&used->seen);
     free(used->parts.text);
     used->parts.text = NULL;
@@ -166,6 +179,9 @@ static void try_state(const uint8_t *data, size_t size, char *text) {
     uint64_t key = hash_bytes(HASH_START, data, size);
     struct retained_topic *topic = table_put(&plugin.retained.topics, key, sizeof *topic);
     topic->newest.clock = size;
+    devices_connected(&plugin.devices, DEVICE, 1);
+    devices_heard(&plugin.devices, DEVICE, key, size + 1);
+    plugin.stopped_at = size + 2;
     char *bytes;
     size_t length;
     FILE *file = open_memstream(&bytes, &length);
@@ -175,10 +191,11 @@ static void try_state(const uint8_t *data, size_t size, char *text) {
     assert(!plugin.seen.count || memcmp(restarted.seen.origins[0], plugin.seen.origins[0], sizeof(struct origin)) == 0);
     assert(restarted.links.replies.count == plugin.links.replies.count);
     assert((topic = table_find(&restarted.retained.topics, key)) && topic->newest.clock == size);
+    assert(devices_writer(&restarted.devices, key)->heard_at == size + 1);
     assert(!reads(bytes, 1 + key % (length - 1)) && !restarted.seen.count && !restarted.retained.topics.count);
 
     /* The counts and the lengths are near the two ends, and after the ports. */
-    size_t places[] = {key % 64, length - 1 - key % 128, sizeof plugin.has_no_mount_point + key % 128};
+    size_t places[] = {key % 64, length - 1 - key % 256, sizeof plugin.has_no_mount_point + key % 128};
     size_t place = places[key / 128 % 3] % length, part = size < length - place ? size : length - place;
     bool is_same = memcmp(bytes + place, data, part) == 0;
     memcpy(bytes + place, data, part);
@@ -192,13 +209,15 @@ static void try_state(const uint8_t *data, size_t size, char *text) {
 }
 
 static void try_announcement(const uint8_t *data, size_t size, char *text) {
-    char own[ANNOUNCEMENT_SIZE];
-    plugin.devices.clock = kicks = 0;
-    assert(devices_connected(&plugin.devices, DEVICE, 0x100, own));
+    assert(follow(&plugin, strdup("\norder 1\ntakeover\nend\n")));
+    withheld = 0;
+    devices_connected(&plugin.devices, DEVICE, 0xff);
     struct mosquitto_evt_message message = {.payload = size ? (void *)data : NULL, .payloadlen = (uint32_t)size};
-    bool is_good = devices_moved(&plugin.devices, &message, 0);
-    assert(kicks == (is_good && memcmp(text, own, 16) == 0 && strtoull(text + 16, NULL, 16) >= 0x100));
-    devices_disconnected(&plugin.devices, DEVICE);
+    bool is_good = announcement_arrives(&plugin, &message, NULL);
+    devices_disconnected(&plugin.devices, &(struct mosquitto_evt_client){NULL, DEVICE, MOSQ_ERR_KEEPALIVE}, false,
+                         0x200);
+    char *time;
+    assert(withheld == (is_good && strtoull(text, &time, 16) == device_key(DEVICE) && strtoull(time, NULL, 16) > 0xff));
 }
 
 /* Each byte is a character. The first line is a topic, and the others are filters, which may overlap. */
@@ -217,14 +236,14 @@ static void try_channels(const uint8_t *data, size_t size, char *text) {
     for (const char *filter; topic && (filter = strtok_r(NULL, "\n", &rest));) {
         if (!mosquitto_sub_topic_check(filter)) {
             fprintf(stream, "count %s\n", filter);
-            is_counted |= matches(filter, topic);
+            is_counted |= plainly_matches(filter, topic);
         }
     }
     fputs("end\n", stream);
     fclose(stream);
     assert(follow(&plugin, order));
     const struct level *found = topic ? channel_of(&plugin.channels, topic) : NULL;
-    assert(found ? matches(found->filter, topic) : !is_counted);
+    assert(found ? plainly_matches(found->filter, topic) : !is_counted);
     free(lines);
 }
 

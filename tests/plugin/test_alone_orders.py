@@ -88,6 +88,29 @@ async def test_only_the_daemon_gives_orders_only_a_link_is_believed_and_access_r
     assert clock_of((await bench.during(copier.ping()))[LINK][0]) > 5
 
 
+@pytest.mark.parametrize("account", ["bridgewright", "bridgewright-daemon", "ops"])
+async def test_with_no_option_anonymous_clients_give_no_orders_once_the_daemon_has_shown_an_account(bench, account):
+    await bench.start(Order())
+    await bench.connect(collector := "bridgewright:collector:1", user=account)
+    await bench.send(collector, HELLO)
+    await bench.order(sender="daemon")
+    await bench.send(collector, HELLO)
+    assert Order.parse(bench.reports(IN_FORCE_TOPIC)[-1]) == Order()
+
+
+async def test_with_no_option_only_the_account_of_the_saved_order_gives_orders_after_a_restart(bench):
+    await bench.start(Order())
+    await bench.connect("named", user="bridgewright-daemon")
+    await bench.order(own := replace(ROUTED, users=("bridgewright",)), sender="named")
+    await bench.restart()
+    await bench.connect("with the bridges' account", user="bridgewright")
+    for sender in ("daemon", "with the bridges' account"):
+        await bench.order(Order(), sender=sender)
+    await bench.connect("named", user="bridgewright-daemon")
+    await bench.send("named", HELLO)
+    assert Order.parse(bench.reports(IN_FORCE_TOPIC)[-1]) == own
+
+
 async def test_a_flood_of_hellos_from_another_account_does_not_get_an_order_for_each(bench):
     await bench.start()
     await bench.connect("stranger", user="stranger")

@@ -1,10 +1,23 @@
-"""The plugin by itself: of two retained values the newest wins."""
+"""The plugin by itself: of two retained values both are delivered, and the newest is stored."""
 
 import time
 
+import pytest
+
 from bridges.plugin.orders import DELETIONS_TOPIC, STAMP, Order
 from tests.plugin import alone
-from tests.plugin.alone import LINK, OTHER_LINK, clock_of, from_afar, plain, stamp_of
+from tests.plugin.alone import (
+    ANSWERS,
+    ASKS,
+    LINK,
+    OTHER_LINK,
+    TELLS,
+    announcement,
+    clock_of,
+    from_afar,
+    plain,
+    stamp_of,
+)
 from tests.support.rig import eventually
 
 bench = alone.bench
@@ -26,29 +39,99 @@ def in_an_hour():
 
 async def stored(bench, topic="x"):
     """As the daemon reads it."""
-    return [(each.payload, clock_of(each)) for each in (await bench.connect(COPIER, topic)).got]
+    return [(each.payload, clock_of(each)) for each in (await bench.connect(COPIER, topic)).got if each.retained]
 
 
-async def test_an_older_value_is_dropped_also_after_a_deletion_and_a_restart(bench):
+def payloads(messages):
+    return [message.payload for message in messages]
+
+
+async def test_an_older_value_is_delivered_and_passed_on_but_not_stored_and_the_newest_follows_it(bench):
+    await bench.start()
+    own = await bench.stamped(plain("x", b"own", retained=True, ContentType="text", MessageExpiryInterval=600))
+    got = await bench.send(LINK, older := from_afar(value(b"older"), clock_of(own) - 1))
+    assert [(each.payload, each.retained) for each in got["client"]] == [(b"older", False), (b"own", False)]
+    assert (got["client"][1].properties.ContentType, got["client"][1].tags) == ("text", [])
+    assert [(stamp_of(each), each.retained) for each in got[OTHER_LINK]] == [
+        (stamp_of(older), True),
+        (stamp_of(own), True),
+    ]
+    assert not await bench.is_delivered(older, OTHER_LINK)
+    (kept,) = (await bench.connect("late", "x")).got
+    assert (kept.payload, kept.properties.MessageExpiryInterval > 0) == (b"own", True)
+    assert (await bench.status()).counts.superseded == 1
+
+
+@pytest.mark.parametrize("newer_at", [0, 20, 40])
+async def test_in_a_burst_of_older_and_newer_values_none_is_missed_and_the_newest_comes_last(bench, newer_at):
     await bench.start()
     clock = clock_of(await bench.stamped(value(b"own")))
-    assert not await bench.is_delivered(from_afar(value(b"older"), clock - 1))
+    burst = [from_afar(value(b"%d" % number), number + 1) for number in range(40)]
+    burst.insert(newer_at, from_afar(value(b"newer"), clock + 1))
+    got = payloads((await bench.send(LINK, *burst))["client"])
+    assert [each for each in got if each.isdigit()] == [b"%d" % number for number in range(40)]
+    assert got[-1] == b"newer"
+    assert await stored(bench) == [(b"newer", clock + 1)]
+
+
+async def test_a_deletion_outdates_an_older_value_also_after_a_restart(bench):
+    await bench.start()
     assert await bench.is_delivered(from_afar(value(b"newer"), ahead := in_an_hour()))
-    assert await stored(bench) == [(b"newer", ahead)]
-    assert clock_of(await bench.stamped(value(b""))) == ahead + 1
-    assert (await bench.status()).counts.superseded == 1
-    await bench.restart()
-    assert not await bench.is_delivered(from_afar(value(b"newer"), ahead))
-    assert await stored(bench) == []
+    deleted_at = clock_of(await bench.stamped(value(b"")))
+    assert deleted_at > ahead
+    for _ in ("before", "after"):
+        assert payloads((await bench.send(LINK, from_afar(value(b"older"), ahead)))["client"]) == [b"older", b""]
+        assert await stored(bench) == []
+        await bench.restart()
+    await bench.connect(COPIER)
     await bench.stamped(value(b"1", "kept"))
     got = await bench.send(COPIER, plain(DELETIONS_TOPIC, b"kept\nx\nunknown"))
-    assert [(each.topic, each.payload) for each in got[COPIER]] == [(DELETIONS_TOPIC, b"0\n%x\n0\n" % (ahead + 1))]
+    assert [(each.topic, each.payload) for each in got[COPIER]] == [(DELETIONS_TOPIC, b"0\n%x\n0\n" % deleted_at)]
+
+
+@pytest.mark.parametrize("lost_by", ["a restart", "the bound"])
+async def test_a_value_that_the_plugin_no_longer_holds_is_repeated_once_the_daemon_reads_it(bench, lost_by):
+    await bench.start()
+    clock = clock_of(await bench.stamped(value(b"own")))
+    if lost_by == "a restart":
+        await bench.restart()
+    else:
+        await bench.order(links={})
+        await bench.clients["client"].die()
+        await bench.send("publisher", *(value(bytes(1_900_000), f"$large/{number}") for number in range(20)))
+        await bench.order()
+    client = await bench.connect("client", "x")
+    await bench.send(LINK, from_afar(value(b"older"), clock - 1))
+    assert payloads(client.got) == [b"own", b"older"]
+    for _ in range(2):
+        assert await stored(bench) == [(b"own", clock)]
+    assert payloads(client.got) == [b"own", b"older", b"own"]
+
+
+async def test_a_message_that_its_copy_has_overtaken_is_not_delivered_again(bench):
+    await bench.start()
+    await bench.connect(COPIER)
+    assert await bench.is_delivered(copy(b"1", 7), COPIER)
+    assert not await bench.is_delivered(from_afar(value(b"1"), 7))
+
+
+async def test_the_brokers_time_follows_the_fastest_clock_that_it_hears_of_also_over_a_restart(bench):
+    await bench.start()
+    link = await bench.bring_up()
+    assert [each.payload[:16] for each in link.times] == [ASKS]
+    await bench.send(LINK, announcement(TELLS, 2**60 - 1), announcement(ASKS, ahead := in_an_hour()))
+    assert [int(each.payload[16:], 16) > ahead for each in link.times if each.payload.startswith(ANSWERS)] == [True]
+    await eventually(lambda: bench.clients[OTHER_LINK].times, "news of the jump")
+    assert {each.payload[:16] for each in bench.clients[OTHER_LINK].times} == {TELLS}
+    assert ahead < clock_of(await bench.stamped(value(b"1", "first"))) < ahead + 600 * 10**6
+    await bench.restart()
+    assert ahead < clock_of(await bench.stamped(value(b"1", "second"))) < ahead + 600 * 10**6
 
 
 async def test_of_two_values_with_one_clock_the_same_wins_in_either_order(bench):
     await bench.start()
-    for topic, payloads in (("x", (b"1", b"2")), ("y", (b"2", b"1"))):
-        await bench.send(LINK, *(from_afar(value(each, topic), 5) for each in payloads))
+    for topic, both in (("x", (b"1", b"2")), ("y", (b"2", b"1"))):
+        await bench.send(LINK, *(from_afar(value(each, topic), 5) for each in both))
     assert await stored(bench, "x") == await stored(bench, "y") != []
 
 

@@ -4,7 +4,6 @@ import asyncio
 import itertools
 import random
 import signal
-import subprocess
 from dataclasses import replace
 
 import pytest
@@ -14,7 +13,7 @@ from bridges.plugin.orders import BARE, ORDER_TOPIC, LinkOrder
 from bridges.plugin.status import STATUS_TOPIC, Status, Tally
 from tests.plugin import alone
 from tests.plugin.alone import EVERYTHING, LINK, OTHER_LINK, ROUTED, from_afar, plain, stamp_of
-from tests.support.plugin import install
+from tests.support.plugin import install_with_a_wrong_clock
 from tests.support.rig import LINES, eventually
 
 bench = alone.bench
@@ -178,29 +177,10 @@ async def test_the_counts_of_links_and_channels_agree_with_a_plain_matcher(bench
     assert status.sent == {LINK: Tally(), OTHER_LINK: Tally(shared, 3 * shared)}
 
 
-# The wall clock is an hour behind while a file exists.
-SET_BACK = """
-#include <sys/syscall.h>
-#include <time.h>
-#include <unistd.h>
-int clock_gettime(clockid_t clock, struct timespec *now) {
-    int result = syscall(SYS_clock_gettime, clock, now);
-    now->tv_sec -= clock == CLOCK_REALTIME && access(FLAG, F_OK) == 0 ? 3600 : 0;
-    return result;
-}
-"""
-
-
 async def test_with_the_clock_set_back_a_new_session_still_gets_its_routes(rig, bench):
     """The broker then stops calling its plugins' timers, until its clock has caught up."""
     await rig.add("a", "2.1", start=False)
-    install(bench.broker, sanitized=False)
-    flag, library, wrapper = (bench.broker.home / each for each in ("behind", "clock.so", "mosquitto"))
-    command = ["cc", "-shared", "-fPIC", f'-DFLAG="{flag}"', "-xc", "-", "-o", library]
-    subprocess.run(command, input=SET_BACK, text=True, check=True)
-    wrapper.write_text(f'#!/bin/sh\nLD_PRELOAD={library} exec {bench.broker.program} "$@"\n')
-    wrapper.chmod(0o755)
-    bench.broker.program = wrapper
+    flag = install_with_a_wrong_clock(bench.broker, -3_600)
     await bench.broker.start()
     await bench.connect_all()
     late = "bridgewright:a:d:0123456789ab"

@@ -6,7 +6,7 @@ import pytest
 
 from bridges.mqtt.client import connect
 from tests.support.devices import answering, come_online, request
-from tests.support.plugin import add_with_plugin, await_routing
+from tests.support.plugin import add_with_plugin, await_routing, restart
 from tests.support.rig import eventually
 
 
@@ -38,52 +38,92 @@ async def test_share_and_residency_bind_reply_routes(rig):
             await rig.assert_not_routed("b", each, "a", then="reply/1")
 
 
-async def test_a_device_that_moves_has_its_old_connection_ended_and_stays_online(rig):
+@pytest.mark.parametrize("ending", ["times out", "is closed"])
+async def test_a_device_that_moves_stays_online_however_its_old_connection_ends(rig, ending):
     await add_with_plugin(rig, "a b c")
     async with rig.running(never_link=[["a", "c"]]):
         watchers = [await rig.subscribe(name, "state") for name in "abc"]
         await await_routing(rig)
-    old, _kept_open = await come_online(rig.brokers["a"].address)
+    reader, old = await come_online(rig.brokers["a"].address, keepalive=2 if ending == "times out" else 600)
     _, new = await come_online(rig.brokers["c"].address)
-    assert await asyncio.wait_for(old.read(), 30) == b""
-    await eventually(lambda: all(each.received["state", b"online"] for each in watchers))
+    await eventually(lambda: all(each.received["state", b"online"] >= 2 for each in watchers))
+    if ending == "is closed":
+        old.write_eof()
+    assert await asyncio.wait_for(reader.read(), 30) == b""
     assert [await rig.stored(name, "state") for name in "abc"] == [b"online"] * 3
     new.close()
     await eventually(lambda: all(each.latest["state"].payload == b"offline" for each in watchers), "the will")
     assert [each.received["state", b"offline"] for each in watchers] == [1, 1, 1]
 
 
-@pytest.mark.slow
-async def test_a_device_that_moves_during_a_cut_is_online_afterwards(rig):
-    await add_with_plugin(rig, "a b", wan=True)
+async def assert_online(rig, watchers):
+    await eventually(lambda: not any(rig.outages.suspects))
+    await rig.converge()
+    await rig.assert_once("a b", "flush")
+    assert [await rig.stored(name, "state") for name in "ab"] == [b"online"] * 2
+    assert [each.latest["state"].payload for each in watchers] == [b"online"] * len(watchers)
+
+
+@pytest.mark.parametrize("dialler", "ab")
+@pytest.mark.parametrize("dies", ["before it moves", "after it has moved", "after the cut"])
+async def test_a_device_that_moves_during_a_cut_is_online_afterwards(rig, dialler, dies):
+    for name in "ab":
+        await add_with_plugin(rig, name, wan=True, inbound=name != dialler)
     async with rig.running():
-        watchers = [await rig.subscribe(name, "state") for name in "ab"]
+        watchers = [await rig.subscribe(name, "+") for name in "ab"]
         await await_routing(rig)
-        await eventually(lambda: rig.seen("a").ticks > 11)  # before that, a will counts as one from before the start
+        reader, old = await come_online(rig.brokers["a"].address)
+        await eventually(lambda: watchers[1].received["state", b"online"])
+
+        async def die_if(moment):
+            if dies == moment:
+                old.write_eof()
+                await asyncio.wait_for(reader.read(), 30)
+
         rig.wan.cut("a", "b")
         await eventually(lambda: any(rig.outages.suspects))
-        _kept_open = (
-            await come_online(rig.brokers["a"].address, keepalive=1),
-            await come_online(rig.brokers["b"].address),
-        )
-        await eventually(lambda: watchers[0].received["state", b"offline"], "the will")
+        await die_if("before it moves")
+        _kept_open = await come_online(rig.brokers["b"].address)
+        await die_if("after it has moved")
+        async with connect(rig.brokers["a"].address, "unrelated"):
+            pass
         rig.wan.heal("a", "b")
-        await eventually(lambda: not any(rig.outages.suspects))
-        await rig.converge()
-        assert [await rig.stored(name, "state") for name in "ab"] == [b"online"] * 2
-        assert not watchers[1].received["state", b"offline"]
+        await assert_online(rig, watchers)
+        await die_if("after the cut")
+        await assert_online(rig, watchers)
+        assert [each.received["state", b"offline"] for each in watchers][1] == (dies != "after the cut")
 
 
-async def test_a_device_that_moves_while_its_broker_restarts_is_online_afterwards(rig):
-    await add_with_plugin(rig, "a b", subscribes=["state"])
+async def test_two_clients_with_one_id_both_stay_and_each_has_its_will(rig):
+    await add_with_plugin(rig, "a b")
     async with rig.running():
-        watcher = await rig.subscribe("b", "state")
+        watchers = [await rig.subscribe(name, "+") for name in "ab"]
+        await await_routing(rig)
+        twins = [await come_online(rig.brokers[name].address) for name in "ab"]
+        for count, (reader, writer) in enumerate(twins, 1):
+            await rig.assert_once("a b", "flush")
+            writer.write(b"\x32\x08\0\4tick\0\2")
+            assert (await asyncio.wait_for(reader.readexactly(4), 30))[0] == 0x40
+            writer.close()
+            await eventually(lambda count=count: all(each.received["state", b"offline"] == count for each in watchers))
+
+
+@pytest.mark.parametrize("moves", ["before", "while"])
+async def test_a_device_that_moves_as_its_broker_restarts_is_online_afterwards(rig, moves):
+    await add_with_plugin(rig, "a b", subscribes=["state", "flush"])
+    async with rig.running():
+        watcher = await rig.subscribe("b", "+")
         await await_routing(rig)
         _kept_open = [await come_online(rig.brokers["a"].address)]
         await eventually(lambda: watcher.received["state", b"online"])
-        await rig.brokers["a"].stop()
+        if moves == "while":
+            await rig.brokers["a"].stop()
         _kept_open.append(await come_online(rig.brokers["b"].address))
-        await rig.brokers["a"].start()
-        await eventually(lambda: rig.seen("a").connected and not any(rig.outages.suspects))
+        if moves == "before":
+            await rig.assert_once("b", "flush", to=[await rig.subscribe("a", "flush")])
+        connects = rig.seen("a").connects
+        await restart(rig, "a")
+        await eventually(lambda: rig.seen("a").connects > connects and not any(rig.outages.suspects))
         await rig.converge()
         assert [await rig.stored(name, "state") for name in "ab"] == [b"online"] * 2
+        await eventually(lambda: watcher.latest["state"].payload == b"online")

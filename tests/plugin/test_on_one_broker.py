@@ -7,7 +7,7 @@ import subprocess
 import pytest
 
 from bridges.plugin.build import SOURCES
-from bridges.plugin.orders import STAMP
+from bridges.plugin.orders import STAMP, Order
 from tests.plugin import alone
 from tests.plugin.alone import LINK, OTHER_LINK, clock_of, from_afar, plain, stamp_of, unwrapped
 from tests.support.plugin import install
@@ -82,6 +82,12 @@ async def test_a_repeat_is_dropped_and_whatever_is_in_doubt_is_delivered(bench):
     assert [await bench.is_delivered(each) for each in in_doubt] == [True] * len(in_doubt)
     assert not await bench.is_delivered(far)
     assert (await bench.status()).counts[:4] == (6, 4, 1, 5)
+
+
+async def test_without_an_order_to_stamp_a_stamp_that_is_left_over_drops_nothing(bench):
+    await bench.start(Order())
+    far = from_afar(plain("x"))
+    assert [await bench.is_delivered(far) for _ in range(2)] == [True, True]
 
 
 async def test_a_probe_and_a_message_at_the_size_limit_get_no_stamp_and_the_latter_cannot_circle(bench):

@@ -10,7 +10,19 @@ from bridges.plugin.orders import LinkOrder, Order
 from tests.support.plugin import SANITIZED, need_a_compiler
 
 STAMP, NUMBERS, PARTS, ORDER, STATE, ANNOUNCEMENT, CHANNELS = (bytes([each]) for each in range(7))  # as in fuzz.c
-FILES = ("channels", "clients", "devices", "links", "order", "seen", "stamp", "state", "table")
+FILES = (
+    "announcements",
+    "channels",
+    "clients",
+    "clock",
+    "devices",
+    "links",
+    "order",
+    "seen",
+    "stamp",
+    "state",
+    "table",
+)
 RULES = LinkOrder(frozenset(("a/b", "r/#")), ("#",), ("r/+",))
 FULL = Order(2_000, ("u",), 1, True, True, ("a/+", "b/#"), {"bridgewright:a:b:1": RULES, "bridgewright:a:c:1": RULES})
 SAMPLES = [

@@ -1,5 +1,6 @@
 """What the operator sees of a fleet that the plugin routes: its metrics, its status and the commands."""
 
+import asyncio
 import json
 
 from paho.mqtt.packettypes import PacketTypes
@@ -8,6 +9,7 @@ from paho.mqtt.properties import Properties
 from bridges.mqtt.client import connect
 from bridges.mqtt.message import Message
 from bridges.plugin.build import CONFIG_NAME
+from tests.support.devices import come_online
 from tests.support.outside import await_status, command, status_at, succeed
 from tests.support.plugin import add_with_plugin, install
 from tests.support.rig import eventually
@@ -87,7 +89,9 @@ async def test_totals_outlast_a_filter_a_connection_and_a_broker_and_start_from_
         await eventually(lambda: rig.seen("b").plugin.order.counted == ("x/1",))
         await five_more()
         before = {each.name for each in rig.live()}
-        await rig.reconfigure(delivery={"window": 50})
+        for entry in rig.entries.values():
+            entry["apply"]["mode"] = "reload"
+        await rig.reconfigure()
         await eventually(lambda: before.isdisjoint(each.name for each in rig.live()))
         await rig.converge()
         await five_more()
@@ -127,13 +131,21 @@ async def test_requests_and_takeovers_are_counted_and_a_shared_id_is_warned_of(r
         properties.ResponseTopic = "answer"
         await publisher.send(Message("x", b"?", False, 1, properties))
         await counted(rig, "plugin_requests_total", {"b": 1})
-        for _ in range(3):
-            async with connect(rig.brokers["a"].address, "twin") as old, connect(rig.brokers["b"].address, "twin"):
-                await eventually(lambda old=old: not old.is_open)
-        await counted(rig, "plugin_takeovers_total", {"a/taken_over": 3})
+        watcher = await rig.subscribe("a", "x")
+        _, old = await come_online(rig.brokers["a"].address)
+        await rig.assert_once("a", "x", to=[await rig.subscribe("b", "x")])
+        _kept_open = await come_online(rig.brokers["b"].address)
+        await rig.assert_once("b", "x", to=[watcher])
+        old.close()
+        await counted(rig, "plugin_takeovers_total", {"a/taken_over": 1})
         assert "share its id" not in await said(rig, "status")
-        async with connect(rig.brokers["a"].address, "twin"), connect(rig.brokers["b"].address, "twin"):
-            await counted(rig, "plugin_takeovers_total", {"a/taken_over": 3, "a/spared": 1})
+        async with connect(rig.brokers["a"].address, "twin") as first, connect(rig.brokers["b"].address, "twin"):
+            for _ in range(200):
+                await first.publish("still here", b"")
+                if rig.seen("a").plugin.status.counts.spared:
+                    break
+                await asyncio.sleep(0.2)
+        await counted(rig, "plugin_takeovers_total", {"a/taken_over": 1, "a/spared": 1})
         assert "Warning: A client of a seems to share its id and account" in await said(rig, "status")
         assert await rig.metric("warnings", code="shared-client-id") == {"": 1}
         assert "share its id and account" in await said(rig, "doctor")

@@ -6,7 +6,17 @@ from paho.mqtt.properties import Properties
 from bridges.connection import ID_PREFIX, ROUTED_GENERATION, STATE_TOPIC, Mode
 from bridges.mqtt.message import Message
 from bridges.mqtt.sessions import stage
-from bridges.plugin.orders import BARE, DELETIONS_TOPIC, IN_FORCE_TOPIC, ORDER_TOPIC, STAMP, WRAPPED, LinkOrder, Order
+from bridges.plugin.orders import (
+    BARE,
+    DELETIONS_TOPIC,
+    IN_FORCE_TOPIC,
+    MOVED_TOPIC,
+    ORDER_TOPIC,
+    STAMP,
+    WRAPPED,
+    LinkOrder,
+    Order,
+)
 from bridges.plugin.status import STATUS_TOPIC, Status
 from orchestrator.observe.claims import HELLO
 from tests.simulation.test_model import UPTIME, connection, shows, start, until, watch, works
@@ -57,7 +67,7 @@ async def joined(bench, *modes):
 
 def got(watcher):
     found = (each for each in watcher.messages if each.topic.startswith(("t/", BARE, WRAPPED)))
-    return [f"{each.topic}={each.payload.decode()}" for each in found]
+    return [f"{each.topic}={each.payload.decode()}" for each in found if not each.topic.endswith(MOVED_TOPIC)]
 
 
 async def answer_to_hello(watcher):
@@ -133,16 +143,38 @@ async def test_a_bridge_in_a_broker_without_the_plugin_unwraps_nothing(bench):
     return before + got(a)
 
 
-@shows(on_2_1={"a": ["t/both=older", "t/both=newer"], "b": ["t/both=newer"]})
-async def test_a_retained_value_that_arrives_after_a_newer_one_is_dropped(bench):
+@shows(on_2_1={"a": ["t/both=older", "t/both=newer"], "b": ["t/both=newer", "t/both=older", "t/both=newer"]})
+async def test_a_retained_value_that_arrives_after_a_newer_one_is_followed_by_that_again(bench):
     a, b, link = await joined(bench, Mode.RELAY)
     bench.network.cut("a", "b")
     await a.sees_state(link.name, "0")
     await a.publish("t/both", "older", retain=True)
     await b.publish("t/both", "newer", retain=True)
     bench.network.heal("a", "b")
-    await works(link, a, b)
+    for _ in ("the values", "the repeat"):
+        await works(link, a, b)
     return {"a": got(a), "b": got(b)}
+
+
+@shows(on_2_1={"before": False, "after": True})
+async def test_a_link_brings_a_broker_the_time_of_a_faster_one_and_no_value(bench):
+    async def copier_on(name):
+        return await watch(bench, name, "t/here", client_id=f"{ID_PREFIX}copier:1")
+
+    async def clock_on_b():
+        await b.publish("t/here", "1", retain=True)
+        await b.settle()
+        copier = await copier_on("b")
+        await until(lambda: copier.messages)
+        return int(dict(copier.messages[0].tags)[STAMP], 16)
+
+    a, b, link = await joined(bench, Mode.RELAY)
+    ahead = await clock_on_b() + 3_600 * 10**6
+    seen = {"before": await clock_on_b() > ahead}
+    await (await copier_on("a")).session.send(Message("t/there", b"1", True, 1).tagged(STAMP, f"{ahead:x}"))
+    await a.settle()
+    await works(link, a, b)
+    return seen | {"after": await clock_on_b() > ahead}
 
 
 @shows(on_2_1={"taken": ["t/x=newer"], "deleted": [True, False], "stop": [True, False], "crash": [True, False]})

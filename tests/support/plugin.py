@@ -15,6 +15,16 @@ STRICT = ("-Wall", "-Wextra", "-Wconversion", "-Wshadow", "-Werror")
 SANITIZED = ("-fsanitize=address,undefined", "-fno-sanitize-recover=all")
 # Another machine's target, and a program that runs its Mosquitto here, as scripts/test-plugin-on sets them.
 _TARGET, _, _ITS_PROGRAM = os.environ.get("BRIDGEWRIGHT_TEST_TARGET", "").partition(":")
+_WRONG_CLOCK = """
+#include <sys/syscall.h>
+#include <time.h>
+#include <unistd.h>
+int clock_gettime(clockid_t clock, struct timespec *now) {
+    int result = syscall(SYS_clock_gettime, clock, now);
+    now->tv_sec += clock == CLOCK_REALTIME && access(FLAG, F_OK) == 0 ? SECONDS : 0;
+    return result;
+}
+"""
 
 
 def need_a_compiler():
@@ -48,6 +58,18 @@ def install(broker, daemon_user=None, *, sanitized=True):
         )
         wrapper.chmod(0o755)
         broker.program = wrapper
+
+
+def install_with_a_wrong_clock(broker, seconds):
+    """Returns a path. While a file is there, the broker's wall clock is so many seconds ahead."""
+    install(broker, sanitized=False)
+    flag, library, wrapper = (broker.home / name for name in ("wrong-clock", "clock.so", "mosquitto"))
+    command = ["cc", "-shared", "-fPIC", f'-DFLAG="{flag}"', f"-DSECONDS={seconds}", "-xc", "-", "-o", library]
+    subprocess.run(command, input=_WRONG_CLOCK, text=True, check=True)
+    wrapper.write_text(f'#!/bin/sh\nLD_PRELOAD={library} exec {broker.program} "$@"\n')
+    wrapper.chmod(0o755)
+    broker.program = wrapper
+    return flag
 
 
 async def add_with_plugin(rig, names, daemon_user=None, **options):

@@ -15,40 +15,58 @@ static bool is_first(struct plugin *plugin, enum sighting sighting) {
     return sighting != DUPLICATE;
 }
 
-static bool is_newest(struct plugin *plugin, const struct mosquitto_evt_message *message, uint64_t clock,
-                      bool is_lacking) {
-    bool is_accepted = retained_accept(&plugin->retained, message, clock, is_lacking);
-    plugin->counts.superseded += !is_accepted;
-    return is_accepted;
-}
-
-/* For a message that has no stamp to go by. `clock` is that of a copied value, or 0. `source` tells links apart. */
-static bool stamp_anew(struct plugin *plugin, struct mosquitto_evt_message *message, uint64_t clock, uint32_t source) {
-    const struct order *order = &plugin->order;
-    bool has_clock = message->retain && order->has_clocks, is_copy = has_clock && clock;
-    if (is_copy && !is_newest(plugin, message, clock, true)) {
-        return false;
-    }
-    if (has_clock && !is_copy) {
-        clock = retained_publish(&plugin->retained, message, wall_time());
-    }
-    /* A plain bridge sends a retained value again at each connect, which a broker that has lost it depends on. */
-    bool needs_stamp = order->largest_packet && !is_our_own_topic(message->topic) && (has_clock || !message->retain);
-    if (needs_stamp && has_room_for_a_stamp(order, message)) {
-        struct stamp stamp = next_stamp(plugin, stamp_check(message->topic, message->payloadlen));
-        stamp.clock = has_clock ? clock : 0;
-        stamp.is_copy = is_copy;
-        return set_stamp(message, stamp) || !source;
-    }
-    if (has_a_stamp(message) && !set_stamp_text(message, NULL)) {
-        return false;
-    }
-    if (!needs_stamp || !order->has_clocks) {
+/* For a retained value that has a clock. If the broker has a newer one, this is delivered but not stored, and then that
+ * one is repeated. Only a copy is dropped, for no subscriber waits for it. */
+static bool sort_in(struct plugin *plugin, struct mosquitto_evt_message *message, struct stamp stamp, bool is_lacking) {
+    clock_hear(&plugin->clock, stamp.clock);
+    if (retained_accept(&plugin->retained, message, stamp, is_lacking, clock_read(&plugin->clock))) {
+        repeats_keep(plugin, message, stamp, plugin->round_at);
         return true;
     }
+    plugin->counts.superseded++;
+    if (stamp.is_copy || retained_was_copied(&plugin->retained, message, stamp.clock)) {
+        return false;
+    }
+    message->retain = false;
+    repeats_send(plugin, message->topic, message->qos, false);
+    return true;
+}
+
+/* For a message that cannot be stamped. `source` tells links apart. */
+static bool is_new_content(struct plugin *plugin, const struct mosquitto_evt_message *message, uint32_t source) {
     uint64_t content = hash_bytes(hash_text(HASH_START, message->topic), message->payload, message->payloadlen);
     enum sighting sighting = seen_add_unstamped(&plugin->seen, content, source, plugin->now);
     return !source || is_first(plugin, sighting);
+}
+
+/* For a message that has no stamp to go by. `clock` is that of a copied value, or 0. `source` is 0 for a client. */
+static bool stamp_anew(struct plugin *plugin, struct mosquitto_evt_message *message, uint64_t clock, uint32_t source) {
+    const struct order *order = &plugin->order;
+    bool has_clock = message->retain && order->has_clocks;
+    /* A plain bridge sends a retained value again at each connect, which a broker that has lost it depends on. */
+    bool needs_stamp = order->largest_packet && !is_our_own_topic(message->topic) && (has_clock || !message->retain);
+    bool gets_stamp = needs_stamp && can_be_stamped(order, message);
+    if (needs_stamp && !gets_stamp && order->has_clocks && !is_new_content(plugin, message, source)) {
+        return false;
+    }
+    struct stamp stamp = {0};
+    if (gets_stamp) {
+        stamp = next_stamp(plugin, stamp_check(message->topic, message->payloadlen));
+    }
+    if (has_clock && clock) {
+        stamp.clock = clock;
+        stamp.is_copy = true;
+        if (!sort_in(plugin, message, stamp, true)) {
+            return false;
+        }
+    } else if (has_clock) {
+        stamp.clock = retained_publish(&plugin->retained, message, clock_read(&plugin->clock));
+        repeats_keep(plugin, message, stamp, plugin->round_at);
+    }
+    if (gets_stamp) {
+        return set_stamp(message, stamp) || !source;
+    }
+    return !has_a_stamp(message) || set_stamp_text(message, NULL);
 }
 
 static bool from_client(struct plugin *plugin, struct mosquitto_evt_message *message) {
@@ -56,7 +74,10 @@ static bool from_client(struct plugin *plugin, struct mosquitto_evt_message *mes
     bool is_stamped = find_stamp_text(message->properties, text);
     uint64_t clock = is_stamped && is_copier(&plugin->order, message->client) ? clock_parse(text) : 0;
     plugin->counts.refused += is_stamped && !clock;
-    return strcmp(message->topic, MOVED_TOPIC) == 0 ? refuse(plugin) : stamp_anew(plugin, message, clock, 0);
+    uint64_t written = message->retain ? retained_key(&plugin->retained, message->topic) : 0;
+    bool goes_on = strcmp(message->topic, MOVED_TOPIC) == 0 ? refuse(plugin) : stamp_anew(plugin, message, clock, 0);
+    devices_heard(&plugin->devices, message->client, written, clock_read(&plugin->clock));
+    return goes_on;
 }
 
 static bool unwrap(struct plugin *plugin, struct mosquitto_evt_message *message, const struct link *link) {
@@ -72,8 +93,12 @@ static bool unwrap(struct plugin *plugin, struct mosquitto_evt_message *message,
     return true;
 }
 
+static uint32_t source_of(const struct mosquitto_evt_message *message) {
+    return (uint32_t)hash_text(HASH_START, id_of(message->client)) | 1;
+}
+
 static bool is_new(struct plugin *plugin, struct mosquitto_evt_message *message) {
-    if (message->retain && !plugin->order.has_clocks) {
+    if (!plugin->order.largest_packet || (message->retain && !plugin->order.has_clocks)) {
         return true;
     }
     char text[STAMP_TEXT_SIZE];
@@ -81,16 +106,18 @@ static bool is_new(struct plugin *plugin, struct mosquitto_evt_message *message)
     struct stamp stamp;
     if (!is_stamped || !stamp_parse(text, &stamp) || stamp.check != stamp_check(message->topic, message->payloadlen)) {
         plugin->counts.refused += is_stamped;
-        uint32_t source = (uint32_t)hash_text(HASH_START, id_of(message->client)) | 1;
-        return !plugin->order.has_clocks || message->qos == 2 || stamp_anew(plugin, message, 0, source);
+        return !plugin->order.has_clocks || message->qos == 2 || stamp_anew(plugin, message, 0, source_of(message));
     }
     enum sighting sighting = seen_add(&plugin->seen, stamp.origin, stamp.number, plugin->now);
     /* At QoS 2 the broker holds a message until the sender releases it. Dropping a repeat would discard that one. */
     if (message->qos == 2) {
         return true;
     }
+    /* An older plugin stamps a birth, which may then come by another way without that stamp. */
     return is_first(plugin, sighting) &&
-           (!message->retain || !stamp.clock || is_newest(plugin, message, stamp.clock, false));
+           (!plugin->order.has_clocks || !is_sparkplug_birth(message->topic) ||
+            is_new_content(plugin, message, source_of(message))) &&
+           (!message->retain || !stamp.clock || sort_in(plugin, message, stamp, false));
 }
 
 static void count(struct tally *tally, const struct mosquitto_evt_message *message, bool is_duplicate) {
@@ -100,6 +127,9 @@ static void count(struct tally *tally, const struct mosquitto_evt_message *messa
 }
 
 static bool from_bridge(struct plugin *plugin, struct mosquitto_evt_message *message, struct link *link) {
+    if (link) {
+        announce_time_if_due(plugin, link);
+    }
     if (!unwrap(plugin, message, link)) {
         return false;
     }
@@ -110,8 +140,7 @@ static bool from_bridge(struct plugin *plugin, struct mosquitto_evt_message *mes
     bool goes_on = is_new(plugin, message);
     if (strcmp(message->topic, MOVED_TOPIC) == 0) {
         plugin->counts.dropped = before.dropped; /* which is of clients' messages */
-        bool is_due = goes_on && plugin->order.takes_over;
-        return is_due && (devices_moved(&plugin->devices, message, plugin->now) || refuse(plugin));
+        return goes_on && announcement_arrives(plugin, message, link);
     }
     if (link) {
         count(&link->received, message, !goes_on);

@@ -77,7 +77,8 @@ int mosquitto_broker_publish_copy(const char *client_id, const char *topic, int 
                                   bool retain, mosquitto_property *);
 int mosquitto_subscription_add(const struct mosquitto_subscription *);
 int mosquitto_subscription_delete(const char *client_id, const char *topic_filter);
-int mosquitto_kick_client_by_clientid(const char *client_id, bool with_will);
+int mosquitto_client_will_set(const char *client_id, const char *topic, int length, const void *payload, int qos,
+                              bool retain, mosquitto_property *);
 int mosquitto_pub_topic_check(const char *topic);
 int mosquitto_sub_topic_check(const char *topic_filter);
 int mosquitto_topic_matches_sub(const char *topic_filter, const char *topic, bool *result);

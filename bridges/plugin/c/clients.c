@@ -30,10 +30,8 @@ bool is_own_bridge(const struct plugin *plugin, const struct mosquitto *client) 
 }
 
 void note_presence(struct plugin *plugin, const struct mosquitto *client, bool is_offline) {
-    struct offline *offline = table_find(&plugin->offline, key_of(client));
-    if (offline) {
-        table_remove(&plugin->offline, offline);
-    }
+    struct offline *offline;
+    table_forget(&plugin->offline, key_of(client));
     if (is_offline && has_bridge_id(client) &&
         (offline = table_put(&plugin->offline, key_of(client), sizeof *offline))) {
         offline->id_hash = hash_text(HASH_START, id_of(client));

@@ -64,6 +64,7 @@ void report(struct plugin *plugin) {
     fprintf(stream, "status 1\ncounts" NUMBER NUMBER NUMBER NUMBER NUMBER NUMBER NUMBER NUMBER "\n%s", counts.stamped,
             counts.dropped, counts.unknown, counts.refused, counts.superseded, counts.requests,
             plugin->devices.taken_over, plugin->devices.spared, saver_works(&plugin->saver) ? "" : "unsaved\n");
+    fprintf(stream, "time" NUMBER "\n", wall_time());
     for (const struct link *link = plugin->links.by_name.oldest; link; link = link->entry.newer) {
         write_tally(stream, "received", link->received, link->name);
         write_tally(stream, "sent", link->sent, link->name);
@@ -82,10 +83,10 @@ bool follow_order(struct plugin *plugin, char *text) {
     }
     links_follow(&plugin->links, &plugin->order);
     channels_follow(&plugin->channels, &plugin->order);
-    plugin->late.topic = NULL;
     /* From now on values replace each other unseen, so the clocks would soon describe values that are gone. */
     if (!plugin->order.has_clocks) {
         table_trim(&plugin->retained.topics, 0);
+        repeats_trim(&plugin->repeats, 0);
     }
     return true;
 }
@@ -116,7 +117,7 @@ static bool tell_deletions(const struct plugin *plugin, const struct mosquitto_e
         return false;
     }
     for (const char *topic = strtok_r(question, "\n", &rest); topic; topic = strtok_r(NULL, "\n", &rest)) {
-        fprintf(stream, "%" PRIx64 "\n", retained_deleted_at(&plugin->retained, topic));
+        fprintf(stream, "%" PRIx64 "\n", is_sparkplug_birth(topic) ? 0 : retained_deleted_at(&plugin->retained, topic));
     }
     free(question);
     send_text(plugin, stream, &text, id_of(message->client), PLUGIN_TOPICS "deletions");
@@ -131,12 +132,19 @@ static bool is_daemon(const struct plugin *plugin, const struct mosquitto *clien
     if (plugin->daemon_user) {
         return strcmp(user, plugin->daemon_user) == 0;
     }
-    return !user[0] || strcmp(user, "bridgewright") == 0 || strcmp(user, "bridgewright-daemon") == 0;
+    /* The config names no account, so we go by what the daemon has shown us. */
+    const char *sender = plugin->order.text ? plugin->order.users[0] : "";
+    if (!user[0]) {
+        return !sender[0] && !plugin->daemon_has_account;
+    }
+    bool is_only_the_bridges = sender[0] && strcmp(user, sender) != 0 && has_bridge_account(plugin, client);
+    return strcmp(user, "bridgewright-daemon") == 0 || (strcmp(user, "bridgewright") == 0 && !is_only_the_bridges);
 }
 
 /* An order can be large, so other accounts get it once a second at most. The rest wait for the next report. */
 static void greet(struct plugin *plugin, const struct mosquitto *client) {
     plugin->owes_order = true;
+    plugin->daemon_has_account |= user_of(client)[0] && after(id_of(client), COLLECTOR_IDS);
     if (!is_daemon(plugin, client)) {
         publish(id_of(client), PLUGIN_TOPICS "refusing", "", 1, plugin->secret);
         if (plugin->greeted_at == plugin->now) {

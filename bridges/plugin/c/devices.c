@@ -1,88 +1,119 @@
 #include "devices.h"
 
-#include <inttypes.h>
-#include <stdio.h>
-#include <stdlib.h>
 #include <string.h>
 
 #include "clients.h"
-#include "stamp.h"
 
-enum { KEY_DIGITS = 16 };
-
-struct device {
-    struct entry entry;
-    const struct mosquitto *client; /* only ever compared */
-    uint64_t connected_at;
-    char id[];
+enum {
+    MOST_KEPT_ID_BYTES = 256,     /* of a client that has left; it serves only to withhold a delayed will */
+    KEEPALIVE_SLACK = 2 * SECOND, /* the broker counts in whole seconds */
+    MOVING_TIME = 2 * SECOND,     /* in which the last messages of a device that has moved can still arrive */
 };
 
-struct takeovers {
-    struct entry entry;
-    uint64_t count, last_at;
-};
-
-static uint64_t key_of(const struct mosquitto *client) {
+uint64_t device_key(const struct mosquitto *client) {
     return hash_text(hash_text(HASH_START, id_of(client)), user_of(client));
 }
 
-bool devices_connected(struct devices *devices, const struct mosquitto *client, uint64_t time,
-                       char announcement[ANNOUNCEMENT_SIZE]) {
-    const char *id = id_of(client);
-    if (after(id, OUR_IDS) || after(id, "auto-")) { /* the latter are the ids that a broker makes up */
-        return false;
-    }
-    devices->clock = time > devices->clock ? time : devices->clock + 1;
-    struct device *device = table_put(&devices->connected, key_of(client), sizeof *device + strlen(id) + 1);
-    table_trim(&devices->connected, MOST_DEVICES);
-    /* Another id can have the same hash, and there is room only for the first. */
-    if (device && (!device->id[0] || strcmp(device->id, id) == 0)) {
-        strcpy(device->id, id);
+static struct device *find(const struct devices *devices, uint64_t key) {
+    struct device *device = table_find(&devices->connected, key);
+    return device ? device : table_find(&devices->departed, key);
+}
+
+static struct device *find_connected(const struct devices *devices, const struct mosquitto *client) {
+    struct device *device = table_find(&devices->connected, device_key(client));
+    return device && device->client == client ? device : NULL;
+}
+
+const struct device *devices_find(const struct devices *devices, uint64_t key) { return find(devices, key); }
+
+const struct device *devices_writer(const struct devices *devices, uint64_t topic) {
+    const struct writer *writer = table_find(&devices->writers, topic);
+    const struct device *device = writer ? find(devices, writer->device) : NULL;
+    return device && !device->said_goodbye ? device : NULL;
+}
+
+uint64_t device_last_heard(const struct devices *devices, const struct device *device) {
+    bool was_checked = !device->left_at && device->patience;
+    return was_checked && devices->checked_at > device->heard_at + device->patience
+               ? devices->checked_at - device->patience
+               : device->heard_at;
+}
+
+bool device_has_moved(const struct devices *devices, const struct device *device) {
+    return !device->has_namesake && device->moved_at > device_last_heard(devices, device);
+}
+
+void devices_connected(struct devices *devices, const struct mosquitto *client, uint64_t time) {
+    uint64_t key = device_key(client), keepalive = (uint64_t)mosquitto_client_keepalive(client);
+    table_forget(&devices->connected, key);
+    table_forget(&devices->departed, key);
+    struct device *device = table_put(&devices->connected, key, sizeof *device + strlen(id_of(client)) + 1);
+    if (device) {
+        strcpy(device->id, id_of(client));
         device->client = client;
-        device->connected_at = devices->clock;
+        device->connected_at = device->heard_at = time;
+        device->patience = keepalive ? keepalive * SECOND * 3 / 2 + KEEPALIVE_SLACK : 0;
     }
-    return snprintf(announcement, ANNOUNCEMENT_SIZE, "%016" PRIx64 " %" PRIx64, key_of(client), devices->clock) > 0;
+    table_trim(&devices->connected, MOST_CONNECTED);
 }
 
-void devices_disconnected(struct devices *devices, const struct mosquitto *client) {
-    struct device *device = table_find(&devices->connected, key_of(client));
-    if (device && device->client == client) {
-        table_remove(&devices->connected, device);
+void devices_heard(struct devices *devices, const struct mosquitto *client, uint64_t topic, uint64_t time) {
+    struct device *device = find_connected(devices, client);
+    if (!device) {
+        return;
     }
-}
-
-static void take_over(struct devices *devices, const struct device *device, uint64_t now) {
-    struct takeovers *takeovers = table_put(&devices->takeovers, device->entry.key, sizeof *takeovers);
-    table_trim(&devices->takeovers, MOST_TAKEN_OVER);
-    if (takeovers) {
-        takeovers->count = now < takeovers->last_at + TAKEOVER_PAUSE_SECONDS ? takeovers->count + 1 : 1;
-        takeovers->last_at = now;
-    }
-    if (takeovers && takeovers->count <= MOST_TAKEOVERS) {
-        devices->taken_over++;
-        /* The broker tells us of the disconnect before this returns, which frees the device. */
-        mosquitto_kick_client_by_clientid(id_of(mosquitto_client(device->id)), false);
-    } else {
+    device->heard_at = time;
+    if (device->moved_at && time > device->moved_at + MOVING_TIME && !device->has_namesake) {
+        device->has_namesake = true;
         devices->spared++;
     }
+    struct writer *writer = topic ? table_put(&devices->writers, topic, sizeof *writer) : NULL;
+    if (writer) {
+        writer->device = device->entry.key;
+        table_trim(&devices->writers, MOST_WRITTEN);
+    }
 }
 
-bool devices_moved(struct devices *devices, const struct mosquitto_evt_message *announcement, uint64_t now) {
-    char text[ANNOUNCEMENT_SIZE] = "";
-    if (announcement->payloadlen <= KEY_DIGITS || announcement->payloadlen >= sizeof text) {
-        return false;
+/* A will cannot be taken away, but it can be replaced by one that no wildcard matches. */
+static void withhold_will(const struct device *device) {
+    const struct mosquitto *client = mosquitto_client(device->id);
+    if (client && client == device->client && device_key(client) == device->entry.key) {
+        mosquitto_client_will_set(device->id, "$", 0, NULL, 0, false, NULL);
     }
-    memcpy(text, announcement->payload, announcement->payloadlen);
-    uint64_t clock = clock_parse(text + KEY_DIGITS + 1);
-    if (!clock || strlen(text) != announcement->payloadlen || strspn(text, "0123456789abcdef") != KEY_DIGITS ||
-        text[KEY_DIGITS] != ' ') {
-        return false;
-    }
-    devices->clock = clock > devices->clock ? clock : devices->clock;
+}
 
-    const struct device *device = table_find(&devices->connected, strtoull(text, NULL, 16));
-    if (device && device->client == mosquitto_client(device->id) && device->connected_at <= clock) {
-        take_over(devices, device, now);
+const struct device *devices_disconnected(struct devices *devices, const struct mosquitto_evt_client *event,
+                                          bool keeps_session, uint64_t time) {
+    struct device *device = find_connected(devices, event->client), *departed = NULL;
+    if (!device) {
+        return NULL;
     }
-    return true;
+    device->said_goodbye = event->reason == MOSQ_ERR_SUCCESS;
+    device->heard_at = device->said_goodbye ? time : device_last_heard(devices, device);
+    device->left_at = time;
+    if (device_has_moved(devices, device)) {
+        devices->taken_over++;
+        withhold_will(device);
+    }
+    size_t size = sizeof *device + (strlen(device->id) <= MOST_KEPT_ID_BYTES ? strlen(device->id) : 0);
+    /* One that says goodbye may ask for its will, and with a session that can still be delayed. */
+    if ((!device->said_goodbye || keeps_session) &&
+        (departed = table_put(&devices->departed, device->entry.key, size + 1))) {
+        struct entry place = departed->entry;
+        memcpy(departed, device, size);
+        departed->entry = place;
+    }
+    table_remove(&devices->connected, device);
+    table_trim(&devices->departed, MOST_DEPARTED);
+    return departed;
+}
+
+void devices_moved(struct devices *devices, uint64_t key, uint64_t time) {
+    struct device *device = find(devices, key);
+    if (device && time > device->connected_at && time > device->moved_at) {
+        device->moved_at = time;
+        if (device->left_at && device_has_moved(devices, device)) {
+            withhold_will(device); /* in case it is a delayed one */
+        }
+    }
 }

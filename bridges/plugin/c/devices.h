@@ -1,30 +1,58 @@
-/* A client that connects to one broker takes over from its connection to any other, as it would on a single broker.
- * The old connection ends without its will. Each connect is announced on every link, as a clock and a hash. */
+/* When each client was last heard, and whether it has moved to another broker since. The will of one that has moved is
+ * withheld, as a single broker would not send it after the new connect.
+ *
+ * No connection is ever ended. A plugin sees no pings, so it cannot tell a dead one from that of a quiet namesake. */
 #pragma once
 
 #include "broker.h"
 #include "table.h"
 
 enum {
-    MOST_DEVICES = 1000000, /* past this, the one that has been connected longest is no longer taken over */
-    /* Two clients that share an id and an account would end each other's connections for ever. So one that has been
-     * taken over so often, with no such pause in between, is left alone. */
-    MOST_TAKEOVERS = 3,
-    TAKEOVER_PAUSE_SECONDS = 600,
-    MOST_TAKEN_OVER = 100000, /* past this, the count of the one that was taken over longest ago starts again */
-    ANNOUNCEMENT_SIZE = 16 + 1 + 16 + 1,
+    MOST_CONNECTED = 1000000, /* past each of these, the oldest is forgotten, and its will goes as it comes */
+    MOST_DEPARTED = 100000,
+    MOST_WRITTEN = 1000000,
+};
+
+/* All times are the fleet's. */
+struct device {
+    struct entry entry;
+    const struct mosquitto *client; /* only ever compared */
+    uint64_t connected_at, heard_at;
+    uint64_t patience; /* the longest silence that the broker would not have noticed; 0 if it notices none */
+    uint64_t moved_at; /* when its id and account last connected elsewhere, or 0 */
+    uint64_t left_at;  /* 0 while it is connected */
+    bool has_namesake; /* it was still heard well after such a connect */
+    bool said_goodbye;
+    char id[];
+};
+
+/* The client that last retained a value on a topic. A will names no client, but is mostly on such a topic. */
+struct writer {
+    struct entry entry;
+    uint64_t device;
 };
 
 struct devices {
-    struct table connected, takeovers;
-    uint64_t clock; /* the time in microseconds, but later than every announcement so far */
+    struct table connected, departed, writers;
+    uint64_t checked_at; /* when the broker last looked for clients that have timed out */
     uint64_t taken_over, spared;
 };
 
-/* Returns whether it has written an announcement. */
-bool devices_connected(struct devices *devices, const struct mosquitto *client, uint64_t time,
-                       char announcement[ANNOUNCEMENT_SIZE]);
-void devices_disconnected(struct devices *devices, const struct mosquitto *client);
+/* The same on every broker. */
+uint64_t device_key(const struct mosquitto *client);
 
-/* False if the announcement is malformed. */
-bool devices_moved(struct devices *devices, const struct mosquitto_evt_message *announcement, uint64_t now);
+void devices_connected(struct devices *devices, const struct mosquitto *client, uint64_t time);
+/* `topic` is the key of the one that it has retained a value on, or 0. */
+void devices_heard(struct devices *devices, const struct mosquitto *client, uint64_t topic, uint64_t time);
+/* Returns what is kept of it, or NULL. */
+const struct device *devices_disconnected(struct devices *devices, const struct mosquitto_evt_client *event,
+                                          bool keeps_session, uint64_t time);
+void devices_moved(struct devices *devices, uint64_t key, uint64_t time);
+
+/* NULL if it is not known. */
+const struct device *devices_find(const struct devices *devices, uint64_t key);
+const struct device *devices_writer(const struct devices *devices, uint64_t topic);
+
+/* The latest time at which it is sure to have been alive. */
+uint64_t device_last_heard(const struct devices *devices, const struct device *device);
+bool device_has_moved(const struct devices *devices, const struct device *device);

@@ -18,45 +18,32 @@ static void refuse(struct plugin *plugin, struct mosquitto_evt_message *message)
 
 /* Wills, and other plugins' messages, do not pass us on their way in, so a client can put a stamp of its own on a will.
  * A true one has passed us, unless it `may_be_old`: a crash costs the record of that. */
-static bool read_true_stamp(const struct plugin *plugin, const struct mosquitto_evt_message *message, bool may_be_old,
+static bool read_true_stamp(struct plugin *plugin, const struct mosquitto_evt_message *message, bool may_be_old,
                             struct stamp *stamp) {
     char text[STAMP_TEXT_SIZE];
     return find_stamp_text(message->properties, text) && stamp_parse(text, stamp) &&
            (!seen_rules_out(&plugin->seen, stamp->origin, stamp->number) ||
-            (may_be_old && stamp->clock <= wall_time()));
-}
-
-static void stamp_late(struct plugin *plugin, struct mosquitto_evt_message *message, const struct link *link) {
-    struct late_stamp *late = &plugin->late;
-    uint64_t content =
-        hash_bytes(hash_text(HASH_START + message->qos, message->topic), message->payload, message->payloadlen);
-    /* At QoS 0 a message is freed once it is sent, so one that takes the same link again is another. */
-    if (late->topic != message->topic || late->content != content || (!message->qos && link == late->first_link)) {
-        *late = (struct late_stamp){message->topic, content, link,
-                                    next_stamp(plugin, stamp_check(message->topic, message->payloadlen))};
-        late->stamp.clock = message->retain ? retained_publish_late(&plugin->retained, message, plugin->will_time) : 0;
-    }
-    if (message->retain) {
-        retained_note_will(&plugin->retained, message->topic, link->bit);
-    }
-    set_stamp(message, late->stamp);
+            (may_be_old && stamp->clock <= clock_read(&plugin->clock)));
 }
 
 static void stamp_for_link(struct plugin *plugin, struct mosquitto_evt_message *message, struct link *link) {
     struct stamp stamp;
     if (!read_true_stamp(plugin, message, !link->is_past_old_queue, &stamp)) {
-        if (has_room_for_a_stamp(&plugin->order, message)) {
-            stamp_late(plugin, message, link);
+        if (can_be_stamped(&plugin->order, message)) {
+            set_stamp(message, wills_stamp(plugin, message, link));
         } else if (has_a_stamp(message)) {
             set_stamp_text(message, NULL);
         }
         return;
     }
     link->is_past_old_queue |= stamp.origin == plugin->origin && message->qos >= plugin->links.qos;
+    /* One that this broker did not store, or only repeats, is still a retained value to the next. */
+    message->retain |= stamp.clock != 0;
     uint32_t check = stamp_check(message->topic, message->payloadlen);
     if (message->retain && retained_follows_will(&plugin->retained, message->topic, stamp.clock, link->bit)) {
         stamp = next_stamp(plugin, check);
         stamp.clock = retained_publish_late(&plugin->retained, message, 0);
+        repeats_keep(plugin, message, stamp, plugin->round_at);
         set_stamp(message, stamp);
     } else if (stamp.check != check) {
         /* Another plugin has changed it. If each broker then took it for a new message, it could circle. */
@@ -89,7 +76,9 @@ static void to_link(struct plugin *plugin, struct mosquitto_evt_message *message
         refuse(plugin, message);
         return;
     }
-    if (!is_announcement) {
+    if (is_announcement) {
+        announcement_leaves(message, link);
+    } else {
         stamp_for_link(plugin, message, link);
         link->sent.messages++;
         link->sent.bytes += message->payloadlen;
@@ -104,10 +93,13 @@ static void to_link(struct plugin *plugin, struct mosquitto_evt_message *message
 /* A stored value goes to the daemon with its clock. */
 static void to_copier(struct plugin *plugin, struct mosquitto_evt_message *message) {
     struct stamp stamp;
-    uint64_t clock = read_true_stamp(plugin, message, true, &stamp) ? stamp.clock : 0;
+    uint64_t clock =
+        read_true_stamp(plugin, message, true, &stamp) ? stamp.clock : wills_outdated(plugin, message->topic);
+    clock = retained_found(&plugin->retained, message, clock);
+    repeats_found(plugin, message, clock);
     char clock_text[STAMP_TEXT_SIZE];
-    snprintf(clock_text, sizeof clock_text, "%" PRIx64, retained_found(&plugin->retained, message, clock));
-    set_stamp_text(message, clock_text);
+    snprintf(clock_text, sizeof clock_text, "%" PRIx64, clock);
+    set_stamp_text(message, is_sparkplug_birth(message->topic) ? NULL : clock_text);
 }
 
 /* The daemon checks its table against the broker's count of subscriptions, which includes our links' own. The uptime
@@ -122,13 +114,14 @@ static void to_collector(const struct plugin *plugin, struct mosquitto_evt_messa
     set_stamp_text(message, text);
 }
 
-static void to_client(const struct plugin *plugin, struct mosquitto_evt_message *message) {
+static void to_client(struct plugin *plugin, struct mosquitto_evt_message *message) {
     char text[STAMP_TEXT_SIZE];
     if (!find_stamp_text(message->properties, text)) {
+        wills_note_unstamped(plugin, message->topic);
         return;
     }
-    /* It is a stored value that has come late, and no news. */
-    message->retain |= strchr(text, '=') != NULL;
+    /* It is a stored value that has come late, and no news. The daemon would take it for one that it has asked for. */
+    message->retain |= strchr(text, '=') && !after(id_of(message->client), COPIER_IDS);
     /* Before MQTT 5 no properties are sent. And Mosquitto 2.1.2 never frees our copy of the properties if a bridge
      * remaps the topic, so the operator's own bridge keeps a stamp that only a copy could take away. */
     if (mosquitto_client_protocol_version(message->client) == 5 &&

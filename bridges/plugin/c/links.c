@@ -29,6 +29,7 @@ static void put_route(struct links *links, struct table *table, struct link *lin
         if (is_new) {
             subscribe(links, route);
             link->ours++;
+            link->grown_in = table == &links->ordered ? links->edition : link->grown_in;
         }
     }
 }
@@ -85,7 +86,7 @@ void links_follow(struct links *links, const struct order *order) {
     }
 }
 
-static bool matches(const char *filter, const char *topic) {
+bool matches(const char *filter, const char *topic) {
     bool result = false;
     return filter && mosquitto_topic_matches_sub(filter, topic, &result) == MOSQ_ERR_SUCCESS && result;
 }

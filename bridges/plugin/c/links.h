@@ -13,10 +13,20 @@ struct tally {
     uint64_t messages, bytes, duplicates;
 };
 
+/* What announcements.c keeps of each link. The first two are the fleet's times. */
+struct contact {
+    uint64_t told_at;         /* 0 if not since it connected */
+    uint64_t heard_at;        /* when its other end last told us the time */
+    uint64_t owed_from, owed; /* the announcements since that time and below that number are to be sent again */
+};
+
 struct link {
     struct entry entry;
     const char *rules; /* its line in the order, which its own lines follow */
     uint64_t edition;
+    uint64_t grown_in;   /* the edition that last gave it a route */
+    uint64_t away_since; /* the fleet's time when it went down; 0 once it has sent all that was queued */
+    struct contact contact;
     uint64_t bit;                    /* that stands for it in a set of links; the 65th shares that of the first */
     bool is_past_old_queue;          /* it has sent all that was queued before the broker started */
     const struct mosquitto *session; /* when we last made all of its subscriptions */
@@ -42,6 +52,9 @@ struct link *links_find(const struct links *links, const char *client_id);
 
 /* Adds the order's routes, and then removes all others. */
 void links_follow(struct links *links, const struct order *order);
+
+/* False if there is no filter. */
+bool matches(const char *filter, const char *topic);
 
 /* Whether the share list and its residency rules let the topic cross the link. */
 bool link_allows(const struct link *link, const char *topic);

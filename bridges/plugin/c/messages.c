@@ -28,14 +28,19 @@ bool set_stamp(struct mosquitto_evt_message *message, struct stamp stamp) {
 }
 
 struct stamp next_stamp(struct plugin *plugin, uint32_t check) {
-    uint64_t number = plugin->counts.stamped++;
+    uint64_t number = plugin->next_number++;
+    plugin->counts.stamped++;
     seen_add(&plugin->seen, plugin->origin, number, plugin->now);
     return (struct stamp){plugin->origin, check, number, 0, false};
 }
 
-bool has_room_for_a_stamp(const struct order *order, const struct mosquitto_evt_message *message) {
+bool is_sparkplug_birth(const char *topic) {
+    return after(topic, "spBv1.0/") && (matches("spBv1.0/+/NBIRTH/+", topic) || matches("spBv1.0/+/DBIRTH/+/+", topic));
+}
+
+bool can_be_stamped(const struct order *order, const struct mosquitto_evt_message *message) {
     uint64_t size = (uint64_t)message->payloadlen + strlen(message->topic) + PACKET_OVERHEAD;
-    return size + properties_size(message->properties) <= order->largest_packet;
+    return size + properties_size(message->properties) <= order->largest_packet && !is_sparkplug_birth(message->topic);
 }
 
 bool is_our_own_topic(const char *topic) {

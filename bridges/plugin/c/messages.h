@@ -13,8 +13,12 @@ bool set_stamp(struct mosquitto_evt_message *message, struct stamp stamp);
 /* A stamp that the message is then known by, in case it comes back. */
 struct stamp next_stamp(struct plugin *plugin, uint32_t check);
 
-/* With a stamp, a message must not outgrow the next broker's limit. */
-bool has_room_for_a_stamp(const struct order *order, const struct mosquitto_evt_message *message);
+/* Mosquitto's own sparkplug_aware plugin frees the properties of a birth twice, which ends the broker. It may be called
+ * before we are, so a birth must come to no broker with a property of ours. */
+bool is_sparkplug_birth(const char *topic);
+
+/* With a stamp, a message must not outgrow the next broker's limit, nor be such a birth. */
+bool can_be_stamped(const struct order *order, const struct mosquitto_evt_message *message);
 
 /* The daemon's probes must show a link as it is, so they get no stamp. */
 bool is_our_own_topic(const char *topic);

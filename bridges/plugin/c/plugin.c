@@ -5,7 +5,6 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/random.h>
-#include <time.h>
 
 #include "clients.h"
 #include "messages.h"
@@ -13,48 +12,33 @@
 
 #define EXPORTED __attribute__((visibility("default")))
 
-enum {
-    STATUS_SECONDS = 2,
-    STARTING_SECONDS = 10, /* in which the links deliver the wills from before the start */
-    MICROSECONDS = 1000000,
-};
+enum { STATUS_SECONDS = 2 };
 
-static uint64_t seconds_now(void) {
-    struct timespec now = {0};
-    clock_gettime(CLOCK_MONOTONIC, &now);
-    return (uint64_t)now.tv_sec;
-}
-
-uint64_t wall_time(void) {
-    struct timespec now = {0};
-    clock_gettime(CLOCK_REALTIME, &now);
-    return (uint64_t)now.tv_sec * MICROSECONDS + (uint64_t)(now.tv_nsec / 1000);
-}
-
-static void on_connect(struct plugin *plugin, const struct mosquitto_evt_client *event) {
-    char announcement[ANNOUNCEMENT_SIZE], text[STAMP_TEXT_SIZE];
-    note_presence(plugin, event->client, false);
-    if (devices_connected(&plugin->devices, event->client, wall_time(), announcement) && plugin->order.takes_over) {
-        stamp_format(next_stamp(plugin, stamp_check(MOVED_TOPIC, (uint32_t)strlen(announcement))), text);
-        publish(NULL, MOVED_TOPIC, announcement, 0, text);
+static void on_connect(struct plugin *plugin, const struct mosquitto *client) {
+    note_presence(plugin, client, false);
+    if (!after(id_of(client), OUR_IDS)) {
+        uint64_t time = clock_read(&plugin->clock);
+        devices_connected(&plugin->devices, client, time);
+        announce_connect(plugin, client, time);
     }
 }
 
-/* A will counts as published when its client was last heard, so it loses to what that has since said elsewhere. */
-static void on_disconnect(struct plugin *plugin, const struct mosquitto_evt_client *event) {
-    plugin->late.topic = NULL;
-    devices_disconnected(&plugin->devices, event->client);
-    if (!after(id_of(event->client), OUR_IDS) && plugin->now >= plugin->started_at + STARTING_SECONDS) {
-        uint64_t keepalive = (uint64_t)mosquitto_client_keepalive(event->client), now = wall_time();
-        uint64_t silence = event->reason == MOSQ_ERR_KEEPALIVE ? (keepalive * 3 / 2 + 1) * MICROSECONDS : 0;
-        plugin->will_time = now > silence ? now - silence : 0;
+static void on_disconnect(struct plugin *plugin, const struct mosquitto_evt_client *event, bool keeps_session) {
+    uint64_t time = clock_read(&plugin->clock);
+    struct link *link = links_find(&plugin->links, id_of(event->client));
+    note_presence(plugin, event->client, keeps_session);
+    if (link) {
+        announce_link_down(link, time);
     }
+    wills_note_departure(plugin, devices_disconnected(&plugin->devices, event, keeps_session, time), event->reason);
 }
 
 static void on_tick(struct plugin *plugin) {
-    plugin->now = seconds_now();
-    plugin->late.topic = NULL;
+    plugin->now = steady_time() / SECOND;
+    plugin->devices.checked_at = plugin->round_at = clock_read(&plugin->clock);
+    wills_end_moment(plugin);
     links_tick(&plugin->links, plugin->now);
+    announcements_tick(plugin);
     if (plugin->now >= plugin->reported_at + STATUS_SECONDS) {
         report(plugin);
     }
@@ -74,10 +58,9 @@ static int on_event(int event, void *event_data, void *user_data) {
         plugin->ticked_at = wall_time();
         on_tick(plugin);
     } else if (event == MOSQ_EVT_CONNECT) {
-        on_connect(plugin, event_data);
+        on_connect(plugin, ((struct mosquitto_evt_client *)event_data)->client);
     } else {
-        note_presence(plugin, ((struct mosquitto_evt_client *)event_data)->client, event == MOSQ_EVT_CLIENT_OFFLINE);
-        on_disconnect(plugin, event_data);
+        on_disconnect(plugin, event_data, event == MOSQ_EVT_CLIENT_OFFLINE);
     }
     return MOSQ_ERR_SUCCESS;
 }
@@ -104,12 +87,14 @@ static void load(struct plugin *plugin, const char *name, bool (*read)(FILE *, s
 }
 
 static void destroy(struct plugin *plugin) {
-    struct table *tables[] = {&plugin->links.by_name,     &plugin->links.ordered,   &plugin->links.replies,
-                              &plugin->channels.levels,   &plugin->retained.topics, &plugin->devices.connected,
-                              &plugin->devices.takeovers, &plugin->offline};
+    struct table *tables[] = {&plugin->links.by_name,    &plugin->links.ordered,   &plugin->links.replies,
+                              &plugin->channels.levels,  &plugin->retained.topics, &plugin->devices.connected,
+                              &plugin->devices.departed, &plugin->devices.writers, &plugin->wills.stamped,
+                              &plugin->offline};
     for (size_t place = 0; place < sizeof tables / sizeof *tables; place++) {
         table_trim(tables[place], 0);
     }
+    repeats_trim(&plugin->repeats, 0);
     saver_stop(&plugin->saver);
     seen_free(&plugin->seen);
     order_free(&plugin->order);
@@ -155,11 +140,14 @@ EXPORTED int mosquitto_plugin_init(mosquitto_plugin_id_t *id, void **user_data, 
     }
     *user_data = plugin;
     stamp_format(secret, plugin->secret);
-    plugin->started_at = plugin->now = seconds_now();
-    plugin->will_time = wall_time();
+    plugin->now = steady_time() / SECOND;
+    plugin->stopped_at = clock_read(&plugin->clock);
     saver_start(&plugin->saver, mosquitto_persistence_location());
     load(plugin, ORDER_FILE, order_read);
     load(plugin, STATE_FILE, state_read);
+    for (struct link *link = plugin->links.by_name.oldest; link; link = link->entry.newer) {
+        announce_link_down(link, plugin->stopped_at);
+    }
     mosquitto_plugin_set_info(id, "bridgewright", "1");
     const int events[] = {MOSQ_EVT_MESSAGE_IN, MOSQ_EVT_MESSAGE_OUT, MOSQ_EVT_TICK,
                           MOSQ_EVT_CONNECT,    MOSQ_EVT_DISCONNECT,  MOSQ_EVT_CLIENT_OFFLINE};
@@ -176,6 +164,7 @@ EXPORTED int mosquitto_plugin_cleanup(void *user_data, const struct mosquitto_op
     (void)count;
     struct plugin *plugin = user_data;
     if (plugin) {
+        plugin->stopped_at = clock_read(&plugin->clock);
         if (plugin->saver.directory && !saver_write(&plugin->saver, STATE_FILE, state_write, plugin)) {
             mosquitto_log_printf(MOSQ_LOG_WARNING, "Bridgewright: %s cannot be written in %s: %s.", STATE_FILE,
                                  plugin->saver.directory, strerror(errno));

@@ -4,13 +4,17 @@
  * Start reading at arriving.c and leaving.c, which follow a message into the broker and out of it. */
 #pragma once
 
+#include "announcements.h"
 #include "channels.h"
+#include "clock.h"
 #include "devices.h"
 #include "links.h"
+#include "repeats.h"
 #include "retained.h"
 #include "saver.h"
 #include "seen.h"
 #include "stamp.h"
+#include "wills.h"
 
 /* We send a link everything under WRAPPED, which its relay takes off. A broker that has lost the plugin still has its
  * links' subscriptions, but wraps nothing. The relay passes that on under BARE, which only a plugin takes off. So no
@@ -25,29 +29,23 @@ struct counts {
     uint64_t dropped;    /* as duplicates */
     uint64_t unknown;    /* delivered, because we could not tell */
     uint64_t refused;    /* malformed, or from the wrong account */
-    uint64_t superseded; /* retained values that were dropped, because the broker has had a newer one */
+    uint64_t superseded; /* retained values that were not stored, because the broker has had a newer one */
     uint64_t requests;   /* that were given a reply route */
 };
 
-/* The message that was last stamped as it left. It has to have the same stamp on every link. */
-struct late_stamp {
-    const char *topic; /* its address stands for the message; NULL after each tick and each disconnect */
-    uint64_t content;  /* a hash, because the next message can get that address */
-    const struct link *first_link;
-    struct stamp stamp;
-};
-
 struct plugin {
-    char *daemon_user; /* NULL if the config names none */
-    uint64_t origin;
+    char *daemon_user;       /* NULL if the config names none */
+    bool daemon_has_account; /* as its hello has shown */
+    uint64_t origin, next_number;
     char secret[STAMP_TEXT_SIZE]; /* tells our own reports from wills on their topics, and never leaves the broker */
-    uint8_t has_no_mount_point[UINT16_MAX + 1];        /* by port, as far as we know */
-    bool owes_order;                                   /* to a hello that had to wait */
-    uint64_t now, started_at, reported_at, greeted_at; /* in seconds, on a clock that never goes back */
-    uint64_t will_time; /* when the client that left last was last heard, as a retained clock */
-    uint64_t ticked_at; /* by the wall clock, as the broker reckons it */
+    uint8_t has_no_mount_point[UINT16_MAX + 1]; /* by port, as far as we know */
+    bool owes_order;                            /* to a hello that had to wait */
+    uint64_t now, reported_at, greeted_at;      /* in seconds, on a clock that never goes back */
+    uint64_t round_at; /* the fleet's time at the last tick, just before which the broker sent what we had published */
+    uint64_t stopped_at; /* the fleet's time when the broker last stopped, and so sent its clients' wills */
+    uint64_t ticked_at;  /* by the wall clock, as the broker reckons it */
     struct counts counts;
-    struct late_stamp late;
+    struct clock clock;
     struct table offline; /* clients with the ids of our bridges that have left a session behind */
     struct order order;
     struct order_parts parts;
@@ -55,12 +53,12 @@ struct plugin {
     struct links links;
     struct channels channels;
     struct retained retained;
+    struct repeats repeats;
     struct devices devices;
+    struct wills wills;
+    struct announcements announcements;
     struct saver saver;
 };
-
-/* In microseconds since 1970. */
-uint64_t wall_time(void);
 
 /* arriving.c and leaving.c */
 void message_arrives(struct plugin *plugin, struct mosquitto_evt_message *message);

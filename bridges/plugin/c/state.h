@@ -1,5 +1,5 @@
-/* The stamps seen, the retained clocks and the reply routes, kept over a restart. The file is written when the broker
- * stops, and never while it serves clients. */
+/* The stamps seen, the clocks, the reply routes and whose will is whose, kept over a restart. The file is written when
+ * the broker stops, and never while it serves clients. */
 #pragma once
 
 #include "plugin.h"

@@ -61,6 +61,13 @@ void table_remove(struct table *table, void *entry) {
     free(going);
 }
 
+void table_forget(struct table *table, uint64_t key) {
+    void *entry = table_find(table, key);
+    if (entry) {
+        table_remove(table, entry);
+    }
+}
+
 void table_trim(struct table *table, size_t most) {
     while (table->count > most) {
         table_remove(table, table->oldest);

@@ -30,5 +30,7 @@ void *table_find(const struct table *table, uint64_t key);
 /* Finds the entry, or makes one that is all zeros, and makes it the newest. NULL if there is no memory. */
 void *table_put(struct table *table, uint64_t key, size_t size);
 void table_remove(struct table *table, void *entry);
+/* Removes the entry with that key, if there is one. */
+void table_forget(struct table *table, uint64_t key);
 /* Removes the oldest entries until there are no more than so many. */
 void table_trim(struct table *table, size_t most);

@@ -1,15 +1,25 @@
-"""Our plugin in a 2.1 broker, after `bridges/plugin/c/`. Accounts, bounds, tallies and takeovers are left out."""
+"""Our plugin in a 2.1 broker, after `bridges/plugin/c/`. Accounts, bounds, tallies and devices are left out."""
 
 from collections import Counter
 from typing import NamedTuple
 
 from bridges.connection import ID_PREFIX
-from bridges.plugin.orders import BARE, DELETIONS_TOPIC, IN_FORCE_TOPIC, ORDER_TOPIC, PLUGIN_ROOT, WRAPPED, Order
+from bridges.plugin.orders import (
+    BARE,
+    DELETIONS_TOPIC,
+    IN_FORCE_TOPIC,
+    MOVED_TOPIC,
+    ORDER_TOPIC,
+    PLUGIN_ROOT,
+    WRAPPED,
+    Order,
+)
 from bridges.plugin.status import STATUS_TOPIC, Counts
 from orchestrator.observe.claims import HELLO
 from tests.simulation.model.packets import Publish
 from tests.simulation.model.plugin_clocks import Clocks
 from tests.simulation.model.plugin_links import Links
+from tests.simulation.model.plugin_time import FleetTime
 
 _STATUS_SECONDS = 2
 
@@ -24,6 +34,7 @@ class Saved(NamedTuple):
     """At a clean stop. The order is saved as it comes."""
 
     time: int
+    ahead: int
     seen: set
     clocks: Clocks
     replies: list
@@ -35,34 +46,38 @@ class Plugin:
         self.order, self._text, self._parts = Order(), None, b""
         self.seen, self.clocks, self.links, self._counts = set(), Clocks(), Links(broker), Counter()
         self._saves, self._will_time, self._late = False, 0, (None, None)
+        self._time = FleetTime(broker, self._announce)
+        self._kept, self._owed, self._repeating = {}, set(), set()  # by topic, as in `repeats.c`
 
     def start(self):
-        self._saves, self._will_time = self._broker.config.flag("persistence", False), self._wall_time()
+        self._saves, self._will_time = self._broker.config.flag("persistence", False), self._time.read()
         if self._saves and self._host.plugin_order:
             self._follow(self._host.plugin_order)
         if self._saves and (saved := self._host.plugin_state):
             self._will_time, self.seen, self.clocks = saved.time, set(saved.seen), saved.clocks.after_a_restart()
+            self._time.hear(max(saved.time, self._time.wall() + saved.ahead))
             for name, topic in saved.replies:
                 self.links.add_reply_route(name, topic)
         self._tick()
 
     def stop(self):
         if self._saves:
-            self._host.plugin_state = Saved(self._wall_time(), self.seen, self.clocks, list(self.links.replies))
-
-    def _wall_time(self):
-        return round((1_800_000_000 + self._loop.now) * 1e6)
+            now = self._time.read()
+            self._host.plugin_state = Saved(
+                now, now - self._time.wall(), self.seen, self.clocks, list(self.links.replies)
+            )
 
     # The talk with the daemon
 
     def _tick(self):
         if self._broker.alive:
+            self._time.read()
             self._report()
             self._loop.at(self._broker.full_second(_STATUS_SECONDS), self._tick)
 
     def _report(self):
         counts = " ".join(map(str, Counts(**self._counts)))
-        lines = ["status 1", f"counts {counts}", *(() if self._saves else ["unsaved"])]
+        lines = ["status 1", f"counts {counts}", *(() if self._saves else ["unsaved"]), f"time {self._time.wall()}"]
         lines += (f"surplus {name}" for name in self.links.with_surplus())
         self._send(Publish(STATUS_TOPIC, "".join(f"{line}\n" for line in lines).encode(), 0))
 
@@ -72,11 +87,15 @@ class Plugin:
             0, lambda: self._broker.alive and (session.deliver if session else self._broker.route)(message)
         )
 
+    def _announce(self, payload, qos, session=None):
+        if self.order.links:
+            self._send(Publish(MOVED_TOPIC, payload, qos), session)
+
     def _follow(self, text):
         self.order, self._text = Order.parse(text), text
         self.links.follow(self.order)
         if not self.order.clocks:
-            self.clocks = Clocks()
+            self.clocks, self._kept = Clocks(), {}
 
     def _take_part(self, payload):
         heading, _, part = payload.partition(b"\n")
@@ -119,25 +138,52 @@ class Plugin:
         self.seen.add(identity := object())
         return Stamp(identity, clock, is_copy)
 
-    def _is_newest(self, message, clock, *, is_lacking):
-        is_accepted = self.clocks.accept(message, clock, is_lacking=is_lacking)
-        self._counts["superseded"] += not is_accepted
-        return is_accepted
+    def _sort_in(self, message, *, is_lacking):
+        self._time.hear(message.stamp.clock)
+        if self.clocks.accept(message, is_lacking=is_lacking):
+            return self._keep(message)
+        self._counts["superseded"] += 1
+        if message.stamp.is_copy or self.clocks.was_copied(message):
+            return None
+        self._repeat(message.topic)
+        return message._replace(retain=False)
 
     def _stamp_anew(self, message, clock=0):
-        has_clock = message.retain and self.order.clocks
-        is_copy = bool(has_clock and clock)
-        if is_copy and not self._is_newest(message, clock, is_lacking=True):
-            return None
-        if not is_copy:
-            clock = self.clocks.publish(message, self._wall_time()) if has_clock else 0
-        if not self.order.is_stamping or _is_ours(message.topic) or (message.retain and not has_clock):
+        if message.retain and self.order.clocks and not _is_ours(message.topic):
+            if clock:
+                return self._sort_in(message._replace(stamp=self._next_stamp(clock, is_copy=True)), is_lacking=True)
+            return self._keep(message._replace(stamp=self._next_stamp(self.clocks.publish(message, self._time.read()))))
+        if not self.order.is_stamping or _is_ours(message.topic) or message.retain:
             return message._replace(stamp=None)
-        if not message.retain:
-            self._broker.world.stamped.add((message.topic, message.payload))
-        return message._replace(stamp=self._next_stamp(clock, is_copy))
+        self._broker.world.stamped.add((message.topic, message.payload))
+        return message._replace(stamp=self._next_stamp())
+
+    def _keep(self, message):
+        self._kept[message.topic] = Publish(message.topic, message.payload, message.qos, stamp=message.stamp)
+        self._owed.discard(message.topic)
+        return message
+
+    def _keep_as_copy(self, message):
+        self._keep(message._replace(stamp=self._next_stamp(self.clocks.newest(message.topic), is_copy=True)))
+
+    def _repeat(self, topic):
+        def send():
+            self._repeating.remove(topic)
+            if self._broker.alive and topic in self._kept:
+                self._broker.route(self._kept[topic])
+
+        if topic not in self._kept or self._kept[topic].stamp.clock != self.clocks.newest(topic):
+            if not self.clocks.deleted_at(topic):
+                self._owed.add(topic)
+                return
+            self._keep_as_copy(Publish(topic, b""))
+        if topic not in self._repeating:
+            self._repeating.add(topic)
+            self._loop.after(0, send)
 
     def _from_bridge(self, message, source):
+        if source.id in self.order.links:
+            self._time.tell_if_due(source)
         if message.topic.startswith(BARE):
             message = message._replace(topic=message.topic.removeprefix(BARE))
             if _is_ours(message.topic) or not self.links.allows(source.id, message.topic):
@@ -145,6 +191,8 @@ class Plugin:
                 return None
         elif source.bridge:
             message = message._replace(topic=message.topic.removeprefix(WRAPPED))
+        if message.topic == MOVED_TOPIC:
+            return self._time.on_announcement(message.payload, source)
         if _is_ours(message.topic):
             return message
         if reply_to := getattr(message.properties, "ResponseTopic", None):
@@ -153,7 +201,7 @@ class Plugin:
 
     def _if_new(self, message):
         stamp = message.stamp
-        if message.qos == 2 or (message.retain and not self.order.clocks):
+        if message.qos == 2 or not self.order.is_stamping or (message.retain and not self.order.clocks):
             return message
         if not isinstance(stamp, Stamp):
             return self._stamp_anew(message) if self.order.clocks else message
@@ -161,8 +209,7 @@ class Plugin:
             self._counts["dropped"] += 1
             return None
         self.seen.add(stamp.identity)
-        is_current = not (message.retain and stamp.clock) or self._is_newest(message, stamp.clock, is_lacking=False)
-        return message if is_current else None
+        return self._sort_in(message, is_lacking=False) if message.retain and stamp.clock else message
 
     # Leaving
 
@@ -173,16 +220,22 @@ class Plugin:
             return self._to_link(message, session) if is_for_link else message
         if message.retain and self._is_copier(session):
             clock = self.clocks.found(message, stamp.clock if isinstance(stamp, Stamp) else 0)
+            if message.topic in self._owed and clock == self.clocks.newest(message.topic):
+                self._keep_as_copy(message)
+                self._repeat(message.topic)
             return message._replace(stamp=f"{clock:x}")
         if message.topic == "$SYS/broker/uptime" and session.id.startswith(f"{ID_PREFIX}collector:"):
             return message._replace(stamp=str(self.links.subscriptions_held()))
         if stamp is None:
             return message
-        return message._replace(stamp=None, retain=message.retain or (isinstance(stamp, Stamp) and stamp.is_copy))
+        is_copy = isinstance(stamp, Stamp) and stamp.is_copy and not self._is_copier(session)
+        return message._replace(stamp=None, retain=message.retain or is_copy)
 
     def _to_link(self, message, session):
         stamp = message.stamp
-        if stamp is None:
+        if isinstance(stamp, Stamp) and stamp.clock:
+            message = message._replace(retain=True)
+        if stamp is None and message.topic != MOVED_TOPIC:
             stamp = self._stamp_late(message, session.id)
         elif message.retain and isinstance(stamp, Stamp) and self.clocks.follows_will(message, stamp.clock, session.id):
             stamp = self._next_stamp(self.clocks.publish_late(message, 0))
@@ -203,4 +256,4 @@ def is_bridge(session):
 
 
 def _is_ours(topic):
-    return topic.startswith(("$SYS/", "$bridgewright"))
+    return topic.startswith(("$SYS/", "$bridgewright")) and topic != MOVED_TOPIC

@@ -10,6 +10,7 @@ class _Topic:
     payload: bytes | None = None
     last_arrival: int = 0
     is_stored: bool = False
+    is_copy: bool = False
     will_sent_to: set = field(default_factory=set)
 
 
@@ -26,6 +27,7 @@ class Clocks:
     def publish_late(self, message, time):
         topic = self._topics[message.topic]
         topic.clock, topic.payload, topic.is_stored = max(time, topic.clock + 1), message.payload, True
+        topic.is_copy = False
         return topic.clock
 
     def publish(self, message, time):
@@ -33,14 +35,22 @@ class Clocks:
         topic.last_arrival, topic.will_sent_to = self.publish_late(message, time), set()
         return topic.clock
 
-    def accept(self, message, clock, *, is_lacking):
-        topic = self._topics[message.topic]
+    def accept(self, message, *, is_lacking):
+        topic, clock = self._topics[message.topic], message.stamp.clock
         if (clock, message.payload) > (topic.clock, topic.payload or b""):
             topic.clock, topic.payload = clock, message.payload
         elif not is_lacking or topic.is_stored or message.payload != topic.payload:
             return False
         topic.last_arrival, topic.will_sent_to, topic.is_stored = clock, set(), True
+        topic.is_copy = message.stamp.is_copy
         return True
+
+    def was_copied(self, message):
+        topic = self._topics[message.topic]
+        return topic.is_copy and (topic.clock, topic.payload) == (message.stamp.clock, message.payload)
+
+    def newest(self, name):
+        return self._topics[name].clock
 
     def found(self, message, clock):
         topic = self._topics[message.topic]
@@ -60,6 +70,6 @@ class Clocks:
 
     def follows_will(self, message, clock, link):
         topic = self._topics[message.topic]
-        if follows := link in topic.will_sent_to and clock == topic.last_arrival:
+        if follows := link in topic.will_sent_to and clock == topic.last_arrival < topic.clock:
             topic.will_sent_to.remove(link)
         return follows

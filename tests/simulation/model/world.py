@@ -76,6 +76,7 @@ class World:
         self.stamped = set()  # topics and payloads
         self.routed = set()  # the names of the connections that a plugin has been told of
         self.crossed = set()  # each broker and topic for which one of our connections has brought a message
+        self.clock_errors = {}  # by host, the seconds that its wall clock is ahead; only the plugin reads that clock
         self.events = []
         self.loops = []  # the topic of each copy that was dropped for going round
         self.next_number = itertools.count(1).__next__
