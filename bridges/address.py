@@ -22,5 +22,10 @@ class Address(NamedTuple):
             raise ValueError("each part of a host name has 1 to 63 characters")
         return cls(host, port)
 
+    @property
+    def needs_lookup(self) -> bool:
+        """Whether dialling it may have to wait for a name server."""
+        return self.host != "localhost" and not re.fullmatch(r"[\d.]+|.*:.*", self.host)
+
     def __str__(self) -> str:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"

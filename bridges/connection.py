@@ -19,11 +19,13 @@ ID_PREFIX = "bridgewright:"
 BROKER_NAME = r"\w[\w.-]{0,62}"
 NAME = re.compile(ID_PREFIX + r"(?P<owner>[^:\s]+):(?P<peer>[^:\s]+):[0-9a-f]{12}")
 RELAY_NEAR_SUFFIX = ":near"  # on the name of a relay's bridge to its owner
+RELAY_NOTICES_SUFFIX = ":notices"  # likewise, of the one that tells its owner what it has dropped as too large
 STATE_TOPIC = "$SYS/broker/connection/{}/state"
 DROPPED = "$SYS/broker/publish/messages/dropped"
 RELAY_DROPS_TOPIC = OWN_ROOT + "/dropped/{}"  # a relay's DROPPED, on both ends
 STORED, RETAINED = "$SYS/broker/store/messages/count", "$SYS/broker/retained messages/count"
 RELAY_COUNTS_TOPIC = OWN_ROOT + "/relay/{}/"  # in place of `$SYS/broker/`, for a relay's STORED and RETAINED
+RELAY_NOTICES_TOPIC = RELAY_COUNTS_TOPIC + "notices"
 PROBE_TOPIC = OWN_ROOT + "/probe/{}"
 SIFTED = "$bw-sifted/"  # inside a relay, on what has passed its sieve; `mosquitto/sifting.py` says what that is
 # Generations 0 and 1 are started by release 0.1.0 and its agents, whose relays keep nothing on disk. 2 and 3 have the
@@ -125,6 +127,10 @@ class Connection:
     def probe_topic(self) -> str:
         """A topic that this connection alone carries, both ways, to show that it works."""
         return PROBE_TOPIC.format(self.name)
+
+    @property
+    def probe_qos(self) -> int:
+        return min(1, *(limits.qos for limits in self.limits))
 
     @property
     def may_queue(self) -> bool:

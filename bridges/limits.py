@@ -2,11 +2,8 @@
 
 from typing import NamedTuple
 
-from bridges.mosquitto.version import V2_1, Version
-
 LARGEST_PACKET = 268_435_455
-_DEFAULT_PACKET_2_1 = 2_000_000
-_LEAST_OVERHEAD = 6  # of an MQTT 5 PUBLISH at QoS 1, beside its payload and its fixed header
+_LEAST_OVERHEAD = 5  # of a PUBLISH at QoS 1, beside its payload and its fixed header
 
 
 class Limits(NamedTuple):
@@ -30,7 +27,3 @@ class BrokerLimits(NamedTuple):
             length = self.payload + _LEAST_OVERHEAD
             sizes.append(min(self.packet, length + -(-length.bit_length() // 7)))
         return Limits(min(sizes, default=0), self.qos, self.retain)
-
-
-def default_packet(version: Version) -> int:
-    return _DEFAULT_PACKET_2_1 if version >= V2_1 else LARGEST_PACKET

@@ -12,6 +12,8 @@ from bridges.connection import (
     RELAY_COUNTS_TOPIC,
     RELAY_DROPS_TOPIC,
     RELAY_NEAR_SUFFIX,
+    RELAY_NOTICES_SUFFIX,
+    RELAY_NOTICES_TOPIC,
     SIFTED,
     STATE_TOPIC,
     Connection,
@@ -21,6 +23,7 @@ from bridges.connection import (
 )
 from bridges.limits import LARGEST_PACKET
 from bridges.mosquitto.logins import Login
+from bridges.mosquitto.loglines import LOG_ROOT
 from bridges.mosquitto.sifting import UNUSED, giving_lines, taking_lines
 from bridges.mosquitto.syntax import comment, encode_value
 from bridges.plugin.orders import BARE, WRAPPED
@@ -96,11 +99,42 @@ def relay_file(connection: Connection, owner_address: Address, user: str, logins
         [
             header,
             _relay_settings(connection.tuning, user),
-            ["# It would log each failed dial, without end. The daemon finds out why a link is down.", "log_dest none"],
+            _relay_log(connection, owner_address, logins),
             [*_explanation(connection), *far, *counts],
             [*near, *state, *counts],
         ]
     )
+
+
+def _relay_log(connection: Connection, owner_address: Address, logins: Mapping[str, Login]) -> list[str]:
+    """It keeps no log, which would grow with each failed dial. The daemon finds out for itself why a link is down.
+
+    But only its log tells of a message that was too large. That takes a bridge of its own: on the one that is dropping
+    the message, Mosquitto would try that message again before the line about it, without end.
+    """
+    if not any(limits.packet for limits in connection.limits):
+        return ["log_dest none"]
+    name = connection.name + RELAY_NOTICES_SUFFIX
+    return [
+        *("log_dest topic", "log_type notice", ""),
+        "# Tells the daemon of each message that is dropped as too large.",
+        *_dialling(name, name, owner_address, logins.get(connection.owner)),
+        *("cleansession true", "notifications false", "bridge_attempt_unsubscribe false", "restart_timeout 1 1"),
+        "topic " + _directive('""', "out", 0, f"{LOG_ROOT}N", RELAY_NOTICES_TOPIC.format(connection.name)),
+    ]
+
+
+def _dialling(name: str, remote_id: str, address: Address, login: Login | None) -> list[str]:
+    """The start of a bridge's block."""
+    account = (login or Login())._asdict().items()
+    return [
+        f"connection {encode_value(name)}",
+        # Mosquitto splits at the last colon, and knows no brackets.
+        f"address {encode_value(f'{address.host}:{address.port}')}",
+        f"remote_clientid {encode_value(remote_id)}",
+        f"local_clientid {encode_value(name)}",
+        *(f"{key} {encode_value(text, whole_line=True)}" for key, text in account if text),
+    ]
 
 
 def idle_relay_file(user: str) -> str:
@@ -181,17 +215,8 @@ def _bridge(
     connection: Connection, name: str, side: str, address: Address, logins: Mapping[str, Login], probe: bool
 ) -> list[str]:
     """A bridge block whose `out` lines are what leaves `side`."""
-    encoded = encode_value(name)
-    login = logins.get(connection.other_end(side))
-    lines = [
-        f"connection {encoded}",
-        # Mosquitto splits at the last colon, and knows no brackets.
-        f"address {encode_value(f'{address.host}:{address.port}')}",
-        f"remote_clientid {encode_value(connection.name)}",
-        f"local_clientid {encoded}",
-    ]
-    if login:
-        lines += (f"{key} {encode_value(text, whole_line=True)}" for key, text in login._asdict().items() if text)
+    receiver = connection.other_end(side)
+    lines, limits = _dialling(name, connection.name, address, logins.get(receiver)), connection.limits_toward(receiver)
     lines += _settings(connection.protocol, connection.tuning)
     unsubscribes = connection.stranded or connection.sifted(connection.other_end(side))
     lines.append(f"bridge_attempt_unsubscribe {'true' if unsubscribes else 'false'}")
@@ -200,15 +225,18 @@ def _bridge(
         lines += (
             STRANDED_COMMENT + json.dumps(connection.stranded),
             "# These messages are late, and must not overwrite a newer retained value.",
-            "bridge_outgoing_retain false",
         )
+    if connection.stranded or not limits.retain:
+        lines.append("bridge_outgoing_retain false")
+    if limits.packet:
+        lines.append(_directive("bridge_max_packet_size", limits.packet))
     lines += _topic_lines(connection, side)
     if probe:
         tuning = [*connection.tuning, connection.generation, connection.credentials or "-"]
         # Last, so that a probe gets through only once every line above is in force.
         lines += (
             "# The daemon's own probes, which show that this connection works.",
-            _directive("topic", connection.probe_topic, "both", PROBE_QOS),
+            _directive("topic", connection.probe_topic, "both", connection.probe_qos),
             TUNING_COMMENT + " ".join(map(str, tuning)),
             *([DIGEST_COMMENT + connection.digest] if connection.suffix else ()),
             *([LIMITS_COMMENT + json.dumps(connection.limits)] if connection.limits != NO_LIMITS else ()),
@@ -240,8 +268,13 @@ def _redial_seconds(connection: Connection, *, is_run_by_us: bool) -> tuple[int,
     """A broker queues its retained values again at each dial of a bridge that sends, so that one dials seldom.
 
     But a bridge that a reload adds also waits this long for its first dial, and a quick failover would not wait at all.
+    A broker that has no asynchronous DNS serves nobody while it looks up a name, so it dials a name seldom too.
     """
     is_patient = not is_run_by_us or (connection.mode is Mode.RESTART and connection.tuning.keepalive > 5)
+    if connection.mode is not Mode.RELAY and connection.peer_address.needs_lookup and connection.tuning.keepalive > 5:
+        return (
+            1 if connection.queues_on_owner and is_run_by_us else 5
+        ), 30  # one that only receives is dialled on demand
     return (5, 30) if connection.as_configured().outgoing and is_patient else (1, 1)  # 2.0.11 needs both numbers
 
 

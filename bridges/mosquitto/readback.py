@@ -12,6 +12,7 @@ from bridges.connection import (
     NO_LIMITS,
     PROBE_TOPIC,
     RELAY_NEAR_SUFFIX,
+    RELAY_NOTICES_SUFFIX,
     ROUTED_GENERATION,
     SIFTED,
     Connection,
@@ -35,6 +36,7 @@ from bridges.mosquitto.config import (
 )
 from bridges.mosquitto.logins import Login
 from bridges.mosquitto.sifting import UNUSED
+from bridges.mosquitto.syntax import UnencodableError
 from bridges.topics.filters import fault
 from bridges.topics.trie import crossing
 
@@ -48,9 +50,14 @@ class ConfigError(ValueError):
 
 def read_connections(text: str, mode: Mode) -> list[Connection]:
     """The connections in a file of ours. The digest of each proves that its block is intact."""
-    connections = [
-        _connection(name, block, mode) for name, block in _blocks(text) if not name.endswith(RELAY_NEAR_SUFFIX)
-    ]
+    try:
+        connections = [
+            _connection(name, block, mode)
+            for name, block in _blocks(text)
+            if not name.endswith((RELAY_NEAR_SUFFIX, RELAY_NOTICES_SUFFIX))
+        ]
+    except UnencodableError as error:
+        raise ConfigError(f"we would not have written it: {error}") from None
     if len({connection.name for connection in connections}) < len(connections):
         raise ConfigError("a connection appears twice")
     return connections

@@ -9,6 +9,7 @@ import contextlib
 import socket
 import ssl
 import threading
+from collections import deque
 from collections.abc import Callable
 from typing import Any
 
@@ -17,9 +18,12 @@ from paho.mqtt.enums import MQTTErrorCode
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.reasoncodes import ReasonCode
 
+from bridges.limits import LARGEST_PACKET, BrokerLimits
+
 
 class Client(aiomqtt.Client):
     _abandoned_unconnected = False
+    limits = BrokerLimits()  # as far as the broker's CONNACK tells
 
     def adapt(
         self, *, acknowledge: bool, dial: Callable[[], socket.socket] | None, on_close: Callable[[], None]
@@ -29,6 +33,35 @@ class Client(aiomqtt.Client):
         self._on_close, self._thread = on_close, threading.get_ident()
         if dial:
             self._client._create_socket_connection = dial  # type: ignore[method-assign]
+        self._match_pings()
+
+    async def ping(self) -> None:
+        """A round trip that needs no QoS."""
+        self._client._send_pingreq()
+        await self._pings[-1]
+
+    def _match_pings(self) -> None:
+        """The broker answers in order, also those of the keepalive."""
+        self._pings: deque[asyncio.Future[None]] = deque()
+        send, handle = self._client._send_pingreq, self._client._handle_pingresp
+
+        def sending() -> MQTTErrorCode:
+            self._pings.append(self._loop.create_future())
+            return send()
+
+        def handling() -> MQTTErrorCode:
+            if self._pings and not (answered := self._pings.popleft()).done():
+                answered.set_result(None)
+            return handle()
+
+        self._client._send_pingreq, self._client._handle_pingresp = sending, handling  # type: ignore[method-assign]
+
+    def _on_connect(self, client: Any, userdata: Any, flags: Any, reason_code: Any, properties: Any = None) -> None:
+        """aiomqtt passes over the properties."""
+        packet = min(getattr(properties, "MaximumPacketSize", LARGEST_PACKET), LARGEST_PACKET)
+        qos, retain = getattr(properties, "MaximumQoS", 2), bool(getattr(properties, "RetainAvailable", True))
+        self.limits = BrokerLimits(packet, qos=qos, retain=retain)
+        super()._on_connect(client, userdata, flags, reason_code, properties)
 
     @property
     def certificate(self) -> bytes | None:

@@ -26,7 +26,8 @@ def due_changes(situation: Situation) -> Iterator[Change]:
     # A take-over does not turn back, so an old connection that has ended must be started for it to be drained.
     taking_over = (each for each in situation.under_way if situation.takes_over(each) and situation.can_turn_back(each))
     for each in (*ledger.having(Phase.LIVE), *(old for handover in taking_over for old in handover.old)):
-        if situation.is_missing(each) and not ledger[each.name].adopted and _is_worth_starting(each, situation):
+        needs_start = situation.is_missing(each) or observed.is_clogged(each)
+        if needs_start and not ledger[each.name].adopted and _is_worth_starting(each, situation):
             yield Change(Verb.START, observed.resolve(each.owner), each)
     # An orphan goes only once the sessions of the planned connections queue in its place.
     for orphan in situation.orphans if wanted and not situation.under_way else ():

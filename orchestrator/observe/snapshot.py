@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from bridges.connection import Connection, Mode
-from bridges.limits import LARGEST_PACKET, BrokerLimits, default_packet
+from bridges.limits import LARGEST_PACKET, BrokerLimits
 from bridges.mosquitto.handwritten import BridgeBlock, Handwritten
 from bridges.mosquitto.version import Version
 from bridges.plugin.orders import Order
@@ -16,6 +16,7 @@ from orchestrator.observe.table import TableState
 from orchestrator.planning.view import Suspects, UnmanagedBridge
 
 Link = tuple[str, str]
+_DEFAULT_WINDOW = 20
 
 
 class Rival(NamedTuple):
@@ -40,6 +41,7 @@ class BrokerState:
     restarted_at: float = -math.inf  # when we last found that it may have lost retained values
     reloaded_at: float = -math.inf
     version: Version | None = None
+    limits: BrokerLimits | None = None  # as it last announced them, which leaves out that on the payload
     plugin: Order | None = None  # the order in force in our plugin; None if it was not heard when we last reached it
     plugin_refuses_us: bool = False
     surplus: frozenset[str] = frozenset()  # routed connections with subscriptions that the plugin cannot account for
@@ -56,6 +58,7 @@ class BrokerState:
     drops_queue_on_disconnect: frozenset[str] = frozenset()
     timed_out: frozenset[str] = frozenset()
     oversize: frozenset[str] = frozenset()  # it last cut these off for a packet over its limit
+    too_large: Mapping[tuple[str, str], int] = field(default_factory=dict)  # as `Oversize.dropped`
     unmanaged: Mapping[str, bool] = field(default_factory=dict)  # the states of other people's bridges
     reloads: int = 0
     changed_at: float = -math.inf  # when its connection to us, a bridge or its config last changed
@@ -201,11 +204,10 @@ class Observed:
 
     def limits(self, name: str) -> BrokerLimits | None:
         """None until the broker has answered, and its config has been read."""
-        config, version = self.host(name).config, self.broker(name).version
-        if not config or not version:
+        config, announced = self.host(name).config, self.broker(name).limits
+        if not config or not announced:
             return None
-        sizes = config.number("max_packet_size", default_packet(version)), config.number("message_size_limit", 0)
-        return BrokerLimits(min(sizes[0] or LARGEST_PACKET, LARGEST_PACKET), sizes[1] or LARGEST_PACKET)
+        return announced._replace(payload=config.number("message_size_limit", 0) or LARGEST_PACKET)
 
     def is_read(self, name: str) -> bool:
         host = self.host(name)
@@ -235,6 +237,19 @@ class Observed:
     def is_outdated(self, connection: Connection) -> bool:
         """Whether its host runs it with other settings than these, or with a config that it would no longer write."""
         return bool(self.is_installed(connection)) and not self.host(connection.owner).runs(connection)
+
+    def is_clogged(self, connection: Connection) -> bool:
+        """Whether its relay has lost half of its window, and needs a restart.
+
+        Each message that Mosquitto drops as too large keeps its place among those in flight, until the next connect.
+        """
+        dropped = self.broker(connection.owner).too_large
+        for end in connection.ends if dropped and connection.queues_on_disk else ():
+            config = self.host(end).config or Handwritten()
+            window = min(config.number("max_inflight_messages", _DEFAULT_WINDOW) or math.inf, connection.tuning.window)
+            if dropped.get((connection.name, end), 0) >= window / 2:
+                return True
+        return False
 
     def is_running(self, connection: Connection) -> bool:
         """Whether it may be, as far as can be seen. A bridge that a broker has loaded reports at least being down."""

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 from bridges.connection import Mode
-from bridges.limits import LARGEST_PACKET, default_packet
+from bridges.limits import LARGEST_PACKET
 from bridges.mosquitto.handwritten import Handwritten
 from bridges.mosquitto.version import V2_1, Version
 from orchestrator.fleet.model import Delivery, Fleet
@@ -69,7 +69,7 @@ def findings(
         return int(found[1]) * _UNIT_SECONDS[found[2]] or math.inf if found else math.inf
 
     def largest_message(name: str) -> float:
-        packet = number(name, "max_packet_size", default_packet(versions.get(name, V2_1)))
+        packet = number(name, "max_packet_size", 2_000_000 if versions.get(name, V2_1) >= V2_1 else 0)
         return min(packet or LARGEST_PACKET, number(name, "message_size_limit", 0) or LARGEST_PACKET)
 
     least_session = min(delivery.session_expiry, _UNIT_SECONDS["d"])
@@ -107,16 +107,20 @@ def findings(
         ),
         (
             "low-qos",
-            lambda name: (
-                number(name, "max_qos", 2) < max(1, delivery.qos) or not configs[name].is_on("retain_available", "true")
-            ),
-            "`max_qos` or `retain_available` on {} refuses what bridges send.",
-            ("max_qos 2", "retain_available true"),
+            lambda name: number(name, "max_qos", 2) < delivery.qos,
+            "`max_qos` on {} lowers the QoS of its links. At QoS 0, an outage or a change loses messages.",
+            ("max_qos 2",),
+        ),
+        (
+            "no-retain",
+            lambda name: not configs[name].is_on("retain_available", "true"),
+            "`retain_available` is off on {}, so messages lose their retain flag there, also for the brokers behind.",
+            ("retain_available true",),
         ),
         (
             "small-packets",
             lambda name: largest_message(name) < largest,
-            "Other brokers accept larger messages than {}. Such a message is dropped, or blocks its link.",
+            "Other brokers accept larger messages than {}. Such a message is not sent there.",
             (f"max_packet_size {largest:.0f}", "message_size_limit 0"),
         ),
     )

@@ -6,7 +6,8 @@ from dataclasses import replace
 from itertools import chain, islice
 from operator import attrgetter
 
-from bridges.connection import ROUTED_GENERATION, Connection, Mode
+from bridges.connection import ROUTED_GENERATION, Connection, Mode, Protocol
+from bridges.limits import Limits
 from orchestrator.planning.flows import Flow
 from orchestrator.planning.network import Edge, Network, Nodes, edge, nodes_in
 from orchestrator.planning.routing import by_link
@@ -107,11 +108,35 @@ class Packer:
         reasons = list(islice(self._reasons(link, flows), filters if filters <= _MOST_REASONS else _EXAMPLES))
         if unexplained := filters - len(reasons):
             reasons.append(f"and likewise {count(unexplained, 'more filter')}")
-        # Only a relay can sift, and it is what a connection that sends would get.
-        mode = self._network.mode(owner, sends=bool(leaving[owner] or sifted))
+        # Only a relay can sift or drop what comes in, and it is what a connection that sends would get.
+        needs_relay = leaving[owner] or sifted or self._looks_up(owner, peer) or self._refuses(owner, peer)
+        mode = self._network.mode(owner, sends=bool(needs_relay))
         generation = self._network.generations[owner]
         why = tuple(reasons) or ("the link has failed, and this shows when it works again",)
         return self._connection((owner, peer), leaving, mode, generation, why)
+
+    def _looks_up(self, owner: int, peer: int) -> bool:
+        """A bridge inside a broker can stall its clients while it waits for a name server, or crash it at a reload."""
+        brokers = self._network.brokers
+        return brokers[peer].address_for(brokers[owner]).needs_lookup
+
+    def _refuses(self, owner: int, peer: int) -> bool:
+        """Whether the peer may send what would cut off a bridge inside the owner."""
+        limits = self._limits(peer, owner)
+        return bool(limits.packet) or not limits.retain
+
+    def _limits(self, sender: int, receiver: int) -> Limits:
+        """While they are not known, the link's live connections tell."""
+        source, target = self._network.names[sender], self._network.names[receiver]
+        live = (connection.limits_toward(target) for connection in self._live.get(edge(sender, receiver), ()))
+        return self._settings.limits(source, target) or next((known for known in live if known != Limits()), Limits())
+
+    def _protocol(self, owner: int, peer: int) -> Protocol:
+        """A broker with `max_qos 0` refuses a bridge's will. Only MQTT 5 tells the bridge so, and it then adapts."""
+        usual = self._network.protocols[owner]
+        if usual is Protocol.V311_DURABLE and not (self._limits(owner, peer).qos and self._limits(peer, owner).qos):
+            return Protocol.V5_VOLATILE  # at QoS 0, a session keeps nothing anyway
+        return usual
 
     def routed(self, link: Edge, flows: Sequence[Flow] = ()) -> Connection:
         """The link's one connection. It may send at any time, and it keeps its name whatever it carries."""
@@ -143,7 +168,7 @@ class Packer:
             peer_address=network.brokers[peer].address_for(network.brokers[owner]),
             outgoing=leaving[owner],
             incoming=leaving[peer],
-            protocol=network.protocols[owner],
+            protocol=self._protocol(owner, peer),
             mode=mode,
             generation=generation,
             reasons=reasons,
@@ -176,7 +201,8 @@ class Packer:
             return (
                 not network.can_dial(owner, peer),
                 owner != dialling,
-                bool(sifted) and network.mode(owner, sends=True) is not Mode.RELAY,
+                network.mode(owner, sends=True) is not Mode.RELAY
+                and bool(sifted or (leaving[peer] and self._refuses(owner, peer))),
                 network.partitioned >> owner & 1,
                 network.modes[owner] is Mode.RESTART,
                 peer in sifted,  # so that what is not shared never leaves its host

@@ -35,7 +35,7 @@ class LinkSettings:
             connection,
             peer_address=network.brokers[peer].address_for(network.brokers[owner]),
             credentials=network.fingerprints[peer] + (network.fingerprints[owner] if is_relay else ""),
-            tuning=network.tuning,
+            tuning=network.tuning._replace(qos=min(network.tuning.qos, *(end.qos for end in limits))),
             limits=limits,
         )
 

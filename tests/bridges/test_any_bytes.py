@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.support.parsers import PARSERS
+from tests.support.parsers import PARSERS, REJECTED
 
 FOUND_BY_FUZZING = [
     ("log", b"+1: c 1 $share/g/\n+1: c 1 a"),
@@ -38,3 +38,10 @@ def test_a_damaged_sample_breaks_no_parser(name, data):
 @pytest.mark.parametrize(("name", "data"), FOUND_BY_FUZZING)
 def test_what_once_broke_a_parser_does_not_hide_the_next_subscription(name, data):
     assert ("c", "a") in PARSERS[name].read(data)
+
+
+def test_a_name_that_we_could_not_have_written_is_rejected():
+    ours = next(iter(PARSERS["config"].samples))
+    assert (
+        PARSERS["config"].read(ours.replace(b"connection bridgewright:", b"connection bridgewright:\0"))[0] == REJECTED
+    )

@@ -6,6 +6,7 @@ import contextvars
 from collections import deque
 from types import SimpleNamespace
 
+from bridges.limits import BrokerLimits
 from bridges.mqtt.message import Message
 from bridges.mqtt.protocol import MqttError
 from bridges.plugin.orders import STAMP
@@ -25,7 +26,7 @@ class _Call:
 
 
 class ModelSession:
-    certificate = None
+    certificate, limits = None, BrokerLimits()
 
     def __init__(self, world, node, address, hello, on_message):
         self._world, self._loop, self._node, self._address = world, world.loop, node, address
