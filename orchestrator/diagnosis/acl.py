@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from bridges.connection import PROBE_TOPIC, RELAY_DROPS_TOPIC, STATE_TOPIC
 from bridges.plugin.orders import BARE, MOVED_TOPIC
-from bridges.topics.filters import OWN_ROOT, covers
-from bridges.topics.trie import merge_overlapping
+from bridges.topics.filters import OWN_ROOT, covers, intersect
+from bridges.topics.trie import crossing, outermost
 from orchestrator.fleet.model import Account, Broker, Security, Share
 from orchestrator.observe.access import Rule
 from orchestrator.observe.broker import SYS_FILTERS
@@ -36,10 +36,10 @@ class Needs(NamedTuple):
 def least_acl(share: Collection[Share], broker: Broker) -> list[Needs]:
     """For the daemon's account, and then for that of the bridges if they have their own."""
     barred = [each.filter for each in share if not each.allows(broker)]
-    shared = [each for each in merge_overlapping(s.filter for s in share) if not any(covers(b, each) for b in barred)]
+    shared = [each for each in outermost([s.filter for s in share]) if not any(covers(b, each) for b in barred)]
     topics = (
         *(("readwrite", each) for each in shared),
-        *(("deny", each) for each in barred if any(covers(entry, each) for entry in shared)),
+        *(("deny", each) for each in barred if any(intersect(entry, each) for entry in shared)),
     )
     security = broker.security or Security()
     needs = [Needs("bridgewright", security, (*_DAEMON_RULES, *topics))]
@@ -64,6 +64,9 @@ def dynamic_security_role(role: str, rules: Collection[Rule]) -> Json:
         for access, topic_filter in rules
         for kind in kinds[access]
     ]
+    # For filters that cross, we subscribe to one that covers them. What it brings is still checked by the rules above.
+    hulls = crossing(tuple(outermost([topic_filter for access, topic_filter in rules if access == "readwrite"])))
+    acls += [{"acltype": kind, "topic": hull, "priority": 0, "allow": True} for hull in hulls for kind in reading[:2]]
     acls += [
         {"acltype": kind, "topic": SHARED_WAKER, "priority": 0, "allow": True}
         for kind in ("subscribeLiteral", "unsubscribeLiteral")
