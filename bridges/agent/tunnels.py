@@ -14,12 +14,13 @@ log = logging.getLogger(__name__)
 _HEADER = struct.Struct("!BI")
 _PIECE_BYTES = 65_536
 _MOST_STREAMS = 512
+_REFUSAL_BYTES = 200
 
 
 class _Kind(IntEnum):
     OPEN = 0
     DATA = 1
-    CLOSE = 2
+    CLOSE = 2  # with the cause, if the stream could not be opened
 
 
 class Backlog:
@@ -77,6 +78,7 @@ class Tunnels:
         self._send, self._backlog, self._accept = send, backlog, accept
         self._streams: dict[int, tuple[_Stream, asyncio.Task[None]]] = {}
         self._opened = 0
+        self.refusal: str | None = None  # why the far end could not open the last stream, until one carries data
 
     def open(self, opener: Opener) -> None:
         self._opened += 1
@@ -93,8 +95,11 @@ class Tunnels:
         elif number in self._streams and not (stream := self._streams[number][0]).ended:
             stream.changed.set()
             if kind == _Kind.DATA:
+                self.refusal = None
                 self._backlog.add(stream, frame[_HEADER.size :])
             else:
+                why = frame[_HEADER.size :][:_REFUSAL_BYTES].decode(errors="replace")
+                self.refusal = "".join(filter(str.isprintable, why)) or None
                 stream.ended = True
 
     def close(self) -> None:
@@ -108,6 +113,7 @@ class Tunnels:
         self._streams[number] = stream, asyncio.create_task(self._carry(number, opener, stream, announce))
 
     async def _carry(self, number: int, opener: Opener, stream: _Stream, announce: bool) -> None:
+        refusal = ""
         try:
             reader, stream.writer = await opener()
             if announce:
@@ -118,14 +124,15 @@ class Tunnels:
                     await self._send(_HEADER.pack(_Kind.DATA, number) + piece)
             finally:
                 writing.cancel()
-        except OSError:
-            pass  # the MQTT client sees its connection end, and reports that
+        except OSError as error:
+            # The MQTT client sees only that its connection ends, which would pass for the broker's doing.
+            refusal = "" if stream.writer else str(error)
         finally:
             del self._streams[number]
             self._backlog.discard(stream)
             stream.abort()
             with contextlib.suppress(OSError):
-                await self._send(_HEADER.pack(_Kind.CLOSE, number))
+                await self._send(_HEADER.pack(_Kind.CLOSE, number) + refusal.encode()[:_REFUSAL_BYTES])
 
     async def _write(self, stream: _Stream, writer: asyncio.StreamWriter) -> None:
         with contextlib.suppress(OSError), contextlib.closing(writer):

@@ -15,6 +15,7 @@ from paho.mqtt.subscribeoptions import SubscribeOptions
 from bridges.access import Endpoint
 from bridges.address import Address
 from bridges.mqtt.aiomqtt_fixes import Client
+from bridges.mqtt.causes import cause_of
 from bridges.mqtt.message import Message
 from bridges.mqtt.protocol import MqttError, Session
 from bridges.topics.filters import OWN_ROOT
@@ -93,26 +94,11 @@ class _Session(Session):
             _abandon(pending)
 
 
-async def _enter(session: _Session, client: Client, address: Address) -> None:
+async def _enter(session: _Session, client: Client, address: Address, *, with_tls: bool) -> None:
     try:
         await session._call(client.__aenter__())
     except MqttError as error:
-        raise MqttError(_cause(str(error), address)) from None
-
-
-def _cause(text: str, address: Address) -> str:
-    """Translates a library's message about a failed connect into one that an operator can act on."""
-    for signs, cause in (
-        (("mismatch",), f"its certificate does not name {address.host}"),
-        (("has expired",), "its certificate has expired"),
-        (("CERTIFICATE_VERIFY_FAILED",), "its certificate is not signed by the CA in tls.ca"),
-        (("WRONG_VERSION_NUMBER", "UNEXPECTED_EOF"), "it does not speak TLS on this port"),
-        (("Not authorized", "Bad user name"), "it refuses the user name or password"),
-        (("was lost",), "it closes the connection; if it runs, see whether it wants TLS or another client certificate"),
-    ):
-        if any(sign in text for sign in signs):
-            return cause
-    return text
+        raise MqttError(cause_of(str(error), address, with_tls=with_tls)) from None
 
 
 def _abandon(task: asyncio.Future[_T]) -> None:
@@ -175,7 +161,7 @@ async def connect(
     session = _Session(client, failure)
     watcher = None
     try:
-        await _enter(session, client, address)
+        await _enter(session, client, address, with_tls=bool(access.ca))
         watcher = asyncio.create_task(watch())
         yield session
         if not delete_on_close:  # an ordinary DISCONNECT would cancel the will

@@ -71,6 +71,8 @@ def _daemon(daemon: Daemon, situation: Situation, meter: TrafficMeter) -> Iterat
         "For how long the brokers have differed from the plan.",
         situation.now - behind_since if behind_since else 0,
     )
+    text = "1 while the fleet file has mistakes that the daemon has met on rereading it, so an earlier one is in force."
+    yield _gauge("fleet_file_refused", text, daemon.refused_fleet is not None)
     yield _gauge("paused", "1 while changes are paused.", situation.observed.paused)
     yield _gauge("standby", "1 while this daemon leaves the fleet to another.", bool(standby_cause(situation)))
     yield _gauge("throttled", "1 while limits.changes_per_minute holds changes back.", daemon.plans.schedule.throttled)

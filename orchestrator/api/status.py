@@ -21,6 +21,7 @@ from orchestrator.words import listing, quoted
 
 _UNSHARED = {"share": ()}
 _FILTERS_SHOWN = 100
+_LINK_REMEDY = "Check the network between the two, and the log of the one that dials."
 
 
 def status(daemon: Daemon, meter: TrafficMeter | None = None) -> Json:
@@ -53,6 +54,7 @@ def status(daemon: Daemon, meter: TrafficMeter | None = None) -> Json:
     warnings += [Notice("loss", loss.sentence, loss.remedy) for loss in recent]
     attention = _attention(daemon, situation, verdict)
     return whole | {
+        "refused_fleet_file": daemon.refused_fleet,
         "routed": is_routed_now(daemon),
         "why_not_routed": why_plain(daemon.fleet, situation),
         **_traffic(daemon, meter or TrafficMeter(daemon)),
@@ -141,19 +143,34 @@ def why_not_ready(daemon: Daemon) -> str | None:
 
 def _attention(daemon: Daemon, situation: Situation, verdict: Verdict) -> Iterator[Notice]:
     """Loops, then what stops changes, then what stops messages, then what hides subscribers."""
-    plan, observed = daemon.plans.plan, situation.observed
+    plan = daemon.plans.plan
     for each in daemon.progress.loops:
         message = f"The bridges that ran formed a loop for {quoted(each)}, and our part of it has been given up."
         yield Notice("loop", message, "See the warnings for a hand-written bridge that is in the way.")
     for cause in verdict.of(Kind.STANDBY):
         remedy = "It takes over when the other has ended, provided that it reaches every broker."
         yield Notice("standby", f"This daemon changes nothing, because {cause}.", remedy)
+    if mistakes := daemon.refused_fleet:
+        message = f"The fleet file was refused, so the earlier one stays in force: {mistakes}."
+        yield Notice("refused-fleet-file", message, "Mend it, and send the daemon SIGHUP.")
     if stuck := daemon.stuck:
         yield Notice("stuck", f"The daemon is stuck: {stuck}.", "Look at the disk of `state_dir`, and restart it.")
     for cause in verdict.of(Kind.FAILED)[:1]:
         yield Notice("trouble", f"A change failed: {cause}.", "It is tried again by itself.")
     of_brokers = list(broker_notices(daemon, situation))
     yield from (each for each in of_brokers if each.code == "unreachable")
+    yield from _of_links(daemon, situation)
+    yield from (each for each in (plan.notices if plan else ()) if each.severs)
+    if waiting := daemon.progress.waiting_for:
+        yield Notice("waiting", f"A change waits, because {listing(waiting)}.", "It goes ahead by itself afterwards.")
+    yield from (each for each in of_brokers if each.code != "unreachable")
+
+
+def _of_links(daemon: Daemon, situation: Situation) -> Iterator[Notice]:
+    plan, observed = daemon.plans.plan, situation.observed
+    causes = daemon.link_causes.found
+    for ends, (text, remedy) in sorted(causes.items()):
+        yield Notice("link-cause", f"The link {'/'.join(ends)} is down, because {text}.", remedy)
     yield from outage_notices(daemon, situation)
     planned = {link.brokers: link for link in plan.links} if plan else {}
     for ends in sorted(observed.outages.links):
@@ -162,8 +179,4 @@ def _attention(daemon: Daemon, situation: Situation, verdict: Verdict) -> Iterat
             if link:
                 effect = f"there is no way around it, so {listing(sorted(link.channels))} queue"
             message = f"The link {'/'.join(ends)} has failed; {effect}."
-            yield Notice("link", message, "Check the network between the two.")
-    yield from (each for each in (plan.notices if plan else ()) if each.severs)
-    if waiting := daemon.progress.waiting_for:
-        yield Notice("waiting", f"A change waits, because {listing(waiting)}.", "It goes ahead by itself afterwards.")
-    yield from (each for each in of_brokers if each.code != "unreachable")
+            yield Notice("link", message, "Its cause is given above." if ends in causes else _LINK_REMEDY)

@@ -12,6 +12,7 @@ from aiohttp import web
 from prometheus_client.exposition import CONTENT_TYPE_LATEST, generate_latest
 from pydantic import ValidationError
 
+from bridges.files import write_atomically
 from orchestrator.api.host_header import is_answered
 from orchestrator.api.metrics import register
 from orchestrator.api.orders import Order, carry_out
@@ -19,6 +20,7 @@ from orchestrator.api.status import status, why_not_ready
 from orchestrator.api.traffic import TrafficMeter
 from orchestrator.diagnosis.questions import Question, answer
 from orchestrator.errors import BadInputError, OperationError
+from orchestrator.fleet.whereabouts import LISTENING_FILE
 from orchestrator.runtime.daemon import Daemon
 from orchestrator.views.page import page
 from orchestrator.views.summary import Json
@@ -94,12 +96,15 @@ async def serving(daemon: Daemon) -> AsyncIterator[None]:
     app.add_routes([web.post("/ask", routes.ask), web.post("/order", routes.order)])
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)
     await runner.setup()
+    record = daemon.store.directory / LISTENING_FILE
     try:
         try:
             await web.TCPSite(runner, *address).start()
         except OSError as error:
             raise OperationError(f"cannot listen on {address} ({error.strerror}); change `listen`") from None
         daemon.store.leave_token(routes.token)
+        with contextlib.suppress(OSError):  # a full disk must not keep the daemon from starting
+            write_atomically(record, str(address), durable=False)
         async with task_group() as tasks:
             reading = tasks.create_task(meter.run())
             try:
@@ -107,4 +112,6 @@ async def serving(daemon: Daemon) -> AsyncIterator[None]:
             finally:
                 reading.cancel()
     finally:
+        with contextlib.suppress(OSError):
+            record.unlink()
         await runner.cleanup()

@@ -13,18 +13,37 @@ from typing import Any
 from orchestrator.errors import BadInputError, OperationError
 from orchestrator.fleet.load import load_fleet
 from orchestrator.fleet.model import Fleet
+from orchestrator.fleet.text import FleetError
+from orchestrator.fleet.whereabouts import Whereabouts, whereabouts
 from orchestrator.runtime.store import TOKEN_FILE
+from orchestrator.words import listing
 
+log = logging.getLogger(__name__)
+_MISTAKES_TOLD = 5
 _ANYWHERE = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 
 
-def request(fleet: Fleet, path: str, body: Any = None, seconds: float = 10) -> Any:
+def find_daemon(path: Path) -> Whereabouts:
+    """A running daemon goes by the fleet file as it last accepted it, so mistakes in the file are only warned of."""
+    daemon = whereabouts(path)
+    if daemon.mistakes:
+        if request(daemon, "/status.json") is None:
+            raise daemon.mistakes
+        log.warning("The fleet file has mistakes, so the daemon goes by an earlier one: %s.", in_brief(daemon.mistakes))
+    return daemon
+
+
+def in_brief(error: FleetError) -> str:
+    return listing(map(str, error.mistakes), _MISTAKES_TOLD)
+
+
+def request(daemon: Fleet | Whereabouts, path: str, body: Any = None, seconds: float = 10) -> Any:
     """None if nothing listens."""
-    address = fleet.listen._replace(host=_ANYWHERE.get(fleet.listen.host, fleet.listen.host))
+    address = daemon.listen._replace(host=_ANYWHERE.get(daemon.listen.host, daemon.listen.host))
     message = urllib.request.Request(f"http://{address}{path}", None if body is None else json.dumps(body).encode())
     if body is not None:
         with contextlib.suppress(OSError):
-            message.add_unredirected_header("Authorization", f"Bearer {(fleet.state_dir / TOKEN_FILE).read_text()}")
+            message.add_unredirected_header("Authorization", f"Bearer {(daemon.state_dir / TOKEN_FILE).read_text()}")
     try:
         with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(message, timeout=seconds) as response:
             return json.load(response)
@@ -32,7 +51,9 @@ def request(fleet: Fleet, path: str, body: Any = None, seconds: float = 10) -> A
         if kind := {400: BadInputError, 409: OperationError}.get(error.code):
             raise kind(error.read().decode(errors="replace")) from None
         fix = (
-            f"run this as a user who can read {fleet.state_dir / TOKEN_FILE}" if error.code == 401 else "check `listen`"
+            f"run this as a user who can read {daemon.state_dir / TOKEN_FILE}"
+            if error.code == 401
+            else "check `listen`"
         )
         raise OperationError(f"{address} answers {error.code}; {fix}") from None
     except urllib.error.URLError:
@@ -43,8 +64,8 @@ def request(fleet: Fleet, path: str, body: Any = None, seconds: float = 10) -> A
 
 def ask(path: Path, question: dict[str, Any], *, prefer_daemon: bool = True) -> Any:
     """Only the daemon can reach the agents while it runs."""
-    fleet = load_fleet(path)
-    if (prefer_daemon or fleet.agents) and (found := request(fleet, "/ask", question, seconds=600)) is not None:
+    may_ask = prefer_daemon or load_fleet(path).agents
+    if may_ask and (found := request(find_daemon(path), "/ask", question, seconds=600)) is not None:
         return found
     from orchestrator.commands.preview import read_only
     from orchestrator.diagnosis.questions import Question, answer

@@ -9,6 +9,7 @@ from orchestrator.cli.asking import ask, request
 from orchestrator.cli.output import Format, print_json, shortened, wrapped
 from orchestrator.errors import BadInputError, OperationError
 from orchestrator.fleet.load import load_fleet
+from orchestrator.fleet.whereabouts import whereabouts
 from orchestrator.words import count, figure, listing, quoted
 
 Json = dict[str, Any]
@@ -79,7 +80,7 @@ def show_examination(path: Path, output: Format) -> None:
     from orchestrator.diagnosis.starting import start_findings
 
     try:
-        is_running = request(load_fleet(path), "/status.json") is not None
+        is_running = request(whereabouts(path), "/status.json") is not None
     except OperationError:
         is_running = False  # something else listens there, which is one of the findings
     own = [each._asdict() for each in start_findings(path, is_running=is_running)]

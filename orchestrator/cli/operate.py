@@ -10,11 +10,12 @@ from pathlib import Path
 from typing import Any
 
 from bridges.plugin.build import CONFIG_NAME
+from orchestrator.cli.asking import find_daemon
 from orchestrator.cli.output import Format, print_json, wrapped
 from orchestrator.cli.signals import until_stopped
 from orchestrator.errors import OperationError
 from orchestrator.fleet.load import load_fleet
-from orchestrator.runtime.store import Store
+from orchestrator.runtime.store import TOKEN_FILE, Store
 from orchestrator.waiting import until
 from orchestrator.words import count, listing
 
@@ -68,7 +69,10 @@ async def _is_agreed() -> bool:
 
 
 def set_paused(path: Path, paused: bool) -> None:
-    Store(load_fleet(path).state_dir).mark("paused", on=paused)
+    daemon = find_daemon(path)
+    if daemon.mistakes and not (daemon.state_dir / TOKEN_FILE).exists():
+        raise daemon.mistakes  # one of them is in `state_dir`, so the daemon would not see the mark
+    Store(daemon.state_dir).mark("paused", on=paused)
     print("Changes are paused; one that is under way will finish." if paused else "Changes are resumed.")
 
 

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from orchestrator.cli.asking import request
+from orchestrator.cli.asking import find_daemon, request
 from orchestrator.cli.output import Format, print_json, wrapped
 from orchestrator.errors import BadInputError, OperationError
 from orchestrator.fleet.load import load_fleet
@@ -14,9 +14,11 @@ _ANSWER_SECONDS = 600
 
 
 def give_order(kind: str, path: Path, broker: str, output: Format) -> None:
-    fleet = load_fleet(path)
-    if (result := request(fleet, "/order", {"kind": kind, "broker": broker}, _ANSWER_SECONDS)) is None:
-        raise OperationError(f"No daemon answers at {fleet.listen}. {_without_a_daemon(kind, fleet, broker)}")
+    daemon = find_daemon(path)
+    if (result := request(daemon, "/order", {"kind": kind, "broker": broker}, _ANSWER_SECONDS)) is None:
+        raise OperationError(
+            f"No daemon answers at {daemon.listen}. {_without_a_daemon(kind, load_fleet(path), broker)}"
+        )
     if output is Format.JSON:
         print_json(result)
     else:

@@ -18,6 +18,7 @@ from orchestrator.cli.solve import known
 from orchestrator.errors import BadInputError, OperationError
 from orchestrator.fleet.load import load_fleet
 from orchestrator.fleet.model import Account, Fleet
+from orchestrator.fleet.whereabouts import whereabouts
 from orchestrator.planning.notice import Notice
 from orchestrator.planning.plan import Plan, make_plan
 from orchestrator.planning.view import View
@@ -28,6 +29,7 @@ from orchestrator.words import count, listing, quoted
 
 log = logging.getLogger(__name__)
 _NOTICES_OF_A_KIND = 5
+_SURVEY_SECONDS = 60
 _NO_SECOND_PATHS = Notice(
     "one-path",
     "An offline plan is one for plain bridges, so it leaves out the second paths of `paths: 2`.",
@@ -48,11 +50,7 @@ def show_plan(
     if offline:
         plan = _offline_plan(fleet)
     else:
-        from orchestrator.commands.preview import live_plan
-
-        logging.getLogger("orchestrator").setLevel(logging.ERROR)  # the plan's warnings say the same
-        logging.getLogger("orchestrator.runtime.planner").setLevel(logging.INFO)  # it says when a plan will be slow
-        plan, change, tables = asyncio.run(live_plan(fleet, afresh=bool(algorithm)))
+        plan, change, tables = _live_plan(path, fleet, afresh=bool(algorithm))
     if out and is_for_the_plugin(plan):
         raise BadInputError(
             "--out: the plugin routes this fleet, so no file has its topics; --offline plans without it"
@@ -75,6 +73,19 @@ def _offline_plan(fleet: Fleet) -> Plan:
     plan = with_progress(lambda: make_plan(fleet, View(), stages.append), lambda: stages[-1])
     # Whether the plugin routes cannot be told from the fleet file.
     return replace(plan, notices=tuple(_NO_SECOND_PATHS if each.code == "one-path" else each for each in plan.notices))
+
+
+def _live_plan(path: Path, fleet: Fleet, *, afresh: bool) -> tuple[Plan, dict[str, Any], dict[str, str]]:
+    """With the state of each broker's table. Only the daemon can reach the agents while it runs."""
+    from orchestrator.cli.asking import request
+    from orchestrator.commands.preview import live_plan, look
+    from orchestrator.diagnosis.survey import Survey
+
+    logging.getLogger("orchestrator").setLevel(logging.ERROR)  # the plan's warnings say the same
+    answer = request(whereabouts(path), "/ask", {"kind": "survey"}, _SURVEY_SECONDS) if fleet.agents else None
+    seen, stages = Survey.model_validate(answer) if answer else asyncio.run(look(fleet)), ["planning"]
+    plan, change = with_progress(lambda: live_plan(fleet, seen, stages.append, afresh=afresh), lambda: stages[-1])
+    return plan, change, seen.tables
 
 
 def _write_page(fleet: Fleet, plan: Plan, path: Path) -> None:

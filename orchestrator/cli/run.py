@@ -6,12 +6,15 @@ import signal
 from functools import partial
 from pathlib import Path
 
+from orchestrator.cli.asking import in_brief, request
 from orchestrator.cli.signals import until_stopped
 from orchestrator.commands import preview
 from orchestrator.commands.run import running
-from orchestrator.errors import BadInputError
+from orchestrator.errors import BadInputError, OperationError
 from orchestrator.fleet.load import load_fleet
 from orchestrator.fleet.model import Fleet
+from orchestrator.fleet.text import FleetError
+from orchestrator.fleet.whereabouts import whereabouts
 from orchestrator.runtime.daemon import Daemon
 from orchestrator.words import listing
 
@@ -28,10 +31,18 @@ async def run_daemon(path: Path, *, dry_run: bool) -> None:
 async def _serve(path: Path, hung_up: asyncio.Event, dry: bool) -> None:
     load = partial(load_fleet, path, to_contact=True, to_apply=not dry)
     first, turn = load(), asyncio.Lock()
+    if dry and first.agents and await asyncio.to_thread(request, whereabouts(path), "/status.json"):
+        raise OperationError(
+            "A running daemon has the agents, so a dry run would not see their brokers. `bridgewright plan` asks it."
+        )
 
     async def reread(daemon: Daemon) -> None:
         async with turn:  # so that an older reading never replaces a newer one
-            daemon.reconfigure(_with_what_is_fixed(await asyncio.to_thread(load), first))
+            try:
+                daemon.reconfigure(_with_what_is_fixed(await asyncio.to_thread(load), first))
+            except FleetError as error:
+                daemon.refused_fleet = in_brief(error)
+                raise
         await daemon.next_pass()
 
     async with preview.dry_run(first) if dry else running(first, reread) as daemon:

@@ -7,31 +7,30 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from orchestrator.cli.asking import request
+from orchestrator.cli.asking import find_daemon, request
 from orchestrator.cli.output import Format, print_json, shortened, wrapped
 from orchestrator.errors import OperationError
-from orchestrator.fleet.load import load_fleet
 from orchestrator.words import count, figure, listing
 
 _WATCH_SECONDS = 1
 _MOST_SHOWN = 20
-_SEEN_BY_THE_DAEMON = "suspected-loop", "given-up", "shared-client-id", "plugin-unsaved"  # `plan` cannot explain these
+_SEEN_BY_THE_DAEMON = "suspected-loop", "shared-client-id", "plugin-unsaved"  # `plan` cannot explain these
 
 
 def show_status(path: Path, *, watch: bool, output: Format) -> None:
-    fleet = load_fleet(path)
+    daemon = find_daemon(path)
     absent = (
-        f"No daemon answers at {fleet.listen}. The brokers keep their routes; `bridgewright plan` looks without one."
+        f"No daemon answers at {daemon.listen}. The brokers keep their routes; `bridgewright plan` looks without one."
     )
     if not watch:
-        if (status := request(fleet, "/status.json")) is None:
+        if (status := request(daemon, "/status.json")) is None:
             raise OperationError(absent)
         print_json(status) if output is Format.JSON else print(status_text(status))
         sys.exit(bool(status["attention"]) or status["state"] == "degraded")
     shown = None
     with contextlib.suppress(KeyboardInterrupt):
         while True:
-            status = request(fleet, "/status.json")
+            status = request(daemon, "/status.json")
             text = status_text(status) if status else absent
             if text != shown and output is Format.JSON:
                 print_json(status)

@@ -4,22 +4,29 @@ import asyncio
 import contextlib
 import logging
 import math
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 from orchestrator.commands.opening import first_look, opened
-from orchestrator.control.ledger import MAY_FLOW, Phase
+from orchestrator.control.ledger import MAY_FLOW
+from orchestrator.control.replanning import why_not_routed
 from orchestrator.control.wanted import Wanted
 from orchestrator.diagnosis.notices import broker_notices
+from orchestrator.diagnosis.survey import Survey, survey
 from orchestrator.errors import OperationError
 from orchestrator.fleet.model import Fleet
-from orchestrator.planning.plan import Plan
+from orchestrator.observe.bursts import explained
+from orchestrator.observe.snapshot import Observed
+from orchestrator.planning.advice import advice
+from orchestrator.planning.notice import Notice
+from orchestrator.planning.plan import Plan, make_plan
 from orchestrator.planning.view import Tidying, View
 from orchestrator.runtime.daemon import Daemon
 from orchestrator.views.difference import difference, difference_text
 from orchestrator.views.summary import Json
 from orchestrator.waiting import task_group
+from orchestrator.words import listing
 
 log = logging.getLogger(__name__)
 _LOOK_SECONDS = 1
@@ -41,7 +48,7 @@ async def read_only(fleet: Fleet) -> AsyncIterator[Daemon]:
 
 
 def require_an_answer(daemon: Daemon) -> None:
-    """Brokers behind agents are exempt, because a running daemon may have the agents."""
+    """Brokers behind agents are exempt, because their agents may be slow to dial."""
     situation = daemon.situation()
     if not daemon.fleet.agents and not any(each.connected for each in situation.observed.brokers.values()):
         first = next(broker_notices(daemon, situation))
@@ -51,26 +58,46 @@ def require_an_answer(daemon: Daemon) -> None:
 async def preview(daemon: Daemon, margin: float = 1, *, take_over: bool = False) -> Preview:
     """A fresh overlay takes the place of the one in use if it is lighter by the margin."""
     situation = daemon.situation()
-    view = daemon.plans.view(situation)
+    seen = survey(daemon, situation)
     # Bridges to other services stay, and are still kept clear of.
-    going = tuple(each for each in view.unmanaged if take_over and daemon.fleet.brokers.keys() & set(each.peers))
-    staying = tuple(each for each in view.unmanaged if each not in going)
-    live = tuple(each for each in situation.in_use if situation.ledger.phase_of(each.name) is not Phase.STANDBY)
-    view = replace(view, unmanaged=staying, live=live, tidying=Tidying(margin, compare=True))
+    going = tuple(each for each in seen.view.unmanaged if take_over and daemon.fleet.brokers.keys() & set(each.peers))
+    staying = tuple(each for each in seen.view.unmanaged if each not in going)
+    view = replace(seen.whole_view, unmanaged=staying, tidying=Tidying(margin, compare=True))
     plan, wanted = await daemon.plans.make(view, situation)
-    plan = replace(plan, notices=(*broker_notices(daemon, situation), *plan.notices))
-    running = [each for each in situation.ledger.having(*MAY_FLOW) if situation.is_in_place(each)]
-    orphans = sum(each.may_flow and each.name not in wanted.connections for each in situation.orphans)
-    return Preview(plan, difference(running, plan, orphans), replace(wanted, take_over=going), view)
+    plan = replace(plan, notices=(*seen.notices, *plan.notices))
+    return Preview(plan, _difference(seen, plan), replace(wanted, take_over=going), view)
 
 
-async def live_plan(fleet: Fleet, *, afresh: bool) -> tuple[Plan, Json, dict[str, str]]:
-    """With the state of each broker's table. `afresh` has the solver start over, whatever is live."""
+async def look(fleet: Fleet) -> Survey:
     async with read_only(fleet) as daemon:
         require_an_answer(daemon)
-        shown = await preview(daemon, -math.inf if afresh else fleet.tidy.margin)
-        tables = {name: str(each.table) for name, each in daemon.situation().observed.brokers.items()}
-        return shown.plan, shown.difference, tables
+        return survey(daemon, daemon.situation())
+
+
+def live_plan(fleet: Fleet, seen: Survey, on_stage: Callable[[str], None], *, afresh: bool) -> tuple[Plan, Json]:
+    """`afresh` has the solver start over, whatever is live.
+
+    The survey may be that of a daemon whose fleet file is an earlier one, with other brokers and settings.
+    """
+    view, listed = seen.whole_view, fleet.brokers.keys()
+    view = replace(
+        view,
+        learned={name: filters for name, filters in view.learned.items() if name in listed},
+        versions={name: version for name, version in view.versions.items() if name in listed},
+        routed=view.routed and not why_not_routed(fleet, Observed()),
+        tidying=Tidying(-math.inf if afresh else fleet.tidy.margin, compare=True),
+    )
+    plan = make_plan(fleet, view, on_stage)
+    notices = [*seen.notices, *explained(plan.notices, seen.widened), *advice(seen.configs, view.versions, fleet)]
+    if unknown := sorted(listed - seen.tables.keys()):
+        problem = f"The running daemon does not watch {listing(unknown)} yet, so only `subscribes` counts there."
+        notices.insert(0, Notice("not-watched", problem, "Send it SIGHUP to put this fleet file in force."))
+    return replace(plan, notices=tuple(notices)), _difference(seen, plan)
+
+
+def _difference(seen: Survey, plan: Plan) -> Json:
+    planned = {connection.name for connection in plan.connections}
+    return difference(seen.running, plan, len(set(seen.orphans) - planned))
 
 
 @contextlib.asynccontextmanager

@@ -16,15 +16,20 @@ from bridges.mosquitto.version import V2_0, V2_1
 from bridges.mqtt.protocol import MqttError
 from bridges.plugin.build import CONFIG_NAME, LIBRARY_NAME
 from bridges.topics.filters import OWN_ROOT, covers, intersect
+from orchestrator.control.ledger import Phase
+from orchestrator.control.orphans import RECONNECT_SECONDS
 from orchestrator.control.replanning import FIRST_AUDIT_SECONDS
 from orchestrator.diagnosis.acl import acl_lines, least_acl
+from orchestrator.diagnosis.notices import why_unreachable
 from orchestrator.diagnosis.plugin import SHARED_ID_REMEDY, UNSAVED_REMEDY, why_plain
 from orchestrator.fleet.model import Credentials
 from orchestrator.observe.access import Rule, granted_to, lacking_rules
 from orchestrator.observe.setup import HOW_TO_LIST
 from orchestrator.planning.advice import costly_reloads, findings
 from orchestrator.runtime.daemon import Daemon
+from orchestrator.runtime.link_causes import running_connections, why_down
 from orchestrator.runtime.monitor import BrokerMonitor
+from orchestrator.runtime.probes import CONNECT_SECONDS, crosses, leaving
 from orchestrator.views.summary import Json
 from orchestrator.waiting import all_of
 from orchestrator.words import listing, quoted
@@ -56,7 +61,7 @@ async def examine(daemon: Daemon) -> Json:
 
 async def findings_of(daemon: Daemon, monitor: BrokerMonitor) -> AsyncIterator[Finding]:
     if not monitor.connected:
-        yield Finding("reachable", "failed", f"{monitor.address}: {monitor.observer.problem or 'it gives no answer'}")
+        yield Finding("reachable", "failed", f"{monitor.address}: {why_unreachable(daemon, monitor.name)}")
         return
     yield Finding("reachable", "ok", str(monitor.address))
     config = Handwritten()
@@ -73,7 +78,8 @@ async def findings_of(daemon: Daemon, monitor: BrokerMonitor) -> AsyncIterator[F
     )
     yield await _acl(daemon, monitor, config)
     yield await _applying(daemon, monitor)
-    for finding in filter(None, (await _bridges_login(daemon, monitor), *_plugin(daemon, monitor, config))):
+    logins = await _bridges_login(daemon, monitor), *await _links(daemon, monitor)
+    for finding in filter(None, (*logins, *_plugin(daemon, monitor, config))):
         yield finding
     if (host := daemon.registry.hosts[monitor.name]).can_relay is False:
         risk = "so the broker runs the bridges that send, and after a reload an outage can lose their queue"
@@ -149,6 +155,30 @@ async def _bridges_login(daemon: Daemon, monitor: BrokerMonitor) -> Finding | No
             return Finding("bridges", "ok", "their own account can log in")
     except MqttError as error:
         return Finding("bridges", "failed", f"{error}; correct `security.bridges`, or add that account to the broker")
+
+
+async def _links(daemon: Daemon, monitor: BrokerMonitor) -> list[Finding | None]:
+    """Of the connections that this broker dials. One that runs may have another login than the fleet file has now.
+
+    A probe decides, because a bridge that a broker has thrown out is still reported as up.
+    """
+
+    async def finding(connection: Connection) -> Finding | None:
+        await daemon.until(lambda now: now.observed.is_reported_up(connection), RECONNECT_SECONDS)
+        with contextlib.suppress(MqttError):
+            if await crosses(leaving(connection, connection.owner, daemon.registry), CONNECT_SECONDS):
+                return None
+        if daemon.store.ledger.phase_of(connection.name) not in (Phase.LIVE, Phase.LEAVING):
+            return None  # the daemon has replaced it meanwhile
+        cause, link = await why_down(connection, daemon.registry), "/".join(connection.link)
+        if cause:
+            return Finding("links", "failed", f"{link} is down, because {cause.text}. {cause.remedy}")
+        text = f"{link} carries no probe, though the fleet file's login works from this broker's host; see `status`"
+        return Finding("links", "failed" if connection.may_queue else "warning", text)
+
+    situation = daemon.situation()
+    own = (c for c in running_connections(situation) if situation.observed.resolve(c.owner) == monitor.name)
+    return list(dict.fromkeys(await all_of(map(finding, own))))
 
 
 def _is_needed(topic_filter: str, needed: Collection[Rule]) -> bool:

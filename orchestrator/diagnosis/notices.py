@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from bridges.mqtt.causes import CLOSES, remedy_for
 from orchestrator.control.ledger import Phase
 from orchestrator.control.orphans import Kind
 from orchestrator.control.preconditions import describe
@@ -45,8 +46,8 @@ def _of_discovery(daemon: Daemon) -> Iterator[Notice]:
         observer = monitor.observer
         if not observer.connected:
             address = daemon.registry.entries[name].address
-            problem = f"{name} cannot be reached at {address} ({observer.problem or 'no answer'})."
-            yield Notice("unreachable", problem, "Start it, or correct its `address`.")
+            cause = why_unreachable(daemon, name)
+            yield Notice("unreachable", f"{name} cannot be reached at {address} ({cause}).", remedy_for(cause))
         elif observer.evidence.lacking:
             problem = f"{name} is not set up for discovery, so {_meanwhile(observer)}."
             yield Notice("no-discovery", problem, observer.evidence.remedy)
@@ -60,6 +61,13 @@ def _of_discovery(daemon: Daemon) -> Iterator[Notice]:
                 f"so {_meanwhile(observer)}.",
                 f"{HOW_TO_LIST.capitalize()}.",
             )
+
+
+def why_unreachable(daemon: Daemon, name: str) -> str:
+    """A proxy before a stopped broker accepts a connection and closes it, so the broker's host has the last word."""
+    problem = daemon.registry.monitors[name].observer.problem or "it gives no answer"
+    is_stopped = daemon.registry.hosts[name].running is False
+    return "its process is not running" if is_stopped and problem.startswith(CLOSES) else problem
 
 
 def _meanwhile(observer: BrokerObserver) -> str:

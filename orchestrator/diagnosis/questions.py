@@ -9,6 +9,7 @@ from bridges.connection import ID_PREFIX, Connection
 from orchestrator.control.ledger import Phase
 from orchestrator.control.situation import Situation
 from orchestrator.diagnosis.doctor import examine
+from orchestrator.diagnosis.survey import survey
 from orchestrator.diagnosis.verify import verify
 from orchestrator.observe.access import AccessCheck
 from orchestrator.observe.table import TableState
@@ -19,7 +20,7 @@ from orchestrator.words import quoted
 
 
 class Question(BaseModel, extra="forbid"):
-    kind: Literal["trace", "verify", "doctor"]
+    kind: Literal["trace", "verify", "doctor", "survey"]
     topic: str = ""
     source: str = ""
     probes: int = Field(20, ge=1, le=1000)
@@ -30,6 +31,8 @@ async def answer(daemon: Daemon, question: Question) -> Json:
     live = situation.ledger.having(Phase.LIVE, Phase.LEAVING)
     if question.kind == "doctor":
         return await examine(daemon)
+    if question.kind == "survey":
+        return survey(daemon, situation).model_dump(mode="json")
     access = AccessCheck(daemon.fleet, situation.observed)
     if question.kind == "verify":
         live = tuple(map(situation.routes.as_in_force, live))

@@ -2,9 +2,9 @@
 
 import logging
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 
-from bridges.connection import DROPPED, NAME, PROBE_TOPIC, RELAY_DROPS_TOPIC, STATE_TOPIC
+from bridges.connection import DROPPED, NAME, PROBE_TOPIC, RELAY_DROPS_TOPIC, RELAY_NEAR_SUFFIX, STATE_TOPIC
 from bridges.mosquitto import loglines
 from bridges.mosquitto.dump import Dump
 from bridges.mosquitto.version import Version
@@ -15,6 +15,7 @@ from orchestrator.observe.claims import CLAIM, HELLO, LAST_DAEMON, Claims, Ident
 from orchestrator.observe.demand import Demand
 from orchestrator.observe.loss import Loss
 from orchestrator.observe.plugin import PLUGIN_TOPICS, PluginReports
+from orchestrator.observe.refused_logins import RefusedLogins
 from orchestrator.observe.setup import Evidence, LoggingCheck
 from orchestrator.observe.snapshot import BrokerState
 from orchestrator.observe.table import Counts, Table, TableState
@@ -29,6 +30,7 @@ _WILDCARDS = (each.format("+") for each in (STATE_TOPIC, PROBE_TOPIC, RELAY_DROP
 FILTERS = (*SYS_FILTERS, *_WILDCARDS, f"{RELAY_COUNTS}#", HELLO, LAST_DAEMON, *PLUGIN_TOPICS)
 _CLAIMS, _RELAY_DROPS = CLAIM.format(""), RELAY_DROPS_TOPIC.format("")
 _NOTICES = f"{loglines.LOG_ROOT}N"
+_RELOAD_SECONDS = 2
 _ENTRIES_A_FILTER = 4  # a table may have this many times the limit on filters
 
 
@@ -50,7 +52,7 @@ class BrokerObserver:
         self._own_subscriptions, self._on_change = own_subscriptions, on_change
         self.table, self.table_state = Table(), TableState.INCOMPLETE
         self.bridges, self.traffic, self.claims = BridgeStates(), Traffic(), Claims(name, identity)
-        self.evidence = Evidence()
+        self.evidence, self.refused_logins = Evidence(), RefusedLogins()
         self.logging_check: LoggingCheck | None = None
         self.version: Version | None = None
         self.plugin = PluginReports()
@@ -251,7 +253,9 @@ class BrokerObserver:
             self.version = Version.find(payload.decode(errors="replace"))
             self.changed()
         elif topic.endswith("/state"):
-            self.bridges.on_state(topic.split("/")[-2], payload)
+            self.bridges.on_state(client := topic.split("/")[-2], payload)
+            if self.bridges.up.get(name := client.removesuffix(RELAY_NEAR_SUFFIX)):
+                self.refused_logins.on_login(name)
             self._changed_at = now
             self.changed()
         elif (number := _number(payload)) is None:
@@ -281,16 +285,28 @@ class BrokerObserver:
             self._tick_open = True
             self.ticks += 1
 
+    def _on_thrown_out(self, clients: Iterable[str], now: float) -> None:
+        """A reload ends each client whose login no longer passes, and sends no will. So its state would stay "up"."""
+        for client in clients:
+            if self.bridges.up.get(client.removesuffix(RELAY_NEAR_SUFFIX)):
+                self.bridges.on_state(client, b"0")
+                self._changed_at = now
+                self.changed()
+
     def _on_line(self, topic: str, line: bytes, now: float) -> None:
         self.audit(now)
         if self.logging_check and (fields := self.logging_check.on_line(line)) is not None:
             self._timestamp_fields = fields
         if topic == _NOTICES:
-            self.traffic.on_notice(line.split(b": ", self._timestamp_fields)[-1])
+            notice = line.split(b": ", self._timestamp_fields)[-1]
+            self.traffic.on_notice(notice)
+            self.refused_logins.on_notice(notice, now)
         if not (event := loglines.parse(topic, line, self._timestamp_fields)):
             return
         if isinstance(event, loglines.Reloaded):
             self._reloaded_at = now
+        elif isinstance(event, loglines.Disconnected) and now < self._reloaded_at + _RELOAD_SECONDS:
+            self._on_thrown_out(event.clients, now)
         if self.bridges.on_event(event):
             self._changed_at = now
             self.changed()

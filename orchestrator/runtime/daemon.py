@@ -23,6 +23,7 @@ from orchestrator.observe.snapshot import Outages, Role
 from orchestrator.runtime.environment import Environment
 from orchestrator.runtime.executor import Executor
 from orchestrator.runtime.heartbeats import Heartbeats
+from orchestrator.runtime.link_causes import LinkCauses
 from orchestrator.runtime.loop_detector import LoopDetector
 from orchestrator.runtime.losses import Losses
 from orchestrator.runtime.plans import Plans
@@ -52,7 +53,8 @@ class Daemon:
         self.loop_detector = LoopDetector(self.registry, store)
         self.heartbeats = Heartbeats(self.registry, self.situation, self.wake)
         self.losses = Losses(self.registry, self.progress.counters)
-        self.drops = Drops()
+        self.drops, self.link_causes = Drops(), LinkCauses(self.registry, self.situation, self.wake)
+        self.refused_fleet: str | None = None  # the mistakes in the fleet file, while an earlier one stays in force
         self._executor = Executor(self.registry, tasks, self.until, self._on_end)
         canaries = [each for each in store.ledger.having(Phase.LIVE) if not each.may_queue]
         self.failures = FailureDetector([each.link for each in canaries if not store.ledger[each.name].adopted])
@@ -84,6 +86,7 @@ class Daemon:
             waiting_for=progress.waiting_for,
             blocked=progress.blocked,
             has_unreported_change=progress.has_unreported_change,
+            link_causes={link: cause.text for link, cause in self.link_causes.found.items()},
         )
         return judge(situation, findings)
 
@@ -99,7 +102,7 @@ class Daemon:
         self.wake()
 
     def reconfigure(self, fleet: Fleet) -> None:
-        self._next_fleet = fleet
+        self._next_fleet, self.refused_fleet = fleet, None
         self.wake()
 
     def wake(self) -> None:

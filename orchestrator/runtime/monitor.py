@@ -33,6 +33,7 @@ _LOOK_AGAIN_SECONDS = 5
 _FIRST_DUMP_SECONDS = 5
 _GREETING_SECONDS = 2
 _UNLOCK_SECONDS = 5
+_CAUSES_TOLD = 3  # of one outage
 _SHIELD_SECONDS = 3_600  # for which an unwanted route stays, to spare a busy connection that carries it
 
 
@@ -59,7 +60,7 @@ class BrokerMonitor:
         self._session: Session | None = None
         self._probes: dict[bytes, list[float]] = {}
         self._asking, self._answer = asyncio.Lock(), b""
-        self._is_closed = False
+        self._is_closed, self._told = False, set[str]()
 
     async def run(self) -> None:
         try:
@@ -151,12 +152,13 @@ class BrokerMonitor:
                 tasks.create_task(self._repair_table(session))
                 await session.closed()
         except* MqttError as errors:
-            if observer.problem is None:
-                log.warning(
-                    "%s cannot be reached at %s (%s); its routes stay.", self.name, self.address, errors.exceptions[0]
-                )
+            # The end of a connection seldom shows the cause, but the next attempt does. Each is told once.
+            self._told = self._told if observer.problem else set()
+            if (problem := str(errors.exceptions[0])) not in self._told and len(self._told) < _CAUSES_TOLD:
+                self._told.add(problem)
+                log.warning("%s cannot be reached at %s (%s); its routes stay.", self.name, self.address, problem)
             self._session, observer.logging_check = None, None
-            observer.on_disconnected(str(errors.exceptions[0]), self._now())
+            observer.on_disconnected(problem, self._now())
 
     async def _begin(self, session: Session, tasks: asyncio.TaskGroup) -> None:
         """The broker counts as connected only once we know its bridges, any rival and, if we can, its subscriptions."""

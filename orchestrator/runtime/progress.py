@@ -25,7 +25,7 @@ from orchestrator.control.events import Outcome, sentence
 from orchestrator.control.preconditions import PAUSED
 from orchestrator.control.role import why_standby
 from orchestrator.control.situation import Situation
-from orchestrator.control.verdict import Kind, Verdict
+from orchestrator.control.verdict import Kind, Reason, Verdict
 from orchestrator.observe.snapshot import Role
 from orchestrator.planning.notice import Notice
 from orchestrator.planning.plan import Plan
@@ -56,7 +56,7 @@ class Progress:
         self._read_problems: dict[str, str] = {}
         self._orders: dict[str, Order] = {}
         self._awaited: set[str] = set()
-        self._told: list[str] | None = None  # the lasting reasons of the verdict that was logged last
+        self._told: list[Reason] | None = None  # the lasting reasons of the verdict that was logged last
         self._role, self._paused, self._started_any = Role.STARTING, False, False
         self._throttle_told = -math.inf
 
@@ -152,7 +152,7 @@ class Progress:
     def tell(self, verdict: Verdict) -> None:
         """Logs the verdict when its lasting reasons change. A change has its own sentence, so it is not told twice."""
         self.has_been_ready = self.has_been_ready or not verdict.is_at_work
-        lasting = verdict.of(Kind.WAITING, Kind.BLOCKED, Kind.UNROUTED)
+        lasting = [reason for reason in verdict.reasons if reason.kind is not Kind.FAILED]
         if lasting != self._told and not verdict.is_at_work and (lasting or verdict.is_converged):
             log.log(logging.WARNING if lasting else logging.INFO, "%s", verdict.sentence)
             self._told = lasting

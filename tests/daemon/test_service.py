@@ -44,7 +44,7 @@ async def test_a_broker_that_is_down_at_the_start_joins_later(rig, version):
     await rig.add("c", version, subscribes=["x"], start=False)
     async with rig.running():
         await rig.subscribe("a", "x")
-        await rig.converge()
+        await eventually(lambda: rig.daemon.verdict.state == "degraded", "the routes between a and b")
         await rig.assert_once("b", "x")
         assert await rig.metric("broker_up") == {"a": 1, "b": 1, "c": 0}
         await rig.brokers["c"].start()

@@ -1,0 +1,44 @@
+"""All that `plan` needs to know of a live fleet. It is plain data, so that a running daemon can pass it on."""
+
+from dataclasses import replace
+
+from pydantic import BaseModel
+
+from bridges.connection import Connection
+from bridges.mosquitto.handwritten import Handwritten
+from orchestrator.control.ledger import MAY_FLOW, Phase
+from orchestrator.control.situation import Situation
+from orchestrator.diagnosis.notices import broker_notices
+from orchestrator.planning.notice import Notice
+from orchestrator.planning.view import View
+from orchestrator.runtime.daemon import Daemon
+
+
+class Survey(BaseModel, frozen=True):
+    view: View  # with the connections in use, and without round trips, whose keys JSON cannot hold
+    round_trips: list[tuple[tuple[str, str], float]]
+    configs: dict[str, Handwritten]
+    widened: dict[str, frozenset[str]]
+    notices: list[Notice]
+    running: list[Connection]
+    orphans: list[str]  # that may be running
+    tables: dict[str, str]  # the state of each broker's
+
+    @property
+    def whole_view(self) -> View:
+        return replace(self.view, round_trips=dict(self.round_trips))
+
+
+def survey(daemon: Daemon, situation: Situation) -> Survey:
+    view, observed, ledger = daemon.plans.view(situation), situation.observed, situation.ledger
+    live = tuple(c for c in situation.in_use if ledger.phase_of(c.name) is not Phase.STANDBY)
+    return Survey.model_construct(
+        view=replace(view, live=live, round_trips={}),
+        round_trips=list(view.round_trips.items()),
+        configs={name: host.config for name, host in observed.hosts.items() if host.config},
+        widened={name: monitor.observer.demand.widened for name, monitor in daemon.registry.monitors.items()},
+        notices=list(broker_notices(daemon, situation)),
+        running=[connection for connection in ledger.having(*MAY_FLOW) if situation.is_in_place(connection)],
+        orphans=[orphan.name for orphan in situation.orphans if orphan.may_flow],
+        tables={name: str(broker.table) for name, broker in observed.brokers.items()},
+    )
