@@ -302,7 +302,7 @@ OPERATIONS = [
     panel(
         "timeseries",
         "Clients that moved",
-        "The old connection is taken over. It is spared if two clients seem to share an id.",
+        "The old connection is taken over, and sends no will. It is spared if two clients seem to share an id.",
         "opm",
         (10, 8),
         query(f"60 * sum by (outcome) (rate({metric('plugin_takeovers_total')}[$__rate_interval]))", "{{outcome}}"),

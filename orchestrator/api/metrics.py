@@ -153,13 +153,13 @@ def _plugins(daemon: Daemon, meter: TrafficMeter) -> Iterator[Metric]:
         (
             "plugin_messages",
             "What the plugin has stamped, dropped as a duplicate, delivered as unknown to it, refused to believe, "
-            "or dropped as a retained value that a newer one has superseded.",
+            "or not stored as a retained value that a newer one has superseded.",
             ("stamped", "dropped", "unknown", "refused", "superseded"),
         ),
         (
             "plugin_takeovers",
-            "Connections whose client has connected to another broker: taken_over if they were ended, and spared if "
-            "two clients seem to share an id.",
+            "Connections whose client has connected to another broker: taken_over if their will was withheld, and "
+            "spared if two clients seem to share an id.",
             ("taken_over", "spared"),
         ),
     ):
@@ -182,7 +182,7 @@ def _carried(meter: TrafficMeter, most: int) -> Iterator[Metric]:
         for field, text in (
             ("messages", f"With the plugin: messages that have arrived {where}."),
             ("payload_bytes", f"The payloads of {subject}_messages_total."),
-            ("duplicates", f"Those of {subject}_messages_total that were dropped as a duplicate, or as superseded."),
+            ("duplicates", f"Those of {subject}_messages_total that were dropped as a duplicate."),
         ):
             yield _counters(f"{subject}_{field}", text, labels, ((k, getattr(v.tally, field)) for k, v in totals))
 

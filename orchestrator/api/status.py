@@ -9,7 +9,7 @@ from orchestrator.control.situation import Situation
 from orchestrator.control.verdict import Kind, Verdict
 from orchestrator.diagnosis.notices import broker_notices
 from orchestrator.diagnosis.outages import awaited, outage_notices
-from orchestrator.diagnosis.plugin import shared_ids, unsaved_orders, why_plain
+from orchestrator.diagnosis.plugin import clock_skew, shared_ids, unsaved_orders, why_plain
 from orchestrator.observe.snapshot import Link
 from orchestrator.planning.notice import Notice
 from orchestrator.planning.plan import Plan, make_plan
@@ -49,7 +49,11 @@ def status(daemon: Daemon, meter: TrafficMeter | None = None) -> Json:
         whole["links"].append(shown | {"second_path": ends in second_path_links(plan)})
     warnings = [each for each in plan.notices if daemon.plans.plan and not each.severs]
     warnings += [*daemon.loop_detector.notices()]
-    warnings += [*unsaved_orders(daemon), *shared_ids(meter.spared_at if meter else {}, situation.now)]
+    warnings += [
+        *unsaved_orders(daemon),
+        *clock_skew(daemon),
+        *shared_ids(meter.spared_at if meter else {}, situation.now),
+    ]
     recent = (listed.loss for listed in progress.counters.lost if listed.is_recent(situation.now))
     warnings += [Notice("loss", loss.sentence, loss.remedy) for loss in recent]
     attention = _attention(daemon, situation, verdict)

@@ -14,7 +14,8 @@ from orchestrator.words import count, figure, listing
 
 _WATCH_SECONDS = 1
 _MOST_SHOWN = 20
-_SEEN_BY_THE_DAEMON = "suspected-loop", "shared-client-id", "plugin-unsaved"  # `plan` cannot explain these
+# `plan` cannot explain these.
+_SEEN_BY_THE_DAEMON = "suspected-loop", "shared-client-id", "plugin-unsaved", "clock-skew"
 
 
 def show_status(path: Path, *, watch: bool, output: Format) -> None:

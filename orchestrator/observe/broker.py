@@ -196,7 +196,7 @@ class BrokerObserver:
             self.changed()
         elif topic.startswith(PLUGIN_ROOT):
             self.audit(now)
-            if self.plugin.on_message(message):
+            if self.plugin.on_message(message, now):
                 self.changed()
         elif topic == LAST_DAEMON:
             self.claims.on_last_daemon(payload)

@@ -118,7 +118,7 @@ class Progress:
         order, before = action.order, self._orders.get(action.broker, Order())
         self._orders[action.broker] = order
         if order.is_stamping != before.is_stamping:
-            doing = "stamps messages" if order.is_stamping else "stamps nothing, until every broker has it"
+            doing = "stamps messages" if order.is_stamping else "stamps nothing, for it does not route"
             log.info("The plugin on %s %s.", action.broker, doing)
         if any(order.routes(name) - before.routes(name) for name in order.links):
             self._began = min(self._began, began)
