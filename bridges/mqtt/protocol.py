@@ -4,6 +4,7 @@ from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager
 from typing import Protocol
 
+from bridges.limits import BrokerLimits
 from bridges.mqtt.message import Message
 
 
@@ -20,6 +21,10 @@ class Session(Protocol):
     @property
     def certificate(self) -> bytes | None:
         """The broker's, in DER form."""
+
+    @property
+    def limits(self) -> BrokerLimits:
+        """Those that the broker has announced. What is published is lowered to them."""
 
     async def subscribe(
         self, *filters: str, qos: int = 1, retained: bool = True, echo: bool = True, as_published: bool = True
