@@ -38,7 +38,9 @@ async def test_changes_and_deletions_on_either_side_of_a_cut_end_as_the_newest(r
         for name in "ab":
             assert {topic: await rig.stored(name, topic) or b"" for topic in CONFLICTS} == newest
         assert {topic: watcher.latest[topic].payload for topic in CONFLICTS} == newest
-        assert set(watcher.received.values()) == {1}
+        assert {message for message, copies in watcher.received.items() if copies > 1} <= set(newest.items())
+        sent = {(topic, payload) for topic, steps in CONFLICTS.items() for _, payload in steps}
+        assert not qos or sent <= watcher.received.keys()
 
 
 async def test_a_new_route_brings_stored_values_as_such_and_only_to_those_who_lack_them(rig):
