@@ -133,6 +133,10 @@ def _change(earlier: Planned, view: View) -> _Change | None:
     wants = {(node, want) for each in gone for want, by in each.wants.items() for node in nodes_in(by & ~brokers)}
     wants.update(each for each in wanted[1] if touched.overlaps([each[1]]))
 
+    # The broker that a wildcard was put down to may have left it to others.
+    for node, want in sorted(pair for pair in wants if pair[1] in workings.origins):
+        origins.setdefault(want, (network.names[node], want))
+
     change = _Change({channel.name for channel in gone}, [], [], origins)
     for zone in sorted(zones_of(fleet, network), key=lambda zone: zone.entry):
         interest = Interest(zone.entry, zone.allowed, zone.shared, origins=origins)

@@ -102,7 +102,7 @@ def _merged(channel: Channel, interest: Interest, network: Network) -> Iterator[
         return
     broker, subscription = interest.origins[name]
     swallowed = len(merge_overlapping(wants.keys() - {name}))
-    if swallowed > 1 or subscription == "#" == name:
+    if swallowed > 1 or name == "#":
         effect = f"joins {count(swallowed, 'channel')} into one" if swallowed > 1 else "makes one channel"
         yield Notice(
             "wide-filter",

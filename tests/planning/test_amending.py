@@ -66,6 +66,15 @@ def test_who_dials_goes_by_subscribers_that_came_without_changing_the_link():
         earlier = Planned(fleet, view, amended)
 
 
+@pytest.mark.parametrize("others", [{"b": {"#"}}, {"c": {"$share/g/#"}}], ids=["handed on", "spelled otherwise"])
+def test_the_warning_of_a_wide_filter_outlasts_the_subscription_that_it_named(others):
+    fleet = fleet_of({"a": ["$y/steady"], "b": [], "c": [], "d": []}, share=["#", "$y/#"])
+    earlier = planned(fleet, View({"a": frozenset({"#"}), **{name: frozenset(own) for name, own in others.items()}}))
+    amended = amend(earlier, fleet, view := next_view(earlier, a=[]))
+    assert_same(amended, make_plan(fleet, view))
+    assert [notice.code for notice in amended.notices if notice.channel == "#"] == ["wide-filter"]
+
+
 @pytest.mark.parametrize("wanted", [["y/a1"], ["z"], ["y/+"], ["x", "z/1", "z/2"]], ids=" ".join)
 def test_a_subscription_that_comes_and_goes_is_amended(wanted):
     earlier = planned(fleet := fleet_of({**FOUR, "c1": ["steady"]}))
