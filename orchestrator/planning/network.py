@@ -54,7 +54,9 @@ class Network:
         self.brokers = [_with_stranded(name, fleet.brokers[name], view) for name in self.names]
         versions = [view.versions.get(name) or fleet.brokers[name].version or V2_1 for name in self.names]
         # A broker whose hand-written bridge sends is treated as if all of ours did, so that it is never reloaded.
-        sending = {each.owner for each in view.unmanaged if each.queues_on_owner} - view.no_relays.keys()
+        # So is one that a reload could crash.
+        sending = {each.owner for each in view.unmanaged if each.queues_on_owner} | view.unreloadable
+        sending -= view.no_relays.keys()
         self.modes = [
             broker.mode(version, sends=name in sending)
             for name, broker, version in zip(self.names, self.brokers, versions, strict=True)
