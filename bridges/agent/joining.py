@@ -90,11 +90,13 @@ class JoinRequest(BaseModel):
     member: Member
     agent_token: Annotated[str, Field(pattern=r"^[0-9a-f]{64}$", repr=False)]
     invitation: str = Field("", repr=False)  # needed to join, and to change what the daemon has on record
+    private_network: bool = False  # the operator says so of the network between this broker and other data centers
 
 
 class JoinAnswer(BaseModel):
     # The lines that the broker's acl_file needs. They can name no user of the operator's.
     acl: tuple[Annotated[str, Field(pattern=rf"^(user ({DAEMON_USER}|{BRIDGE_USER})|topic [^\r\n]+)$")], ...] = ()
+    recorded: Member | None = None  # what the daemon has on record now
     is_served: bool = False  # it is on record as described, and the daemon is connected to it
     has_plugin: bool = False  # the daemon hears from it
     notes: tuple[str, ...] = ()

@@ -1,4 +1,4 @@
-"""The mistakes in a password file or an ACL at which a reload ends Mosquitto 2.1. `--test-config` opens neither."""
+"""The mistakes in a password file or an ACL that end Mosquitto. `--test-config` opens neither file."""
 
 import contextlib
 import re
@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from bridges.mosquitto.broker_config import BrokerConfig, ReadFile
 from bridges.mosquitto.listeners import listeners_in
-from bridges.mosquitto.version import V2_1
+from bridges.mosquitto.version import V2_1, Version
 from bridges.topics.filters import fault
 
 _BLANKS = " \t\r\v\f"
@@ -15,10 +15,12 @@ _HASH = re.compile(rf"\$(6|7\$0*[1-9]\d*)\$([A-Za-z0-9+/]{{16}}|{_64_BYTES})\${_
 _ACCESS = "read", "write", "readwrite", "deny"
 
 
-def access_file_fault(config: BrokerConfig, read_file: ReadFile) -> str | None:
+def access_file_fault(config: BrokerConfig, read_file: ReadFile, version: Version = V2_1) -> str | None:
     """The first mistake, with its place. It quotes nothing, for a line may hold a password."""
-    admissions = [listener.admission for listener in listeners_in(config.directives, V2_1)]
-    checks = {config.place(path): _password_faults for admission in admissions for path in admission.password_files}
+    admissions = [listener.admission for listener in listeners_in(config.directives, version)]
+    # 2.0 passes over a bad line in a password file.
+    passwords = [path for admission in admissions for path in admission.password_files if version >= V2_1]
+    checks = {config.place(path): _password_faults for path in passwords}
     checks |= {config.place(path): _acl_faults for admission in admissions for path in admission.acl_files}
     for path, faults_in in checks.items():
         # A file that is closed to us may still be open to the broker.

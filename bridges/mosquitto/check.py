@@ -34,14 +34,15 @@ def reload_fault(
         is_socket = listener.port and "listener" in listener.options and listener.options.get("protocol") != "http_api"
         if is_socket and open_ports and listener.port not in open_ports:
             return f"it has a listener on {listener.port} that is not open, and only a restart opens one"
-    return None if version < V2_1 else reload_hazard(directives) or access_file_fault(config, read_file)
+    return (reload_hazard(directives) if version >= V2_1 else None) or access_file_fault(config, read_file, version)
 
 
 class SyntaxTrial:
     """A copy of a whole config, laid out under a scratch directory, for Mosquitto 2.1 to parse."""
 
     def __init__(self, config: BrokerConfig, scratch: Path) -> None:
-        self._originals = {scratch / "main.conf": config.path}
+        self.main = scratch / "main.conf"
+        self._originals = {self.main: config.path}
         texts: dict[Path, str] = {}
 
         def copy_directory(line: re.Match[str]) -> str:
@@ -51,12 +52,17 @@ class SyntaxTrial:
                 self._originals[directory / path.name], texts[directory / path.name] = path, text
             return f"include_dir {directory}"
 
-        texts[scratch / "main.conf"] = INCLUDE_DIR.sub(copy_directory, config.text)
+        texts[self.main] = INCLUDE_DIR.sub(copy_directory, config.text)
         self.files = {
             path: _UNIX_LISTENER.sub(f"listener 0 {scratch}/socket", _SIDE_EFFECTS.sub("#", text))
             for path, text in texts.items()
         }
-        self.arguments = ("--test-config", "-c", str(scratch / "main.conf"))
+        self.arguments = ("--test-config", "-c", str(self.main))
+
+    def write(self) -> None:
+        for path, text in self.files.items():
+            path.parent.mkdir(exist_ok=True)
+            path.write_text(text, "utf-8", "surrogateescape")
 
     def judge(self, status: int, output: bytes) -> None:
         if status != 0:

@@ -18,6 +18,7 @@ from orchestrator.control.situation import Situation
 from orchestrator.diagnosis.acl import acl_lines, least_acl
 from orchestrator.diagnosis.doctor import findings_of
 from orchestrator.errors import BadInputError, OperationError
+from orchestrator.fleet.cleartext import links_in_the_clear
 from orchestrator.fleet.joined import Joined
 from orchestrator.fleet.model import Broker
 from orchestrator.observe.claims import LAST_DAEMON
@@ -25,6 +26,7 @@ from orchestrator.runtime.daemon import Daemon
 
 log = logging.getLogger(__name__)
 _CONFIRM_SECONDS = 45  # a few of Mosquitto's default sys_interval
+_RETRY_SECONDS = 3
 _LEAVE_SECONDS = 120
 _NEW_TOKEN = "run `bridgewright setup` on the daemon's host for a new one"
 
@@ -75,18 +77,40 @@ class Joining:
         for name, other in fleet.brokers.items():
             if name != member.name and member.inbound and other.inbound and str(other.address) == member.address:
                 raise BadInputError(f"{member.address} is the address of {name}; give this broker's with --address.")
+        if not request.private_network:
+            self._refuse_new_links_in_the_clear(member, members.get(member.name))
         return members.get(member.name)
+
+    def _refuse_new_links_in_the_clear(self, member: Member, recorded: Member | None) -> None:
+        """Those that its record has allowed already do not count, so a fleet can move to TLS one broker at a time."""
+        fleet, name = self._daemon.fleet, member.name
+        joining, present = self._broker(member, recorded), fleet.brokers.get(name) if recorded else None
+        new = links_in_the_clear(fleet, name, joining) - (
+            links_in_the_clear(fleet, name, present) if present else set()
+        )
+        if new:
+            link = min(new, key=lambda link: (link.listener != name, link))
+            where = "here" if link.listener == name else f"first on the host of {link.listener}"
+            raise BadInputError(
+                f"{link.listener} listens without TLS, and {link.dialler} is in another data center, so passwords and "
+                f"messages would cross in the clear. To add a TLS listener, run `join TOKEN --tls-port 8883` {where}. "
+                "Or add --private-network, if the network between the data centers is private, as a VPN is."
+            )
+
+    def _broker(self, member: Member, recorded: Member | None) -> Broker:
+        """As it would stand in the fleet. The fleet file may give it another data center than its record does."""
+        present = self._daemon.fleet.brokers.get(member.name)
+        stays = present and recorded and recorded.datacenter == member.datacenter
+        datacenter = present.datacenter if present and stays else member.datacenter
+        return Broker.model_validate(self._joined.entry(member) | {"datacenter": datacenter})
 
     async def _ask(self, request: JoinRequest) -> JoinAnswer:
         member, recorded, fleet = request.member, self._admit(request), self._daemon.fleet
-        # The fleet file may give it another data center, and that decides what its ACL denies.
-        datacenter = (
-            fleet.brokers[member.name].datacenter if recorded == member and member.name in fleet.brokers else None
-        )
-        broker = Broker.model_validate(self._joined.entry(member) | {"datacenter": datacenter or member.datacenter})
+        broker = self._broker(member, recorded)  # its data center decides what its ACL denies
         seen = self._daemon.situation().observed.broker(member.name)
         return JoinAnswer(
             acl=tuple(line for each in least_acl(fleet.share, broker) for line in acl_lines(each.account, each.rules)),
+            recorded=recorded,
             is_served=recorded == member and seen.connected,
             has_plugin=seen.plugin is not None,
         )
@@ -109,12 +133,19 @@ class Joining:
 
         name = request.member.name
         self._admit(request)
-        await self._daemon.until(is_known, _CONFIRM_SECONDS)
-        if name not in self._daemon.fleet.brokers:
-            raise OperationError(f"{name} is not in the daemon's fleet; run `bridgewright join` again.")
-        findings = [each async for each in findings_of(self._daemon, self._daemon.registry.monitors[name])]
+        # A failure has the host take everything back. So a broker that has just restarted is given time to settle.
+        deadline = time.monotonic() + _CONFIRM_SECONDS
+        while True:
+            await self._daemon.until(is_known, deadline - time.monotonic())
+            if name not in self._daemon.fleet.brokers:
+                raise OperationError(f"{name} is not in the daemon's fleet; run `bridgewright join` again.")
+            findings = [finding async for finding in findings_of(self._daemon, self._daemon.registry.monitors[name])]
+            has_failed = any(finding.result == "failed" for finding in findings)
+            if not has_failed or time.monotonic() + _RETRY_SECONDS > deadline:
+                break
+            await asyncio.sleep(_RETRY_SECONDS)
         return JoinAnswer(
-            is_served=not any(each.result == "failed" for each in findings),
+            is_served=not has_failed,
             notes=tuple(
                 "\n    ".join([f"{each.result.upper()} {each.check}: {each.text}", *each.lines])
                 for each in findings

@@ -8,6 +8,7 @@ import typer
 
 from orchestrator.cli.application import command
 from orchestrator.cli.options import Undo, Yes
+from orchestrator.errors import BadInputError
 
 
 @command("setup", "--address ops.example.net --share 'telemetry/#' --share 'alerts/#'", "", "--undo")
@@ -45,8 +46,12 @@ def join_command(
     tls_port: Annotated[
         int | None, typer.Option(metavar="PORT", min=1024, max=65535, help="Add a TLS listener. Restarts the broker.")
     ] = None,
+    private_network: Annotated[
+        bool, typer.Option("--private-network", help="Other data centers are reached over one, so no TLS is needed.")
+    ] = False,
     plugin: Annotated[bool, typer.Option("--plugin", help="Add the plugin for 2.1. Restarts the broker.")] = False,
     restart: Annotated[bool, typer.Option("--restart", help="Restart the broker where it would be reloaded.")] = False,
+    reload: Annotated[bool, typer.Option("--reload", help="Reload 2.1, at the risk of your bridges' queues.")] = False,
     config: Annotated[Path | None, typer.Option(metavar="FILE", help="If not /etc/mosquitto/mosquitto.conf.")] = None,
     undo: Undo = False,
     force: Annotated[bool, typer.Option("--force", help="Undo without the daemon.")] = False,
@@ -54,13 +59,17 @@ def join_command(
 ) -> None:
     """Join this host's running broker to a fleet. Shows each change, and asks. Run it again after `share` changes."""
     from orchestrator.cli.join import join, undo_join
+    from orchestrator.install.broker_host import Loading
     from orchestrator.install.membership import Options
 
+    if restart and reload:
+        raise BadInputError("Give --restart or --reload, not both.")
+    how: Loading = "restart" if restart else "reload" if reload else None
     if undo:
-        undo_join(force=force, restart=restart, yes=yes)
+        undo_join(force=force, how=how, yes=yes)
     else:
-        options = Options(name, datacenter, address, inbound, broker_ca, tls_port)
-        join(token, options, config, plugin=plugin, restart=restart, yes=yes)
+        options = Options(name, datacenter, address, inbound, broker_ca, tls_port, private_network)
+        join(token, options, config, plugin=plugin, how=how, yes=yes)
 
 
 def _agent_option(name: str, metavar: str, text: str) -> Any:
@@ -106,13 +115,16 @@ def agent_command(
 def plugin_command(
     out: Annotated[Path, typer.Option(metavar="DIR", help="A directory that the broker includes.")],
     daemon_user: Annotated[
-        str | None, typer.Option(metavar="NAME", help="The one account that may give it orders.")
+        str | None, typer.Option(metavar="NAME", help="The one account that may give it orders; '' if it has none.")
     ] = None,
     target: Annotated[
         str | None, typer.Option(metavar="TRIPLE", help="For another machine, as in aarch64-linux-musl.")
+    ] = None,
+    config: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The broker's, if it is no mosquitto.conf above DIR.")
     ] = None,
 ) -> None:
     """Build the optional plugin for Mosquitto 2.1, and write a config file that loads it."""
     from orchestrator.cli.plugin import write_plugin
 
-    write_plugin(out, daemon_user, target)
+    write_plugin(out, daemon_user, target, config)

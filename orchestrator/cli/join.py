@@ -4,67 +4,64 @@ import secrets
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from bridges.agent.joining import JoinToken
+from bridges.agent.joining import JoinAnswer, JoinToken
 from orchestrator.cli.consent import show_and_ask
 from orchestrator.cli.output import wrapped
 from orchestrator.errors import BadInputError, OperationError
 from orchestrator.install import broker_host, systemd
-from orchestrator.install.changes import Change, Step, make_all, put_back_on_failure
+from orchestrator.install.broker_host import Loading
+from orchestrator.install.changes import Change, Step, make_all, make_all_or_none
 from orchestrator.install.enrolment import Contact, Enrolment, first_contact
 from orchestrator.install.membership import Membership, Options, describe
-from orchestrator.install.running_broker import RunningBroker, find_broker, revive_broker
+from orchestrator.install.running_broker import RunningBroker, find_broker
 
 _USUAL_CONFIG = Path("/etc/mosquitto/mosquitto.conf")
 
 
 def join(
-    token_text: str | None, options: Options, config: Path | None, *, plugin: bool, restart: bool, yes: bool
+    token_text: str | None, options: Options, config: Path | None, *, plugin: bool, how: Loading, yes: bool
 ) -> None:
     systemd.require_root_and_systemd("join")
     token, earlier = _parsed(token_text), broker_host.read_enrolment()
     broker = find_broker(config.absolute() if config else earlier.config if earlier else _USUAL_CONFIG)
+    broker.check_that_it_can_join()
     enrolment, membership = _enrolment(token, options, earlier, broker)
-    member, invitation = enrolment.member, token.invitation if token else ""
-    answer = enrolment.request("ask", invitation)
+    invitation = token.invitation if token else ""
+    answer = enrolment.request("ask", invitation, private_network=options.private_network)
 
     of_broker = broker_host.broker_changes(enrolment, membership, broker, answer.acl)
     of_agent = broker_host.agent_changes(enrolment, membership, broker)
     of_plugin = broker_host.plugin_changes(enrolment, broker) if plugin else []
-    first = [*broker_host.remembering(enrolment), *of_broker, *of_plugin]
+    record, changes = broker_host.remembering(enrolment), [*of_broker, *of_plugin]
     # An earlier run may have ended between an edit and the reload, or the restart.
     new_plugin = bool(of_plugin) or (plugin and not answer.has_plugin)
     if of_broker or new_plugin or not answer.is_served:
-        first.append(broker_host.loading(enrolment, membership, broker, restart=restart or new_plugin))
-    then = list(of_agent)
+        changes += broker_host.loading(enrolment, membership, broker, "restart" if new_plugin else how)
     if not answer.is_served:
-        text = f"Have the daemon at {enrolment.daemon} take this broker in"
-        then.insert(0, Step(text, lambda: enrolment.request("join", invitation)))
+        undo = _taking_back(enrolment, answer, invitation, is_new=not earlier)
+        changes.append(_telling(enrolment, invitation, private_network=options.private_network, undo=undo))
+    changes += of_agent
     if of_agent or not systemd.is_running(broker_host.UNIT):
-        then += systemd.starting(broker_host.UNIT)
-    print(*map(wrapped, _description(membership)), sep="\n")
+        changes += broker_host.starting_the_agent(is_new=not earlier)
+    print(*map(wrapped, _description(membership, options)), sep="\n")
     if broker.is_2_1 and not (plugin or answer.has_plugin):
         print("For quick detours and no duplicates, add --plugin, which takes one restart; see docs/plugin.md.")
     print()
-    if first or then:
-        show_and_ask([*first, *then], yes=yes)
-        _make_or_put_back(first, broker)
-        make_all(then)
 
-    answer = enrolment.request("confirm")
-    for note in answer.notes:
-        print(note)
-    if not answer.is_served:
-        raise OperationError(
-            f"{member.name} has joined, but the daemon cannot work with it yet. Mend the above and run `join` again; "
-            f"`journalctl -u {broker_host.UNIT}` has the agent's log."
-        )
-    print(
-        f"{member.name} has joined, and passes the daemon's checks."
-        + ("" if first or then else " Nothing needed changing.")
-    )
+    if record or changes:
+        show_and_ask([*record, *changes], yes=yes)
+    confirming = Step("Have the daemon check this broker", lambda: _confirm(enrolment))
+    # The fleet may route by a member's plugin as soon as that is loaded, and taking it off then would lose messages.
+    if not (record or changes) or (earlier and new_plugin):
+        make_all_or_none(changes, record)
+        confirming.make()
+    else:
+        make_all_or_none([*changes, confirming], record)
+    unchanged = "" if record or changes else " Nothing needed changing."
+    print(f"{enrolment.member.name} has joined, and passes the daemon's checks.{unchanged}")
 
 
-def undo_join(*, force: bool, restart: bool, yes: bool) -> None:
+def undo_join(*, force: bool, how: Loading, yes: bool) -> None:
     systemd.require_root_and_systemd("join")
     if not (enrolment := broker_host.read_enrolment()):
         print("This host is in no fleet.")
@@ -78,7 +75,7 @@ def undo_join(*, force: bool, restart: bool, yes: bool) -> None:
                 f"{error}\nThis host is as it was. To go on without the daemon, add --force."
             ) from None
 
-    changes = broker_host.undoing(enrolment, force=force, restart=restart)
+    changes = broker_host.undoing(enrolment, force=force, how=how)
     if not force:
         changes.insert(0, Step(f"Have the daemon at {enrolment.daemon} route around this broker and let it go", leave))
     show_and_ask(changes, yes=yes)
@@ -86,13 +83,30 @@ def undo_join(*, force: bool, restart: bool, yes: bool) -> None:
     print(f"{enrolment.member.name} has left the fleet." if not force else "Nothing of ours is left on this host.")
 
 
-def _make_or_put_back(changes: Sequence[Change], broker: RunningBroker) -> None:
-    try:
-        with put_back_on_failure(changes):
-            make_all(changes)
-    except OperationError as error:
-        revive_broker(broker.unit)
-        raise OperationError(f"{error}\nEvery file was put back, and the broker runs.") from None
+def _telling(enrolment: Enrolment, invitation: str, *, private_network: bool, undo: Sequence[Change] = ()) -> Step:
+    text = f"Have the daemon at {enrolment.daemon} take this broker in"
+    return Step(text, lambda: enrolment.request("join", invitation, private_network=private_network), undo=undo)
+
+
+def _taking_back(enrolment: Enrolment, answer: JoinAnswer, invitation: str, *, is_new: bool) -> list[Change]:
+    """What gives the daemon the record that it had before this run."""
+    if is_new:
+        return [Step("Have the daemon let this broker go", lambda: enrolment.request("leave"))]
+    if answer.recorded in (None, enrolment.member):
+        return []
+    # The operator has had that record's links before, with or without TLS.
+    return [_telling(enrolment.model_copy(update={"member": answer.recorded}), invitation, private_network=True)]
+
+
+def _confirm(enrolment: Enrolment) -> None:
+    answer = enrolment.request("confirm")
+    for note in answer.notes:
+        print(note, flush=True)
+    if not answer.is_served:
+        raise OperationError(
+            f"The daemon cannot work with {enrolment.member.name}. Mend what has FAILED, and run `join` again; "
+            f"`journalctl -u {broker_host.UNIT}` has the agent's log."
+        )
 
 
 def _parsed(token: str | None) -> JoinToken | None:
@@ -116,7 +130,7 @@ def _enrolment(
         raise BadInputError(f"This host has joined {earlier.daemon} with {earlier.config}; run `join --undo` first.")
     if earlier and earlier.member.name != membership.member.name:
         raise BadInputError(f"This host has joined as {earlier.member.name}; run `join --undo` first.")
-    edited = {*broker_host.access_files(membership).values(), *(earlier.edited if earlier else ())}
+    edited = {*broker_host.access_files(membership, broker).values(), *(earlier.edited if earlier else ())}
     return Enrolment(
         daemon=daemon,
         certificate=contact.certificate,
@@ -128,13 +142,13 @@ def _enrolment(
     ), membership
 
 
-def _description(membership: Membership) -> Iterator[str]:
-    member, options = membership.member, membership.listener.options
+def _description(membership: Membership, options: Options) -> Iterator[str]:
+    member, admission = membership.member, membership.listener.admission
     reach = f"Other brokers reach it at {member.address}" if member.inbound else "It only dials out"
     yield f"The broker is {member.name}, in the data center {member.datacenter}. {reach}."
-    if member.inbound and not member.ca:
+    if member.inbound and not member.ca and not options.private_network:
         yield "Warning: that listener has no TLS, so messages and passwords cross in the clear. --tls-port adds one."
-    if "acl_file" not in options:
+    if not admission.acl_files:
         yield "Warning: it has no acl_file, so any of its clients can read its log and pose as the daemon."
-    elif "password_file" not in options:
+    elif not admission.password_files:
         yield "Warning: it has no password_file, so any client can log in under our names, and pose as the daemon."

@@ -4,7 +4,9 @@ import contextlib
 import socket
 import subprocess
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import Literal
 
 from pydantic import ValidationError
 
@@ -15,6 +17,7 @@ from bridges.drivers import apparmor
 from bridges.drivers.host import FILE_NAME
 from bridges.files import read_directory, read_file
 from bridges.mosquitto.broker_config import BrokerConfig
+from bridges.mosquitto.handwritten import read_handwritten
 from bridges.plugin import build
 from orchestrator.errors import BadInputError, OperationError
 from orchestrator.install import edits, systemd
@@ -30,16 +33,10 @@ from orchestrator.install.changes import (
     text_of,
 )
 from orchestrator.install.enrolment import Enrolment
-from orchestrator.install.listeners import discovery_lines, operators_directives
+from orchestrator.install.listeners import discovery_lines, operators_config
 from orchestrator.install.membership import Membership, certificate_paths
-from orchestrator.install.own_bridges import reload_warning
-from orchestrator.install.running_broker import (
-    RunningBroker,
-    find_broker,
-    include_dir_for,
-    reload_broker,
-    restart_broker,
-)
+from orchestrator.install.plugin_config import config_name
+from orchestrator.install.running_broker import RunningBroker, find_broker, include_dir_for
 from orchestrator.install.systemd import SETTINGS, UNITS
 
 UNIT = "bridgewright-agent.service"
@@ -48,6 +45,13 @@ _ENVIRONMENT, _TOKEN, _DAEMON_CERTIFICATE = SETTINGS / "agent.env", SETTINGS / "
 _STATE = Path("/var/lib/bridgewright-agent")
 _USERS = DAEMON_USER, BRIDGE_USER
 _PLUGIN_FILES = "bridgewright.order", "bridgewright.state"
+_CHECKING = "Check the broker's config"
+_ENDING_RELAYS = Step(
+    "End this host's relays, and lose what they have queued",
+    lambda: subprocess.call(["systemctl", "kill", "--signal=TERM", UNIT], stderr=subprocess.DEVNULL),
+)
+
+Loading = Literal["restart", "reload"] | None  # as the operator has asked for it
 
 
 def read_enrolment() -> Enrolment | None:
@@ -61,9 +65,10 @@ def read_enrolment() -> Enrolment | None:
         raise BadInputError(f"{_ENROLMENT} is damaged; restore it, or delete it and {_ENVIRONMENT.name}.") from None
 
 
-def access_files(membership: Membership) -> dict[str, Path]:
-    options = membership.listener.options
-    return {key: Path("/", options[key]) for key in ("password_file", "acl_file") if key in options}
+def access_files(membership: Membership, broker: RunningBroker) -> dict[str, Path]:
+    admission = membership.listener.admission
+    named = {"password_file": admission.password_files, "acl_file": admission.acl_files}
+    return {key: broker.config.place(paths[0]) for key, paths in named.items() if paths}
 
 
 def remembering(enrolment: Enrolment) -> list[Change]:
@@ -75,8 +80,12 @@ def remembering(enrolment: Enrolment) -> list[Change]:
 def broker_changes(
     enrolment: Enrolment, membership: Membership, broker: RunningBroker, acl: Sequence[str]
 ) -> list[Change]:
-    directory, files = include_dir_for(enrolment.config), access_files(membership)
-    found: list[Change] = [*_apparmor(), Directory(directory.parent), Directory(directory, 0o700, broker.user)]
+    directory, files = include_dir_for(enrolment.config), access_files(membership, broker)
+    found: list[Change] = [
+        *_apparmor(),
+        Directory(directory.parent),
+        Directory(directory, 0o700, broker.user, is_ours=True),
+    ]
     for key, path in files.items():
         if (text := text_of(path)) is None:
             raise BadInputError(f"The broker's {key} {path} is missing, so it could not reload; mend that first.")
@@ -86,11 +95,13 @@ def broker_changes(
         )
     for each in membership.listener_files:
         found += [Directory(each.path.parent), each]
-    lines = [
-        *discovery_lines(operators_directives(broker.config)),
-        f"include_dir {directory}",
-        *membership.listener_lines,
-    ]
+    operators = operators_config(broker.config)
+    # A directory that is included twice has each of its bridges twice, with which no broker starts.
+    is_included = any(
+        key == "include_dir" and operators.place(value) == directory for key, value, *_ in operators.directives
+    )
+    including = [] if is_included else [f"include_dir {directory}"]
+    lines = [*discovery_lines(operators.directives), *including, *membership.listener_lines]
     found.append(File(enrolment.config, edits.with_block(text_of(enrolment.config) or "", lines)))
     return needed(dict.fromkeys(found))
 
@@ -99,6 +110,8 @@ def plugin_changes(enrolment: Enrolment, broker: RunningBroker) -> list[Change]:
     if not broker.is_2_1:
         raise BadInputError("--plugin needs Mosquitto 2.1; upgrade the broker first.")
     directory = include_dir_for(enrolment.config)
+    joined = replace(broker.config, text=edits.with_block(broker.config.text, [f"include_dir {directory}"]))
+    name = config_name(replace(joined, included={directory: {}, **joined.included}), directory)
     try:
         library = build.compile_plugin()
         build.check_that_it_loads(broker.program, library, enrolment.config.parent)
@@ -108,16 +121,25 @@ def plugin_changes(enrolment: Enrolment, broker: RunningBroker) -> list[Change]:
     return needed(
         [
             File(directory / build.LIBRARY_NAME, library.decode(errors="surrogateescape"), summary="the plugin"),
-            File(directory / build.CONFIG_NAME, config),
+            File(directory / name, config),
         ]
     )
 
 
-def loading(enrolment: Enrolment, membership: Membership, broker: RunningBroker, *, restart: bool) -> Step:
+def loading(enrolment: Enrolment, membership: Membership, broker: RunningBroker, how: Loading) -> list[Change]:
     """Only a restart opens a listener."""
-    if restart or (membership.listener_lines and not _is_listening(membership)):
-        return _restarting(enrolment)
-    return _reloading(enrolment, broker)
+    if how == "restart" or (membership.listener_lines and not _is_listening(membership)):
+        return _restarting(enrolment, broker)
+    return _reloading(enrolment, broker, agreed=how == "reload")
+
+
+def starting_the_agent(*, is_new: bool) -> list[Change]:
+    rereading, *starting = systemd.starting(UNIT)
+    if systemd.is_running(UNIT):
+        return [replace(rereading, afterwards=[rereading, starting[-1]]), *starting]
+    undo = [*([_ENDING_RELAYS] if is_new else []), command("systemctl", "disable", "--now", UNIT)]
+    afterwards: list[Change] = [rereading, *([RemoveDirectory(_STATE)] if is_new else [])]
+    return [replace(rereading, undo=undo, afterwards=afterwards), *starting]
 
 
 def agent_changes(enrolment: Enrolment, membership: Membership, broker: RunningBroker) -> list[Change]:
@@ -149,17 +171,17 @@ def _drop_in_file(broker: RunningBroker) -> File:
     return File(path, text.replace("User=mosquitto", f"User={broker.user}"), summary=f"{summary}, and no root")
 
 
-def undoing(enrolment: Enrolment, *, force: bool, restart: bool) -> list[Change]:
+def undoing(enrolment: Enrolment, *, force: bool, how: Loading) -> list[Change]:
     """For when the daemon has removed its connections. With `force` it has not, and they are ended here."""
     config, directory = enrolment.config, include_dir_for(enrolment.config)
     found: list[Change] = []
     if force and (UNITS / UNIT).exists():
-        found.append(Step("End this host's relays, and lose what they have queued", _end_relays))
+        found.append(_ENDING_RELAYS)
     found += systemd.removing(UNIT)
     text = text_of(config) or ""
     has_plugin = (directory / build.CONFIG_NAME).exists()
     # Only a restart closes a listener, unloads a plugin, and is sure to end every bridge.
-    needs_restart = restart or has_plugin or any(line.startswith("listener ") for line in edits.block_in(text))
+    needs_restart = how == "restart" or has_plugin or any(line.startswith("listener ") for line in edits.block_in(text))
     needs_restart |= force and (directory / FILE_NAME).exists()
     for path in (config, *enrolment.edited):
         if before := text_of(path):
@@ -167,7 +189,10 @@ def undoing(enrolment: Enrolment, *, force: bool, restart: bool) -> list[Change]
             found += needed([File(path, after, summary="our lines go")])
     with contextlib.suppress(BadInputError):  # a broker that is stopped needs no telling
         broker = find_broker(config)
-        found.append(_restarting(enrolment) if needs_restart else _reloading(enrolment, broker))
+        loads = (
+            _restarting(enrolment, broker) if needs_restart else _reloading(enrolment, broker, agreed=how == "reload")
+        )
+        found += loads
     # The plugin writes its state as the broker stops, so these go afterwards, whether or not they are there yet.
     found += (File(each, None) for each in (plugin_files(config) if has_plugin else ()))
     files = (*certificate_paths(config), _drop_in(enrolment.unit), _ENVIRONMENT, _TOKEN, _DAEMON_CERTIFICATE)
@@ -184,22 +209,53 @@ def undoing(enrolment: Enrolment, *, force: bool, restart: bool) -> list[Change]
 def plugin_files(config: Path) -> list[Path]:
     """What the plugin keeps beside the broker's database."""
     try:
-        whole = BrokerConfig.of_command(["-c", str(config)], Path("/"), read_file, read_directory)
+        whole = BrokerConfig.read(config, Path("/"), read_file, read_directory)
     except OSError:
         return []
-    places = [value for key, value in (operators_directives(whole) if whole else ()) if key == "persistence_location"]
+    places = [value for key, value, *_ in whole.directives if key == "persistence_location"]
     return [Path("/", place, name) for place in places[-1:] for name in _PLUGIN_FILES]
 
 
-def _reloading(enrolment: Enrolment, broker: RunningBroker) -> Step:
-    broker.check_that_it_may_reload()
-    text = "Check the broker's config, and reload it. Its clients stay connected"
-    return Step(text, lambda: reload_broker(enrolment.config, enrolment.unit), reload_warning(broker.bridges_at_risk))
+def _reloading(enrolment: Enrolment, broker: RunningBroker, *, agreed: bool) -> list[Change]:
+    def check() -> None:
+        now = find_broker(enrolment.config)
+        now.check_that_it_can_start()
+        now.check_that_it_may_reload(agreed=agreed)  # a bridge may have gone down while the operator was asked
+
+    def reload() -> None:
+        output_of("systemctl", "kill", "--kill-who=main", "--signal=HUP", enrolment.unit)
+
+    def load_what_was_put_back() -> None:
+        if systemd.is_active(enrolment.unit):
+            check()
+            reload()
+        else:
+            _start_afresh(enrolment.unit)
+
+    broker.check_that_it_may_reload(agreed=agreed)
+    back = Step("Have the broker load its own files again", load_what_was_put_back)
+    return [Step(_CHECKING, check), Step("Reload it. Its clients stay connected", reload, afterwards=[back])]
 
 
-def _restarting(enrolment: Enrolment) -> Step:
-    text = f"RESTART {enrolment.unit}, which disconnects its clients"
-    return Step(text, lambda: restart_broker(enrolment.config, enrolment.unit))
+def _restarting(enrolment: Enrolment, broker: RunningBroker) -> list[Change]:
+    own = read_handwritten(broker.config.files, whole=True)
+    persists = own.is_on("persistence") or any("persist" in name for name in own.plugins)
+    restart = Step(
+        f"RESTART {enrolment.unit}, which disconnects its clients",
+        lambda: output_of("systemctl", "restart", enrolment.unit),
+        None if persists else "Warning: it has no persistence, so it loses its queues, sessions and retained values.",
+        afterwards=[
+            Step("Start the broker with its own files again", lambda: _start_afresh(enrolment.unit)),
+            *(File(path, None) for path in plugin_files(enrolment.config) if build.LIBRARY_NAME not in own.plugins),
+        ],
+    )
+    return [Step(_CHECKING, lambda: find_broker(enrolment.config).check_that_it_can_start()), restart]
+
+
+def _start_afresh(unit: str) -> None:
+    """systemd may still hold our drop-in, and may have given up on a unit that failed."""
+    for words in (["daemon-reload"], ["reset-failed", unit], ["restart", unit]):
+        output_of("systemctl", *words)
 
 
 def _is_listening(membership: Membership) -> bool:
@@ -209,10 +265,6 @@ def _is_listening(membership: Membership) -> bool:
         context.wrap_socket(plain, server_hostname=Address.parse(membership.member.address).host).close()
         return True
     return False
-
-
-def _end_relays() -> None:
-    subprocess.call(["systemctl", "kill", "--signal=TERM", UNIT], stderr=subprocess.DEVNULL)
 
 
 def _drop_in(unit: str) -> Path:

@@ -1,6 +1,5 @@
 """Changes to a host, as values that can be shown before they are made."""
 
-import contextlib
 import difflib
 import pwd
 import re
@@ -13,7 +12,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from bridges.files import write_atomically
-from orchestrator.errors import OperationError
+from orchestrator.errors import BadInputError, OperationError
 
 _HASH = re.compile(r"(?<=:)\$7\$\S+")
 
@@ -57,6 +56,7 @@ class Directory:
     path: Path
     mode: int = 0o755
     owner: str = "root"
+    is_ours: bool = False  # and so is all that comes to be in it
 
     def is_needed(self) -> bool:
         return not self.path.is_dir()
@@ -95,6 +95,9 @@ class Step:
     text: str
     make: Callable[[], object]
     warning: str | None = None
+    # The way back, once it has begun: what comes before the files are put back, and what comes after.
+    undo: Sequence["Change"] = ()
+    afterwards: Sequence["Change"] = ()
 
     def is_needed(self) -> bool:
         return True
@@ -138,17 +141,46 @@ def make_all(changes: Iterable[Change]) -> None:
             raise OperationError(f"This failed: {next(change.lines())}: {error.strerror or error}") from None
 
 
-@contextlib.contextmanager
-def put_back_on_failure(changes: Sequence[Change]) -> Iterator[None]:
-    """If the block fails or is interrupted, the files and directories among the changes become what they were."""
-    former: list[Change] = []
-    for each in reversed(changes):
-        if isinstance(each, File):
-            former.append(replace(each, text=text_of(each.path)))
-        elif isinstance(each, Directory):
-            former.append(RemoveDirectory(each.path, only_if_empty=True))
+def make_all_or_none(changes: Sequence[Change], record: Sequence[Change] = ()) -> None:
+    """If one fails or is interrupted, the host becomes what it was.
+
+    The `record` is made first, and stays unless all else could be taken back, so that a second run can finish the work.
+    """
+    former, former_record = _as_they_are(changes), _as_they_are(record)
+    begun: list[Step] = []
     try:
-        yield
-    except BaseException:
-        make_all(needed(former))
-        raise
+        for change in (*record, *changes):
+            begun += [change] if isinstance(change, Step) else []
+            make_all([change])
+    except BaseException as error:
+        undoing = [change for step in begun for change in step.undo]
+        afterwards = [change for step in begun for change in step.afterwards]
+        failures = _failures([*undoing, *former, *afterwards]) or _failures(former_record)
+        if not isinstance(error, OperationError | BadInputError):
+            raise
+        outcome = "Every file was put back, and the broker runs."
+        if failures:
+            outcome = "\n".join(["Not all could be taken back, so run `join` or `join --undo` next:", *failures])
+        raise type(error)(f"{error}\n{outcome}") from None
+
+
+def _as_they_are(changes: Sequence[Change]) -> list[Change]:
+    """What would put the files and directories among the changes back."""
+    former: list[Change] = []
+    for change in reversed(changes):
+        if isinstance(change, File):
+            former.append(replace(change, text=text_of(change.path)))
+        elif isinstance(change, Directory):
+            former.append(RemoveDirectory(change.path, only_if_empty=not change.is_ours))
+    return former
+
+
+def _failures(changes: Iterable[Change]) -> list[str]:
+    """Makes each that is needed, whatever became of those before it."""
+    failures = []
+    for change in changes:
+        try:
+            make_all(needed([change]))
+        except (OperationError, BadInputError) as error:
+            failures.append(str(error))
+    return failures

@@ -30,14 +30,22 @@ class Enrolment(BaseModel):
     unit: str  # that runs the broker
     edited: tuple[Path, ...]  # its password file and its ACL, which the config may no longer name at the undo
 
-    def request(self, step: Literal["ask", "join", "confirm", "leave"], invitation: str = "") -> JoinAnswer:
-        body = JoinRequest(step=step, member=self.member, agent_token=self.agent_token, invitation=invitation)
+    def request(
+        self, step: Literal["ask", "join", "confirm", "leave"], invitation: str = "", *, private_network: bool = False
+    ) -> JoinAnswer:
+        body = JoinRequest(
+            step=step,
+            member=self.member,
+            agent_token=self.agent_token,
+            invitation=invitation,
+            private_network=private_network,
+        )
         context = ssl.create_default_context(cadata=self.certificate)
         context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
         connection = http.client.HTTPSConnection(*self.daemon, timeout=_CONNECT_SECONDS, context=context)
         try:
             with contextlib.closing(connection):
-                connection.request("POST", JOIN_PATH, body.model_dump_json().encode())
+                connection.request("POST", JOIN_PATH, body.model_dump_json(exclude_defaults=True).encode())
                 connection.sock.settimeout(_ANSWER_SECONDS)
                 response = connection.getresponse()
                 text = response.read().decode(errors="replace")

@@ -1,118 +1,97 @@
-"""What an operator's config says of a broker's listeners and its log, and what `join` makes of that."""
+"""What `join` makes of a broker's listeners and its log."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+import ipaddress
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
 
-from bridges.mosquitto.broker_config import BrokerConfig, directives_in
+from bridges.connection import ID_PREFIX
+from bridges.mosquitto.broker_config import BrokerConfig, Directive, is_true
+from bridges.mosquitto.listeners import Listener
 from orchestrator.errors import BadInputError
 from orchestrator.install.edits import without_block
 from orchestrator.observe.setup import LOG_TYPES, SYS_INTERVAL
 
-Directive = tuple[str, str]
-
-_LOOPBACK = ("localhost", "127.0.0.1", "::1")
 _ANYWHERE = ("", "0.0.0.0", "::")
-_ACCESS_KEYS = ("password_file", "acl_file", "allow_anonymous", "psk_file", "plugin", "auth_plugin", "global_plugin")
-_HARMLESS_PLUGINS = ("persist", "sparkplug", "bridgewright")
 _BY_HAND = "add it to the fleet file by hand, as docs/deployment.md shows"
+_CERTIFICATE_KEYS = "require_certificate", "use_identity_as_username", "use_subject_as_username"
+_HIDING = "log_dest none", "log_type none", "sys_interval 0", "connection_messages false", "connection_messages 0"
 
 
-@dataclass(frozen=True)
-class Listener:
-    port: int
-    bound_to: str
-    options: Mapping[str, str]  # its own, and the access options that apply to it
-
-    @property
-    def is_local(self) -> bool:
-        return self.bound_to in _LOOPBACK
-
-    @property
-    def has_tls(self) -> bool:
-        return "certfile" in self.options
-
-    @property
-    def host_from_beside(self) -> str:
-        return "localhost" if self.bound_to in _ANYWHERE else self.bound_to
-
-    @property
-    def obstacle(self) -> str | None:
-        """Why a bridge with a password could not use it."""
-        options = self.options
-        if not options.get("protocol", "mqtt").startswith("mqtt"):
-            return "is for WebSockets or HTTP"
-        for key in (
-            "require_certificate",
-            "use_username_as_clientid",
-            "mount_point",
-            "psk_hint",
-            "enable_proxy_protocol",
-        ):
-            if options.get(key, "false") != "false":
-                return f"has `{key}`"
-        if "auth_plugin" in options:
-            return f"leaves access to the plugin {options['auth_plugin']}"
-        if "password_file" not in options and options.get("allow_anonymous") != "true":
-            return "has no password_file, and allows no anonymous client"
-        return None
+def operators_config(config: BrokerConfig) -> BrokerConfig:
+    return replace(config, text=without_block(config.text))
 
 
-def operators_directives(config: BrokerConfig, *, ours: Sequence[str] = ()) -> list[Directive]:
-    """In the order in which the broker reads them. In place of our own block come the lines in `ours`."""
-
-    def of(text: str) -> Iterator[Directive]:
-        return ((key, value) for key, value, *_ in directives_in(config.path, text))
-
-    found = []
-    for key, value in of(without_block(config.text)):
-        found.append((key, value))
-        if key == "include_dir":
-            files = config.included.get(config.place(value), {})
-            found += [each for path in sorted(files, key=lambda path: path.name.lower()) for each in of(files[path])]
-    return [*found, *of("\n".join(ours))]
+def is_loopback(host: str) -> bool:
+    with suppress(ValueError):
+        return ipaddress.ip_address(host).is_loopback
+    return host == "localhost"
 
 
-def listeners_in(config: Sequence[Directive]) -> list[Listener]:
-    is_per_listener = ("per_listener_settings", "true") in config
-    shared: dict[str, str] = {}
-    sections: list[tuple[str, dict[str, str]]] = []
-    for key, value in config:
-        if key in ("listener", "port"):
-            sections.append((value, {}))
-            continue
-        is_shared = key in _ACCESS_KEYS and (not is_per_listener or key == "global_plugin")
-        options = shared if is_shared or not sections else sections[-1][1]
-        if not key.endswith("plugin") and key != "plugin_use":
-            options[key] = value
-        elif not any(each in value for each in _HARMLESS_PLUGINS):
-            options["auth_plugin"] = value
-    if not sections:  # Mosquitto's local-only mode
-        return [Listener(1883, "localhost", {"allow_anonymous": str("password_file" not in shared).lower()} | shared)]
-    places = [(place.partition(" "), options) for place, options in sections]
-    return [
-        Listener(int(port), host.strip(), shared | options)
-        for (port, _, host), options in places
-        if port.isdecimal() and int(port)
-    ]
+def is_local(listener: Listener) -> bool:
+    return not listener.port or is_loopback(listener.bound_to)
+
+
+def own_host(listener: Listener) -> str | None:
+    """The one address that it listens on; None if it listens on all."""
+    return None if listener.bound_to in _ANYWHERE else listener.bound_to
 
 
 def choose(listeners: Sequence[Listener], port: int | None) -> Listener:
     """The one on that port. Without a port, one that other hosts can reach, and with TLS if there is such a one."""
-    candidates = [each for each in listeners if port in (None, each.port)]
+    on_tcp = [listener for listener in listeners if listener.port]
+    candidates = [listener for listener in on_tcp if port in (None, listener.port)]
     if not candidates:
-        ports = ", ".join(str(each.port) for each in listeners) or "none"
-        raise BadInputError(f"The broker has no TCP listener on the port in --address; its ports are: {ports}.")
-    if usable := [each for each in candidates if not each.obstacle]:
-        return min(usable, key=lambda each: (each.is_local, not each.has_tls))
-    causes = "; ".join(f"the listener on {each.port} {each.obstacle}" for each in candidates)
+        ports = ", ".join(str(listener.port) for listener in on_tcp) or "none"
+        where = " on the port in --address" if port else ""
+        raise BadInputError(f"The broker has no TCP listener{where}; its ports are: {ports}.")
+    if usable := [listener for listener in candidates if not _obstacle(listener)]:
+        # On loopback TLS protects nothing, and its certificate seldom names localhost.
+        return min(usable, key=lambda listener: (is_local(listener), listener.has_tls == is_local(listener)))
+    causes = "; ".join(f"the listener on {listener.port} {_obstacle(listener)}" for listener in candidates)
     raise BadInputError(f"`join` cannot make accounts on this broker: {causes}. Instead, {_BY_HAND}.")
+
+
+def model_for(added: Listener, operators: Sequence[Listener]) -> Listener | None:
+    """A listener that already admits all whom the added one would. If there is none, adding it would widen access."""
+    reachable = [listener for listener in operators if not is_local(listener)] or operators
+    alike = [listener for listener in reachable if listener.admission == added.admission and not _restriction(listener)]
+    return min(alike, key=lambda listener: own_host(listener) is not None, default=None)
+
+
+def _obstacle(listener: Listener) -> str | None:
+    """Why a bridge with a password could not use it."""
+    admission, options = listener.admission, listener.options
+    if not listener.takes_bridges:
+        return "is for WebSockets or HTTP"
+    if not {"4", "5"} <= set(re.split(r"[,\s]+", options.get("accept_protocol_versions", "4,5"))):
+        return "lacks 4 or 5 in `accept_protocol_versions`"
+    if not ID_PREFIX.startswith(options.get("clientid_prefixes", "")):
+        return "refuses our client ids, by `clientid_prefixes`"
+    if admission.plugins:
+        return f"leaves access to the plugin {admission.plugins[0]}"
+    if len(admission.acl_files) > 1:
+        return "has more than one ACL"
+    if not admission.password_files and not admission.allows_anonymous:
+        return "has no password_file, and allows no anonymous client"
+    return _restriction(listener)
+
+
+def _restriction(listener: Listener) -> str | None:
+    """What it asks of a client, or does to it, beyond its password and its ACL."""
+    options = listener.options
+    switches = "use_username_as_clientid", *(_CERTIFICATE_KEYS if listener.has_tls else ())
+    found = [key for key in switches if is_true(options.get(key))]
+    found += [key for key in ("mount_point", "psk_hint", "enable_proxy_protocol") if key in options]
+    return f"has `{found[0]}`" if found else None
 
 
 def discovery_lines(config: Sequence[Directive]) -> list[str]:
     """What the config lacks for the broker to report its subscriptions. Its own logging stays as it is."""
-    keys, present = {key for key, _ in config}, {f"{key} {value}" for key, value in config}
-    if off := present & {"log_dest none", "log_type none", "sys_interval 0", "connection_messages false"}:
-        raise BadInputError(f"The broker's config has `{min(off)}`, which hides its subscriptions; remove that line.")
+    keys, present = {key for key, *_ in config}, {f"{line.key} {line.value}": line for line in config}
+    if off := next((line for line in _HIDING if line in present), None):
+        raise BadInputError(f"`{off}` ({present[off].place}) hides the broker's subscriptions; remove that line.")
     # Naming a destination or a type turns off the default ones.
     lines = ["log_dest topic"] if "log_dest" in keys else ["log_dest stderr", "log_dest topic"]
     if "log_type" not in keys:

@@ -1,11 +1,9 @@
 """How `join` describes this host's broker to the daemon: from its options, an earlier `join`, and the broker itself."""
 
-import ipaddress
 import re
 import socket
 import ssl
-from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,14 +12,17 @@ from pydantic import ValidationError
 from bridges.address import Address
 from bridges.agent.joining import Member
 from bridges.agent.requests import fault_in
+from bridges.mosquitto.listeners import Listener
 from orchestrator.errors import BadInputError
 from orchestrator.install.changes import File, output_of, text_of
-from orchestrator.install.edits import block_in
-from orchestrator.install.listeners import Listener, choose, listeners_in, operators_directives
+from orchestrator.install.edits import block_in, with_block
+from orchestrator.install.listeners import choose, is_local, is_loopback, model_for, operators_config, own_host
 from orchestrator.install.running_broker import RunningBroker
 
 _SYSTEM_CAS = "/etc/ssl/certs/ca-certificates.crt"
 _CERTIFICATE_DAYS = 7_300  # it is trusted alone, so its end would only cut the broker off
+_IP_ADDRESS = re.compile(r"[\d.]+|.*:.*")
+_LISTENER_KEYS = "listener", "certfile", "keyfile"
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,7 @@ class Options:
     inbound: bool | None = None
     broker_ca: Path | None = None
     tls_port: int | None = None
+    private_network: bool = False
 
 
 class Membership(NamedTuple):
@@ -51,23 +53,28 @@ def certificate_paths(config: Path) -> tuple[Path, Path]:
 def describe(options: Options, earlier: Member | None, broker: RunningBroker, own_address: str) -> Membership:
     host, port = _place(options.address or (earlier.address if earlier else None))
     lines = _own_listener(options.tls_port, broker)
-    listeners = listeners_in(operators_directives(broker.config, ours=lines))
-    listener = listeners[-1] if lines else choose(listeners, port)
+    listener = _added(lines, broker) if lines else choose(broker.listeners(operators_config(broker.config)), port)
     was_inbound = earlier.inbound if earlier else True
-    inbound = not listener.is_local and (was_inbound if options.inbound is None else options.inbound)
-    address = Address(host or _default_host(listener, own_address, by_name=not lines), listener.port)
-    if inbound and _is_loopback(address.host):
+    inbound = not is_local(listener) and (was_inbound if options.inbound is None else options.inbound)
+    by_name = listener.has_tls and not lines and not is_local(listener)  # as a certificate would have it
+    address = Address(
+        host or (socket.getfqdn().lower() if by_name else own_host(listener) or own_address), listener.port
+    )
+    if inbound and is_loopback(address.host):
         raise BadInputError(f"Other brokers cannot reach this one at {address}; give its address with --address.")
-    beside, files = Address(listener.host_from_beside, listener.port), tuple[File, ...]()
+    beside, files = Address(own_host(listener) or "localhost", listener.port), tuple[File, ...]()
     ca = None
     if lines:
-        files = _own_certificate(
-            address.host, broker, keep=bool(earlier and _place(earlier.address)[0] == address.host)
-        )
+        is_as_it_was = set(lines) <= set(block_in(broker.config.text))
+        keep = bool(is_as_it_was and earlier and _place(earlier.address)[0] == address.host)
+        files = _own_certificate([address.host, beside.host], broker, keep=keep)
         ca = files[0].text
     elif listener.has_tls:
         ca = _authority(listener, address.host, options.broker_ca, earlier.ca if earlier else None)
         beside = address  # its certificate need not name localhost
+    if not lines:
+        # An address that the operator gave may lead here only from outside.
+        _check_that_it_listens([beside, address] if inbound and not host else [beside])
     name = options.name or (earlier.name if earlier else socket.gethostname().partition(".")[0])
     try:
         member = Member(
@@ -75,7 +82,7 @@ def describe(options: Options, earlier: Member | None, broker: RunningBroker, ow
             datacenter=options.datacenter or (earlier.datacenter if earlier else name),
             address=str(address),
             inbound=inbound,
-            has_accounts=bool(listener.options.keys() & {"password_file", "acl_file"}),
+            has_accounts=bool(listener.admission.password_files or listener.admission.acl_files),
             ca=ca,
         )
     except ValidationError as error:
@@ -93,53 +100,68 @@ def _place(text: str | None) -> tuple[str | None, int | None]:
     return host, port if re.search(r":\d+$", text) else None
 
 
-def _default_host(listener: Listener, own_address: str, *, by_name: bool) -> str:
-    if listener.has_tls and by_name:
-        return socket.getfqdn().lower()  # as a certificate would have it
-    return (
-        own_address if listener.host_from_beside == "localhost" and not listener.is_local else listener.host_from_beside
-    )
-
-
-def _is_loopback(host: str) -> bool:
-    with suppress(ValueError):
-        return ipaddress.ip_address(host).is_loopback
-    return host == "localhost"
+def _check_that_it_listens(addresses: list[Address]) -> None:
+    for address in addresses:
+        try:
+            socket.create_connection(address, 10).close()
+        except OSError as error:
+            raise BadInputError(
+                f"The broker does not answer at {address} ({error.strerror or error}). If its config has changed since "
+                "it started, restart it; or else give its address with --address."
+            ) from None
 
 
 def _own_listener(port: int | None, broker: RunningBroker) -> tuple[str, ...]:
-    ours = [line.split()[1] for line in block_in(broker.config.text) if line.startswith("listener ")]
-    if not port and not ours:
-        return ()
-    config = operators_directives(broker.config)
-    if any(each.port == port for each in listeners_in(config)):
-        raise BadInputError(f"--tls-port: the broker listens on {port} already; choose another, or leave it out.")
-    keys = {key for key, _ in config}
-    is_safe = keys >= {"listener", "password_file"} and ("allow_anonymous", "true") not in config
-    if not is_safe or ("per_listener_settings", "true") in config or listeners_in(config)[0].options.get("auth_plugin"):
-        raise BadInputError(
-            "--tls-port needs a config with a listener, and one password_file that every client has to pass. "
-            "Add the TLS listener by hand instead, and `join` will use it."
-        )
-    cert, key = certificate_paths(broker.config.path)
-    return f"listener {port or ours[0]}", f"certfile {cert}", f"keyfile {key}"
+    """The lines of the TLS listener that `join` adds, or has added."""
+    present = tuple(line for line in block_in(broker.config.text) if line.partition(" ")[0] in _LISTENER_KEYS)
+    if not port or (present and present[0].split()[1] == str(port)):
+        return present
+    config = operators_config(broker.config)
+    operators = broker.listeners(config)
+    if port in {*broker.open_ports, *(listener.port for listener in operators)}:
+        raise BadInputError(f"--tls-port: something listens on {port} already; choose another, or leave it out.")
+    cert, key = certificate_paths(config.path)
+    files = f"certfile {cert}", f"keyfile {key}"
+    model = model_for(_added((f"listener {port}", *files), broker), operators)
+    # A config with no listener has one on localhost, which any other would close.
+    if not model or not model.options.keys() & {"listener", "port", "bind_address"}:
+        raise _too_open()
+    # The operator has kept their listener off the host's other networks, and so do we.
+    host = None if is_local(model) else own_host(model)
+    return f"listener {port} {host}" if host else f"listener {port}", *files
 
 
-def _own_certificate(host: str, broker: RunningBroker, *, keep: bool) -> tuple[File, File]:
+def _added(lines: tuple[str, ...], broker: RunningBroker) -> Listener:
+    """The listener that these lines of ours make."""
+    listeners = broker.listeners(replace(broker.config, text=with_block(broker.config.text, lines)))
+    ours = next(listener for listener in listeners if listener.options.get("listener") == lines[0].partition(" ")[2])
+    if ours.admission.allows_anonymous or not ours.admission.password_files:
+        raise _too_open()
+    return choose([ours], None)
+
+
+def _too_open() -> BadInputError:
+    return BadInputError(
+        "--tls-port needs a config with a listener, and one password_file that every client has to pass; or else the "
+        "new listener would let in clients that are kept out now. Add a TLS listener by hand, and `join` will use it."
+    )
+
+
+def _own_certificate(hosts: list[str], broker: RunningBroker, *, keep: bool) -> tuple[File, File]:
     """It signs itself, so the fleet has no authority whose key would need guarding. Its key never leaves this host."""
     paths = certificate_paths(broker.config.path)
     cert, key = map(text_of, paths)
     if not (keep and cert and key):
-        kind = "IP" if re.fullmatch(r"[\d.]+|.*:.*", host) else "DNS"
+        names = (f"{'IP' if _IP_ADDRESS.fullmatch(host) else 'DNS'}:{host}" for host in dict.fromkeys(hosts))
         both = output_of(
             *("openssl", "req", "-x509", "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:prime256v1", "-nodes"),
             *("-days", str(_CERTIFICATE_DAYS), "-subj", "/CN=Mosquitto", "-keyout", "-", "-out", "-"),
-            *("-addext", f"subjectAltName={kind}:{host},DNS:localhost"),
+            *("-addext", f"subjectAltName={','.join(names)}"),
         )
         split = both.index("-----BEGIN CERTIFICATE")
         key, cert = both[:split], both[split:]
     return (
-        File(paths[0], cert, summary=f"a certificate for {host}"),
+        File(paths[0], cert, summary=f"a certificate for {hosts[0]}"),
         File(paths[1], key, 0o600, broker.user, summary="a new private key"),
     )
 
@@ -155,7 +177,7 @@ def _authority(listener: Listener, host: str, given: Path | None, earlier: str |
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
         try:
             context.load_verify_locations(cadata=only)
-            with socket.create_connection((listener.host_from_beside, listener.port), 10) as plain:
+            with socket.create_connection((own_host(listener) or "localhost", listener.port), 10) as plain:
                 context.wrap_socket(plain, server_hostname=host).close()
             return only
         except (OSError, ValueError) as error:

@@ -10,25 +10,28 @@ from bridges.mosquitto.handwritten import BridgeBlock
 from orchestrator.words import listing, quoted
 
 
-def reload_refusal(bridges: Sequence[BridgeBlock], connected_ports: Sequence[int]) -> str | None:
-    """`connected_ports` has the far port of each TCP connection of the broker."""
-    down = [each for each in bridges if each.queues and not _is_connected(each, bridges, connected_ports)]
-    if not down:
-        return None
-    return (
-        f"A reload of Mosquitto 2.1 drops the queue of a bridge that is down, and {_named(down)} may be down now. "
-        "Run this again when all of your bridges are connected, or add --restart, which keeps the queues if the "
-        "broker has persistence."
-    )
+def reload_refusal(
+    bridges: Sequence[BridgeBlock], connected_ports: Sequence[int] | None, *, agreed: bool
+) -> str | None:
+    """Why the broker is not to be reloaded. With `agreed` the operator accepts the risk to the bridges that are up.
 
-
-def reload_warning(bridges: Sequence[BridgeBlock]) -> str | None:
-    if not (queueing := [each for each in bridges if each.queues]):
+    `connected_ports` has the far port of each TCP connection of the broker, or is None if we may not look.
+    """
+    queueing = [bridge for bridge in bridges if bridge.queues]
+    restart = "add --restart, which keeps the queues if the broker has persistence"
+    if queueing and not agreed:
+        return (
+            f"After a reload, Mosquitto 2.1 drops what is queued for {_named(queueing)} once that is down. "
+            f"So {restart}. Or, for a bridge that you are about to remove, add --reload, which disconnects no client."
+        )
+    if connected_ports is None:
         return None
-    return (
-        f"Warning: after a reload, Mosquitto 2.1 drops what is queued for {_named(queueing)} once that is down. "
-        "If such a bridge is to stay, add --restart, or restart the broker soon."
-    )
+    if down := [bridge for bridge in queueing if not _is_connected(bridge, bridges, connected_ports)]:
+        return (
+            f"A reload of Mosquitto 2.1 drops the queue of a bridge that is down, and {_named(down)} may be down now. "
+            f"Run this again when all of your bridges are connected, or {restart}."
+        )
+    return None
 
 
 def _is_connected(bridge: BridgeBlock, bridges: Sequence[BridgeBlock], connected_ports: Sequence[int]) -> bool:

@@ -2,24 +2,35 @@
 
 import asyncio
 import contextlib
+import os
+import pwd
 import re
-from dataclasses import dataclass
+import socket
+import subprocess
+import tempfile
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import psutil
 
 from bridges.address import Address
-from bridges.drivers import DriverError
+from bridges.drivers import DriverError, apparmor
 from bridges.drivers.local import LocalDriver, LocalPaths
-from bridges.drivers.processes import config_path, is_mosquitto
+from bridges.drivers.processes import config_path, is_mosquitto, listening_ports, working_directory
 from bridges.files import read_directory, read_file
 from bridges.mosquitto import binary
+from bridges.mosquitto.access_files import access_file_fault
 from bridges.mosquitto.broker_config import BrokerConfig
-from bridges.mosquitto.handwritten import BridgeBlock, read_handwritten
+from bridges.mosquitto.check import SyntaxTrial, reload_fault
+from bridges.mosquitto.handwritten import read_handwritten
+from bridges.mosquitto.listeners import Listener, listeners_in
+from bridges.mosquitto.readback import ConfigError
 from bridges.mosquitto.version import V2_0, V2_1, Version
 from orchestrator.errors import BadInputError, OperationError
-from orchestrator.install.changes import output_of
+from orchestrator.install.listeners import is_loopback, operators_config, own_host
 from orchestrator.install.own_bridges import reload_refusal
+
+_END_OF_TRIAL = "bridgewright_has_read_all"
 
 
 @dataclass(frozen=True)
@@ -28,19 +39,71 @@ class RunningBroker:
     user: str
     unit: str
     program: Path
-    is_2_1: bool  # or later
+    version: Version
     connected_ports: tuple[int, ...] | None  # the far end of each of its TCP connections; None if we may not look
+    open_ports: frozenset[int] = frozenset()  # of the whole host
 
     @property
-    def bridges_at_risk(self) -> tuple[BridgeBlock, ...]:
-        """The operator's own, if a reload touches them. On 2.0 it does not."""
-        return read_handwritten(self.config.files, whole=True).bridges if self.is_2_1 else ()
+    def is_2_1(self) -> bool:
+        """Or later."""
+        return self.version >= V2_1
 
-    def check_that_it_may_reload(self) -> None:
-        if self.connected_ports is None:
-            return
-        if refusal := reload_refusal(self.bridges_at_risk, self.connected_ports):
+    def listeners(self, config: BrokerConfig) -> list[Listener]:
+        """Those that it would have with this config, each with the address that it gets on this host."""
+        found = listeners_in(config.directives, self.version)
+        return [replace(listener, bound_to=_bound_address(listener)) for listener in found]
+
+    def check_that_it_can_join(self) -> None:
+        """The operator's config has to be sound before we add to it."""
+        self.check_that_it_can_start()
+        self._refuse(reload_fault(operators_config(self.config), read_file, self.open_ports, self.version))
+
+    def check_that_it_can_start(self) -> None:
+        """With its config as it is on disk, and as its own user.
+
+        A broker that starts as root reads its config before it drops root. But a reload and the agent do not, and
+        neither does the broker once it has joined.
+        """
+        directory = include_dir_for(self.config.path)
+        above_ours = next(path for path in directory.parents if path.exists())
+        for path in (*self.config.included, above_ours, *self.config.files):
+            if not _may_read(self.user, path):
+                raise OperationError(
+                    f"The broker's user may not read {path}, and it has to at each reload; grant that to {self.user}."
+                )
+        paths = LocalPaths(relay_dir=Path(), include_dir=directory, config=self.config.path, mosquitto=self.program)
+        try:
+            asyncio.run(LocalDriver("", Address("localhost", 0), lambda _: None, paths).check_config())
+        except DriverError as error:
+            raise OperationError(f"The broker: {error}.") from None
+        self._refuse(None if self.is_2_1 else self._syntax_fault_on_2_0())
+        self._refuse(access_file_fault(self.config, read_file, self.version))
+
+    def check_that_it_may_reload(self, *, agreed: bool) -> None:
+        """`agreed` is whether the operator accepts what a reload does to their bridges. On 2.0 it does nothing."""
+        bridges = read_handwritten(self.config.files, whole=True).bridges if self.is_2_1 else ()
+        if refusal := reload_refusal(bridges, self.connected_ports, agreed=agreed):
             raise OperationError(refusal)
+        self._refuse(reload_fault(self.config, read_file, self.open_ports, self.version))
+
+    def _refuse(self, fault: str | None) -> None:
+        if fault:
+            raise OperationError(f"The broker's config would not load: {fault}.")
+
+    def _syntax_fault_on_2_0(self) -> str | None:
+        """2.0 has no `--test-config`. So a copy ends in an unknown option, which has to be its first mistake."""
+        with tempfile.TemporaryDirectory(prefix=apparmor.CHECK_PREFIX) as scratch:
+            trial = SyntaxTrial(replace(self.config, text=f"{self.config.text}\n{_END_OF_TRIAL}\n"), Path(scratch))
+            trial.write()
+            result = subprocess.run([self.program, "-c", trial.main], cwd=scratch, capture_output=True, check=False)
+        output = result.stdout + result.stderr
+        try:
+            # An AppArmor profile keeps the copy from it until we have added our rules.
+            if _END_OF_TRIAL.encode() not in output and b"Unable to open config file" not in output:
+                trial.judge(result.returncode, output)
+        except ConfigError as error:
+            return str(error).rstrip(".")
+        return None
 
 
 def find_broker(config: Path) -> RunningBroker:
@@ -56,12 +119,37 @@ def _described(process: psutil.Process, path: Path) -> RunningBroker:
     if not units:
         raise BadInputError(f"The broker (pid {process.pid}) is no systemd service; see docs/deployment.md instead.")
     try:
-        config = BrokerConfig.of_command(["-c", str(path)], Path("/"), read_file, read_directory)
+        config = BrokerConfig.read(path, working_directory(process), read_file, read_directory)
     except OSError as error:
         raise BadInputError(f"The broker's config names {error.filename}: {error.strerror}.") from None
-    assert config
     version, program = _program(Path(process.cmdline()[0]))
-    return RunningBroker(config, process.username(), units[0], program, version >= V2_1, _connected_ports(process))
+    ports = _connected_ports(process), frozenset(listening_ports(process))
+    return RunningBroker(config, process.username(), units[0], program, version, *ports)
+
+
+def _bound_address(listener: Listener) -> str:
+    host = own_host(listener)
+    if not host and (interface := listener.options.get("bind_interface")):
+        family = socket.AF_INET6 if listener.options.get("socket_domain") == "ipv6" else socket.AF_INET
+        addresses = (found.address for found in psutil.net_if_addrs().get(interface, ()) if found.family == family)
+        return next(addresses, listener.bound_to)
+    if host and listener.port and not is_loopback(host):
+        # Debian gives the host's own name a loopback address.
+        with contextlib.suppress(OSError, UnicodeError):
+            return address if is_loopback(address := socket.gethostbyname(host)) else host
+    return listener.bound_to
+
+
+def _may_read(user: str, path: Path) -> bool:
+    """Root can read anything, so the question is asked as that user. A directory has to be entered too."""
+    command, account = (
+        ["test", "-r", str(path), *(["-a", "-x", str(path)] if path.is_dir() else [])],
+        pwd.getpwnam(user),
+    )
+    if account.pw_uid == os.geteuid():
+        return not subprocess.call(command)
+    groups = os.getgrouplist(user, account.pw_gid)
+    return not subprocess.call(command, user=account.pw_uid, group=account.pw_gid, extra_groups=groups)
 
 
 def _connected_ports(process: psutil.Process) -> tuple[int, ...] | None:
@@ -77,32 +165,6 @@ def _program(started_as: Path) -> tuple[Version, Path]:
     if version := binary.version_of(started_as):
         return version, started_as
     return max(binary.installed().items(), default=(V2_0, Path("mosquitto")))
-
-
-def reload_broker(config: Path, unit: str) -> None:
-    _check_config(config)
-    find_broker(config).check_that_it_may_reload()  # a bridge may have gone down while the operator was asked
-    output_of("systemctl", "kill", "--kill-who=main", "--signal=HUP", unit)
-
-
-def restart_broker(config: Path, unit: str) -> None:
-    _check_config(config)
-    output_of("systemctl", "restart", unit)
-
-
-def revive_broker(unit: str) -> None:
-    """For after a restart that failed. systemd may have given up on the unit by then."""
-    output_of("systemctl", "reset-failed", unit)
-    output_of("systemctl", "start", unit)
-
-
-def _check_config(config: Path) -> None:
-    """Mosquitto 2.1 can crash on reloading a bad config, and no version starts with one."""
-    paths = LocalPaths(relay_dir=Path(), include_dir=include_dir_for(config), config=config)
-    try:
-        asyncio.run(LocalDriver("", Address("localhost", 0), lambda _: None, paths).check_config())
-    except DriverError as error:
-        raise OperationError(f"The broker: {error}.") from None
 
 
 def include_dir_for(config: Path) -> Path:

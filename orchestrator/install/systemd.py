@@ -8,7 +8,7 @@ from importlib.resources import files
 from pathlib import Path
 
 from orchestrator.errors import BadInputError
-from orchestrator.install.changes import Change, File, command
+from orchestrator.install.changes import Change, File, Step, command
 
 SETTINGS = Path("/etc/bridgewright")
 UNITS = Path("/etc/systemd/system")
@@ -41,15 +41,20 @@ def unit_file(name: str, user: str | None = None, writable: Path | None = None) 
     return File(UNITS / name, text, summary=f"a sandboxed service that runs {start}")
 
 
+def is_active(unit: str) -> bool:
+    return _holds("is-active", unit)
+
+
 def is_running(unit: str) -> bool:
     """And enabled, so that it is back after a reboot."""
-    return not any(
-        subprocess.call(["systemctl", "--quiet", verb, unit], stderr=subprocess.DEVNULL)
-        for verb in ("is-active", "is-enabled")
-    )
+    return is_active(unit) and _holds("is-enabled", unit)
 
 
-def starting(unit: str) -> list[Change]:
+def _holds(question: str, unit: str) -> bool:
+    return not subprocess.call(["systemctl", "--quiet", question, unit], stderr=subprocess.DEVNULL)
+
+
+def starting(unit: str) -> list[Step]:
     return [command("systemctl", *words) for words in (["daemon-reload"], ["enable", unit], ["restart", unit])]
 
 

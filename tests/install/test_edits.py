@@ -10,11 +10,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bridges.mosquitto.broker_config import BrokerConfig
+from bridges.mosquitto.listeners import listeners_in
+from bridges.mosquitto.version import V2_1
 from bridges.plugin.build import CONFIG_NAME
-from orchestrator.errors import BadInputError
+from orchestrator.errors import BadInputError, OperationError
 from orchestrator.install import broker_host, edits
-from orchestrator.install.changes import Directory, File, make_all, put_back_on_failure
-from orchestrator.install.listeners import choose, discovery_lines, listeners_in, operators_directives
+from orchestrator.install.changes import Directory, File, Step, make_all_or_none
+from orchestrator.install.listeners import choose, discovery_lines, is_local
 from orchestrator.install.running_broker import RunningBroker, include_dir_for
 from orchestrator.install.systemd import template
 from tests.support.needs import lacking
@@ -28,7 +30,7 @@ OPEN = "allow_anonymous true\n"
 
 def directives(text, **included):
     files = {Path(f"/d/{name}.conf"): each for name, each in included.items()}
-    return operators_directives(BrokerConfig(Path("/main.conf"), text, included={Path("/d"): files}))
+    return BrokerConfig(Path("/main.conf"), text, included={Path("/d"): files}).directives
 
 
 @given(TEXTS)
@@ -50,7 +52,7 @@ def test_our_acl_lines_take_no_rule_from_another_user():
 
 
 @pytest.mark.parametrize(
-    ("text", "port", "is_local", "password_file"),
+    ("text", "port", "local", "password_file"),
     [
         ("", 1883, True, None),
         (OPEN + "listener 1883 127.0.0.1\nlistener 1884", 1884, False, None),
@@ -64,25 +66,40 @@ def test_our_acl_lines_take_no_rule_from_another_user():
             "p",
         ),
         (OPEN + "plugin /usr/lib/mosquitto_persist_sqlite.so\r\nlistener 1883\r\n", 1883, False, None),
-        ("include_dir /d\ncertfile c", 8883, False, "p"),
+        ("include_dir /d", 1883, False, "p"),
+        (OPEN + "port 1884 # old\nbind_address 127.0.0.1", 1884, True, None),
+        (OPEN + "listener 1883 # all\nrequire_certificate true\naccept_protocol_versions 3, 4,5", 1883, False, None),
+        ("listener 1883\nplugin /lib/mosquitto_password_file.so\nplugin_opt_password_file p", 1883, False, "p"),
+        ("plugin_load auth /opt/auth.so\nlistener 1\nplugin_use auth\nlistener 2\npassword_file p", 2, False, "p"),
     ],
 )
-def test_the_listener_for_bridges_is_found(text, port, is_local, password_file):
-    chosen = choose(listeners_in(directives(text, b="listener 8883", a="listener 1883\npassword_file p")), None)
-    assert (chosen.port, chosen.is_local, chosen.options.get("password_file")) == (port, is_local, password_file)
+def test_the_listener_for_bridges_is_found(text, port, local, password_file):
+    chosen = choose(listeners_in(directives(text, b="listener 8883", a="listener 1883\npassword_file p"), V2_1), None)
+    assert (chosen.port, is_local(chosen), next(iter(chosen.admission.password_files), None)) == (
+        port,
+        local,
+        password_file,
+    )
 
 
 @pytest.mark.parametrize(
     ("text", "said"),
     [
         ("listener 1883\nplugin /lib/mosquitto_dynamic_security.so", "leaves access to the plugin"),
+        ("listener 1883\npassword_file p\nplugin /opt/persistent/auth.so", "the plugin /opt/persistent/auth.so"),
+        (OPEN + "listener 1883\nglobal_plugin /lib/sparkplug_auth.so", "leaves access to the plugin"),
+        (OPEN + "listener 1883\nlistener_allow_anonymous 0", "allows no anonymous client"),
+        (OPEN + "listener 1883\nclientid_prefixes secure-", "`clientid_prefixes`"),
+        (OPEN + "listener 1883\naccept_protocol_versions 5", "`accept_protocol_versions`"),
+        (OPEN + "listener 1883\nmount_point false", "has `mount_point`"),
+        (OPEN + "port 1883\ncertfile c\nuse_identity_as_username 1 # devices", "has `use_identity_as_username`"),
         ("listener 1883", "has no password_file"),
         (OPEN + "listener 1883\nuse_username_as_clientid true", "has `use_username_as_clientid`"),
     ],
 )
 def test_a_broker_on_which_no_account_can_be_made_is_refused_with_the_cause(text, said):
     with pytest.raises(BadInputError, match=f"{said}.*by hand"):
-        choose(listeners_in(directives(text)), None)
+        choose(listeners_in(directives(text), V2_1), None)
 
 
 def test_the_operators_own_logging_stays():
@@ -90,7 +107,7 @@ def test_the_operators_own_logging_stays():
     assert discovery_lines(directives("log_dest syslog\nlog_type all\nsys_interval 5")) == ["log_dest topic"]
     assert "log_type warning" not in discovery_lines(directives("log_type error"))
     with pytest.raises(BadInputError, match="`log_dest none`"):
-        discovery_lines(directives("log_dest none"))
+        discovery_lines(directives("log_dest none # quiet"))
 
 
 def test_a_file_keeps_its_link_mode_and_bytes_and_is_put_back(tmp_path):
@@ -106,20 +123,43 @@ def test_a_file_keeps_its_link_mode_and_bytes_and_is_put_back(tmp_path):
     ]
     seen = []
 
-    def interrupted():
-        with put_back_on_failure(changes):
-            make_all(changes)
-            seen.append(target.read_bytes())
-            raise KeyboardInterrupt
+    def interrupt():
+        seen.append(target.read_bytes())
+        raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        interrupted()
+        make_all_or_none([*changes, Step("Wait", interrupt)])
     assert (seen, target.read_bytes()) == ([before + b"user:$7$101$salt$hash\n"], before)
     assert (sorted(tmp_path.iterdir()), link.is_symlink(), target.stat().st_mode & 0o777) == (
         [link, target],
         True,
         0o640,
     )
+
+
+@pytest.mark.parametrize("can_undo", [True, False])
+def test_a_late_failure_takes_back_the_steps_that_have_begun(tmp_path, can_undo):
+    owner, record, ours, seen = tmp_path.owner(), tmp_path / "record", tmp_path / "ours", []
+
+    def step(text, *, works=True, **way_back):
+        def make():
+            seen.append((text, ours.exists()))
+            if not works:
+                raise OperationError(f"{text} failed")
+
+        return Step(text, make, **way_back)
+
+    changes = [
+        Directory(ours, owner=owner, is_ours=True),
+        Step("Fill it", (ours / "bridges.conf").touch, afterwards=[step("reload")]),
+        step("join", works=False, undo=[step("leave", works=can_undo)]),
+        step("start", undo=[step("stop")]),
+    ]
+    said = "Every file was put back" if can_undo else "Not all could be taken back.*\nleave failed"
+    with pytest.raises(OperationError, match=f"join failed\n{said}"):
+        make_all_or_none(changes, [File(record, "x", owner=owner)])
+    assert seen == [("join", True), ("leave", True), ("reload", False)]
+    assert list(tmp_path.iterdir()) == ([] if can_undo else [record])
 
 
 def test_apparmor_accepts_our_rules(tmp_path):
@@ -138,10 +178,10 @@ def test_the_undo_removes_what_the_plugin_has_saved_once_the_broker_has_restarte
     (tmp_path / "conf.d/site.conf").write_text(f"persistence_location {tmp_path}/data/\n")
     if has_plugin:
         (include_dir_for(config) / CONFIG_NAME).touch()
-    broker = RunningBroker(BrokerConfig(config, ""), "mosquitto", "broker.service", Path("mosquitto"), True, ())
+    broker = RunningBroker(BrokerConfig(config, ""), "mosquitto", "broker.service", Path("mosquitto"), V2_1, ())
     monkeypatch.setattr(broker_host, "find_broker", lambda _: broker)
     enrolment = SimpleNamespace(config=config, edited=(), unit="broker.service")
-    lines = [line for each in broker_host.undoing(enrolment, force=False, restart=False) for line in each.lines()]
+    lines = [line for each in broker_host.undoing(enrolment, force=False, how=None) for line in each.lines()]
     expected = [
         "RESTART broker.service, which disconnects its clients",
         *(f"Remove {tmp_path}/data/bridgewright.{each}" for each in ("order", "state")),

@@ -39,15 +39,15 @@ class Fleet:
         return Enrolment(
             daemon=self.gateway,
             certificate=Path(self.vault.ca).read_text(),
-            member=Member(name=name, datacenter=name, address=str(address), has_accounts=False, **member),
+            member=Member(name=name, address=str(address), has_accounts=False, **{"datacenter": name} | member),
             agent_token=secrets.token_hex(32),
             config=Path(),
             unit="",
             edited=(),
         )
 
-    async def ask(self, host, step, invited=""):
-        return await asyncio.to_thread(host.request, step, invited)
+    async def ask(self, host, step, invited="", private_network=True):
+        return await asyncio.to_thread(host.request, step, invited, private_network=private_network)
 
     async def join(self, name, address=None, **member):
         broker = self.rig.brokers[name]
@@ -86,6 +86,46 @@ async def test_only_a_fresh_invitation_admits_a_host_and_none_takes_anothers_pla
     (fleet.joined / "a/broker.json").write_text("{")
     with pytest.raises(FleetError, match=r"broker\.json: is damaged"):
         load_fleet(fleet.rig.sandbox.fleet_file)
+
+
+async def test_no_link_between_data_centers_goes_without_tls_unless_the_network_is_private(fleet):
+    await fleet.start()
+    ca = Path(fleet.vault.ca).read_text()
+
+    async def join(host, step="join", private_network=False):
+        return await fleet.ask(host, step, fleet.invitation(), private_network)
+
+    def with_tls(host):
+        return host.model_copy(update={"member": host.member.model_copy(update={"ca": ca})})
+
+    a, near, far = (fleet.host(name, f"{name}.invalid:1883", datacenter=place) for name, place in ("ax", "bx", "cy"))
+    await join(a)
+    await join(near)
+    for host, said in [
+        (far, "c listens without TLS, and a is in another data center.*--tls-port 8883` here"),
+        (with_tls(far), "a listens without TLS, and c is in another.*first on the host of a"),
+        (fleet.host("d", inbound=False), "a listens without TLS, and d is in another"),
+    ]:
+        for step in ("ask", "join"):
+            with pytest.raises(BadInputError, match=said):
+                await join(host, step)
+    assert sorted(path.name for path in fleet.joined.iterdir()) == ["a", "b"]
+
+    # What has been agreed to stays, and does not keep the fleet from moving to TLS one broker at a time.
+    await join(far, private_network=True)
+    assert (await join(far, "ask")).recorded == far.member
+    for host in (far, a, near):
+        await join(with_tls(host))
+    await join(fleet.host("d", inbound=False))
+    with pytest.raises(BadInputError, match="a listens without TLS"):
+        await join(a)
+
+
+async def test_a_host_whose_agent_never_came_can_leave(fleet):
+    await fleet.start()
+    await fleet.ask(host := fleet.host("a"), "join", fleet.invitation())
+    await fleet.ask(host, "leave")
+    assert not list(fleet.joined.iterdir())
 
 
 async def test_a_host_that_would_make_the_fleet_file_wrong_is_told_why_and_not_recorded(fleet):

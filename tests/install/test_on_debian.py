@@ -97,8 +97,9 @@ async def test_running_brokers_are_adopted_maintained_and_let_go(hosts, rig):
         async with Streams(rig, "fra", "telemetry/0") as trial:
             await eventually(lambda: trial.is_flowing("fra", on_2_0, 0), "the hand-written bridge")
         token = (await follow(hosts, section("adopting.md", "2. Set up the daemon"))).split()[-1]
+        usual, with_a_bridge = section("adopting.md", "3. Join each broker")
         for name in hosts:
-            await follow(hosts, section("adopting.md", "3. Join each broker"), on=name, token=token)
+            await follow(hosts, [with_a_bridge if name == "fra" else usual], on=name, token=token)
         assert {name: host.pid_of("mosquitto") for name, host in hosts.items()} == brokers
         # Nobody has subscribed since. The journal has told of them all, so no broker is simply sent everything.
         status = json.loads(await wait_for(fra, "bridgewright status --format json | grep -v incomplete"))
@@ -173,17 +174,66 @@ async def test_a_refusal_or_a_broken_config_leaves_the_host_as_it_was(hosts):
         (f"{token} --address sin.example.net:8883", "y\n", 2, "its ports are: 1883"),
     ]:
         assert said in await sin.run(f"bridgewright join {arguments}", answer, status)
-    for fault, said in [("echo nonsense >$f", "nonsense"), ("touch $f; chmod 600 $f", "user may not read it")]:
+    for fault, said in [("echo nonsense >$f", "nonsense"), ("touch $f; chmod 600 $f", "user may not read")]:
         script = f"f=/etc/mosquitto/conf.d/z.conf; {fault}; trap 'rm $f' EXIT; bridgewright join {token} --yes"
-        assert said in (await sin.run(script, status=1)).splitlines()[-2]
+        assert said in (await sin.run(script, status=1))
     assert "run it as root" in await sin.run(f"runuser -u mosquitto -- bridgewright join {token}", status=2)
     assert (sin.footprint(), sin.pid_of("mosquitto")) == (before, broker)
-    # The broker cannot start with a listener on a port that is taken.
-    taken = "python3 -m http.server --directory /mnt 8883 >/dev/null 2>&1 & trap 'kill $!' EXIT"
-    listening = "until (: </dev/tcp/127.0.0.1/8883) 2>/dev/null; do sleep 0.1; done"
-    output = await sin.run(f"{taken}; {listening}; bridgewright join {token} --yes --tls-port 8883", status=1)
-    assert (output.endswith("Every file was put back, and the broker runs.\n"), sin.footprint()) == (True, before)
-    await sin.run(LOGIN)
+    await fra.run("bridgewright setup --undo --yes")
+
+
+async def test_a_config_is_read_as_the_broker_reads_it(hosts):
+    fra, iad, _ = hosts.values()
+    join = f"bridgewright join {(await fra.run(SETUP)).split()[-1]} --yes"
+    site = "/etc/mosquitto/conf.d/site.conf"
+    await iad.run(f"cp {site} /root/site.conf; sed -i 's/^listener .*/port 1883\\nbind_address {iad.ip}/' {site}")
+    await iad.run("systemctl restart mosquitto")
+    before = iad.footprint()
+    for fault, mend, options, status, said in [
+        ("chmod 700 conf.d", "chmod 755 conf.d", "", 1, "may not read /etc/mosquitto/conf.d,"),
+        ("echo 'allow_anonymous true # for now' >conf.d/z.conf", "rm conf.d/z.conf", "--tls-port 8883", 2, "let in"),
+        ("echo 'topic raed x' >>acl", "sed -i /raed/d acl", "--restart", 1, "/etc/mosquitto/acl:4"),
+    ]:
+        output = await iad.run(f"cd /etc/mosquitto; {fault}; trap '{mend}' EXIT; {join} {options}", status=status)
+        assert said in " ".join(output.split())
+    assert iad.footprint() == before
+    assert f"reach it at {iad.ip}:1883" in await iad.run(join)
+    assert f"+ listener 8883 {iad.ip}" in await iad.run(f"{join} --tls-port 8883")
+    await iad.run(f"bridgewright join --undo --yes; cat /root/site.conf >{site}; systemctl restart mosquitto")
+    await fra.run("bridgewright setup --undo --yes")
+
+
+async def test_a_step_that_fails_late_takes_all_the_others_back(hosts):
+    fra, iad, sin = hosts.values()
+    join = f"bridgewright join {(await fra.run(SETUP)).split()[-1]} --yes"
+    put_back = "Every file was put back, and the broker runs."
+    # This unit does not start with the new listener.
+    trap = "/run/systemd/system/mosquitto.service.d"
+    refusing = "[Service]\nExecStartPre=/bin/sh -c '! grep 8883 /etc/mosquitto/mosquitto.conf'\n"
+    await sin.run(f"mkdir {trap}; cat >{trap}/trap.conf; systemctl daemon-reload", refusing)
+    before = sin.footprint()
+    assert put_back in await sin.run(f"{join} --tls-port 8883", status=1)
+    await sin.run(f"{LOGIN}; rm -r {trap}; systemctl daemon-reload")
+    assert sin.footprint() == before
+
+    # Only the daemon's last check finds this rule.
+    await iad.run(f"{join} --private-network")
+    await sin.run("cp /etc/mosquitto/acl /root/acl; echo 'pattern deny x/#' >>/etc/mosquitto/acl")
+    before, broker = sin.footprint(), sin.pid_of("mosquitto")
+    assert "in another data center" in " ".join((await sin.run(join, status=2)).split())
+    output = await sin.run(f"{join} --private-network", status=1)
+    assert ("FAILED ACL" in output, put_back in output) == (True, True), output
+    assert (sin.footprint(), sin.pid_of("mosquitto"), sin.processes()) == (before, broker, [])
+    assert await fra.run("ls /etc/bridgewright/joined") == "iad\n"
+    await sin.run("cat /root/acl >/etc/mosquitto/acl; systemctl reload mosquitto")
+
+    # A member whose change fails is what it was, on its host and at the daemon.
+    await iad.run("cp /etc/mosquitto/acl /root/acl; echo 'pattern deny x/#' >>/etc/mosquitto/acl")
+    before, record = iad.footprint(), await fra.run("cat /etc/bridgewright/joined/iad/broker.json")
+    assert put_back in await iad.run(f"{join} --tls-port 8883", status=1)
+    assert (iad.footprint(), await fra.run("cat /etc/bridgewright/joined/iad/broker.json")) == (before, record)
+    await iad.run("cat /root/acl >/etc/mosquitto/acl; systemctl reload mosquitto; bridgewright join --yes")
+    await iad.run("bridgewright join --undo --yes")
     await fra.run("bridgewright setup --undo --yes")
 
 
@@ -195,23 +245,26 @@ async def test_the_queue_of_a_hand_written_bridge_that_is_down_is_not_reloaded_a
     await iad.run(f"{cloud} -E")
     join = f"bridgewright join {(await fra.run(SETUP)).split()[-1]}"
     before, broker = sin.footprint(), sin.pid_of("mosquitto")
-    await wait_for(sin, f"{{ echo n | {join}; }} 2>&1 | grep 'drops what is queued for .to-iad'")
+    assert "drops what is queued for 'to-iad'" in " ".join((await sin.run(f"{join} --yes", status=1)).split())
+    await wait_for(sin, f"{{ echo n | {join} --reload; }} 2>&1 | grep 'Make these changes'")
 
-    # The bridge goes down after the warning, while the operator is being asked.
+    # The bridge goes down while the operator is being asked.
     answer = "until [ -e /tmp/yes ]; do sleep 0.1; done; echo y"
-    asking = asyncio.create_task(sin.run(f"set -o pipefail; {{ {answer}; }} | {join} 2>&1 | tee /tmp/asking", status=1))
+    script = f"set -o pipefail; {{ {answer}; }} | {join} --reload 2>&1 | tee /tmp/asking"
+    asking = asyncio.create_task(sin.run(script, status=1))
     await wait_for(sin, "grep 'Make these changes' /tmp/asking")
     await iad.run("systemctl stop mosquitto")
     await sin.run("seq 100 | mosquitto_pub -u app -P secret -q 1 -t cloud/1 -l; touch /tmp/yes")
     assert (await asking).endswith("Every file was put back, and the broker runs.\n")
-    assert "or add --restart" in " ".join((await sin.run(f"{join} --yes", status=1)).split())
+    assert "or add --restart" in " ".join((await sin.run(f"{join} --yes --reload", status=1)).split())
     assert (sin.footprint(), sin.pid_of("mosquitto")) == (before, broker)
 
     assert "RESTART mosquitto.service" in await sin.run(f"{join} --yes --restart")
-    assert "may be down now" in " ".join((await sin.run("bridgewright join --undo --yes", status=1)).split())
+    assert "may be down now" in " ".join((await sin.run("bridgewright join --undo --yes --reload", status=1)).split())
     await sin.run("bridgewright join --undo --yes --restart")
     await iad.run(f"systemctl start mosquitto; {LOGIN}")
-    assert await iad.run(f"{cloud} -C 100 -W {PATIENCE}") == "".join(f"{number}\n" for number in range(1, 101))
+    # Mosquitto 2.1 lets later messages overtake one that came between a bridge's lookup and its dial.
+    assert sorted(map(int, (await iad.run(f"{cloud} -C 100 -W {PATIENCE}")).split())) == list(range(1, 101))
 
     await iad.run("mosquitto_sub -u app -P secret -i cloud -t x -E")
     await sin.run("rm /etc/mosquitto/conf.d/bridge.conf; systemctl restart mosquitto")

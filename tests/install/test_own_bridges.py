@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from bridges.mosquitto.handwritten import read_handwritten
-from orchestrator.install.own_bridges import reload_refusal, reload_warning
+from orchestrator.install.own_bridges import reload_refusal
 
 CLOUD = "connection cloud\naddress cloud.example:8883\ntopic t/# out 1\n"
 OTHER = "connection other\naddress other.example:8883\ntopic c/# in 1\n"
@@ -29,11 +29,13 @@ def bridges(text):
         (CLOUD.replace("out 1", "both 2"), [], True),
     ],
 )
-def test_a_bridge_that_queues_must_be_connected(text, ports, is_refused):
-    assert ("'cloud' (/b.conf:1) may be down" in (reload_refusal(bridges(text), ports) or "")) == is_refused
-    assert "queued for 'cloud' (/b.conf:1) once" in reload_warning(bridges(text))
+def test_a_bridge_that_queues_needs_consent_and_a_connection(text, ports, is_refused):
+    assert (
+        "'cloud' (/b.conf:1) may be down" in (reload_refusal(bridges(text), ports, agreed=True) or "")
+    ) == is_refused
+    assert "queued for 'cloud' (/b.conf:1) once" in reload_refusal(bridges(text), ports, agreed=False)
 
 
 @pytest.mark.parametrize("text", ["", OTHER, CLOUD.replace("out 1", "out 0"), OURS])
-def test_other_bridges_are_no_reason_to_refuse_or_warn(text):
-    assert (reload_refusal(bridges(text), []), reload_warning(bridges(text))) == (None, None)
+def test_other_bridges_are_no_reason_to_refuse(text):
+    assert reload_refusal(bridges(text), [], agreed=False) is None

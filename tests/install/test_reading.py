@@ -1,49 +1,19 @@
 """What we read in a config, held to what real brokers do with it."""
 
-import contextlib
 import signal
 
 import pytest
 
-from bridges.access import Access, Endpoint
 from bridges.address import Address
-from bridges.drivers.relays import user_name
-from bridges.files import read_directory, read_file
+from bridges.files import read_file
 from bridges.mosquitto.access_files import access_file_fault
-from bridges.mosquitto.broker_config import BrokerConfig
 from bridges.mosquitto.listeners import listeners_in, reload_hazard
 from bridges.mosquitto.version import V2_0, V2_1
-from bridges.mqtt.protocol import MqttError
-from bridges.mqtt.reaching import try_login
-from tests.support.containers import TOP
+from tests.install.brokers import APP, ON_A, ON_B, PASSWORDS, admits, start
 from tests.support.rig import eventually
 from tests.support.secure import password_line
 
-APP = password_line("app", "secret")
-PLUGINS = TOP / ".tools/2.1/root/usr/lib/x86_64-linux-gnu/mosquitto"
 BOTH, ONLY_2_1 = ("2.0", "2.1"), ("2.1",)
-
-
-async def start(rig, version, main, **included):
-    """A broker with just this config. {a} and {b} are ports, and {home} has `passwords`, `acl` and `conf.d`."""
-    await rig.add("a", version, start=False)
-    broker = rig.brokers["a"]
-    words = {"a": broker.address.port, "b": rig.sandbox.free_address().port, "home": broker.home, "lib": PLUGINS}
-    for name, text in {"passwords": APP, "acl": "user app\ntopic #\n"}.items():
-        (broker.home / name).write_text(text)
-    broker.config.write_text(f"user {user_name()}\n" + main.format(**words))
-    for name, text in included.items():
-        (broker.include_dir / f"{name}.conf").write_text(text.format(**words))
-    await broker.start()
-    await eventually(lambda: "running" in broker.log.read_text(), "the end of its start")
-    return broker, BrokerConfig.read(broker.config, broker.home, read_file, read_directory), words
-
-
-async def admits(address, *login):
-    with contextlib.suppress(MqttError):
-        await try_login(Endpoint(address, Access(*login)))
-        return True
-    return False
 
 
 async def survives_a_reload(broker):
@@ -54,7 +24,6 @@ async def survives_a_reload(broker):
     return await admits(broker.address, "app", "secret")
 
 
-ON_A, ON_B, PASSWORDS = "listener {a} 127.0.0.1\n", "listener {b} 127.0.0.1\n", "password_file {home}/passwords\n"
 DEFAULT, INCLUDE, EACH = (
     "port {a}\nbind_address 127.0.0.1\n",
     "include_dir {home}/conf.d\n",
