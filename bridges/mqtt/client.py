@@ -14,6 +14,7 @@ from paho.mqtt.subscribeoptions import SubscribeOptions
 
 from bridges.access import Endpoint
 from bridges.address import Address
+from bridges.limits import BrokerLimits
 from bridges.mqtt.aiomqtt_fixes import Client
 from bridges.mqtt.causes import cause_of
 from bridges.mqtt.message import Message
@@ -42,6 +43,10 @@ class _Session(Session):
     def certificate(self) -> bytes | None:
         return self._client.certificate
 
+    @property
+    def limits(self) -> BrokerLimits:
+        return self._client.limits
+
     async def subscribe(
         self, *filters: str, qos: int = 1, retained: bool = True, echo: bool = True, as_published: bool = True
     ) -> bool:
@@ -63,11 +68,15 @@ class _Session(Session):
         await self._call(self._client.unsubscribe(list(filters)))
 
     async def publish(self, topic: str, payload: bytes = b"", *, retain: bool = False) -> None:
-        await self._call(self._client.publish(topic, payload, qos=1, retain=retain))
+        await self.send(Message(topic, payload, retain and self.limits.retain, qos=1))
 
     async def send(self, message: Message) -> None:
         topic, payload, retain, qos, properties = message
-        await self._call(self._client.publish(topic, payload, qos, retain, properties))
+        if retain and not self.limits.retain:
+            return  # it is a copy for the broker to keep, which its subscribers have had
+        await self._call(self._client.publish(topic, payload, min(qos, self.limits.qos), retain, properties))
+        if qos and not self.limits.qos:
+            await self._call(self._client.ping())
 
     async def ping(self) -> None:
         await self.publish(f"{OWN_ROOT}/ping")
@@ -115,6 +124,7 @@ async def connect(
     hold_seconds: int = 0,
     resume_seconds: int = 0,
     delete_on_close: str | None = None,
+    retains: bool = True,
 ) -> AsyncIterator[Session]:
     address, access, dial = where if isinstance(where, Endpoint) else Endpoint(where)
     failure: asyncio.Future[Exception] = asyncio.get_running_loop().create_future()
@@ -150,7 +160,7 @@ async def connect(
         protocol=aiomqtt.ProtocolVersion.V5,
         properties=properties,
         clean_start=not (hold_seconds or resume_seconds),
-        will=aiomqtt.Will(delete_on_close, qos=1, retain=True) if delete_on_close else None,
+        will=aiomqtt.Will(delete_on_close, qos=0, retain=retains) if delete_on_close else None,
         keepalive=TIMEOUT_SECONDS,
         timeout=_BUSY_TIMEOUT_SECONDS,
         queue_type=Inbox,
@@ -167,6 +177,12 @@ async def connect(
         if not delete_on_close:  # an ordinary DISCONNECT would cancel the will
             with contextlib.suppress(MqttError):
                 await session._call(client.__aexit__(None, None, None))
+    except MqttError as error:
+        if watcher or not retains or "Retain not supported" not in str(error):
+            raise
+        # A broker with `retain_available false` has refused our will.
+        async with connect(where, client_id, on_message, delete_on_close=delete_on_close, retains=False) as second:
+            yield second
     finally:
         fail(MqttError("the connection was closed"))
         if watcher:

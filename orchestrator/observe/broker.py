@@ -4,16 +4,26 @@ import logging
 import math
 from collections.abc import Callable, Iterable, Mapping
 
-from bridges.connection import DROPPED, NAME, PROBE_TOPIC, RELAY_DROPS_TOPIC, RELAY_NEAR_SUFFIX, STATE_TOPIC
+from bridges.connection import (
+    DROPPED,
+    NAME,
+    PROBE_TOPIC,
+    RELAY_DROPS_TOPIC,
+    RELAY_NEAR_SUFFIX,
+    RELAY_NOTICES_TOPIC,
+    STATE_TOPIC,
+)
+from bridges.limits import BrokerLimits
 from bridges.mosquitto import loglines
 from bridges.mosquitto.dump import Dump
-from bridges.mosquitto.version import Version
+from bridges.mosquitto.version import V2_0, V2_1, Version
 from bridges.mqtt.message import Message
 from bridges.plugin.orders import PLUGIN_ROOT
 from orchestrator.observe.bridge_states import BridgeStates
 from orchestrator.observe.claims import CLAIM, HELLO, LAST_DAEMON, Claims, Identity
 from orchestrator.observe.demand import Demand
 from orchestrator.observe.loss import Loss
+from orchestrator.observe.oversize import Oversize
 from orchestrator.observe.plugin import PLUGIN_TOPICS, PluginReports
 from orchestrator.observe.refused_logins import RefusedLogins
 from orchestrator.observe.setup import Evidence, LoggingCheck
@@ -52,9 +62,11 @@ class BrokerObserver:
         self._own_subscriptions, self._on_change = own_subscriptions, on_change
         self.table, self.table_state = Table(), TableState.INCOMPLETE
         self.bridges, self.traffic, self.claims = BridgeStates(), Traffic(), Claims(name, identity)
-        self.evidence, self.refused_logins = Evidence(), RefusedLogins()
+        self.evidence, self.oversize, self.refused_logins = Evidence(), Oversize(), RefusedLogins()
         self.logging_check: LoggingCheck | None = None
         self.version: Version | None = None
+        self.limits: BrokerLimits | None = None
+        self._lacks_states = False  # the broker retains nothing, so it has not told us of the bridges that were up
         self.plugin = PluginReports()
         self.connected = self.is_dumping = False
         self.problem: str | None = None
@@ -86,6 +98,7 @@ class BrokerObserver:
                 restarted_at=self._restarted_at,
                 reloaded_at=self._reloaded_at,
                 version=self.version,
+                limits=self.limits,
                 plugin=self.plugin.order,
                 plugin_refuses_us=self.plugin.refuses_us,
                 surplus=self.plugin.surplus,
@@ -100,6 +113,7 @@ class BrokerObserver:
                 drops_queue_on_disconnect=frozenset(self.bridges.drops_queue_on_disconnect),
                 timed_out=frozenset(self.bridges.timed_out),
                 oversize=frozenset(self.bridges.oversize),
+                too_large=dict(self.oversize.dropped),
                 unmanaged=dict(self.bridges.unmanaged),
                 reloads=self.bridges.logged_reloads,
                 changed_at=self._changed_at,
@@ -131,7 +145,8 @@ class BrokerObserver:
     def is_too_large_to_dump(self) -> bool:
         return self._counts.get(_COUNTS[0], 0) > self._most_entries
 
-    def on_connecting(self, now: float) -> None:
+    def on_connecting(self, limits: BrokerLimits, now: float) -> None:
+        self.limits, self._lacks_states = limits, not limits.retain
         self._counts, self.ticks, self.audits, self._tick_open, self._up_since = {}, 0, 0, False, now
         self.plugin = PluginReports()
 
@@ -140,7 +155,16 @@ class BrokerObserver:
         self._connected_at = self._changed_at = now
         if not self.claims.knew_a_daemon:
             self._restarted_at = now
+        self._presume_states()
         self.changed()
+
+    def _presume_states(self) -> None:
+        """Our live connections are taken to be up here. The other end, the probes and the heartbeats show if not."""
+        if self._lacks_states and (own := self._own_subscriptions()) is not None:
+            self._lacks_states = False
+            for name in own.keys() - self.bridges.up.keys():
+                self.bridges.on_heard(name)
+            self.changed()
 
     def on_disconnected(self, problem: str, now: float) -> None:
         if self.connected or self.problem is None:
@@ -187,7 +211,7 @@ class BrokerObserver:
             self.traffic.on_relay_drops(topic.removeprefix(_RELAY_DROPS), _number(payload))
             self._on_change()
         elif topic.startswith(RELAY_COUNTS):
-            self.traffic.on_relay_count(topic, _number(payload))
+            self._on_relay_news(topic, payload)
         elif topic.startswith(_CLAIMS):
             self.claims.on_claim(topic, payload, now)
             self.changed()
@@ -284,6 +308,18 @@ class BrokerObserver:
         elif self.connected:
             self._tick_open = True
             self.ticks += 1
+            self._presume_states()
+
+    def _on_relay_news(self, topic: str, payload: bytes) -> None:
+        if topic == RELAY_NOTICES_TOPIC.format(topic.split("/")[-2]):
+            self._on_notice(payload)
+        else:
+            self.traffic.on_relay_count(topic, _number(payload))
+
+    def _on_notice(self, line: bytes) -> None:
+        if loss := self.oversize.on_notice(line):
+            self.report(loss)
+            self.changed()
 
     def _on_thrown_out(self, clients: Iterable[str], now: float) -> None:
         """A reload ends each client whose login no longer passes, and sends no will. So its state would stay "up"."""
@@ -298,11 +334,16 @@ class BrokerObserver:
         if self.logging_check and (fields := self.logging_check.on_line(line)) is not None:
             self._timestamp_fields = fields
         if topic == _NOTICES:
+            self._on_notice(line)
             notice = line.split(b": ", self._timestamp_fields)[-1]
             self.traffic.on_notice(notice)
             self.refused_logins.on_notice(notice, now)
         if not (event := loglines.parse(topic, line, self._timestamp_fields)):
             return
+        if isinstance(event, loglines.Disconnected) and self.limits and not self.limits.retain and self.logging_check:
+            # Its version is not retained either. But only 2.1 logs the address of a client that has left.
+            is_ours = self.logging_check.second_id in event.clients
+            self.version = (V2_1 if event.address else V2_0) if is_ours else self.version
         if isinstance(event, loglines.Reloaded):
             self._reloaded_at = now
         elif isinstance(event, loglines.Disconnected) and now < self._reloaded_at + _RELOAD_SECONDS:

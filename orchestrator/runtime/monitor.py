@@ -163,7 +163,7 @@ class BrokerMonitor:
     async def _begin(self, session: Session, tasks: asyncio.TaskGroup) -> None:
         """The broker counts as connected only once we know its bridges, any rival and, if we can, its subscriptions."""
         observer = self.observer
-        observer.on_connecting(self._now())
+        observer.on_connecting(session.limits, self._now())
         await self._check_logging(session)
         await session.publish(HELLO, observer.claims.greeting)
         await self.settle()  # by then a plugin has answered
