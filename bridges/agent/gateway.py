@@ -140,6 +140,11 @@ class Gateway:
         self._loop.call_soon_threadsafe(agent.tunnels.open, partial(asyncio.open_unix_connection, sock=far))
         return near
 
+    def why_not_dialled(self, name: str) -> str | None:
+        """For a socket of `dial` that has ended: what kept the agent from connecting to its broker, if anything."""
+        refusal = self._present[name].tunnels.refusal if name in self._present else None
+        return refusal and f"its agent cannot connect to it: {refusal}"
+
     def _refusal(self, name: str, handshake: web.Request) -> str | None:
         shown = handshake.headers.get("Authorization", "").removeprefix("Bearer ").encode(errors="replace")
         holders = [each for each, token in self.tokens.items() if hmac.compare_digest(shown, token.encode())]

@@ -9,7 +9,6 @@ import socket
 import time
 from collections.abc import AsyncIterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractAsyncContextManager
 from functools import partial
 from typing import Any
 
@@ -21,7 +20,7 @@ from bridges.drivers import AccessTo, Driver
 from bridges.drivers.agent import AgentDriver
 from bridges.drivers.local import LocalDriver, LocalPaths
 from bridges.mqtt.client import connect
-from bridges.mqtt.protocol import Connect, Session
+from bridges.mqtt.protocol import Connect, MqttError, Session
 from orchestrator.errors import OperationError
 from orchestrator.fleet.model import Broker, Credentials, Fleet
 from orchestrator.planning.plan import Plan
@@ -50,10 +49,17 @@ class System:
         through_agent = broker.apply and broker.apply.driver == "agent"
         dial = partial(self.gateway.dial, name) if through_agent else None
 
-        def connect_as(client_id: str, *arguments: Any, **options: Any) -> AbstractAsyncContextManager[Session]:
+        @contextlib.asynccontextmanager
+        async def connect_as(client_id: str, *arguments: Any, **options: Any) -> AsyncIterator[Session]:
             # A bridge's session is made under the bridge's account, so that the same access rules fill and empty it.
             access = credentials.of_bridges if NAME.fullmatch(client_id) else credentials.access
-            return connect(Endpoint(broker.address, access, dial), client_id, *arguments, **options)
+            try:
+                async with connect(Endpoint(broker.address, access, dial), client_id, *arguments, **options) as session:
+                    yield session
+            except MqttError:
+                if cause := self.gateway.why_not_dialled(name):
+                    raise MqttError(cause) from None
+                raise
 
         return connect_as
 
