@@ -40,4 +40,4 @@ async def test_the_plugin_has_its_routes_stamps_clocks_and_reply_routes(bench):
     assert await bench.carried("routed/1", "reply", "other") == ["routed/1", "reply"]
     assert [await bench.is_delivered(from_afar(plain("seen"), number=each)) for each in (1, 4)] == [False, True]
     values = (from_afar(plain("kept", retained=True), clock, number=clock) for clock in (999, 1001))
-    assert [await bench.is_delivered(each) for each in values] == [False, True]
+    assert [(await bench.send(LINK, each))["client"][0].retained for each in values] == [False, True]

@@ -219,6 +219,19 @@ def shut_down_host(run):
     return lambda: loop.at(max(loop.now, ends_at), boot)
 
 
+def set_clocks_wrong(run, chance):
+    """Some are wrong from the start, and some are set while the rest goes on. It has a `chance` of its own."""
+
+    def set_clock(name):
+        run.world.clock_errors[name] = chance.choice([-3_600, -30, 0, 0.5, 30, 3_600])
+        run.world.emit("scenario", name, what="set_clock", ahead=run.world.clock_errors[name])
+
+    for name in chance.sample(sorted(run.world.hosts), 2):
+        set_clock(name)
+    for _ in range(chance.randrange(3)):
+        run.world.loop.after(chance.uniform(0, 20), set_clock, chance.choice(sorted(run.world.hosts)))
+
+
 def kill_relay(run):
     if (host := run.any_host()).relays:
         host.kill_relay(run.rng.choice(sorted(host.relays)))

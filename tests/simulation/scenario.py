@@ -75,6 +75,7 @@ class Run:
         self.visitors, self.commands, self.backups, self.sent = [], [], [{}], []
         self.is_routed, self.has_lost_the_plugin = is_routed(seed), False
         self._sources, self._newest = {}, {}  # the broker of each message, and each retained topic's last value
+        self._retained = []  # the messages that were, but for deletions
         self._wait = random.Random(f"wait {seed}").choice(_WAITS)
         self._build_fleet(with_plugin=seed % 5 < 2)
         if seed % 3 == 0:  # otherwise each broker is a data center of its own
@@ -83,8 +84,10 @@ class Run:
                 entry["datacenter"] = places.choice(["east", "west"])
         if self.is_routed:
             self._share(may_bar=seed % 3 != 0)
+            if (chance := random.Random(f"clocks {seed}")).random() < 0.5:
+                faults.set_clocks_wrong(self, chance)
         else:
-            self.site.settings["plugin"] = {"routing": False}  # where there is one, it only stamps
+            self.site.settings["plugin"] = {"routing": False}
 
     def any_broker(self):
         return self.rng.choice(sorted(self.site.entries))
@@ -117,6 +120,9 @@ class Run:
         return [each for name in self.world.hosts for topic in TOPICS if (each := self._send(name, topic))]
 
     def note_retained(self, broker, topic, payload):
+        if payload:
+            self._retained.append((topic, payload))
+            self._sources[topic, payload] = broker
         if self.invariants.may_pass(topic, broker, None):
             # Of two at one instant, either may win.
             is_tie = self._newest.get(topic, (None,))[0] == (now := round(self.world.loop.now, 4))
@@ -310,20 +316,34 @@ class Run:
         self.invariants.check_residency()
         self.invariants.check_locality(self.residents + self.visitors)
         for device in self.residents if self.is_lossless else ():
-            lost = [message for message in self.sent if self._is_due(message, device) and not device.copies(message)]
+            promised = self.sent + self._retained if self.is_routed else self.sent
+            lost = [message for message in promised if self._is_due(message, device) and not device.copies(message)]
             require(not lost, "no loss", f"{device.filters} on {device.host.name} missed {lost}")
             require(self.has_outages or not device.disconnections, "no disconnect", device.host.name)
         if self.is_lossless:
             self._check_no_doubles()
         if self.is_routed and all(host.has_plugin for host in self.world.hosts.values()):
-            is_known = self.is_lossless and not self.has_lost_the_plugin
+            is_known = self.is_lossless and not self.has_lost_the_plugin and not self.world.clock_errors
             newest = {topic: value for topic, (_, value) in self._newest.items() if is_known and value is not None}
             self.invariants.check_retained(self.residents + self.visitors, newest)
+            if self.world.clock_errors:
+                await self._check_that_the_last_write_stays()
+
+    async def _check_that_the_last_write_stays(self):
+        """In a settled fleet, whatever its hosts' clocks say."""
+        for name in self.world.hosts:
+            written = [
+                self.world.publish(name, topic, retain=True)
+                for topic in TOPICS
+                if self.invariants.may_pass(topic, name, None)
+            ]
+            self.invariants.retained.update(written)
+            await asyncio.sleep(1)
+            self.invariants.check_retained(self.residents, dict(written))
 
     def _check_no_doubles(self):
-        judged = self.sent if self.is_routed else self.world.stamped
-        for device in () if self.has_lost_the_plugin else self.residents:
-            doubled = [message for message in judged if device.copies(message) > 1]
+        for device in self.residents if self.is_routed and not self.has_lost_the_plugin else ():
+            doubled = [message for message in self.sent if device.copies(message) > 1]
             require(not doubled, "once", f"{device.filters} on {device.host.name} got stamped {sorted(doubled)} twice")
 
     def _machines(self):

@@ -155,7 +155,6 @@ class Plugin:
             return self._keep(message._replace(stamp=self._next_stamp(self.clocks.publish(message, self._time.read()))))
         if not self.order.is_stamping or _is_ours(message.topic) or message.retain:
             return message._replace(stamp=None)
-        self._broker.world.stamped.add((message.topic, message.payload))
         return message._replace(stamp=self._next_stamp())
 
     def _keep(self, message):

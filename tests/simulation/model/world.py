@@ -73,7 +73,6 @@ class World:
         self.network.on_change.append(self._on_link)
         self.hosts = {}
         self.hooks = []  # each is called with every event, once it has happened
-        self.stamped = set()  # topics and payloads
         self.routed = set()  # the names of the connections that a plugin has been told of
         self.crossed = set()  # each broker and topic for which one of our connections has brought a message
         self.clock_errors = {}  # by host, the seconds that its wall clock is ahead; only the plugin reads that clock
