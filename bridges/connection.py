@@ -26,6 +26,7 @@ RELAY_DROPS_TOPIC = OWN_ROOT + "/dropped/{}"  # a relay's DROPPED, on both ends
 STORED, RETAINED = "$SYS/broker/store/messages/count", "$SYS/broker/retained messages/count"
 RELAY_COUNTS_TOPIC = OWN_ROOT + "/relay/{}/"  # in place of `$SYS/broker/`, for a relay's STORED and RETAINED
 RELAY_NOTICES_TOPIC = RELAY_COUNTS_TOPIC + "notices"
+STRANDED_TOPIC = OWN_ROOT + "/stranded/{}"  # retained, on both ends, for a daemon that has no record of that queue
 PROBE_TOPIC = OWN_ROOT + "/probe/{}"
 SIFTED = "$bw-sifted/"  # inside a relay, on what has passed its sieve; `mosquitto/sifting.py` says what that is
 # Generations 0 and 1 are started by release 0.1.0 and its agents, whose relays keep nothing on disk. 2 and 3 have the

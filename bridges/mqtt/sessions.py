@@ -1,9 +1,16 @@
 """A bridge's sessions, handled by connecting under its client id while the bridge itself is not running."""
 
 import asyncio
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Awaitable, Callable, Collection
 
-from bridges.connection import RELAY_COUNTS_TOPIC, RELAY_DROPS_TOPIC, RELAY_NEAR_SUFFIX, STATE_TOPIC, Connection
+from bridges.connection import (
+    RELAY_COUNTS_TOPIC,
+    RELAY_DROPS_TOPIC,
+    RELAY_NEAR_SUFFIX,
+    STATE_TOPIC,
+    STRANDED_TOPIC,
+    Connection,
+)
 from bridges.mosquitto.config import PROBE_QOS
 from bridges.mqtt.message import Message
 from bridges.mqtt.protocol import Connect, MqttError
@@ -34,10 +41,12 @@ async def stage(
         raise MqttError("a subscription was not granted; check the broker's access rules")
 
 
-async def unsubscribe(connection: Connection, filters: Iterable[str], connect: Connect) -> None:
-    """Makes one end queue no more for the connection. What it has queued stays."""
+async def strand(connection: Connection, filters: Collection[str], note: bytes, connect: Connect) -> None:
+    """Makes one end queue no more for the connection. What it has queued stays, and the note says so."""
     async with connect(connection.name, hold_seconds=connection.tuning.session_expiry) as session:
-        await session.unsubscribe(*filters)
+        await session.publish(STRANDED_TOPIC.format(connection.name), note, retain=True)
+        if filters:
+            await session.unsubscribe(*filters)
 
 
 async def interrupt(connection: Connection, connect: Connect) -> None:
@@ -50,7 +59,7 @@ async def clear(name: str, connect: Connect) -> None:
     """Ends a connection's session, which would queue for ever, and deletes what it has retained about itself."""
     async with connect(name) as session:
         counts = (f"{RELAY_COUNTS_TOPIC.format(name)}{each}/count" for each in _RELAY_COUNTS)
-        for topic in (*counts, RELAY_DROPS_TOPIC.format(name)):
+        for topic in (*counts, RELAY_DROPS_TOPIC.format(name), STRANDED_TOPIC.format(name)):
             await session.send(Message(topic, b"", retained=True, qos=0))
         # The relay's own state goes last. Without it, the 1 that a killed relay leaves would pass for a loaded bridge.
         for each in (name, name + RELAY_NEAR_SUFFIX):

@@ -74,7 +74,7 @@ class StandBy:
 
 @dataclass(frozen=True, eq=False)
 class Unsubscribe:
-    """Flushes the hops that feed a stranded session, and then ends its subscriptions. Its queue stays."""
+    """Flushes the hops that feed a stranded session, ends its subscriptions and leaves a note. Its queue stays."""
 
     connection: Connection
     broker: str

@@ -37,7 +37,13 @@ def reconcile(situation: Situation) -> Decision:
     # First the ledger: make it true, record the steps that have ended, and enter what the plan calls for.
     rules = [adoption.adopt]
     if is_active:
-        rules += [redialling.follow_settings, rerouting.note_held, rerouting.follow_plan, rollout.advance]
+        rules += [
+            stranding.adopt,
+            redialling.follow_settings,
+            rerouting.note_held,
+            rerouting.follow_plan,
+            rollout.advance,
+        ]
         rules += [adoption.forget, standby.revise, rollout.begin, stranding.begin_emptying, adoption.note_reloads]
     for rule in rules:
         if (following := rule(situation)) != ledger:

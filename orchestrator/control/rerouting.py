@@ -18,7 +18,6 @@ from orchestrator.control.handovers import Handover
 from orchestrator.control.ledger import Ledger, Phase
 from orchestrator.control.markers import End, flushing_rounds
 from orchestrator.control.situation import Situation
-from orchestrator.observe.snapshot import Observed
 
 # A copy logs in to two brokers. While subscriptions come in a row, one copy serves all that came in this time.
 COPY_PAUSE_SECONDS = 0.25
@@ -61,7 +60,7 @@ def is_behind_plan(situation: Situation) -> bool:
 def is_rerouting(situation: Situation) -> bool:
     """The old routes that stay for a failed link's queue do not count."""
     flushes = _flushes(situation) if _may_release(situation) else ()
-    return is_behind_plan(situation) or any(not flush.waits_for_outage(situation.observed) for flush in flushes)
+    return is_behind_plan(situation) or any(not flush.waits_for_outage(situation) for flush in flushes)
 
 
 def _may_release(situation: Situation) -> bool:
@@ -75,8 +74,11 @@ class _Flush(NamedTuple):
     related: set[str]  # all filters, old or planned, that overlap them
     rounds: list[list[End]]
 
-    def waits_for_outage(self, observed: Observed) -> bool:
-        return any(observed.is_routed_around(connection) for hops in self.rounds for connection, _ in hops)
+    def waits_for_outage(self, situation: Situation) -> bool:
+        observed = situation.observed
+        planned = (hop[0] for hop, filters in _planned(situation).items() if not self.related.isdisjoint(filters))
+        needed = [*(c for hops in self.rounds for c, _ in hops), *(c for c in planned if observed.reaches(c))]
+        return any(map(observed.is_routed_around, needed))
 
 
 def releases(situation: Situation) -> Iterator[Release]:
@@ -141,11 +143,14 @@ def _planned(situation: Situation) -> dict[End, frozenset[str]]:
 
 
 def is_in_place(filters: set[str], situation: Situation) -> bool:
-    """Whether the plan's routes for these of its filters are in force and work, but for those that have failed."""
+    """Whether the plan's routes for these of its filters are in force and work, but for those of failed brokers.
+
+    A link that is cut may never have worked, so the old route queues until one of the two does.
+    """
     routes, observed = situation.routes, situation.observed
     return all(
         (routes.is_in_force(each, end, planned & filters) or observed.has_failed(end))
-        and (routes.works(each) or observed.is_routed_around(each))
+        and (routes.works(each) or any(map(observed.has_failed, each.ends)))
         for (each, end), planned in _planned(situation).items()
         if not filters.isdisjoint(planned)
     )

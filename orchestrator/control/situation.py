@@ -229,8 +229,10 @@ class Situation:
         if connection.name in self.ledger and not self.is_confirmed(connection):
             return False
         relaying = self.wanted.relaying if self.wanted else frozenset()
-        only_receives = not connection.outgoing and self.observed.resolve(connection.owner) in relaying
-        return connection.queues_on_disk or (connection.mode is Mode.RELOAD and only_receives)
+        # A bridge inside a broker takes its outgoing queue with it. One that is not loaded has only sessions.
+        has_own_queue = bool(connection.outgoing) and self.observed.is_running(connection)
+        may_relay = self.observed.resolve(connection.owner) in relaying
+        return connection.queues_on_disk or (connection.mode is Mode.RELOAD and may_relay and not has_own_queue)
 
     def is_abandoned(self, connection: Connection) -> bool:
         """Whether nobody is left to deliver its queue to: the operator has removed an end, or barred the link."""
@@ -293,12 +295,12 @@ class Situation:
         return cannot_start or not any(observed.broker(end).shows(name) for end in connection.ends)
 
     def _is_not_worth_waiting_for(self, connection: Connection) -> bool:
-        """For one that does not start. Its sessions queue meanwhile, so a mere change of route waits for it."""
+        """Whether to stop waiting for a connection that fails to start. Its sessions keep queueing meanwhile."""
         wanted = (self.target or Wanted()).connections.values()
         has_lost_an_end = not {end for each in wanted for end in each.ends}.issuperset(connection.ends)
         has_other_settings = self._cannot_log_in_again(connection)
         has_had_its_time = any(each.in_a_row >= _MOST_STARTS for each in self._start_failures(connection))
-        return has_lost_an_end or has_other_settings or has_had_its_time
+        return self.can_strand(connection) or has_lost_an_end or has_other_settings or has_had_its_time
 
     def start_failed_at(self, connection: Connection) -> float:
         """When its start, or its first probe, last failed; minus infinity if that has since worked."""

@@ -192,7 +192,7 @@ def _of_leftovers(situation: Situation) -> Iterator[Reason]:
     if looping := sorted({loop.topic_filter for loop in situation.looping.values()}):
         yield Reason(Kind.CHANGING, f"bridges form a loop for {listing(map(quoted, looping))}")
     if stranded := list(filter(observed.reaches, situation.ledger.having(Phase.STRANDED))):
-        kind = Kind.WAITING if situation.in_outage else Kind.CHANGING
+        kind = Kind.BLOCKED if situation.in_outage else Kind.CHANGING
         yield Reason(kind, f"what was queued for {_links(stranded)} before its detour is still to be delivered")
     holders = {observed.resolve(end) for _, end in situation.ledger.uncleared() if observed.broker(end).connected}
     for orphan in situation.orphans:

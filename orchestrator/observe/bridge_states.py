@@ -2,6 +2,7 @@
 
 from bridges.connection import NAME, RELAY_NEAR_SUFFIX
 from bridges.mosquitto import loglines
+from orchestrator.observe.stranded import Note, read_note
 
 _MOST_NAMES = 10_000  # any client can publish a state
 
@@ -12,6 +13,7 @@ class BridgeStates:
         self.relays: dict[str, bool] = {}  # the bridge from each relay to this broker, its owner
         self.unmanaged: dict[str, bool] = {}  # other people's bridges, by client id
         self.reconnects: dict[str, int] = {}  # how often each of ours has reported coming up
+        self.stranded: dict[str, Note] = {}
         self._reported: dict[str, bool] = {}
         # Mosquitto 2.1 rebuilds each bridge that was up during a reload at its next disconnect, without its queue.
         self.drops_queue_on_disconnect: set[str] = set()
@@ -39,6 +41,11 @@ class BridgeStates:
         if self.up.get(name) is not False:
             self.timed_out.discard(name)
             self.lookups.pop(name, None)  # in case the log line that ends it was dropped
+
+    def on_note(self, name: str, payload: bytes) -> None:
+        self.stranded.pop(name, None)
+        if NAME.fullmatch(name) and len(self.stranded) < _MOST_NAMES and (note := read_note(payload)):
+            self.stranded[name] = note
 
     def on_heard(self, name: str) -> None:
         """A message has crossed the connection, which says as much as its reports would."""
@@ -70,7 +77,15 @@ class BridgeStates:
 
     def on_disconnect(self) -> None:
         """The broker sends all states again when we are back."""
-        for states in (self.up, self.relays, self.unmanaged, self._reported, self.reconnects, self.lookups):
+        for states in (
+            self.up,
+            self.relays,
+            self.unmanaged,
+            self._reported,
+            self.reconnects,
+            self.lookups,
+            self.stranded,
+        ):
             states.clear()
 
 

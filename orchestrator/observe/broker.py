@@ -12,6 +12,7 @@ from bridges.connection import (
     RELAY_NEAR_SUFFIX,
     RELAY_NOTICES_TOPIC,
     STATE_TOPIC,
+    STRANDED_TOPIC,
 )
 from bridges.limits import BrokerLimits
 from bridges.mosquitto import loglines
@@ -36,9 +37,9 @@ log = logging.getLogger(__name__)
 UPTIME, _VERSION = "$SYS/broker/uptime", "$SYS/broker/version"
 _COUNTS = ("$SYS/broker/subscriptions/count", "$SYS/broker/shared_subscriptions/count")
 SYS_FILTERS = (f"{loglines.LOG_ROOT}#", UPTIME, _VERSION, *_COUNTS, *COUNT_TOPICS)
-_WILDCARDS = (each.format("+") for each in (STATE_TOPIC, PROBE_TOPIC, RELAY_DROPS_TOPIC, CLAIM))
+_WILDCARDS = (each.format("+") for each in (STATE_TOPIC, PROBE_TOPIC, RELAY_DROPS_TOPIC, STRANDED_TOPIC, CLAIM))
 FILTERS = (*SYS_FILTERS, *_WILDCARDS, f"{RELAY_COUNTS}#", HELLO, LAST_DAEMON, *PLUGIN_TOPICS)
-_CLAIMS, _RELAY_DROPS = CLAIM.format(""), RELAY_DROPS_TOPIC.format("")
+_CLAIMS, _RELAY_DROPS, _STRANDED = (topic.format("") for topic in (CLAIM, RELAY_DROPS_TOPIC, STRANDED_TOPIC))
 _NOTICES = f"{loglines.LOG_ROOT}N"
 _RELOAD_SECONDS = 2
 _ENTRIES_A_FILTER = 4  # a table may have this many times the limit on filters
@@ -109,6 +110,7 @@ class BrokerObserver:
                 lingering=self.demand.is_lingering,
                 bridges=dict(self.bridges.up),
                 relays=dict(self.bridges.relays),
+                stranded=dict(self.bridges.stranded),
                 sessions=frozenset(self._our_sessions),
                 drops_queue_on_disconnect=frozenset(self.bridges.drops_queue_on_disconnect),
                 timed_out=frozenset(self.bridges.timed_out),
@@ -212,19 +214,25 @@ class BrokerObserver:
             self._on_change()
         elif topic.startswith(RELAY_COUNTS):
             self._on_relay_news(topic, payload)
-        elif topic.startswith(_CLAIMS):
-            self.claims.on_claim(topic, payload, now)
-            self.changed()
-        elif topic == HELLO:
-            self.claims.on_hello(payload, now)
-            self.changed()
         elif topic.startswith(PLUGIN_ROOT):
             self.audit(now)
             if self.plugin.on_message(message, now):
                 self.changed()
+        else:
+            self._on_daemons_message(topic, payload, now)
+
+    def _on_daemons_message(self, topic: str, payload: bytes, now: float) -> None:
+        if topic.startswith(_STRANDED):
+            self.bridges.on_note(topic.removeprefix(_STRANDED), payload)
+        elif topic.startswith(_CLAIMS):
+            self.claims.on_claim(topic, payload, now)
+        elif topic == HELLO:
+            self.claims.on_hello(payload, now)
         elif topic == LAST_DAEMON:
             self.claims.on_last_daemon(payload)
-            self.changed()
+        else:
+            return
+        self.changed()
 
     def audit(self, now: float) -> None:
         """Ends an open tick. The table is now as it was when the broker counted, so the two can be compared."""

@@ -12,6 +12,7 @@ from bridges.limits import LARGEST_PACKET, BrokerLimits
 from bridges.mosquitto.handwritten import BridgeBlock, Handwritten
 from bridges.mosquitto.version import Version
 from bridges.plugin.orders import Order
+from orchestrator.observe.stranded import Note
 from orchestrator.observe.table import TableState
 from orchestrator.planning.view import Suspects, UnmanagedBridge
 
@@ -54,6 +55,7 @@ class BrokerState:
     bridges: Mapping[str, bool] = field(default_factory=dict)  # whether each that it has reported is up
     reconnects: Mapping[str, int] = field(default_factory=dict)  # how often each has come up
     relays: Mapping[str, bool] = field(default_factory=dict)  # whether each relay beside it is connected to it
+    stranded: Mapping[str, Note] = field(default_factory=dict)  # by their notes
     sessions: frozenset[str] = frozenset()  # the connections that hold subscriptions on it
     drops_queue_on_disconnect: frozenset[str] = frozenset()
     timed_out: frozenset[str] = frozenset()

@@ -17,6 +17,7 @@ from orchestrator.control.handovers import Handover
 from orchestrator.control.preconditions import refusal_to_go_on
 from orchestrator.control.situation import Situation
 from orchestrator.observe.snapshot import HostState
+from orchestrator.observe.stranded import Note
 from orchestrator.runtime import switching
 from orchestrator.runtime.inspection import inspect
 from orchestrator.runtime.monitor import BrokerMonitor
@@ -199,8 +200,9 @@ class Executor:
     async def _unsubscribe(self, action: actions.Unsubscribe) -> None:
         for markers in action.rounds:
             await drain(markers, self._registry)
+        note = Note.of(action.connection).encode()
         async with self._sessions:
-            await sessions.unsubscribe(action.connection, action.filters, self._monitor(action.broker).connect)
+            await sessions.strand(action.connection, action.filters, note, self._monitor(action.broker).connect)
 
     async def _stand_by(self, action: actions.StandBy) -> None:
         try:

@@ -58,6 +58,21 @@ async def test_a_stranded_queue_outlasts_a_restart_of_the_daemon_and_of_both_bro
         await all_arrive(chain)
 
 
+async def test_a_daemon_that_has_lost_its_state_finds_a_stranded_queue(rig, version):
+    async with trial(rig, OURS, version, failover=SHORT) as chain:
+        async with chain.streaming():
+            await rig.brokers["b"].stop()
+            await stranded(rig)
+            await await_status(rig.sandbox.listen, lambda status: status["state"] == "degraded")
+        await stop(chain.daemon)
+        for file in rig.sandbox.directory.rglob("connections.json"):
+            file.unlink()
+        chain.daemon = rig.spawn_daemon()
+        await stranded(rig)
+        await rig.brokers["b"].start()
+        await all_arrive(chain)
+
+
 async def test_a_stranded_retained_value_is_delivered_and_replaces_no_newer_one(rig, version):
     async with trial(rig, OURS, version, failover=SHORT) as chain:
         rig.wan.silence("a", "b")
@@ -134,9 +149,8 @@ async def test_with_the_plugin_a_forwarder_that_is_silent_past_the_wait_loses_no
         async with Streams(rig, "a c e", "x", rate=10) as streams:
             for other in "abde":
                 rig.wan.silence("c", other)
-            await eventually(
-                lambda: {("b", "c"), ("c", "d")} <= rig.outages.links and daemon.verdict.is_settled, seconds=90
-            )
+            await eventually(lambda: len(rig.outages.links) == 4 and not daemon.verdict.is_at_work)
+            await streams.flow_for(15)
             for other in "abde":
                 rig.wan.heal("c", other)
             await eventually(lambda: not rig.outages.links)

@@ -126,6 +126,38 @@ async def test_a_site_that_nothing_reaches_loses_nothing_however_long_that_lasts
     stream.assert_none_lost(subscribers, most_copies=4 if cut_off == "b" else 1)
 
 
+@pytest.mark.parametrize("first_back", "ac")
+@in_virtual_time
+async def test_a_forwarder_whose_links_return_one_by_one_passes_on_what_each_held(site, version, first_back):
+    subscribers, network = await chain(site, version), site.world.network
+    async with Stream(site, "abc", interval=1) as stream:
+        for other in "ac":
+            network.silence("b", other)
+        await site.eventually(lambda: "ac" in site.links() and site.is_settled(), "the detour")
+    for other in sorted("ac", key=lambda name: name != first_back):
+        network.heal("b", other)
+        await asyncio.sleep(20)
+    await settles_on(site, "ab", "bc")
+    assert not lost(stream, subscribers)
+
+
+@each_outage
+@in_virtual_time
+async def test_a_second_daemon_finds_the_queue_that_the_first_has_stranded(site, version, outage):
+    await chain(site, version)
+    subscribers = [site.world.subscribe(name, TOPIC, persistent=True) for name in "abc"]
+    async with Stream(site, "abc", interval=1) as stream:
+        mend = outage(site)
+        await site.eventually(lambda: "ac" in site.links() and site.is_settled(), "the detour")
+        site.machines["first"].process.kill()
+        site.run("second")
+        await asyncio.sleep(60)
+        mend()
+        await site.converge()
+    assert not lost(stream, subscribers)
+    assert not [topic for host in site.world.hosts.values() for topic in host.broker.retained if "stranded" in topic]
+
+
 @in_virtual_time
 async def test_a_stranded_message_reaches_those_behind_a_broker_that_publishes_nothing(site, version):
     site.add("a", version, publishes=[TOPIC])

@@ -2,7 +2,7 @@
 
 import asyncio
 
-from tests.simulation.directed import TOPIC, chain, in_virtual_time
+from tests.simulation.directed import TOPIC, Stream, chain, daemon_of, in_virtual_time
 
 
 @in_virtual_time
@@ -21,3 +21,35 @@ async def test_a_link_that_returns_brings_the_deletion_that_its_queue_lost(site)
     assert TOPIC in retained
     site.run()
     await site.eventually(lambda: TOPIC not in retained, "the deletion", seconds=30)
+
+
+@in_virtual_time
+async def test_a_link_that_has_no_working_detour_keeps_its_routes(site):
+    subscribers, network = await chain(site, "2.1", host={"plugin": True}), site.world.network
+    network.cut("a", "c")
+    async with Stream(site, "abc", interval=1) as stream:
+        network.cut("a", "b")
+        await asyncio.sleep(200)
+        network.heal("a", "b")
+        await site.converge()
+    stream.assert_none_lost(subscribers, most_copies=1)
+
+
+@in_virtual_time
+async def test_a_link_that_has_a_detour_gets_no_more_and_its_queue_still_reaches_everybody(site):
+    subscribers, network = await chain(site, "2.1", host={"plugin": True}), site.world.network
+    (link,) = (each.name for each in site.bridges() if {each.owner, each.peer} == {"a", "b"})
+    async with Stream(site, "abc", interval=0.5) as stream:
+        network.silence("a", "b")
+        await asyncio.sleep(45)
+        observed = daemon_of(site).situation().observed
+        assert (site.is_converged(), [observed.broker(end).plugin.routes(link) for end in "ab"]) == (
+            True,
+            [set(), set()],
+        )
+        site.machines["first"].process.kill()
+        site.run()
+        await asyncio.sleep(100)
+        network.heal("a", "b")
+        await site.converge()
+    stream.assert_none_lost(subscribers, most_copies=1)
