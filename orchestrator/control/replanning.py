@@ -77,6 +77,9 @@ def view_of(
         suspects=outages.suspects if detours else Suspects(),
         drained=observed.marks.drained,
         no_relays=_without_relays(fleet, situation),
+        unreloadable=frozenset(
+            name for name, host in observed.hosts.items() if host.config and host.config.is_on("reload_hazard")
+        ),
         outdated=_outdated(situation),
         abilities=abilities_of(observed),
         frozen=frozenset(each for each in situation.frozen if not (routed and each.routed)),

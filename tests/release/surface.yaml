@@ -603,12 +603,15 @@ added commands:
 - join --inbound VALUE
 - join --name VALUE
 - join --plugin
+- join --private-network
+- join --reload
 - join --restart
 - join --tls-port VALUE
 - join --undo
 - join --yes
 - lab --no-plugin
 - plugin
+- plugin --config VALUE
 - plugin --daemon-user VALUE
 - plugin --out VALUE
 - plugin --target VALUE
