@@ -112,7 +112,7 @@ class HostDriver(ABC):
     async def handwritten(self) -> Handwritten:
         def read() -> Handwritten:
             config = self._read_config()
-            return read_handwritten(config.files if config else self._our_directory(), self._read, whole=bool(config))
+            return read_handwritten(config or self._our_directory(), self._read, whole=bool(config))
 
         return await self._do(read)
 

@@ -145,9 +145,7 @@ class LocalDriver(HostDriver):
         if checker := self._program(V2_1):
             with tempfile.TemporaryDirectory(prefix=apparmor.CHECK_PREFIX) as scratch:
                 trial = SyntaxTrial(config, Path(scratch))
-                for path, text in trial.files.items():
-                    path.parent.mkdir(exist_ok=True)
-                    path.write_text(text, "utf-8", "surrogateescape")
+                trial.write()
                 result = subprocess.run(
                     [checker, *trial.arguments], cwd=scratch, capture_output=True, timeout=30, check=False
                 )

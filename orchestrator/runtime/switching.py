@@ -27,7 +27,7 @@ _FEW_LINES = 250
 
 async def start(action: Start, owner: BrokerMonitor, may_reload: MayReload) -> None:
     """Whether the connections come up is left to a probe."""
-    await all_of(owner.driver.start_relay(each) for each in action.coming if each.mode is Mode.RELAY)
+    await all_of(_start_relay(each, owner) for each in action.coming if each.mode is Mode.RELAY)
     if added := _in_file(action.coming):
         file, were_loaded = [*action.keep, *added], any(bridge.name in owner.observer.bridges.up for bridge in added)
         if action.connect_now and _may_connect_now(added, file):
@@ -37,6 +37,15 @@ async def start(action: Start, owner: BrokerMonitor, may_reload: MayReload) -> N
             await (_restart(owner) if added[0].mode is Mode.RESTART else reload(owner, may_reload))
             if were_loaded:  # the file has marked those with new settings until now
                 await owner.driver.write_bridges(file)
+
+
+async def _start_relay(connection: Connection, owner: BrokerMonitor) -> None:
+    oversize = owner.observer.oversize
+    if any(name == connection.name for name, _ in oversize.dropped):
+        await owner.driver.stop_relay(connection, keep_queue=True)  # only a new connection gets its window back
+        oversize.on_start(connection.name)
+        owner.observer.changed()
+    await owner.driver.start_relay(connection)
 
 
 async def stop(action: Stop, owner: BrokerMonitor, registry: BrokerRegistry, may_reload: MayReload) -> None:

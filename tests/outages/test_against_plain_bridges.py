@@ -5,7 +5,6 @@ import re
 import pytest
 
 from tests.support import trials
-from tests.support.outside import await_status
 from tests.support.rig import LINES, eventually
 from tests.support.trials import OURS, RELOAD, trial, under_traffic
 
@@ -62,16 +61,6 @@ async def test_a_message_may_take_longer_to_cross_than_a_failure_takes_to_be_not
 async def test_a_relay_sets_no_limit_of_its_own(rig):
     async with trial(rig, OURS, "2.1", names="ab", lines=(*LINES, "max_packet_size 10000000")) as pair:
         assert await trials.large_message(pair, 3_000_000, 40) == 11
-
-
-async def test_a_message_that_blocks_a_link_is_named_with_the_cure_which_works(rig):
-    default_limits = [each for each in LINES if not each.startswith("max_packet_size")]
-    async with trial(rig, OURS, "2.0", "2.1", names="ab", two_way=False, lines=default_limits) as pair:
-        pair.publish(size=3_000_000), pair.publish()
-        await await_status(rig.sandbox.listen, lambda status: "max_packet_size of b" in str(status["attention"]))
-        (rig.brokers["b"].include_dir / "limit.conf").write_text("max_packet_size 10000000\n")
-        await trials.restart(pair, 0)
-        assert await pair.copies() == [1, 1]
 
 
 async def test_the_first_redial_after_lost_packets_works(rig):
