@@ -26,11 +26,15 @@ async def add(rig, kind, daemon_user=None, **options):
         await broker.start()
 
 
-async def subscribe(rig, kind):
-    """One topic goes both ways, and another one way. On 2.1 that is a relay, and a bridge inside the broker."""
+async def subscribe_both_ways(rig, kind=""):
     subscribers = [await rig.subscribe(name, "both") for name in "ab"]
     await (await_routing(rig) if "plugin" in kind else rig.converge())
-    subscribers.append(await rig.subscribe("b", "one"))
+    return subscribers
+
+
+async def subscribe(rig, kind):
+    """One topic goes both ways, and another one way. On 2.1 that is a relay, and a bridge inside the broker."""
+    subscribers = [*await subscribe_both_ways(rig, kind), await rig.subscribe("b", "one")]
     await rig.converge()
     assert {each.mode for each in rig.live()} == ({Mode.RELAY, Mode.RELOAD} if kind == "2.1" else {Mode.RELAY})
     return subscribers
@@ -154,6 +158,28 @@ async def test_a_relay_that_is_killed_in_a_cut_keeps_all_but_its_last_seconds_an
         await eventually(lambda: all(subscriber.received[message] for message in sent), "delivery")
         await rig.converge()
         assert "The relay of the link a/b was killed" in (await rig.get("/status.json"))[1]
+
+
+async def test_an_agent_takes_up_new_settings_and_tells_of_a_relay_that_was_killed(rig):
+    await rig.add("a", inbound=False)
+    await rig.add("b", wan=True)
+    vault, gateway = Vault(rig.sandbox.directory), rig.sandbox.free_address()
+    rig.entries["a"]["apply"] = vault.enrol("a")
+    rig.spawn(*vault.agent_command(rig.brokers["a"], gateway))
+    async with rig.running(agents=vault.agents(gateway), **NO_FAILOVER):
+        await eventually(lambda: rig.seen("a").connected, "the agent's connection")
+        subscribers, before = await subscribe_both_ways(rig), names(rig)
+        async with Streams(rig, "a b", "both") as streams:
+            rig.wan.cut("a", "b")
+            await is_down(rig)
+            await streams.flow_for(20)
+            rig.entries["b"]["address"] = str(rig.brokers["b"].address)
+            await rig.reconfigure()
+        await streams.assert_none_lost(*subscribers, most_copies=3)
+        assert names(rig) == before
+        assert "relay-killed" not in (await rig.get("/status.json"))[1]
+        psutil.Process(*relay_pids(rig)).kill()
+        await rig.await_metric("losses_total", {"": 1})
 
 
 async def test_a_relay_that_ends_in_order_is_not_said_to_have_lost_anything(rig, version):

@@ -51,9 +51,13 @@ class ModelDriver(HostDriver):
             raise DriverError(str(error)) from None
 
     async def unlock(self):
-        """A real lock is let go by the process that holds it, so that cannot fail for want of a network."""
-        await super().unlock()
-        self._unlock()
+        """A real lock is let go by a thread of its own process. That needs no network, and cannot be cancelled."""
+
+        async def unlock():
+            await HostDriver.unlock(self)
+            self._unlock()
+
+        await asyncio.shield(unlock())
 
     async def _do(self, action):
         def act():
