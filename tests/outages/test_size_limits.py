@@ -72,9 +72,11 @@ async def test_more_of_them_than_the_window_holds_block_nothing(rig):
         assert max(await send(rig, subscriber, *[100_001] * 50)) <= 2
 
 
-async def test_a_limit_that_is_lowered_while_a_large_message_is_queued_blocks_nothing(rig):
-    await pair(rig, "2.1", "2.1", "", "a")
-    async with rig.running():
+@pytest.mark.parametrize("dialler", "ab")
+async def test_a_limit_that_is_lowered_while_a_large_message_is_queued_blocks_nothing(rig, dialler):
+    """Where b dials, its own bridge is blocked until the wait is over. A relay then takes its queue."""
+    await pair(rig, "2.1", "2.1", "", dialler)
+    async with rig.running(failover={"wait": 2, "steady": 2}):
         await rig.subscribe("b", "t")
         await rig.converge()
         await rig.brokers["b"].stop()
