@@ -209,10 +209,10 @@ def table_state(name: str) -> str:
 OPERATIONS = [
     stat(
         "State",
-        "Whether the brokers are as planned.",
+        "Whether the brokers are as planned, and every wanted topic can flow. `bridgewright status` says why not.",
         "none",
         metric("converged"),
-        **states(("changing", "yellow"), ("converged", "green")),
+        **states(("not converged", "yellow"), ("converged", "green")),
     ),
     stat(
         "Changes",

@@ -14,8 +14,8 @@ tests:
             exp_annotations:
               summary: The link between a and b is down.
               description: >-
-                Its messages queue, and take a detour if the outage outlasts `failover.wait`. Check the network between
-                the two, and find the cause with `bridgewright status`.
+                Its messages queue, and take a detour if the outage outlasts `failover.wait`.
+                `bridgewright status` gives the cause.
   - interval: 30s
     input_series:
       - {series: 'bridgewright_link_up{source="a", target="b"}', values: 1 1 0 0 1x16}
@@ -191,5 +191,43 @@ tests:
       - {series: 'up{job="bridgewright"}', values: 1 0 0 1x17}
     alert_rule_test:
       - alertname: BridgewrightDaemonDown
+        eval_time: 10m
+        exp_alerts: []
+
+  - interval: 30s
+    input_series:
+      - {series: 'bridgewright_losses_total', values: 0x17 1 1 1}
+    alert_rule_test:
+      - alertname: BridgewrightLossSuspected
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: "Messages have been lost, or may have been."
+              description: "`bridgewright status` lists each loss, with its cause and its remedy."
+  - interval: 30s
+    input_series:
+      - {series: 'bridgewright_losses_total', values: 4x17 0 0 0}
+    alert_rule_test:
+      - alertname: BridgewrightLossSuspected
+        eval_time: 10m
+        exp_alerts: []
+
+  - interval: 30s
+    input_series:
+      - {series: 'bridgewright_fleet_file_refused', values: 1x20}
+    alert_rule_test:
+      - alertname: BridgewrightFleetFileRefused
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: "The daemon has refused an edited fleet file, and could not start with it."
+              description: "`bridgewright status` gives the mistakes. Mend them, and send the daemon SIGHUP."
+  - interval: 30s
+    input_series:
+      - {series: 'bridgewright_fleet_file_refused', values: 0x17 1 1 1}
+    alert_rule_test:
+      - alertname: BridgewrightFleetFileRefused
         eval_time: 10m
         exp_alerts: []

@@ -8,8 +8,8 @@ groups:
         annotations:
           summary: "The link between {{ $labels.source }} and {{ $labels.target }} is down."
           description: >-
-            Its messages queue, and take a detour if the outage outlasts `failover.wait`. Check the network between
-            the two, and find the cause with `bridgewright status`.
+            Its messages queue, and take a detour if the outage outlasts `failover.wait`.
+            `bridgewright status` gives the cause.
 
       - alert: BridgewrightQueueFilling
         # Half full, or full within two minutes at the present rate.
@@ -48,6 +48,21 @@ groups:
           description: >-
             A queue for a bridge or a client is full. Bring back whatever is down, or raise `max_queued_messages` and
             restart the broker.
+
+      - alert: BridgewrightLossSuspected
+        expr: increase(bridgewright_losses_total[10m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "Messages have been lost, or may have been."
+          description: "`bridgewright status` lists each loss, with its cause and its remedy."
+
+      - alert: BridgewrightFleetFileRefused
+        expr: bridgewright_fleet_file_refused == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The daemon has refused an edited fleet file, and could not start with it."
+          description: "`bridgewright status` gives the mistakes. Mend them, and send the daemon SIGHUP."
 
       - alert: BridgewrightTableIncomplete
         expr: bridgewright_table_state{state="incomplete"} == 1 and ignoring (state) bridgewright_broker_up == 1

@@ -7,8 +7,9 @@ here, from when this daemon first hears them, and a total never falls.
 import asyncio
 import math
 from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import TypeVar
 
 from bridges.connection import NAME
 from bridges.plugin.orders import Order
@@ -21,6 +22,8 @@ from orchestrator.planning.plan import Plan
 from orchestrator.runtime.daemon import Daemon
 
 Hop = tuple[str, str]  # source and target
+_K = TypeVar("_K")
+_MOST_FORMER = 10_000
 _READ_SECONDS = 0.5  # a plugin reports every two
 _REFUSED_REMEDY = "See whether the bridges log in there with the account of the fleet file, or a client poses as one."
 _RATE_SECONDS = 20  # over about which a rate is averaged
@@ -60,6 +63,8 @@ class TrafficMeter:
         self.counts: dict[str, Counter[str]] = defaultdict(Counter)  # by broker, and then by the fields of `Counts`
         self.spared_at: dict[str, float] = {}
         self._channels: dict[str, Total] = {}
+        self._former_hops: dict[Hop, Total] = {}
+        self._former_channels: dict[str, Total] = {}
         self._readings: dict[str, _Reading] = {}
         self._plan: Plan | None = None
         self._names = FilterTrie()
@@ -73,10 +78,10 @@ class TrafficMeter:
         monitors = self._daemon.registry.monitors
         routed = (entry.connection for entry in self._daemon.store.ledger if entry.connection.routed)
         hops = {(end, each.other_end(end)) for each in routed for end in each.ends}
-        self.hops = {hop: self.hops.get(hop) or Total() for hop in sorted(hops)}
+        self.hops = _totals_for(sorted(hops), self.hops, self._former_hops)
         if (plan := self._daemon.plans.plan) and plan is not self._plan:
             names = [route.channel for route in plan.routes] if hops else []
-            self._channels = {name: self._channels.get(name) or Total() for name in names}
+            self._channels = _totals_for(names, self._channels, self._former_channels)
             self._plan, self._names = plan if hops else None, FilterTrie(names)
         self._readings = {name: each for name, each in self._readings.items() if name in monitors}
         for each in monitors.values():
@@ -125,6 +130,15 @@ class TrafficMeter:
                 self._channels[channel].add(_growth(tally, last.channels.get(topic_filter, Tally())), now)
             last.channels[topic_filter] = tally
             last.unheard.discard(topic_filter)
+
+
+def _totals_for(keys: Iterable[_K], present: dict[_K, Total], former: dict[_K, Total]) -> dict[_K, Total]:
+    """A link or channel that leaves the plan may be back before the next scrape, so its total is kept in `former`."""
+    totals = {key: present.get(key) or former.pop(key, None) or Total() for key in keys}
+    former.update((key, total) for key, total in present.items() if key not in totals and total.tally.messages)
+    for key in list(former)[:-_MOST_FORMER]:
+        del former[key]
+    return totals
 
 
 def _has_fallen(counts: Sequence[int], before: Sequence[int]) -> bool:

@@ -75,10 +75,12 @@ class BrokerObserver:
         self.ticks = self.audits = 0  # on the present connection
         self.expired: set[str] = set()  # filters whose linger time is over
         self.losses: list[Loss] = []  # until the daemon takes them into its list
+        self.is_back_empty = False  # it has lost what it had stored, and the daemon has yet to note that
 
         self._timestamp_fields = 1
         self._counts: dict[str, int] = {}
         self._tick_open = False
+        self._has_retained_ours = False  # so its limits and access rules let it keep the mark that a daemon leaves
         self._is_unlistable = False  # a dump was due, and has not made the table whole
         self._mismatches = self._audited_edition = self._uptime = 0
         self._our_sessions: set[str] = set()
@@ -156,7 +158,7 @@ class BrokerObserver:
         self.connected, self.problem, self.connects = True, None, self.connects + 1
         self._connected_at = self._changed_at = now
         if not self.claims.knew_a_daemon:
-            self._restarted_at = now
+            self._restarted_at, self.is_back_empty = now, self._has_retained_ours and self.connects > 1
         self._presume_states()
         self.changed()
 
@@ -229,6 +231,7 @@ class BrokerObserver:
         elif topic == HELLO:
             self.claims.on_hello(payload, now)
         elif topic == LAST_DAEMON:
+            self._has_retained_ours |= bool(payload and self.limits and self.limits.retain)
             self.claims.on_last_daemon(payload)
         else:
             return

@@ -41,6 +41,10 @@ class Drops:
         return losses
 
     def _by_broker(self, broker: BrokerObserver) -> Iterator[Loss]:
+        if broker.traffic.has_uncounted_drops and not broker.connected:  # its count may never come
+            broker.traffic.has_uncounted_drops = False
+            what = f"On {broker.name}, the queue for {_queues(broker)} was overflowing when the broker was last heard"
+            yield Loss("uncounted-overflow", broker.name, what, _BROKER_REMEDY)
         if (number := broker.traffic.dropped) is None:
             return
         name, last = broker.name, self._of_broker.get(broker.name)
@@ -52,8 +56,7 @@ class Drops:
         if growth and (is_exact or broker.traffic.overflowing):
             if last:
                 self.totals[name] += growth
-            queues = listing(map(_whose, broker.traffic.overflowing)) or "a link or a client"
-            what = f"On {name}, the queue for {queues} has overflowed{'' if last else _EARLIER}"
+            what = f"On {name}, the queue for {_queues(broker)} has overflowed{'' if last else _EARLIER}"
             yield Loss("overflow", name, what, _BROKER_REMEDY, growth, is_exact, is_old=last is None)
 
     def _by_relay(self, relay: str, number: int, *, has_fallen: bool) -> Iterator[Loss]:
@@ -68,6 +71,10 @@ class Drops:
                 self.totals[ends["owner"]] += growth
             what = f"The queue of the relay for the link {link} has overflowed{_EARLIER if last is None else ''}"
             yield Loss("overflow", link, what, _RELAY_REMEDY, growth, is_old=last is None)
+
+
+def _queues(broker: BrokerObserver) -> str:
+    return listing(dict.fromkeys(map(_whose, broker.traffic.overflowing))) or "a link or a client"
 
 
 def _whose(client: str) -> str:

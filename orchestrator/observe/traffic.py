@@ -47,6 +47,7 @@ class Traffic:
         self.dropped_by_relays: dict[str, int] = {}  # by connection, since its relay started
         self.overflowing: deque[str] = deque(maxlen=_MOST_NAMED)  # the last clients whose queue it has logged as full
         self.own_overflow_ticks = 0  # for which its count may include what our own readers were not sent
+        self.has_uncounted_drops = False  # it has logged a full queue, and has not sent its count since
         self.rate = 0.0  # messages received a second, between its last two ticks
         self.ticks: deque[Tick] = deque(maxlen=_TICKS_KEPT)  # those of which all counts have arrived
         self._store, self._relays = _Store(), dict[str, _Store]()
@@ -69,7 +70,7 @@ class Traffic:
 
     def on_count(self, topic: str, count: int) -> None:
         if topic == DROPPED:
-            self.dropped = count
+            self.dropped, self.has_uncounted_drops = count, False
         elif topic == RECEIVED:
             before = count if self._received is None else self._received
             self._total, self._received = self._total + (count - before if count >= before else count), count
@@ -96,8 +97,10 @@ class Traffic:
         client = found[1].decode(errors="replace")
         if client.startswith(ID_PREFIX) and not NAME.match(client):
             self.own_overflow_ticks = _OWN_OVERFLOW_TICKS
-        elif client not in self.overflowing:
-            self.overflowing.append(client)
+        else:
+            self.has_uncounted_drops = True
+            if client not in self.overflowing:
+                self.overflowing.append(client)
 
     def on_restart(self) -> None:
         self.dropped = None

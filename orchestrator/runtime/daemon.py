@@ -17,9 +17,10 @@ from orchestrator.errors import OperationError
 from orchestrator.fleet.model import Fleet
 from orchestrator.observe.access import AccessCheck
 from orchestrator.observe.claims import Identity
+from orchestrator.observe.discarded_queues import discarded_at_reloads, discarded_at_restart
 from orchestrator.observe.drops import Drops
 from orchestrator.observe.failures import FailureDetector
-from orchestrator.observe.snapshot import Outages, Role
+from orchestrator.observe.snapshot import Observed, Outages, Role
 from orchestrator.runtime.environment import Environment
 from orchestrator.runtime.executor import Executor
 from orchestrator.runtime.heartbeats import Heartbeats
@@ -62,6 +63,7 @@ class Daemon:
         self._may_act, self._role = False, Role.READ_ONLY
         self._last_pass, self._passes_begun = self.now(), 0
         self._next_fleet: Fleet | None = None
+        self._last_seen = Observed()
 
     @property
     def fleet(self) -> Fleet:
@@ -173,10 +175,10 @@ class Daemon:
             self.registry.reconfigure(fleet)
             self.registry.forget_departed()
             self.plans.discard("the fleet file changed")
-        self._collect_losses()
         if self._may_act:
             self._take_role()
         situation = self.situation()
+        self._collect_losses(situation)
         if self._attempts.released:
             self._attempts = self._attempts.releasing_only(situation.routes.still_released())
             situation = situation.with_attempts(self._attempts)
@@ -189,12 +191,13 @@ class Daemon:
                 self.store.mark("forgotten", name, on=False)
         return situation if self._outages == before else self.situation()
 
-    def _collect_losses(self) -> None:
+    def _collect_losses(self, situation: Situation) -> None:
         observers = {name: monitor.observer for name, monitor in self.registry.monitors.items()}
-        losses = self.drops.read(observers)
-        for observer in observers.values():
-            losses += observer.losses
-            observer.losses.clear()
+        live, before, self._last_seen = situation.ledger.having(Phase.LIVE), self._last_seen, situation.observed
+        losses = [*self.drops.read(observers), *discarded_at_reloads(before, situation.observed, live)]
+        for name, observer in observers.items():
+            losses += [*observer.losses, *(discarded_at_restart(name, live) if observer.is_back_empty else ())]
+            observer.losses, observer.is_back_empty = [], False
         for loss in losses:
             self.progress.counters.lost.add(loss)
 

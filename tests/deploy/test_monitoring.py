@@ -55,7 +55,8 @@ def test_the_dashboards_are_up_to_date_and_each_panel_has_a_unit_and_a_descripti
 
 def test_the_lab_pins_its_images_and_publishes_on_loopback_only():
     services = yaml.safe_load((TOP / "compose/docker-compose.yml").read_text())["services"]
-    assert all(re.search(r":v?\d+\.\d+\.\d+[\w-]*}$", service["image"]) for service in services.values())
+    pulled = [service["image"] for service in services.values() if "build" not in service]
+    assert all(re.search(r":v?\d+\.\d+\.\d+[\w-]*}$", image) for image in pulled)
     assert all(port.startswith("127.0.0.1:") for service in services.values() for port in service.get("ports", ()))
 
 
@@ -88,6 +89,7 @@ async def test_the_metrics_pass_promtool_match_their_reference_and_include_all_t
         await rig.await_metric("broker_dropped_messages_total", {"a": 0, "b": 0})
         # Some metrics have series only while every broker is up, and others only during an outage.
         await scrape_with("average_weighted_degree_lower_bound", bool)
+        await rig.reconfigure(failover={"broker_after": 300})
         await rig.brokers["b"].stop()
         await scrape_with("outage_wait_seconds", lambda waits: 0 < waits.get("b", 0) <= 300)
     assert_generated("metrics.md", reference(families.values()))

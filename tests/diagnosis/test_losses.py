@@ -1,10 +1,14 @@
-"""What a full queue drops is in `status`, in the log, and in a counter that never falls."""
+"""Every loss that is known or suspected is in `status` and in the log, and no counter ever falls."""
+
+import signal
 
 import pytest
+from prometheus_client.parser import text_string_to_metric_families
 
 from bridges.connection import DROPPED
 from bridges.mqtt.client import connect
 from tests.support.outside import await_status, command, relays
+from tests.support.plugin import add_with_plugin, await_routing, restart
 from tests.support.rig import LINES, eventually
 
 SHORT_QUEUES = [line.replace("100000", "10") for line in LINES]
@@ -102,3 +106,91 @@ async def test_the_drops_of_a_relay_are_counted_once_through_its_restart(rig, ve
         both = await overflow_in_a_cut(250)
         assert first < both < 2 * first
         await await_status(rig.sandbox.listen, lambda status: lost(status) == {("a/b", both)})
+
+
+def causes(status):
+    return [(loss["cause"], loss["place"]) for loss in status["losses"]]
+
+
+async def test_an_overflow_that_its_broker_never_gets_to_count_is_told(rig, version):
+    await rig.add("a", version, lines=[line.replace("sys_interval 1", "sys_interval 30") for line in SHORT_QUEUES])
+    async with rig.running(share=["x"]):
+        await overflow(rig, "a", by=5)
+        await eventually(lambda: rig.seen("a").traffic.overflowing, "the broker's log line")
+        await rig.brokers["a"].stop()
+        status = await await_status(rig.sandbox.listen, causes)
+    assert "the queue for the client 'sleeper-5'" in status["losses"][0]["message"]
+
+
+async def test_a_sender_that_restarts_without_its_sessions_is_a_suspected_loss(rig, version):
+    forgetful = [line for line in LINES if not line.startswith("persistence ")]
+    await rig.add("keeping", version)
+    await rig.add("sending", version, lines=forgetful)
+    await rig.add("receiving", version, lines=forgetful, subscribes=["x"], publishes=[])
+    async with rig.running():
+        for name in rig.brokers:
+            await rig.converge()
+            await rig.brokers[name].stop()
+            await eventually(lambda name=name: not rig.seen(name).connected)
+            await rig.brokers[name].start()
+        await rig.converge()
+        assert causes(await await_status(rig.sandbox.listen, causes)) == [("restart", "sending")]
+
+
+@pytest.mark.parametrize("reloaded", ["before", "during", "never"])
+async def test_a_queue_that_a_reload_discards_is_a_suspected_loss(rig, reloaded):
+    await rig.add("a", "2.1", wan=True, inbound=False, apply={"mode": "reload"})
+    await rig.add("b", "2.1", wan=True, publishes=[])
+    subscriber = await rig.subscribe("b", "x")
+
+    async def reload_if(moment):
+        if reloaded == moment:
+            before = rig.seen("a").bridges.logged_reloads
+            rig.brokers["a"].process.send_signal(signal.SIGHUP)
+            await eventually(lambda: rig.seen("a").bridges.logged_reloads > before, "the reload")
+        await rig.daemon.next_pass()
+
+    async with rig.running():
+        await rig.converge()
+        await reload_if("before")
+        rig.wan.stall("a", "b")
+        sent = await rig.publish("a", "x")
+        rig.wan.cut("a", "b")
+        await await_status(rig.sandbox.listen, lambda status: status["outages"])
+        await reload_if("during")
+        rig.wan.heal("a", "b"), rig.wan.heal("a", "b")  # the stall, and then the cut
+        await rig.converge()
+        await rig.assert_once("a", "x", times=1)
+        status = await await_status(rig.sandbox.listen, bool)
+    assert (subscriber.received[sent], causes(status)) == ((1, []) if reloaded == "never" else (0, [("reload", "a/b")]))
+
+
+async def test_no_counter_falls_through_restarts_and_removals_with_the_plugin(rig):
+    await add_with_plugin(rig, "a b", subscribes=["x"])
+    highest = {}
+
+    async def carry_and_check(messages):
+        """Fewer each time, so that a count which has begun anew stays below the earlier one."""
+        await await_routing(rig)
+        before = sum((await rig.metric("topic_messages_total")).values())
+        async with connect(rig.brokers["a"].address, "sender") as session:
+            for _ in range(messages):
+                await session.publish("x", b"x")
+        await rig.await_metric("topic_messages_total", lambda totals: sum(totals.values()) > before)
+        for family in text_string_to_metric_families((await rig.get("/metrics"))[1]):
+            for sample in family.samples if family.type in ("counter", "histogram") else ():
+                series = sample.name, *sample.labels.values()
+                assert sample.value >= highest.get(series, 0), series
+                highest[series] = sample.value
+
+    async with rig.running():
+        await carry_and_check(40)
+        await restart(rig, "a b")
+        await eventually(lambda: rig.seen("a").connects == rig.seen("b").connects == 2)
+        await carry_and_check(10)
+        entry = rig.entries.pop("b")
+        await rig.reconfigure()
+        await rig.await_metric("link_messages_total", {})
+        rig.entries["b"] = entry
+        await rig.reconfigure()
+        await carry_and_check(3)
