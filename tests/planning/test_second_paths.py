@@ -43,8 +43,8 @@ def codes(plan):
 
 
 def assert_no_link_is_needed(fleet, plan):
-    # A filter that residency keeps from being routed in full can still get a topic by chance, with no promise.
-    refused = " ".join(each.message for each in plan.notices if each.code == "residency")
+    # A filter that the plan says is not routed in full can still get a topic by chance, with no promise.
+    refused = " ".join(each.message for each in plan.notices if each.code in ("residency", "unspellable"))
     served = {name: each for name, each in fleet.brokers.items() if f" on {name} " not in refused}
     for topic in filter(lambda topic: is_shared(fleet, topic), TOPICS):
         hops = hops_of(plan, topic)
@@ -76,6 +76,18 @@ def test_second_paths_keep_residency_and_forbidden_links_and_one_that_is_missing
         assert carriers <= (allowed_for(fleet, topic) if is_shared(fleet, topic) else set()), topic
     if "one-path" not in codes(plan):
         assert_no_link_is_needed(fleet, plan)
+
+
+def test_a_filter_that_cannot_be_spelled_clear_of_a_resident_one_is_named_and_has_no_promise():
+    brokers = {name: {"datacenter": "eu"} for name in ("n0", "n1", "n2")} | {
+        "n3": {"datacenter": "eu", "subscribes": ["a", "a/#"]},
+        "n4": {"datacenter": "us", "subscribes": ["a", "+/a/c d"], "version": "2.0"},
+    }
+    share = ["#", {"filter": "b/+/a", "datacenters": ["eu"]}]
+    fleet = with_two_paths({"brokers": brokers, "share": share, "latency": {"eu": {"us": 1}}})
+    plan = make_plan(fleet, ROUTED)
+    assert "unspellable" in codes(plan)
+    assert_no_link_is_needed(fleet, plan)
 
 
 def test_only_the_entry_that_asks_gets_a_second_path():
