@@ -28,7 +28,7 @@ class PluginReports:
         """How far its host's clock is ahead of `now`. A report that was held up shows too little, hence the most."""
         return max(self._clock_leads, default=None)
 
-    def on_message(self, message: Message, now: float | None = None) -> bool:
+    def on_message(self, message: Message, now: float) -> bool:
         """Returns whether it bears on what the daemon does."""
         before = self.order, self.refuses_us, self.surplus
         if message.topic == IN_FORCE_TOPIC:
@@ -40,7 +40,7 @@ class PluginReports:
         elif message.topic == STATUS_TOPIC:
             self.status = Status.parse(message.payload)
             self.channels |= self.status.channels if self.status else {}
-            if self.status and self.status.time is not None and now is not None:
+            if self.status and self.status.time is not None:
                 self._clock_leads.append(self.status.time - now)
         return before != (self.order, self.refuses_us, self.surplus)
 

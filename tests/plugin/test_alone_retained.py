@@ -70,8 +70,18 @@ async def test_in_a_burst_of_older_and_newer_values_none_is_missed_and_the_newes
     burst.insert(newer_at, from_afar(value(b"newer"), clock + 1))
     got = payloads((await bench.send(LINK, *burst))["client"])
     assert [each for each in got if each.isdigit()] == [b"%d" % number for number in range(40)]
-    assert got[-1] == b"newer"
+    await eventually(lambda: bench.clients["client"].got[-1].payload == b"newer", "the repeat")
     assert await stored(bench) == [(b"newer", clock + 1)]
+
+
+async def test_a_backlog_that_trickles_in_has_few_repeats_and_ends_on_one(bench):
+    await bench.start()
+    await bench.stamped(value(b"own"))
+    client, began = bench.clients["client"], time.monotonic()
+    for number in range(50):
+        await bench.send(LINK, from_afar(value(b"%d" % number), number + 1))
+    await eventually(lambda: client.got[-1].payload == b"own")
+    assert payloads(client.got[1:]).count(b"own") <= 2 + (time.monotonic() - began) / 0.3
 
 
 async def test_a_deletion_outdates_an_older_value_also_after_a_restart(bench):

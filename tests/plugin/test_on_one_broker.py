@@ -7,7 +7,7 @@ import subprocess
 import pytest
 
 from bridges.plugin.build import SOURCES
-from bridges.plugin.orders import STAMP, Order
+from bridges.plugin.orders import BARE, STAMP, Order
 from tests.plugin import alone
 from tests.plugin.alone import LINK, OTHER_LINK, clock_of, from_afar, plain, stamp_of, unwrapped
 from tests.support.plugin import install
@@ -72,8 +72,8 @@ async def test_a_repeat_is_dropped_and_whatever_is_in_doubt_is_delivered(bench):
     assert [await bench.is_delivered(each) for each in repeats] == [False, True, False, False]
     assert [(each.payload, each.tags) for each in spy.got] == [(b"", [])] * 3
     in_doubt = [
-        far._replace(topic="copied/by/a/client"),
-        far._replace(payload=b"longer"),
+        far._replace(topic=BARE + "copied/by/a/client"),
+        far._replace(topic=BARE + "x", payload=b"longer"),
         far._replace(qos=2),
         *(far.tagged(STAMP, text) for text in ("", "2" + stamp_of(far)[1:], "1" * 99)),
         from_afar(plain("x"), number=2**20 + 1),
@@ -176,9 +176,7 @@ async def test_beside_a_plugin_that_changes_messages_a_repeat_is_still_dropped(r
     await bench.order()
     got = await bench.send("publisher", plain("grows", UserProperty=("own", "1")), plain("x", b""))
     assert [(each.payload, each.tags) for each in got["client"]] == [(b"++", [("own", "1")]), (b"", [])]
-    assert not await bench.is_delivered(unwrapped(got[LINK][1]))
-    if name == "z-last":
-        assert not await bench.is_delivered(unwrapped(got[LINK][0]))
+    assert [await bench.is_delivered(unwrapped(each)) for each in got[LINK]] == [False, False]
 
 
 async def test_the_operators_own_bridge_gets_no_bare_stamp_and_leaks_nothing(rig, bench):

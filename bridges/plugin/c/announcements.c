@@ -86,7 +86,7 @@ void announce_time_if_due(struct plugin *plugin, struct link *link) {
 
 void announcement_leaves(const struct mosquitto_evt_message *message, struct link *link) {
     struct announcement announcement;
-    if (link->away_since && message->qos && parse(message, &announcement) && announcement.key == ASKS) {
+    if (link->away_since && parse(message, &announcement) && announcement.key == ASKS) {
         link->away_since = 0;
     }
 }

@@ -97,14 +97,23 @@ static uint32_t source_of(const struct mosquitto_evt_message *message) {
     return (uint32_t)hash_text(HASH_START, id_of(message->client)) | 1;
 }
 
-static bool is_new(struct plugin *plugin, struct mosquitto_evt_message *message) {
+/* Whether the broker that sent it has the plugin, and so vouches for its stamp. Ask before it is unwrapped. */
+static bool is_vouched_for(const struct plugin *plugin, const struct mosquitto_evt_message *message) {
+    return is_own_bridge(plugin, message->client) ? after(message->topic, WRAPPED) != NULL
+                                                  : !after(message->topic, BARE);
+}
+
+/* With `is_vouched`, a stamp that does not fit shows only that another plugin here has changed the message. If each
+ * broker then took it for a new one, it could circle. */
+static bool is_new(struct plugin *plugin, struct mosquitto_evt_message *message, bool is_vouched) {
     if (!plugin->order.largest_packet || (message->retain && !plugin->order.has_clocks)) {
         return true;
     }
     char text[STAMP_TEXT_SIZE];
     bool is_stamped = find_stamp_text(message->properties, text);
     struct stamp stamp;
-    if (!is_stamped || !stamp_parse(text, &stamp) || stamp.check != stamp_check(message->topic, message->payloadlen)) {
+    if (!is_stamped || !stamp_parse(text, &stamp) ||
+        (!is_vouched && stamp.check != stamp_check(message->topic, message->payloadlen))) {
         plugin->counts.refused += is_stamped;
         return !plugin->order.has_clocks || message->qos == 2 || stamp_anew(plugin, message, 0, source_of(message));
     }
@@ -130,6 +139,7 @@ static bool from_bridge(struct plugin *plugin, struct mosquitto_evt_message *mes
     if (link) {
         announce_time_if_due(plugin, link);
     }
+    bool is_vouched = link && is_vouched_for(plugin, message);
     if (!unwrap(plugin, message, link)) {
         return false;
     }
@@ -137,7 +147,7 @@ static bool from_bridge(struct plugin *plugin, struct mosquitto_evt_message *mes
         return true;
     }
     struct counts before = plugin->counts;
-    bool goes_on = is_new(plugin, message);
+    bool goes_on = is_new(plugin, message, is_vouched);
     if (strcmp(message->topic, MOVED_TOPIC) == 0) {
         plugin->counts.dropped = before.dropped; /* which is of clients' messages */
         return goes_on && announcement_arrives(plugin, message, link);

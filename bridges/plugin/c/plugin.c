@@ -39,6 +39,7 @@ static void on_tick(struct plugin *plugin) {
     wills_end_moment(plugin);
     links_tick(&plugin->links, plugin->now);
     announcements_tick(plugin);
+    repeats_tick(plugin);
     if (plugin->now >= plugin->reported_at + STATUS_SECONDS) {
         report(plugin);
     }

@@ -3,9 +3,19 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "clients.h"
 #include "messages.h"
 
 enum { PROPERTY_BYTES = 128 }; /* of memory, besides its content */
+
+/* Between two repeats of one value. Otherwise a backlog of older ones could double what the subscribers' queues hold.
+ */
+enum { REPEAT_PAUSE = SECOND * 3 / 10 };
+
+struct waiting {
+    struct entry entry; /* with the key of its value */
+    uint64_t since;
+};
 
 struct value {
     struct entry entry;
@@ -27,6 +37,7 @@ static char *payload_of(struct value *value) { return value->topic + strlen(valu
 
 static void forget(struct repeats *repeats, struct value *value) {
     repeats->bytes -= value->size;
+    table_forget(&repeats->waiting, value->entry.key);
     mosquitto_property_free_all(&value->properties);
     table_remove(&repeats->values, value);
 }
@@ -71,6 +82,7 @@ static void send_again(struct plugin *plugin, struct value *value, uint8_t qos, 
             mosquitto_property_free_all(&message.properties);
         }
     }
+    table_forget(&plugin->repeats.waiting, value->entry.key);
     value->repeated_at = clock_read(&plugin->clock);
     value->was_stored = stores;
 }
@@ -79,7 +91,9 @@ static void send_again(struct plugin *plugin, struct value *value, uint8_t qos, 
 void repeats_keep(struct plugin *plugin, const struct mosquitto_evt_message *message, struct stamp stamp,
                   uint64_t since) {
     const struct value *before = find(plugin, message->topic);
-    bool is_followed = before && before->repeated_at > since, stores = is_followed && before->was_stored;
+    const struct waiting *waiting = before ? table_find(&plugin->repeats.waiting, before->entry.key) : NULL;
+    bool is_followed = before && (before->repeated_at > since || (waiting && waiting->since > since));
+    bool stores = is_followed && before->was_stored;
     uint8_t qos = is_followed ? before->qos : 0;
     struct value *value = put(plugin, message, stamp);
     if (value && is_followed) {
@@ -106,10 +120,32 @@ void repeats_send(struct plugin *plugin, const char *topic, uint8_t qos, bool st
         bool is_deleted = retained_deleted_at(&plugin->retained, topic);
         value = is_deleted ? put_as_copy(plugin, &empty, clock) : put(plugin, &empty, (struct stamp){0});
     }
-    if (value && !value->stamp.clock) {
+    if (!value) {
+        return;
+    }
+    bool is_on_its_way = value->repeated_at > plugin->round_at && qos <= value->qos && stores <= value->was_stored;
+    if (!value->stamp.clock) {
         value->is_owed = true;
-    } else if (value && (value->repeated_at < plugin->round_at || qos > value->qos || stores > value->was_stored)) {
+    } else if (!is_on_its_way &&
+               (stores || qos > value->qos || plugin->clock.last > value->repeated_at + REPEAT_PAUSE)) {
         send_again(plugin, value, qos, stores);
+    } else if (!is_on_its_way && !table_find(&plugin->repeats.waiting, value->entry.key)) {
+        struct waiting *waiting = table_put(&plugin->repeats.waiting, value->entry.key, sizeof *waiting);
+        if (waiting) {
+            waiting->since = plugin->clock.last;
+        }
+    }
+}
+
+void repeats_tick(struct plugin *plugin) {
+    const struct waiting *waiting;
+    while ((waiting = plugin->repeats.waiting.oldest) && plugin->round_at > waiting->since + REPEAT_PAUSE) {
+        send_again(plugin, table_find(&plugin->repeats.values, waiting->entry.key), 0, false);
+    }
+    /* An idle broker sleeps for seconds, unless a plugin has published. Asking for a timer would cost us the other
+     * ticks. */
+    if (waiting) {
+        publish(OUR_IDS "nobody", "$", "", 0, "");
     }
 }
 

@@ -12,7 +12,7 @@
 enum { MOST_KEPT_BYTES = 32 << 20 }; /* past this, the value that was retained longest ago is forgotten */
 
 struct repeats {
-    struct table values;
+    struct table values, waiting;
     size_t bytes;
 };
 
@@ -24,6 +24,9 @@ void repeats_keep(struct plugin *plugin, const struct mosquitto_evt_message *mes
 
 /* Sends the newest value again, at no less than that QoS. With `stores` it also replaces what the broker has stored. */
 void repeats_send(struct plugin *plugin, const char *topic, uint8_t qos, bool stores);
+
+/* Sends the repeats that have waited long enough. */
+void repeats_tick(struct plugin *plugin);
 
 /* For a value that comes out of the broker's store, and counts as having that clock. */
 void repeats_found(struct plugin *plugin, const struct mosquitto_evt_message *message, uint64_t clock);

@@ -68,10 +68,9 @@ static void date(struct plugin *plugin, const struct mosquitto_evt_message *mess
 
 struct stamp wills_stamp(struct plugin *plugin, const struct mosquitto_evt_message *message, const struct link *link) {
     struct table *stamped = &plugin->wills.stamped;
-    uint64_t key =
-        hash_text(hash_bytes(HASH_START + message->qos, &message->topic, sizeof message->topic), message->topic);
-    struct will spare = {0},
-                *will = table_put(stamped, hash_bytes(key, message->payload, message->payloadlen), sizeof *will);
+    uint64_t key = hash_bytes(HASH_START + message->qos, &message->topic, sizeof message->topic);
+    key = hash_bytes(hash_text(key, message->topic), message->payload, message->payloadlen);
+    struct will spare = {0}, *will = table_put(stamped, key, sizeof *will);
     will = will ? will : &spare;
     table_trim(stamped, MOST_WILLS);
     if (!will->seen_at || !is_the_same(plugin, will, message->qos, link)) {

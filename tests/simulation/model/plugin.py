@@ -21,7 +21,7 @@ from tests.simulation.model.plugin_clocks import Clocks
 from tests.simulation.model.plugin_links import Links
 from tests.simulation.model.plugin_time import FleetTime
 
-_STATUS_SECONDS = 2
+_STATUS_SECONDS, _REPEAT_PAUSE = 2, 0.3
 
 
 class Stamp(NamedTuple):
@@ -47,7 +47,7 @@ class Plugin:
         self.seen, self.clocks, self.links, self._counts = set(), Clocks(), Links(broker), Counter()
         self._saves, self._will_time, self._late = False, 0, (None, None)
         self._time = FleetTime(broker, self._announce)
-        self._kept, self._owed, self._repeating = {}, set(), set()  # by topic, as in `repeats.c`
+        self._kept, self._repeated, self._owed, self._repeating = {}, {}, set(), set()  # as in `repeats.c`
 
     def start(self):
         self._saves, self._will_time = self._broker.config.flag("persistence", False), self._time.read()
@@ -166,19 +166,23 @@ class Plugin:
         self._keep(message._replace(stamp=self._next_stamp(self.clocks.newest(message.topic), is_copy=True)))
 
     def _repeat(self, topic):
-        def send():
-            self._repeating.remove(topic)
-            if self._broker.alive and topic in self._kept:
-                self._broker.route(self._kept[topic])
+        def send(value):
+            self._repeating.remove(value.stamp)
+            if self._broker.alive and self._kept.get(topic) is value:
+                self._repeated[topic] = value, self._loop.now
+                self._broker.route(value)
 
         if topic not in self._kept or self._kept[topic].stamp.clock != self.clocks.newest(topic):
             if not self.clocks.deleted_at(topic):
                 self._owed.add(topic)
                 return
             self._keep_as_copy(Publish(topic, b""))
-        if topic not in self._repeating:
-            self._repeating.add(topic)
-            self._loop.after(0, send)
+        value, (last, moment) = self._kept[topic], self._repeated.get(topic, (None, 0))
+        if value.stamp not in self._repeating:
+            self._repeating.add(value.stamp)
+            self._loop.after(
+                _REPEAT_PAUSE if last is value and self._loop.now < moment + _REPEAT_PAUSE else 0, send, value
+            )
 
     def _from_bridge(self, message, source):
         if source.id in self.order.links:
