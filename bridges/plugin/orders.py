@@ -36,7 +36,7 @@ class Order:
     users: tuple[str, ...] = ()  # whose stamps are believed, besides those of the order's sender
     qos: int = 0  # of the links
     clocks: bool = False  # retained values get a clock, and the newest wins
-    takeover: bool = False  # a client that connects ends its connection to any other broker
+    takeover: bool = False  # connects are announced, and the will of a client that has moved is withheld
     counted: tuple[str, ...] = ()  # disjoint filters, for each of which arrivals are counted
     links: Mapping[str, LinkOrder] = field(default_factory=dict)  # by connection
 

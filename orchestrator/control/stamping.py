@@ -7,6 +7,7 @@ from bridges.plugin.orders import LinkOrder, Order
 from bridges.topics.trie import merge_overlapping
 from orchestrator.control.actions import OrderPlugin
 from orchestrator.control.attempts import Step
+from orchestrator.control.ledger import UNDER_WAY, Phase
 from orchestrator.control.situation import Situation
 from orchestrator.control.wanted import Wanted
 from orchestrator.observe.snapshot import Observed
@@ -35,10 +36,18 @@ def orders_not_in_force(situation: Situation) -> dict[str, Order]:
     orders = {
         name: _order(name, before, largest, wanted, situation)
         if has_links
-        else Order(0, wanted.plugins.users.get(name, ()))
+        else Order(
+            largest if before.is_stamping and _may_bring_copies(situation) else 0, wanted.plugins.users.get(name, ())
+        )
         for name, before in in_force.items()
     }
     return {name: order for name, order in orders.items() if order != in_force[name]}
+
+
+def _may_bring_copies(situation: Situation) -> bool:
+    """Whether the plain connections that replace the last links can still hold messages which those have carried."""
+    flowing = situation.ledger.having(*UNDER_WAY, Phase.LIVE)
+    return not situation.stranded and any(connection.name not in situation.attempts.proven for connection in flowing)
 
 
 def is_everywhere(observed: Observed) -> bool | None:

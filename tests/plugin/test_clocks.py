@@ -132,7 +132,8 @@ async def test_brokers_with_the_older_plugin_and_with_this_one_share_a_ring(rig,
             await rig.assert_once("a b c", "x", to=subscribers)
             for name in "abc":
                 (payload,) = await write(rig, name, 1)
-                birth = await rig.publish(name, "spBv1.0/group/NBIRTH/node")
+                birth = "spBv1.0/group/NBIRTH/node", payload  # as real ones, no two are equal
+                await (await rig.clients.publisher(rig.brokers[name].address)).publish(*birth)
                 await rig.assert_once(name, "x", to=subscribers)
                 assert [await rig.stored(other, "r") for other in "abc"] == [payload] * 3
                 assert {each.received["r", payload] for each in subscribers} == {1}

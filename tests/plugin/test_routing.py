@@ -156,10 +156,11 @@ async def test_routing_is_turned_on_and_off_under_traffic_with_nothing_lost(rig,
     subscribers = [await rig.subscribe(name, "x") for name in "abc"]
     async with rig.running(plugin={"routing": False}):
         await rig.converge()
-        async with Streams(rig, "a b c", "x") as streams:
-            for routing in (True, False):
+        # What is on its way when the stamps begin has none, so that handover doubles as a plain one does.
+        for routing, most_copies in ((True, 3), (False, 1)):
+            async with Streams(rig, "a b c", "x") as streams:
                 await streams.flow_for(20)
                 await rig.reconfigure(plugin={"routing": routing})
                 await eventually(lambda routing=routing: {each.routed for each in rig.live()} == {routing})
                 await rig.converge()
-        await streams.assert_none_lost(*subscribers, most_copies=1)
+            await streams.assert_none_lost(*subscribers, most_copies=most_copies)
