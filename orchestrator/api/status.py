@@ -155,7 +155,7 @@ def _attention(daemon: Daemon, situation: Situation, verdict: Verdict) -> Iterat
         remedy = "It takes over when the other has ended, provided that it reaches every broker."
         yield Notice("standby", f"This daemon changes nothing, because {cause}.", remedy)
     if mistakes := daemon.refused_fleet:
-        message = f"The fleet file was refused, so the earlier one stays in force: {mistakes}."
+        message = f"The fleet file was refused, so the earlier one stays in force: {mistakes}"
         yield Notice("refused-fleet-file", message, "Mend it, and send the daemon SIGHUP.")
     if stuck := daemon.stuck:
         yield Notice("stuck", f"The daemon is stuck: {stuck}.", "Look at the disk of `state_dir`, and restart it.")
@@ -181,6 +181,8 @@ def _of_links(daemon: Daemon, situation: Situation) -> Iterator[Notice]:
         if all(observed.broker(end).connected for end in ends):
             link, effect = planned.get(ends), "its topics take a detour"
             if link:
-                effect = f"there is no way around it, so {listing(sorted(link.channels))} queue"
+                effect = (
+                    f"there is no way around it, so messages on {listing(map(quoted, sorted(link.channels)))} queue"
+                )
             message = f"The link {'/'.join(ends)} has failed; {effect}."
             yield Notice("link", message, "Its cause is given above." if ends in causes else _LINK_REMEDY)

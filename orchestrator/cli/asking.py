@@ -5,6 +5,7 @@ import contextlib
 import http.client
 import json
 import logging
+import re
 import urllib.error
 import urllib.request
 from pathlib import Path
@@ -16,10 +17,10 @@ from orchestrator.fleet.model import Fleet
 from orchestrator.fleet.text import FleetError
 from orchestrator.fleet.whereabouts import Whereabouts, whereabouts
 from orchestrator.runtime.store import TOKEN_FILE
-from orchestrator.words import listing
 
 log = logging.getLogger(__name__)
-_MISTAKES_TOLD = 5
+_MISTAKES_TOLD = 3
+_ODD_KEY_BESIDE_SECRET = re.compile(r"\b(security|token)\..*: (unknown key|has no value)")
 _ANYWHERE = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 
 
@@ -29,12 +30,15 @@ def find_daemon(path: Path) -> Whereabouts:
     if daemon.mistakes:
         if request(daemon, "/status.json") is None:
             raise daemon.mistakes
-        log.warning("The fleet file has mistakes, so the daemon goes by an earlier one: %s.", in_brief(daemon.mistakes))
+        log.warning("The fleet file has mistakes, so the daemon goes by an earlier one: %s", in_brief(daemon.mistakes))
     return daemon
 
 
 def in_brief(error: FleetError) -> str:
-    return listing(map(str, error.mistakes), _MISTAKES_TOLD)
+    """Anybody may read the status, so it does not name an odd key beside a secret: that may be the secret, mistyped."""
+    told = [_ODD_KEY_BESIDE_SECRET.sub(r"\1: \2", str(mistake)) for mistake in error.mistakes[:_MISTAKES_TOLD]]
+    rest = [f"And {len(error.mistakes) - len(told)} more"] if error.mistakes[_MISTAKES_TOLD:] else []
+    return " ".join(text if text.endswith("?") else f"{text}." for text in (*told, *rest))
 
 
 def request(daemon: Fleet | Whereabouts, path: str, body: Any = None, seconds: float = 10) -> Any:

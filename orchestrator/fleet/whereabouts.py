@@ -1,6 +1,7 @@
 """Where the daemon of a fleet file is. That must be found even while the file has mistakes."""
 
 import contextlib
+import os
 import re
 from pathlib import Path
 from typing import NamedTuple
@@ -12,6 +13,7 @@ from orchestrator.fleet.model import Settings
 from orchestrator.fleet.text import FleetError, read_text
 
 LISTENING_FILE = "listening"  # in `state_dir`; the file's `listen` may have been edited since the daemon started
+_FLEET_KEYS = {"brokers", "agents"}
 _OWN_LINE = re.compile(r"""^["']?(?:listen|state_dir)["']?\s*:.*""", re.MULTILINE)
 
 
@@ -26,9 +28,11 @@ def whereabouts(path: Path) -> Whereabouts:
     try:
         fleet = load_fleet(path)
     except FleetError as mistakes:
+        if not os.path.exists(path):  # noqa: PTH110 (never raises)
+            raise  # a wrong path must not lead to some other fleet's daemon
         keys = _readable_keys(path)
         state_dir = path.absolute().parent / keys.get("state_dir", Settings.model_fields["state_dir"].default)
-        given = keys.get("listen", str(Settings.model_fields["listen"].default) if keys else "")
+        given = keys.get("listen", str(Settings.model_fields["listen"].default) if keys.keys() & _FLEET_KEYS else "")
         if listen := _recorded(state_dir) or _address(given):
             return Whereabouts(listen, state_dir, mistakes)
         raise

@@ -13,6 +13,7 @@ EDITS = {
     "not YAML": lambda text: f"{text}share: [x\n",
     "a misspelt listen": lambda text: text.replace("listen:", "lisen:"),
     "a wrong listen": lambda text: text.replace("listen: ", "listen: at "),
+    "a mistyped secret": lambda text: f"{text}security: {{username: ops, password:hunter2}}\n",
     "empty": lambda text: "",
 }
 
@@ -22,12 +23,14 @@ async def test_status_works_and_shows_why_the_fleet_file_was_refused(rig):
     daemon, file = rig.spawn_daemon(), rig.sandbox.fleet_file
     await await_status(rig.sandbox.listen, lambda status: has_converged(status, {"ab"}))
     good = file.read_text()
+    assert (await command("status", file.with_name("another.yaml"))).returncode == 2
     for name, edit in EDITS.items():
         file.write_text(edit(good))
         result = await succeed("status", file)
         assert "The fleet file has mistakes" in result.stderr, name
         daemon.send_signal(signal.SIGHUP)
-        await await_status(rig.sandbox.listen, lambda status: status["refused_fleet_file"])
+        status = await await_status(rig.sandbox.listen, lambda status: status["refused_fleet_file"])
+        assert "hunter2" not in json.dumps(status)
         result = await command("status", file)
         shown = " ".join(result.stdout.split())
         assert (
