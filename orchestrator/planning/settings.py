@@ -1,7 +1,7 @@
 """How a connection dials, as opposed to what it carries: its address, its account, its tuning and its limits."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from bridges.connection import GENERATION, Connection, Mode, Protocol
 from bridges.limits import Limits
@@ -17,6 +17,7 @@ class LinkSettings:
 
     network: Network
     abilities: Mapping[str, Abilities]
+    _up_to_date: dict[str, Connection] = field(default_factory=dict, compare=False)  # each is asked about at each pass
 
     def limits(self, sender: str, receiver: str) -> Limits | None:
         """None while those of either broker are not known."""
@@ -41,6 +42,8 @@ class LinkSettings:
 
     def followed_by(self, connection: Connection) -> Connection | None:
         """What a connection becomes, under its old name. None if it takes another connection to follow them."""
+        if self._up_to_date.get(connection.name) is connection:
+            return connection
         keeps_queues = self.abilities.get(connection.owner, _OFFLINE).keeps_queues
         if keeps_queues is None or not self.network.has(*connection.ends):
             return connection
@@ -50,6 +53,7 @@ class LinkSettings:
             expiry = connection.tuning.session_expiry
             following = replace(following, tuning=following.tuning._replace(session_expiry=expiry))
         if following.digest == connection.digest:
+            self._up_to_date[connection.name] = connection
             return connection
         return following.named(connection.name) if keeps_queues and _survives_a_restart(connection) else None
 

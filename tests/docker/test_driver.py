@@ -21,7 +21,7 @@ async def test_containers_are_federated_recreated_and_left_as_they_were(engine, 
     async with rig.running():
         await rig.converge()
         await rig.assert_once("a", "x/1")
-        assert [each.mode for each in rig.live()] == ["relay" if version == "2.0" else "reload"]
+        assert [each.mode for each in rig.live()] == ["relay"]  # on 2.1, because it dials a name
 
         await rig.leave(early)
         await asyncio.to_thread(docker, "rm", "--force", "--volumes", engine.name("b"))
