@@ -88,7 +88,7 @@ MEANINGS = {
     "guards.loops": "Sample traffic, to warn of loops and to keep housekeeping off busy connections.",
     "plugin": "What is done once every broker has the plugin, besides dropping duplicates.",
     "plugin.routing": "Have one lasting connection on each link, whose topics the plugin sets.",
-    "plugin.takeover": "With that, a client that connects ends its connection to any other broker, without its will.",
+    "plugin.takeover": "With that, the will of a client that has since connected to another broker is withheld.",
     "limits": "Past one, filters are widened or changes batched, with a warning.",
     "limits.topic_lines": "Topic lines in the bridges of one broker.",
     "limits.filters": "Distinct filters on one broker. Past it, the broker is sent all that is shared.",
