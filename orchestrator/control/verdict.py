@@ -12,6 +12,7 @@ from bridges.connection import Connection
 from orchestrator.control.assessment import failures_in_force, not_working
 from orchestrator.control.events import clause
 from orchestrator.control.ledger import UNDER_WAY, Phase
+from orchestrator.control.redialling import follow_settings
 from orchestrator.control.rerouting import copies, is_behind_plan, is_rerouting, releases
 from orchestrator.control.role import why_standby
 from orchestrator.control.situation import Situation
@@ -121,6 +122,8 @@ def standby_cause(situation: Situation) -> str | None:
 def _of_the_change(situation: Situation, findings: Findings) -> Iterator[Reason]:
     if not situation.target or not findings.is_plan_current:
         yield Reason(Kind.CHANGING, "a new plan is due")
+    elif follow_settings(situation) is not situation.ledger:
+        yield Reason(Kind.CHANGING, "the connections have yet to take up new settings")
     for handover in situation.difference:
         if awaited := situation.awaited_in(handover):
             is_over = all(map(situation.observed.is_up, awaited))  # a link that is back stays suspect for a moment
