@@ -6,6 +6,7 @@ so reaches every subscriber, some for the second time. Once a probe has crossed,
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 from bridges.address import Address
 from bridges.connection import GENERATION, Connection
@@ -30,6 +31,11 @@ def adopt(situation: Situation) -> Ledger:
             if name not in situation.ledger and broker.name in (owner, peer) and settings.network.has(owner, peer):
                 connection = Connection(owner, peer, Address("", 0), generation=GENERATION, **note._asdict())
                 found.append(Entry(settings.applied_to(connection).named(name), Phase.STRANDED, adopted=True))
+    # An emptying relay is in no plan, so it becomes ours as soon as its peer confirms it.
+    for connection in situation.ledger.adopted:
+        if connection.stranded and situation.is_confirmed(connection) and settings.network.has(*connection.ends):
+            ours = settings.applied_to(connection).named(connection.name)
+            found.append(replace(situation.ledger[connection.name], connection=ours, adopted=False))
     return situation.ledger.updated(found)
 
 

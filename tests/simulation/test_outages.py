@@ -153,7 +153,7 @@ async def test_a_second_daemon_finds_the_queue_that_the_first_has_stranded(site,
         site.run("second")
         await asyncio.sleep(60)
         mend()
-        await site.converge()
+        await settles_on(site, "ab", "bc")
     assert not lost(stream, subscribers)
     assert not [topic for host in site.world.hosts.values() for topic in host.broker.retained if "stranded" in topic]
 
