@@ -8,7 +8,7 @@ import sys
 from tests.support.containers import TOP
 from tests.support.needs import lacking
 
-RELEASE = "ff48b08"
+RELEASE, SECOND_RELEASE = "ff48b08", "94fb1b0"  # 0.1 and 0.2
 
 
 def running_from(tree):
@@ -16,11 +16,11 @@ def running_from(tree):
     return {"cwd": tree, "env": os.environ | {"PYTHONPATH": str(tree)}}
 
 
-def unpack_release(directory):
+def unpack_release(directory, commit=RELEASE):
     archive, tree = directory / "release.tar", directory / "release"
-    git = ["git", "archive", f"--output={archive}", RELEASE]
+    git = ["git", "archive", f"--output={archive}", commit]
     if not shutil.which("git") or subprocess.run(git, cwd=TOP, capture_output=True).returncode:
-        lacking(f"git or the commit {RELEASE} is missing, so the released program cannot be run")
+        lacking(f"git or the commit {commit} is missing, so the released program cannot be run")
     shutil.unpack_archive(archive, tree)
     where = "import bridges, orchestrator; print(bridges.__file__, orchestrator.__file__)"
     found = subprocess.check_output([sys.executable, "-c", where], text=True, **running_from(tree))
