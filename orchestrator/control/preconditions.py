@@ -135,7 +135,8 @@ def _gains_nothing(handover: Handover, observed: Observed) -> bool:
     """It only gives failed connections more to carry. That would cost their queues, and nothing would flow."""
 
     def is_widened(old: Connection) -> bool:
-        alike = [new for new in handover.new if replace(new, outgoing=old.outgoing, incoming=old.incoming) == old]
+        as_old = ((new, replace(new, outgoing=old.outgoing, incoming=old.incoming)) for new in handover.new)
+        alike = [new for new, narrowed in as_old if (narrowed.ends, narrowed.digest) == (old.ends, old.digest)]
         return bool(old.filters) and all(
             any(covers(wider, each) for new in alike for wider in new.leaving(end))
             for end in old.ends

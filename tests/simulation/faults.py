@@ -43,6 +43,12 @@ def change_standing_interest(run):
     run.site.reconfigure()
 
 
+def change_tuning(run):
+    tuning = {"keepalive": run.rng.choice([30, 60]), "window": run.rng.choice([20, 200])}
+    run.site.settings["delivery"] = run.site.settings.get("delivery", {}) | tuning
+    run.site.reconfigure()
+
+
 def remove_broker_from_the_file(run):
     if len(run.site.entries) > 2 and not run.has_two_daemons:
         entry = run.site.entries.pop(name := run.any_broker())
@@ -312,6 +318,15 @@ def break_link(run):
     return _break_links(run, [run.rng.choice([*in_use, run.rng.sample(sorted(run.world.hosts), 2)])])
 
 
+def change_settings_in_an_outage(run):
+    """A broker comes back with another password, which the fleet file gets only after that."""
+    host, mend_link = run.any_host(), break_link(run)
+    host.stop()
+    host.login = host.login[0], f"secret {run.rng.randrange(3)} of {host.name}"
+    run.start_broker(host)
+    return lambda: (change_tuning(run), run.world.loop.after(run.rng.uniform(0, 2), mend_link))
+
+
 def change_while_a_link_is_cut(run):
     """The change would reload a broker that holds a queue for the link."""
     if not (queueing := [each for each in run.site.bridges() if each.outgoing[1:] and not each.relay]):
@@ -349,10 +364,13 @@ def _toggle(thing, switch):
 CHANGES = (
     *(subscribe, subscribe, subscribe, unsubscribe, retain, change_latency, change_latency, change_standing_interest),
     *(pause, plan, apply, kill_daemon, kill_daemon_at_a_write, fill_disk, hang_driver, delete_acl_file),
-    *(drain, rotate_logs),
+    *(drain, rotate_logs, change_tuning),
 )
 # Nor under these, at default settings: plain bridges would keep every message.
-OUTAGES = (break_link, break_link, restart_broker, restart_broker, shut_down_host, partition, cut_off_daemon)
+OUTAGES = (
+    *(break_link, break_link, restart_broker, restart_broker, shut_down_host, partition, cut_off_daemon),
+    change_settings_in_an_outage,
+)
 FAULTS = (
     *CHANGES,
     *(fail_over, shut_down_host),
