@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from bridges.connection import RELAY_NEAR_SUFFIX
-from bridges.mqtt.retained import digest
+from bridges.mqtt.message import digest
 
 _MAGIC, _VERSION = b"\x00\xb5\x00mosquitto db", 6
 _HEADER = struct.Struct("!15s4xI")

@@ -6,13 +6,14 @@ Mosquitto answers a subscription with all of its values at once, and drops those
 
 import asyncio
 import contextlib
-import hashlib
 from collections.abc import Callable, Collection
 
+from bridges.connection import ID_PREFIX
 from bridges.mqtt.message import Message
 from bridges.mqtt.protocol import Connect, Session
 
 MAX_TOPICS = 10_000
+FILLER_IDS = f"{ID_PREFIX}filler:"  # of the clients that carry values in a bridge's place, and with its account
 _SURELY_WHOLE = 100  # values; no queue is that short
 _FILTERS_AT_ONCE = 100
 _MOST_ROUNDS = 8
@@ -22,10 +23,6 @@ _SESSION_SECONDS = 10
 
 class _TooManyError(Exception):
     pass
-
-
-def digest(payload: bytes) -> str:
-    return hashlib.sha256(payload).hexdigest()[:16]
 
 
 async def retained_topics(connect: Connect, client_id: str, filters: Collection[str]) -> set[str] | None:

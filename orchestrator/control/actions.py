@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from enum import IntEnum
+from typing import Any
 
 from bridges.connection import Connection
 from bridges.plugin.orders import Order
@@ -108,16 +110,28 @@ class Release:
     rounds: Rounds
 
 
+class Repair(IntEnum):
+    """What to put right on the other end of a plain connection. Each includes those before it."""
+
+    GONE = 0  # copies of values that the source no longer has
+    OVERFLOW = 1  # values that it lacks, if they are too many for a replay
+    LACKING = 2  # values that it lacks
+    OUTDATED = 3  # values that the source has changed
+
+
 @dataclass(frozen=True, eq=False)
 class CopyRetained:
-    """Brings the other end of a routed connection the retained values that it lacks of the source's."""
+    """Brings the other end of a connection the retained values that it lacks of the source's."""
 
     connection: Connection
     source: str
     due: frozenset[str]
     filters: frozenset[str]  # all that are then up to date
-    basis: tuple[int, ...]  # for as long as this stays the same
+    basis: tuple[Any, ...]  # for as long as this stays the same
     senders: Mapping[str, frozenset[str]]  # what leaves each broker; any of them may have deleted a value
+    repair: Repair = Repair.OUTDATED
+    onward: tuple[Connection, ...] = ()  # those that may pass the copies on, and whose queues they must not fill
+    pending: frozenset[End] = frozenset()  # the hops that have a copy of their own to come
 
     def within(self, connection: Connection) -> "CopyRetained":
         """A filter that has left the connection is no longer up to date when it returns."""
@@ -136,6 +150,7 @@ class Check:
     futures: Mapping[str, tuple[tuple[Connection, ...], ...]]  # by owner, each set that it will run
     flowing: tuple[Connection, ...] | None  # None if retained values are not to be guarded
     untried: tuple[Connection, ...] = ()  # new ones on links that nothing shows to work; their login is tried first
+    uncopied: tuple[CopyRetained, ...] = ()  # where a broker may lack a value that it has not deleted
 
 
 @dataclass(frozen=True, eq=False)

@@ -58,8 +58,9 @@ def reconcile(situation: Situation) -> Decision:
     actions += hosts.next_actions(allowed, readings, situation)
     if is_active:
         actions += [*rollout.next_steps(situation), *standby.stagings(situation), *stranding.unsubscribes(situation)]
-        actions += [*_probes(situation), *_refetches(situation), *_clears(situation)]
-        actions += [*stamping.due_orders(situation), *rerouting.releases(situation), *rerouting.due_copies(situation)]
+        actions += [*_probes(situation), *(refetches := list(_refetches(situation))), *_clears(situation)]
+        actions += [*stamping.due_orders(situation), *rerouting.releases(situation)]
+        actions += rerouting.due_copies(situation, [refetch.connection.name for refetch in refetches])
         refusals += [PAUSED] if situation.observed.paused and rerouting.is_behind_plan(situation) else []
         refusals += [why for _, why in rollout.obstacles(situation)]
 

@@ -6,16 +6,17 @@ would drop it. So the old routes that the link feeds stay until it has been flus
 """
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
 from bridges.connection import Connection
 from bridges.topics.trie import FilterTrie, merge_overlapping
-from orchestrator.control.actions import CopyRetained, Release
+from orchestrator.control.actions import CopyRetained, Release, Repair
 from orchestrator.control.attempts import Step
+from orchestrator.control.filling import fills
 from orchestrator.control.handovers import Handover
-from orchestrator.control.ledger import Ledger, Phase
+from orchestrator.control.ledger import MAY_FLOW, Ledger, Phase
 from orchestrator.control.markers import End, flushing_rounds
 from orchestrator.control.situation import Situation
 
@@ -174,14 +175,34 @@ def is_still_needed(handover: Handover, situation: Situation) -> bool:
     return not is_in_place({each for each in planned if going.overlaps([each])}, situation)
 
 
-def due_copies(situation: Situation) -> Iterator[CopyRetained]:
-    for each in copies(situation):
-        last_at = situation.attempts.copied_at.get((each.connection.name, each.source), -math.inf)
-        if situation.now >= last_at + COPY_PAUSE_SECONDS:
-            yield each
+def due_copies(situation: Situation, refetching: Collection[str]) -> Iterator[CopyRetained]:
+    """A replay comes first, be it of a handover or a refetch."""
+    observed, attempts, routes = situation.observed, situation.attempts, situation.routes
+    if not (every := [*_routed_copies(situation), *fills(situation)]):
+        return
+    replaying = attempts.handed_over.union(refetching, situation.not_free)
+    onward = tuple(
+        routes.as_in_force(c) for c in situation.ledger.having(*MAY_FLOW) if not observed.is_routed_around(c)
+    )
+    pending = frozenset((copy.connection, copy.source) for copy in every)
+    for copy in every:
+        connection, end = copy.connection, (copy.connection.name, copy.source)
+        is_ready = connection.routed or (
+            connection.name not in replaying and (copy.repair is Repair.GONE or routes.works(connection))
+        )
+        has_paused = situation.now >= attempts.copied_at.get(end, -math.inf) + COPY_PAUSE_SECONDS
+        is_due = has_paused and not situation.backs_off(Step.COPY, copy.source, connection.name)
+        if is_ready and is_due and end not in attempts.copying:
+            yield replace(copy, onward=onward, pending=pending)
 
 
 def copies(situation: Situation) -> Iterator[CopyRetained]:
+    """Those that have yet to succeed before each broker holds the retained values that it is sent."""
+    yield from _routed_copies(situation)
+    yield from (copy for copy in fills(situation) if copy.repair is not Repair.GONE)
+
+
+def _routed_copies(situation: Situation) -> Iterator[CopyRetained]:
     """A plain bridge replays retained values as it connects. A route that the plugin adds brings none by itself."""
     routes, observed, attempts = situation.routes, situation.observed, situation.attempts
     if not _may_release(situation) or observed.locked_by_another:
@@ -193,7 +214,5 @@ def copies(situation: Situation) -> Iterator[CopyRetained]:
         done = attempts.copied.get((each.name, source))
         filters = routes.in_force(each, source).intersection(each.leaving(source))
         due = filters - done.filters if done and done.basis == basis else filters
-        if due and (each.name, source) not in attempts.copying and routes.works(each):
-            is_ready = routes.is_known(each, each.other_end(source))
-            if is_ready and not situation.backs_off(Step.COPY, source, each.name):
-                yield CopyRetained(each, source, due, filters, basis, routes.senders)
+        if due and routes.works(each) and routes.is_known(each, each.other_end(source)):
+            yield CopyRetained(each, source, due, filters, basis, routes.senders)

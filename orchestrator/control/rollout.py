@@ -11,6 +11,7 @@ from dataclasses import replace
 from bridges.connection import GENERATION, Connection, Mode
 from bridges.topics.trie import FilterTrie
 from orchestrator.control.actions import Check, Drain, Finish, HandoverStep, Stage, SyncRetained
+from orchestrator.control.filling import fills
 from orchestrator.control.handovers import Handover
 from orchestrator.control.ledger import MAY_FLOW, Ledger, Phase
 from orchestrator.control.markers import Marker, in_rounds, markers
@@ -225,7 +226,7 @@ def _check(handover: Handover, situation: Situation) -> Check:
     has_clocks = (situation.target and situation.target.routed) or not handover.filters
     guarded = situation.guard_retained and not situation.looping and not has_clocks
     untried = _untried(handover, situation) if _is_required(handover, situation) else ()
-    return Check(handover, files, ledger.having(*MAY_FLOW) if guarded else None, untried)
+    return Check(handover, files, ledger.having(*MAY_FLOW) if guarded else None, untried, tuple(fills(situation)))
 
 
 def _untried(handover: Handover, situation: Situation) -> tuple[Connection, ...]:

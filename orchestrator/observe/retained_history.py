@@ -1,9 +1,11 @@
-"""Which retained value of a topic is the newest, judged by what the brokers show during a handover. No I/O."""
+"""Which retained value of a topic is the newest, judged by what brokers and relays show. No I/O."""
 
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Mapping
+from typing import NamedTuple
 
 from bridges.connection import Connection
+from bridges.mosquitto.relay_record import Passed
 from bridges.mqtt.message import Message
 from bridges.topics.trie import FilterTrie
 
@@ -89,6 +91,37 @@ class History:
         have_had = self._copies[self.newest.payload].keys()
         informed = {broker for broker, sources in heard.items() if have_had & set(sources)}
         return sorted(broker for broker in informed if self.value(broker) != self.newest.payload)
+
+
+class Crossings(NamedTuple):
+    """The last value of each topic that has passed a relay. Values are given by their digest, and None is no value."""
+
+    connection: Connection
+    values: Mapping[str, Passed]
+    kept: Collection[str]  # the ends that have run for as long as the relay, and so cannot have lost a value
+
+    def sender(self, topic: str) -> str:
+        return self.connection.owner if self.values[topic].from_owner else self.connection.peer
+
+    def is_outdated(self, topic: str, broker: str, own: str | None, other: str | None) -> bool:
+        """Whether the broker's value is a copy of one that the other end has since changed, deleted or let expire."""
+        passed, origin = self.values.get(topic), self.connection.other_end(broker)
+        is_copy = passed is not None and passed.digest == own and self.sender(topic) == origin
+        return is_copy and own != other and (other is not None or origin in self.kept)
+
+    def newer_end(self, topic: str, values: Mapping[str, str | None]) -> str | None:
+        """For two ends that differ while their link is down: the one that has changed since they last agreed."""
+        if (passed := self.values.get(topic)) is None:
+            return None
+        sender = self.sender(topic)
+        receiver = self.connection.other_end(sender)
+        if not passed.has_arrived or values[receiver] == passed.digest:
+            newer = sender
+        elif values[sender] == passed.digest:
+            newer = receiver
+        else:
+            return None
+        return newer if values[newer] is not None or newer in self.kept else None
 
 
 def authorities(topic: str, everybody: Paths, working: Paths, away: Collection[str]) -> list[str]:

@@ -26,6 +26,7 @@ from orchestrator.runtime.probes import Prover, drain
 from orchestrator.runtime.refetching import refetch
 from orchestrator.runtime.registry import BrokerRegistry
 from orchestrator.runtime.retained_copies import copy_retained
+from orchestrator.runtime.retained_filling import fill_retained
 from orchestrator.runtime.retained_guard import RetainedGuard
 from orchestrator.waiting import Signal, all_of
 
@@ -124,7 +125,7 @@ class Executor:
                     await drain(markers, self._registry)
             case actions.CopyRetained():
                 async with self._copies:
-                    await copy_retained(action, self._registry)
+                    await (copy_retained if action.connection.routed else fill_retained)(action, self._registry)
 
     async def _start(self, action: actions.Start) -> None:
         monitor, hosts = self._monitor(action.broker), self._registry.hosts
@@ -223,7 +224,9 @@ class Executor:
                 raise DriverError(f"a bridge to {new.peer} at {new.peer_address} would not connect: {error}") from None
 
         if action.flowing is not None:
-            self._guards[action.handover] = RetainedGuard(self._registry, action.flowing, action.handover)
+            self._guards[action.handover] = RetainedGuard(
+                self._registry, action.flowing, action.handover, action.uncopied
+            )
         work = [*(partial(check, owner) for owner in action.futures), *(partial(try_login, c) for c in action.untried)]
         checks = _try_each(zip(keys_of(action), work, strict=True))
         failures, _ = await asyncio.gather(checks, self._guard(action.handover, RetainedGuard.prepare))

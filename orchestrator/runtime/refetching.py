@@ -6,6 +6,7 @@ from orchestrator.control.actions import Refetch
 from orchestrator.runtime.monitor import BrokerMonitor
 from orchestrator.runtime.probes import CONNECT_SECONDS, Direction, crosses
 from orchestrator.runtime.registry import BrokerRegistry
+from orchestrator.runtime.retained_filling import may_overflow
 
 
 async def refetch(action: Refetch, registry: BrokerRegistry) -> None:
@@ -17,7 +18,10 @@ async def refetch(action: Refetch, registry: BrokerRegistry) -> None:
     async def topics_on(monitor: BrokerMonitor) -> set[str] | None:
         return await retained_topics(monitor.connect, monitor.reader_id(), connection.leaving(source))
 
-    if action.compare and (held := await topics_on(way.source)) is not None:
+    if action.compare:
+        # So many would push clients' messages out of the queue. They are copied instead, a few at a time.
+        if (held := await topics_on(way.source)) is None or may_overflow(len(held), source, registry):
+            return
         # Over a two-way connection the target's older values have just come back, and must not be sent to it again.
         if held and connection.leaving(target):
             await crosses(way, CONNECT_SECONDS)

@@ -5,90 +5,84 @@ not overtake the link's queue, or the messages in that would be dropped as older
 link was last flushed is copied. Whatever is newer crosses by the link.
 """
 
-import hashlib
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
 from bridges.connection import ID_PREFIX
-from bridges.mqtt.message import Message
-from bridges.mqtt.protocol import MqttError, Session
+from bridges.mqtt.message import Message, digest
+from bridges.mqtt.protocol import MqttError
+from bridges.mqtt.retained import read_retained
 from bridges.plugin.orders import PACKET_OVERHEAD, STAMP
 from bridges.topics.trie import FilterTrie
 from orchestrator.control.actions import CopyRetained
+from orchestrator.runtime.monitor import BrokerMonitor
 from orchestrator.runtime.probes import drain, leaving
 from orchestrator.runtime.registry import BrokerRegistry
+from orchestrator.runtime.retained_filling import too_many
+from orchestrator.runtime.retained_pacing import TOPICS_AT_ONCE, paced
 from orchestrator.waiting import all_of
-
-_TOPICS_AT_ONCE = 100
 
 
 class _Version(NamedTuple):
     clock: int
-    digest: bytes
+    digest: str
 
     @classmethod
     def of(cls, message: Message) -> "_Version":
-        return cls(_clock(dict(message.tags).get(STAMP, "")), hashlib.sha256(message.payload).digest())
-
-
-class _Copier:
-    """A connection to which the plugin shows each stored value's clock, and from which it takes one."""
-
-    session: Session
-
-    def __init__(self) -> None:
-        self._on_value: Callable[[Message], object] = lambda message: None
-
-    def on_message(self, message: Message) -> None:
-        if message.retained:
-            self._on_value(message)
-
-    async def versions(self, filters: Collection[str]) -> dict[str, _Version]:
-        found = {}
-
-        def note(message: Message) -> None:
-            found[message.topic] = _Version.of(message)
-
-        await self._read(filters, note, qos=0)
-        return found
-
-    async def values(self, topics: Collection[str]) -> list[Message]:
-        found: list[Message] = []
-        await self._read(topics, found.append, qos=1)
-        return found
-
-    async def _read(self, filters: Collection[str], on_value: Callable[[Message], object], qos: int) -> None:
-        self._on_value = on_value
-        await self.session.subscribe(*filters, qos=qos, as_published=False)
-        await self.session.unsubscribe(*filters)
-        await self.session.ping()
+        return cls(_clock(dict(message.tags).get(STAMP, "")), digest(message.payload))
 
 
 async def copy_retained(action: CopyRetained, registry: BrokerRegistry) -> None:
-    way, source, target = leaving(action.connection, action.source, registry), _Copier(), _Copier()
-    order, filters = way.target.observer.plugin.order, sorted(action.due)
+    way, filters = leaving(action.connection, action.source, registry), sorted(action.due)
+    order, hop = way.target.observer.plugin.order, [(action.connection, action.source)]
     if not order or not order.clocks:
         raise MqttError("")
-    room, client_id = order.largest_packet - PACKET_OVERHEAD, f"{ID_PREFIX}copier:{way.source.token()}"
-    async with (
-        way.source.connect(client_id, source.on_message) as source.session,
-        way.target.connect(client_id, target.on_message) as target.session,
-    ):
-        if offered := await source.versions(filters):
-            await drain([(action.connection, action.source)], registry)
-        held = await target.versions(filters)
-        lacking = [topic for topic, version in offered.items() if _is_news(version, held.get(topic))]
-        for batch in _batches([*lacking, *sorted(held.keys() - offered.keys())], room):
-            deleted = await _deletions(batch, action, registry)
-            values = [each for each in batch if each in offered and offered[each].clock >= deleted[each]]
-            gone = [each for each in batch if each in held and each not in values and deleted[each]]
-            if gone:
-                await drain([(action.connection, action.source)], registry)
-            stored = await source.values(values) if values else []
-            messages = [each for each in stored if _Version.of(each) == offered.get(each.topic)]
-            messages += (Message(each, b"", True, 1).tagged(STAMP, f"{deleted[each]:x}") for each in gone)
-            await all_of(target.session.send(_fitted(each, room)) for each in messages)
-        await target.session.ping()
+    offered, is_whole = await _versions(way.source, filters)
+    if offered:
+        await drain(hop, registry)
+    held, holds_no_more = await _versions(way.target, filters)
+    lacking = [topic for topic, version in offered.items() if _is_news(version, held.get(topic))]
+    room, stored = order.largest_packet - PACKET_OVERHEAD, list[Message]()
+    deleted: dict[str, int] = {}
+    for batch in _batches([*lacking, *sorted(held.keys() - offered.keys())], room):
+        deleted |= await _deletions(batch, action, registry)
+    values = {topic for topic in lacking if offered[topic].clock >= deleted[topic]}
+    gone = {topic for topic, clock in deleted.items() if clock and topic in held and topic not in values}
+    if gone:
+        await drain(hop, registry)
+    if due := [topic for topic in deleted if topic in values or topic in gone]:
+        target_name = action.connection.other_end(action.source)
+        async with (
+            way.source.connect(_copier_id(way.source), stored.append) as source,
+            way.target.connect(_copier_id(way.target)) as target,
+        ):
+            async for batch in paced(list(_batches(due, room)), target_name, action.onward, registry):
+                stored.clear()
+                if asked := values.intersection(batch):
+                    await source.subscribe(*sorted(asked), as_published=False)
+                    await source.unsubscribe(*sorted(asked))
+                    await source.ping()
+                messages = [value for value in stored if value.retained and _Version.of(value) == offered[value.topic]]
+                messages += (Message(t, b"", True, 1).tagged(STAMP, f"{deleted[t]:x}") for t in batch if t in gone)
+                await all_of(target.send(_fitted(message, room)) for message in messages)
+            await target.ping()
+    if not (is_whole and holds_no_more):
+        raise too_many((way.target if is_whole else way.source).name)
+
+
+def _copier_id(monitor: BrokerMonitor) -> str:
+    """To such a client the plugin shows each stored value's clock, and from it the plugin takes one."""
+    return f"{ID_PREFIX}copier:{monitor.token()}"
+
+
+async def _versions(monitor: BrokerMonitor, filters: Collection[str]) -> tuple[dict[str, _Version], bool]:
+    """With whether they are all."""
+    found = {}
+
+    def note(message: Message) -> None:
+        found[message.topic] = _Version.of(message)
+
+    return found, await read_retained(monitor.connect, _copier_id(monitor), filters, note)
 
 
 async def _deletions(topics: Sequence[str], action: CopyRetained, registry: BrokerRegistry) -> dict[str, int]:
@@ -130,7 +124,7 @@ def _fitted(message: Message, room: int) -> Message:
 def _batches(topics: Sequence[str], room: int) -> Iterator[list[str]]:
     batch, size = list[str](), 0
     for topic in topics:
-        if batch and (len(batch) == _TOPICS_AT_ONCE or size + len(topic.encode()) > room):
+        if batch and (len(batch) == TOPICS_AT_ONCE or size + len(topic.encode()) > room):
             yield batch
             batch, size = [], 0
         batch.append(topic)

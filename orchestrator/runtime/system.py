@@ -21,6 +21,7 @@ from bridges.drivers.agent import AgentDriver
 from bridges.drivers.local import LocalDriver, LocalPaths
 from bridges.mqtt.client import connect
 from bridges.mqtt.protocol import Connect, MqttError, Session
+from bridges.mqtt.retained import FILLER_IDS
 from orchestrator.errors import OperationError
 from orchestrator.fleet.model import Broker, Credentials, Fleet
 from orchestrator.planning.plan import Plan
@@ -52,7 +53,8 @@ class System:
         @contextlib.asynccontextmanager
         async def connect_as(client_id: str, *arguments: Any, **options: Any) -> AsyncIterator[Session]:
             # A bridge's session is made under the bridge's account, so that the same access rules fill and empty it.
-            access = credentials.of_bridges if NAME.fullmatch(client_id) else credentials.access
+            is_bridge = NAME.fullmatch(client_id) or client_id.startswith(FILLER_IDS)
+            access = credentials.of_bridges if is_bridge else credentials.access
             try:
                 async with connect(Endpoint(broker.address, access, dial), client_id, *arguments, **options) as session:
                     yield session

@@ -20,6 +20,7 @@ _RESULT_FIELDS = {
     "installed": "connections",
     "handwritten": "handwritten",
     "new_output": "output",
+    "relay_record": "output",
     "round_trip": "milliseconds",
 }
 
@@ -113,6 +114,7 @@ class Agents:
             "stop_relay": connections,
             "shelve_relay": (*connections, True),
             "stop_unknown_relay": (relay,),
+            "relay_record": (relay,),
             "round_trip": peer and peer[1:],
             "try_login": peer,
         }.get(operation, ())

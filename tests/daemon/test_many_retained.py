@@ -1,0 +1,111 @@
+"""More retained values than Mosquitto's default queue holds, so that no replay and no single reading has them all."""
+
+from functools import partial
+
+import pytest
+
+from bridges.mqtt.client import connect
+from bridges.mqtt.message import Message
+from bridges.mqtt.retained import read_retained
+from orchestrator.waiting import all_of
+from tests.support.plugin import add_with_plugin, await_routing
+from tests.support.rig import LINES, eventually
+
+DEFAULT_QUEUE = [line for line in LINES if not line.startswith(("max_queued", "max_inflight"))]
+FORGETFUL = [line for line in DEFAULT_QUEUE if line != "persistence true"]
+CHAIN = {"a": {"b": 1, "c": 9}, "b": {"c": 1}}
+
+
+async def retain_many(rig, name, number=3_000, size=0, qos=1):
+    publisher = await rig.clients.publisher(rig.brokers[name].address)
+    values = {f"r/{index}": (b"%d" % index).ljust(size) for index in range(number)}
+    messages = [Message(topic, payload, True, qos) for topic, payload in values.items()]
+    for start in range(0, number, 20):
+        await all_of(map(publisher.send, messages[start : start + 20]))
+    await publisher.ping()
+    return values
+
+
+async def stored(rig, name):
+    values, connect_there = {}, partial(connect, rig.brokers[name].address)
+    is_whole = await read_retained(
+        connect_there, "bridgewright:late", ["r/#"], lambda m: values.update({m.topic: m.payload})
+    )
+    assert is_whole
+    return values
+
+
+async def add(rig, names, kind, **options):
+    await (add_with_plugin(rig, names, **options) if kind == "plugin" else rig.add(names, kind, **options))
+
+
+@pytest.mark.parametrize("kind", ["2.0", "2.1", "plugin"])
+@pytest.mark.parametrize("dialling", "ab")
+async def test_the_fleet_converges_only_once_a_new_subscribers_broker_has_them_all(rig, kind, dialling):
+    await add(rig, "a b", kind, lines=DEFAULT_QUEUE)
+    rig.entries[dialling]["inbound"] = False
+    values = await retain_many(rig, "a")
+    async with rig.running():
+        subscriber = await rig.subscribe("b", "r/#")
+        await (await_routing(rig) if kind == "plugin" else rig.converge())
+        assert await stored(rig, "b") == values
+        assert [connection.owner for connection in rig.live()] == [dialling]
+        await eventually(lambda: len(subscriber.latest) == len(values))
+
+
+@pytest.mark.parametrize("kind", ["2.0", "2.1", "plugin"])
+async def test_they_all_cross_two_hops_of_two_way_links(rig, kind):
+    await add(rig, "a b c", kind, lines=DEFAULT_QUEUE, subscribes=["r/#"])
+    values = await retain_many(rig, "a")
+    async with rig.running(latency=CHAIN):
+        await (await_routing(rig) if kind == "plugin" else rig.converge())
+        assert rig.links() == {"ab", "bc"}
+        assert [await stored(rig, name) == values for name in "abc"] == [True] * 3
+
+
+async def test_a_replay_that_overflows_a_queue_farther_on_is_made_up_for(rig):
+    await rig.add("a", "2.1", wan=True)  # whose own queue takes the whole replay
+    await rig.add("b c", "2.1", lines=FORGETFUL, wan=True, subscribes=["r/#"])
+    rig.entries["b"]["inbound"], rig.wan.delay = False, 0.002
+    async with rig.running(latency=CHAIN):
+        await rig.converge()
+        rig.wan.cut("a", "b")
+        values = await retain_many(rig, "a", qos=0)
+        await eventually(lambda: not all(map(rig.daemon.situation().observed.is_up, rig.live())))
+        rig.wan.heal("a", "b")
+        await eventually(lambda: all(map(rig.daemon.situation().observed.is_up, rig.live())))
+        await rig.converge()
+        assert await stored(rig, "c") == values
+
+
+@pytest.mark.parametrize("kind", ["2.0", "2.1", "plugin"])
+async def test_a_broker_that_restarts_without_them_gets_them_all_back(rig, kind):
+    await add(rig, "a b", kind, lines=FORGETFUL)
+    rig.entries["a"]["inbound"], rig.entries["b"]["subscribes"] = False, ["r/#"]
+    values = await retain_many(rig, "a")
+    async with rig.running():
+        await (await_routing(rig) if kind == "plugin" else rig.converge())
+        await rig.brokers["b"].stop()
+        await rig.brokers["b"].start()
+        await eventually(lambda: rig.seen("b").connects == 2 and all(rig.seen("b").bridges.up.values()))
+        await eventually(lambda: all(map(rig.daemon.situation().observed.is_up, rig.live())))
+        await rig.converge()
+        assert await stored(rig, "b") == values
+
+
+async def test_values_that_a_change_finds_uncopied_are_not_taken_for_deleted(rig, version):
+    await rig.add("a b", version, lines=DEFAULT_QUEUE)
+    values = await retain_many(rig, "a")
+    async with rig.running():
+        await rig.subscribe("b", "r/#")
+        await eventually(lambda: rig.daemon.situation().attempts.proven)
+        await rig.subscribe("a", "r/#")
+        await rig.converge()
+        assert [await stored(rig, name) == values for name in "ab"] == [True] * 2
+
+
+async def test_a_reading_is_whole_though_the_socket_has_no_room_for_it(rig, version):
+    await rig.add("a", version, lines=DEFAULT_QUEUE)
+    values = await retain_many(rig, "a", 2_500, size=8_000)
+    assert await stored(rig, "a") == values
+    assert "being dropped for client bridgewright:late" in rig.brokers["a"].log.read_text()
