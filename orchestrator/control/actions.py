@@ -170,6 +170,7 @@ class Drain:
     rounds: Rounds
     required: bool
     unflushed: frozenset[str] = frozenset()  # the old connections that it passes over, and whose queue is to be kept
+    onward: tuple[Connection, ...] = ()  # the routes on which to repeat retained values after a stranded queue
 
 
 @dataclass(frozen=True, eq=False)

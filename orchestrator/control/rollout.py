@@ -272,10 +272,13 @@ def _drain(handover: Handover, situation: Situation) -> Drain:
         for depth, each, source in order
         if _can_drain(each, situation) and (required or observed.is_up(each))
     ]
-    flushed = {each.name for _, each, _ in due}
+    # A replay can push messages out of the new connections' queues. The old sessions then keep those meanwhile.
+    is_crowded = any(new.name in observed.host(end).crowded for new in handover.new for end in new.ends)
+    flushed = {each.name for _, each, _ in due if each.stranded or not is_crowded}
     leaving = (each for each in handover.old if situation.ledger.phase_of(each.name) is Phase.LEAVING and not loops)
     unflushed = (each for each in leaving if each.name not in flushed and _is_worth_stranding(each, situation))
-    return Drain(handover, in_rounds(due), required, frozenset(each.name for each in unflushed))
+    onward = tuple(c for c in situation.ledger.having(Phase.LIVE) if observed.is_up(c) and situation.guard_retained)
+    return Drain(handover, in_rounds(due), required, frozenset(each.name for each in unflushed), onward)
 
 
 def _is_worth_stranding(connection: Connection, situation: Situation) -> bool:

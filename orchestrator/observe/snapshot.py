@@ -106,6 +106,7 @@ class HostState:
     still_loaded: tuple[BridgeBlock, ...] = ()  # hand-written bridges that have left the config, but not the broker
     reloads_since_edit: int = 0
     unmanaged: tuple[UnmanagedBridge, ...] = ()
+    crowded: frozenset[str] = frozenset()  # new connections whose replay of retained values could fill their queue
 
     def runs(self, connection: Connection) -> bool:
         """Whether it is installed with just these settings, and with the config that the host would write now."""

@@ -26,7 +26,7 @@ from orchestrator.runtime.probes import Prover, drain
 from orchestrator.runtime.refetching import refetch
 from orchestrator.runtime.registry import BrokerRegistry
 from orchestrator.runtime.retained_copies import copy_retained
-from orchestrator.runtime.retained_filling import fill_retained
+from orchestrator.runtime.retained_filling import fill_retained, repeat_overtaken
 from orchestrator.runtime.retained_guard import RetainedGuard
 from orchestrator.waiting import Signal, all_of
 
@@ -265,6 +265,8 @@ class Executor:
             except MqttError as error:
                 if action.required:
                     return [Failure(next(keys_of(action)), f"{error}, so the old route stays")]
+        with contextlib.suppress(MqttError):  # no message depends on it
+            await all_of(repeat_overtaken(old, action.onward, self._registry) for old in action.handover.old)
         return []
 
     async def _guard(self, handover: Handover, step: Callable[[RetainedGuard], Awaitable[None]]) -> None:

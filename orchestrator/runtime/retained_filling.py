@@ -20,7 +20,7 @@ from orchestrator.control.actions import CopyRetained, Repair
 from orchestrator.observe.retained_history import Crossings
 from orchestrator.observe.snapshot import Observed
 from orchestrator.runtime.monitor import BrokerMonitor
-from orchestrator.runtime.probes import drain, leaving
+from orchestrator.runtime.probes import drain, flush, leaving
 from orchestrator.runtime.registry import BrokerRegistry
 from orchestrator.runtime.retained_pacing import downstream, in_batches, paced
 from orchestrator.waiting import all_of
@@ -44,6 +44,21 @@ async def fill_retained(action: CopyRetained, registry: BrokerRegistry) -> None:
     except MqttError as error:
         # A connection that has gone meanwhile is no news.
         raise MqttError(f"its retained values could not all be copied: {error}" if way.is_up else "") from None
+
+
+async def repeat_overtaken(emptied: Connection, onward: Collection[Connection], registry: BrokerRegistry) -> None:
+    """A stranded queue has brought subscribers its values late. Where a newer one is retained, that follows again."""
+    topics = FilterTrie(emptied.stranded)
+    if emptied.routed or not (routes := [other for other in onward if topics.overlaps(other.filters)]):
+        return
+    crossed = await crossings(emptied, registry)
+    for source in emptied.ends:
+        if late := [t for t in crossed.values if crossed.sender(t) == source and topics.overlaps([t])]:
+            way = leaving(emptied, source, registry)
+            await flush(routes, registry)
+            (offered, _), (held, _) = await all_of(_digests(end, emptied.stranded) for end in (way.source, way.target))
+            due = [topic for topic in late if offered.get(topic) == held.get(topic) != crossed.values[topic].digest]
+            await restore(due, emptied, source, offered, held, source, routes, registry)
 
 
 def may_overflow(values: int, broker: str, registry: BrokerRegistry) -> bool:

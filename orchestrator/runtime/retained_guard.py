@@ -10,6 +10,7 @@ import logging
 import math
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 
 from bridges.connection import RELAY_NEAR_SUFFIX, STATE_TOPIC, Connection, Protocol
@@ -45,7 +46,7 @@ class RetainedGuard:
         registry: BrokerRegistry,
         before: Collection[Connection],
         handover: Handover,
-        uncopied: Collection[CopyRetained],
+        uncopied: Collection[CopyRetained] = (),
     ) -> None:
         self._registry, self._before, self._old, self._new = registry, before, handover.old, handover.new
         self._uncopied, self._limits = uncopied, set[BrokerLimits]()
@@ -73,6 +74,7 @@ class RetainedGuard:
             await all_of(self._remove_expired(each) for each in routes if self._may_hold_expired(each))
             await self._find_stale()
             await all_of(self._find_stuck(each) for each in routes if self._is_cut(each))
+            self._note_crowded()
 
     async def sync(self) -> None:
         await self._catch_up()
@@ -182,6 +184,13 @@ class RetainedGuard:
                         suspects[topic, broker] = history.latest[broker]
         await self._flush(self._before, {topic for topic, _ in suspects})
         self._stale = suspects
+
+    def _note_crowded(self) -> None:
+        for broker in self._watchers:
+            own = {new.name: len(self._digests(broker, new.leaving(broker))) for new in self._new if broker in new.ends}
+            crowded = {name for name, values in own.items() if may_overflow(values, broker, self._registry)}
+            host = self._registry.hosts[name := self._monitor(broker).name]
+            self._registry.hosts[name] = replace(host, crowded=host.crowded.difference(own) | crowded)
 
     def _incomplete(self) -> Iterator[str]:
         """The filters under which a broker may lack a value that nobody has deleted."""

@@ -10,6 +10,7 @@ from bridges.mqtt.retained import read_retained
 from orchestrator.waiting import all_of
 from tests.support.plugin import add_with_plugin, await_routing
 from tests.support.rig import LINES, eventually
+from tests.support.streams import Streams
 
 DEFAULT_QUEUE = [line for line in LINES if not line.startswith(("max_queued", "max_inflight"))]
 FORGETFUL = [line for line in DEFAULT_QUEUE if line != "persistence true"]
@@ -91,6 +92,45 @@ async def test_a_broker_that_restarts_without_them_gets_them_all_back(rig, kind)
         await eventually(lambda: all(map(rig.daemon.situation().observed.is_up, rig.live())))
         await rig.converge()
         assert await stored(rig, "b") == values
+
+
+async def test_a_replay_that_fills_the_queue_costs_a_running_flow_no_message(rig, version):
+    await rig.add("a b", version, lines=DEFAULT_QUEUE, wan=True)
+    rig.entries["b"]["inbound"], rig.wan.delay = False, 0.05
+    values = await retain_many(rig, "a", 1_500)
+    async with rig.running():
+        subscriber = await rig.subscribe("b", "r/live")
+        await rig.converge()
+        await rig.subscribe("b", "r/#")
+        await eventually(lambda: rig.seen("a").traffic.overflowing, "the replay")
+        rig.wan.stall("a", "b")  # which keeps the queue full for longer than a moment
+        sent = await all_of(rig.publish("a", "r/live") for _ in range(800))
+        rig.wan.heal("a", "b")
+        await eventually(lambda: all(map(subscriber.received.__getitem__, sent)), "every message")
+        await rig.converge()
+        assert await stored(rig, "b") == values
+
+
+async def test_the_copies_leave_room_in_the_queue_of_a_slower_link_farther_on(rig):
+    await add_with_plugin(rig, "a b c", lines=DEFAULT_QUEUE, wan=True)
+    rig.entries["b"]["subscribes"] = rig.entries["c"]["subscribes"] = ["r/#"]
+    for name in "ac":  # so that no detour joins the two, and b's queue for c is its own
+        rig.entries[name]["inbound"] = False
+    async with rig.running(latency=CHAIN):
+        subscriber = await rig.subscribe("c", "r/live")
+        await await_routing(rig)
+        rig.wan.cut("a", "b")
+        await eventually(lambda: any(rig.outages.suspects))
+        values = await retain_many(rig, "a", qos=0)  # which no link queues
+        rig.wan.stall("b", "c")
+        rig.wan.heal("a", "b")
+        await eventually(lambda: rig.daemon.situation().attempts.copying)
+        async with Streams(rig, "b", "r/live", rate=100) as streams:
+            await streams.flow_for(400)
+        rig.wan.heal("b", "c")
+        await streams.assert_none_lost(subscriber, most_copies=1)
+        await rig.converge()
+        assert await stored(rig, "c") == values
 
 
 async def test_values_that_a_change_finds_uncopied_are_not_taken_for_deleted(rig, version):

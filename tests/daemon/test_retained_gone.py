@@ -137,3 +137,30 @@ async def test_a_value_that_is_too_large_for_the_far_broker_is_not_taken_for_del
         await rig.subscribe("b", "r/#")
         await rig.converge()
         assert [await rig.stored(name, "r/large") for name in "ab"] == [large, None]
+
+
+async def test_a_subscriber_ends_with_the_retained_value_after_a_stranded_queue_is_emptied(rig, version):
+    await rig.add("a b", version, wan=True, subscribes=["r/#"])
+    await rig.add("c", version, wan=True, publishes=[])
+    async with rig.running(failover={"wait": 1, "steady": 300}):
+        subscribers = [await rig.subscribe(name, "r/#") for name in "ab"]
+        await rig.converge()
+        await cut(rig, "a", "b")
+        for name in "ab":
+            await retain(rig, name, f"r/changed on {name}", b"stranded")
+            await retain(rig, name, f"r/deleted on {name}", b"stranded")
+        await eventually(lambda: rig.links() == {"ac", "bc"} and rig.daemon.verdict.is_settled, "the detour")
+        newest = {
+            f"r/{what} on {name}": b"new" * (what == "changed") for what in ("changed", "deleted") for name in "ab"
+        }
+        for topic, payload in newest.items():
+            await retain(rig, topic[-1], topic, payload)
+        await rig.assert_once("a b", "r/flush")
+        before = subscribers[1].received["r/changed on a", b"stranded"]
+        await heal(rig, "a", "b")
+        await eventually(lambda: not rig.daemon.situation().stranded and rig.daemon.verdict.is_settled)
+        await rig.assert_once("a b", "r/flush")
+        assert subscribers[1].received["r/changed on a", b"stranded"] > before
+        for name, subscriber in zip("ab", subscribers, strict=True):
+            assert {topic: subscriber.latest[topic].payload for topic in newest} == newest
+            assert {topic: await rig.stored(name, topic) or b"" for topic in newest} == newest

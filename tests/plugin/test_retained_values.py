@@ -10,6 +10,7 @@ from orchestrator.waiting import all_of
 from tests.support.devices import CONFLICTS, retain
 from tests.support.plugin import add_with_plugin, await_routing, restart
 from tests.support.rig import LINES, eventually
+from tests.support.wan import DAEMON
 
 
 async def settle(rig):
@@ -140,3 +141,20 @@ async def test_a_value_that_another_broker_deleted_before_there_was_a_route_does
         await rig.converge()
         await eventually(lambda: subscriber.received["r/kept", b"2"])
         assert list(subscriber.latest) == ["r/kept"]
+
+
+async def test_a_deletion_on_a_broker_that_could_not_be_asked_holds_once_it_is_back(rig):
+    await add_with_plugin(rig, "a b c", wan=True)
+    async with rig.running():
+        await rig.subscribe("a", "other")
+        await await_routing(rig)
+        await retain(rig, "a", "r/gone", b"1")
+        await retain(rig, "b", "r/gone", b"")
+        rig.wan.cut("b", DAEMON)
+        await eventually(lambda: not rig.seen("b").connected)
+        subscriber = await rig.subscribe("c", "r/#")
+        await eventually(lambda: subscriber.received["r/gone", b"1"])
+        rig.wan.heal("b", DAEMON)
+        await eventually(lambda: subscriber.received["r/gone", b""])
+        await settle(rig)
+        assert await rig.stored("c", "r/gone") is None
