@@ -46,6 +46,10 @@ class Start:
     coming: tuple[Connection, ...]
     keep: tuple[Connection, ...]
     connect_now: bool  # the peers are expected to answer, so the bridges need not wait for Mosquitto's next second
+    guarded: tuple[
+        Connection, ...
+    ] = ()  # those of the coming ones that work, and whose restart replays retained values
+    flowing: tuple[Connection, ...] = ()  # all that may pass those on
 
 
 # Over MQTT.

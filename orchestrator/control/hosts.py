@@ -82,13 +82,19 @@ def _switches(allowed: Sequence[Change], situation: Situation) -> Iterator[Stop 
         if change.broker not in situation.attempts.on_host:
             by_host.setdefault(change.broker, []).append(change)
     files = _files(situation) if by_host else {}
+    running = (action for name, action in situation.attempts.on_host.items() if name not in situation.slow_hosts)
+    is_guarding = any(isinstance(action, Start) and action.guarded for action in running)
     for broker, changes in by_host.items():
         stops = [change for change in changes if change.verb is not Verb.START]
         coming = [c.subject for c in changes if c.verb is Verb.START and isinstance(c.subject, Connection)]
         if stops and not situation.backs_off(Step.STOP, broker):
             yield _stop(broker, stops, files.get(broker, ()), situation)
         elif coming and not situation.backs_off(Step.START, broker):
-            yield _start(broker, coming, files.get(broker, ()), situation)
+            start = _start(broker, coming, files.get(broker, ()), situation)
+            # Hosts take turns, or one guard could take another's replay for the newest value.
+            if not (start.guarded and is_guarding):
+                is_guarding |= bool(start.guarded)
+                yield start
 
 
 def _files(situation: Situation) -> Mapping[str, Sequence[Connection]]:
@@ -118,7 +124,12 @@ def _stop(broker: str, changes: Sequence[Change], file: Sequence[Connection], si
 def _start(broker: str, coming: Sequence[Connection], file: Sequence[Connection], situation: Situation) -> Start:
     observed, names = situation.observed, {each.name for each in coming}
     answer = all(each.filters and observed.reaches(each) and not observed.is_in_outage(each) for each in coming)
-    return Start(broker, tuple(coming), tuple(each for each in file if each.name not in names), connect_now=answer)
+    plain = (connection for connection in coming if connection.as_configured().filters and situation.guard_retained)
+    guarded = tuple(filter(observed.is_up, plain))
+    flowing = situation.ledger.having(*MAY_FLOW) if guarded else ()
+    return Start(
+        broker, tuple(coming), tuple(each for each in file if each.name not in names), answer, guarded, flowing
+    )
 
 
 def readings_due(changes: Sequence[Change], situation: Situation) -> Mapping[str, float]:

@@ -25,6 +25,7 @@ from orchestrator.runtime.plugin_orders import give_order
 from orchestrator.runtime.probes import Prover, drain
 from orchestrator.runtime.refetching import refetch
 from orchestrator.runtime.registry import BrokerRegistry
+from orchestrator.runtime.restarting import guarding_retained
 from orchestrator.runtime.retained_copies import copy_retained
 from orchestrator.runtime.retained_filling import fill_retained, repeat_overtaken
 from orchestrator.runtime.retained_guard import RetainedGuard
@@ -131,7 +132,8 @@ class Executor:
         monitor, hosts = self._monitor(action.broker), self._registry.hosts
         host = hosts[monitor.name]
         hosts[monitor.name] = replace(host, stopped=host.stopped.difference(each.name for each in action.coming))
-        await self._then_read(monitor, switching.start(action, monitor, partial(self._may_reload, monitor)))
+        async with guarding_retained(action.guarded, action.flowing, self._registry):
+            await self._then_read(monitor, switching.start(action, monitor, partial(self._may_reload, monitor)))
         host = self._registry.hosts.get(monitor.name, HostState())
         if host.answered and (lost := [c.name for c in action.coming if not host.runs(c)]):
             raise DriverError(f"its host does not report {lost[0]} after it was started")

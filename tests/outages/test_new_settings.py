@@ -1,5 +1,6 @@
 """A queue belongs to a link's direction, not to its settings. Nothing here waits for a failover."""
 
+import asyncio
 import re
 import signal
 
@@ -7,6 +8,7 @@ import psutil
 import pytest
 
 from bridges.connection import Mode
+from bridges.drivers.relays import Relays
 from orchestrator.fleet.load import load_fleet
 from tests.bridges.hosts import relay_pids
 from tests.support.plugin import await_routing, install
@@ -134,6 +136,23 @@ async def test_new_tuning_is_taken_up_during_a_cut(rig, kind):
     assert all(
         re.search(rf"as {name} \(p\d, c0, k44", rig.brokers[name.split(":")[2]].log.read_text()) for name in before
     )
+
+
+async def test_a_value_that_is_retained_during_a_restart_is_not_overwritten_by_the_replay(rig, version, monkeypatch):
+    await rig.add("a b", version)
+    async with rig.running():
+        await subscribe_both_ways(rig)
+        await rig.retain("a", "both", b"old")
+        await rig.assert_once("a", "both")
+        start, loop = Relays.start, asyncio.get_running_loop()
+
+        def start_late(*arguments):
+            asyncio.run_coroutine_threadsafe(rig.retain("a", "both", b"new"), loop).result()
+            start(*arguments)
+
+        monkeypatch.setattr(Relays, "start", start_late)
+        await rig.reconfigure(delivery={"window": 7})
+        assert [await rig.stored(name, "both") for name in "ab"] == [b"new", b"new"]
 
 
 async def test_a_relay_that_is_killed_in_a_cut_keeps_all_but_its_last_seconds_and_says_so(rig, version):
