@@ -161,10 +161,10 @@ def is_still_needed(handover: Handover, situation: Situation) -> bool:
     """For connections that go with nothing in their place but routes on other links."""
     if not situation.target or not situation.target.routed or handover.new:
         return False
-    # A plain connection that could loop, or that only its host reports, must stop before the new routes can start.
+    # A plain connection that could loop, or any that only its host reports, must stop before the new routes can start.
     # If it waited for them in turn, neither would ever happen.
     plain = [each for each in handover.old if not each.routed]
-    if any(each.name in situation.unsafe or not situation.is_confirmed(each) for each in plain):
+    if any(each.name in situation.unsafe for each in plain) or not all(map(situation.is_confirmed, handover.old)):
         return False
     routes, observed = situation.routes, situation.observed
     flowing = (each for each in handover.old if situation.ledger.phase_of(each.name) is not Phase.ARRIVING)
