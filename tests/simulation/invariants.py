@@ -170,7 +170,8 @@ class Invariants:
             require(is_due or not in_reach, "say only what was seen", f"{claim}, but {name} runs")
         for name, each in wanted.items():
             works = name in running and running[name].connected
-            require(works or observed.is_routed_around(each), "say only what was seen", f"{claim}, but {name} is down")
+            is_spare = observed.is_routed_around(each) and not each.filters
+            require(works or is_spare, "say only what was seen", f"{claim}, but {name} is down")
 
     # Credentials go only to the ends of a planned connection, and the daemon dials only what the fleet file names.
 
