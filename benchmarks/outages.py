@@ -22,12 +22,14 @@ from typing import Any, NamedTuple
 from bridges.mosquitto import binary
 from orchestrator.lab.sandbox import Sandbox
 from tests.support import trials
-from tests.support.outside import await_status, succeed
+from tests.support.outside import succeed
 from tests.support.rig import LINES, Rig
 from tests.support.trials import OURS, PLAIN, Trial
 
 VERSIONS = "2.0", "2.1"
 OUTAGES = {
+    "The first broker is cut off from its peers and the daemon for 325 s": (partial(trials.isolation, name="a"), 325),
+    "The middle broker is cut off from its peers and the daemon for 325 s": (trials.isolation, 325),
     "A link is cut for 4 minutes": (trials.cut, 240),
     "The middle broker is down for 4 minutes": (trials.restart, 240),
     "A link is silent for 150 s, past the keepalive": (trials.silence, 150),
@@ -75,10 +77,7 @@ async def _slow(trial: Trial) -> str:
 
 
 async def _large(trial: Trial) -> str:
-    arrived = await trials.large_message(trial, 3_000_000, 15)
-    return f"{arrived} of 11" + (
-        ", cause named" if trial.daemon and "max_packet_size" in await trial.attention() else ""
-    )
+    return f"{await trials.large_message(trial, 3_000_000, 15)} of 11"
 
 
 async def _redial(trial: Trial) -> str:
@@ -136,25 +135,30 @@ async def _rolling_restart(trial: Trial) -> str:
     return f"{lost} lost; the others wait at most {max(delays):.2f} s"
 
 
-async def _outlasting(trial: Trial, fault: str) -> str:
-    rig = trial.rig
-    async with trial.streaming():
-        await asyncio.sleep(5)
-        getattr(rig.wan, fault)("a", "b")
-        began = time.monotonic()
-        (given_up,) = (await await_status(rig.sandbox.listen, lambda status: status["given_up"], 400))["given_up"]
-        waited = time.monotonic() - began
-    await trial.copies(seconds=2)
-    last = max((trial.sent[each][1] - began for each in trial.lost()), default=0)
-    counted = f"counted as at most {given_up['messages']}"
-    return f"{len(trial.lost())} lost, from the first {last:.1f} s, {counted}; a detour after {waited:.0f} s"
+async def _with_a_detour_at_hand(trial: Trial, outage: Callable[..., Awaitable[None]], seconds: float) -> str:
+    """Delays are those from a to c, which a detour serves."""
+    copies = await trials.under_traffic(trial, outage, seconds)
+    arrived_at = trial.subscribers["c"].arrived_at
+    delays = [
+        arrived_at[each] - at for each, (source, at) in trial.sent.items() if source == "a" and each in arrived_at
+    ]
+    doubled, late = sum(each > 1 for each in copies), sum(each > 5 for each in delays)
+    return f"{copies.count(0)} lost and {doubled} doubled of {len(copies)}; {late} over 5 s late"
 
 
 # What plain bridges have no counterpart to, on the chain of three.
-OPERATIONS: dict[str, Callable[[Trial], Awaitable[str]]] = {
-    "A link is cut for good": partial(_outlasting, fault="cut"),
-    "A link is silent for good": partial(_outlasting, fault="stall"),
-    "Each broker in turn: `drain`, a restart of 5 s, `undrain`": _rolling_restart,
+OPERATIONS = {
+    **{
+        f"{title}, with `failover.wait` at {wait} s": Case(
+            partial(_with_a_detour_at_hand, outage=outage, seconds=seconds), {"failover": {"wait": wait}}
+        )
+        for title, outage, seconds in (
+            ("A link is silent for 150 s", trials.silence, 150),
+            ("The middle broker is down for 15 s", trials.restart, 15),
+        )
+        for wait in (5, 30, 120)
+    },
+    "Each broker in turn: `drain`, a restart of 5 s, `undrain`": Case(_rolling_restart, {}),
 }
 
 
@@ -186,7 +190,7 @@ def result_of(title: str, versions: tuple[str, ...], bridging: str) -> str:
 
 
 def outcome_of(title: str, version: str) -> str:
-    return str(asyncio.run(_in_a_fleet(OPERATIONS[title], OURS, (version,))))
+    return str(asyncio.run(_in_a_fleet(OPERATIONS[title].play, OURS, (version,), **OPERATIONS[title].options)))
 
 
 def _lost(trial: Future[tuple[int, int]]) -> str:

@@ -54,7 +54,7 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical}
             exp_annotations:
-              summary: A failover has given up queued messages.
+              summary: Queued messages have been given up.
               description: >-
                 `bridgewright status` and the log name the link, and say how many messages it held at most.
   - interval: 30s

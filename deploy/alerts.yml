@@ -27,7 +27,7 @@ groups:
         expr: increase(bridgewright_given_up_queues_total[10m]) > 0
         labels: {severity: critical}
         annotations:
-          summary: "A failover has given up queued messages."
+          summary: "Queued messages have been given up."
           description: >-
             `bridgewright status` and the log name the link, and say how many messages it held at most.
 
@@ -76,7 +76,7 @@ groups:
 
       - alert: BridgewrightRolloutStuck
         expr: bridgewright_rollout_pending_seconds > 300 and bridgewright_paused == 0
-        for: 1m  # a change that waits for an outage goes ahead at 300 s
+        for: 1m
         labels: {severity: warning}
         annotations:
           summary: "The brokers have differed from the plan for over five minutes."

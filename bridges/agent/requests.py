@@ -27,7 +27,7 @@ from bridges.topics.filters import fault, stays_local
 
 PATH = "/agent/{name}"
 SESSION_HEADER = "Bridgewright-Session"
-# An agent of release 0.1.0 sends no such header, and refuses any operation or field that it does not know.
+# An agent of release 0.1 sends no such header, and refuses any operation or field that it does not know.
 PROTOCOL_HEADER, PROTOCOL = "Bridgewright-Protocol", "3"
 MAX_MESSAGE_BYTES = 16 * 2**20
 HEARTBEAT_SECONDS = 5

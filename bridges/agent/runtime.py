@@ -134,7 +134,7 @@ class Agent:
                 return Reply(number=request.number)
             return _refusal("for another broker")
         if request.operation == "round_trip" and request.peer and request.access:
-            await self._driver.try_login(*request.peer)  # a daemon of release 0.1.0 tries a login in this way
+            await self._driver.try_login(*request.peer)  # a daemon of release 0.1 tries a login in this way
         arguments = {
             "check": (request.connections,),
             "write_bridges": (request.connections, request.on_demand),

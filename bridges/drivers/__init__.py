@@ -29,7 +29,7 @@ class Driver(Protocol):
 
     @property
     def is_outdated(self) -> bool:
-        """Whether the host writes its configs as release 0.1.0 does."""
+        """Whether the host writes its configs as release 0.1 does."""
 
     @property
     def keeps_queues(self) -> bool:

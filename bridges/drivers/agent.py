@@ -71,7 +71,7 @@ class AgentDriver:
 
     async def check_relays(self) -> None:
         if self.is_outdated:
-            raise DriverError("its agent is of release 0.1.0; upgrade it")
+            raise DriverError("its agent is of release 0.1; upgrade it")
         await self._request("check_relays", [self._broker])
 
     async def try_relay(self, protocol: BridgeProtocol) -> None:

@@ -105,7 +105,7 @@ def _inspect(pid: int) -> tuple[_Relay | None, bool]:
         if (proc / "ns/net").readlink() != Path("/proc/self/ns/net").readlink():
             return None, True  # in another network namespace, the same address is another broker
     config = None
-    # Release 0.1.0 gave a relay no standard input.
+    # Release 0.1 gave a relay no standard input.
     for source in (proc / "fd/0", proc / "cwd" / _CONFIG):
         with contextlib.suppress(OSError):
             if config is None and source.is_file():

@@ -246,7 +246,7 @@ def undrain_command(arguments: OneBroker, output: FormatOption = Format.TEXT) ->
 
 @command("failover", "fra-1")
 def failover_command(arguments: OneBroker, output: FormatOption = Format.TEXT) -> None:
-    """Stop waiting for a failed broker or its links. Takes the detour now, and gives up their queues."""
+    """Stop waiting for a failed broker or its links. Takes the detour now, even where that costs a queue."""
     _order("failover", arguments, output)
 
 

@@ -78,7 +78,7 @@ MEANINGS = {
     "tidy": "Replacing connections that work, in quiet times.",
     "tidy.after": "Seconds without a change. A fleet that is never quiet is tidied after ten times this.",
     "tidy.margin": "Channels are moved while a fresh overlay would be lighter, or its paths shorter, by this part.",
-    "failover": "When to route around a fault. A detour gives up what is queued for the failed way.",
+    "failover": "When to route around a fault. What is queued for the failed way arrives when that is back.",
     "failover.wait": "Seconds for which messages queue for a broker or a link that is down, before a detour is taken.",
     "failover.broker_after": "For a quick failover, in place of `wait`: seconds for a broker. 2 if not set.",
     "failover.link_after": "Likewise for a link; 8 if not set. A keepalive timeout counts as twice `keepalive`.",

@@ -95,7 +95,7 @@ class HostState:
     stopped: frozenset[str] = frozenset()  # seen to stop, and not started since
     kept: frozenset[str] = frozenset()  # those of them whose queue was kept
 
-    outdated: bool | None = None  # whether its agent is of release 0.1.0
+    outdated: bool | None = None  # whether its agent is of release 0.1
     keeps_queues: bool = True  # its agent is not too old to keep a queue through a stop or a change of settings
     can_relay: bool | None = None  # asked only of a 2.1 broker that has no `apply.mode`
     relay_problem: str = ""

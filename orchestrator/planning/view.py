@@ -63,7 +63,7 @@ class View:
     drained: frozenset[str] = frozenset()  # work, but are to pass nothing on
     no_relays: Mapping[str, str] = field(default_factory=dict)  # 2.1 brokers beside which none can run, and why
     unreloadable: frozenset[str] = frozenset()  # their configs could crash Mosquitto 2.1 at a reload
-    outdated: frozenset[str] = frozenset()  # their agents are of release 0.1.0
+    outdated: frozenset[str] = frozenset()  # their agents are of release 0.1
     abilities: Mapping[str, Abilities] = field(default_factory=dict)
     frozen: frozenset[Connection] = frozenset()  # cannot be stopped, and may flow again at any moment
     unmanaged: tuple[UnmanagedBridge, ...] = ()

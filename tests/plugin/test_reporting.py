@@ -159,13 +159,13 @@ async def test_during_an_outage_each_command_tells_of_the_detour_that_is_already
         status = await await_status(rig.sandbox.listen, lambda now: now["outages"] and now["outages"][0]["detoured"])
         assert (status["state"], status["outages"][0]["has_detour"], status["given_up"]) == ("waiting", True, [])
         text = await said(rig, "status")
-        assert "The link a/b is down. A detour carries 'x/#' already, and nothing has been given up." in text
+        assert "The link a/b is down. A detour carries 'x/#' already. Messages on 'x/#' that set out before" in text
         assert ("a/b DOWN" in text, "staged" in text, "has been due" in text) == (True, False, False)
         assert (await rig.metric("link_up"))["a/b"] == 0
         assert "reaches 3 of 3" in (text := await said(rig, "trace", "x/1", "--from=a"))
         assert "a -> c -> b" in text
         assert "The link a/b is down, and this plan is for when it is back." in await said(rig, "plan")
-        assert "a/b is no longer waited for, and its detour stays." in await said(rig, "failover", "b")
+        assert "The detour around a/b is in place." in await said(rig, "failover", "b")
 
 
 async def test_an_outage_with_no_detour_is_not_said_to_have_one(rig):

@@ -69,9 +69,9 @@ class Trial:
         await self.settle()
         await self.flows_again()
 
-    async def settle(self):
+    async def settle(self, seconds=PATIENCE):
         if self.daemon:
-            await await_status(self.rig.sandbox.listen, lambda status: has_converged(status, self.links))
+            await await_status(self.rig.sandbox.listen, lambda status: has_converged(status, self.links), seconds)
 
     async def outage_lasts(self, seconds):
         if self.out_of_reach:
@@ -213,7 +213,7 @@ async def under_traffic(trial, outage, seconds, *, out_of_reach=False):
         trial.out_of_reach = out_of_reach
         await outage(trial, seconds)
         await trial.flows_again()
-        await trial.settle()
+        await trial.settle(_RECOVERY_SECONDS)
     return await trial.copies()
 
 
