@@ -113,9 +113,8 @@ class ModelSession:
         properties = message.properties
         if message.stamp is not None:
             # Paho's own class is slow to make.
-            properties = SimpleNamespace(
-                UserProperty=[(STAMP, message.stamp if isinstance(message.stamp, str) else "")]
-            )
+            stamp = message.stamp if isinstance(message.stamp, str) else ""
+            properties = SimpleNamespace(UserProperty=[(STAMP, stamp)], pack=stamp.encode)
         try:
             received = Message(message.topic, message.payload, message.retain, message.qos, properties)
             self._context.run(self._on_message, received)
