@@ -7,6 +7,7 @@ import pytest
 from bridges.mqtt.client import connect
 from bridges.mqtt.message import Message
 from bridges.mqtt.retained import read_retained
+from orchestrator.fleet.load import load_fleet
 from orchestrator.waiting import all_of
 from tests.support.plugin import add_with_plugin, await_routing
 from tests.support.rig import LINES, eventually
@@ -65,17 +66,17 @@ async def test_they_all_cross_two_hops_of_two_way_links(rig, kind):
 
 
 async def test_a_replay_that_overflows_a_queue_farther_on_is_made_up_for(rig):
-    await rig.add("a", "2.1", wan=True)  # whose own queue takes the whole replay
-    await rig.add("b c", "2.1", lines=FORGETFUL, wan=True, subscribes=["r/#"])
-    rig.entries["b"]["inbound"], rig.wan.delay = False, 0.002
-    async with rig.running(latency=CHAIN):
+    await rig.add("a", "2.1", wan=True, publishes=[])  # whose own queue takes the whole replay
+    await rig.add("b", "2.1", lines=DEFAULT_QUEUE, wan=True, subscribes=["r/#"], publishes=["r/#"])
+    await rig.add("c", "2.1", wan=True, subscribes=["r/#"], publishes=[], inbound=False)
+    values, rig.wan.delay = await retain_many(rig, "a"), 0.03
+    async with rig.running(latency={"a": {"b": 1, "c": 900}, "b": {"c": 1}}):
         await rig.converge()
-        rig.wan.cut("a", "b")
-        values = await retain_many(rig, "a", qos=0)
-        await eventually(lambda: not all(map(rig.daemon.situation().observed.is_up, rig.live())))
-        rig.wan.heal("a", "b")
-        await eventually(lambda: all(map(rig.daemon.situation().observed.is_up, rig.live())))
-        await rig.converge()
+        (slow,) = rig.live()
+        rig.entries["a"]["publishes"], rig.wan.delay = ["r/#"], 0
+        await rig.reconfigure()
+        assert slow in rig.live()
+        assert slow.name in rig.seen("b").traffic.overflowing
         assert await stored(rig, "c") == values
 
 
@@ -112,21 +113,19 @@ async def test_a_replay_that_fills_the_queue_costs_a_running_flow_no_message(rig
 
 
 async def test_the_copies_leave_room_in_the_queue_of_a_slower_link_farther_on(rig):
-    await add_with_plugin(rig, "a b c", lines=DEFAULT_QUEUE, wan=True)
-    rig.entries["b"]["subscribes"] = rig.entries["c"]["subscribes"] = ["r/#"]
-    for name in "ac":  # so that no detour joins the two, and b's queue for c is its own
-        rig.entries[name]["inbound"] = False
-    async with rig.running(latency=CHAIN):
-        subscriber = await rig.subscribe("c", "r/live")
+    await add_with_plugin(rig, "a", lines=DEFAULT_QUEUE, wan=True, inbound=False, publishes=["other"])
+    await add_with_plugin(rig, "b", lines=DEFAULT_QUEUE, wan=True, subscribes=["r/#", "other"])
+    await add_with_plugin(rig, "c", lines=DEFAULT_QUEUE, wan=True, inbound=False)
+    values = await retain_many(rig, "a", 2_000)
+    async with rig.running(latency=CHAIN) as daemon:
+        subscriber = await rig.subscribe("c", "r/#")
         await await_routing(rig)
-        rig.wan.cut("a", "b")
-        await eventually(lambda: any(rig.outages.suspects))
-        values = await retain_many(rig, "a", qos=0)  # which no link queues
         rig.wan.stall("b", "c")
-        rig.wan.heal("a", "b")
-        await eventually(lambda: rig.daemon.situation().attempts.copying)
+        del rig.entries["a"]["publishes"]
+        daemon.reconfigure(load_fleet(rig.write_fleet(), to_apply=True))
+        await eventually(lambda: daemon.situation().attempts.copying)
         async with Streams(rig, "b", "r/live", rate=100) as streams:
-            await streams.flow_for(400)
+            await streams.flow_for(300)
         rig.wan.heal("b", "c")
         await streams.assert_none_lost(subscriber, most_copies=1)
         await rig.converge()
@@ -149,3 +148,13 @@ async def test_a_reading_is_whole_though_the_socket_has_no_room_for_it(rig, vers
     values = await retain_many(rig, "a", 2_500, size=8_000)
     assert await stored(rig, "a") == values
     assert "being dropped for client bridgewright:late" in rig.brokers["a"].log.read_text()
+
+
+async def test_values_that_no_reading_can_list_keep_the_fleet_from_converging_and_name_the_setting(rig):
+    await rig.add("a b", "2.1", lines=DEFAULT_QUEUE)
+    await retain_many(rig, "a", 1_500, size=60_000, qos=0)
+    async with rig.running() as daemon:
+        rig.entries["b"]["subscribes"] = ["r/#"]
+        daemon.reconfigure(load_fleet(rig.write_fleet(), to_apply=True))
+        await eventually(lambda: "to list them; raise its `max_queued_messages`" in str(daemon.verdict))
+        assert not daemon.converged
