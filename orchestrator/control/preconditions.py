@@ -132,7 +132,7 @@ def _outage_is_over(old: list[Connection], situation: Situation) -> bool:
 
 
 def _gains_nothing(handover: Handover, observed: Observed) -> bool:
-    """It only gives failed connections more to carry. That would cost their queues, and nothing would flow."""
+    """It only gives failed connections more to carry. That would strand their queues, and nothing would flow."""
 
     def is_widened(old: Connection) -> bool:
         as_old = ((new, replace(new, outgoing=old.outgoing, incoming=old.incoming)) for new in handover.new)
@@ -143,7 +143,9 @@ def _gains_nothing(handover: Handover, observed: Observed) -> bool:
             for each in old.leaving(end)
         )
 
-    return all(map(observed.is_routed_around, handover.connections)) and all(map(is_widened, handover.old))
+    is_dialling = all(map(observed.is_running, handover.old))  # or else the link could never be seen to be back
+    is_cut = is_dialling and all(map(observed.is_routed_around, handover.connections))
+    return is_cut and all(map(is_widened, handover.old))
 
 
 def _not_read(broker: str, situation: Situation) -> str | None:

@@ -55,11 +55,13 @@ def test_the_library_is_pinned_to_the_minor_version_that_these_tests_run_on(pack
 
 def test_each_overridden_method_exists_in_the_library_with_the_same_parameters():
     private = {name: each for name, each in vars(Client).items() if name[0] == "_" and inspect.isfunction(each)}
-    assert set(private) == {"_on_socket_close", "_on_socket_register_write", "_misc_loop"}
+    del private["_match_pings"]  # which is our own, and wraps the two of Paho's below
+    assert set(private) == {"_on_socket_close", "_on_socket_register_write", "_misc_loop", "_on_connect"}
     for name, method in private.items():
         theirs = getattr(aiomqtt.Client, name)
         assert list(inspect.signature(method).parameters) == list(inspect.signature(theirs).parameters)
-    assert list(inspect.signature(paho.mqtt.client.Client._create_socket_connection).parameters) == ["self"]
+    for name in ("_create_socket_connection", "_send_pingreq", "_handle_pingresp"):
+        assert list(inspect.signature(getattr(paho.mqtt.client.Client, name)).parameters) == ["self"]
 
 
 async def test_dial_replaces_the_tcp_connection(rig, address):

@@ -113,7 +113,7 @@ async def test_sessions_that_expire_early_and_a_long_password_file_are_warned_of
     await rig.add("a", "2.1", lines=[*LINES, "persistent_client_expiration 1h", f"password_file {passwords}"])
     rig.write_fleet()
     status, findings = await doctor(rig, "a")
-    assert (status, findings["queues"].endswith("persistent_client_expiration 1d")) == (0, True)
+    assert (status, findings["queues"].endswith("persistent_client_expiration 1y")) == (0, True)
     assert "has 600 users" in findings["reloads"]
 
 

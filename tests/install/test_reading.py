@@ -20,6 +20,7 @@ async def survives_a_reload(broker):
     """It has to accept a connection after the reload, which it does in the same thread."""
     before = broker.log.read_text(errors="replace").count("Reloading config")
     broker.process.send_signal(signal.SIGHUP)
+    await admits(broker.address, "app", "secret")  # an idle 2.1 sleeps on a signal that came just before its wait
     await eventually(lambda: broker.log.read_text(errors="replace").count("Reloading config") > before, "the reload")
     return await admits(broker.address, "app", "secret")
 

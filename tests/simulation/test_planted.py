@@ -6,9 +6,9 @@ import pytest
 
 from bridges.drivers import host
 from bridges.mosquitto import config
-from orchestrator.commands import apply
-from orchestrator.control import adoption, hosts, preconditions, rerouting, rollout, situation
+from orchestrator.control import adoption, hosts, preconditions, rerouting, rollout, situation, verdict
 from orchestrator.control.actions import Drain
+from orchestrator.control.attempts import Attempts
 from orchestrator.control.ledger import Entry, Phase
 from orchestrator.fleet.model import Broker, Share
 from orchestrator.observe.claims import Claims
@@ -17,6 +17,7 @@ from orchestrator.runtime import executor
 from orchestrator.runtime.registry import BrokerRegistry
 from tests.simulation.model.driver import ModelDriver
 from tests.simulation.model.plugin import Plugin
+from tests.simulation.model.plugin_time import FleetTime
 from tests.simulation.scenario import SeedError, simulate
 
 _SEEDS_TRIED = 300
@@ -58,7 +59,8 @@ def repair_while_paused(patch):
 
 
 def say_done_by_the_ledger(patch):
-    patch.setattr(apply, "_works", lambda now: now.target and not now.difference)
+    patch.setattr(verdict, "not_working", lambda now: [])
+    patch.setattr(Attempts, "changing_since", lambda self: None)
 
 
 def give_any_credentials(patch):
@@ -117,6 +119,10 @@ def copy_no_retained_values(patch):
     patch.setattr(executor, "copy_retained", lambda *_: asyncio.sleep(0))
 
 
+def keep_no_common_time(patch):
+    patch.setattr(FleetTime, "on_announcement", lambda *_: None)
+
+
 def overlook_residency(patch):
     patch.setattr(Share, "allows", lambda *_: True)
 
@@ -143,6 +149,7 @@ def overlook_residency(patch):
         (release_without_a_flush, "no loss", 410),
         (pass_bare_messages_unchanged, "no loop", 171),
         (copy_no_retained_values, "retained", 1),
+        (keep_no_common_time, "retained", 186),
         (overlook_residency, "residency", 115),
     ],
 )
