@@ -29,6 +29,7 @@ from orchestrator.control.actions import (
 )
 from orchestrator.control.handovers import Handover
 from orchestrator.control.ledger import Ledger, Phase
+from orchestrator.control.markers import End
 from orchestrator.observe.snapshot import Link
 
 _LONGEST_BACKOFF = 30
@@ -79,6 +80,7 @@ class Progress(NamedTuple):
     failed: bool
     at: float
     unflushed: frozenset[str] = frozenset()  # as in `Drain`
+    staged: tuple[End, ...] = ()  # as in `Stage`
 
 
 def keys_of(action: Action) -> Iterator[Key]:
@@ -142,7 +144,8 @@ class Attempts:
                 return replace(after, handovers={h: p for h, p in self.handovers.items() if h != action.handover})
             case _ if isinstance(action, HandoverStep):
                 unflushed = action.unflushed if isinstance(action, Drain) else frozenset()
-                progress = Progress(type(action), bool(failures), now, unflushed)
+                staged = action.ends if isinstance(action, Stage) else ()
+                progress = Progress(type(action), bool(failures), now, unflushed, staged)
                 return replace(after, handovers={**self.handovers, action.handover: progress})
         return after if failures else after._succeeded(action, now)
 

@@ -149,6 +149,9 @@ def next_steps(situation: Situation) -> Iterator[HandoverStep]:
             continue
         elif progress.step is Check:
             yield _stage(handover, situation)
+        elif progress.step is Stage and handover.old and set(_stage(handover, situation).ends) - set(progress.staged):
+            # A broker has come back since. What it publishes after the drain would find no new session.
+            yield _stage(handover, situation)
         elif progress.step is Stage and _may_drain(handover, situation):
             yield _drain(handover, situation)
         elif progress.step is Drain and all(map(situation.is_stopped, handover.old)):

@@ -7,7 +7,10 @@ import pytest
 from tests.simulation.scenario import simulate
 from tests.support.containers import TOP
 
-ONCE_FAILED = (857, 1240, 2576, 2615, 2777, 3285, 3626, 3840, 5336, 7995, 9496, 11286, 12936, 13016, 16676, 21615)
+ONCE_FAILED = (
+    *(369, 452, 857, 1099, 1240, 1324, 1593, 1909, 2256, 2338, 2456, 2576, 2615, 2680, 2777, 2883, 3285, 3626),
+    *(3840, 5336, 7995, 9496, 11286, 12936, 13016, 16676, 21615),
+)
 
 
 @pytest.mark.parametrize("seed", [*range(200), *ONCE_FAILED])
