@@ -455,8 +455,14 @@ added JSON of /status.json:
 - link_traffic
 - links[].second_path
 - links[].standby
+- losses
 - outages
+- reasons
+- reasons[].kind
+- reasons[].text
+- refused_fleet_file
 - routed
+- sentence
 - traffic
 - traffic.full_mesh
 - traffic.full_mesh.busiest_broker_share
@@ -570,8 +576,14 @@ added JSON of status:
 - link_traffic
 - links[].second_path
 - links[].standby
+- losses
 - outages
+- reasons
+- reasons[].kind
+- reasons[].text
+- refused_fleet_file
 - routed
+- sentence
 - traffic
 - traffic_is_estimate
 - verdict
@@ -655,6 +667,7 @@ added metrics:
 - 'bridgewright_broker_drained: gauge'
 - 'bridgewright_broker_drained: label broker'
 - 'bridgewright_broker_drained: label datacenter'
+- 'bridgewright_fleet_file_refused: gauge'
 - 'bridgewright_given_up_messages_total: counter'
 - 'bridgewright_given_up_queues_total: counter'
 - 'bridgewright_least_cross_site_copies: gauge'
@@ -662,6 +675,7 @@ added metrics:
 - 'bridgewright_link_messages_total: counter'
 - 'bridgewright_link_payload_bytes_total: counter'
 - 'bridgewright_link_queue_fill_ratio: gauge'
+- 'bridgewright_losses_total: counter'
 - 'bridgewright_outage_wait_seconds: gauge'
 - 'bridgewright_overlay_busiest_broker_ratio: gauge'
 - 'bridgewright_overlay_busiest_broker_ratio: label overlay'

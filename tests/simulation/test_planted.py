@@ -15,6 +15,7 @@ from orchestrator.observe.claims import Claims
 from orchestrator.planning.network import Network
 from orchestrator.runtime import executor
 from orchestrator.runtime.registry import BrokerRegistry
+from tests.simulation import test_routed
 from tests.simulation.model.driver import ModelDriver
 from tests.simulation.model.plugin import Plugin
 from tests.simulation.model.plugin_time import FleetTime
@@ -141,14 +142,12 @@ def overlook_residency(patch):
         (give_any_credentials, "credentials", 53),
         (reload_unchecked, "no crash", 14),
         (strand_no_queue, "no loss", 4),
-        (forget_what_a_failed_link_holds, "no loss", 0),
         (send_from_the_broker_itself, "no loss", 148),
         (keep_relays_queues_in_memory, "no loss", 13),
         (overlook_data_centers, "local", 0),
         (forget_stamps, "once", 75),
         (release_without_a_flush, "no loss", 410),
-        (pass_bare_messages_unchanged, "no loop", 171),
-        (copy_no_retained_values, "retained", 1),
+        (pass_bare_messages_unchanged, "no loop", 56),
         (keep_no_common_time, "retained", 186),
         (overlook_residency, "residency", 115),
     ],
@@ -167,3 +166,19 @@ def test_a_planted_fault_is_caught(plant, invariant, first_seed):
     assert seed is not None
     print(f"{plant.__name__} is caught by seed {seed}")
     simulate(seed)
+
+
+@pytest.mark.parametrize(
+    ("plant", "situation"),
+    [
+        (
+            forget_what_a_failed_link_holds,
+            test_routed.test_the_routes_behind_a_failed_link_stay_for_its_queue_though_the_plan_has_left_them,
+        ),
+        (copy_no_retained_values, test_routed.test_a_link_that_returns_brings_the_deletion_that_its_queue_lost),
+    ],
+)
+def test_a_planted_fault_that_seeds_seldom_meet_is_caught_by_a_staged_situation(plant, situation, monkeypatch):
+    plant(monkeypatch)
+    with pytest.raises(AssertionError):
+        situation()
