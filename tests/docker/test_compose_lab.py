@@ -109,10 +109,11 @@ async def comes_to_have_its_shape(lab, panel):
 async def await_settled(rig, down=()):
     """Waits until no change is under way or still to come, since a change may deliver a message twice."""
     await rig.await_metric("broker_routed_around", {name: float(name in down) for name in BROKERS}, seconds=120)
+    state = "degraded" if down else "converged"  # the subscribers of a broker that is down still want their topics
     deadline, rollouts, since = time.monotonic() + 180, None, time.monotonic()
     while time.monotonic() < since + QUIET_SECONDS:
         latest = await rig.metric("rollouts_total")
-        if latest != rollouts or await rig.metric("converged") != {"": 1}:
+        if latest != rollouts or (await status_at(rig.sandbox.listen))["state"] != state:
             rollouts, since = latest, time.monotonic()
         assert time.monotonic() < deadline, f"the fleet does not settle: {await status_at(rig.sandbox.listen)}"
         await asyncio.sleep(0.5)
