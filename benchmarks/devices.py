@@ -7,8 +7,8 @@ import random
 import time
 import tracemalloc
 
-from orchestrator.planning.budget import most_lines
 from orchestrator.planning.plan import make_plan
+from orchestrator.planning.topics.budget import most_lines
 from orchestrator.planning.view import View
 from tests.support.fleets import files_of, fleet_of
 

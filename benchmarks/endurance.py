@@ -21,7 +21,7 @@ import psutil
 
 from benchmarks.brokers import fleet_of_2_1
 from benchmarks.chaos import BROKERS, LATENCY, MIDDLE
-from bridges.plugin.orders import IN_FORCE_TOPIC, Order
+from bridges.plugin.table import IN_FORCE_TOPIC, Order
 from orchestrator.waiting import until
 from tests.support.durable import Durable
 from tests.support.outside import await_status

@@ -19,7 +19,7 @@ import psutil
 from bridges.connection import Connection
 from bridges.mosquitto import binary
 from bridges.topics.filters import covers
-from orchestrator.control.ledger import Phase
+from orchestrator.control.state.ledger import Phase
 from orchestrator.lab.sandbox import STANDARD_LINES, Sandbox
 from orchestrator.observe.setup import SYS_INTERVAL
 from orchestrator.runtime.store import Store

@@ -24,8 +24,8 @@ from unittest import mock
 import numpy as np
 import yaml
 
+from orchestrator.cli.operating.plan import show_plan
 from orchestrator.cli.output import Format
-from orchestrator.cli.plan import show_plan
 from orchestrator.experiments.workloads import clusters, interest
 from orchestrator.fleet.load import load_fleet
 from orchestrator.planning.amending import Planned, amend

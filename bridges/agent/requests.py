@@ -20,7 +20,7 @@ from bridges.address import Address
 from bridges.connection import BROKER_NAME, NAME, NO_LIMITS, Connection, Protocol
 from bridges.drivers import Review
 from bridges.limits import LARGEST_PACKET
-from bridges.mosquitto.handwritten import Handwritten
+from bridges.mosquitto.handwritten.summary import Handwritten
 from bridges.mosquitto.relay_record import RelayRecord
 from bridges.mosquitto.syntax import can_fill_line
 from bridges.topics.filters import fault, stays_local

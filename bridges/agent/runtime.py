@@ -16,7 +16,7 @@ from bridges.agent.dialling import DaemonLink, dial_daemon
 from bridges.agent.requests import MAX_MESSAGE_BYTES, RELAY_RECORD, Reply, Request, fault_in
 from bridges.agent.tunnels import Backlog, Tunnels
 from bridges.drivers import DriverError
-from bridges.drivers.local import LocalDriver, LocalPaths
+from bridges.drivers.local.driver import LocalDriver, LocalPaths
 
 log = logging.getLogger(__name__)
 _REDIAL_SECONDS = 1

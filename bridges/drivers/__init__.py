@@ -7,7 +7,7 @@ from bridges.access import Access
 from bridges.address import Address
 from bridges.connection import Connection
 from bridges.connection import Protocol as BridgeProtocol
-from bridges.mosquitto.handwritten import Handwritten
+from bridges.mosquitto.handwritten.summary import Handwritten
 from bridges.mosquitto.relay_record import RelayRecord
 
 AccessTo = Callable[[str], Access | None]  # by a broker's name; None if this host may not have its credentials

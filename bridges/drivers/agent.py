@@ -10,7 +10,7 @@ from bridges.agent.requests import RELAY_RECORD, Operation, Reply
 from bridges.connection import NO_LIMITS, Connection, Mode
 from bridges.connection import Protocol as BridgeProtocol
 from bridges.drivers import AccessTo, DriverError, Review
-from bridges.mosquitto.handwritten import Handwritten
+from bridges.mosquitto.handwritten.summary import Handwritten
 from bridges.mosquitto.relay_record import RelayRecord
 
 # An old agent's round trip names a broker, and logs in with whatever credentials the agent remembers for that name.

@@ -16,12 +16,18 @@ from bridges.access import Access, Endpoint
 from bridges.address import Address
 from bridges.connection import ID_PREFIX, NAME, RELAY_NEAR_SUFFIX, Connection, Mode, Protocol
 from bridges.drivers import AccessTo, DriverError, Review
-from bridges.mosquitto.broker_config import BrokerConfig
 from bridges.mosquitto.check import check_meaning, reload_fault
-from bridges.mosquitto.config import OUR_MARK, RELAY_ACL, RELAY_ACL_NAME, broker_file, relay_file
-from bridges.mosquitto.handwritten import Handwritten, read_handwritten
-from bridges.mosquitto.logins import PEM_FILES, Login, logins_in, pem_names
-from bridges.mosquitto.readback import ConfigError, read_connections, read_logins, read_near_bridge, read_renewed
+from bridges.mosquitto.generated.config import OUR_MARK, RELAY_ACL, RELAY_ACL_NAME, broker_file, relay_file
+from bridges.mosquitto.generated.logins import PEM_FILES, Login, logins_in, pem_names
+from bridges.mosquitto.generated.readback import (
+    ConfigError,
+    read_connections,
+    read_logins,
+    read_near_bridge,
+    read_renewed,
+)
+from bridges.mosquitto.handwritten.broker_config import BrokerConfig
+from bridges.mosquitto.handwritten.summary import Handwritten, read_handwritten
 from bridges.mosquitto.relay_record import RelayRecord, read_record
 from bridges.mosquitto.syntax import UnencodableError
 from bridges.mqtt.protocol import MqttError

@@ -5,10 +5,10 @@ from collections.abc import Collection
 from pathlib import Path
 
 from bridges.connection import Connection
-from bridges.mosquitto.access_files import access_file_fault
-from bridges.mosquitto.broker_config import INCLUDE_DIR, BrokerConfig, ReadFile
-from bridges.mosquitto.listeners import listeners_in, reload_hazard
-from bridges.mosquitto.readback import ConfigError, read_connections
+from bridges.mosquitto.generated.readback import ConfigError, read_connections
+from bridges.mosquitto.handwritten.access_files import access_file_fault
+from bridges.mosquitto.handwritten.broker_config import INCLUDE_DIR, BrokerConfig, ReadFile
+from bridges.mosquitto.handwritten.listeners import listeners_in, reload_hazard
 from bridges.mosquitto.version import V2_1, Version
 
 # On its way out `--test-config` overwrites the persistence file and deletes the pid file and Unix sockets, as a

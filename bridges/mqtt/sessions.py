@@ -11,7 +11,7 @@ from bridges.connection import (
     STRANDED_TOPIC,
     Connection,
 )
-from bridges.mosquitto.config import PROBE_QOS
+from bridges.mosquitto.generated.config import PROBE_QOS
 from bridges.mqtt.message import Message
 from bridges.mqtt.protocol import Connect, MqttError
 

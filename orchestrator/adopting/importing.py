@@ -6,11 +6,11 @@ from itertools import combinations
 from typing import NamedTuple
 
 from bridges.address import Address
-from bridges.mosquitto.handwritten import BridgeBlock, Handwritten, TopicLine
+from bridges.mosquitto.handwritten.summary import BridgeBlock, Handwritten, TopicLine
 from bridges.topics.filters import covers, fault, intersect, split_shared, stays_local
 from bridges.topics.trie import FilterTrie, outermost
 from orchestrator.adopting.template import Draft
-from orchestrator.planning.loop_avoidance import Arc, loop_through, unmanaged_arcs
+from orchestrator.planning.packing.holding_back import Arc, loop_through, unmanaged_arcs
 from orchestrator.planning.view import UnmanagedBridge
 from orchestrator.words import listing, quoted
 

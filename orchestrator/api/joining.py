@@ -14,14 +14,14 @@ from bridges.agent.joining import JoinAnswer, JoinRequest, Member, invitation_fa
 from bridges.agent.requests import fault_in
 from bridges.mqtt.protocol import MqttError
 from orchestrator.api.status import trouble
-from orchestrator.control.situation import Situation
+from orchestrator.control.state.situation import Situation
 from orchestrator.diagnosis.acl import acl_lines, least_acl
 from orchestrator.diagnosis.doctor import findings_of
 from orchestrator.errors import BadInputError, OperationError
 from orchestrator.fleet.cleartext import links_in_the_clear
 from orchestrator.fleet.joined import Joined
 from orchestrator.fleet.model import Broker
-from orchestrator.observe.claims import LAST_DAEMON
+from orchestrator.observe.broker.claims import LAST_DAEMON
 from orchestrator.runtime.daemon import Daemon
 
 log = logging.getLogger(__name__)

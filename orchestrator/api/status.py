@@ -4,8 +4,8 @@ from collections import Counter
 from collections.abc import Iterator
 
 from orchestrator.api.traffic import Total, TrafficMeter
-from orchestrator.control.ledger import Phase
-from orchestrator.control.situation import Situation
+from orchestrator.control.state.ledger import Phase
+from orchestrator.control.state.situation import Situation
 from orchestrator.control.verdict import Kind, Verdict
 from orchestrator.diagnosis.notices import broker_notices
 from orchestrator.diagnosis.outages import awaited, outage_notices
@@ -15,7 +15,7 @@ from orchestrator.planning.notice import Notice
 from orchestrator.planning.plan import Plan, make_plan
 from orchestrator.planning.view import View
 from orchestrator.runtime.daemon import Daemon
-from orchestrator.runtime.loss_list import Listed
+from orchestrator.runtime.report.loss_list import Listed
 from orchestrator.views.summary import Json, picture, second_path_links
 from orchestrator.words import listing, quoted
 

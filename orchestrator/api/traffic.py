@@ -12,12 +12,12 @@ from dataclasses import dataclass, field
 from typing import TypeVar
 
 from bridges.connection import NAME
-from bridges.plugin.orders import Order
 from bridges.plugin.status import Counts, Status, Tally
+from bridges.plugin.table import Order
 from bridges.topics.filters import covers
 from bridges.topics.trie import FilterTrie
-from orchestrator.observe.broker import BrokerObserver
-from orchestrator.observe.loss import Loss
+from orchestrator.observe.broker.observer import BrokerObserver
+from orchestrator.observe.losses.record import Loss
 from orchestrator.planning.plan import Plan
 from orchestrator.runtime.daemon import Daemon
 

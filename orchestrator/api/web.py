@@ -15,7 +15,7 @@ from pydantic import ValidationError
 from bridges.files import write_atomically
 from orchestrator.api.host_header import is_answered
 from orchestrator.api.metrics import register
-from orchestrator.api.orders import Order, carry_out
+from orchestrator.api.requests import Order, carry_out
 from orchestrator.api.status import status, why_not_ready
 from orchestrator.api.traffic import TrafficMeter
 from orchestrator.diagnosis.questions import Question, answer

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from orchestrator.cli import hosts  # noqa: F401 (it adds its commands)
 from orchestrator.cli.application import app, command
+from orchestrator.cli.installing import hosts  # noqa: F401 (it adds its commands)
 from orchestrator.cli.options import (
     ALGORITHMS,
     FleetFile,
@@ -77,7 +77,7 @@ def run_command(
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Watch and report, and change nothing.")] = False,
 ) -> None:
     """Keep the bridges in step with the subscriptions. SIGHUP rereads FLEET, and SIGTERM stops it."""
-    from orchestrator.cli.run import run_daemon
+    from orchestrator.cli.operating.run import run_daemon
 
     asyncio.run(run_daemon(fleet_file(fleet), dry_run=dry_run))
 
@@ -92,7 +92,7 @@ def plan_command(
     output: FormatOption = Format.TEXT,
 ) -> None:
     """Show the overlay, and change nothing. Gives its cost, and its difference from what is live."""
-    from orchestrator.cli.plan import show_plan
+    from orchestrator.cli.operating.plan import show_plan
 
     show_plan(fleet_file(fleet), offline=offline, out=out, html=html, algorithm=algorithm, output=output)
 
@@ -107,7 +107,7 @@ def apply_command(
     output: FormatOption = Format.TEXT,
 ) -> None:
     """Show the difference, ask, do one rollout and exit."""
-    from orchestrator.cli.operate import apply
+    from orchestrator.cli.operating.operate import apply
 
     apply(fleet_file(fleet), yes=yes, take_over=take_over, output=output)
 
@@ -119,7 +119,7 @@ def status_command(
     output: FormatOption = Format.TEXT,
 ) -> None:
     """Show the running daemon's brokers, links and rollout. Exits with 1 if anything needs attention."""
-    from orchestrator.cli.status import show_status
+    from orchestrator.cli.operating.status import show_status
 
     show_status(fleet_file(fleet), watch=watch, output=output)
 
@@ -132,7 +132,7 @@ def trace_command(
     output: FormatOption = Format.TEXT,
 ) -> None:
     """Show a message's paths, or why there are none. Publishes nothing."""
-    from orchestrator.cli.diagnose import show_trace
+    from orchestrator.cli.operating.diagnose import show_trace
 
     fleet, topic = fleet_and(arguments, "trace takes one topic; put it in quotes if it has a space")
     show_trace(fleet, topic, source, offline=offline, output=output)
@@ -147,7 +147,7 @@ def verify_command(
     output: FormatOption = Format.TEXT,
 ) -> None:
     """Send probes through the live links. No subscriber sees them."""
-    from orchestrator.cli.diagnose import show_verification
+    from orchestrator.cli.operating.diagnose import show_verification
 
     show_verification(fleet_file(fleet), probes, output)
 
@@ -155,7 +155,7 @@ def verify_command(
 @command("doctor", "fleet.yaml")
 def doctor_command(fleet: FleetFile = None, output: FormatOption = Format.TEXT) -> None:
     """Check each broker, and print the lines that would mend it."""
-    from orchestrator.cli.diagnose import show_examination
+    from orchestrator.cli.operating.diagnose import show_examination
 
     show_examination(fleet_file(fleet), output)
 
@@ -169,7 +169,7 @@ def acl_command(
     ] = False,
 ) -> None:
     """Print the least that a broker's acl_file must allow."""
-    from orchestrator.cli.diagnose import show_acl
+    from orchestrator.cli.operating.diagnose import show_acl
 
     show_acl(fleet_file(fleet), broker, dynamic_security=dynamic_security)
 
@@ -180,7 +180,7 @@ def init_command(
     out: NewFleetFile = Path("fleet.yaml"),
 ) -> None:
     """Write a commented fleet file for these brokers."""
-    from orchestrator.cli.adopt import init
+    from orchestrator.cli.installing.adopt import init
 
     init(brokers, out)
 
@@ -197,7 +197,7 @@ def import_command(
     output: FormatOption = Format.TEXT,
 ) -> None:
     """Write a fleet file from Mosquitto configs. Reports their loops, and what cannot be carried over."""
-    from orchestrator.cli.adopt import import_configs
+    from orchestrator.cli.installing.adopt import import_configs
 
     import_configs(configs, broker or [], out, output)
 
@@ -213,7 +213,7 @@ def schema_command() -> None:
 @command("pause", "fleet.yaml")
 def pause_command(fleet: FleetFile = None) -> None:
     """Have the daemon leave the routes as they are. This outlasts its restarts. It still cuts a loop."""
-    from orchestrator.cli.operate import set_paused
+    from orchestrator.cli.operating.operate import set_paused
 
     set_paused(fleet_file(fleet), True)
 
@@ -221,13 +221,13 @@ def pause_command(fleet: FleetFile = None) -> None:
 @command("resume", "fleet.yaml")
 def resume_command(fleet: FleetFile = None) -> None:
     """End a pause."""
-    from orchestrator.cli.operate import set_paused
+    from orchestrator.cli.operating.operate import set_paused
 
     set_paused(fleet_file(fleet), False)
 
 
 def _order(kind: str, arguments: list[str], output: Format) -> None:
-    from orchestrator.cli.orders import give_order
+    from orchestrator.cli.operating.requests import give_order
 
     give_order(kind, *fleet_and(arguments, f"{kind} takes one broker"), output)
 
@@ -259,7 +259,7 @@ def forget_command(arguments: OneBroker, output: FormatOption = Format.TEXT) -> 
 @command("teardown", "fleet.yaml")
 def teardown_command(fleet: FleetFile = None, output: FormatOption = Format.TEXT) -> None:
     """Remove all that we have put on the brokers. Stop the daemon first. Queues are flushed first."""
-    from orchestrator.cli.operate import tear_down
+    from orchestrator.cli.operating.operate import tear_down
 
     tear_down(fleet_file(fleet), output)
 
@@ -276,7 +276,7 @@ def solve_command(
     output: FormatOption = Format.TEXT,
 ) -> None:
     """Find a light topic-connected overlay for an instance."""
-    from orchestrator.cli.solve import show_solution
+    from orchestrator.cli.trying.solve import show_solution
 
     show_solution(instance, algorithm, polish=polish, time_limit=time_limit, dask=dask, output=output)
 
@@ -291,7 +291,7 @@ def experiments_command(
     output: FormatOption = Format.TEXT,
 ) -> None:
     """Run the six experiments of the paper behind the solver."""
-    from orchestrator.cli.experiments import run_experiments
+    from orchestrator.cli.trying.experiments import run_experiments
 
     run_experiments(out, full=full, latency=latency, output=output)
 
@@ -309,6 +309,6 @@ def lab_command(
     output: FormatOption = Format.TEXT,
 ) -> None:
     """Run twelve real brokers in four data centers on this machine."""
-    from orchestrator.cli.lab import run_lab
+    from orchestrator.cli.trying.lab import run_lab
 
     asyncio.run(run_lab(mosquitto or [], checking=check, plugin=not no_plugin, output=output))

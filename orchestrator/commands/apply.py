@@ -7,12 +7,12 @@ from dataclasses import replace
 from orchestrator.commands import finishing
 from orchestrator.commands.opening import first_contact, first_look, has_rival, refuse_rivals
 from orchestrator.commands.preview import Preview, preview, require_an_answer
-from orchestrator.control.actions import Stage
-from orchestrator.control.ledger import Phase
-from orchestrator.control.rollout import bridges_in_the_way
-from orchestrator.control.situation import Situation
+from orchestrator.control.handover.rollout import bridges_in_the_way
+from orchestrator.control.state.actions import Stage
+from orchestrator.control.state.ledger import Phase
+from orchestrator.control.state.situation import Situation
+from orchestrator.control.state.wanted import Wanted
 from orchestrator.control.verdict import Kind
-from orchestrator.control.wanted import Wanted
 from orchestrator.errors import OperationError
 from orchestrator.fleet.model import Fleet
 from orchestrator.planning.view import UnmanagedBridge

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from orchestrator.commands.opening import has_rival
 from orchestrator.control import assessment
-from orchestrator.control.situation import Situation
+from orchestrator.control.state.situation import Situation
 from orchestrator.observe.snapshot import Role
 from orchestrator.runtime.daemon import Daemon
 

@@ -3,9 +3,9 @@
 import contextlib
 from collections.abc import AsyncIterator
 
-from orchestrator.control.replanning import FIRST_AUDIT_SECONDS
+from orchestrator.control.replanning.inputs import FIRST_AUDIT_SECONDS
 from orchestrator.control.role import why_standby
-from orchestrator.control.situation import Situation
+from orchestrator.control.state.situation import Situation
 from orchestrator.errors import BadInputError, OperationError
 from orchestrator.fleet.model import Fleet
 from orchestrator.runtime.daemon import Daemon, watching

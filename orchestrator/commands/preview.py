@@ -9,18 +9,18 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from orchestrator.commands.opening import first_look, opened
-from orchestrator.control.ledger import MAY_FLOW
-from orchestrator.control.replanning import why_not_routed
-from orchestrator.control.wanted import Wanted
+from orchestrator.control.replanning.inputs import why_not_routed
+from orchestrator.control.state.ledger import MAY_FLOW
+from orchestrator.control.state.wanted import Wanted
 from orchestrator.diagnosis.notices import broker_notices
 from orchestrator.diagnosis.survey import Survey, survey
 from orchestrator.errors import OperationError
 from orchestrator.fleet.model import Fleet
-from orchestrator.observe.bursts import explained
+from orchestrator.observe.broker.bursts import explained
 from orchestrator.observe.snapshot import Observed
-from orchestrator.planning.advice import advice
 from orchestrator.planning.notice import Notice
 from orchestrator.planning.plan import Plan, make_plan
+from orchestrator.planning.report.advice import advice
 from orchestrator.planning.view import Tidying, View
 from orchestrator.runtime.daemon import Daemon
 from orchestrator.views.difference import difference, difference_text

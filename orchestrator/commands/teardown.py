@@ -6,12 +6,12 @@ from functools import partial
 from bridges.mqtt.protocol import MqttError
 from orchestrator.commands import finishing
 from orchestrator.commands.opening import first_contact, refuse_rivals
-from orchestrator.control.ledger import MAY_FLOW
-from orchestrator.control.situation import Situation
+from orchestrator.control.state.ledger import MAY_FLOW
+from orchestrator.control.state.situation import Situation
 from orchestrator.control.verdict import Kind
 from orchestrator.errors import OperationError
 from orchestrator.fleet.model import Failover, Fleet, Guards
-from orchestrator.observe.claims import LAST_DAEMON
+from orchestrator.observe.broker.claims import LAST_DAEMON
 from orchestrator.runtime.daemon import Daemon
 from orchestrator.waiting import all_of
 from orchestrator.words import count, listing

@@ -3,11 +3,11 @@
 from collections.abc import Iterator
 
 from bridges.connection import Connection
-from orchestrator.control.attempts import Failure, Step, keys_of
-from orchestrator.control.ledger import UNDER_WAY, Phase
-from orchestrator.control.rerouting import is_rerouting
-from orchestrator.control.situation import Situation
-from orchestrator.control.stamping import orders_not_in_force
+from orchestrator.control.plugin.flushing import is_rerouting
+from orchestrator.control.plugin.tables import orders_not_in_force
+from orchestrator.control.state.attempts import Failure, Step, keys_of
+from orchestrator.control.state.ledger import UNDER_WAY, Phase
+from orchestrator.control.state.situation import Situation
 
 
 def matches_plan(situation: Situation) -> bool:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from bridges.connection import Connection
 from bridges.topics.filters import split_shared
 from bridges.topics.trie import FilterTrie
-from orchestrator.control.attempts import Failure
+from orchestrator.control.state.attempts import Failure
 from orchestrator.planning.view import View
 from orchestrator.words import count, listing, quoted
 

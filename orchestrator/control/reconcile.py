@@ -7,14 +7,17 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from orchestrator.control import adoption, hosts, redialling, rerouting, rollout, stamping, standby, stranding
-from orchestrator.control.actions import Action, Clear, Probe, Refetch
-from orchestrator.control.attempts import Key, Step
-from orchestrator.control.ledger import Ledger, Phase
-from orchestrator.control.orphans import RECONNECT_SECONDS
-from orchestrator.control.preconditions import PAUSED, SHORTLY, refusal
-from orchestrator.control.rollout import START_SECONDS
-from orchestrator.control.situation import SIBLING_SECONDS, SLOW_HOST_SECONDS, Situation
+from orchestrator.control.connections import adoption, redialling
+from orchestrator.control.connections.orphans import RECONNECT_SECONDS
+from orchestrator.control.handover import detours, rollout, stranding
+from orchestrator.control.handover.rollout import START_SECONDS
+from orchestrator.control.hosts import work
+from orchestrator.control.hosts.preconditions import PAUSED, SHORTLY, refusal
+from orchestrator.control.plugin import flushing, tables
+from orchestrator.control.state.actions import Action, Clear, Probe, Refetch
+from orchestrator.control.state.attempts import Key, Step
+from orchestrator.control.state.ledger import Ledger, Phase
+from orchestrator.control.state.situation import SIBLING_SECONDS, SLOW_HOST_SECONDS, Situation
 from orchestrator.observe.snapshot import Role
 
 
@@ -40,28 +43,28 @@ def reconcile(situation: Situation) -> Decision:
         rules += [
             stranding.adopt,
             redialling.follow_settings,
-            rerouting.note_held,
-            rerouting.follow_plan,
+            flushing.note_held,
+            flushing.follow_plan,
             rollout.advance,
         ]
-        rules += [adoption.forget, standby.revise, rollout.begin, stranding.begin_emptying, adoption.note_reloads]
+        rules += [adoption.forget, detours.revise, rollout.begin, stranding.begin_emptying, adoption.note_reloads]
     for rule in rules:
         if (following := rule(situation)) != ledger:
             return Decision(following)
 
     # Then the actions. A standby, and a command that only looks, read the hosts and do nothing else.
     actions: list[Action] = [*rollout.finishes(situation)]
-    changes = list(hosts.due_changes(situation)) if is_active else []
+    changes = list(work.due_changes(situation)) if is_active else []
     refusals = [refusal(change, situation) for change in changes]
     allowed = [change for change, why in zip(changes, refusals, strict=True) if not why]
-    readings = hosts.readings_due(changes, situation)
-    actions += hosts.next_actions(allowed, readings, situation)
+    readings = work.readings_due(changes, situation)
+    actions += work.next_actions(allowed, readings, situation)
     if is_active:
-        actions += [*rollout.next_steps(situation), *standby.stagings(situation), *stranding.unsubscribes(situation)]
+        actions += [*rollout.next_steps(situation), *detours.stagings(situation), *stranding.unsubscribes(situation)]
         actions += [*_probes(situation), *(refetches := list(_refetches(situation))), *_clears(situation)]
-        actions += [*stamping.due_orders(situation), *rerouting.releases(situation)]
-        actions += rerouting.due_copies(situation, [refetch.connection.name for refetch in refetches])
-        refusals += [PAUSED] if situation.observed.paused and rerouting.is_behind_plan(situation) else []
+        actions += [*tables.due_orders(situation), *flushing.releases(situation)]
+        actions += flushing.due_copies(situation, [refetch.connection.name for refetch in refetches])
+        refusals += [PAUSED] if situation.observed.paused and flushing.is_behind_plan(situation) else []
         refusals += [why for _, why in rollout.obstacles(situation)]
 
     waiting_for = sorted({why for why in refusals if why and why != SHORTLY})
@@ -132,6 +135,6 @@ def _timers(situation: Situation) -> Iterator[float]:
         if name not in attempts.proven or name in attempts.handed_over
         for wait in (RECONNECT_SECONDS, START_SECONDS)
     )
-    yield from (moment + rerouting.COPY_PAUSE_SECONDS for moment in attempts.copied_at.values())
+    yield from (moment + flushing.COPY_PAUSE_SECONDS for moment in attempts.copied_at.values())
     yield from (observed.loaded_at(name) + RECONNECT_SECONDS for name in observed.brokers)
     yield from (each.up_since + RECONNECT_SECONDS for each in observed.brokers.values())

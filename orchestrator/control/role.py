@@ -1,4 +1,4 @@
-"""Which of several daemons acts. `observe/claims.py` says how they find each other."""
+"""Which of several daemons acts. `observe/broker/claims.py` says how they find each other."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 from bridges.connection import Connection
 from orchestrator.control.assessment import failures_in_force, not_working
+from orchestrator.control.connections.redialling import follow_settings
 from orchestrator.control.events import clause
-from orchestrator.control.ledger import UNDER_WAY, Phase
-from orchestrator.control.redialling import follow_settings
-from orchestrator.control.rerouting import copies, is_behind_plan, is_rerouting, releases
+from orchestrator.control.plugin.flushing import copies, is_behind_plan, is_rerouting, releases
+from orchestrator.control.plugin.tables import orders_not_in_force
 from orchestrator.control.role import why_standby
-from orchestrator.control.situation import Situation
-from orchestrator.control.stamping import orders_not_in_force
+from orchestrator.control.state.ledger import UNDER_WAY, Phase
+from orchestrator.control.state.situation import Situation
 from orchestrator.observe.snapshot import Link, Role
 from orchestrator.planning.notice import Notice
 from orchestrator.words import count, listing, quoted

@@ -4,14 +4,14 @@ from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
 from bridges.connection import PROBE_TOPIC, RELAY_DROPS_TOPIC, STATE_TOPIC
-from bridges.plugin.orders import BARE, MOVED_TOPIC
+from bridges.plugin.table import BARE, MOVED_TOPIC
 from bridges.topics.filters import OWN_ROOT, covers, intersect
 from bridges.topics.trie import crossing, outermost
 from orchestrator.fleet.model import Account, Broker, Security, Share
 from orchestrator.observe.access import Rule
-from orchestrator.observe.broker import SYS_FILTERS
-from orchestrator.observe.traffic import RELAY_COUNTS
-from orchestrator.runtime.monitor import SHARED_WAKER
+from orchestrator.observe.broker.observer import SYS_FILTERS
+from orchestrator.observe.broker.traffic import RELAY_COUNTS
+from orchestrator.runtime.watch.monitor import SHARED_WAKER
 from orchestrator.views.summary import Json
 
 _DAEMON_RULES = (

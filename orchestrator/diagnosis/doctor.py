@@ -11,25 +11,25 @@ from bridges.access import Access
 from bridges.address import Address
 from bridges.connection import ID_PREFIX, Connection
 from bridges.drivers import DriverError
-from bridges.mosquitto.handwritten import Handwritten
+from bridges.mosquitto.handwritten.summary import Handwritten
 from bridges.mosquitto.version import V2_0, V2_1
 from bridges.mqtt.protocol import MqttError
 from bridges.plugin.build import CONFIG_NAME, LIBRARY_NAME
 from bridges.topics.filters import OWN_ROOT, covers, intersect
-from orchestrator.control.ledger import Phase
-from orchestrator.control.orphans import RECONNECT_SECONDS
-from orchestrator.control.replanning import FIRST_AUDIT_SECONDS
+from orchestrator.control.connections.orphans import RECONNECT_SECONDS
+from orchestrator.control.replanning.inputs import FIRST_AUDIT_SECONDS
+from orchestrator.control.state.ledger import Phase
 from orchestrator.diagnosis.acl import acl_lines, least_acl
 from orchestrator.diagnosis.notices import why_unreachable
 from orchestrator.diagnosis.plugin import SHARED_ID_REMEDY, UNSAVED_REMEDY, why_plain
 from orchestrator.fleet.model import Credentials
 from orchestrator.observe.access import Rule, granted_to, lacking_rules
 from orchestrator.observe.setup import HOW_TO_LIST
-from orchestrator.planning.advice import costly_reloads, findings
+from orchestrator.planning.report.advice import costly_reloads, findings
+from orchestrator.runtime.act.probes import CONNECT_SECONDS, crosses, leaving
 from orchestrator.runtime.daemon import Daemon
-from orchestrator.runtime.link_causes import running_connections, why_down
-from orchestrator.runtime.monitor import BrokerMonitor
-from orchestrator.runtime.probes import CONNECT_SECONDS, crosses, leaving
+from orchestrator.runtime.watch.link_causes import running_connections, why_down
+from orchestrator.runtime.watch.monitor import BrokerMonitor
 from orchestrator.views.summary import Json
 from orchestrator.waiting import all_of
 from orchestrator.words import listing, quoted

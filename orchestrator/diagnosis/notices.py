@@ -3,15 +3,15 @@
 from collections.abc import Iterator
 
 from bridges.mqtt.causes import CLOSES, remedy_for
-from orchestrator.control.ledger import Phase
-from orchestrator.control.orphans import Kind
-from orchestrator.control.preconditions import describe
-from orchestrator.control.situation import Situation
+from orchestrator.control.connections.orphans import Kind
+from orchestrator.control.hosts.preconditions import describe
+from orchestrator.control.state.ledger import Phase
+from orchestrator.control.state.situation import Situation
 from orchestrator.observe.access import AccessCheck
-from orchestrator.observe.broker import BrokerObserver
+from orchestrator.observe.broker.observer import BrokerObserver
+from orchestrator.observe.broker.table import TableState
 from orchestrator.observe.setup import HOW_TO_LIST
 from orchestrator.observe.snapshot import Role
-from orchestrator.observe.table import TableState
 from orchestrator.planning.notice import Notice
 from orchestrator.runtime.daemon import Daemon
 

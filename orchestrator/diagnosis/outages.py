@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from bridges.connection import Connection, Mode
 from bridges.topics.trie import FilterTrie
-from orchestrator.control.ledger import MAY_FLOW, Phase
-from orchestrator.control.situation import Situation
+from orchestrator.control.state.ledger import MAY_FLOW, Phase
+from orchestrator.control.state.situation import Situation
 from orchestrator.observe.snapshot import Link
 from orchestrator.planning.notice import Notice
 from orchestrator.runtime.daemon import Daemon

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator, Mapping
 
-from orchestrator.control.replanning import is_routed, why_not_routed
-from orchestrator.control.situation import Situation
+from orchestrator.control.replanning.inputs import is_routed, why_not_routed
+from orchestrator.control.state.situation import Situation
 from orchestrator.fleet.model import Fleet
 from orchestrator.planning.notice import Notice
 from orchestrator.runtime.daemon import Daemon

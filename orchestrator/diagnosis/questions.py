@@ -6,13 +6,13 @@ from typing import Literal
 from pydantic import BaseModel, Field
 
 from bridges.connection import ID_PREFIX, Connection
-from orchestrator.control.ledger import Phase
-from orchestrator.control.situation import Situation
+from orchestrator.control.state.ledger import Phase
+from orchestrator.control.state.situation import Situation
 from orchestrator.diagnosis.doctor import examine
 from orchestrator.diagnosis.survey import survey
 from orchestrator.diagnosis.verify import verify
 from orchestrator.observe.access import AccessCheck
-from orchestrator.observe.table import TableState
+from orchestrator.observe.broker.table import TableState
 from orchestrator.runtime.daemon import Daemon
 from orchestrator.views.summary import Json
 from orchestrator.views.trace import Scene, matches, trace

@@ -5,9 +5,9 @@ from dataclasses import replace
 from pydantic import BaseModel
 
 from bridges.connection import Connection
-from bridges.mosquitto.handwritten import Handwritten
-from orchestrator.control.ledger import MAY_FLOW, Phase
-from orchestrator.control.situation import Situation
+from bridges.mosquitto.handwritten.summary import Handwritten
+from orchestrator.control.state.ledger import MAY_FLOW, Phase
+from orchestrator.control.state.situation import Situation
 from orchestrator.diagnosis.notices import broker_notices
 from orchestrator.planning.notice import Notice
 from orchestrator.planning.view import View

@@ -13,11 +13,11 @@ from pydantic import ValidationError
 from bridges.access import Access
 from bridges.address import Address
 from bridges.agent.joining import BRIDGE_USER, DAEMON_USER, password_of
-from bridges.drivers import apparmor
 from bridges.drivers.host import FILE_NAME
+from bridges.drivers.local import apparmor
 from bridges.files import read_directory, read_file
-from bridges.mosquitto.broker_config import BrokerConfig
-from bridges.mosquitto.handwritten import read_handwritten
+from bridges.mosquitto.handwritten.broker_config import BrokerConfig
+from bridges.mosquitto.handwritten.summary import read_handwritten
 from bridges.plugin import build
 from orchestrator.errors import BadInputError, OperationError
 from orchestrator.install import edits, systemd

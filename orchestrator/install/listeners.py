@@ -7,8 +7,8 @@ from contextlib import suppress
 from dataclasses import replace
 
 from bridges.connection import ID_PREFIX
-from bridges.mosquitto.broker_config import BrokerConfig, Directive, is_true
-from bridges.mosquitto.listeners import Listener
+from bridges.mosquitto.handwritten.broker_config import BrokerConfig, Directive, is_true
+from bridges.mosquitto.handwritten.listeners import Listener
 from orchestrator.errors import BadInputError
 from orchestrator.install.edits import without_block
 from orchestrator.observe.setup import LOG_TYPES, SYS_INTERVAL

@@ -12,7 +12,7 @@ from pydantic import ValidationError
 from bridges.address import Address
 from bridges.agent.joining import Member
 from bridges.agent.requests import fault_in
-from bridges.mosquitto.listeners import Listener
+from bridges.mosquitto.handwritten.listeners import Listener
 from orchestrator.errors import BadInputError
 from orchestrator.install.changes import File, output_of, text_of
 from orchestrator.install.edits import block_in, with_block

@@ -6,7 +6,7 @@ that is down loses its queue at once, and one that is up loses what it has not d
 
 from collections.abc import Sequence
 
-from bridges.mosquitto.handwritten import BridgeBlock
+from bridges.mosquitto.handwritten.summary import BridgeBlock
 from orchestrator.words import listing, quoted
 
 

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from bridges.agent.joining import DAEMON_USER
 from bridges.files import read_file
-from bridges.mosquitto.broker_config import BrokerConfig, Directive, is_true
-from bridges.mosquitto.listeners import listeners_in
+from bridges.mosquitto.handwritten.broker_config import BrokerConfig, Directive, is_true
+from bridges.mosquitto.handwritten.listeners import listeners_in
 from bridges.mosquitto.version import V2_1
 from bridges.plugin.build import CONFIG_NAME, LIBRARY_NAME
 from orchestrator.errors import BadInputError

@@ -14,17 +14,18 @@ from pathlib import Path
 import psutil
 
 from bridges.address import Address
-from bridges.drivers import DriverError, apparmor
-from bridges.drivers.local import LocalDriver, LocalPaths
-from bridges.drivers.processes import config_path, is_mosquitto, listening_ports, working_directory
+from bridges.drivers import DriverError
+from bridges.drivers.local import apparmor
+from bridges.drivers.local.driver import LocalDriver, LocalPaths
+from bridges.drivers.local.processes import config_path, is_mosquitto, listening_ports, working_directory
 from bridges.files import read_directory, read_file
 from bridges.mosquitto import binary
-from bridges.mosquitto.access_files import access_file_fault
-from bridges.mosquitto.broker_config import BrokerConfig
 from bridges.mosquitto.check import SyntaxTrial, reload_fault
-from bridges.mosquitto.handwritten import read_handwritten
-from bridges.mosquitto.listeners import Listener, listeners_in
-from bridges.mosquitto.readback import ConfigError
+from bridges.mosquitto.generated.readback import ConfigError
+from bridges.mosquitto.handwritten.access_files import access_file_fault
+from bridges.mosquitto.handwritten.broker_config import BrokerConfig
+from bridges.mosquitto.handwritten.listeners import Listener, listeners_in
+from bridges.mosquitto.handwritten.summary import read_handwritten
 from bridges.mosquitto.version import V2_0, V2_1, Version
 from orchestrator.errors import BadInputError, OperationError
 from orchestrator.install.listeners import is_loopback, operators_config, own_host

@@ -5,7 +5,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from bridges.connection import Connection, Mode
-from bridges.mosquitto.handwritten import Handwritten
+from bridges.mosquitto.handwritten.summary import Handwritten
 from bridges.topics.filters import covers, fault, intersect
 from orchestrator.fleet.model import Account, Fleet, Security
 from orchestrator.observe.snapshot import Observed

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 from bridges.connection import Connection
-from bridges.mosquitto.handwritten import BridgeBlock, Handwritten
+from bridges.mosquitto.handwritten.summary import BridgeBlock, Handwritten
 from bridges.mosquitto.version import V2_1
 from orchestrator.observe.snapshot import BrokerState, HostState
 

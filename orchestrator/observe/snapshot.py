@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 from bridges.connection import Connection, Mode
 from bridges.limits import LARGEST_PACKET, BrokerLimits
-from bridges.mosquitto.handwritten import BridgeBlock, Handwritten
+from bridges.mosquitto.handwritten.summary import BridgeBlock, Handwritten
 from bridges.mosquitto.version import Version
-from bridges.plugin.orders import Order
-from orchestrator.observe.stranded import Note
-from orchestrator.observe.table import TableState
+from bridges.plugin.table import Order
+from orchestrator.observe.broker.stranded import Note
+from orchestrator.observe.broker.table import TableState
 from orchestrator.planning.view import Suspects, UnmanagedBridge
 
 Link = tuple[str, str]

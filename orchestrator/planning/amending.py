@@ -12,15 +12,11 @@ from typing import NamedTuple
 from bridges.topics.filters import intersect, split_shared
 from bridges.topics.trie import FilterTrie
 from orchestrator.fleet.model import Fleet
-from orchestrator.planning.bounds import has_bounds
-from orchestrator.planning.budget import most_distinct_filters, most_lines
-from orchestrator.planning.channels import Channel, form_channels
-from orchestrator.planning.connections import MAX_CONNECTIONS_A_LINK, Packer
-from orchestrator.planning.flows import Flow, flows_by_link
-from orchestrator.planning.interest import Interest, Publishers, gather
-from orchestrator.planning.loop_avoidance import avoid_loops
 from orchestrator.planning.network import Edge, edge, nodes_in
 from orchestrator.planning.notice import Notice
+from orchestrator.planning.packing.flows import Flow, flows_by_link
+from orchestrator.planning.packing.holding_back import avoid_loops
+from orchestrator.planning.packing.packer import MAX_CONNECTIONS_A_LINK, Packer
 from orchestrator.planning.plan import (
     Link,
     Plan,
@@ -30,10 +26,14 @@ from orchestrator.planning.plan import (
     unsifted,
     without_relays,
 )
-from orchestrator.planning.routes import forced_exceptions, route_of
-from orchestrator.planning.routing import edges_in_use, extend
+from orchestrator.planning.report.routes import forced_exceptions, route_of
+from orchestrator.planning.topics.budget import most_distinct_filters, most_lines
+from orchestrator.planning.topics.channels import Channel, form_channels
+from orchestrator.planning.topics.interest import Interest, Publishers, gather
+from orchestrator.planning.topics.zones import zones_of
+from orchestrator.planning.trees.bounds import has_bounds
+from orchestrator.planning.trees.building import edges_in_use, extend
 from orchestrator.planning.view import View
-from orchestrator.planning.zones import zones_of
 
 Flows = Mapping[Edge, Sequence[Flow]]
 _CHANNEL = attrgetter("channel")

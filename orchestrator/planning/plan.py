@@ -9,23 +9,23 @@ from typing import NamedTuple
 from bridges.connection import Connection, Mode, Protocol
 from bridges.topics.trie import crossing
 from orchestrator.fleet.model import Fleet
-from orchestrator.planning.baselines import Comparison, compare
-from orchestrator.planning.bounds import has_bounds, without_bounds
-from orchestrator.planning.budget import Budget
-from orchestrator.planning.channels import Channel, form_channels
-from orchestrator.planning.connections import Packer
-from orchestrator.planning.figures import Diameter, Figures, diameter_of, figures_of, least_weighted_degree
-from orchestrator.planning.flows import Flow, flows_by_link
-from orchestrator.planning.interest import Publishers, gather
-from orchestrator.planning.loop_avoidance import avoid_loops
 from orchestrator.planning.network import Edge, Network, nodes_in
 from orchestrator.planning.notice import Notice
-from orchestrator.planning.overlay import LARGE_FLEET
-from orchestrator.planning.routes import Route, forced_exceptions, route_of
-from orchestrator.planning.routing import Live, Routing, afresh, by_link, edges_in_use, extend
-from orchestrator.planning.second_paths import SecondPaths, needs_the_plugin, second_paths
-from orchestrator.planning.tidying import tidy
-from orchestrator.planning.trees import Ends, Neighbours, tree_over
+from orchestrator.planning.packing.flows import Flow, flows_by_link
+from orchestrator.planning.packing.holding_back import avoid_loops
+from orchestrator.planning.packing.packer import Packer
+from orchestrator.planning.packing.second_paths import SecondPaths, needs_the_plugin, second_paths
+from orchestrator.planning.report.baselines import Comparison, compare
+from orchestrator.planning.report.figures import Diameter, Figures, diameter_of, figures_of, least_weighted_degree
+from orchestrator.planning.report.routes import Route, forced_exceptions, route_of
+from orchestrator.planning.topics.budget import Budget
+from orchestrator.planning.topics.channels import Channel, form_channels
+from orchestrator.planning.topics.interest import Publishers, gather
+from orchestrator.planning.trees.bounds import has_bounds, without_bounds
+from orchestrator.planning.trees.building import Live, Routing, afresh, by_link, edges_in_use, extend
+from orchestrator.planning.trees.overlay import LARGE_FLEET
+from orchestrator.planning.trees.tidying import tidy
+from orchestrator.planning.trees.tree import Ends, Neighbours, tree_over
 from orchestrator.planning.view import View
 from orchestrator.words import listing, quoted
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from bridges.connection import Connection
 from bridges.limits import BrokerLimits
-from bridges.mosquitto.handwritten import BridgeBlock
+from bridges.mosquitto.handwritten.summary import BridgeBlock
 from bridges.mosquitto.version import Version
 
 

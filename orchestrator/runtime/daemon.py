@@ -6,31 +6,31 @@ import logging
 import math
 from collections.abc import AsyncIterator, Callable
 
-from orchestrator.control.actions import Action, Check, Inspect
-from orchestrator.control.attempts import Attempts, Failure
-from orchestrator.control.ledger import Phase
 from orchestrator.control.reconcile import reconcile
 from orchestrator.control.role import Candidacy, next_candidacy, role_of
-from orchestrator.control.situation import Situation
+from orchestrator.control.state.actions import Action, Check, Inspect
+from orchestrator.control.state.attempts import Attempts, Failure
+from orchestrator.control.state.ledger import Phase
+from orchestrator.control.state.situation import Situation
 from orchestrator.control.verdict import Findings, Verdict, judge
 from orchestrator.errors import OperationError
 from orchestrator.fleet.model import Fleet
 from orchestrator.observe.access import AccessCheck
-from orchestrator.observe.claims import Identity
-from orchestrator.observe.discarded_queues import discarded_at_reloads, discarded_at_restart
-from orchestrator.observe.drops import Drops
+from orchestrator.observe.broker.claims import Identity
 from orchestrator.observe.failures import FailureDetector
+from orchestrator.observe.losses.discarded_queues import discarded_at_reloads, discarded_at_restart
+from orchestrator.observe.losses.drops import Drops
 from orchestrator.observe.snapshot import Observed, Outages, Role
+from orchestrator.runtime.act.executor import Executor
 from orchestrator.runtime.environment import Environment
-from orchestrator.runtime.executor import Executor
-from orchestrator.runtime.heartbeats import Heartbeats
-from orchestrator.runtime.link_causes import LinkCauses
-from orchestrator.runtime.loop_detector import LoopDetector
-from orchestrator.runtime.losses import Losses
-from orchestrator.runtime.plans import Plans
-from orchestrator.runtime.progress import Progress
 from orchestrator.runtime.registry import BrokerRegistry
+from orchestrator.runtime.replanner import Plans
+from orchestrator.runtime.report.given_up import Losses
+from orchestrator.runtime.report.progress import Progress
 from orchestrator.runtime.store import Store
+from orchestrator.runtime.watch.heartbeats import Heartbeats
+from orchestrator.runtime.watch.link_causes import LinkCauses
+from orchestrator.runtime.watch.loop_detector import LoopDetector
 from orchestrator.waiting import Signal, task_group
 
 log = logging.getLogger(__name__)

@@ -9,16 +9,16 @@ from bridges.access import Access
 from bridges.connection import Connection, Mode
 from bridges.mosquitto.version import V2_0, Version
 from bridges.topics.trie import merge_overlapping
-from orchestrator.control.ledger import Phase
+from orchestrator.control.state.ledger import Phase
 from orchestrator.fleet.credentials import SecretError, read_credentials
 from orchestrator.fleet.model import Broker, Credentials, Fleet
-from orchestrator.observe.claims import Identity
-from orchestrator.observe.demand import Demand, Rules
+from orchestrator.observe.broker.claims import Identity
+from orchestrator.observe.broker.demand import Demand, Rules
 from orchestrator.observe.snapshot import HostState, Observed, Outages, Role
-from orchestrator.runtime.activity import Activity
 from orchestrator.runtime.environment import Environment
-from orchestrator.runtime.monitor import BrokerMonitor
 from orchestrator.runtime.store import Store
+from orchestrator.runtime.watch.activity import Activity
+from orchestrator.runtime.watch.monitor import BrokerMonitor
 
 
 class BrokerRegistry:

@@ -15,7 +15,7 @@ from pydantic import BaseModel
 
 from bridges.connection import Connection
 from bridges.files import write_atomically
-from orchestrator.control.ledger import Entry, Ledger, Phase
+from orchestrator.control.state.ledger import Entry, Ledger, Phase
 from orchestrator.errors import OperationError
 from orchestrator.fleet.model import Broker
 from orchestrator.observe.snapshot import Marks

@@ -18,7 +18,7 @@ from bridges.agent.gateway import Gateway
 from bridges.connection import NAME
 from bridges.drivers import AccessTo, Driver
 from bridges.drivers.agent import AgentDriver
-from bridges.drivers.local import LocalDriver, LocalPaths
+from bridges.drivers.local.driver import LocalDriver, LocalPaths
 from bridges.mqtt.client import connect
 from bridges.mqtt.protocol import Connect, MqttError, Session
 from bridges.mqtt.retained import FILLER_IDS
@@ -26,7 +26,7 @@ from orchestrator.errors import OperationError
 from orchestrator.fleet.model import Broker, Credentials, Fleet
 from orchestrator.planning.plan import Plan
 from orchestrator.planning.view import View
-from orchestrator.runtime.planner import Planner
+from orchestrator.runtime.worker import Planner
 
 _LOOKUP_SECONDS = 2
 # A connect to a broker that does not answer holds a thread until it times out, and so does a driver that hangs.
@@ -71,7 +71,7 @@ class System:
         if apply.driver == "agent":
             return AgentDriver(name, self.gateway, access_to, apply.mode)
         if apply.driver == "docker":
-            from bridges.drivers.docker import DockerDriver, Selector
+            from bridges.drivers.docker.driver import DockerDriver, Selector
 
             selector = Selector(apply.container, apply.project, apply.service)
             return DockerDriver(name, broker.address_for(broker), access_to, selector, apply.include_dir, apply.mode)

@@ -6,7 +6,7 @@ from typing import Any
 
 from orchestrator.fleet.model import Fleet
 from orchestrator.planning.plan import Plan
-from orchestrator.views.verdict import verdict
+from orchestrator.views.comparison import verdict
 
 Json = dict[str, Any]
 PAGE_CHANNELS = 500

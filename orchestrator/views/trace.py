@@ -9,9 +9,9 @@ from bridges.connection import Connection
 from bridges.topics.filters import covers, fault, split_shared, stays_local
 from orchestrator.errors import BadInputError
 from orchestrator.fleet.model import Fleet
-from orchestrator.planning.loop_avoidance import unmanaged_arcs
 from orchestrator.planning.network import Network
 from orchestrator.planning.notice import Notice
+from orchestrator.planning.packing.holding_back import unmanaged_arcs
 from orchestrator.planning.plan import Plan
 from orchestrator.planning.view import UnmanagedBridge, View
 from orchestrator.views.summary import Json

@@ -2,7 +2,7 @@
 
 import yaml
 
-from orchestrator.cli.adopt import import_configs
+from orchestrator.cli.installing.adopt import import_configs
 from orchestrator.cli.output import Format
 
 SHARED = "events/pump/data/1", "events/health/ok", "events/health/data/1"

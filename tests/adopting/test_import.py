@@ -4,7 +4,7 @@ import pytest
 
 from bridges.topics.filters import covers
 from bridges.topics.trie import outermost
-from orchestrator.cli.adopt import import_configs, init
+from orchestrator.cli.installing.adopt import import_configs, init
 from orchestrator.cli.output import Format
 from orchestrator.errors import BadInputError
 from orchestrator.fleet.load import load_fleet

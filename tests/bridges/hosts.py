@@ -8,9 +8,9 @@ import psutil
 
 from bridges.access import Access
 from bridges.connection import Connection, Mode, Protocol
-from bridges.drivers.local import LocalDriver, LocalPaths
-from bridges.drivers.relays import user_name
-from bridges.mosquitto.config import RELAY_ACL, RELAY_ACL_NAME, relay_file
+from bridges.drivers.local.driver import LocalDriver, LocalPaths
+from bridges.drivers.local.relays import user_name
+from bridges.mosquitto.generated.config import RELAY_ACL, RELAY_ACL_NAME, relay_file
 from tests.support.needs import lacking
 
 FIRST_RELEASE = "ff48b08"

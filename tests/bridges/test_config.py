@@ -6,10 +6,10 @@ from hypothesis import strategies as st
 
 from bridges.address import Address
 from bridges.connection import Connection, Mode, Protocol, Tuning
-from bridges.drivers.local import LocalDriver, LocalPaths
-from bridges.mosquitto.broker_config import BrokerConfig
-from bridges.mosquitto.config import broker_file, relay_file
-from bridges.mosquitto.readback import ConfigError, read_connections
+from bridges.drivers.local.driver import LocalDriver, LocalPaths
+from bridges.mosquitto.generated.config import broker_file, relay_file
+from bridges.mosquitto.generated.readback import ConfigError, read_connections
+from bridges.mosquitto.handwritten.broker_config import BrokerConfig
 from bridges.mosquitto.syntax import UnencodableError, encodable_cover, encode_value
 from bridges.topics.filters import covers, fault
 

@@ -7,8 +7,8 @@ import pytest
 
 from bridges.address import Address
 from bridges.connection import Connection, Mode, Protocol
-from bridges.mosquitto.config import relay_file
-from bridges.mosquitto.readback import ConfigError, read_connections
+from bridges.mosquitto.generated.config import relay_file
+from bridges.mosquitto.generated.readback import ConfigError, read_connections
 from bridges.mqtt.client import connect
 from bridges.mqtt.sessions import stage
 from orchestrator.fleet.load import load_fleet

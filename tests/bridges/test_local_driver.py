@@ -10,9 +10,9 @@ from bridges.address import Address
 from bridges.connection import Connection, Mode, Protocol
 from bridges.drivers import DriverError
 from bridges.drivers.host import FILE_NAME
-from bridges.drivers.local import LocalDriver, LocalPaths
-from bridges.drivers.processes import mosquitto_at
-from bridges.drivers.relays import user_name
+from bridges.drivers.local.driver import LocalDriver, LocalPaths
+from bridges.drivers.local.processes import mosquitto_at
+from bridges.drivers.local.relays import user_name
 from tests.support.rig import LINES, eventually
 
 CONNECTION = Connection("a", "b", Address("127.0.0.1", 1), (), ("y",), Protocol.V5_DURABLE, Mode.RELOAD)

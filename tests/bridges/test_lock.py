@@ -16,7 +16,7 @@ from pathlib import Path
 from bridges.access import Access
 from bridges.address import Address
 from bridges.connection import Connection, Mode, Protocol
-from bridges.drivers.local import LocalDriver, LocalPaths
+from bridges.drivers.local.driver import LocalDriver, LocalPaths
 own, peer = map(Address.parse, sys.argv[1:3])
 driver = LocalDriver("a", own, lambda name: Access(), LocalPaths(Path(sys.argv[3]), Path(sys.argv[4])))
 asyncio.run(driver.start_relay(Connection("a", "b", peer, ("x",), (), Protocol.V311_DURABLE, Mode.RELAY)))

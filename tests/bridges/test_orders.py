@@ -1,7 +1,7 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bridges.plugin.orders import PACKET_OVERHEAD, LinkOrder, Order
+from bridges.plugin.table import PACKET_OVERHEAD, LinkOrder, Order
 
 # Words of the format itself must stay text. Mosquitto allows no control character in a name or a filter.
 names = st.text(st.characters(exclude_categories=["Cc", "Cs"])) | st.sampled_from(["end", "link x", " route # "])

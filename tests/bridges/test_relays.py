@@ -8,7 +8,8 @@ import psutil
 import pytest
 
 from bridges.address import Address
-from bridges.drivers import DriverError, relays
+from bridges.drivers import DriverError
+from bridges.drivers.local import relays
 from tests.bridges.hosts import driver_for, relay, relay_pids, spawn_old_relay
 from tests.support.rig import eventually
 

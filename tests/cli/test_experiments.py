@@ -2,8 +2,8 @@ import csv
 import json
 from dataclasses import replace
 
-from orchestrator.cli import experiments
 from orchestrator.cli.output import Format
+from orchestrator.cli.trying import experiments
 from orchestrator.solver import Instance
 
 

@@ -1,8 +1,8 @@
-from orchestrator.control.attempts import Attempts
-from orchestrator.control.ledger import Entry, Ledger, Phase
-from orchestrator.control.markers import markers
-from orchestrator.control.situation import Situation
-from orchestrator.control.wanted import Wanted
+from orchestrator.control.connections.markers import markers
+from orchestrator.control.state.attempts import Attempts
+from orchestrator.control.state.ledger import Entry, Ledger, Phase
+from orchestrator.control.state.situation import Situation
+from orchestrator.control.state.wanted import Wanted
 from orchestrator.planning.plan import make_plan
 from orchestrator.planning.view import View
 from tests.support.fleets import fleet_of

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from orchestrator.control.ledger import Phase
+from orchestrator.control.state.ledger import Phase
 from orchestrator.errors import OperationError
 from orchestrator.runtime import store
 from orchestrator.runtime.store import Store

@@ -8,7 +8,7 @@ import aiomqtt
 import pytest
 
 from bridges.mqtt.client import connect
-from orchestrator.observe.table import TableState
+from orchestrator.observe.broker.table import TableState
 from tests.support.rig import LINES, eventually
 
 

@@ -9,7 +9,7 @@ import subprocess
 import pytest
 
 from bridges.drivers import DriverError
-from orchestrator.runtime import switching
+from orchestrator.runtime.act import switching
 from tests.support.needs import lacking
 from tests.support.rig import eventually
 

@@ -3,7 +3,7 @@ import asyncio
 import pytest
 
 from bridges.mqtt.message import Message
-from orchestrator.control.ledger import Phase
+from orchestrator.control.state.ledger import Phase
 from orchestrator.observe.retained_history import History
 from tests.support.rig import PATIENCE, eventually
 

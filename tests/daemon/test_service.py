@@ -8,7 +8,7 @@ import signal
 import pytest
 
 from orchestrator.errors import BadInputError
-from orchestrator.runtime import planner
+from orchestrator.runtime import worker
 from tests.support.commands import bridgewright
 from tests.support.rig import LINES, eventually
 
@@ -146,20 +146,20 @@ async def test_a_mistake_in_the_operators_config_is_found_before_a_reload_crashe
 
 
 async def test_metrics_and_collection_go_on_while_the_planner_is_busy(rig, monkeypatch):
-    monkeypatch.setattr(planner, "IN_THREAD_SIZE", 0)
+    monkeypatch.setattr(worker, "IN_THREAD_SIZE", 0)
     await rig.add("a b", subscribes=["x"])
     async with rig.running() as daemon:
         await rig.converge()
-        (worker,) = daemon.registry.environment.planner._pool._processes
-        os.kill(worker, signal.SIGSTOP)
+        (process,) = daemon.registry.environment.planner._pool._processes
+        os.kill(process, signal.SIGSTOP)
         await rig.subscribe("b", "amended")  # which takes no whole plan
         await rig.converge()
-        monkeypatch.setattr(planner, "amend", lambda *_: None)
+        monkeypatch.setattr(worker, "amend", lambda *_: None)
         await rig.subscribe("b", "y")
         await rig.subscribe("b", "z")
         await rig.await_metric("broker_filters", {"a": 0, "b": 3})
         assert await rig.metric("topics") == {"": 2}
-        os.kill(worker, signal.SIGKILL)
+        os.kill(process, signal.SIGKILL)
         await rig.converge()
         await rig.assert_once("a", "amended", "y", "z")
 

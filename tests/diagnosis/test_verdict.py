@@ -5,7 +5,7 @@ import json
 
 import pytest
 
-from bridges.plugin.orders import ORDER_TOPIC
+from bridges.plugin.table import ORDER_TOPIC
 from tests.support.outside import await_status, command, star, succeed
 from tests.support.plugin import add_with_plugin, await_routing
 from tests.support.rig import LINES, eventually

@@ -5,7 +5,7 @@ import subprocess
 
 import pytest
 
-from bridges.drivers.docker import DockerDriver, Selector
+from bridges.drivers.docker.driver import DockerDriver, Selector
 from bridges.drivers.dumping import take_dump
 from bridges.mqtt.client import connect
 from tests.support.containers import docker

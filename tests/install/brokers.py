@@ -3,9 +3,9 @@
 import contextlib
 
 from bridges.access import Access, Endpoint
-from bridges.drivers.relays import user_name
+from bridges.drivers.local.relays import user_name
 from bridges.files import read_directory, read_file
-from bridges.mosquitto.broker_config import BrokerConfig
+from bridges.mosquitto.handwritten.broker_config import BrokerConfig
 from bridges.mqtt.protocol import MqttError
 from bridges.mqtt.reaching import try_login
 from tests.support.containers import TOP

@@ -8,10 +8,10 @@ import psutil
 import pytest
 
 from bridges.address import Address
-from bridges.drivers.processes import listening_ports
-from bridges.drivers.relays import user_name
+from bridges.drivers.local.processes import listening_ports
+from bridges.drivers.local.relays import user_name
 from bridges.mosquitto import binary
-from bridges.mosquitto.broker_config import BrokerConfig
+from bridges.mosquitto.handwritten.broker_config import BrokerConfig
 from orchestrator.errors import BadInputError, OperationError
 from orchestrator.install.changes import make_all
 from orchestrator.install.edits import with_block

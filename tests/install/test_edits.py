@@ -9,8 +9,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bridges.mosquitto.broker_config import BrokerConfig
-from bridges.mosquitto.listeners import listeners_in
+from bridges.mosquitto.handwritten.broker_config import BrokerConfig
+from bridges.mosquitto.handwritten.listeners import listeners_in
 from bridges.mosquitto.version import V2_1
 from bridges.plugin.build import CONFIG_NAME
 from orchestrator.errors import BadInputError, OperationError

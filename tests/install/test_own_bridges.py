@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from bridges.mosquitto.handwritten import read_handwritten
+from bridges.mosquitto.handwritten.summary import read_handwritten
 from orchestrator.install.own_bridges import reload_refusal
 
 CLOUD = "connection cloud\naddress cloud.example:8883\ntopic t/# out 1\n"

@@ -6,8 +6,8 @@ import pytest
 
 from bridges.address import Address
 from bridges.files import read_file
-from bridges.mosquitto.access_files import access_file_fault
-from bridges.mosquitto.listeners import listeners_in, reload_hazard
+from bridges.mosquitto.handwritten.access_files import access_file_fault
+from bridges.mosquitto.handwritten.listeners import listeners_in, reload_hazard
 from bridges.mosquitto.version import V2_0, V2_1
 from tests.install.brokers import APP, ON_A, ON_B, PASSWORDS, admits, start
 from tests.support.rig import eventually

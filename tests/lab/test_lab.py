@@ -13,7 +13,7 @@ import pytest
 from rich.console import Console
 from rich.text import Text
 
-from orchestrator.cli.lab import fitted
+from orchestrator.cli.trying.lab import fitted
 from orchestrator.lab.check import Tally
 from orchestrator.lab.clients import Subscriber
 from orchestrator.lab.plugin import install_plugin

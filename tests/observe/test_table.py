@@ -7,9 +7,9 @@ import pytest
 
 from bridges.mosquitto import loglines
 from bridges.mosquitto.dump import Dump
-from orchestrator.observe import table as table_module
-from orchestrator.observe.demand import Demand, Rules
-from orchestrator.observe.table import Counts, Table, TableState
+from orchestrator.observe.broker import table as table_module
+from orchestrator.observe.broker.demand import Demand, Rules
+from orchestrator.observe.broker.table import Counts, Table, TableState
 
 
 def feed(table, line):

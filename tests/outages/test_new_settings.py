@@ -8,7 +8,7 @@ import psutil
 import pytest
 
 from bridges.connection import Mode
-from bridges.drivers.relays import Relays
+from bridges.drivers.local.relays import Relays
 from orchestrator.fleet.load import load_fleet
 from tests.bridges.hosts import relay_pids
 from tests.support.plugin import await_routing, install

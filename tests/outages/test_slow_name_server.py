@@ -4,7 +4,7 @@ import pytest
 
 from bridges.address import Address
 from bridges.connection import Connection, Mode, Protocol
-from bridges.mosquitto.config import broker_file
+from bridges.mosquitto.generated.config import broker_file
 from tests.daemon.test_lookups import add_a_that_dials_b_by_name, dns  # noqa: F401 (a fixture)
 
 

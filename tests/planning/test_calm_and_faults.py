@@ -3,12 +3,12 @@ from dataclasses import replace
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bridges.mosquitto.config import broker_file
-from bridges.mosquitto.handwritten import read_handwritten
+from bridges.mosquitto.generated.config import broker_file
+from bridges.mosquitto.handwritten.summary import read_handwritten
 from bridges.topics.filters import covers
 from bridges.topics.widening import coarsen
-from orchestrator.planning.budget import most_lines
 from orchestrator.planning.plan import make_plan
+from orchestrator.planning.topics.budget import most_lines
 from orchestrator.planning.view import Tidying, UnmanagedBridge, View
 from tests.support.fleets import TOPICS, assert_delivers_once, documents, files_of, filters, fleet_of, simulator_of
 from tests.support.simulator import Simulator

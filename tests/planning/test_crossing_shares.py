@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 from bridges.address import Address
 from bridges.connection import Mode
-from bridges.mosquitto.config import relay_file
-from bridges.mosquitto.readback import read_connections
+from bridges.mosquitto.generated.config import relay_file
+from bridges.mosquitto.generated.readback import read_connections
 from orchestrator.fleet.text import FleetError
 from orchestrator.planning.plan import make_plan
 from orchestrator.planning.view import View

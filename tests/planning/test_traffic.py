@@ -8,11 +8,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from orchestrator.cli.comparison import comparison
+from orchestrator.cli.operating.comparison import comparison
 from orchestrator.fleet.load import load_fleet
 from orchestrator.planning.plan import make_plan
 from orchestrator.planning.view import View
-from orchestrator.views.verdict import verdict
+from orchestrator.views.comparison import verdict
 from tests.support.fleets import CENTERS, fleet_of, may_publish, simulator_of, wants
 from tests.support.reference import EXAMPLES
 

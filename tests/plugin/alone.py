@@ -11,8 +11,8 @@ from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties, VariableByteIntegers
 
 from bridges.mqtt.message import Message
-from bridges.plugin.orders import IN_FORCE_TOPIC, MOVED_TOPIC, ORDER_TOPIC, PLUGIN_ROOT, STAMP, LinkOrder, Order
 from bridges.plugin.status import STATUS_TOPIC, Status
+from bridges.plugin.table import IN_FORCE_TOPIC, MOVED_TOPIC, ORDER_TOPIC, PLUGIN_ROOT, STAMP, LinkOrder, Order
 from tests.support.plugin import add_with_plugin
 from tests.support.rig import PATIENCE
 

@@ -4,16 +4,8 @@ from dataclasses import replace
 
 import pytest
 
-from bridges.plugin.orders import (
-    DELETIONS_TOPIC,
-    IN_FORCE_TOPIC,
-    MOVED_TOPIC,
-    ORDER_TOPIC,
-    REFUSING_TOPIC,
-    STAMP,
-    Order,
-)
 from bridges.plugin.status import STATUS_TOPIC, Status
+from bridges.plugin.table import DELETIONS_TOPIC, IN_FORCE_TOPIC, MOVED_TOPIC, ORDER_TOPIC, REFUSING_TOPIC, STAMP, Order
 from tests.plugin import alone
 from tests.plugin.alone import HELLO, LINK, OTHER_LINK, ROUTED, clock_of, from_afar, plain
 from tests.support.plugin import add_with_plugin

@@ -4,7 +4,7 @@ import time
 
 import pytest
 
-from bridges.plugin.orders import DELETIONS_TOPIC, STAMP, Order
+from bridges.plugin.table import DELETIONS_TOPIC, STAMP, Order
 from tests.plugin import alone
 from tests.plugin.alone import (
     ANSWERS,

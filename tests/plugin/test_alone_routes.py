@@ -9,8 +9,8 @@ from dataclasses import replace
 import pytest
 from paho.mqtt.client import topic_matches_sub
 
-from bridges.plugin.orders import BARE, ORDER_TOPIC, LinkOrder
 from bridges.plugin.status import STATUS_TOPIC, Status, Tally
+from bridges.plugin.table import BARE, ORDER_TOPIC, LinkOrder
 from tests.plugin import alone
 from tests.plugin.alone import EVERYTHING, LINK, OTHER_LINK, ROUTED, from_afar, plain, stamp_of
 from tests.support.plugin import install_with_a_wrong_clock

@@ -8,7 +8,7 @@ import pytest
 from paho.mqtt.packettypes import PacketTypes
 
 from bridges.mqtt.message import Message
-from bridges.plugin.orders import MOVED_TOPIC, LinkOrder
+from bridges.plugin.table import MOVED_TOPIC, LinkOrder
 from tests.plugin import alone
 from tests.plugin.alone import (
     ASKS,

@@ -8,7 +8,7 @@ from collections import Counter, defaultdict
 import pytest
 
 from bridges.plugin.build import LIBRARY_NAME
-from bridges.plugin.orders import DELETIONS_TOPIC, STAMP
+from bridges.plugin.table import DELETIONS_TOPIC, STAMP
 from tests.plugin import alone
 from tests.plugin.alone import LINK, OTHER_LINK, from_afar, plain, unwrapped
 from tests.support.durable import Durable

@@ -7,8 +7,8 @@ import pytest
 from bridges.access import Access, Endpoint
 from bridges.mqtt.client import connect
 from bridges.plugin.build import CONFIG_NAME, LIBRARY_NAME, compile_plugin
-from bridges.plugin.orders import IN_FORCE_TOPIC, PLUGIN_ROOT, REFUSING_TOPIC
-from orchestrator.observe.claims import HELLO
+from bridges.plugin.table import IN_FORCE_TOPIC, PLUGIN_ROOT, REFUSING_TOPIC
+from orchestrator.observe.broker.claims import HELLO
 from tests.support.outside import command
 from tests.support.plugin import need_a_compiler
 from tests.support.rig import eventually

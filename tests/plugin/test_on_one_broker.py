@@ -7,7 +7,7 @@ import subprocess
 import pytest
 
 from bridges.plugin.build import SOURCES
-from bridges.plugin.orders import BARE, STAMP, Order
+from bridges.plugin.table import BARE, STAMP, Order
 from tests.plugin import alone
 from tests.plugin.alone import LINK, OTHER_LINK, clock_of, from_afar, plain, stamp_of, unwrapped
 from tests.support.plugin import install

@@ -6,7 +6,7 @@ import subprocess
 from pathlib import Path
 
 from bridges.plugin.build import SOURCES
-from bridges.plugin.orders import LinkOrder, Order
+from bridges.plugin.table import LinkOrder, Order
 from tests.support.plugin import SANITIZED, need_a_compiler
 
 STAMP, NUMBERS, PARTS, ORDER, STATE, ANNOUNCEMENT, CHANNELS = (bytes([each]) for each in range(7))  # as in fuzz.c

@@ -5,7 +5,7 @@ from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 
 from bridges.mqtt.client import connect
-from orchestrator.runtime import retained_copies
+from orchestrator.runtime.act import retained_copies
 from orchestrator.waiting import all_of
 from tests.support.devices import CONFLICTS, retain
 from tests.support.plugin import add_with_plugin, await_routing, restart

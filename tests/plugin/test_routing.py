@@ -5,7 +5,7 @@ import itertools
 import shutil
 from collections import Counter
 
-from orchestrator.observe.table import TableState
+from orchestrator.observe.broker.table import TableState
 from tests.support.devices import at_every_qos
 from tests.support.durable import Durable
 from tests.support.plugin import add_with_plugin, await_routing, restart

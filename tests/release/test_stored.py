@@ -5,7 +5,7 @@ import shutil
 from pathlib import Path
 
 from bridges.agent.joining import password_of
-from bridges.plugin.orders import LinkOrder
+from bridges.plugin.table import LinkOrder
 from orchestrator.fleet.joined import Joined
 from orchestrator.install.enrolment import Enrolment
 from tests.plugin import alone

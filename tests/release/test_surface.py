@@ -164,7 +164,8 @@ def test_a_fleet_file_with_every_released_key_opens(program, tmp_path):
 # The real experiments take minutes, and the keys of the output do not depend on them.
 ONE_EMPTY_EXPERIMENT = """
 from dataclasses import replace
-from orchestrator.cli import experiments, main
+from orchestrator.cli import main
+from orchestrator.cli.trying import experiments
 from orchestrator.experiments import report
 report.write = lambda *_: None
 experiments.EXPERIMENTS = [replace(experiments.EXPERIMENTS[0], quick=(), findings=lambda rows: [("a", "1", "2")])]

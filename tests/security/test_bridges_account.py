@@ -6,7 +6,7 @@ import pytest
 
 from bridges.access import Access, Endpoint
 from bridges.mqtt.client import connect
-from orchestrator.observe.claims import CLAIM
+from orchestrator.observe.broker.claims import CLAIM
 from tests.support.commands import bridgewright
 from tests.support.rig import eventually
 from tests.support.secure import PASSWORD, Vault, password_line

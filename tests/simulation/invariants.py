@@ -4,7 +4,7 @@ import itertools
 import math
 from collections import defaultdict
 
-from orchestrator.control.ledger import UNDER_WAY
+from orchestrator.control.state.ledger import UNDER_WAY
 from orchestrator.observe.snapshot import Role
 from tests.simulation.model.topics import matches
 

@@ -7,7 +7,7 @@ import random
 from collections import Counter
 from typing import NamedTuple
 
-from bridges.plugin.orders import ORDER_TOPIC
+from bridges.plugin.table import ORDER_TOPIC
 from orchestrator.waiting import is_set_within
 from tests.simulation import faults
 from tests.simulation.invariants import CHANGES, TOPICS, InvariantError, Invariants, require

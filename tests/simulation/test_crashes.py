@@ -6,7 +6,7 @@ import itertools
 import pytest
 
 from orchestrator.api.status import status
-from orchestrator.control.ledger import MAY_FLOW
+from orchestrator.control.state.ledger import MAY_FLOW
 from orchestrator.errors import OperationError
 from tests.simulation.directed import THROUGH_C, Stream, assert_once, chain, daemon_of, in_virtual_time, settles_on
 from tests.simulation.machines import MemoryStore

@@ -6,7 +6,8 @@ from paho.mqtt.properties import Properties
 from bridges.connection import ID_PREFIX, ROUTED_GENERATION, STATE_TOPIC, Mode
 from bridges.mqtt.message import Message
 from bridges.mqtt.sessions import stage
-from bridges.plugin.orders import (
+from bridges.plugin.status import STATUS_TOPIC, Status
+from bridges.plugin.table import (
     BARE,
     DELETIONS_TOPIC,
     IN_FORCE_TOPIC,
@@ -17,8 +18,7 @@ from bridges.plugin.orders import (
     LinkOrder,
     Order,
 )
-from bridges.plugin.status import STATUS_TOPIC, Status
-from orchestrator.observe.claims import HELLO
+from orchestrator.observe.broker.claims import HELLO
 from tests.simulation.test_model import UPTIME, connection, shows, start, until, watch, works
 
 _FILTERS = ("t/#", f"{BARE}#", f"{WRAPPED}#", IN_FORCE_TOPIC, STATUS_TOPIC, STATE_TOPIC.format("+"))

@@ -5,9 +5,9 @@ import asyncio
 import pytest
 
 from bridges.connection import NAME
-from orchestrator.api.orders import Order, carry_out
+from orchestrator.api.requests import Order, carry_out
 from orchestrator.api.status import status, why_not_ready
-from orchestrator.control.ledger import Phase
+from orchestrator.control.state.ledger import Phase
 from orchestrator.diagnosis.outages import queue_fill
 from orchestrator.errors import OperationError
 from tests.simulation.directed import (

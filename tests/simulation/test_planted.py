@@ -5,15 +5,20 @@ import asyncio
 import pytest
 
 from bridges.drivers import host
-from bridges.mosquitto import config
-from orchestrator.control import adoption, hosts, preconditions, rerouting, rollout, situation, verdict
-from orchestrator.control.actions import Drain
-from orchestrator.control.attempts import Attempts
-from orchestrator.control.ledger import Entry, Phase
+from bridges.mosquitto.generated import config
+from orchestrator.control import verdict
+from orchestrator.control.connections import adoption
+from orchestrator.control.handover import rollout
+from orchestrator.control.hosts import preconditions, work
+from orchestrator.control.plugin import flushing
+from orchestrator.control.state import situation
+from orchestrator.control.state.actions import Drain
+from orchestrator.control.state.attempts import Attempts
+from orchestrator.control.state.ledger import Entry, Phase
 from orchestrator.fleet.model import Broker, Share
-from orchestrator.observe.claims import Claims
+from orchestrator.observe.broker.claims import Claims
 from orchestrator.planning.network import Network
-from orchestrator.runtime import executor
+from orchestrator.runtime.act import executor
 from orchestrator.runtime.registry import BrokerRegistry
 from tests.simulation import test_routed
 from tests.simulation.model.driver import ModelDriver
@@ -67,7 +72,7 @@ def say_done_by_the_ledger(patch):
 def give_any_credentials(patch):
     patch.setattr(BrokerRegistry, "_access", lambda self, host, broker: self.fleet.credentials[broker].access)
     patch.setattr(adoption, "Entry", lambda connection, phase, adopted=False: Entry(connection, phase))
-    patch.setattr(hosts, "_is_worth_starting", lambda *_: True)
+    patch.setattr(work, "_is_worth_starting", lambda *_: True)
 
 
 def reload_unchecked(patch):
@@ -80,7 +85,7 @@ def strand_no_queue(patch):
 
 
 def forget_what_a_failed_link_holds(patch):
-    patch.setattr(rerouting, "_follows_the_plan", lambda hop, _, __, now: now.observed.is_routed_around(hop[0]))
+    patch.setattr(flushing, "_follows_the_plan", lambda hop, _, __, now: now.observed.is_routed_around(hop[0]))
 
 
 def send_from_the_broker_itself(patch):
@@ -109,7 +114,7 @@ def forget_stamps(patch):
 
 
 def release_without_a_flush(patch):
-    patch.setattr(rerouting, "flushing_rounds", lambda *_: [])
+    patch.setattr(flushing, "flushing_rounds", lambda *_: [])
 
 
 def pass_bare_messages_unchanged(patch):

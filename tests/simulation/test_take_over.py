@@ -5,7 +5,7 @@ import contextlib
 
 import pytest
 
-from orchestrator.control.actions import Stage
+from orchestrator.control.state.actions import Stage
 from tests.simulation.directed import TOPIC, Stream, assert_once, daemon_of, in_virtual_time, settles_on
 
 

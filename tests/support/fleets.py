@@ -7,7 +7,7 @@ from pathlib import Path
 import yaml
 from hypothesis import strategies as st
 
-from bridges.mosquitto.config import broker_file
+from bridges.mosquitto.generated.config import broker_file
 from orchestrator.fleet.load import load_fleet
 from tests.support.simulator import Simulator, matches
 

@@ -15,16 +15,16 @@ from typing import NamedTuple
 from bridges.address import Address
 from bridges.connection import Connection, Mode, Protocol
 from bridges.mosquitto import dump, loglines
-from bridges.mosquitto.config import broker_file
-from bridges.mosquitto.handwritten import read_handwritten
-from bridges.mosquitto.readback import ConfigError, read_connections
+from bridges.mosquitto.generated.config import broker_file
+from bridges.mosquitto.generated.readback import ConfigError, read_connections
+from bridges.mosquitto.handwritten.summary import read_handwritten
 from bridges.topics.filters import fault, split_shared
-from orchestrator.cli.adopt import import_configs
+from orchestrator.cli.installing.adopt import import_configs
 from orchestrator.cli.output import Format
 from orchestrator.errors import BadInputError
 from orchestrator.fleet.load import load_fleet
-from orchestrator.observe.demand import Demand, Rules
-from orchestrator.observe.table import Counts, Table
+from orchestrator.observe.broker.demand import Demand, Rules
+from orchestrator.observe.broker.table import Counts, Table
 from orchestrator.planning.plan import make_plan
 from orchestrator.planning.view import UnmanagedBridge, View
 from tests.support.fleets import fleet_of

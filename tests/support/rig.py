@@ -12,12 +12,12 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from bridges.connection import NAME
 from bridges.drivers.dumping import take_dump
-from bridges.drivers.local import LocalDriver, LocalPaths
+from bridges.drivers.local.driver import LocalDriver, LocalPaths
 from bridges.mqtt.client import connect
 from bridges.mqtt.protocol import MqttError
 from orchestrator.api.status import trouble
 from orchestrator.commands.run import running
-from orchestrator.control.ledger import Phase
+from orchestrator.control.state.ledger import Phase
 from orchestrator.fleet.load import load_fleet
 from orchestrator.lab.check import due
 from orchestrator.lab.clients import Clients

@@ -11,9 +11,9 @@ import pytest
 
 from orchestrator.planning.plan import make_plan
 from orchestrator.planning.view import View
+from orchestrator.views.comparison import verdict
 from orchestrator.views.page import page
 from orchestrator.views.summary import picture
-from orchestrator.views.verdict import verdict
 from tests.support.fleets import fleet_of
 from tests.support.needs import lacking
 from tests.support.plugin import add_with_plugin

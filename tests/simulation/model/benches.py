@@ -7,7 +7,7 @@ import random
 import signal
 
 from bridges.access import Access
-from bridges.drivers.local import LocalDriver, LocalPaths
+from bridges.drivers.local.driver import LocalDriver, LocalPaths
 from bridges.mqtt.client import connect
 from bridges.plugin.build import CONFIG_NAME
 from orchestrator.lab.sandbox import Sandbox

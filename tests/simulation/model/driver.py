@@ -8,8 +8,8 @@ from pathlib import Path
 from bridges.connection import ID_PREFIX, Protocol
 from bridges.drivers import DriverError
 from bridges.drivers.host import RELAY_FILE_NAME, HostDriver
-from bridges.mosquitto.broker_config import BrokerConfig
-from bridges.mosquitto.readback import ConfigError
+from bridges.mosquitto.generated.readback import ConfigError
+from bridges.mosquitto.handwritten.broker_config import BrokerConfig
 from bridges.mqtt.protocol import MqttError
 from tests.simulation.model import config
 from tests.simulation.model.clock import current_process

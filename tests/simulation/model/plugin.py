@@ -4,7 +4,8 @@ from collections import Counter
 from typing import NamedTuple
 
 from bridges.connection import ID_PREFIX
-from bridges.plugin.orders import (
+from bridges.plugin.status import STATUS_TOPIC, Counts
+from bridges.plugin.table import (
     BARE,
     DELETIONS_TOPIC,
     IN_FORCE_TOPIC,
@@ -14,8 +15,7 @@ from bridges.plugin.orders import (
     WRAPPED,
     Order,
 )
-from bridges.plugin.status import STATUS_TOPIC, Counts
-from orchestrator.observe.claims import HELLO
+from orchestrator.observe.broker.claims import HELLO
 from tests.simulation.model.packets import Publish
 from tests.simulation.model.plugin_clocks import Clocks
 from tests.simulation.model.plugin_links import Links

@@ -1,6 +1,6 @@
 """The subscriptions that the plugin makes for its links, after `bridges/plugin/c/links.c`."""
 
-from bridges.plugin.orders import MOVED_TOPIC, Order
+from bridges.plugin.table import MOVED_TOPIC, Order
 from tests.simulation.model.packets import Options
 from tests.simulation.model.topics import matches
 

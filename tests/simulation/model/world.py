@@ -28,7 +28,7 @@ from types import SimpleNamespace
 from typing import NamedTuple
 
 from bridges.access import Access, Endpoint
-from bridges.plugin.orders import MOVED_TOPIC
+from bridges.plugin.table import MOVED_TOPIC
 from tests.simulation.model.client import connector
 from tests.simulation.model.clock import Process
 from tests.simulation.model.devices import Device

@@ -1,0 +1,1 @@
+"""The driver for a broker in a Docker container. Start at `driver.py`."""

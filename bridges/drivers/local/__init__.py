@@ -1,0 +1,1 @@
+"""The driver for a broker on this host. Start at `driver.py`."""

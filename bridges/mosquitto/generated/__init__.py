@@ -1,0 +1,1 @@
+"""The configs that we write. Start at `config.py`."""

@@ -1,0 +1,1 @@
+"""The configs that an operator has written, read as Mosquitto reads them."""

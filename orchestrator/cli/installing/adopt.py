@@ -1,0 +1,116 @@
+"""`bridgewright init` and `import`."""
+
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+from bridges.address import Address
+from bridges.connection import BROKER_NAME
+from bridges.mosquitto.handwritten.broker_config import INCLUDE_DIR
+from bridges.mosquitto.handwritten.summary import Handwritten, read_handwritten
+from orchestrator.adopting.importing import Imported, interpret
+from orchestrator.adopting.template import Draft, fleet_text, usable_name
+from orchestrator.cli.output import Format, print_json, wrapped
+from orchestrator.errors import BadInputError, OperationError
+from orchestrator.fleet.model import MQTT_PORT
+from orchestrator.fleet.text import read_text
+from orchestrator.words import count, quoted
+
+
+def init(brokers: Sequence[str], out: Path) -> None:
+    drafts: dict[str, Draft] = {}
+    for text in brokers:
+        name, rest = _split_name(text)
+        place, _, datacenter = rest.partition("@")
+        address = _address(place, text)
+        name = name or usable_name(address.host if address.port == MQTT_PORT else f"{address.host}-{address.port}")
+        if name in drafts or address in (each.address for each in drafts.values()):
+            raise BadInputError(f"{quoted(text)} repeats a name or an address; give each broker once")
+        if not datacenter.isprintable():
+            raise BadInputError(f"{quoted(text)} will not do; give the data center a name, on one line")
+        drafts[name] = Draft(name, address, datacenter.strip() or name)
+    _write(out, fleet_text(list(drafts.values()), ["#"]))
+    print(f"Wrote {out}, with {count(len(drafts), 'broker')}. Next: bridgewright doctor {out}")
+
+
+def import_configs(paths: Sequence[str], brokers: Sequence[str], out: Path, output: Format) -> None:
+    configs: dict[str, Handwritten] = {}
+    unread: list[str] = []
+    for text in paths:
+        name, rest = (None, text) if Path(text).exists() else _split_name(text)
+        path = Path(rest, "mosquitto.conf") if Path(rest).is_dir() else Path(rest)
+        name = name or usable_name(path.absolute().parent.name if path.stem == "mosquitto" else path.stem)
+        if name in configs:
+            raise BadInputError(f"{quoted(text)} would also be called {name}; name it, as in other={rest}")
+        configs[name] = read_handwritten(_files_of(path, unread), whole=True)
+    addresses = {}
+    for text in brokers:
+        name, rest = _split_name(text)
+        if name is None:
+            raise BadInputError(f"--broker: {quoted(text)} will not do; write NAME=HOST:PORT")
+        addresses[name] = _address(rest, text)
+    imported = interpret(configs, addresses)
+    imported.left_out.extend(unread)
+    _write(out, fleet_text(imported.brokers, imported.share, imported.left_out, imported.never_link))
+    _report(imported, out, output)
+
+
+def _report(imported: Imported, out: Path, output: Format) -> None:
+    if output is Format.JSON:
+        bridges = [
+            {"name": each.bridge.name, "owner": each.owner, "peers": each.peers, "place": each.bridge.place}
+            | {"features": each.bridge.features, "topics": [line._asdict() for line in each.bridge.topics]}
+            for each in imported.bridges
+        ]
+        print_json({"fleet": str(out), "bridges": bridges, "left_out": imported.left_out, "loops": imported.loops})
+        return
+    sizes = (
+        count(len(imported.brokers), "broker"),
+        count(len(imported.share), "shared filter"),
+        count(len(imported.bridges), "bridge"),
+    )
+    print("Wrote {}: {} and {}, from {}.".format(out, *sizes))
+    if imported.never_link is not None:
+        print("To keep one-way bridges one-way, its routes follow only the old links and topics; its comments say how.")
+    for title, lines in (
+        ("Loops in the bridges as they stand", imported.loops),
+        ("Not carried over", imported.left_out),
+    ):
+        if lines:
+            print(f"\n{title}:", *(wrapped(f"- {line}") for line in lines), sep="\n")
+    print(f"\nNext: bridgewright plan {out} --offline")
+
+
+def _files_of(path: Path, unread: list[str]) -> dict[Path, str]:
+    """A config that was copied from its host names directories that now lie beside it, if anywhere."""
+    files = {path: read_text(path)}
+    for written in INCLUDE_DIR.findall(files[path]):
+        candidates = path.parent / Path(written).name, path.parent / written
+        if directory := next((each for each in candidates if os.path.isdir(each)), None):  # noqa: PTH112 (never raises)
+            files |= {each: read_text(each) for each in sorted(directory.glob("*.conf"))}
+        else:
+            unread.append(f"{path} includes {quoted(written)}, which is not here; copy it beside the file.")
+    return files
+
+
+def _split_name(text: str) -> tuple[str | None, str]:
+    found = re.fullmatch(f"({BROKER_NAME})=(.+)", text, re.DOTALL)
+    return (found[1], found[2]) if found else (None, text)
+
+
+def _address(text: str, argument: str) -> Address:
+    try:
+        return Address.parse(text, MQTT_PORT)
+    except ValueError as error:
+        raise BadInputError(f"{quoted(argument)} will not do; {error}") from None
+
+
+def _write(out: Path, text: str) -> None:
+    try:
+        with out.open("x", encoding="utf-8") as file:
+            file.write(text)
+    except FileExistsError:
+        raise BadInputError(f"{out} exists; move it, or name another file with --out") from None
+    except OSError as error:
+        raise OperationError(f"{out} cannot be written: {error.strerror}") from None

@@ -1,0 +1,73 @@
+"""Corrects the ledger by what the brokers and their hosts show."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from orchestrator.control.connections.orphans import Kind
+from orchestrator.control.state.ledger import MAY_FLOW, Entry, Ledger, Phase
+from orchestrator.control.state.situation import Situation
+
+
+def adopt(situation: Situation) -> Ledger:
+    """Enters what runs without the ledger's knowing, as after lost state or another daemon's work."""
+    ledger, observed = situation.ledger, situation.observed
+    found = [
+        Entry(each, Phase.LIVE, adopted=True)
+        for host in observed.hosts.values()
+        for name, each in (host.installed or {}).items()
+        if ledger.phase_of(name) not in MAY_FLOW
+    ]
+    # An old copy of the ledger may have a connection as not yet started, or as gone, though a broker shows it running.
+    found += [
+        Entry(ledger[each.name].connection, Phase.LIVE, adopted=ledger[each.name].adopted)
+        for each in situation.orphans
+        if each.name in ledger and each.kind in (Kind.BRIDGE, Kind.RELAY)
+    ]
+    vanished = {
+        each.name
+        for each in ledger.adopted
+        if ledger.phase_of(each.name) is Phase.LIVE and observed.is_installed(each) is False
+    }
+    # A routed connection's config has no filters, but the plugins at its ends know them.
+    routed = (each for each in ledger.adopted if each.routed and not (situation.target and situation.target.routed))
+    ledger = ledger.rerouted(map(situation.routes.as_in_force, routed))
+    return ledger.updated([*found, *_planned(situation)]).without(vanished)
+
+
+def _planned(situation: Situation) -> Iterator[Entry]:
+    """A name ends in a digest of the content. So a connection with the name of a planned one is that one."""
+    if not (wanted := situation.target) or (wanted.routed and situation.observed.paused):
+        return
+    for orphan in situation.orphans:
+        if orphan.may_flow and orphan.name in wanted.connections and orphan.name not in wanted.frozen:
+            yield Entry(wanted.connections[orphan.name], Phase.LIVE)
+    for entry in situation.ledger:
+        planned = wanted.connections.get(name := entry.connection.name)
+        # The name does not say whether a bridge is loaded by a reload or by a restart.
+        if planned and name not in wanted.frozen and (entry.adopted or entry.connection.mode is not planned.mode):
+            yield replace(entry, connection=planned, adopted=False)
+
+
+def note_reloads(situation: Situation) -> Ledger:
+    """Records which bridges will drop their queue at their next disconnect, so that they are renewed in quiet times."""
+    changed = []
+    for each in situation.ledger.having(Phase.LIVE):
+        owner, entry = situation.observed.broker(each.owner), situation.ledger[each.name]
+        drops_queue = each.queues_on_owner and each.name in owner.drops_queue_on_disconnect
+        if drops_queue != entry.drops_queue_on_disconnect:
+            changed.append(replace(entry, drops_queue_on_disconnect=drops_queue))
+    return situation.ledger.updated(changed)
+
+
+def forget(situation: Situation) -> Ledger:
+    """Drops each gone connection once its sessions are cleared. A failed broker that has left is not waited for."""
+    observed = situation.observed
+
+    def is_done(name: str, end: str) -> bool:
+        has_left = observed.resolve(end) in observed.departed or observed.resolve(end) not in observed.brokers
+        is_gone = (has_left and observed.has_failed(end)) or observed.resolve(end) in observed.outages.forgotten
+        return is_gone or (name, observed.resolve(end)) in situation.attempts.cleared
+
+    return situation.ledger.cleared(
+        [(each, end) for each, end in situation.ledger.uncleared() if is_done(each.name, end)]
+    )

@@ -1,0 +1,102 @@
+"""Connections of ours that the brokers show, but that neither the ledger nor any host accounts for.
+
+They come from lost state, or from another daemon. Their names give their ends, but not their topics.
+"""
+
+from enum import Enum, auto
+from typing import NamedTuple
+
+from bridges.connection import NAME
+from bridges.mosquitto.version import V2_1
+from orchestrator.control.state.ledger import MAY_FLOW, Ledger, Phase
+from orchestrator.observe.snapshot import Observed
+
+RECONNECT_SECONDS = 3  # for a bridge, which dials every second, to report to a broker that has just started
+
+
+class Kind(Enum):
+    RELAY = auto()  # a relay that is connected to its owner, though the driver has not found its config
+    BRIDGE = auto()  # its owner has it loaded, though it is not in our file
+    UNKNOWN = auto()  # its owner cannot be asked
+    LEFTOVER = auto()  # it does not run; only its sessions are left
+
+
+class Orphan(NamedTuple):
+    name: str
+    owner: str
+    peer: str
+    kind: Kind
+    shown_by: tuple[str, ...]
+    up: bool  # at both ends
+
+    def possible_ends(self, observed: Observed) -> list[str]:
+        """An end that the fleet file does not name may be any broker out of reach, under a new name."""
+        ends = {self.owner, self.peer}
+        if not ends <= observed.brokers.keys():
+            ends.update(self.shown_by, (name for name, each in observed.brokers.items() if not each.connected))
+        return sorted(ends)
+
+    @property
+    def may_flow(self) -> bool:
+        return self.kind is not Kind.LEFTOVER
+
+
+def find_orphans(observed: Observed, ledger: Ledger, now: float) -> list[Orphan]:
+    shown_by: dict[str, list[str]] = {}
+    for broker in observed.brokers.values():
+        # We create sessions ourselves before a connection starts, so for one in the ledger only a state counts.
+        unexplained = [name for name in broker.bridges if ledger.phase_of(name) not in MAY_FLOW]
+        for name in {*unexplained, *(name for name in broker.sessions if name not in ledger)}:
+            shown_by.setdefault(name, []).append(broker.name)
+    found = (_orphan(name, tuple(shown_by[name]), observed, ledger, now) for name in sorted(shown_by))
+    return [each for each in found if each and (each.may_flow or each.name not in ledger)]
+
+
+def _orphan(name: str, shown_by: tuple[str, ...], observed: Observed, ledger: Ledger, now: float) -> Orphan | None:
+    if not (ends := NAME.fullmatch(name)):
+        return None
+    owner, peer = _present_names(name, ends["owner"], ends["peer"], shown_by, observed)
+    if name in (observed.host(owner).installed or ()):
+        return None
+    up = all(observed.broker(end).bridges.get(name) for end in (owner, peer))
+    return Orphan(name, owner, peer, _kind(name, owner, shown_by, observed, ledger.phase_of(name), now), shown_by, up)
+
+
+def _present_names(name: str, owner: str, peer: str, shown_by: tuple[str, ...], observed: Observed) -> tuple[str, str]:
+    """An end may have been renamed since. Only its two ends show a connection, so one that is known gives the other."""
+    owner, peer, brokers = observed.resolve(owner), observed.resolve(peer), observed.brokers
+    if owner not in brokers:
+        # A relay reports to its owner, whatever that was called when the relay started.
+        owner = next((each for each in shown_by if name in brokers[each].relays), owner)
+    if owner not in brokers and peer in brokers:
+        owner = next((each for each in shown_by if each != peer), owner)
+    if peer not in brokers and owner in brokers:
+        peer = next((each for each in shown_by if each != owner), peer)
+    return owner, peer
+
+
+def _kind(
+    name: str, owner: str, shown_by: tuple[str, ...], observed: Observed, phase: Phase | None, now: float
+) -> Kind:
+    broker, host = observed.broker(owner), observed.host(owner)
+    up_somewhere = any(observed.brokers[each].bridges.get(name) for each in shown_by)
+    if owner not in observed.brokers:
+        return Kind.UNKNOWN if up_somewhere else Kind.LEFTOVER
+    if name in host.stopped:
+        return Kind.LEFTOVER
+    if host.installed is None:
+        return Kind.UNKNOWN
+    if name in broker.relays:
+        return Kind.RELAY if broker.relays[name] else Kind.LEFTOVER
+    # A bridge that is down and one that has been removed report the same, and one that dials on demand has only its
+    # session. So unless the ledger knows better, a broker that can load bridges is reloaded to make sure.
+    can_load = phase not in (Phase.GONE, Phase.STRANDED) and not host.relays_only and (broker.version or V2_1) >= V2_1
+    if broker.bridges.get(name) or (can_load and (name in broker.bridges if phase else broker.shows(name))):
+        return Kind.BRIDGE
+    if name in broker.bridges:
+        return Kind.LEFTOVER
+    # The peer of a removed 2.1 bridge is never told, so its word alone counts only until the owner has had its say.
+    has_reported = broker.connected and now >= broker.up_since + RECONNECT_SECONDS
+    if phase or has_reported or (not up_somewhere and (broker.connected or host.running is False)):
+        return Kind.LEFTOVER
+    return Kind.UNKNOWN

@@ -1,0 +1,1 @@
+"""Replacing connections without a loop or a loss. Start at `steps.py`."""

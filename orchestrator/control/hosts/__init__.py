@@ -1,0 +1,1 @@
+"""What to start, stop or read on each broker's host, and whether that is safe now."""

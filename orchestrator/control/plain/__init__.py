@@ -1,0 +1,1 @@
+"""The carrier that has topics as lines of a bridge's config. Start at `carrier.py`."""

@@ -1,0 +1,144 @@
+"""What the routed connections are to carry, beside what the plugins say that they do carry."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+from bridges.connection import Connection
+from orchestrator.control.connections.markers import End
+from orchestrator.control.state.attempts import Attempts
+from orchestrator.control.state.ledger import MAY_FLOW, Ledger, Phase
+from orchestrator.fleet.model import Fleet
+from orchestrator.observe.snapshot import Link, Observed
+from orchestrator.planning.packing.second_paths import SecondPaths
+
+_NOTHING = frozenset[str]()
+
+
+class PluginPolicy(NamedTuple):
+    """What the fleet file says that goes into the plugins' orders."""
+
+    users: Mapping[str, tuple[str, ...]] = {}  # by broker, the account that bridges log in with
+    shared: tuple[str, ...] = ()
+    barred: Mapping[str, tuple[str, ...]] = {}  # by broker, the entries that residency keeps from it
+    qos: int = 1
+    takeover: bool = False
+
+    @classmethod
+    def of(cls, fleet: Fleet) -> "PluginPolicy":
+        logins = {name: each.of_bridges.username for name, each in fleet.credentials.items()}
+        return cls(
+            {name: (user or "",) for name, user in logins.items() if user or fleet.credentials[name].bridges},
+            tuple(each.filter for each in fleet.share),
+            {name: tuple(s.filter for s in fleet.share if not s.allows(each)) for name, each in fleet.brokers.items()},
+            min(fleet.delivery.qos, 1),
+            fleet.plugin.takeover,
+        )
+
+    def rules(self, ends: Iterable[str]) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        """What may cross between these brokers, and the exceptions. One that has left the fleet file gets nothing."""
+        return self.shared, tuple(sorted({each for end in ends for each in self.barred.get(end, self.shared)}))
+
+
+@dataclass(frozen=True)
+class Routes:
+    observed: Observed
+    ledger: Ledger
+    attempts: Attempts
+    second_paths: SecondPaths = field(default_factory=dict)
+
+    @cached_property
+    def links(self) -> list[Connection]:
+        return [each for each in self.ledger.having(Phase.ARRIVING, *MAY_FLOW) if each.routed]
+
+    @cached_property
+    def ends(self) -> list[End]:
+        """One that only a host speaks for is not brought into any order."""
+        every = ((each, end) for each in self.links for end in each.ends)
+        return [(each, end) for each, end in every if not self.ledger[each.name].adopted or self.is_known(each, end)]
+
+    @cached_property
+    def ends_on(self) -> Mapping[str, list[End]]:
+        found = defaultdict(list)
+        for each, end in self.ends:
+            found[self.observed.resolve(end)].append((each, end))
+        return dict(found)
+
+    @cached_property
+    def senders(self) -> Mapping[str, frozenset[str]]:
+        return {name: frozenset().union(*(c.leaving(end) for c, end in ends)) for name, ends in self.ends_on.items()}
+
+    def is_known(self, connection: Connection, end: str) -> bool:
+        order = self.observed.broker(end).plugin
+        return bool(order and connection.name in order.links)
+
+    def in_force(self, connection: Connection, source: str) -> frozenset[str]:
+        order = self.observed.broker(source).plugin
+        return order.routes(connection.name) if order else _NOTHING
+
+    def planned(self, connection: Connection, source: str) -> frozenset[str]:
+        second = self.second_paths.get((source, connection.other_end(source)), _NOTHING)
+        return second.union(connection.leaving(source))
+
+    def old(self, connection: Connection, source: str) -> frozenset[str]:
+        """What is in force and no longer planned, but may still be needed by messages that are under way."""
+        held = _NOTHING.union(*(self.in_force(each, source) for each in self._on_link[connection.link]))
+        return held - self.planned(connection, source) - self.attempts.released.get((connection.link, source), _NOTHING)
+
+    def to_order(self, connection: Connection, source: str) -> frozenset[str]:
+        return self.planned(connection, source) | self.old(connection, source)
+
+    def may_hold(self, connection: Connection, source: str) -> frozenset[str]:
+        """The filters of all that may be in its queue."""
+        held = (topic_filter for end, topic_filter in self.ledger[connection.name].held if end == source)
+        return self.to_order(connection, source).union(held)
+
+    @cached_property
+    def are_all_known(self) -> bool:
+        """Whether every broker is in reach, and has reported the routes of each of its links."""
+        return all(self.observed.broker(end).connected and self.is_known(each, end) for each, end in self.ends)
+
+    def is_ordered(self, connection: Connection, source: str) -> bool:
+        is_known = self.is_known(connection, source)
+        return is_known and self.in_force(connection, source) == self.to_order(connection, source)
+
+    def is_in_force(self, connection: Connection, source: str, filters: Iterable[str]) -> bool:
+        """And is sure to stay so: an order that is on its way was made for an earlier plan."""
+        is_changing = self.observed.resolve(source) in self.attempts.ordering
+        return not is_changing and self.in_force(connection, source).issuperset(filters)
+
+    def works(self, connection: Connection) -> bool:
+        """Whether it is up and a probe has crossed it. We never probe an adopted one, so that need only be up."""
+        if self.ledger.phase_of(name := connection.name) not in (Phase.LIVE, Phase.LEAVING):
+            return False
+        return self.observed.is_up(connection) and (name in self.attempts.proven or self.ledger[name].adopted)
+
+    def as_in_force(self, connection: Connection) -> Connection:
+        if not connection.routed:
+            return connection
+        filters = (self.in_force(connection, end).union(connection.leaving(end)) for end in connection.ends)
+        return connection.carrying(*filters)
+
+    def with_old_routes(self) -> Iterator[End]:
+        """Only a broker in reach can be told to give one up."""
+        return (each for each in self.ends if self.observed.broker(each[1]).connected and self.old(*each))
+
+    def still_released(self) -> dict[tuple[Link, str], frozenset[str]]:
+        """A release holds until its route has gone. One that is planned again would have to be flushed again."""
+        found = {}
+        for (link, source), filters in self.attempts.released.items():
+            on_link = self._on_link.get(link, ())
+            held = _NOTHING.union(*(self.in_force(each, source) - self.planned(each, source) for each in on_link))
+            if left := filters & held:
+                found[link, source] = left
+        return found
+
+    @cached_property
+    def _on_link(self) -> Mapping[Link, list[Connection]]:
+        """A connection that replaces another on its link takes over the old routes too."""
+        found = defaultdict(list)
+        for each in self.links:
+            found[each.link].append(each)
+        return dict(found)

@@ -1,0 +1,1 @@
+"""When the planner is asked, and what it is told."""

@@ -1,0 +1,148 @@
+"""What the planner is told, and when enough is known to tell it."""
+
+import math
+from collections import Counter
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import replace
+
+from bridges.connection import GENERATION, Connection
+from bridges.mosquitto.version import V2_0, V2_1, Version
+from bridges.topics.filters import split_shared
+from bridges.topics.trie import FilterTrie
+from orchestrator.control.connections.redialling import abilities_of
+from orchestrator.control.plugin.tables import is_everywhere
+from orchestrator.control.state.ledger import MAY_FLOW, Phase
+from orchestrator.control.state.situation import SLOW_HOST_SECONDS, Situation
+from orchestrator.fleet.model import Fleet
+from orchestrator.observe.broker.table import TableState
+from orchestrator.observe.snapshot import Observed
+from orchestrator.planning.view import Suspects, View
+
+FIRST_AUDIT_SECONDS = 12  # Mosquitto's default sys_interval is 10
+
+
+def seen_enough_at(situation: Situation, unexplained: Collection[str]) -> float:
+    """When to plan at the latest, if nothing more is heard. `unexplained` are brokers with routes of unknown cause."""
+    observed, attempts, latest = situation.observed, situation.attempts, -math.inf
+    for name, broker in observed.brokers.items():
+        read_for = observed.hosts[name].read_for
+        if not broker.has_answered:
+            return math.inf  # an attempt to connect ends by itself
+        if read_for is None or read_for[0] != observed.term:
+            if name not in attempts.on_host:
+                return math.inf
+            latest = max(latest, attempts.running[attempts.on_host[name]] + SLOW_HOST_SECONDS)
+    # A verified table spares holding routes that nobody wants, but a loop does not wait for that.
+    for broker in map(observed.broker, unexplained) if unexplained and not situation.looping else ():
+        if broker.connected and not broker.audited:
+            latest = max(latest, broker.connected_at + FIRST_AUDIT_SECONDS)
+    return latest
+
+
+def routes_to_hold(unexplained: Iterable[tuple[Connection, str]], observed: Observed) -> dict[str, list[str]]:
+    held: dict[str, list[str]] = {}
+    for connection, end in unexplained:
+        if observed.broker(end).table is not TableState.VERIFIED:
+            held.setdefault(end, []).extend(connection.leaving(connection.other_end(end)))
+    return held
+
+
+def view_of(
+    fleet: Fleet,
+    situation: Situation,
+    versions: Mapping[str, Version],
+    twins: list[tuple[str, str]],
+    round_trips: Mapping[tuple[str, str], float],
+    *,
+    detours: bool,
+) -> View:
+    """Without the connections in use, for a change in those alone calls for no new plan.
+
+    `detours` is for a daemon that stays, and so can take a staged detour or throw it away.
+    """
+    observed, linked = situation.observed, {situation.observed.resolve(name) for name in situation.ledger.brokers}
+    listed = {name: observed.broker(name) for name in fleet.brokers}
+    # Of two entries for one broker, the one that has connections stays, or else the first.
+    doubled = {one if other in linked else other for one, other in twins}
+    unusable = {name for name, broker in listed.items() if not broker.connects or (broker.version or V2_1) < V2_0}
+    outages, routed = observed.outages, is_routed(fleet, situation)
+    return View(
+        learned={name: broker.filters for name, broker in listed.items() if name not in outages.forgotten},
+        versions={name: versions[name] for name in listed if name in versions},
+        round_trips=round_trips,
+        never_seen=frozenset((doubled | unusable) - linked) | outages.forgotten,
+        down=outages.routed_around,
+        partitioned=outages.partitioned,
+        cut=outages.links,
+        suspects=outages.suspects if detours else Suspects(),
+        drained=observed.marks.drained,
+        no_relays=_without_relays(fleet, situation),
+        unreloadable=frozenset(
+            name for name, host in observed.hosts.items() if host.config and host.config.is_on("reload_hazard")
+        ),
+        outdated=_outdated(situation),
+        abilities=abilities_of(observed),
+        frozen=frozenset(each for each in situation.frozen if not (routed and each.routed)),
+        unmanaged=observed.unmanaged,
+        routed=routed,
+        taken=frozenset(each.name for each in situation.stranded),
+        stranded=frozenset().union(*map(situation.entering, situation.stranded)),
+    )
+
+
+def is_routed(fleet: Fleet, situation: Situation) -> bool:
+    """Whether the plugin is to route. While that cannot be told of a broker, the fleet stays as it is."""
+    observed = situation.observed
+    if (everywhere := is_everywhere(observed)) is False or why_not_routed(fleet, observed):
+        return False
+    away = {name for name, each in observed.brokers.items() if not each.connected} - observed.outages.forgotten
+    return bool(situation.routes.links or (everywhere and not away))
+
+
+def why_not_routed(fleet: Fleet, observed: Observed) -> str | None:
+    """Though every broker has the plugin. It is a clause that follows "because"."""
+    owners = Counter(peer for _, peer in {(each.owner, peer) for each in observed.unmanaged for peer in each.peers})
+    certified = any(each.bridges and each.bridges.cert for each in fleet.credentials.values())
+    causes = {
+        "`plugin.routing` is off": not fleet.plugin.routing,
+        "`guards.retained` is off, and new routes would then bring no retained values": not fleet.guards.retained,
+        "`delivery.qos` is 2, at which no duplicate can be dropped": fleet.delivery.qos == 2,
+        "the bridges have a client certificate of their own, by which it cannot tell them": certified,
+        "an agent is of an older release": any(each.outdated for each in observed.hosts.values()),
+        "hand-written bridges, which carry no stamps, join two of the brokers": any(
+            peer in observed.brokers or number > 1 for peer, number in owners.items()
+        ),
+    }
+    return next((cause for cause, holds in causes.items() if holds), None)
+
+
+def _without_relays(fleet: Fleet, situation: Situation) -> dict[str, str]:
+    """A host that could not be asked keeps the kind of connection that it has."""
+    observed = situation.observed
+    found = {name: host.relay_problem for name, host in observed.hosts.items() if host.can_relay is False}
+    for each in situation.ledger.having(*MAY_FLOW):
+        if each.queues_on_owner and observed.host(each.owner).can_relay is None:
+            broker = fleet.brokers.get(each.owner)
+            if broker and not (broker.apply and broker.apply.mode):
+                found[each.owner] = "its host has not been asked whether it can run one"
+    return found
+
+
+def _outdated(situation: Situation) -> frozenset[str]:
+    observed = situation.observed
+    old = {each.owner for each in situation.ledger.having(*MAY_FLOW) if each.generation < GENERATION}
+    return frozenset(n for n, host in observed.hosts.items() if (n in old if host.outdated is None else host.outdated))
+
+
+def keeping_detours(view: View, planned: View, situation: Situation) -> View:
+    """Leaves out the changes of interest that would replace a staged detour, and so lose what it has queued.
+
+    They could not be carried out before the detour is, and are planned once it has been taken or thrown away.
+    """
+    if not (standing := situation.ledger.having(Phase.STANDBY)) or view.learned == planned.learned:
+        return view
+    staged, learned = FilterTrie(each for connection in standing for each in connection.filters), dict(view.learned)
+    for name in learned.keys() & planned.learned.keys():
+        changed = learned[name] ^ planned.learned[name]
+        learned[name] ^= {each for each in changed if staged.overlaps([split_shared(each)[1]])}
+    return replace(view, learned=learned)

@@ -1,0 +1,134 @@
+"""When the planner is asked again, and when it may tidy."""
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import replace
+
+from bridges.connection import Connection
+from orchestrator.control.replanning.pacing import Debounce, TokenBucket
+from orchestrator.control.state.ledger import Phase
+from orchestrator.control.state.situation import Situation
+from orchestrator.fleet.model import Fleet
+from orchestrator.planning.packing.packer import COMPACT_FROM
+from orchestrator.planning.view import Tidying, View
+
+_GATHER_SECONDS = 0.005  # a client's subscriptions come in a burst
+_BATCH_SECONDS = 1.5  # subscriptions that come during a change wait for it, and then share one connection
+_LULL_SECONDS, _BURST_SECONDS = 0.1, 0.7  # if more keep coming after that change, they wait for a lull, up to a limit
+_COMPARE_SECONDS = 1  # of quiet, after which an amended plan is made whole, to bring its comparison up to date
+_CROWDED, _CROWDED_SECONDS = 8, 10  # a link with so many connections is compacted so often, quiet or not
+
+
+def crowded(situation: Situation, least: int = COMPACT_FROM) -> list[Connection]:
+    """The connections of the links that have so many."""
+    by_link = defaultdict(list)
+    for each in situation.ledger.having(Phase.LIVE):
+        by_link[each.link].append(each)
+    return [each for on_link in by_link.values() if len(on_link) >= least for each in on_link]
+
+
+class _NewInterest:
+    """Changes of subscriptions that are not planned yet."""
+
+    def __init__(self, now: float) -> None:
+        self._first = self._last = now
+        self._learned: object = None
+        self._has_waited = False
+
+    def due(self, learned: Mapping[str, frozenset[str]], situation: Situation) -> float:
+        if learned != self._learned:
+            self._learned, self._last = learned, situation.now
+        # A change of the plugin's routes costs so little that nothing is gained by waiting for more.
+        if situation.target and situation.target.routed:
+            return self._first
+        if situation.attempts.changing_since() is not None:
+            self._has_waited = True
+            return self._first + _BATCH_SECONDS
+        if self._has_waited:
+            return min(self._last + _LULL_SECONDS, self._first + _BURST_SECONDS)
+        return self._first + _GATHER_SECONDS
+
+
+class Schedule:
+    def __init__(self) -> None:
+        self.planned: tuple[Fleet, View] | None = None  # what the latest plan is for
+        self.throttled = False
+        self.wake_at = math.inf
+        self.wants_sample = False  # compacting is due, and waits to hear which connections are busy
+        self._compacted_at, self._has_come_back = -math.inf, False
+        self._tokens, self._quiet, self._amended = TokenBucket(), Debounce(), Debounce()
+        self._interest: _NewInterest | None = None
+
+    def note_rollout(self, fleet: Fleet, topic_lines: int, now: float) -> None:
+        self._tokens.spend(now, topic_lines, fleet.limits.changes_per_minute)
+        self._quiet.note_change(now)
+
+    def note_untidiness(self, now: float) -> None:
+        self._quiet.note_change(now)
+
+    def note_plan(self, now: float, *, owes_comparison: bool) -> None:
+        if owes_comparison:
+            self._amended.note_change(now)
+        else:
+            self._amended.reset()
+
+    def next_request(self, fleet: Fleet, view: View, situation: Situation, *, sampled: bool) -> View | None:
+        """What to plan for now, if anything. If not, `wake_at` says when there may be."""
+        now, before = situation.now, self.planned[1] if self.planned else None
+        self.throttled, self.wants_sample, self.wake_at, tidying = False, False, math.inf, None
+        if before is None or not situation.target or self.planned != (fleet, replace(view, learned=before.learned)):
+            self._quiet.note_change(now)
+            if before and (before.down - view.down or before.cut - view.cut or before.drained - view.drained):
+                self._has_come_back = True
+            # What has come back gets its place back, once no suspect would distort the overlay.
+            if self._has_come_back and not any(view.suspects):
+                self._has_come_back, tidying = False, Tidying(margin=0)
+        elif view.learned != before.learned:
+            self._interest = self._interest or _NewInterest(now)
+            gathered = self._interest.due(view.learned, situation)
+            self.throttled = now < self._tokens.empty_until
+            if now < (due := max(gathered, self._tokens.empty_until)):
+                self.wake_at = due
+                return None
+        elif now >= (compare_at := self._amended.due(_COMPARE_SECONDS)):
+            tidying = Tidying(margin=1)  # which moves nothing
+        elif not (tidying := self._tidying(fleet, situation, sampled=sampled)):
+            self.wake_at = min(self.wake_at, compare_at)
+            return None
+        self.planned, self._interest = (fleet, view), None
+        return replace(view, live=situation.in_use, tidying=tidying)
+
+    def _tidying(self, fleet: Fleet, situation: Situation, *, sampled: bool) -> Tidying | None:
+        if situation.observed.paused or situation.difference or situation.attempts.changing_since() is not None:
+            return None
+        now, quiet_at = situation.now, self._quiet.due(fleet.tidy.after)
+        is_crowded = quiet_at < math.inf and bool(crowded(situation, _CROWDED))
+        if now < (due := min(quiet_at, self._compacted_at + _CROWDED_SECONDS if is_crowded else math.inf)):
+            self.wake_at = due
+            return None
+        if not sampled and crowded(situation):
+            self.wants_sample = True
+            return None
+        self._compacted_at = now
+        if now < quiet_at:
+            return Tidying(margin=1, compact=True)
+        self._quiet.reset()
+        # An overlay that is the lightest without a suspect would not be once the suspect is back.
+        margin = 1 if any(situation.observed.outages.suspects) else fleet.tidy.margin
+        return Tidying(margin, compact=True, renew=_to_renew(situation))
+
+
+def _to_renew(situation: Situation) -> frozenset[str]:
+    """After a reload, Mosquitto 2.1 drops a bridge's queue at its next disconnect.
+
+    Replacing the bridge cures that, but takes a reload, which affects the broker's other bridges. So all of them are
+    replaced at once.
+    """
+    ledger = situation.ledger
+    queueing = [each for each in ledger.having(Phase.LIVE) if each.queues_on_owner]
+    owners = {each.owner for each in queueing if ledger[each.name].drops_queue_on_disconnect}
+    owners -= {each.owner for each in queueing if not situation.observed.is_up(each)}
+    # After a crash, a routed connection's session can have old routes, which go only with the session.
+    surplus = (name for each in situation.observed.brokers.values() for name in each.surplus)
+    return frozenset(each.name for each in queueing if each.owner in owners).union(surplus)

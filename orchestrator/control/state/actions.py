@@ -1,0 +1,198 @@
+"""What `reconcile` can ask for. `runtime/act/executor.py` carries these out, each in a task of its own."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from typing import Any
+
+from bridges.connection import Connection
+from bridges.plugin.table import Order
+from orchestrator.control.connections.markers import End, Rounds
+from orchestrator.control.connections.orphans import Orphan
+from orchestrator.control.state.handover import Handover
+
+# On a host. It gets one of these at a time, so no reading of it is older than a change to it.
+
+
+@dataclass(frozen=True, eq=False)
+class Inspect:
+    """Reads what runs on the broker's host, and the broker's own config."""
+
+    broker: str
+    lock: bool  # takes the host's lock first, or else gives it up
+    wake: tuple[Connection, ...] = ()  # down, and perhaps left by a crash in the state of dialling only on demand
+
+
+@dataclass(frozen=True, eq=False)
+class Stop:
+    """Succeeds only once nothing can flow through them any more."""
+
+    broker: str
+    going: tuple[Connection, ...]
+    orphans: tuple[Orphan, ...]
+    drain_first: tuple[Orphan, ...]  # all that are up, on any host, because one may feed another
+    keep: tuple[Connection, ...]  # what stays in the broker's file
+    removals: int  # how many bridges its reloads must remove, hand-written ones included
+    stranding: frozenset[str] = frozenset()  # those of the going ones whose queue is kept
+
+    @property
+    def names(self) -> set[str]:
+        return {each.name for each in self.going} | {each.name for each in self.orphans}
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    broker: str
+    coming: tuple[Connection, ...]
+    keep: tuple[Connection, ...]
+    connect_now: bool  # the peers are expected to answer, so the bridges need not wait for Mosquitto's next second
+    guarded: tuple[
+        Connection, ...
+    ] = ()  # those of the coming ones that work, and whose restart replays retained values
+    flowing: tuple[Connection, ...] = ()  # all that may pass those on
+
+
+# Over MQTT.
+
+
+@dataclass(frozen=True, eq=False)
+class Probe:
+    """Succeeds once a message has crossed the connection in each direction."""
+
+    connection: Connection
+
+
+@dataclass(frozen=True, eq=False)
+class Clear:
+    """Ends the session that a stopped connection has left on a broker."""
+
+    name: str
+    broker: str
+
+
+@dataclass(frozen=True, eq=False)
+class StandBy:
+    """Creates the session of a detour's connection on one of its ends."""
+
+    connection: Connection
+    broker: str
+
+
+@dataclass(frozen=True, eq=False)
+class Unsubscribe:
+    """Flushes the hops that feed a stranded session, ends its subscriptions and leaves a note. Its queue stays."""
+
+    connection: Connection
+    broker: str
+    filters: tuple[str, ...]
+    rounds: Rounds
+
+
+@dataclass(frozen=True, eq=False)
+class Refetch:
+    """Has a relay fetch this end's retained values again, because the other end has restarted and may lack them."""
+
+    connection: Connection
+    broker: str
+    compare: bool  # reads the retained topics first, and does nothing if none is lacking
+
+
+@dataclass(frozen=True, eq=False)
+class OrderPlugin:
+    """Succeeds once the broker's plugin reports that this order is in force."""
+
+    broker: str
+    order: Order
+    largest_packet: int  # in which to send it
+
+
+@dataclass(frozen=True, eq=False)
+class Release:
+    """Sends markers along old routes, round by round. Once all have arrived, the routes may leave the orders."""
+
+    routes: Mapping[End, frozenset[str]]
+    rounds: Rounds
+
+
+class Repair(IntEnum):
+    """What to put right on the other end of a plain connection. Each includes those before it."""
+
+    GONE = 0  # copies of values that the source no longer has
+    OVERFLOW = 1  # values that it lacks, if they are too many for a replay
+    LACKING = 2  # values that it lacks
+    OUTDATED = 3  # values that the source has changed
+
+
+@dataclass(frozen=True, eq=False)
+class CopyRetained:
+    """Brings the other end of a connection the retained values that it lacks of the source's."""
+
+    connection: Connection
+    source: str
+    due: frozenset[str]
+    filters: frozenset[str]  # all that are then up to date
+    basis: tuple[Any, ...]  # for as long as this stays the same
+    senders: Mapping[str, frozenset[str]]  # what leaves each broker; any of them may have deleted a value
+    repair: Repair = Repair.OUTDATED
+    onward: tuple[Connection, ...] = ()  # those that may pass the copies on, and whose queues they must not fill
+    pending: frozenset[End] = frozenset()  # the hops that have a copy of their own to come
+
+    def within(self, connection: Connection) -> "CopyRetained":
+        """A filter that has left the connection is no longer up to date when it returns."""
+        return replace(self, filters=self.filters.intersection(connection.leaving(self.source)))
+
+
+# The steps of a handover, in their order. Its old connections are stopped after `Drain`, and its new ones started
+# after `SyncRetained`. If a step that is `required` fails, the handover is given up and the old route stays.
+
+
+@dataclass(frozen=True, eq=False)
+class Check:
+    """Asks each owner whether it could run its future connections, and begins to watch the retained values."""
+
+    handover: Handover
+    futures: Mapping[str, tuple[tuple[Connection, ...], ...]]  # by owner, each set that it will run
+    flowing: tuple[Connection, ...] | None  # None if retained values are not to be guarded
+    untried: tuple[Connection, ...] = ()  # new ones on links that nothing shows to work; their login is tried first
+    uncopied: tuple[CopyRetained, ...] = ()  # where a broker may lack a value that it has not deleted
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """Creates the new connections' sessions, which queue from then on."""
+
+    handover: Handover
+    ends: tuple[End, ...]
+    required: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Drain:
+    """Sends markers along the old route, round by round, and waits for each to arrive."""
+
+    handover: Handover
+    rounds: Rounds
+    required: bool
+    unflushed: frozenset[str] = frozenset()  # the old connections that it passes over, and whose queue is to be kept
+    onward: tuple[Connection, ...] = ()  # the routes on which to repeat retained values after a stranded queue
+
+
+@dataclass(frozen=True, eq=False)
+class SyncRetained:
+    """Updates retained values that a new connection would otherwise replay over newer ones."""
+
+    handover: Handover
+
+
+@dataclass(frozen=True, eq=False)
+class Finish:
+    """Restores retained values that a replay has overtaken, and ends the watch."""
+
+    handover: Handover
+    live: tuple[Connection, ...] | None  # None if the handover was not completed
+
+
+HostAction = Inspect | Stop | Start
+HandoverStep = Check | Stage | Drain | SyncRetained | Finish
+SessionAction = StandBy | Unsubscribe | Refetch  # these connect under the client id of a connection
+Action = HostAction | HandoverStep | SessionAction | Probe | Clear | OrderPlugin | Release | CopyRetained

@@ -1,0 +1,260 @@
+"""Which actions are running, and how the finished ones went. It is not saved: after a restart, steps are repeated."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from enum import StrEnum
+from functools import cached_property
+from typing import NamedTuple
+
+from orchestrator.control.connections.markers import End
+from orchestrator.control.state.actions import (
+    Action,
+    Check,
+    Clear,
+    CopyRetained,
+    Drain,
+    Finish,
+    HandoverStep,
+    HostAction,
+    Inspect,
+    OrderPlugin,
+    Probe,
+    Refetch,
+    Release,
+    SessionAction,
+    Stage,
+    StandBy,
+    Start,
+    Stop,
+    Unsubscribe,
+)
+from orchestrator.control.state.handover import Handover
+from orchestrator.control.state.ledger import Ledger, Phase
+from orchestrator.observe.snapshot import Link
+
+_LONGEST_BACKOFF = 30
+_FORGET_SECONDS = 600
+_STAGED = Phase.STANDBY, Phase.ARRIVING
+
+
+class Step(StrEnum):
+    """The values are those of the `step` label of the metric of failures."""
+
+    READ = "read"
+    CHECK = "check"
+    STAGE = "stage"
+    DRAIN = "drain"
+    STOP = "stop"
+    START = "start"
+    CLEAR = "clear"
+    ORDER = "order"
+    COPY = "copy"
+
+
+_STEP_OF = {Inspect: Step.READ, Stop: Step.STOP, Start: Step.START, OrderPlugin: Step.ORDER}
+
+
+class Key(NamedTuple):
+    """What a backoff is kept for. A new plan changes none of these, so it does not cut a backoff short."""
+
+    step: Step
+    broker: str
+    connection: str = ""
+
+
+class Failure(NamedTuple):
+    key: Key
+    text: str  # empty if the cause is that a broker went out of reach, which is reported anyway
+    at: float = 0
+    in_a_row: int = 1
+
+    @property
+    def retry_at(self) -> float:
+        return self.at + min(1 << min(self.in_a_row - 1, 5), _LONGEST_BACKOFF)
+
+
+class Progress(NamedTuple):
+    """The last step of a handover that has ended."""
+
+    step: type[HandoverStep] | None
+    failed: bool
+    at: float
+    unflushed: frozenset[str] = frozenset()  # as in `Drain`
+    staged: tuple[End, ...] = ()  # as in `Stage`
+
+
+def keys_of(action: Action) -> Iterator[Key]:
+    """The failures that the action can have, and that its success puts an end to."""
+    match action:
+        case Inspect() | Stop() | Start() | OrderPlugin():
+            yield Key(_STEP_OF[type(action)], action.broker)
+        case Probe():
+            yield Key(Step.START, action.connection.owner, action.connection.name)
+        case Clear():
+            yield Key(Step.CLEAR, action.broker, action.name)
+        case StandBy() | Unsubscribe() | Refetch():
+            yield Key(Step.STAGE, action.broker, action.connection.name)
+        case Release():
+            yield from (Key(Step.DRAIN, source) for _, source in action.routes)
+        case CopyRetained():
+            yield Key(Step.COPY, action.source, action.connection.name)
+        case Check():
+            yield from (Key(Step.CHECK, owner) for owner in action.futures)
+            yield from (Key(Step.CHECK, each.owner, each.name) for each in action.untried)
+        case Stage():
+            yield from (Key(Step.STAGE, broker) for _, broker in action.ends)
+        case Drain():
+            yield from (Key(Step.DRAIN, each.owner, each.name) for each in action.handover.old[:1])
+
+
+@dataclass(frozen=True)
+class Attempts:
+    running: Mapping[Action, float] = field(default_factory=dict)  # each with the time at which it began
+    handovers: Mapping[Handover, Progress] = field(default_factory=dict)  # from `Check` until after `Finish`
+    failures: Mapping[Key, Failure] = field(default_factory=dict)
+    started: Mapping[str, float] = field(default_factory=dict)  # when we last started each connection
+    proven: frozenset[str] = frozenset()  # a probe has crossed them since
+    cleared: frozenset[tuple[str, str]] = frozenset()  # by connection and broker
+    staged: Mapping[tuple[str, str], float] = field(default_factory=dict)  # when each `StandBy` last succeeded
+    refetched: Mapping[tuple[str, str], float] = field(default_factory=dict)  # likewise each `Refetch`
+    unsubscribed: Mapping[tuple[str, str], float] = field(default_factory=dict)  # and each `Unsubscribe`
+    released: Mapping[tuple[Link, str], frozenset[str]] = field(default_factory=dict)  # old routes, by link and source
+    copied: Mapping[tuple[str, str], CopyRetained] = field(default_factory=dict)  # the last, by connection and source
+    copied_at: Mapping[tuple[str, str], float] = field(default_factory=dict)  # when that ended
+
+    def begun(self, actions: Sequence[Action], now: float) -> "Attempts":
+        opened = {each.handover: Progress(None, False, now) for each in actions if isinstance(each, Check)}
+        renewed = {c.name for each in actions if isinstance(each, Start) for c in each.coming}
+        renewed |= {c.name for handover in opened for c in handover.new}
+        renewed |= {each.connection.name for each in actions if isinstance(each, StandBy)}
+        return replace(
+            self,
+            running={**self.running, **dict.fromkeys(actions, now)},
+            handovers={**self.handovers, **opened},
+            proven=self.proven - renewed,
+            cleared=frozenset(each for each in self.cleared if each[0] not in renewed),
+        )
+
+    def ended(self, action: Action, failures: Sequence[Failure], now: float) -> "Attempts":
+        running = dict(self.running)
+        del running[action]
+        after = replace(self, running=running, failures=self._failures_after(action, failures, now))
+        match action:
+            case Finish():
+                return replace(after, handovers={h: p for h, p in self.handovers.items() if h != action.handover})
+            case _ if isinstance(action, HandoverStep):
+                unflushed = action.unflushed if isinstance(action, Drain) else frozenset()
+                staged = action.ends if isinstance(action, Stage) else ()
+                progress = Progress(type(action), bool(failures), now, unflushed, staged)
+                return replace(after, handovers={**self.handovers, action.handover: progress})
+        return after if failures else after._succeeded(action, now)
+
+    def _succeeded(self, action: Action, now: float) -> "Attempts":
+        match action:
+            case Start():
+                return replace(self, started={**self.started, **{each.name: now for each in action.coming}})
+            case Probe():
+                return replace(self, proven=self.proven | {action.connection.name})
+            case Clear():
+                return replace(self, cleared=self.cleared | {(action.name, action.broker)})
+            case StandBy():
+                return replace(self, staged={**self.staged, (action.connection.name, action.broker): now})
+            case Unsubscribe():
+                return replace(self, unsubscribed={**self.unsubscribed, (action.connection.name, action.broker): now})
+            case Refetch():
+                return replace(self, refetched={**self.refetched, (action.connection.name, action.broker): now})
+        return self._rerouted(action, now)
+
+    def _rerouted(self, action: Action, now: float) -> "Attempts":
+        match action:
+            case Release():
+                released = dict(self.released)
+                for (connection, source), filters in action.routes.items():
+                    released[connection.link, source] = filters.union(released.get((connection.link, source), ()))
+                return replace(self, released=released)
+            case CopyRetained():
+                end = action.connection.name, action.source
+                return replace(self, copied={**self.copied, end: action}, copied_at={**self.copied_at, end: now})
+        return self
+
+    def limited_to(self, ledger: Ledger) -> "Attempts":
+        copied = ((end, each) for end, each in self.copied.items() if end[0] in ledger)
+        return replace(
+            self,
+            started={name: moment for name, moment in self.started.items() if name in ledger},
+            proven=frozenset(name for name in self.proven if ledger.phase_of(name) not in (None, Phase.STRANDED)),
+            cleared=frozenset(each for each in self.cleared if each[0] in ledger),
+            staged={end: at for end, at in self.staged.items() if ledger.phase_of(end[0]) in _STAGED},
+            refetched={end: at for end, at in self.refetched.items() if end[0] in ledger},
+            unsubscribed={e: at for e, at in self.unsubscribed.items() if ledger.phase_of(e[0]) is Phase.STRANDED},
+            copied={end: each.within(ledger[end[0]].connection) for end, each in copied},
+            copied_at={end: at for end, at in self.copied_at.items() if end[0] in ledger},
+        )
+
+    def releasing_only(self, still_due: Mapping[tuple[Link, str], frozenset[str]]) -> "Attempts":
+        return self if still_due == self.released else replace(self, released=still_due)
+
+    def without_failures(self) -> "Attempts":
+        return replace(self, failures={})
+
+    def changing_since(self) -> float | None:
+        """When the latest step of any change began or ended; None if no change is in progress."""
+        steps = [moment for action, moment in self.running.items() if not isinstance(action, Inspect)]
+        return max([*steps, *(each.at for each in self.handovers.values())], default=None)
+
+    @cached_property
+    def on_host(self) -> Mapping[str, HostAction]:
+        return {each.broker: each for each in self.running if isinstance(each, HostAction)}
+
+    @cached_property
+    def stopping_on(self) -> frozenset[str]:
+        return frozenset(each.broker for each in self.running if isinstance(each, Stop))
+
+    @cached_property
+    def in_a_step(self) -> frozenset[Handover]:
+        return frozenset(each.handover for each in self.running if isinstance(each, HandoverStep))
+
+    @cached_property
+    def probing(self) -> frozenset[str]:
+        return frozenset(each.connection.name for each in self.running if isinstance(each, Probe))
+
+    @cached_property
+    def starting(self) -> frozenset[str]:
+        return frozenset(c.name for each in self.running if isinstance(each, Start) for c in each.coming)
+
+    @cached_property
+    def ordering(self) -> frozenset[str]:
+        return frozenset(each.broker for each in self.running if isinstance(each, OrderPlugin))
+
+    @cached_property
+    def is_releasing(self) -> bool:
+        return any(isinstance(each, Release) for each in self.running)
+
+    @cached_property
+    def copying(self) -> frozenset[tuple[str, str]]:
+        return frozenset((each.connection.name, each.source) for each in self.running if isinstance(each, CopyRetained))
+
+    @cached_property
+    def clearing(self) -> frozenset[tuple[str, str]]:
+        return frozenset((each.name, each.broker) for each in self.running if isinstance(each, Clear))
+
+    @cached_property
+    def in_session(self) -> frozenset[tuple[str, str]]:
+        """By connection and broker, the client ids that we are using outside a handover."""
+        borrowed = ((each.connection.name, each.broker) for each in self.running if isinstance(each, SessionAction))
+        return self.clearing.union(borrowed)
+
+    @cached_property
+    def handed_over(self) -> frozenset[str]:
+        """The connections of all handovers that have begun and not finished."""
+        return frozenset().union(*(each.names for each in self.handovers))
+
+    def _failures_after(self, action: Action, failures: Sequence[Failure], now: float) -> Mapping[Key, Failure]:
+        if not failures and not self.failures:
+            return self.failures
+        own = set(keys_of(action))
+        kept = {key: each for key, each in self.failures.items() if key not in own and now < each.at + _FORGET_SECONDS}
+        for each in failures:
+            earlier = self.failures.get(each.key)
+            kept[each.key] = each._replace(at=now, in_a_row=earlier.in_a_row + 1 if earlier else 1)
+        return kept

@@ -1,0 +1,1 @@
+"""Signs that messages have been lost, and how many."""

@@ -1,0 +1,263 @@
+"""Packs each link's flows into connections."""
+
+from collections import Counter
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from itertools import chain, islice
+from operator import attrgetter
+
+from bridges.connection import ROUTED_GENERATION, Connection, Mode, Protocol
+from bridges.limits import Limits
+from orchestrator.planning.network import Edge, Network, Nodes, edge, nodes_in
+from orchestrator.planning.packing.flows import Flow
+from orchestrator.planning.packing.settings import LinkSettings
+from orchestrator.planning.trees.building import by_link
+from orchestrator.planning.view import View
+from orchestrator.words import count, listing
+
+COMPACT_FROM = 3  # connections on a link
+MAX_CONNECTIONS_A_LINK = 32  # past this, even busy ones are merged
+_MOST_REASONS, _EXAMPLES = 12, 3  # a connection with more filters gives the reasons for only a few
+_RISING, _FALLING = attrgetter("up.filters"), attrgetter("down.filters")
+
+
+class Packer:
+    """The flows of each link come in order. `links` are all of the plan's, with or without flows to be packed."""
+
+    def __init__(
+        self, flows: Mapping[Edge, Sequence[Flow]], links: Iterable[Edge], view: View, network: Network
+    ) -> None:
+        self._lines: Counter[int] = Counter()
+        self._listings: dict[Nodes, str] = {}
+        self._flows, self._network = flows, network
+        self._live = by_link((each for each in view.live if each not in view.frozen), network)
+        self._degree = Counter(chain.from_iterable(links))
+        self._busy = view.busy
+        self._compact = bool(view.tidying and view.tidying.compact)
+        self._renew = view.tidying.renew if view.tidying else frozenset()
+        self._is_routed = view.routed
+        self._settings = LinkSettings(network, view.abilities)
+        self._in_use = {_identity(connection): connection for connection in view.live}
+        self._taken = view.taken.union(connection.name for connection in view.live if connection.suffix)
+        routed = (each for each in view.live if each.routed and network.has(*each.ends))
+        self.routed_links = {edge(network.node[each.owner], network.node[each.peer]): each for each in routed}
+
+    def connections(self) -> dict[Edge, list[Connection]]:
+        return {link: self._connections(link) for link in self._flows}
+
+    def all_connections(self, budget: int) -> dict[Edge, list[Connection]]:
+        """If the usual choice of who dials would break the budget, whichever end has fewer topic lines does."""
+        for evenly in (False, True):
+            packed, lines = {}, Counter[int]()
+            self._lines = lines if evenly else Counter()
+            for link in sorted(self._flows, key=lambda link: (-len(self._flows[link]), link)):
+                packed[link] = self._connections(link)
+                for connection in packed[link]:
+                    lines[self._network.node[connection.owner]] += connection.topic_lines
+                if not evenly and max(lines[node] for node in link) > budget:
+                    break
+            else:
+                break
+        return dict(sorted(packed.items()))
+
+    def _connections(self, link: Edge) -> list[Connection]:
+        """Keeps each live connection whose flows are all unchanged, and puts the other flows in new ones."""
+        flows, live = self._flows[link], self._live.get(link, ())
+        if self._is_routed:
+            return [self.routed(link, flows)]
+        if not live:
+            return [self.pack(link, flows)]
+        kept = list(self._unchanged(link, flows, live))
+        busy = [each for each in kept if each[0].name in self._busy]
+        if self._compact and len(kept) >= COMPACT_FROM and len(kept) - len(busy) > 1:
+            kept = busy
+        placed = {flow for _, held in kept for flow in held}
+        rest = [flow for flow in flows if flow not in placed]
+        # Flows that merely shared a connection with a change go apart from it, and are spared the next one.
+        low, high = (self._network.names[node] for node in link)
+        up, down = ({each for c in live for each in c.leaving(end)} for end in (low, high))
+        steady = [f for f in rest if up.issuperset(f.up.filters) and down.issuperset(f.down.filters)]
+        groups = [group for group in (steady, sorted(set(rest).difference(steady))) if group]
+        if len(kept) + len(groups) > MAX_CONNECTIONS_A_LINK:
+            # The smaller half is merged, so that the flows that are busy or have lasted stay undisturbed.
+            kept.sort(key=lambda each: each[0].name not in self._busy)
+            groups = [rest + [flow for _, held in kept[MAX_CONNECTIONS_A_LINK // 2 :] for flow in held]]
+            del kept[MAX_CONNECTIONS_A_LINK // 2 :]
+        fresh = [self.pack(link, sorted(group)) for group in groups]
+        fresh = [self._twin(connection) if connection.name in self._renew else connection for connection in fresh]
+        return [connection for connection, _ in kept] + fresh
+
+    def _unchanged(
+        self, link: Edge, flows: Sequence[Flow], live: Sequence[Connection]
+    ) -> Iterator[tuple[Connection, list[Flow]]]:
+        unplaced = {each: flow for flow in flows for each in flow.filters}
+        for connection in sorted(live, key=lambda connection: (-len(connection.filters), connection.name)):
+            if connection.name not in self._renew and unplaced.keys() >= set(connection.filters):
+                held = sorted({unplaced[each] for each in connection.filters})
+                same = self.pack(link, held, self._network.node[connection.owner])
+                if (same := self._twin(same) if connection.generation % 2 else same).name == connection.name:
+                    yield same, held
+                    for each in set(connection.filters):
+                        del unplaced[each]
+
+    def pack(self, link: Edge, flows: Sequence[Flow], dialling: int | None = None) -> Connection:
+        leaving = _leaving(link, flows)
+        sifted = _sending_what_crosses(link, flows)
+        owner, peer = self._who_dials(link, flows, leaving, dialling, sifted)
+        filters = len(leaving[owner]) + len(leaving[peer])
+        reasons = list(islice(self._reasons(link, flows), filters if filters <= _MOST_REASONS else _EXAMPLES))
+        if unexplained := filters - len(reasons):
+            reasons.append(f"and likewise {count(unexplained, 'more filter')}")
+        # Only a relay can sift or drop what comes in, and it is what a connection that sends would get.
+        needs_relay = leaving[owner] or sifted or self._looks_up(owner, peer) or self._refuses(owner, peer)
+        mode = self._network.mode(owner, sends=bool(needs_relay))
+        generation = self._network.generations[owner]
+        why = tuple(reasons) or ("the link has failed, and this shows when it works again",)
+        return self._connection((owner, peer), leaving, mode, generation, why)
+
+    def _looks_up(self, owner: int, peer: int) -> bool:
+        """A bridge inside a broker can stall its clients while it waits for a name server, or crash it at a reload."""
+        brokers = self._network.brokers
+        return brokers[peer].address_for(brokers[owner]).needs_lookup
+
+    def _refuses(self, owner: int, peer: int) -> bool:
+        """Whether the peer may send what would cut off a bridge inside the owner."""
+        limits = self._limits(peer, owner)
+        return bool(limits.packet) or not limits.retain
+
+    def _limits(self, sender: int, receiver: int) -> Limits:
+        """While they are not known, the link's live connections tell."""
+        source, target = self._network.names[sender], self._network.names[receiver]
+        live = (connection.limits_toward(target) for connection in self._live.get(edge(sender, receiver), ()))
+        return self._settings.limits(source, target) or next((known for known in live if known != Limits()), Limits())
+
+    def _protocol(self, owner: int, peer: int) -> Protocol:
+        """A broker with `max_qos 0` refuses a bridge's will. Only MQTT 5 tells the bridge so, and it then adapts."""
+        usual = self._network.protocols[owner]
+        if usual is Protocol.V311_DURABLE and not (self._limits(owner, peer).qos and self._limits(peer, owner).qos):
+            return Protocol.V5_VOLATILE  # at QoS 0, a session keeps nothing anyway
+        return usual
+
+    def routed(self, link: Edge, flows: Sequence[Flow] = ()) -> Connection:
+        """The link's one connection. It may send at any time, and it keeps its name whatever it carries."""
+        network, live = self._network, self.routed_links.get(link)
+
+        def reluctance(owner: int, peer: int) -> tuple[int, ...]:
+            mode = network.mode(owner, sends=True)
+            rank = not network.can_dial(owner, peer), mode is Mode.RESTART, mode is not Mode.RELAY
+            # Without the plugin, a bridge inside a broker still receives. So those are dialled in one order of all
+            # brokers, and cannot form a ring.
+            if mode is not Mode.RELAY:
+                return *rank, owner
+            would_turn = live is not None and live.owner != network.names[owner]
+            return *rank, would_turn, network.down >> owner & 1, self._degree[owner]
+
+        ends = min(link, link[::-1], key=lambda each: reluctance(*each))
+        twin = (live.generation + (live.name in self._renew)) % 2 if live else 0
+        why = ("their link carries what the plugin is told to send over it; `bridgewright plan` shows what",)
+        mode = network.mode(ends[0], sends=True)
+        return self._connection(ends, _leaving(link, flows), mode, ROUTED_GENERATION + twin, why)
+
+    def _connection(
+        self, ends: Edge, leaving: Mapping[int, tuple[str, ...]], mode: Mode, generation: int, reasons: tuple[str, ...]
+    ) -> Connection:
+        network, (owner, peer) = self._network, ends
+        connection = Connection(
+            owner=network.names[owner],
+            peer=network.names[peer],
+            peer_address=network.brokers[peer].address_for(network.brokers[owner]),
+            outgoing=leaving[owner],
+            incoming=leaving[peer],
+            protocol=self._protocol(owner, peer),
+            mode=mode,
+            generation=generation,
+            reasons=reasons,
+        )
+        return self._named(connection)
+
+    def _twin(self, connection: Connection) -> Connection:
+        return self._named(replace(connection, generation=connection.generation + 1, suffix=""))
+
+    def _named(self, connection: Connection) -> Connection:
+        """With today's settings: under the name of the live connection that it is, or else under one that is free."""
+        live = self._in_use.get(_identity(connection))
+        if live and (same := self._settings.followed_by(live)):
+            outgoing, incoming = connection.outgoing, connection.incoming  # which differ on a routed one
+            return replace(same, outgoing=outgoing, incoming=incoming, mode=connection.mode, reasons=connection.reasons)
+        return self._settings.applied_to(connection).avoiding(self._taken)
+
+    def _who_dials(
+        self,
+        link: Edge,
+        flows: Sequence[Flow],
+        leaving: Mapping[int, tuple[str, ...]],
+        dialling: int | None,
+        sifted: set[int],
+    ) -> Edge:
+        """The owner and the peer."""
+        network, (low, high) = self._network, link
+
+        def reluctance(owner: int, peer: int) -> tuple[int, ...]:
+            return (
+                not network.can_dial(owner, peer),
+                owner != dialling,
+                network.mode(owner, sends=True) is not Mode.RELAY
+                and bool(sifted or (leaving[peer] and self._refuses(owner, peer))),
+                network.partitioned >> owner & 1,
+                network.modes[owner] is Mode.RESTART,
+                peer in sifted,  # so that what is not shared never leaves its host
+                network.queueing >> owner & 1,
+                self._lines[owner],
+                # The receiver dials, and so does a broker that is down: the peer's queue survives reloads.
+                not leaving[peer],
+                network.down >> peer & 1,
+                network.modes[owner] is Mode.RELAY,
+            )
+
+        if (of_low := reluctance(low, high)) != (of_high := reluctance(high, low)):
+            return link if of_low < of_high else (high, low)
+        # Brokers out of our reach can be routed around only if their own bridges join no two others. So bridges are
+        # dialled toward the side with more subscribers: the middle of their trees. A hub is then seldom reloaded.
+        lean = sum([flow.lean for flow in flows])
+        return link if (-lean, self._degree[low]) <= (lean, self._degree[high]) else (high, low)
+
+    def canary(self, link: Edge, view: View) -> Connection:
+        """A connection that carries nothing."""
+        if self._is_routed:
+            return self.routed(link)
+        names = tuple(self._network.names[node] for node in link)
+        owners = (self._network.node[each.owner] for each in view.live if not each.filters and each.link == names)
+        return self.pack(link, [], next(owners, None))
+
+    def _reasons(self, link: Edge, flows: Sequence[Flow]) -> Iterator[str]:
+        low, high = (self._network.names[node] for node in link)
+        for flow in flows:
+            for source, target, direction in ((low, high, flow.up), (high, low, flow.down)):
+                for topic_filter in direction.filters:
+                    yield f"{source} -> {target}  {topic_filter}  for {self._listing(direction.beyond)}"
+
+    def _listing(self, nodes: Nodes) -> str:
+        if nodes not in self._listings:
+            first = [self._network.names[node] for node in islice(nodes_in(nodes), 4)]
+            shown = first if nodes.bit_count() <= 4 else [*first[:3], f"{nodes.bit_count() - 3} more"]
+            self._listings[nodes] = listing(shown)
+        return self._listings[nodes]
+
+
+def _identity(connection: Connection) -> Hashable:
+    """All that makes it this connection and no other, whatever its settings."""
+    filters = () if connection.routed else (connection.outgoing, connection.incoming)
+    return connection.ends, filters, connection.protocol, connection.mode is Mode.RELAY, connection.generation
+
+
+def _sending_what_crosses(link: Edge, flows: Sequence[Flow]) -> set[int]:
+    """The ends of the link that send filters which cross each other."""
+    low, high = any(flow.up.crosses for flow in flows), any(flow.down.crosses for flow in flows)
+    return {node for node, sends in zip(link, (low, high), strict=True) if sends}
+
+
+def _leaving(link: Edge, flows: Sequence[Flow]) -> dict[int, tuple[str, ...]]:
+    return {
+        link[0]: tuple(sorted(chain.from_iterable(map(_RISING, flows)))),
+        link[1]: tuple(sorted(chain.from_iterable(map(_FALLING, flows)))),
+    }

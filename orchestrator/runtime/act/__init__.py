@@ -1,0 +1,1 @@
+"""Carrying out the actions that `control/` asks for. Start at `executor.py`."""

@@ -1,0 +1,1 @@
+"""The daemon's log, counters and list of losses."""

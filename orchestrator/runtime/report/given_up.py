@@ -1,0 +1,115 @@
+"""Counts and reports the queues that are given up. `observe/losses/backlog.py` says why the count is an upper bound."""
+
+import math
+from collections import deque
+from collections.abc import Collection, Iterable
+from typing import NamedTuple
+
+from bridges.connection import Connection
+from bridges.topics.trie import FilterTrie
+from orchestrator.control.state.actions import Action, Stage, StandBy
+from orchestrator.control.state.attempts import Attempts
+from orchestrator.control.state.ledger import Ledger, Phase
+from orchestrator.control.state.situation import Situation
+from orchestrator.observe.losses.backlog import Backlog, Bound
+from orchestrator.observe.losses.record import Loss
+from orchestrator.observe.snapshot import Link
+from orchestrator.runtime.registry import BrokerRegistry
+from orchestrator.runtime.report.counters import Counters
+from orchestrator.words import listing
+
+_COUNT_SECONDS = 25  # for two ticks of Mosquitto's default sys_interval
+_LOOK_SECONDS = 1
+_MOST_KEPT = 20
+
+
+class GivenUp(NamedTuple):
+    at: float
+    links: tuple[Link, ...]
+    bound: Bound
+
+    @property
+    def loss(self) -> Loss:
+        messages, uncounted = self.bound
+        links = listing(map("/".join, self.links))
+        unseen = f", with any that {listing(uncounted)} held and did not report" if uncounted else ""
+        remedy = "To lose nothing, bring a broker back and let its queues empty before you remove it."
+        return Loss("given-up", links, f"The queues of {links} were given up{unseen}", remedy, messages, is_exact=False)
+
+
+class _Uncounted(NamedTuple):
+    at: float
+    links: tuple[Link, ...]
+    backlogs: list[Backlog]
+
+
+class Losses:
+    def __init__(self, registry: BrokerRegistry, counters: Counters) -> None:
+        self._registry, self._counters = registry, counters
+        self.recent: deque[GivenUp] = deque(maxlen=_MOST_KEPT)
+        self._backlogs: dict[Link, Backlog] = {}
+        self._carried: dict[Link, FilterTrie] = {}
+        self._uncounted: list[_Uncounted] = []
+
+    def after_pass(self, situation: Situation) -> float:
+        """Returns when to be called again."""
+        waiting = [*situation.in_outage, *situation.stranded]
+        links = {each.link for each in waiting}
+        for link in self._backlogs.keys() - links:
+            del self._backlogs[link], self._carried[link]
+        for link in sorted(links):
+            self._backlog(link, waiting).catch_up()
+        self._uncounted = [each for each in self._uncounted if not self._count(each, situation)]
+        return situation.now + _LOOK_SECONDS if self._uncounted else math.inf
+
+    def note_action(self, action: Action, attempts: Attempts, now: float) -> None:
+        """For one that has just ended. A session that is staged again has queued since the first time."""
+        if isinstance(action, StandBy | Stage) and self._backlogs:
+            ends = action.ends if isinstance(action, Stage) else [(action.connection, action.broker)]
+            self._note_staging([each for each, end in ends if (each.name, end) not in attempts.staged], now)
+
+    def note_ledger(self, before: Situation, after: Ledger) -> None:
+        """A connection that is stopped without having been flushed gives up its queue, unless that is stranded."""
+        observed = before.observed
+        stopping = (each for each in after.having(Phase.STOPPING) if before.ledger.phase_of(each.name) is Phase.LEAVING)
+        lost = [
+            each for each in stopping if each.may_queue and not observed.is_up(each) and before.is_past_waiting(each)
+        ]
+        if lost := [
+            each for each in lost if before.is_confirmed(each) and each.tuning.qos and not after[each.name].unflushed
+        ]:
+            # What waits for a failed broker may have been meant for those behind it.
+            failed = {end for each in lost for end in each.ends if observed.has_failed(end)}
+            feeding = [each for each in before.in_outage if not failed.isdisjoint(each.ends)]
+            links = sorted({each.link for each in (*lost, *feeding)})
+            backlogs = [self._backlog(link, [*lost, *before.in_outage]) for link in links]
+            for each in backlogs:
+                if each.staged_at == math.inf:
+                    each.note_staging(before.now)
+            self._counters.given_up_queues.inc(len(lost))
+            self._uncounted.append(_Uncounted(before.now, tuple(sorted({each.link for each in lost})), backlogs))
+
+    def _backlog(self, link: Link, connections: Iterable[Connection]) -> Backlog:
+        if link not in self._backlogs:
+            own = {each for each in connections if each.link == link}
+            ends = {end: monitor.observer.traffic for end in link if (monitor := self._registry.monitor(end))}
+            self._backlogs[link] = Backlog(own, ends)
+            self._carried[link] = FilterTrie(topic_filter for each in own for topic_filter in each.filters)
+        return self._backlogs[link]
+
+    def _note_staging(self, connections: Collection[Connection], now: float) -> None:
+        for link, backlog in self._backlogs.items():
+            if any(self._carried[link].overlaps(each.filters) for each in connections):
+                backlog.note_staging(now)
+
+    def _count(self, uncounted: _Uncounted, situation: Situation) -> bool:
+        """False while a broker in reach has yet to report."""
+        for each in uncounted.backlogs:
+            each.catch_up()
+        awaited = (situation.observed.broker(end) for each in uncounted.backlogs for end in each.awaited)
+        if any(each.connected for each in awaited) and situation.now < uncounted.at + _COUNT_SECONDS:
+            return False
+        self.recent.append(given_up := GivenUp(uncounted.at, uncounted.links, Backlog.bound(uncounted.backlogs)))
+        self._counters.given_up_messages.inc(given_up.bound.messages)
+        self._counters.lost.add(given_up.loss)
+        return True

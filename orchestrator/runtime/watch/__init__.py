@@ -1,0 +1,1 @@
+"""Listening to the brokers and reading their hosts. What is heard goes to `observe/`."""

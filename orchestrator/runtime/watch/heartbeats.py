@@ -1,0 +1,69 @@
+"""Notices a connection that has fallen silent, long before its keepalive would.
+
+A short keepalive would do that too, but it also cuts off any message that takes longer to cross, again and again.
+"""
+
+import asyncio
+import contextlib
+from collections.abc import Callable
+
+from bridges.connection import Connection
+from bridges.mqtt.message import Message
+from bridges.mqtt.protocol import MqttError
+from orchestrator.control.state.ledger import Phase
+from orchestrator.control.state.situation import Situation
+from orchestrator.observe.snapshot import Role
+from orchestrator.runtime.act.probes import is_heard, leaving
+from orchestrator.runtime.registry import BrokerRegistry
+from orchestrator.waiting import task_group
+
+_INTERVAL_SECONDS = 2
+_MOST_A_SECOND = 10  # each takes about a millisecond of a core, so in a large fleet the interval grows
+
+
+class Heartbeats:
+    def __init__(
+        self, registry: BrokerRegistry, situation: Callable[[], Situation], on_change: Callable[[], None]
+    ) -> None:
+        self._registry, self._situation, self._on_change = registry, situation, on_change
+        self.silent: frozenset[str] = frozenset()
+        self._watching: dict[Connection, asyncio.Task[None]] = {}
+
+    async def run(self) -> None:
+        async with task_group() as tasks:
+            while True:
+                due = self._due(self._situation())
+                for each, task in list(self._watching.items()):
+                    if task.done() or each not in due:
+                        self._watching.pop(each).cancel()
+                        self._note(each, silent=False)
+                for each in due:
+                    if each not in self._watching:
+                        self._watching[each] = tasks.create_task(self._watch(each))
+                await asyncio.sleep(_INTERVAL_SECONDS)
+
+    def _due(self, situation: Situation) -> dict[Connection, None]:
+        """An ordered set. One that we have started and that has never carried a probe is left to the probes."""
+        observed, attempts = situation.observed, situation.attempts
+        if self._registry.fleet.timers.is_quick or observed.role is not Role.ACTIVE:
+            return {}
+        up = filter(observed.is_reported_up, situation.ledger.having(Phase.LIVE, Phase.LEAVING))
+        due = (each for each in up if each.name in attempts.proven or each.name not in attempts.started)
+        return dict.fromkeys(each.as_configured() for each in due)
+
+    async def _watch(self, connection: Connection) -> None:
+        """Any heartbeat that arrives is a sign of life, however late. So a link that is only slow does not fail."""
+        with contextlib.suppress(MqttError):
+            way = leaving(connection, connection.owner, self._registry)
+            with way.target.expecting() as (payload, arrivals):
+                while True:
+                    heard = await is_heard(way, Message(connection.probe_topic, payload, False, qos=0), arrivals)
+                    self._note(connection, silent=not heard and way.is_up)
+                    arrivals.clear()
+                    if heard:
+                        await asyncio.sleep(max(_INTERVAL_SECONDS, len(self._watching) / _MOST_A_SECOND))
+
+    def _note(self, connection: Connection, *, silent: bool) -> None:
+        if silent != (connection.name in self.silent):
+            self.silent ^= {connection.name}
+            self._on_change()
