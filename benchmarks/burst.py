@@ -40,7 +40,7 @@ async def main() -> None:
             logs = [await rig.subscribe(name, "$SYS/broker/log/#") for name in rig.brokers]
             waits = await all_of(first_message(rig, number) for number in range(DEVICES))
             await rig.await_metric("converged", {"": 1})
-            reloads = sum(b"Reloading config" in line for each in logs for _, line in each.received.elements())
+            reloads = sum(b"Reloading config" in line for log in logs for _, line in log.received.elements())
             print(
                 f"The wait for a first message: median {statistics.median(waits):.2f} s, longest {max(waits):.2f} s. "
                 f"{reloads} reloads; {sum((await rig.metric('link_connections')).values()):.0f} connections at the end."

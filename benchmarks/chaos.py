@@ -179,7 +179,7 @@ async def silence(arena: Arena) -> Result:
         await arena.rig.await_metric("link_up", lambda links: links.get("a/b") == 1 and 0 not in links.values())
         await arena.converge()
         await streams.flow_for(2 * RATE)
-    most = max(max(each.received.values()) for each in ends)
+    most = max(max(end.received.values()) for end in ends)
     text = f"detour after {seconds:.1f} s; healed with at most {most} copies"
     return Result(text, correct=most < LOOP, on_time=seconds <= 15)
 

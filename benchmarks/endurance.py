@@ -21,7 +21,7 @@ import psutil
 
 from benchmarks.brokers import fleet_of_2_1
 from benchmarks.chaos import BROKERS, LATENCY, MIDDLE
-from bridges.plugin.table import IN_FORCE_TOPIC, Order
+from bridges.plugin.routing_table import IN_FORCE_TOPIC, RoutingTable
 from orchestrator.waiting import until
 from tests.support.durable import Durable
 from tests.support.outside import await_status
@@ -52,7 +52,9 @@ class Run:
             await asyncio.sleep(PAUSE_SECONDS)
 
     def routes(self) -> dict[str, set[tuple[str, str]]]:
-        orders = {name: Order.parse(each.latest.get(IN_FORCE_TOPIC, b"")) for name, each in self.clients.items()}
+        orders = {
+            name: RoutingTable.parse(client.latest.get(IN_FORCE_TOPIC, b"")) for name, client in self.clients.items()
+        }
         return {
             name: {(link, route) for link in order.links for route in order.routes(link)}
             for name, order in orders.items()
@@ -100,11 +102,11 @@ class Run:
 
     def memory(self) -> list[float]:
         """Of each broker that runs, in MB."""
-        running = (each.process for each in self.rig.brokers.values() if each.process.poll() is None)
+        running = (broker.process for broker in self.rig.brokers.values() if broker.process.poll() is None)
         return [psutil.Process(each.pid).memory_info().rss / 1e6 for each in running]
 
     def copies(self) -> Counter[int]:
-        sent = [message for each in self.clients.values() for message in each.acknowledged]
+        sent = [message for client in self.clients.values() for message in client.acknowledged]
         due = ((name, message) for message in sent for name in (NAMES if message[0] == "steady" else "ae"))
         return Counter(self.clients[name].received[each] - self.clients[name].resent[each] for name, each in due)
 

@@ -39,7 +39,7 @@ def over(connections: Collection[Connection]) -> Hops:
 
     def hops(source: str, topic: str, came_by: Connection | None = None) -> Iterator[tuple[str, str]]:
         for each in at[source]:
-            if each is not came_by and any(covers(f, topic) for f in each.leaving(source)):
+            if each is not came_by and any(covers(topic_filter, topic) for topic_filter in each.leaving(source)):
                 yield source, each.other_end(source)
                 yield from hops(each.other_end(source), topic, each)
 
@@ -67,7 +67,7 @@ def comparison(connections: list[Connection], wants: Mapping[str, list[str]]) ->
         means = []
         for sources in (members, dict.fromkeys(TOPICS, list(wants)[::7])):
             sent = [(source, topic) for topic in TOPICS for source in sources[topic]]
-            means.append(sum(u[:3] != v[:3] for each in sent for u, v in hops(*each)) / len(sent))
+            means.append(sum(u[:3] != v[:3] for message in sent for u, v in hops(*message)) / len(sent))
         yield f"| {name} | {size:,} | {means[0]:.1f} | {means[1]:.1f} |"
 
 
@@ -80,7 +80,7 @@ async def main() -> None:
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
     programs = {str(version): program for version, program in binary.installed().items()}
     wants = {f"dc{n % DATACENTERS}-{n // DATACENTERS}": chance.sample(TOPICS, WANTED) for n in range(options.brokers)}
-    lines = [f"sys_interval {options.sys_interval}" if each == SYS_INTERVAL else each for each in STANDARD_LINES]
+    lines = [f"sys_interval {options.sys_interval}" if line == SYS_INTERVAL else line for line in STANDARD_LINES]
     latency: dict[str, dict[str, int]] = {}
     for one, other in combinations(range(DATACENTERS), 2):
         latency.setdefault(f"dc{one}", {})[f"dc{other}"] = chance.randint(10, 200)
@@ -100,11 +100,11 @@ async def main() -> None:
                 await rig.await_metric("table_state", lambda t: all(t.values()), interval=1, state="verified")
 
                 # Its planner is a process of its own. Relays are left out, for they carry messages.
-                ours = [daemon, *(each for each in daemon.children() if "python" in each.name())]
-                busy = -sum(sum(each.cpu_times()[:2]) for each in ours)
+                ours = [daemon, *(child for child in daemon.children() if "python" in child.name())]
+                busy = -sum(sum(our.cpu_times()[:2]) for our in ours)
                 await asyncio.sleep(IDLE_SECONDS)
-                busy += sum(sum(each.cpu_times()[:2]) for each in ours)
-                megabytes = sum(each.memory_info().rss for each in ours) / 2**20
+                busy += sum(sum(our.cpu_times()[:2]) for our in ours)
+                megabytes = sum(our.memory_info().rss for our in ours) / 2**20
                 print(f"Idle, the daemon uses {busy / IDLE_SECONDS:.1%} of a core, and {megabytes:.0f} MB.")
 
                 await rig.assert_once(" ".join(chance.sample(list(wants), 5)), *TOPICS, times=1)

@@ -53,7 +53,7 @@ async def converge(size: int) -> None:
     )
     sent = [world.publish(chance.choice(list(site.entries)), topic) for topic in TOPICS]
     await asyncio.sleep(2)
-    copies = Counter(each.copies(message) for each in devices for message in sent if each.wants(message[0]))
+    copies = Counter(device.copies(message) for device in devices for message in sent if device.wants(message[0]))
     print(f"A message on each topic: {copies[1]:,} of {copies.total():,} deliveries came exactly once.")
     assert copies.keys() == {1}, copies
 

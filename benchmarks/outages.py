@@ -42,7 +42,7 @@ OUTAGES = {
     "The last broker restarts, and takes 10 s": (partial(trials.restart, name="c"), 10),
     "A host shuts down, and its relays end 2 s after its broker": (trials.shut_down_hosts, 5),
 }
-_DEFAULT_LIMITS = tuple(each for each in LINES if not each.startswith("max_packet_size"))
+_DEFAULT_LIMITS = tuple(line for line in LINES if not line.startswith("max_packet_size"))
 
 
 class Column(NamedTuple):
@@ -90,7 +90,7 @@ async def _redial(trial: Trial) -> str:
 
 async def _housekeeping(trial: Trial, qos: int) -> str:
     copies = await trials.other_subscriptions_come_and_go(trial, qos)
-    return f"{copies.count(0)} lost, {sum(each > 1 for each in copies)} doubled"
+    return f"{copies.count(0)} lost, {sum(number > 1 for number in copies)} doubled"
 
 
 async def _lamp(trial: Trial) -> str:
@@ -142,7 +142,7 @@ async def _with_a_detour_at_hand(trial: Trial, outage: Callable[..., Awaitable[N
     delays = [
         arrived_at[each] - at for each, (source, at) in trial.sent.items() if source == "a" and each in arrived_at
     ]
-    doubled, late = sum(each > 1 for each in copies), sum(each > 5 for each in delays)
+    doubled, late = sum(number > 1 for number in copies), sum(delay > 5 for delay in delays)
     return f"{copies.count(0)} lost and {doubled} doubled of {len(copies)}; {late} over 5 s late"
 
 
@@ -230,7 +230,10 @@ def main() -> int:
             if re.search(options.only, title)
         }
         outages = {
-            title: {each: [pool.submit(lost_in, title, each, two_way) for two_way in (False, True)] for each in COLUMNS}
+            title: {
+                column: [pool.submit(lost_in, title, column, two_way) for two_way in (False, True)]
+                for column in COLUMNS
+            }
             for title in OUTAGES
             if re.search(options.only, title)
         }

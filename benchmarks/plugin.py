@@ -52,14 +52,17 @@ async def route_changes(with_plugin: bool) -> str:
             for topic_filter in OVERLAPPING:
                 passing = await rig.subscribe("c", topic_filter)
                 await rig.converge()
-                most = max(most, *Counter(each.link for each in rig.live()).values())
+                most = max(most, *Counter(connection.link for connection in rig.live()).values())
                 await rig.leave(passing)
                 await eventually(lambda: wanted.filters <= {TOPIC})
                 await rig.converge()
         await rig.assert_once("a", TOPIC)
         reloads += sum(rig.seen(name).bridges.logged_reloads for name in "abc")
-    copies = [Counter(subscriber.received[each] for each in sent[qos::3]) for qos in range(3)]
-    each_qos = (f"QoS {qos}: {c[0]} lost, {c.total() - c[0] - c[1]} doubled" for qos, c in enumerate(copies))
+    copies = [Counter(subscriber.received[message] for message in sent[qos::3]) for qos in range(3)]
+    each_qos = (
+        f"QoS {qos}: {number[0]} lost, {number.total() - number[0] - number[1]} doubled"
+        for qos, number in enumerate(copies)
+    )
     return f"of {copies[0].total()} at each, {'; '.join(each_qos)}; {most} connections on a link; {reloads} reloads"
 
 
@@ -90,7 +93,7 @@ async def requests(with_plugin: bool) -> str:
                 await client.subscribe(reply_to := f"reply{number}")
                 await client.send(request(TOPIC, reply_to))
                 await until(lambda before=before: len(answers) > before, 1)
-    return f"{len({each.topic for each in answers})} answered, with {len(answers)} answers"
+    return f"{len({answer.topic for answer in answers})} answered, with {len(answers)} answers"
 
 
 async def silence(with_plugin: bool, paths: int = 1) -> str:

@@ -34,7 +34,7 @@ def measure(fleet: Fleet, plan: Plan, wants: Wants, topics: list[str] = TOPICS) 
     leaving = copies = least = 0
     length = direct = 0.0
     for topic in topics:
-        simulator = simulator_of(fleet, [each for each in plan.connections if topic in each.filters])
+        simulator = simulator_of(fleet, [connection for connection in plan.connections if topic in connection.filters])
         subscribers = [name for name in wants if topic in wants[name]]
         for source in center:
             paths = simulator.paths(source, topic)
@@ -67,7 +67,12 @@ def grow(fleet: Fleet, wants: Wants, chance: random.Random) -> tuple[Plan, int]:
 
 
 def hops(plan: Plan) -> set[tuple[str, str, str]]:
-    return {(topic, end, c.other_end(end)) for c in plan.connections for end in c.ends for topic in c.leaving(end)}
+    return {
+        (topic, end, connection.other_end(end))
+        for connection in plan.connections
+        for end in connection.ends
+        for topic in connection.leaving(end)
+    }
 
 
 def row(fleet: Fleet, wants: Wants, chance: random.Random) -> list[float]:

@@ -24,7 +24,7 @@ def outcome(seed: int) -> tuple[str | None, float, Counter[str]]:
         events = simulate(seed)
     except SeedError as error:
         return str(error), 0, Counter()
-    return None, events[-1].time, Counter(each.what if each.kind == "scenario" else each.kind for each in events)
+    return None, events[-1].time, Counter(event.what if event.kind == "scenario" else event.kind for event in events)
 
 
 def replay(seed: int) -> None:

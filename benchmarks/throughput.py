@@ -92,8 +92,8 @@ def burst(source: Address, target: Address, seconds: float) -> float:
                 if sent - received >= MOST_UNDELIVERED:
                     arrivals.pop(0).result()
                     received += BATCH
-            for each in arrivals:
-                each.result()
+            for arrival in arrivals:
+                arrival.result()
             return sent / (time.perf_counter() - began)
 
 

@@ -28,9 +28,7 @@ RELAY_COUNTS_TOPIC = OWN_ROOT + "/relay/{}/"  # in place of `$SYS/broker/`, for 
 RELAY_NOTICES_TOPIC = RELAY_COUNTS_TOPIC + "notices"
 STRANDED_TOPIC = OWN_ROOT + "/stranded/{}"  # retained, on both ends, for a daemon that has no record of that queue
 PROBE_TOPIC = OWN_ROOT + "/probe/{}"
-SIFTED = (
-    "$bw-sifted/"  # inside a relay, on what has passed its sieve; see `mosquitto/generated/sifting.py`
-)
+SIFTED = "$bw-sifted/"  # inside a relay, on what has passed its sieve; see `mosquitto/generated/sifting.py`
 # Generations 0 and 1 are started by release 0.1 and its agents, whose relays keep nothing on disk. 2 and 3 have the
 # present settings. Each has a twin, so that a connection can be replaced by its equal.
 GENERATION = 2

@@ -39,7 +39,7 @@ def panel(kind: str, title: str, text: str, unit: str, size: tuple[int, int], *q
         "description": text,
         "datasource": SOURCE,
         "gridPos": {"w": size[0], "h": size[1]},
-        "targets": [each | {"refId": "ABCD"[index]} for index, each in enumerate(queries)],
+        "targets": [query | {"refId": "ABCD"[index]} for index, query in enumerate(queries)],
         "fieldConfig": {"defaults": {"unit": unit, "min": 0, "color": color} | defaults, "overrides": []},
         "options": options,
     }
@@ -313,11 +313,11 @@ OPERATIONS = [
 def dashboard(name: str, panels: list[Json]) -> Json:
     """Each panel goes to the highest place at which it fits, and then to the leftmost."""
     tops, placed = [0] * WIDTH, []
-    for number, each in enumerate(panels, 1):
-        width, height = each["gridPos"]["w"], each["gridPos"]["h"]
+    for number, panel in enumerate(panels, 1):
+        width, height = panel["gridPos"]["w"], panel["gridPos"]["h"]
         y, x = min((max(tops[x : x + width]), x) for x in range(WIDTH - width + 1))
         tops[x : x + width] = [y + height] * width
-        placed.append(each | {"id": number, "gridPos": each["gridPos"] | {"x": x, "y": y}})
+        placed.append(panel | {"id": number, "gridPos": panel["gridPos"] | {"x": x, "y": y}})
     instances = "label_values(bridgewright_converged, instance)"
     variables = [
         {"type": "datasource", "name": "datasource", "label": "Data source", "query": "prometheus"},

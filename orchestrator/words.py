@@ -3,6 +3,8 @@
 import math
 from collections.abc import Iterable
 
+from bridges.connection import Connection
+
 
 def count(number: int, noun: str) -> str:
     return f"{number} {noun}{'' if number == 1 else 's'}"
@@ -26,3 +28,7 @@ def listing(items: Iterable[str], most: int = 3) -> str:
 def quoted(text: str, most: int = 120) -> str:
     """Somebody else's text, set off from ours, on one line and of bounded length."""
     return repr(text if len(text) <= most else text[: most - 3] + "...")
+
+
+def links_of(connections: Iterable[Connection], most: int = 3) -> str:
+    return listing(sorted({"/".join(connection.link) for connection in connections}), most)

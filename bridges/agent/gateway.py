@@ -127,7 +127,7 @@ class Gateway:
         finally:
             del agent.waiting[request.number]
         if reply.error is not None:
-            raise DriverError("".join(each if each.isprintable() else "?" for each in reply.error[:1000]))
+            raise DriverError("".join(char if char.isprintable() else "?" for char in reply.error[:1000]))
         return reply
 
     def dial(self, name: str) -> socket.socket:
@@ -147,7 +147,7 @@ class Gateway:
 
     def _refusal(self, name: str, handshake: web.Request) -> str | None:
         shown = handshake.headers.get("Authorization", "").removeprefix("Bearer ").encode(errors="replace")
-        holders = [each for each, token in self.tokens.items() if hmac.compare_digest(shown, token.encode())]
+        holders = [expected for expected, token in self.tokens.items() if hmac.compare_digest(shown, token.encode())]
         if name not in self.tokens:
             return "no broker of that name has `driver: agent`"
         if name not in holders:

@@ -72,10 +72,12 @@ def _connection(connection: Connection) -> Connection:
     _address(connection.peer_address)
     if not all(re.fullmatch(BROKER_NAME, end) for end in connection.ends) or connection.owner == connection.peer:
         raise ValueError("not two brokers' names")
-    if any(fault(each) or stays_local(each) for each in (*connection.filters, *connection.stranded)):
+    if any(
+        fault(topic_filter) or stays_local(topic_filter) for topic_filter in (*connection.filters, *connection.stranded)
+    ):
         raise ValueError("a filter that may not be bridged")
     qos, *others = connection.tuning
-    if qos not in (0, 1, 2) or not all(0 < each < 2**31 for each in others) or connection.generation not in range(6):
+    if qos not in (0, 1, 2) or not all(0 < other < 2**31 for other in others) or connection.generation not in range(6):
         raise ValueError("tuning out of range")
     if not re.fullmatch(r"[0-9a-f]{0,16}", connection.credentials):
         raise ValueError("not a fingerprint")
@@ -96,7 +98,7 @@ _Connection = Annotated[Connection, AfterValidator(_connection), WrapSerializer(
 
 
 def _access(access: Access) -> Access:
-    if not all(each is None or can_fill_line(each) for each in (access.username, access.password)):
+    if not all(secret is None or can_fill_line(secret) for secret in (access.username, access.password)):
         raise ValueError("a user name or password that is not one line")
     try:
         access.tls_context()

@@ -128,8 +128,8 @@ class Agent:
         if request.operation == "installed":
             await self._revive_relays()
         # A renamed broker still has connections under its old name. No other name is accepted.
-        others = {each.name for each in request.connections if each.owner != self._name}
-        if others and not others <= {each.name for each in await self._driver.installed()}:
+        others = {connection.name for connection in request.connections if connection.owner != self._name}
+        if others and not others <= {connection.name for connection in await self._driver.installed()}:
             if request.operation in ("stop_relay", "shelve_relay"):  # it may just have ended
                 return Reply(number=request.number)
             return _refusal("for another broker")

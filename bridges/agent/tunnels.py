@@ -40,7 +40,7 @@ class Backlog:
         waiting += data
         self.size += len(data)
         if len(waiting) > self._stream_limit or self.size > self._total_limit:
-            fullest = max(self._waiting, key=lambda each: len(self._waiting[each]))
+            fullest = max(self._waiting, key=lambda number: len(self._waiting[number]))
             log.warning("A tunnel was closed, because %d bytes in it were not read.", len(self._waiting[fullest]))
             self.discard(fullest)
             fullest.abort()

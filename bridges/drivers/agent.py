@@ -48,7 +48,10 @@ class AgentDriver:
 
     async def installed(self) -> list[Connection]:
         found = (await self._request("installed")).connections
-        return [each if each.mode is Mode.RELAY else replace(each, mode=self._file_mode) for each in found]
+        return [
+            connection if connection.mode is Mode.RELAY else replace(connection, mode=self._file_mode)
+            for connection in found
+        ]
 
     async def review(self) -> Review:
         return (await self._request("review")).review if self.keeps_queues else Review()
@@ -57,10 +60,10 @@ class AgentDriver:
         return (await self._request("handwritten")).handwritten
 
     async def check(self, connections: Collection[Connection]) -> None:
-        await self._request("check", [each.peer for each in connections], connections=tuple(connections))
+        await self._request("check", [connection.peer for connection in connections], connections=tuple(connections))
 
     async def write_bridges(self, connections: Collection[Connection], on_demand: Collection[str] = ()) -> None:
-        peers = [each.peer for each in connections]
+        peers = [connection.peer for connection in connections]
         await self._request("write_bridges", peers, connections=tuple(connections), on_demand=tuple(on_demand))
 
     async def reload(self) -> None:
@@ -120,7 +123,7 @@ class AgentDriver:
 
     async def _request(self, operation: Operation, dialled: Iterable[str] = (), **details: Any) -> Reply:
         """An agent gets the credentials of only those brokers that it dials, and only if `access_to` allows it."""
-        if self.is_outdated and any(each.owner != self._broker for each in details.get("connections", ())):
+        if self.is_outdated and any(described.owner != self._broker for described in details.get("connections", ())):
             raise DriverError("its agent cannot change a connection from before the broker was renamed; upgrade it")
         is_new = any(sent.suffix or sent.limits != NO_LIMITS for sent in details.get("connections", ()))
         if not self.keeps_queues and (is_new or operation == "shelve_relay"):

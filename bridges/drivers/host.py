@@ -104,7 +104,9 @@ class HostDriver(ABC):
     async def installed(self) -> list[Connection]:
         def read() -> list[Connection]:
             in_file = self._read_back(self._own_text())
-            return in_file + [each for text in self._relay_configs() for each in read_connections(text, Mode.RELAY)]
+            return in_file + [
+                connection for text in self._relay_configs() for connection in read_connections(text, Mode.RELAY)
+            ]
 
         return await self._do(read)
 
@@ -131,7 +133,7 @@ class HostDriver(ABC):
                 path, config = self._own_path(), self._read_config()
                 self._check_writable(path.parent)
                 self._checked_files(in_file, (), config)
-                self._check_process(config, reloads=any(each.mode is Mode.RELOAD for each in in_file))
+                self._check_process(config, reloads=any(other.mode is Mode.RELOAD for other in in_file))
                 if config and not config.included_as(path):
                     raise DriverError(f"{config.path} lacks the line `include_dir {path.parent}`")
             elif self._own_text():
@@ -331,7 +333,7 @@ class HostDriver(ABC):
 
     def _access(self, broker: str, connections: Collection[Connection]) -> Access:
         access = self.access_to(broker)
-        if access is None and any(each.credentials for each in connections):
+        if access is None and any(connection.credentials for connection in connections):
             raise DriverError(f"this host was not given the credentials for {broker}")
         return access or Access()
 
@@ -340,12 +342,17 @@ class HostDriver(ABC):
 
         A login is kept only for connections that have it already, so it cannot be sent to another address.
         """
-        withheld = [each for each in connections if self.access_to(each.peer) is None]
+        withheld = [connection for connection in connections if self.access_to(connection.peer) is None]
         text = self._own_text() if withheld else ""
         present, logins = self._read_back(text), read_logins(text)
-        peers, digests = {each.peer for each in present}, {each.name: each.digest for each in present}
-        new = {each.peer for each in withheld if digests.get(each.name) != each.digest}
-        return {each.peer: logins[each.name] for each in withheld if each.peer not in new}, peers
+        peers, digests = (
+            {connection.peer for connection in present},
+            {connection.name: connection.digest for connection in present},
+        )
+        new = {connection.peer for connection in withheld if digests.get(connection.name) != connection.digest}
+        return {
+            connection.peer: logins[connection.name] for connection in withheld if connection.peer not in new
+        }, peers
 
     def _renewed(self, connections: Collection[Connection]) -> set[str]:
         """Those that are in our file with other settings."""
@@ -360,8 +367,11 @@ class HostDriver(ABC):
     ) -> _Files:
         path = self._own_path()
         kept, former_peers = self._kept_logins(connections)
-        peers = sorted({each.peer for each in connections} - kept.keys())
-        access = {peer: self._access(peer, [each for each in connections if each.peer == peer]) for peer in peers}
+        peers = sorted({connection.peer for connection in connections} - kept.keys())
+        access = {
+            peer: self._access(peer, [connection for connection in connections if connection.peer == peer])
+            for peer in peers
+        }
         logins, pems = logins_in(path.parent, access)
         logins |= kept
         renewed = self._renewed(connections)
@@ -376,7 +386,10 @@ class HostDriver(ABC):
             check_meaning(text, connections)
             self._check_no_other_file_of_ours(present, config)
             # The parser of 2.1 may refuse the config of a 2.0 broker, which is restarted and never reloaded.
-            is_2_1 = all(each.mode is Mode.RELOAD or each.protocol is Protocol.V5_DURABLE for each in connections)
+            is_2_1 = all(
+                connection.mode is Mode.RELOAD or connection.protocol is Protocol.V5_DURABLE
+                for connection in connections
+            )
             whole = config and config.including(path, text)
             self._check_loads(whole or BrokerConfig(path, text), whole.files if whole else (), syntax=is_2_1)
         except ConfigError as error:
@@ -421,7 +434,7 @@ class HostDriver(ABC):
             if self._is_missing(path):
                 raise ConfigError(f"its {what} {path} is missing, or the broker's user may not read it")
         # Messages are doubled between a write and its reload, so the reload does not parse the same text again.
-        digest = hashlib.sha256(ascii(sorted(each for each in whole.files.items() if each[1])).encode()).digest()
+        digest = hashlib.sha256(ascii(sorted(file for file in whole.files.items() if file[1])).encode()).digest()
         if syntax and digest not in self._parsed:
             self._check_syntax(whole)
             self._parsed.append(digest)

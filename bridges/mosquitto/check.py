@@ -19,7 +19,9 @@ _UNIX_LISTENER = re.compile(r"^ *listener +0+ .*$", re.MULTILINE)
 
 def check_meaning(text: str, connections: Collection[Connection]) -> None:
     """The text, read by Mosquitto's rules, must hold these connections and nothing else."""
-    found = {connection.name for mode in {c.mode for c in connections} for connection in read_connections(text, mode)}
+    found = {
+        connection.name for mode in {other.mode for other in connections} for connection in read_connections(text, mode)
+    }
     if found != {connection.name for connection in connections}:
         raise ConfigError("the file does not read back as it was meant")
 

@@ -69,9 +69,9 @@ def thinned(output: bytes) -> bytes:
 
 def _without_log_lines(text: str) -> str:
     """Removes those that have a timestamp, whose format the whole ones show, and those between two dumps."""
-    formats = Counter(re.sub(r"\d", "0", each[1]) for each in islice(_TIMESTAMP.finditer(text), 1_000))
-    known = {_DEFAULT_TIMESTAMP, *(each for each, _ in formats.most_common(3) if "0" in each and len(each) > 5)}
-    timestamps = "|".join(re.escape(each).replace("0", r"\d") for each in sorted(known))
+    formats = Counter(re.sub(r"\d", "0", match[1]) for match in islice(_TIMESTAMP.finditer(text), 1_000))
+    known = {_DEFAULT_TIMESTAMP, *(form for form, _ in formats.most_common(3) if "0" in form and len(form) > 5)}
+    timestamps = "|".join(re.escape(client).replace("0", r"\d") for client in sorted(known))
     text = re.sub(rf"(?:{timestamps})[^\n]*\n", "", text)
     return _OTHER_LINES.sub(lambda lines: "" if text.startswith(_ROOT, lines.end()) else lines[0], text)
 

@@ -144,7 +144,7 @@ def _connected(text: str, cut: bool) -> Connected | Ambiguous | None:
         return None
     address, rest = found.groups()
     flags = list(_CONNECT_FLAGS.finditer(rest))
-    clients = tuple(rest[: each.start()] for each in flags)
+    clients = tuple(rest[: match.start()] for match in flags)
     if cut:
         return Ambiguous(clients, rest.encode()[:LONG_ID_BYTES])
     if len(clients) > 1:

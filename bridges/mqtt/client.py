@@ -60,7 +60,7 @@ class _Session(Session):
         )
         granted = True
         for start in range(0, len(filters), _FILTERS_A_PACKET):
-            batch = [(each, options) for each in filters[start : start + _FILTERS_A_PACKET]]
+            batch = [(topic_filter, options) for topic_filter in filters[start : start + _FILTERS_A_PACKET]]
             granted &= all(code < 0x80 for code in await self._call(self._client.subscribe(batch)))
         return granted
 
@@ -90,7 +90,7 @@ class _Session(Session):
             # aiomqtt would wait out its timeout on a dead connection, and can swallow a cancellation.
             either: list[asyncio.Future[Any]] = [pending, self._failure]
             read = None
-            while not any(each.done() for each in either):
+            while not any(future.done() for future in either):
                 if read == (read := self.messages_read):
                     raise MqttError("it does not answer in time")
                 await asyncio.wait(either, timeout=TIMEOUT_SECONDS, return_when=asyncio.FIRST_COMPLETED)

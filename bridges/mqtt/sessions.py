@@ -34,9 +34,9 @@ async def stage(
             session.subscribe(connection.probe_topic, qos=PROBE_QOS, retained=False, echo=False),
             return_exceptions=True,
         )
-    for each in granted:
-        if isinstance(each, BaseException):
-            raise each
+    for result in granted:
+        if isinstance(result, BaseException):
+            raise result
     if not all(granted):
         raise MqttError("a subscription was not granted; check the broker's access rules")
 
@@ -58,9 +58,9 @@ async def interrupt(connection: Connection, connect: Connect) -> None:
 async def clear(name: str, connect: Connect) -> None:
     """Ends a connection's session, which would queue for ever, and deletes what it has retained about itself."""
     async with connect(name) as session:
-        counts = (f"{RELAY_COUNTS_TOPIC.format(name)}{each}/count" for each in _RELAY_COUNTS)
+        counts = (f"{RELAY_COUNTS_TOPIC.format(name)}{count}/count" for count in _RELAY_COUNTS)
         for topic in (*counts, RELAY_DROPS_TOPIC.format(name), STRANDED_TOPIC.format(name)):
             await session.send(Message(topic, b"", retained=True, qos=0))
         # The relay's own state goes last. Without it, the 1 that a killed relay leaves would pass for a loaded bridge.
-        for each in (name, name + RELAY_NEAR_SUFFIX):
-            await session.publish(STATE_TOPIC.format(each), retain=True)
+        for client_id in (name, name + RELAY_NEAR_SUFFIX):
+            await session.publish(STATE_TOPIC.format(client_id), retain=True)

@@ -27,7 +27,7 @@ def compile_plugin(target: str | None = None, flags: Sequence[str] = ()) -> byte
     """For this machine, or for a target as Zig names it, such as aarch64-linux-musl."""
     with tempfile.TemporaryDirectory() as scratch:
         library = Path(scratch, LIBRARY_NAME)
-        sources = sorted(each.name for each in SOURCES.glob("*.c"))
+        sources = sorted(path.name for path in SOURCES.glob("*.c"))
         command = [*_compiler(target), *_FLAGS, *flags, *sources, "-o", str(library)]
         try:
             result = subprocess.run(command, cwd=SOURCES, capture_output=True, text=True, errors="replace", check=False)

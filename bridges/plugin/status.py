@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from bridges.plugin.table import PLUGIN_ROOT
+from bridges.plugin.routing_table import PLUGIN_ROOT
 
 STATUS_TOPIC = PLUGIN_ROOT + "status"
 _HEADING = re.compile(r"status 1\ncounts((?: [0-9]{1,20}){8})\n")

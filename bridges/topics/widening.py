@@ -26,7 +26,10 @@ def coarsen(filters: Collection[str], most: int, within: str) -> set[str]:
         if wider == current:
             wider = {reduce(widen, sorted(current))}
         current = wider
-    return {each if each in filters else intersect(each, within) or within for each in current}
+    return {
+        topic_filter if topic_filter in filters else intersect(topic_filter, within) or within
+        for topic_filter in current
+    }
 
 
 def with_one_level_open(topic_filter: str) -> Iterator[str]:
@@ -41,12 +44,12 @@ def with_one_level_open(topic_filter: str) -> Iterator[str]:
 
 def _join_siblings(filters: set[str], surplus: int) -> set[str]:
     """Siblings differ in one level. The largest families go first: those are the devices."""
-    patterns = {each: tuple(with_one_level_open(each)) for each in filters}
+    patterns = {topic_filter: tuple(with_one_level_open(topic_filter)) for topic_filter in filters}
     sizes = Counter(chain.from_iterable(patterns.values()))
     families = defaultdict(list)
-    for each, candidates in patterns.items():
+    for members, candidates in patterns.items():
         if sizes[pattern := max(candidates, key=sizes.__getitem__, default="")] > 1:
-            families[pattern].append(each)
+            families[pattern].append(members)
     result = set(filters)
     for pattern in sorted((p for p in families if len(families[p]) > 1), key=lambda p: (-len(families[p]), p)):
         if len(filters) - len(result) >= surplus:
@@ -58,13 +61,13 @@ def _join_siblings(filters: set[str], surplus: int) -> set[str]:
 
 def _open_widest_levels(filters: set[str]) -> set[str]:
     """For filters that differ in several levels: opens the level wherever the most names follow one prefix."""
-    starts = {prefix + level for each in filters for prefix, level in _levels(each) if level != "#"}
+    starts = {prefix + level for topic_filter in filters for prefix, level in _levels(topic_filter) if level != "#"}
     names = Counter(start[: start.rfind("/") + 1] for start in starts)
     many = max(2, max(names.values(), default=0) / 2)
     opened = {prefix for prefix, count in names.items() if count >= many}
     return {
-        "/".join(["+" if level != "#" and prefix in opened else level for prefix, level in _levels(each)])
-        for each in filters
+        "/".join(["+" if level != "#" and prefix in opened else level for prefix, level in _levels(topic_filter)])
+        for topic_filter in filters
     }
 
 

@@ -61,15 +61,15 @@ def interpret(configs: Mapping[str, Handwritten], addresses: Mapping[str, Addres
         return str(address)
 
     bridges = [
-        UnmanagedBridge(owner, tuple(peer_at(each, owner) for each in bridge.addresses), bridge)
+        UnmanagedBridge(owner, tuple(peer_at(other, owner) for other in bridge.addresses), bridge)
         for owner, config in configs.items()
         for bridge in config.bridges
     ]
     carried = {way for unmanaged in bridges for way in _carried(unmanaged, names)}
     one_way = _one_way(carried)
-    left_out = [f"{_named(each)} {text}" for each in bridges if (text := " It ".join(_left_over(each, names)))]
+    left_out = [f"{_named(bridge)} {text}" for bridge in bridges if (text := " It ".join(_left_over(bridge, names)))]
     dialled = {
-        peer: address for each in bridges for peer, address in zip(each.peers, each.bridge.addresses, strict=True)
+        peer: address for bridge in bridges for peer, address in zip(bridge.peers, bridge.bridge.addresses, strict=True)
     }
     brokers = [
         replace(
@@ -80,9 +80,9 @@ def interpret(configs: Mapping[str, Handwritten], addresses: Mapping[str, Addres
         for name in names
     ]
     left_out += [
-        f"No bridge gives the address of {each.name}, so {each.address} is a guess; correct it."
-        for each in brokers
-        if each.name not in addresses and each.name not in dialled
+        f"No bridge gives the address of {draft.name}, so {draft.address} is a guess; correct it."
+        for draft in brokers
+        if draft.name not in addresses and draft.name not in dialled
     ]
     share = outermost({way.topic_filter for way in carried})
     never_link = _unlinked(names, carried) if _could_turn(one_way, carried) else None
@@ -122,7 +122,11 @@ def _unlinked(names: list[str], carried: Collection[Carried]) -> list[tuple[str,
 def _ports(config: Handwritten) -> list[int]:
     """Those that speak plain MQTT, in their order. A bridge cannot dial a WebSocket."""
     listed = config.options.get("listeners", "").split()
-    return [int(each) for each in listed if each.isdecimal() and len(each) < 6 and 0 < int(each) < 65_536] or [1883]
+    return [
+        int(topic_filter)
+        for topic_filter in listed
+        if topic_filter.isdecimal() and len(topic_filter) < 6 and 0 < int(topic_filter) < 65_536
+    ] or [1883]
 
 
 def _draft(name: str, address: Address | None, config: Handwritten) -> Draft:
@@ -183,12 +187,12 @@ def _extras(bridge: BridgeBlock) -> Iterator[str]:
 
 def _loops(bridges: list[UnmanagedBridge]) -> Iterator[str]:
     """A bridge with several addresses uses one at a time, so the first stands for it."""
-    arcs = list(unmanaged_arcs(replace(each, peers=each.peers[:1]) for each in bridges))
-    filters = sorted({each for each, _ in arcs})
+    arcs = list(unmanaged_arcs(replace(bridge, peers=bridge.peers[:1]) for bridge in bridges))
+    filters = sorted({topic_filter for topic_filter, _ in arcs})
     crossings = {cut for pair in combinations(filters[:_MOST_CROSSINGS], 2) if (cut := intersect(*pair))}
     told = set()
     for common in [*filters, *sorted(crossings.difference(filters))]:
-        carrying: list[Arc] = [arc for each, arc in arcs if covers(each, common)]
+        carrying: list[Arc] = [arc for topic_filter, arc in arcs if covers(topic_filter, common)]
         for way in filter(None, (loop_through(arc, carrying) for arc in carrying)):
             if (members := frozenset(arc.bridge for arc in way)) not in told:
                 told.add(members)

@@ -92,7 +92,7 @@ def _broker(broker: Draft, *, as_declared: bool) -> Iterator[str]:
 
 
 def _list(key: str, items: Sequence[str]) -> list[str]:
-    return [f"{key}:", *(f"  - {_scalar(each)}" for each in items)] if items else [f"{key}: []"]
+    return [f"{key}:", *(f"  - {_scalar(item)}" for item in items)] if items else [f"{key}: []"]
 
 
 def _scalar(text: str) -> str:

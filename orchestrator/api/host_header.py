@@ -20,7 +20,7 @@ def is_answered(host: str, path: str, listen: Address, own_names: Collection[str
     name = host.lower().removesuffix(".")
     if "." not in name or name.endswith(_LOCAL_SUFFIXES) or _is_numeric(name):
         return True
-    if name in {each.lower().removesuffix(".") for each in (listen.host, *own_names)}:
+    if name in {own.lower().removesuffix(".") for own in (listen.host, *own_names)}:
         return True
     return path in _MONITORING and not _is_loopback(listen.host)
 

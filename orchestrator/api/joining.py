@@ -109,7 +109,9 @@ class Joining:
         broker = self._broker(member, recorded)  # its data center decides what its ACL denies
         seen = self._daemon.situation().observed.broker(member.name)
         return JoinAnswer(
-            acl=tuple(line for each in least_acl(fleet.share, broker) for line in acl_lines(each.account, each.rules)),
+            acl=tuple(
+                line for needs in least_acl(fleet.share, broker) for line in acl_lines(needs.account, needs.rules)
+            ),
             recorded=recorded,
             is_served=recorded == member and seen.connected,
             has_plugin=seen.plugin is not None,
@@ -147,9 +149,9 @@ class Joining:
         return JoinAnswer(
             is_served=not has_failed,
             notes=tuple(
-                "\n    ".join([f"{each.result.upper()} {each.check}: {each.text}", *each.lines])
-                for each in findings
-                if each.result != "ok"
+                "\n    ".join([f"{finding.result.upper()} {finding.check}: {finding.text}", *finding.lines])
+                for finding in findings
+                if finding.result != "ok"
             ),
         )
 

@@ -116,12 +116,12 @@ def _brokers(daemon: Daemon, observed: Observed) -> Iterator[Metric]:
         (
             "broker_discovery_configured",
             "1 if the broker was last seen to log and count what discovery needs.",
-            [not each.evidence.lacking for each in brokers.values()],
+            [not observer.evidence.lacking for observer in brokers.values()],
         ),
         (
             "broker_filters",
             "Distinct filters learned from the broker's clients, lingering ones included.",
-            [len(each.demand) for each in brokers.values()],
+            [len(observer.demand) for observer in brokers.values()],
         ),
     ):
         yield _gauges(name, text, "broker datacenter", zip(brokers, values, strict=True))
@@ -135,19 +135,23 @@ def _brokers(daemon: Daemon, observed: Observed) -> Iterator[Metric]:
         "table_state",
         "1 for the state of the broker's subscription table: verified, uncertain or incomplete.",
         "broker datacenter state",
-        (((*labels, state), each.table_state is state) for labels, each in brokers.items() for state in TableState),
+        (
+            ((*labels, state), observer.table_state is state)
+            for labels, observer in brokers.items()
+            for state in TableState
+        ),
     )
 
 
 def _plugins(daemon: Daemon, meter: TrafficMeter) -> Iterator[Metric]:
     brokers = [(name, broker.datacenter) for name, broker in daemon.fleet.brokers.items()]
-    orders = (daemon.registry.monitors[name].observer.plugin.order for name, _ in brokers)
+    orders = (daemon.registry.monitors[name].observer.plugin.routing_table for name, _ in brokers)
     yield _gauge("routed", "1 if the plugin routes the fleet, and 0 if plain bridges do.", is_routed_now(daemon))
     yield _gauges(
         "plugin_stamping",
         "1 if the broker's plugin stamps messages, and 0 if it does not or the broker has none.",
         "broker datacenter",
-        zip(brokers, (bool(each and each.is_stamping) for each in orders), strict=True),
+        zip(brokers, (bool(order and order.is_stamping) for order in orders), strict=True),
     )
     for name, text, outcomes in (
         (
@@ -163,7 +167,7 @@ def _plugins(daemon: Daemon, meter: TrafficMeter) -> Iterator[Metric]:
             ("taken_over", "spared"),
         ),
     ):
-        rows = (((*labels, each), meter.counts[labels[0]][each]) for labels in brokers for each in outcomes)
+        rows = (((*labels, outcome), meter.counts[labels[0]][outcome]) for labels in brokers for outcome in outcomes)
         yield _counters(name, text, "broker datacenter outcome", rows)
     yield _counters(
         "plugin_requests",
@@ -201,8 +205,8 @@ def _traffic(plan: Plan) -> Iterator[Metric]:
         ("worst_failure_ratio", "worst_failure_share", "The share of deliveries that one broker's failure can cut."),
         ("cost_per_gb", "cost_per_gb", "With `prices`: what the copies of one GB published cost."),
     ):
-        values = (([overlay], getattr(each, field)) for overlay, each in plan.comparison.traffic.items())
-        yield _gauges(f"overlay_{name}", text, "overlay", (each for each in values if each[1] is not None))
+        values = (([overlay], getattr(traffic, field)) for overlay, traffic in plan.comparison.traffic.items())
+        yield _gauges(f"overlay_{name}", text, "overlay", (row for row in values if row[1] is not None))
     text = "The fewest that any overlay could make: one for each other data center that has a subscriber."
     yield _gauge("least_cross_site_copies", text, plan.comparison.least_copies)
 
@@ -239,7 +243,11 @@ def _outages(daemon: Daemon, situation: Situation) -> Iterator[Metric]:
         "outage_wait_seconds",
         "For how much longer a broker or link that is down is waited for.",
         "outage",
-        (([each.name], each.seconds_left) for each in awaited(daemon, situation) if each.seconds_left is not None),
+        (
+            ([outage.name], outage.seconds_left)
+            for outage in awaited(daemon, situation)
+            if outage.seconds_left is not None
+        ),
     )
     yield _gauges(
         "link_queue_fill_ratio",

@@ -1,4 +1,4 @@
-"""What the operator tells the running daemon about one broker. Each order returns once its effect has been seen."""
+"""What the operator tells the running daemon about one broker. Each request returns once its effect has been seen."""
 
 from collections.abc import Callable
 from typing import Literal
@@ -22,21 +22,21 @@ _TRIES, _SECOND_LOOK_SECONDS = 3, 2
 _NOTICE_SECONDS = 5  # for a broker to be seen to have failed
 
 
-class Order(BaseModel, extra="forbid"):
+class Request(BaseModel, extra="forbid"):
     kind: Literal["drain", "undrain", "failover", "forget"]
     broker: str
 
 
-async def carry_out(daemon: Daemon, order: Order) -> Json:
-    situation, name = daemon.situation(), order.broker
+async def carry_out(daemon: Daemon, request: Request) -> Json:
+    situation, name = daemon.situation(), request.broker
     if name not in {*situation.observed.brokers, *situation.observed.marks.drained}:
         raise BadInputError(f"{quoted(name)} is no broker of this fleet, which has {listing(daemon.fleet.brokers, 8)}")
     if cause := standby_cause(situation):
-        raise OperationError(f"This daemon changes nothing, because {cause}. Give the order to that one.")
+        raise OperationError(f"This daemon changes nothing, because {cause}. Give the request to that one.")
     if situation.observed.paused:
         raise OperationError("Changes are paused. Run `bridgewright resume` first.")
-    work = {"drain": _drain, "undrain": _undrain, "failover": _fail_over, "forget": _forget}[order.kind]
-    return {"broker": name, "done": order.kind, "message": await work(daemon, name)}
+    work = {"drain": _drain, "undrain": _undrain, "failover": _fail_over, "forget": _forget}[request.kind]
+    return {"broker": name, "done": request.kind, "message": await work(daemon, name)}
 
 
 async def _drain(daemon: Daemon, name: str) -> str:
@@ -63,16 +63,16 @@ async def _undrain(daemon: Daemon, name: str) -> str:
 
 
 async def _fail_over(daemon: Daemon, name: str) -> str:
-    outages = [each for each in awaited(daemon, daemon.situation()) if name in each.brokers]
+    outages = [outage for outage in awaited(daemon, daemon.situation()) if name in outage.brokers]
     if not outages:
         raise OperationError(f"Nothing waits for {name} or a link of its. To route around one that works, use `drain`.")
-    links = frozenset((each.brokers[0], each.brokers[1]) for each in outages if each.brokers[1:])
+    links = frozenset((outage.brokers[0], outage.brokers[1]) for outage in outages if outage.brokers[1:])
     daemon.failures.stop_waiting(Suspects(frozenset() if links else frozenset([name]), links))
     await _settle(daemon, "The detour is not in place yet")
-    names, plan = listing(each.name for each in outages), daemon.plans.plan
-    if held_back := [each for each in (plan.notices if plan else ()) if each.code == "frozen"]:
+    names, plan = listing(outage.name for outage in outages), daemon.plans.plan
+    if held_back := [notice for notice in (plan.notices if plan else ()) if notice.code == "frozen"]:
         raise OperationError(f"{held_back[0].message} {held_back[0].remedy}")
-    if any(each.has_detour for each in outages):
+    if any(outage.has_detour for outage in outages):
         return f"The detour around {names} is in place."
     return f"{names} is no longer waited for. It has no detour, so its messages still queue."
 

@@ -9,7 +9,7 @@ from orchestrator.control.state.situation import Situation
 from orchestrator.control.verdict import Kind, Verdict
 from orchestrator.diagnosis.notices import broker_notices
 from orchestrator.diagnosis.outages import awaited, outage_notices
-from orchestrator.diagnosis.plugin import clock_skew, shared_ids, unsaved_orders, why_plain
+from orchestrator.diagnosis.plugin import clock_skew, shared_ids, unsaved_tables, why_plain
 from orchestrator.observe.snapshot import Link
 from orchestrator.planning.notice import Notice
 from orchestrator.planning.plan import Plan, make_plan
@@ -43,14 +43,14 @@ def status(daemon: Daemon, meter: TrafficMeter | None = None) -> Json:
     for shown, link in zip(whole["links"], plan.links, strict=True):
         up = working.pop(link.brokers, None)
         shown |= {"up": bool(up), "standby": up is None, "connections": len(link.connections), "second_path": False}
-    routed = Counter(each.link for each in situation.routes.links)
+    routed = Counter(connection.link for connection in situation.routes.links)
     for ends, up in working.items():
         shown = {"brokers": ends, "weight": None, "up": up, "standby": False, "connections": routed[ends]}
         whole["links"].append(shown | {"second_path": ends in second_path_links(plan)})
-    warnings = [each for each in plan.notices if daemon.plans.plan and not each.severs]
+    warnings = [notice for notice in plan.notices if daemon.plans.plan and not notice.severs]
     warnings += [*daemon.loop_detector.notices()]
     warnings += [
-        *unsaved_orders(daemon),
+        *unsaved_tables(daemon),
         *clock_skew(daemon),
         *shared_ids(meter.spared_at if meter else {}, situation.now),
     ]
@@ -64,13 +64,15 @@ def status(daemon: Daemon, meter: TrafficMeter | None = None) -> Json:
         **_traffic(daemon, meter or TrafficMeter(daemon)),
         **verdict.as_json(),
         "state": "paused" if observed.paused and not verdict.of(Kind.STANDBY, Kind.STARTING) else verdict.state,
-        "attention": [{"message": each.message, "remedy": each.remedy} for each in attention],
-        "warnings": [{"code": each.code, "message": each.message, "remedy": each.remedy} for each in warnings],
-        "outages": [each._asdict() | {"filters": each.filters[:_FILTERS_SHOWN]} for each in awaited(daemon, situation)],
+        "attention": [{"message": notice.message, "remedy": notice.remedy} for notice in attention],
+        "warnings": [{"code": notice.code, "message": notice.message, "remedy": notice.remedy} for notice in warnings],
+        "outages": [
+            outage._asdict() | {"filters": outage.filters[:_FILTERS_SHOWN]} for outage in awaited(daemon, situation)
+        ],
         "losses": [_loss(listed, situation.now) for listed in progress.counters.lost],
         "given_up": [
-            {"seconds_ago": round(situation.now - each.at), "links": each.links} | each.bound._asdict()
-            for each in daemon.losses.recent
+            {"seconds_ago": round(situation.now - given_up.at), "links": given_up.links} | given_up.bound._asdict()
+            for given_up in daemon.losses.recent
         ],
         "rollout": progress.behind_since
         and {
@@ -100,8 +102,8 @@ def is_routed_now(daemon: Daemon) -> bool:
     """A daemon that stands by has no plan, but hears the plugins' orders."""
     if daemon.plans.wanted:
         return daemon.plans.wanted.routed
-    orders = (each.observer.plugin.order for each in daemon.registry.monitors.values())
-    return any(each and each.links for each in orders)
+    orders = (monitor.observer.plugin.routing_table for monitor in daemon.registry.monitors.values())
+    return any(order and order.links for order in orders)
 
 
 def _traffic(daemon: Daemon, meter: TrafficMeter) -> Json:
@@ -123,13 +125,23 @@ def link_states(plan: Plan, situation: Situation) -> dict[Link, bool]:
     A routed link that is in no tree counts if it is a second path, or is waited for.
     """
     observed, ledger = situation.observed, situation.ledger
-    standing = set(ledger.having(Phase.STANDBY))
-    replaced = (each for handover in situation.difference if situation.awaited_in(handover) for each in handover.old)
+    standing = set(ledger.having(Phase.DETOUR))
+    replaced = (
+        connection for handover in situation.difference if situation.awaited_in(handover) for connection in handover.old
+    )
     states = dict.fromkeys(sorted(observed.outages.links.difference(link.brokers for link in plan.links)), False)
     second = second_path_links(plan)
-    besides = (each for each in situation.routes.links if each.link in second or observed.is_awaited(each))
-    for each in (*(c for link in plan.links for c in link.connections if c not in standing), *replaced, *besides):
-        states[each.link] = states.get(each.link, True) and observed.is_up(each)
+    besides = (
+        connection
+        for connection in situation.routes.links
+        if connection.link in second or observed.is_awaited(connection)
+    )
+    for connection in (
+        *(other for link in plan.links for other in link.connections if other not in standing),
+        *replaced,
+        *besides,
+    ):
+        states[connection.link] = states.get(connection.link, True) and observed.is_up(connection)
     return states
 
 
@@ -148,8 +160,8 @@ def why_not_ready(daemon: Daemon) -> str | None:
 def _attention(daemon: Daemon, situation: Situation, verdict: Verdict) -> Iterator[Notice]:
     """Loops, then what stops changes, then what stops messages, then what hides subscribers."""
     plan = daemon.plans.plan
-    for each in daemon.progress.loops:
-        message = f"The bridges that ran formed a loop for {quoted(each)}, and our part of it has been given up."
+    for loop in daemon.progress.loops:
+        message = f"The bridges that ran formed a loop for {quoted(loop)}, and our part of it has been given up."
         yield Notice("loop", message, "See the warnings for a hand-written bridge that is in the way.")
     for cause in verdict.of(Kind.STANDBY):
         remedy = "It takes over when the other has ended, provided that it reaches every broker."
@@ -162,12 +174,12 @@ def _attention(daemon: Daemon, situation: Situation, verdict: Verdict) -> Iterat
     for cause in verdict.of(Kind.FAILED)[:1]:
         yield Notice("trouble", f"A change failed: {cause}.", "It is tried again by itself.")
     of_brokers = list(broker_notices(daemon, situation))
-    yield from (each for each in of_brokers if each.code == "unreachable")
+    yield from (notice for notice in of_brokers if notice.code == "unreachable")
     yield from _of_links(daemon, situation)
-    yield from (each for each in (plan.notices if plan else ()) if each.severs)
+    yield from (notice for notice in (plan.notices if plan else ()) if notice.severs)
     if waiting := daemon.progress.waiting_for:
         yield Notice("waiting", f"A change waits, because {listing(waiting)}.", "It goes ahead by itself afterwards.")
-    yield from (each for each in of_brokers if each.code != "unreachable")
+    yield from (notice for notice in of_brokers if notice.code != "unreachable")
 
 
 def _of_links(daemon: Daemon, situation: Situation) -> Iterator[Notice]:

@@ -12,8 +12,8 @@ from dataclasses import dataclass, field
 from typing import TypeVar
 
 from bridges.connection import NAME
+from bridges.plugin.routing_table import RoutingTable
 from bridges.plugin.status import Counts, Status, Tally
-from bridges.plugin.table import Order
 from bridges.topics.filters import covers
 from bridges.topics.trie import FilterTrie
 from orchestrator.observe.broker.observer import BrokerObserver
@@ -50,7 +50,7 @@ class _Reading:
 
     restarts: int
     status: Status
-    order: Order | None = None
+    order: RoutingTable | None = None
     channels: dict[str, Tally] = field(default_factory=dict)
     # A filter is reported only when something arrives, so its first report can hold what came before our time.
     unheard: set[str] = field(default_factory=set)
@@ -77,26 +77,26 @@ class TrafficMeter:
     def read(self) -> None:
         monitors = self._daemon.registry.monitors
         routed = (entry.connection for entry in self._daemon.store.ledger if entry.connection.routed)
-        hops = {(end, each.other_end(end)) for each in routed for end in each.ends}
+        hops = {(end, connection.other_end(end)) for connection in routed for end in connection.ends}
         self.hops = _totals_for(sorted(hops), self.hops, self._former_hops)
         if (plan := self._daemon.plans.plan) and plan is not self._plan:
             names = [route.channel for route in plan.routes] if hops else []
             self._channels = _totals_for(names, self._channels, self._former_channels)
             self._plan, self._names = plan if hops else None, FilterTrie(names)
-        self._readings = {name: each for name, each in self._readings.items() if name in monitors}
-        for each in monitors.values():
+        self._readings = {name: reading for name, reading in self._readings.items() if name in monitors}
+        for monitor in monitors.values():
             # Only once it is connected is it known whether the broker has restarted.
-            if each.connected and (status := each.observer.plugin.status):
-                self._take(each.observer, status)
+            if monitor.connected and (status := monitor.observer.plugin.status):
+                self._take(monitor.observer, status)
 
     def busiest_channels(self, most: int) -> list[tuple[str, Total]]:
         now = self._daemon.now()
         return sorted(self._channels.items(), key=lambda pair: (-pair[1].rate(now), pair[0]))[:most]
 
     def _take(self, broker: BrokerObserver, status: Status) -> None:
-        now, order, last = self._daemon.now(), broker.plugin.order, self._readings.get(broker.name)
+        now, order, last = self._daemon.now(), broker.plugin.routing_table, self._readings.get(broker.name)
         if last is None:
-            has_counted = any(each.messages for each in status.received.values())
+            has_counted = any(other.messages for other in status.received.values())
             unheard = set(order.counted if order and has_counted else ())
             last = _Reading(broker.restarts, status, unheard=unheard)
         elif broker.restarts > last.restarts or _has_fallen(status.counts, last.status.counts):
@@ -118,7 +118,11 @@ class TrafficMeter:
                     self.hops[hop].add(_growth(tally, last.status.received.get(name, Tally())), now)
         self._take_channels(broker.plugin.channels, last, now)
         if order and order is not last.order:
-            last.channels = {each: last.channels[each] for each in order.counted if each in last.channels}
+            last.channels = {
+                topic_filter: last.channels[topic_filter]
+                for topic_filter in order.counted
+                if topic_filter in last.channels
+            }
             last.unheard.intersection_update(order.counted)
         last.restarts, last.status, last.order = broker.restarts, status, order
         self._readings[broker.name] = last

@@ -15,7 +15,7 @@ from pydantic import ValidationError
 from bridges.files import write_atomically
 from orchestrator.api.host_header import is_answered
 from orchestrator.api.metrics import register
-from orchestrator.api.requests import Order, carry_out
+from orchestrator.api.requests import Request, carry_out
 from orchestrator.api.status import status, why_not_ready
 from orchestrator.api.traffic import TrafficMeter
 from orchestrator.diagnosis.questions import Question, answer
@@ -64,7 +64,7 @@ class _Routes:
         return await self._with_token(request, lambda body: answer(self._daemon, Question.model_validate_json(body)))
 
     async def order(self, request: web.Request) -> web.Response:
-        return await self._with_token(request, lambda body: carry_out(self._daemon, Order.model_validate_json(body)))
+        return await self._with_token(request, lambda body: carry_out(self._daemon, Request.model_validate_json(body)))
 
     async def _with_token(self, request: web.Request, work: Callable[[bytes], Awaitable[Json]]) -> web.Response:
         shown = request.headers.get("Authorization", "").encode(errors="replace")
@@ -91,7 +91,9 @@ async def serving(daemon: Daemon) -> AsyncIterator[None]:
         daemon.fleet.listen,
     )
     app = web.Application(middlewares=[routes.check_host])
-    app.add_routes([web.get(f"/{each.__name__}", each) for each in (routes.metrics, routes.healthz, routes.readyz)])
+    app.add_routes(
+        [web.get(f"/{handler.__name__}", handler) for handler in (routes.metrics, routes.healthz, routes.readyz)]
+    )
     app.add_routes([web.get("/", routes.page), web.get("/status.json", routes.status)])
     app.add_routes([web.post("/ask", routes.ask), web.post("/order", routes.order)])
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)

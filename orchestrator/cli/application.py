@@ -8,5 +8,5 @@ app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, rich_mar
 
 
 def command(name: str, *examples: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    lines = (f"  bridgewright {name} {each}".rstrip() for each in examples)
+    lines = (f"  bridgewright {name} {example}".rstrip() for example in examples)
     return app.command(name, epilog="\n".join(["\b", "Examples:" if examples[1:] else "Example:", *lines]))

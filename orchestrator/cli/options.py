@@ -28,7 +28,7 @@ NewFleetFile = Annotated[
 def fleet_file(given: Path | None) -> Path:
     if path := given or os.environ.get("BRIDGEWRIGHT_FLEET"):
         return Path(path)
-    return next((each for each in _USUAL_PLACES if os.path.exists(each)), _USUAL_PLACES[0])  # noqa: PTH110 (never raises)
+    return next((file for file in _USUAL_PLACES if os.path.exists(file)), _USUAL_PLACES[0])  # noqa: PTH110 (never raises)
 
 
 def fleet_and(arguments: list[str], too_many: str) -> tuple[Path, str]:

@@ -45,7 +45,9 @@ def shortened(header: Sequence[str], rows: Sequence[Sequence[str | float]]) -> s
 def table(header: Sequence[str], rows: Iterable[Sequence[str | float]], numbers_from: float = math.inf) -> str:
     """Plain aligned columns, which survive a pipe and a paste. Numbers, and text from that column on, align right."""
     body = list(rows)
-    numeric = [c >= numbers_from or any(not isinstance(row[c], str) for row in body) for c in range(len(header))]
+    numeric = [
+        column >= numbers_from or any(not isinstance(row[column], str) for row in body) for column in range(len(header))
+    ]
     lines = [header, *([figure(cell) if isinstance(cell, float) else str(cell) for cell in row] for row in body)]
     widths = [max(len(line[column]) for line in lines) for column in range(len(header))]
     return "\n".join(

@@ -44,11 +44,11 @@ async def apply(daemon: Daemon, confirm: Callable[[Preview], Awaitable[None]], *
     await refuse_rivals(daemon)
     require_an_answer(daemon)
     await first_look(daemon)
-    observers = [each.observer for each in daemon.registry.monitors.values()]
+    observers = [monitor.observer for monitor in daemon.registry.monitors.values()]
     await until(lambda: not any(o.demand.is_lingering and o.audits < 3 for o in observers), _TICKS_SECONDS, 0.1)
     shown = await preview(daemon, daemon.fleet.tidy.margin, take_over=take_over)
     await confirm(shown)
-    before = {each.name: each for each in daemon.store.ledger.having(Phase.LIVE, Phase.LEAVING)}
+    before = {connection.name: connection for connection in daemon.store.ledger.having(Phase.LIVE, Phase.LEAVING)}
     await daemon.plans.follow(shown.plan, shown.wanted, shown.view)
     daemon.act()
     if shown.wanted.take_over:
@@ -65,12 +65,14 @@ async def _wait_for_the_operator(daemon: Daemon, way_back: Wanted) -> None:
 
     def in_the_way(situation: Situation) -> list[UnmanagedBridge]:
         handovers = (*situation.under_way, *situation.difference)
-        return next(filter(None, (bridges_in_the_way(each, situation) for each in handovers)), [])
+        return next(filter(None, (bridges_in_the_way(handover, situation) for handover in handovers)), [])
 
     def is_queueing(situation: Situation) -> bool:
-        staged = {name for h, p in situation.attempts.handovers.items() if p.step is Stage for name in h.names}
-        coming = {each.name for handover in situation.difference for each in handover.new}
-        return staged >= coming and not any(each.failed for each in situation.attempts.handovers.values())
+        staged = {
+            name for handover, p in situation.attempts.handovers.items() if p.step is Stage for name in handover.names
+        }
+        coming = {connection.name for handover in situation.difference for connection in handover.new}
+        return staged >= coming and not any(progress.failed for progress in situation.attempts.handovers.values())
 
     at_first = len(in_the_way(daemon.situation()))
     try:
@@ -79,7 +81,7 @@ async def _wait_for_the_operator(daemon: Daemon, way_back: Wanted) -> None:
         while bridges := in_the_way(daemon.situation()):
             log.warning(
                 "Messages are queueing. Now remove %s, and reload (2.1) or restart (2.0) each broker that had one.",
-                listing((f"{quoted(each.bridge.name)} ({each.bridge.place})" for each in bridges), 20),
+                listing((f"{quoted(bridge.bridge.name)} ({bridge.bridge.place})" for bridge in bridges), 20),
             )
             await daemon.until(lambda now: in_the_way(now) != bridges)
     except BaseException:

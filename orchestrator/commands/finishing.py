@@ -36,5 +36,5 @@ def _is_hopeless(daemon: Daemon, situation: Situation) -> bool:
         return False
     if observed.paused and daemon.progress.waiting_for:
         return True
-    failing = any(each.in_a_row >= _TRIES for each in assessment.failures_in_force(situation))
+    failing = any(failure.in_a_row >= _TRIES for failure in assessment.failures_in_force(situation))
     return failing or daemon.judge(situation).is_settled

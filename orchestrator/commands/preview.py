@@ -50,7 +50,7 @@ async def read_only(fleet: Fleet) -> AsyncIterator[Daemon]:
 def require_an_answer(daemon: Daemon) -> None:
     """Brokers behind agents are exempt, because their agents may be slow to dial."""
     situation = daemon.situation()
-    if not daemon.fleet.agents and not any(each.connected for each in situation.observed.brokers.values()):
+    if not daemon.fleet.agents and not any(broker.connected for broker in situation.observed.brokers.values()):
         first = next(broker_notices(daemon, situation))
         raise OperationError(f"no broker answers. {first.message} To plan from the file alone, add --offline.")
 
@@ -60,8 +60,10 @@ async def preview(daemon: Daemon, margin: float = 1, *, take_over: bool = False)
     situation = daemon.situation()
     seen = survey(daemon, situation)
     # Bridges to other services stay, and are still kept clear of.
-    going = tuple(each for each in seen.view.unmanaged if take_over and daemon.fleet.brokers.keys() & set(each.peers))
-    staying = tuple(each for each in seen.view.unmanaged if each not in going)
+    going = tuple(
+        bridge for bridge in seen.view.unmanaged if take_over and daemon.fleet.brokers.keys() & set(bridge.peers)
+    )
+    staying = tuple(bridge for bridge in seen.view.unmanaged if bridge not in going)
     view = replace(seen.whole_view, unmanaged=staying, tidying=Tidying(margin, compare=True))
     plan, wanted = await daemon.plans.make(view, situation)
     plan = replace(plan, notices=(*seen.notices, *plan.notices))
@@ -115,7 +117,7 @@ async def _report_changes(daemon: Daemon) -> None:
     basis, told = None, None
     while True:
         now = daemon.situation()
-        in_place = [each for each in now.ledger.having(*MAY_FLOW) if now.is_in_place(each)]
+        in_place = [connection for connection in now.ledger.having(*MAY_FLOW) if now.is_in_place(connection)]
         if basis != (basis := (daemon.fleet, daemon.plans.view(now), in_place)):
             shown = await preview(daemon)
             daemon.progress.planned(shown.plan, (), now.now)

@@ -39,8 +39,8 @@ async def keeping_in_step(daemon: Daemon) -> AsyncIterator[None]:
     daemon.wake()
     async with task_group() as tasks:
         work = [
-            tasks.create_task(each.run())
-            for each in (daemon.loop_detector, daemon.plans.latency, daemon.heartbeats, daemon.link_causes)
+            tasks.create_task(watcher.run())
+            for watcher in (daemon.loop_detector, daemon.plans.latency, daemon.heartbeats, daemon.link_causes)
         ]
         try:
             yield

@@ -37,7 +37,7 @@ async def teardown(daemon: Daemon) -> int:
     daemon.plans.force = True
     await daemon.until(daemon.plans.has_seen_enough, _READING_SECONDS)
     situation = daemon.situation()
-    found = len(situation.ledger.having(*MAY_FLOW)) + sum(each.may_flow for each in situation.orphans)
+    found = len(situation.ledger.having(*MAY_FLOW)) + sum(orphan.may_flow for orphan in situation.orphans)
     daemon.plans.automatic = True
     daemon.act()
     if not await finishing.reaches(daemon, partial(_is_clean, daemon)):
@@ -50,11 +50,11 @@ async def teardown(daemon: Daemon) -> int:
         cause = daemon.verdict.because if not away else listing([*away, *daemon.verdict.of(Kind.FAILED)])
         raise OperationError(f"{what}, because {cause or 'it did not end in time'}; run this again.")
     with contextlib.suppress(MqttError):
-        await all_of(each.session.publish(LAST_DAEMON, retain=True) for each in daemon.registry.monitors.values())
+        await all_of(monitor.session.publish(LAST_DAEMON, retain=True) for monitor in daemon.registry.monitors.values())
     daemon.store.erase()
     return found
 
 
 def _is_clean(daemon: Daemon, situation: Situation) -> bool:
-    is_all_seen = all(each.connected for each in situation.observed.brokers.values())
+    is_all_seen = all(broker.connected for broker in situation.observed.brokers.values())
     return is_all_seen and daemon.judge(situation).is_settled and not list(situation.ledger)

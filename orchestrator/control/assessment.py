@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from bridges.connection import Connection
 from orchestrator.control.plugin.flushing import is_rerouting
-from orchestrator.control.plugin.tables import orders_not_in_force
+from orchestrator.control.plugin.routing_tables import tables_not_in_force
 from orchestrator.control.state.attempts import Failure, Step, keys_of
 from orchestrator.control.state.ledger import UNDER_WAY, Phase
 from orchestrator.control.state.situation import Situation
@@ -20,9 +20,9 @@ def not_working(situation: Situation) -> list[Connection]:
     """The live connections that are not up at both ends, or that no probe has crossed."""
     observed, proven = situation.observed, situation.attempts.proven
     return [
-        each
-        for each in situation.ledger.having(Phase.LIVE)
-        if not observed.is_up(each) or each.name not in proven or situation.is_missing(each)
+        connection
+        for connection in situation.ledger.having(Phase.LIVE)
+        if not observed.is_up(connection) or connection.name not in proven or situation.is_missing(connection)
     ]
 
 
@@ -31,8 +31,12 @@ def failures_in_force(situation: Situation) -> Iterator[Failure]:
     observed, ledger, attempts = situation.observed, situation.ledger, situation.attempts
     if not situation.attempts.failures:
         return
-    not_started = {observed.resolve(c.owner) for c in ledger.having(Phase.LIVE) if situation.is_missing(c)}
-    for failure in sorted(situation.attempts.failures.values(), key=lambda each: -each.at):
+    not_started = {
+        observed.resolve(connection.owner)
+        for connection in ledger.having(Phase.LIVE)
+        if situation.is_missing(connection)
+    }
+    for failure in sorted(situation.attempts.failures.values(), key=lambda other: -other.at):
         step, broker, name = failure.key
         if step is Step.START and name:
             holds = ledger.phase_of(name) is Phase.LIVE and _is_needed_now(ledger[name].connection, situation)
@@ -43,13 +47,13 @@ def failures_in_force(situation: Situation) -> Iterator[Failure]:
         elif step is Step.START:
             holds = broker in not_started
         elif step is Step.CLEAR:
-            holds = ledger.phase_of(name) is Phase.GONE or any(each.name == name for each in situation.orphans)
-        elif step is Step.ORDER:
-            holds = broker in orders_not_in_force(situation)
+            holds = ledger.phase_of(name) is Phase.GONE or any(orphan.name == name for orphan in situation.orphans)
+        elif step is Step.TABLE:
+            holds = broker in tables_not_in_force(situation)
         elif step is Step.READ:
             holds = True
         else:
-            holds = not matches_plan(situation) or any(each.owner == broker for each in situation.orphans)
+            holds = not matches_plan(situation) or any(orphan.owner == broker for orphan in situation.orphans)
         if holds and failure.text and observed.broker(broker).connected:
             yield failure
 

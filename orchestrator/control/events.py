@@ -8,7 +8,7 @@ from bridges.topics.filters import split_shared
 from bridges.topics.trie import FilterTrie
 from orchestrator.control.state.attempts import Failure
 from orchestrator.planning.view import View
-from orchestrator.words import count, listing, quoted
+from orchestrator.words import count, links_of, listing, quoted
 
 _MOST_SIFTED = 1_000  # for those outside the share list; more would hold up the event loop
 
@@ -30,11 +30,11 @@ def causes(before: View | None, after: View, shared: Iterable[str]) -> Iterator[
         return
     for names, news in (
         (before.never_seen - after.never_seen, "joined"),
-        (after.down - before.down, "is down"),
-        (before.down - after.down, "is steady again"),
+        (after.failed - before.failed, "is down"),
+        (before.failed - after.failed, "is steady again"),
         (map("/".join, after.cut - before.cut), "is cut"),
         (map("/".join, before.cut - after.cut), "works again"),
-        (before.suspects.brokers - after.suspects.brokers - after.down, "is back"),
+        (before.suspects.brokers - after.suspects.brokers - after.failed, "is back"),
         (after.drained - before.drained, "is drained"),
         (before.drained - after.drained, "is no longer drained"),
         (after.never_seen - before.never_seen, "is forgotten"),
@@ -61,7 +61,9 @@ def _interests(before: View, after: View, shared: FilterTrie) -> Iterator[str]:
         if filters is not earlier:
             for verb, changed in (("now wants", filters - earlier), ("no longer wants", earlier - filters)):
                 if len(changed) <= _MOST_SIFTED:
-                    changed = frozenset(each for each in changed if shared.overlaps([split_shared(each)[1]]))
+                    changed = frozenset(
+                        topic_filter for topic_filter in changed if shared.overlaps([split_shared(topic_filter)[1]])
+                    )
                 if changed:
                     what = quoted(min(changed)) if len(changed) == 1 else count(len(changed), "filter")
                     yield f"{name} {verb} {what}"
@@ -76,7 +78,7 @@ def clause(failure: Failure) -> str:
 
 def sentence(outcome: Outcome, seconds: float, reasons: Sequence[str]) -> str:
     deeds = [
-        f"{verb} {count(len(done), 'connection')} ({listing(sorted({'/'.join(each.link) for each in done}), 2)})"
+        f"{verb} {count(len(done), 'connection')} ({links_of(done, 2)})"
         for verb, done in (("started", outcome.started), ("stopped", outcome.stopped))
         if done
     ]

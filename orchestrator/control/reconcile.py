@@ -13,7 +13,7 @@ from orchestrator.control.handover import detours, rollout, stranding
 from orchestrator.control.handover.rollout import START_SECONDS
 from orchestrator.control.hosts import work
 from orchestrator.control.hosts.preconditions import PAUSED, SHORTLY, refusal
-from orchestrator.control.plugin import flushing, tables
+from orchestrator.control.plugin import flushing, routing_tables
 from orchestrator.control.state.actions import Action, Clear, Probe, Refetch
 from orchestrator.control.state.attempts import Key, Step
 from orchestrator.control.state.ledger import Ledger, Phase
@@ -62,7 +62,7 @@ def reconcile(situation: Situation) -> Decision:
     if is_active:
         actions += [*rollout.next_steps(situation), *detours.stagings(situation), *stranding.unsubscribes(situation)]
         actions += [*_probes(situation), *(refetches := list(_refetches(situation))), *_clears(situation)]
-        actions += [*tables.due_orders(situation), *flushing.releases(situation)]
+        actions += [*routing_tables.due_tables(situation), *flushing.releases(situation)]
         actions += flushing.due_copies(situation, [refetch.connection.name for refetch in refetches])
         refusals += [PAUSED] if situation.observed.paused and flushing.is_behind_plan(situation) else []
         refusals += [why for _, why in rollout.obstacles(situation)]
@@ -75,47 +75,57 @@ def reconcile(situation: Situation) -> Decision:
 def _probes(situation: Situation) -> Iterator[Probe]:
     """A connection counts as working only once a probe has crossed it, since its start and since our own."""
     observed, attempts = situation.observed, situation.attempts
-    for each in situation.ledger.having(Phase.LIVE):
-        is_proven = situation.routes.works(each) if each.stranded else each.name in attempts.proven
-        if is_proven or each.name in attempts.probing or each.name in attempts.starting:
+    for connection in situation.ledger.having(Phase.LIVE):
+        is_proven = situation.routes.works(connection) if connection.stranded else connection.name in attempts.proven
+        if is_proven or connection.name in attempts.probing or connection.name in attempts.starting:
             continue
-        failure = attempts.failures.get(Key(Step.START, each.owner, each.name))
-        has_news = failure and observed.is_up(each) and observed.broker(each.owner).changed_at > failure.at
-        is_due = has_news or not situation.backs_off(Step.START, each.owner, each.name)
-        is_usable = observed.reaches(each) and not observed.is_routed_around(each) and not situation.is_missing(each)
-        is_started = observed.is_running(each) or each.name in attempts.started
-        if is_due and is_usable and is_started and not situation.ledger[each.name].adopted:
-            yield Probe(each)
+        failure = attempts.failures.get(Key(Step.START, connection.owner, connection.name))
+        has_news = failure and observed.is_up(connection) and observed.broker(connection.owner).changed_at > failure.at
+        is_due = has_news or not situation.backs_off(Step.START, connection.owner, connection.name)
+        is_usable = (
+            observed.reaches(connection)
+            and not observed.is_routed_around(connection)
+            and not situation.is_missing(connection)
+        )
+        is_started = observed.is_running(connection) or connection.name in attempts.started
+        if is_due and is_usable and is_started and not situation.ledger[connection.name].adopted:
+            yield Probe(connection)
 
 
 def _refetches(situation: Situation) -> Iterator[Refetch]:
     """A plain bridge restores the retained values of a broker that has restarted. A relay has to be asked to."""
     observed, attempts = situation.observed, situation.attempts
-    for each in situation.ledger.having(Phase.LIVE) if not (observed.paused or observed.locked_by_another) else ():
-        for source, target in (each.ends, each.ends[::-1]) if each.queues_on_disk and not each.routed else ():
-            key, restarted_at = (each.name, observed.resolve(source)), observed.broker(target).restarted_at
-            if restarted_at <= attempts.started.get(each.name, -math.inf) or not each.leaving(source):
+    for connection in (
+        situation.ledger.having(Phase.LIVE) if not (observed.paused or observed.locked_by_another) else ()
+    ):
+        for source, target in (
+            (connection.ends, connection.ends[::-1]) if connection.queues_on_disk and not connection.routed else ()
+        ):
+            key, restarted_at = (connection.name, observed.resolve(source)), observed.broker(target).restarted_at
+            if restarted_at <= attempts.started.get(connection.name, -math.inf) or not connection.leaving(source):
                 continue
-            is_due = restarted_at > attempts.refetched.get(key, -math.inf) and each.name in attempts.proven
-            is_in_use = each.name in situation.not_free or each.name in attempts.handed_over
-            is_idle = observed.is_up(each) and not is_in_use
-            if is_due and is_idle and not situation.backs_off(Step.STAGE, key[1], each.name):
-                yield Refetch(each, key[1], compare=situation.guard_retained)
+            is_due = restarted_at > attempts.refetched.get(key, -math.inf) and connection.name in attempts.proven
+            is_in_use = connection.name in situation.not_free or connection.name in attempts.handed_over
+            is_idle = observed.is_up(connection) and not is_in_use
+            if is_due and is_idle and not situation.backs_off(Step.STAGE, key[1], connection.name):
+                yield Refetch(connection, key[1], compare=situation.guard_retained)
 
 
 def _clears(situation: Situation) -> Iterator[Clear]:
     """Garbage collection. A session that nothing uses would queue for ever."""
     observed = situation.observed
-    may_flow = {each.name for each in situation.orphans if each.may_flow}
+    may_flow = {orphan.name for orphan in situation.orphans if orphan.may_flow}
     # Connecting under the client id of a bridge that is still loaded would crash its owner.
     sessions = [
-        (each.name, observed.resolve(end))
-        for each, end in situation.ledger.uncleared()
-        if each.name not in may_flow and (end == each.peer or observed.is_read(end))
+        (connection.name, observed.resolve(end))
+        for connection, end in situation.ledger.uncleared()
+        if connection.name not in may_flow and (end == connection.peer or observed.is_read(end))
     ]
     # A leftover session may have been staged by another daemon, so it stays until the plan has shown no use for it.
     if situation.target and not situation.difference and not observed.paused:
-        sessions += [(each.name, end) for each in situation.orphans if not each.may_flow for end in each.shown_by]
+        sessions += [
+            (orphan.name, end) for orphan in situation.orphans if not orphan.may_flow for end in orphan.shown_by
+        ]
     for name, broker in dict.fromkeys(sessions):
         is_in_use = (name, broker) in situation.attempts.in_session
         is_due = not is_in_use and not situation.backs_off(Step.CLEAR, broker, name)
@@ -126,9 +136,11 @@ def _clears(situation: Situation) -> Iterator[Clear]:
 def _timers(situation: Situation) -> Iterator[float]:
     """The moments at which a rule above may decide otherwise, though nothing has happened."""
     observed, attempts = situation.observed, situation.attempts
-    yield from (each.retry_at for each in attempts.failures.values())
-    yield from (attempts.running[each] + SLOW_HOST_SECONDS for each in attempts.on_host.values())
-    yield from (each.at + wait for each in attempts.handovers.values() for wait in (START_SECONDS, SIBLING_SECONDS))
+    yield from (failure.retry_at for failure in attempts.failures.values())
+    yield from (attempts.running[action] + SLOW_HOST_SECONDS for action in attempts.on_host.values())
+    yield from (
+        progress.at + wait for progress in attempts.handovers.values() for wait in (START_SECONDS, SIBLING_SECONDS)
+    )
     yield from (
         moment + wait
         for name, moment in attempts.started.items()
@@ -137,4 +149,4 @@ def _timers(situation: Situation) -> Iterator[float]:
     )
     yield from (moment + flushing.COPY_PAUSE_SECONDS for moment in attempts.copied_at.values())
     yield from (observed.loaded_at(name) + RECONNECT_SECONDS for name in observed.brokers)
-    yield from (each.up_since + RECONNECT_SECONDS for each in observed.brokers.values())
+    yield from (broker.up_since + RECONNECT_SECONDS for broker in observed.brokers.values())

@@ -21,20 +21,20 @@ def next_candidacy(before: Candidacy, run: str, brokers: Mapping[str, BrokerStat
         return Candidacy(has_given_way=True) if is_outranked and not changing else before
     if rivals:
         return Candidacy(has_given_way=before.has_given_way or any(rival.answers for rival in rivals))
-    is_ready = all(each.connected if before.has_given_way else each.has_answered for each in brokers.values())
+    is_ready = all(broker.connected if before.has_given_way else broker.has_answered for broker in brokers.values())
     return Candidacy(claiming=True) if is_ready else before
 
 
 def role_of(candidacy: Candidacy, brokers: Mapping[str, BrokerState], before: Role) -> Role:
-    if candidacy.has_given_way or any(each.rivals for each in brokers.values()):
+    if candidacy.has_given_way or any(broker.rivals for broker in brokers.values()):
         return Role.STANDBY
-    has_claimed = before is Role.ACTIVE or all(each.claim_sent for each in brokers.values() if each.connected)
+    has_claimed = before is Role.ACTIVE or all(broker.claim_sent for broker in brokers.values() if broker.connected)
     return Role.ACTIVE if candidacy.claiming and has_claimed else Role.STARTING
 
 
 def why_standby(brokers: Mapping[str, BrokerState]) -> str:
-    claimed = {name: each.rivals[0] for name, each in sorted(brokers.items()) if each.rivals}
+    claimed = {name: broker.rivals[0] for name, broker in sorted(brokers.items()) if broker.rivals}
     if claimed:
         return f"another daemon is at work on {listing(claimed)}, from {quoted(next(iter(claimed.values())).where)}"
-    away = listing(name for name, each in sorted(brokers.items()) if not each.connected)
+    away = listing(name for name, broker in sorted(brokers.items()) if not broker.connected)
     return f"another daemon was at work, and may still be on {away}, which this one cannot reach"

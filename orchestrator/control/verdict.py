@@ -8,18 +8,17 @@ from collections.abc import Collection, Iterator, Mapping
 from enum import StrEnum
 from typing import NamedTuple
 
-from bridges.connection import Connection
 from orchestrator.control.assessment import failures_in_force, not_working
 from orchestrator.control.connections.redialling import follow_settings
 from orchestrator.control.events import clause
 from orchestrator.control.plugin.flushing import copies, is_behind_plan, is_rerouting, releases
-from orchestrator.control.plugin.tables import orders_not_in_force
+from orchestrator.control.plugin.routing_tables import tables_not_in_force
 from orchestrator.control.role import why_standby
 from orchestrator.control.state.ledger import UNDER_WAY, Phase
 from orchestrator.control.state.situation import Situation
 from orchestrator.observe.snapshot import Link, Role
 from orchestrator.planning.notice import Notice
-from orchestrator.words import count, listing, quoted
+from orchestrator.words import count, links_of, listing, quoted
 
 _MOST_TOLD = 4  # reasons in one sentence
 _MOST_LISTED = 100
@@ -127,10 +126,13 @@ def _of_the_change(situation: Situation, findings: Findings) -> Iterator[Reason]
     for handover in situation.difference:
         if awaited := situation.awaited_in(handover):
             is_over = all(map(situation.observed.is_up, awaited))  # a link that is back stays suspect for a moment
-            yield Reason(Kind.CHANGING if is_over else Kind.WAITING, f"a change waits for {_links(awaited)}")
+            yield Reason(Kind.CHANGING if is_over else Kind.WAITING, f"a change waits for {links_of(awaited)}")
     free = [handover for handover in situation.difference if not situation.awaited_in(handover)]
-    if due := [*situation.ledger.having(*UNDER_WAY), *(c for handover in free for c in handover.connections)]:
-        yield Reason(Kind.CHANGING, f"the connections of {_links(due)} are not as planned yet")
+    if due := [
+        *situation.ledger.having(*UNDER_WAY),
+        *(connection for handover in free for connection in handover.connections),
+    ]:
+        yield Reason(Kind.CHANGING, f"the connections of {links_of(due)} are not as planned yet")
     if situation.routes.links:
         yield from _of_the_plugins(situation)
     if copy := next(copies(situation), None):
@@ -142,7 +144,7 @@ def _of_the_change(situation: Situation, findings: Findings) -> Iterator[Reason]
 
 
 def _of_the_plugins(situation: Situation) -> Iterator[Reason]:
-    if behind := orders_not_in_force(situation):
+    if behind := tables_not_in_force(situation):
         yield Reason(Kind.CHANGING, f"the plugin on {listing(sorted(behind))} does not have its routes yet")
     elif is_behind_plan(situation):
         yield Reason(Kind.CHANGING, "the routes are not as planned yet")
@@ -196,7 +198,7 @@ def _of_leftovers(situation: Situation) -> Iterator[Reason]:
         yield Reason(Kind.CHANGING, f"bridges form a loop for {listing(map(quoted, looping))}")
     if stranded := list(filter(observed.reaches, situation.ledger.having(Phase.STRANDED))):
         kind = Kind.BLOCKED if situation.in_outage else Kind.CHANGING
-        yield Reason(kind, f"what was queued for {_links(stranded)} before its detour is still to be delivered")
+        yield Reason(kind, f"what was queued for {links_of(stranded)} before its detour is still to be delivered")
     holders = {observed.resolve(end) for _, end in situation.ledger.uncleared() if observed.broker(end).connected}
     for orphan in situation.orphans:
         if orphan.may_flow:
@@ -208,10 +210,6 @@ def _of_leftovers(situation: Situation) -> Iterator[Reason]:
     )
     if holders:
         yield Reason(Kind.CHANGING, f"old sessions are still to be removed from {listing(sorted(holders))}")
-
-
-def _links(connections: Collection[Connection]) -> str:
-    return listing(sorted({"/".join(connection.link) for connection in connections}))
 
 
 def _as_clause(notice: Notice) -> str:

@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
 from bridges.connection import PROBE_TOPIC, RELAY_DROPS_TOPIC, STATE_TOPIC
-from bridges.plugin.table import BARE, MOVED_TOPIC
+from bridges.plugin.routing_table import BARE, MOVED_TOPIC
 from bridges.topics.filters import OWN_ROOT, covers, intersect
 from bridges.topics.trie import crossing, outermost
 from orchestrator.fleet.model import Account, Broker, Security, Share
@@ -15,13 +15,13 @@ from orchestrator.runtime.watch.monitor import SHARED_WAKER
 from orchestrator.views.summary import Json
 
 _DAEMON_RULES = (
-    *(("read", each) for each in SYS_FILTERS),
-    *(("readwrite", each) for each in (STATE_TOPIC.format("+"), f"{OWN_ROOT}/#")),
+    *(("read", topic_filter) for topic_filter in SYS_FILTERS),
+    *(("readwrite", topic) for topic in (STATE_TOPIC.format("+"), f"{OWN_ROOT}/#")),
 )
 # No log, and none of the topics by which a daemon claims a broker.
 _BRIDGE_RULES = (
-    *(("readwrite", each) for each in (PROBE_TOPIC.format("+"), MOVED_TOPIC)),
-    *(("write", each) for each in (STATE_TOPIC.format("+"), RELAY_DROPS_TOPIC.format("+"), f"{RELAY_COUNTS}#")),
+    *(("readwrite", topic) for topic in (PROBE_TOPIC.format("+"), MOVED_TOPIC)),
+    *(("write", topic) for topic in (STATE_TOPIC.format("+"), RELAY_DROPS_TOPIC.format("+"), f"{RELAY_COUNTS}#")),
 )
 
 
@@ -35,16 +35,20 @@ class Needs(NamedTuple):
 
 def least_acl(share: Collection[Share], broker: Broker) -> list[Needs]:
     """For the daemon's account, and then for that of the bridges if they have their own."""
-    barred = [each.filter for each in share if not each.allows(broker)]
-    shared = [each for each in outermost([s.filter for s in share]) if not any(covers(b, each) for b in barred)]
+    barred = [entry.filter for entry in share if not entry.allows(broker)]
+    shared = [
+        topic_filter
+        for topic_filter in outermost([s.filter for s in share])
+        if not any(covers(b, topic_filter) for b in barred)
+    ]
     topics = (
-        *(("readwrite", each) for each in shared),
-        *(("deny", each) for each in barred if any(intersect(entry, each) for entry in shared)),
+        *(("readwrite", topic_filter) for topic_filter in shared),
+        *(("deny", topic_filter) for topic_filter in barred if any(intersect(entry, topic_filter) for entry in shared)),
     )
     security = broker.security or Security()
     needs = [Needs("bridgewright", security, (*_DAEMON_RULES, *topics))]
     if security.bridges:
-        bare = (("deny" if access == "deny" else "write", BARE + each) for access, each in topics)
+        bare = (("deny" if access == "deny" else "write", BARE + topic) for access, topic in topics)
         needs.append(Needs("bridgewright-bridge", security.of_bridges, (*_BRIDGE_RULES, *topics, *bare)))
     return needs
 

@@ -46,7 +46,7 @@ class Finding(NamedTuple):
 
 async def examine(daemon: Daemon) -> Json:
     async def of(name: str) -> list[Json]:
-        return [each._asdict() async for each in findings_of(daemon, daemon.registry.monitors[name])]
+        return [finding._asdict() async for finding in findings_of(daemon, daemon.registry.monitors[name])]
 
     await daemon.until(
         lambda now: all(b.audited or not b.connected for b in now.observed.brokers.values()), FIRST_AUDIT_SECONDS
@@ -54,7 +54,7 @@ async def examine(daemon: Daemon) -> Json:
     names = sorted(daemon.fleet.brokers)
     brokers = dict(zip(names, await all_of(map(of, names)), strict=True))
     return {
-        "passed": not any(each["result"] == "failed" for own in brokers.values() for each in own),
+        "passed": not any(finding["result"] == "failed" for own in brokers.values() for finding in own),
         "brokers": brokers,
     }
 
@@ -88,14 +88,14 @@ async def findings_of(daemon: Daemon, monitor: BrokerMonitor) -> AsyncIterator[F
         yield Finding("reloads", "warning", f"{notice.message} {notice.remedy}")
     if monitor.observer.audits and (state := monitor.observer.table_state) != "verified" and not lacking:
         yield Finding("table", "warning", f"{state}; so that older subscriptions can be listed, {HOW_TO_LIST}")
-    configs = {name: each.config for name, each in daemon.registry.hosts.items() if each.config}
+    configs = {name: reading.config for name, reading in daemon.registry.hosts.items() if reading.config}
     found = [
-        each
-        for each in findings(configs | {monitor.name: config}, daemon.registry.versions(), daemon.fleet.delivery)
-        if monitor.name in each.brokers
+        other
+        for other in findings(configs | {monitor.name: config}, daemon.registry.versions(), daemon.fleet.delivery)
+        if monitor.name in other.brokers
     ]
-    for each in found:
-        yield Finding("queues", "warning", f"{each.message.format('this broker')} Set, and restart it:", each.lines)
+    for other in found:
+        yield Finding("queues", "warning", f"{other.message.format('this broker')} Set, and restart it:", other.lines)
     if not found:
         yield Finding("queues", *(("ok", "ample") if config.whole else ("warning", "its config could not be read")))
     for finding in _certificates(monitor, daemon.fleet.credentials.get(monitor.name, Credentials())):
@@ -123,13 +123,13 @@ async def _acl(daemon: Daemon, monitor: BrokerMonitor, config: Handwritten) -> F
     for _, account, needed in needs:
         if (granted := granted_to(account, config)) is None:
             missing = [] if await _hears_its_own_probe(monitor) else list(needed)
-        elif denied := [each for kind, each in granted if kind == "deny" and _is_needed(each, needed)]:
+        elif denied := [line for kind, line in granted if kind == "deny" and _is_needed(line, needed)]:
             text = f"{place} denies {listing(map(quoted, denied))}; remove that, or narrow `share`"
             return Finding("ACL", "failed", text)
         else:
             missing = lacking_rules(needed, granted)
         lacking += acl_lines(account, missing) if missing else ()
-    if any("dynamic_security" in each for each in config.plugins):
+    if any("dynamic_security" in plugin for plugin in config.plugins):
         role = f"the role that `bridgewright acl --dynamic-security --broker {monitor.name}` prints"
         if lacking:
             return Finding("ACL", "failed", f"give our client {role}")
@@ -177,18 +177,18 @@ async def _links(daemon: Daemon, monitor: BrokerMonitor) -> list[Finding | None]
         return Finding("links", "failed" if connection.may_queue else "warning", text)
 
     situation = daemon.situation()
-    own = (c for c in running_connections(situation) if situation.observed.resolve(c.owner) == monitor.name)
+    own = (other for other in running_connections(situation) if situation.observed.resolve(other.owner) == monitor.name)
     return list(dict.fromkeys(await all_of(map(finding, own))))
 
 
 def _is_needed(topic_filter: str, needed: Collection[Rule]) -> bool:
-    is_barred = any(access == "deny" and covers(each, topic_filter) for access, each in needed)
-    return not is_barred and any(intersect(each, topic_filter) for _, each in needed)
+    is_barred = any(access == "deny" and covers(line, topic_filter) for access, line in needed)
+    return not is_barred and any(intersect(line, topic_filter) for _, line in needed)
 
 
 def _plugin(daemon: Daemon, monitor: BrokerMonitor, config: Handwritten) -> Iterator[Finding]:
     reports = monitor.observer.plugin
-    if not reports.order:
+    if not reports.routing_table:
         if LIBRARY_NAME in config.plugins:
             yield Finding("plugin", "warning", "it is in the config, and is loaded at the broker's next start")
         return
@@ -199,7 +199,7 @@ def _plugin(daemon: Daemon, monitor: BrokerMonitor, config: Handwritten) -> Iter
     if reports.status and reports.status.counts.spared:
         seen = "since the broker started, a client has seemed to share its id and account with one on another broker"
         yield Finding("plugin", "warning", f"{seen}. {SHARED_ID_REMEDY}")
-    has_logins = "password_file" in config.options or any("dynamic_security" in each for each in config.plugins)
+    has_logins = "password_file" in config.options or any("dynamic_security" in plugin for plugin in config.plugins)
     if not has_logins or not daemon.fleet.credentials.get(monitor.name, Credentials()).access.username:
         risk = (
             "any client can give the plugin orders, which set what the links carry, or pose as a bridge, and so have "
@@ -215,7 +215,7 @@ def _plugins_part(daemon: Daemon, monitor: BrokerMonitor) -> Finding:
         return Finding("plugin", "failed", text, (f"plugin_opt_daemon_user {user or 'THE_USER_THAT_WE_LOG_IN_AS'}",))
     situation = daemon.situation()
     if lacking := sorted(
-        name for name, each in situation.observed.brokers.items() if each.connected and not each.plugin
+        name for name, broker in situation.observed.brokers.items() if broker.connected and not broker.plugin
     ):
         return Finding("plugin", "warning", f"it is loaded, but stamps nothing until it is on {listing(lacking)} too")
     if cause := why_plain(daemon.fleet, situation):
@@ -265,7 +265,7 @@ def _certificates(monitor: BrokerMonitor, credentials: Credentials) -> Iterator[
             found["its own"] = x509.load_der_x509_certificate(presented).not_valid_after_utc
     for name, pem in (("tls.ca", access.ca), ("tls.cert", access.cert), ("bridges.tls.cert", bridges.cert)):
         if pem:
-            ends = [each.not_valid_after_utc for each in x509.load_pem_x509_certificates(pem.encode())]
+            ends = [certificate.not_valid_after_utc for certificate in x509.load_pem_x509_certificates(pem.encode())]
             found[name] = max(ends) if name == "tls.ca" else min(ends)  # a bundle may hold CAs that are long gone
     for name, end in found.items():
         days = (end - datetime.now(UTC)).days

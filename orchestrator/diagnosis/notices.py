@@ -35,9 +35,14 @@ def broker_notices(daemon: Daemon, situation: Situation) -> Iterator[Notice]:
 def _of_links_down(situation: Situation) -> Iterator[Notice]:
     """A command that only looks does not wait for a link to fail, so its plan has no detour."""
     observed = situation.observed
-    for each in situation.ledger.having(Phase.LIVE) if observed.role is Role.READ_ONLY else ():
-        if each.routed and observed.reaches(each) and situation.is_in_place(each) and not observed.is_up(each):
-            problem = f"The link {'/'.join(each.link)} is down, and this plan is for when it is back."
+    for connection in situation.ledger.having(Phase.LIVE) if observed.role is Role.READ_ONLY else ():
+        if (
+            connection.routed
+            and observed.reaches(connection)
+            and situation.is_in_place(connection)
+            and not observed.is_up(connection)
+        ):
+            problem = f"The link {'/'.join(connection.link)} is down, and this plan is for when it is back."
             yield Notice("link-down", problem, "A running daemon takes a detour meanwhile; see `bridgewright status`.")
 
 

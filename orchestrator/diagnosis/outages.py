@@ -32,29 +32,33 @@ class Outage(NamedTuple):
 
 def awaited(daemon: Daemon, situation: Situation) -> Iterator[Outage]:
     observed, outages = situation.observed, situation.observed.outages
-    waiting = [each for each in situation.in_outage if situation.is_awaited(each)]
+    waiting = [connection for connection in situation.in_outage if situation.is_awaited(connection)]
     detoured = {
-        each
+        connection
         for handover in (situation.difference if waiting else ())
-        if any(situation.ledger.phase_of(new.name) is Phase.STANDBY for new in handover.new)
-        for each in handover.old
+        if any(situation.ledger.phase_of(new.name) is Phase.DETOUR for new in handover.new)
+        for connection in handover.old
     }
     brokers = outages.suspects.brokers | outages.failed
     links = (link for link in sorted(outages.suspects.links | outages.links) if brokers.isdisjoint(link))
     every: list[str | Link] = [*sorted(brokers), *links]
     for suspect in every:
-        if own := [each for each in waiting if suspect in (each.link, *map(observed.resolve, each.ends))]:
+        if own := [
+            connection
+            for connection in waiting
+            if suspect in (connection.link, *map(observed.resolve, connection.ends))
+        ]:
             costs_queue = not daemon.fleet.timers.is_quick and not all(map(situation.can_strand, own))
             left = math.inf if costs_queue else daemon.failures.deadline(suspect) - situation.now
             detours = _routed_detours(own, situation)
             yield Outage(
                 (suspect,) if isinstance(suspect, str) else suspect,
-                tuple(sorted({f for each in own for f in _queueing(each, situation)})),
+                tuple(sorted({end for connection in own for end in _queueing(connection, situation)})),
                 math.ceil(max(0, left)) if left < math.inf else None,
                 has_detour=bool(detours) or not detoured.isdisjoint(own),
-                is_silent=any(each.name in observed.silent for each in own),
-                is_routed=all(each.routed for each in own),
-                detoured=tuple(sorted(each for each, works in detours.items() if works)),
+                is_silent=any(connection.name in observed.silent for connection in own),
+                is_routed=all(connection.routed for connection in own),
+                detoured=tuple(sorted(detour for detour, works in detours.items() if works)),
                 costs_queue=costs_queue,
             )
 
@@ -62,29 +66,31 @@ def awaited(daemon: Daemon, situation: Situation) -> Iterator[Outage]:
 def _queueing(connection: Connection, situation: Situation) -> Collection[str]:
     if not connection.routed:
         return connection.filters
-    return {each for end in connection.ends for each in situation.routes.may_hold(connection, end)}
+    return {topic_filter for end in connection.ends for topic_filter in situation.routes.may_hold(connection, end)}
 
 
 def _routed_detours(failing: Iterable[Connection], situation: Situation) -> dict[str, bool]:
     """The old routes of these connections that the plan now leads another way, and whether that way works yet."""
     routes, planned = situation.routes, situation.target.by_link.values() if situation.target else ()
-    ends = [(each, end) for each in failing if each.routed for end in each.ends]
+    ends = [(connection, end) for connection in failing if connection.routed for end in connection.ends]
     if not (old := set().union(*(routes.may_hold(*end) - routes.planned(*end) for end in ends))):
         return {}
     wanted, found = FilterTrie(old), dict[str, bool]()
-    for each in (each for each in planned if not situation.observed.is_in_outage(each)):
-        for end in each.ends:
-            for new in each.leaving(end):
-                works = routes.works(each) and new in routes.in_force(each, end)
-                found |= {f: works and found.get(f, True) for f in wanted.overlapping(new)}
+    for connection in (other for other in planned if not situation.observed.is_in_outage(other)):
+        for end in connection.ends:
+            for new in connection.leaving(end):
+                works = routes.works(connection) and new in routes.in_force(connection, end)
+                found |= {
+                    topic_filter: works and found.get(topic_filter, True) for topic_filter in wanted.overlapping(new)
+                }
     return found
 
 
 def queue_fill(daemon: Daemon, situation: Situation) -> dict[Link, float]:
     """For each link in an outage or staged as a detour: at most this part of its fullest queue is taken."""
     fill: dict[Link, float] = {}
-    for each in (*situation.in_outage, *situation.ledger.having(Phase.STANDBY)):
-        fill[each.link] = max([fill.get(each.link, 0), *_fill(each, daemon, situation)])
+    for connection in (*situation.in_outage, *situation.ledger.having(Phase.DETOUR)):
+        fill[connection.link] = max([fill.get(connection.link, 0), *_fill(connection, daemon, situation)])
     return fill
 
 
@@ -158,9 +164,11 @@ def _of_stranded_queues(situation: Situation) -> Iterator[Notice]:
 
 def _of_oversize_messages(situation: Situation) -> Iterator[Notice]:
     for name, broker in sorted(situation.observed.brokers.items()):
-        cut_off = (situation.ledger[each].connection for each in broker.oversize if each in situation.ledger)
-        flowing = (each for each in cut_off if situation.ledger.phase_of(each.name) in MAY_FLOW)
-        for link in sorted({each.link for each in flowing if situation.observed.is_in_outage(each)}):
+        cut_off = (
+            situation.ledger[client_id].connection for client_id in broker.oversize if client_id in situation.ledger
+        )
+        flowing = (connection for connection in cut_off if situation.ledger.phase_of(connection.name) in MAY_FLOW)
+        for link in sorted({connection.link for connection in flowing if situation.observed.is_in_outage(connection)}):
             yield Notice(
                 "oversize",
                 f"The link {'/'.join(link)} is blocked by a message that is larger than the max_packet_size of {name}.",

@@ -18,19 +18,21 @@ UNSAVED_REMEDY = "Set `persistence_location` to a directory that the broker can 
 def why_plain(fleet: Fleet, situation: Situation) -> str | None:
     """A clause that follows "because". None if the plugin routes, or no broker is known to have it."""
     observed = situation.observed
-    brokers = {name: each for name, each in sorted(observed.brokers.items()) if name not in observed.outages.forgotten}
-    if is_routed(fleet, situation) or not any(each.plugin for each in brokers.values()):
+    brokers = {
+        name: broker for name, broker in sorted(observed.brokers.items()) if name not in observed.outages.forgotten
+    }
+    if is_routed(fleet, situation) or not any(broker.plugin for broker in brokers.values()):
         return None
-    if lacking := [name for name, each in brokers.items() if each.connected and not each.plugin]:
+    if lacking := [name for name, broker in brokers.items() if broker.connected and not broker.plugin]:
         return f"it is not loaded on {listing(lacking)}"
-    if refusing := [name for name, each in brokers.items() if each.plugin_refuses_us]:
+    if refusing := [name for name, broker in brokers.items() if broker.plugin_refuses_us]:
         return f"it takes no order from our account on {listing(refusing)}"
-    away = listing(name for name, each in brokers.items() if not each.connected)
+    away = listing(name for name, broker in brokers.items() if not broker.connected)
     return why_not_routed(fleet, observed) or f"it is not known to be on {away}, which cannot be reached"
 
 
-def unsaved_orders(daemon: Daemon) -> Iterator[Notice]:
-    reports = {name: each.observer.plugin.status for name, each in sorted(daemon.registry.monitors.items())}
+def unsaved_tables(daemon: Daemon) -> Iterator[Notice]:
+    reports = {name: monitor.observer.plugin.status for name, monitor in sorted(daemon.registry.monitors.items())}
     if names := [name for name, status in reports.items() if status and not status.is_saving]:
         problem = f"The plugin on {listing(names)} cannot save its orders, so after a restart it waits for the daemon."
         yield Notice("plugin-unsaved", problem, UNSAVED_REMEDY)

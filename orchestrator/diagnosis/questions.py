@@ -38,20 +38,20 @@ async def answer(daemon: Daemon, question: Question) -> Json:
         live = tuple(map(situation.routes.as_in_force, live))
         return await verify(live, daemon.registry, access, situation.observed.is_up, question.probes)
     view = daemon.plans.view(situation)
-    running = [each for each in live if situation.is_in_place(each)]
-    in_force = {each: _in_force(each, situation) for each in running if each.routed}
+    running = [connection for connection in live if situation.is_in_place(connection)]
+    in_force = {connection: _in_force(connection, situation) for connection in running if connection.routed}
     scene = Scene(
         daemon.fleet,
         view,
         daemon.plans.plan or (await daemon.plans.make(view, situation))[0],
-        [_common(each, in_force[each]) if each.routed else each for each in running],
+        [_common(connection, in_force[connection]) if connection.routed else connection for connection in running],
         in_force.values(),
-        down={each.name for each in live if not situation.observed.is_up(each)},
+        down={connection.name for connection in live if not situation.observed.is_up(connection)},
         refused={
-            (each.name, end): str(refusal)
-            for each in (in_force.get(each, each) for each in live)
-            for end in each.ends
-            for refusal in access.refusals(each, end, question.topic)
+            (connection.name, end): str(refusal)
+            for connection in (in_force.get(other, other) for other in live)
+            for end in connection.ends
+            for refusal in access.refusals(connection, end, question.topic)
         },
         blind_spots=dict(_blind_spots(daemon, question.topic)),
         waiting_for=daemon.progress.waiting_for,
@@ -78,7 +78,11 @@ def _blind_spots(daemon: Daemon, topic: str) -> Iterator[tuple[str, str]]:
     for name, monitor in daemon.registry.monitors.items():
         seen = monitor.observer
         ignored = seen.demand.rules.ignored.match
-        clients = [c for c, each in seen.table if ignored(c) and not c.startswith(ID_PREFIX) and matches(each, topic)]
+        clients = [
+            subscription
+            for subscription, each in seen.table
+            if ignored(subscription) and not subscription.startswith(ID_PREFIX) and matches(each, topic)
+        ]
         if not seen.connected:
             yield name, f"{name} cannot be reached, so new subscribers there are not known."
         elif seen.evidence.lacking:

@@ -17,8 +17,8 @@ def start_findings(path: Path, *, is_running: bool) -> Iterator[Finding]:
     try:
         load_fleet(path, to_apply=True)
     except FleetError as error:
-        yield from (Finding("fleet file", "failed", str(each)) for each in error.mistakes)
-    nearest = next(each for each in (fleet.state_dir, *fleet.state_dir.parents) if os.path.exists(each))  # noqa: PTH110 (never raises)
+        yield from (Finding("fleet file", "failed", str(mistake)) for mistake in error.mistakes)
+    nearest = next(file for file in (fleet.state_dir, *fleet.state_dir.parents) if os.path.exists(file))  # noqa: PTH110 (never raises)
     if nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK):
         yield Finding("state_dir", "ok", str(fleet.state_dir))
     else:

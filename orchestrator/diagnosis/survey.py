@@ -31,7 +31,7 @@ class Survey(BaseModel, frozen=True):
 
 def survey(daemon: Daemon, situation: Situation) -> Survey:
     view, observed, ledger = daemon.plans.view(situation), situation.observed, situation.ledger
-    live = tuple(c for c in situation.in_use if ledger.phase_of(c.name) is not Phase.STANDBY)
+    live = tuple(connection for connection in situation.in_use if ledger.phase_of(connection.name) is not Phase.DETOUR)
     return Survey.model_construct(
         view=replace(view, live=live, round_trips={}),
         round_trips=list(view.round_trips.items()),

@@ -35,8 +35,8 @@ async def verify(
         cause = "the link is down" if result["lost"] and not is_up(connection) else refusal and str(refusal)
         return result | {"problem": result["problem"] or cause}
 
-    results = await all_of(one_way(each, end) for each in connections for end in each.ends)
-    passed = not any(each["lost"] or each["duplicated"] or each["problem"] for each in results)
+    results = await all_of(one_way(other, end) for other in connections for end in other.ends)
+    passed = not any(row["lost"] or row["duplicated"] or row["problem"] for row in results)
     return {"passed": passed, "directions": results}
 
 

@@ -39,7 +39,7 @@ class Rows(list[Row]):
         for row in self:
             if popularity in (None, row.popularity):
                 found[row.popularity, row.value][row.algorithm] = getattr(row, measure)
-        return [(each[one], each[other]) for each in found.values()]
+        return [(figures[one], figures[other]) for figures in found.values()]
 
     def ratio(self, measure: str, one: str, other: str, popularity: str | None = None) -> float:
         return fmean(a / b for a, b in self.pairs(measure, one, other, popularity))

@@ -31,8 +31,8 @@ def read_all(document: Document, brokers: Mapping[str, Broker], mistakes: list[M
             inherited = error.place[0] == "security" and "security" not in document.data["brokers"][name]
             mistakes.append(document.mistake(error.place if inherited else ("brokers", name, *error.place), str(error)))
     holders: dict[str, str] = {}
-    for name, each in found.items():
-        if each.token and (other := holders.setdefault(each.token, name)) != name:
+    for name, credentials in found.items():
+        if credentials.token and (other := holders.setdefault(credentials.token, name)) != name:
             text = f"is also that of {other}; give each agent its own"
             mistakes.append(document.mistake(("brokers", name, "apply", "token"), text))
     return found

@@ -26,7 +26,7 @@ _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 
 def with_ordinary_spaces(text: str) -> str:
     """Only in indentation and beside YAML's punctuation, since a topic may hold any kind of space."""
-    if not any(each in text for each in _ODD_SPACES):
+    if not any(space in text for space in _ODD_SPACES):
         return text
     ordinary = dict.fromkeys(map(ord, _ODD_SPACES), " ") | {0x200B: ""}
     return _BESIDE_SYNTAX.sub(lambda found: found[1] or found[0].translate(ordinary), text)
@@ -69,8 +69,8 @@ class Document:
             return 1, 0
         if id(node) not in known and depth <= MAX_DEPTH:
             children = [value for _, value in node.value] if isinstance(node, yaml.MappingNode) else node.value
-            sizes = [self._measure(each, known, depth + 1) for each in children]
-            known[id(node)] = 1 + sum(each[0] for each in sizes), max((each[1] + 1 for each in sizes), default=0)
+            sizes = [self._measure(child, known, depth + 1) for child in children]
+            known[id(node)] = 1 + sum(size[0] for size in sizes), max((size[1] + 1 for size in sizes), default=0)
         values, levels = known.get(id(node), (1, 0))
         if values > MAX_VALUES or depth + levels > MAX_DEPTH:
             text = f"aliases expand to more than {MAX_VALUES:,} values or {MAX_DEPTH} levels; write them out"

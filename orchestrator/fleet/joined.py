@@ -21,11 +21,11 @@ class Joined:
     def members(self) -> dict[str, Member]:
         """Raises FleetError if any cannot be read, for a broker that is passed over would lose its routes."""
         try:
-            records = [each / _RECORD for each in sorted(self._directory.iterdir()) if (each / _RECORD).exists()]
+            records = [file / _RECORD for file in sorted(self._directory.iterdir()) if (file / _RECORD).exists()]
         except OSError as error:
             path = Path(error.filename or self._directory)
             raise FleetError(Mistake(path, 0, f"cannot be read ({error.strerror}); see `agents.joined`")) from None
-        return {each.parent.name: _read_record(each) for each in records}
+        return {file.parent.name: _read_record(file) for file in records}
 
     def token_of(self, name: str) -> str | None:
         """A broker that is leaving keeps its secrets until its connections are gone."""

@@ -72,8 +72,8 @@ def _from_file(path: Path) -> Values:
 
 def _inline(document: Document, name: str) -> Values:
     found = list(nested_cells(document.data[name]))
-    mistakes = [document.mistake((name, *each[0]), each[1]) for each in found if not isinstance(each, Cell)]
-    table = Table([each for each in found if isinstance(each, Cell)])
+    mistakes = [document.mistake((name, *cell[0]), cell[1]) for cell in found if not isinstance(cell, Cell)]
+    table = Table([cell for cell in found if isinstance(cell, Cell)])
     return _values(table, lambda cell, text: document.mistake((name, cell.source, cell.target), text), mistakes)
 
 
@@ -124,5 +124,5 @@ def _look_up(values: Values, one: tuple[str, str], other: tuple[str, str]) -> fl
 
 
 def _mean(values: Values, pairs: list[tuple[str, str]]) -> float | None:
-    found = [values[each] for pair in pairs for each in (pair, pair[::-1]) if each in values]
+    found = [values[way] for pair in pairs for way in (pair, pair[::-1]) if way in values]
     return fmean(found) if found else None

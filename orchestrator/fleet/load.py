@@ -81,8 +81,8 @@ def _load(document: Document, *, to_contact: bool, to_apply: bool) -> Fleet:
         mistakes += filter(None, (_explain(document, error) for error in invalid.errors()))
     if settings:
         brokers = {
-            n: each.model_copy(update={"security": each.security or settings.security})
-            for n, each in settings.brokers.items()
+            n: broker.model_copy(update={"security": broker.security or settings.security})
+            for n, broker in settings.brokers.items()
         }
         settings = settings.model_copy(update={"brokers": brokers})
         secrets = _secrets(document, settings, mistakes) if to_contact or to_apply else {}
@@ -107,15 +107,15 @@ def _add_joined(document: Document, joined: Joined, *, to_use: bool) -> tuple[st
     Their entries are left out, unless they are whole enough for an offline plan.
     """
     entries = document.data.get("brokers") or {}
-    if not isinstance(entries, dict) or not all(isinstance(each, dict) for each in entries.values()):
+    if not isinstance(entries, dict) or not all(isinstance(entry, dict) for entry in entries.values()):
         return ()  # which is reported as a mistake
     for name, member in joined.members().items():
         found, own = joined.entry(member), entries.get(name, {})
         entries[name] = found | own
         if isinstance(apply := own.get("apply"), dict) and "driver" not in apply:
             entries[name]["apply"] = found["apply"] | apply
-    awaited = [name for name, each in entries.items() if _is_awaited(each, to_use=to_use)]
-    document.data["brokers"] = {name: each for name, each in entries.items() if name not in awaited}
+    awaited = [name for name, entry in entries.items() if _is_awaited(entry, to_use=to_use)]
+    document.data["brokers"] = {name: entry for name, entry in entries.items() if name not in awaited}
     return tuple(awaited)
 
 

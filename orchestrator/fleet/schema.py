@@ -129,9 +129,9 @@ def reference_table() -> str:
     nodes = dict(_keys(schema, schema["$defs"], "", set()))
     defaults = {place: node.get("default") for place, node in nodes.items()}
     shown = {
-        place: f"`{json.dumps(each)}`"
-        for place, each in defaults.items()
-        if each not in (None, []) and not isinstance(each, dict)
+        place: f"`{json.dumps(default)}`"
+        for place, default in defaults.items()
+        if default not in (None, []) and not isinstance(default, dict)
     }
     rows = (f"| `{place}` | {shown.get(place, '')} | {text} |\n" for place, text in MEANINGS.items())
     return "| Key | Default | Meaning |\n|---|---|---|\n" + "".join(rows)

@@ -55,7 +55,7 @@ def read_table(path: Path, text: str) -> Table:
     if text.startswith("topology E2EGraph"):  # p2psim's
         pairs = enumerate((re.match(r"(\d+),(\d+) (\S+)", line) for line in text.split("\n")), 1)
         return Table([Cell(found[1], found[2], found[3], line) for line, found in pairs if found])
-    delimiter = max(("\t", ";", ",", "|", " "), key=lambda each: _regularity(text, each))
+    delimiter = max(("\t", ";", ",", "|", " "), key=lambda separator: _regularity(text, separator))
     try:
         rows = _rows(text, delimiter)
     except csv.Error as error:
@@ -105,12 +105,12 @@ def _from_json(path: Path, text: str) -> list[Cell]:
     except (ValueError, RecursionError) as error:
         reason = f"is not JSON ({getattr(error, 'msg', 'too large or deep')}); check the commas and brackets"
         raise FleetError(Mistake(path, getattr(error, "lineno", 0), reason)) from None
-    faults = [each for each in found if not isinstance(each, Cell)]
+    faults = [cell for cell in found if not isinstance(cell, Cell)]
     if faults:
         raise FleetError(
             *(Mistake(path, 0, f"{quoted(str(place[0])) if place else 'data'}: {why}") for place, why in faults[:20])
         )
-    return [each for each in found if isinstance(each, Cell)]
+    return [cell for cell in found if isinstance(cell, Cell)]
 
 
 def _regularity(text: str, delimiter: str) -> tuple[bool, int]:
@@ -179,7 +179,11 @@ def _from_matrix(path: Path, rows: Rows, least: int) -> list[Cell]:
     header, body = rows[heading][1], [(line, row) for line, row in rows[heading + 1 :] if row[names]]
     own = set(columns[names][heading + 1 :])
     # A column of notes is one that is no place's.
-    targets = [c for c, name in enumerate(header) if c != names and (key(name) in own or not _is_text_column(body, c))]
+    targets = [
+        cell
+        for cell, name in enumerate(header)
+        if cell != names and (key(name) in own or not _is_text_column(body, cell))
+    ]
     for line, row in body:
         if any(row[column] and not header[column] for column in targets):
             raise FleetError(

@@ -93,8 +93,8 @@ def broker_changes(
         found.append(
             File(path, edits.with_acl_block(text, acl) if key == "acl_file" else edits.with_users(text, passwords))
         )
-    for each in membership.listener_files:
-        found += [Directory(each.path.parent), each]
+    for file in membership.listener_files:
+        found += [Directory(file.path.parent), file]
     operators = operators_config(broker.config)
     # A directory that is included twice has each of its bridges twice, with which no broker starts.
     is_included = any(
@@ -194,9 +194,9 @@ def undoing(enrolment: Enrolment, *, force: bool, how: Loading) -> list[Change]:
         )
         found += loads
     # The plugin writes its state as the broker stops, so these go afterwards, whether or not they are there yet.
-    found += (File(each, None) for each in (plugin_files(config) if has_plugin else ()))
+    found += (File(file, None) for file in (plugin_files(config) if has_plugin else ()))
     files = (*certificate_paths(config), _drop_in(enrolment.unit), _ENVIRONMENT, _TOKEN, _DAEMON_CERTIFICATE)
-    found += needed([*map(RemoveDirectory, (directory, _STATE)), *(File(each, None) for each in files)])
+    found += needed([*map(RemoveDirectory, (directory, _STATE)), *(File(file, None) for file in files)])
     found += needed([*_apparmor(undo=True), RemoveDirectory(_drop_in(enrolment.unit).parent, only_if_empty=True)])
     return [
         *found,

@@ -130,7 +130,7 @@ def text_of(path: Path) -> str | None:
 
 
 def needed(changes: Iterable[Change]) -> list[Change]:
-    return [each for each in changes if each.is_needed()]
+    return [change for change in changes if change.is_needed()]
 
 
 def make_all(changes: Iterable[Change]) -> None:

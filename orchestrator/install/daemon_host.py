@@ -62,7 +62,7 @@ def undoing(*, force: bool) -> list[Change]:
             )
     found = systemd.removing(UNIT)
     found += needed(
-        [*(File(each, None) for each in (FLEET_FILE, _CERT, _KEY)), *map(RemoveDirectory, (_JOINED, _STATE))]
+        [*(File(path, None) for path in (FLEET_FILE, _CERT, _KEY)), *map(RemoveDirectory, (_JOINED, _STATE))]
     )
     if _has_user():
         found.append(command("userdel", _USER))
@@ -118,7 +118,7 @@ def _check_is_as_asked(address: str | None, share: Sequence[str]) -> None:
     daemon = new_token(0).daemon
     if address and _parsed(address) != daemon:
         raise BadInputError(f"This host is set up as {daemon}, which its agents dial; leave out --address.")
-    if share and set(share) != {each.filter for each in load_fleet(FLEET_FILE).share}:
+    if share and set(share) != {entry.filter for entry in load_fleet(FLEET_FILE).share}:
         raise BadInputError(f"{FLEET_FILE} shares other filters; edit it, and leave out --share.")
 
 

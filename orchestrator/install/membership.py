@@ -169,7 +169,7 @@ def _own_certificate(hosts: list[str], broker: RunningBroker, *, keep: bool) -> 
 def _authority(listener: Listener, host: str, given: Path | None, earlier: str | None) -> str:
     """The first certificates by which the listener's own can be verified."""
     paths = [given] if given else [listener.options.get("cafile"), listener.options["certfile"], _SYSTEM_CAS]
-    texts = [None if given else earlier, *(text_of(Path(each)) for each in paths if each)]
+    texts = [None if given else earlier, *(text_of(Path(path)) for path in paths if path)]
     cause = "no certificate was found"
     for text in filter(None, texts):
         # A certfile may hold the private key as well.

@@ -36,10 +36,10 @@ def reload_refusal(
 
 def _is_connected(bridge: BridgeBlock, bridges: Sequence[BridgeBlock], connected_ports: Sequence[int]) -> bool:
     """A name may have led the broker to any address, so this goes by ports, and needs a connection for each bridge."""
-    ports = {each.port for each in bridge.addresses}
-    sharing = sum(ports.issuperset(each.port for each in other.addresses) for other in bridges)
+    ports = {address.port for address in bridge.addresses}
+    sharing = sum(ports.issuperset(address.port for address in other.addresses) for other in bridges)
     return sum(port in ports for port in connected_ports) >= sharing
 
 
 def _named(bridges: Sequence[BridgeBlock]) -> str:
-    return listing(f"{quoted(each.name)} ({each.place})" for each in bridges)
+    return listing(f"{quoted(block.name)} ({block.place})" for block in bridges)

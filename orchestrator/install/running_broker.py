@@ -158,7 +158,7 @@ def _connected_ports(process: psutil.Process) -> tuple[int, ...] | None:
         connections = process.net_connections("tcp")
     except psutil.AccessDenied:  # as root is in a container without CAP_SYS_PTRACE
         return None
-    return tuple(each.raddr.port for each in connections if each.raddr and each.status == psutil.CONN_ESTABLISHED)
+    return tuple(sock.raddr.port for sock in connections if sock.raddr and sock.status == psutil.CONN_ESTABLISHED)
 
 
 def _program(started_as: Path) -> tuple[Version, Path]:

@@ -30,10 +30,10 @@ def unit_file(name: str, user: str | None = None, writable: Path | None = None) 
     """It starts the program that is running now."""
     program = Path(sys.executable).with_name("bridgewright")
     start = str(program) if program.exists() else f"{sys.executable} -P -m orchestrator"
-    for each in (Path(__file__), Path(sys.executable), Path(sys.executable).resolve()):
-        if each.parts[1] in ("home", "root", "tmp") or " " in str(each):
+    for path in (Path(__file__), Path(sys.executable), Path(sys.executable).resolve()):
+        if path.parts[1] in ("home", "root", "tmp") or " " in str(path):
             raise BadInputError(
-                f"A service cannot use {each}; install Bridgewright under /opt, with the system's Python."
+                f"A service cannot use {path}; install Bridgewright under /opt, with the system's Python."
             )
     text = template(name).replace(_IN_TEMPLATES, start)
     text = text.replace("User=mosquitto", f"User={user}") if user else text

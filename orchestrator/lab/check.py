@@ -97,10 +97,10 @@ async def _converge(lab: Lab, subscribers: Sequence[Subscriber]) -> None:
     monitors = lab.daemon.registry.monitors.values()
 
     def is_ready() -> bool:
-        known = set().union(*(each.observer.demand.filters for each in monitors))
+        known = set().union(*(monitor.observer.demand.filters for monitor in monitors))
         return lab.daemon.converged and known >= {subscriber.topic_filter for subscriber in subscribers}
 
-    await all_of(each.settle() for each in monitors if each.connected)
+    await all_of(monitor.settle() for monitor in monitors if monitor.connected)
     if not await until(is_ready, _PATIENCE_SECONDS, 0.05):
         raise OperationError(
             f"the lab did not converge in {_PATIENCE_SECONDS} s: {lab.daemon.verdict.because or 'see its log'}"
@@ -115,7 +115,9 @@ async def _round(lab: Lab, subscribers: Sequence[Subscriber]) -> list[Numbered]:
             lab.clients.publish(address, topic) for address in lab.addresses.values() for topic in _TOPICS * times
         )
         awaited = [(subscriber, message) for subscriber in subscribers for message in due(sent, subscriber)]
-        await until(lambda: all(each.received[message] for each, message in awaited), _PATIENCE_SECONDS, 0.05)
+        await until(
+            lambda: all(subscriber.received[message] for subscriber, message in awaited), _PATIENCE_SECONDS, 0.05
+        )
         return sent
 
     await _converge(lab, subscribers)

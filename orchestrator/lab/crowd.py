@@ -31,7 +31,7 @@ class Crowd:
 
     @property
     def received(self) -> int:
-        return self._received_by_departed + sum(each.received.total() for each in self.subscribers)
+        return self._received_by_departed + sum(subscriber.received.total() for subscriber in self.subscribers)
 
     async def shift_interests(self) -> None:
         while True:

@@ -11,7 +11,7 @@ from orchestrator.lab.sandbox import LabBroker
 
 async def install_plugin(brokers: Sequence[LabBroker]) -> str | None:
     """For brokers that have not started. Returns why none has it, as a clause that follows "because"."""
-    if any((binary.version_of(program) or V2_0) < V2_1 for program in {each.program for each in brokers}):
+    if any((binary.version_of(program) or V2_0) < V2_1 for program in {broker.program for broker in brokers}):
         return "that needs Mosquitto 2.1 on every broker"
     first = brokers[0]
     try:
@@ -29,6 +29,6 @@ async def install_plugin(brokers: Sequence[LabBroker]) -> str | None:
         return f"{first.program} does not start with what this machine's compiler has built"
     finally:
         await first.stop(kill=True)
-    for each in brokers[1:]:
-        (each.include_dir / CONFIG_NAME).write_text(config)
+    for broker in brokers[1:]:
+        (broker.include_dir / CONFIG_NAME).write_text(config)
     return None

@@ -37,9 +37,9 @@ def granted_to(account: Account, config: Handwritten | None) -> list[Rule] | Non
         return None
     # Our client ids vary, so a pattern with one is given the benefit of the doubt.
     patterns = [
-        (access, "/".join("+" if "%c" in level else level for level in each.replace("%u", user or "").split("/")))
-        for access, each in config.acl.get("*", ())
-        if (user or "%u" not in each) and not (access == "deny" and "%c" in each)
+        (access, "/".join("+" if "%c" in level else level for level in rule.replace("%u", user or "").split("/")))
+        for access, rule in config.acl.get("*", ())
+        if (user or "%u" not in rule) and not (access == "deny" and "%c" in rule)
     ]
     return [rule for rule in (*config.acl.get(user or "", ()), *patterns) if not fault(rule[1])]
 
@@ -50,13 +50,17 @@ def lacking_rules(needed: Iterable[Rule], granted: Collection[Rule]) -> list[Rul
 
 
 def _is_granted(right: str, topic_filter: str, granted: Collection[Rule]) -> bool:
-    return any(access in (right, "readwrite") and covers(each, topic_filter) for access, each in granted)
+    return any(access in (right, "readwrite") and covers(rule, topic_filter) for access, rule in granted)
 
 
 @lru_cache(maxsize=4_096)  # the verdict asks at each pass
 def _refused(filters: tuple[str, ...], right: str, rules: tuple[Rule, ...]) -> tuple[str, ...]:
     denied = [topic_filter for access, topic_filter in rules if access == "deny"]
-    return tuple(f for f in filters if any(intersect(f, other) for other in denied) or not _is_granted(right, f, rules))
+    return tuple(
+        topic_filter
+        for topic_filter in filters
+        if any(intersect(topic_filter, other) for other in denied) or not _is_granted(right, topic_filter, rules)
+    )
 
 
 class AccessCheck:
@@ -80,10 +84,10 @@ class AccessCheck:
     def notices(self, connections: Iterable[Connection]) -> Iterator[Notice]:
         by_broker: dict[str, set[Refusal]] = {}
         for connection in connections if self._rules else ():
-            for refusal in (each for end in connection.ends for each in self.refusals(connection, end)):
+            for refusal in (other for end in connection.ends for other in self.refusals(connection, end)):
                 by_broker.setdefault(refusal.broker, set()).add(refusal)
         for broker, refusals in sorted(by_broker.items()):
-            what = listing(f"{each.right} {quoted(each.topic_filter)}" for each in sorted(refusals))
+            what = listing(f"{other.right} {quoted(other.topic_filter)}" for other in sorted(refusals))
             yield Notice(
                 "acl",
                 f"The ACL of {broker}, {quoted(min(refusals).acl_file)}, does not let our user {what}, so such "

@@ -68,7 +68,7 @@ class FailureDetector:
     @property
     def next_change(self) -> float:
         every = (self._brokers, self._links, self._suspect_brokers, self._suspect_links)
-        return min((moment for each in every for moment in each.due.values()), default=math.inf)
+        return min((moment for hysteresis in every for moment in hysteresis.due.values()), default=math.inf)
 
     def deadline(self, suspect: str | Link) -> float:
         """When it will count as failed. Infinite while it is not known to be failing."""
@@ -94,8 +94,8 @@ class FailureDetector:
     ) -> Outages:
         """`starting` names the connections that have not yet had their time to connect."""
         # A relay that only empties a queue says nothing against a link that has other connections.
-        in_use = {each.link for each in live if not each.stranded}
-        live = [each for each in live if not each.stranded or each.link not in in_use]
+        in_use = {connection.link for connection in live if not connection.stranded}
+        live = [connection for connection in live if not connection.stranded or connection.link not in in_use]
         unreachable = [name for name, broker in observed.brokers.items() if broker.problem]
         dead = {name for name in unreachable if observed.is_read(name) and observed.host(name).running is False}
         reports = _reports_on(unreachable, live, observed)
@@ -106,13 +106,15 @@ class FailureDetector:
         graces = {name: 0 if name in observed.marks.forgotten else timers.broker_after for name in failing}
         self._brokers.update(now, graces, working, timers.steady)
 
-        not_up = [each for each in live if not observed.is_up(each)]
+        not_up = [connection for connection in live if not observed.is_up(connection)]
         link_graces: dict[Link, float] = {}
-        for each in not_up:
-            if observed.reaches(each) and observed.is_running(each):
-                grace = math.inf if each.name in starting else _grace(each, observed, timers)
-                link_graces[each.link] = min(grace, link_graces.get(each.link, grace))
-        self._links.update(now, link_graces, self._links.out - {each.link for each in not_up}, timers.steady)
+        for connection in not_up:
+            if observed.reaches(connection) and observed.is_running(connection):
+                grace = math.inf if connection.name in starting else _grace(connection, observed, timers)
+                link_graces[connection.link] = min(grace, link_graces.get(connection.link, grace))
+        self._links.update(
+            now, link_graces, self._links.out - {connection.link for connection in not_up}, timers.steady
+        )
 
         if reaches_any or dead:
             noticing = _KEEPALIVES_TO_NOTICE * timers.keepalive
@@ -135,11 +137,11 @@ def _note_signs(suspects: Hysteresis[_K], signs: set[_K], now: float) -> None:
 
 def _reports_on(unreachable: Sequence[str], live: Sequence[Connection], observed: Observed) -> Reports:
     reports: dict[str, list[tuple[str, bool | None]]] = {name: [] for name in unreachable}
-    for each in live if reports else ():
-        for end in each.ends:
+    for connection in live if reports else ():
+        for end in connection.ends:
             if (name := observed.resolve(end)) in reports:
-                peer = observed.broker(each.other_end(end))
-                reports[name].append((peer.name, peer.bridges.get(each.name, False) if peer.connected else None))
+                peer = observed.broker(connection.other_end(end))
+                reports[name].append((peer.name, peer.bridges.get(connection.name, False) if peer.connected else None))
     return reports
 
 

@@ -59,7 +59,7 @@ def after_reading(host: HostState, reading: Reading, now: float) -> HostState:
 def _with_config(host: HostState, config: Handwritten, broker: BrokerState) -> HostState:
     """A bridge that has left the config runs on until the broker has restarted, or has reloaded often enough."""
     earlier, before = host.config_read_for, host.config.bridges if host.config else ()
-    left = tuple(each for each in (*host.still_loaded, *before) if not _is_among(each, config))
+    left = tuple(block for block in (*host.still_loaded, *before) if not _is_among(block, config))
     reloads = host.reloads_since_edit if left == host.still_loaded else 0
     host = replace(host, config=config, config_problem=None, config_read_for=broker, still_loaded=left)
     if not left or earlier is None or _has_restarted(earlier, broker):
@@ -68,8 +68,8 @@ def _with_config(host: HostState, config: Handwritten, broker: BrokerState) -> H
         reloads += broker.reloads - earlier.reloads
     if reloads >= reloads_to_remove(host.removals_pending):
         # A reload goes by names alone, so a bridge that was edited stays as it was loaded.
-        names = {each.name for each in config.bridges}
-        return replace(host, still_loaded=tuple(each for each in left if each.name in names), reloads_since_edit=0)
+        names = {block.name for block in config.bridges}
+        return replace(host, still_loaded=tuple(block for block in left if block.name in names), reloads_since_edit=0)
     return replace(host, reloads_since_edit=reloads)
 
 
@@ -79,7 +79,7 @@ def reloads_to_remove(bridges: int) -> int:
 
 
 def _is_among(bridge: BridgeBlock, config: Handwritten) -> bool:
-    return any(replace(each, place=bridge.place) == bridge for each in config.bridges)
+    return any(replace(block, place=bridge.place) == bridge for block in config.bridges)
 
 
 def _has_restarted(earlier: BrokerState, broker: BrokerState) -> bool:

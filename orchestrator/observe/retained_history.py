@@ -40,7 +40,7 @@ class Paths:
 def _reach(start: str, following: Mapping[str, list[str]]) -> set[str]:
     reached, queue = {start}, [start]
     for broker in queue:
-        queue += (fresh := [each for each in following.get(broker, ()) if each not in reached])
+        queue += (fresh := [neighbour for neighbour in following.get(broker, ()) if neighbour not in reached])
         reached.update(fresh)
     return reached
 

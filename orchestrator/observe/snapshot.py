@@ -11,7 +11,7 @@ from bridges.connection import Connection, Mode
 from bridges.limits import LARGEST_PACKET, BrokerLimits
 from bridges.mosquitto.handwritten.summary import BridgeBlock, Handwritten
 from bridges.mosquitto.version import Version
-from bridges.plugin.table import Order
+from bridges.plugin.routing_table import RoutingTable
 from orchestrator.observe.broker.stranded import Note
 from orchestrator.observe.broker.table import TableState
 from orchestrator.planning.view import Suspects, UnmanagedBridge
@@ -43,7 +43,9 @@ class BrokerState:
     reloaded_at: float = -math.inf
     version: Version | None = None
     limits: BrokerLimits | None = None  # as it last announced them, which leaves out that on the payload
-    plugin: Order | None = None  # the order in force in our plugin; None if it was not heard when we last reached it
+    plugin: RoutingTable | None = (
+        None  # the order in force in our plugin; None if it was not heard when we last reached it
+    )
     plugin_refuses_us: bool = False
     surplus: frozenset[str] = frozenset()  # routed connections with subscriptions that the plugin cannot account for
 
@@ -120,8 +122,8 @@ class HostState:
     @property
     def removals_pending(self) -> int:
         """How many of the bridges that are still loaded a reload can remove. It leaves an edited one as it was."""
-        present = {each.name for each in self.config.bridges} if self.config else set()
-        return sum(each.name not in present for each in self.still_loaded)
+        present = {block.name for block in self.config.bridges} if self.config else set()
+        return sum(block.name not in present for block in self.still_loaded)
 
 
 @dataclass(frozen=True)
@@ -176,7 +178,7 @@ class Observed:
 
     @cached_property
     def unmanaged(self) -> tuple[UnmanagedBridge, ...]:
-        return tuple(each for _, host in sorted(self.hosts.items()) for each in host.unmanaged)
+        return tuple(bridge for _, host in sorted(self.hosts.items()) for bridge in host.unmanaged)
 
     @cached_property
     def locked_by_another(self) -> str | None:

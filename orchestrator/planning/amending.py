@@ -60,12 +60,12 @@ def amend(earlier: Planned | None, fleet: Fleet, view: View) -> Plan | None:
     plan, workings, network = earlier.plan, earlier.plan.workings, earlier.plan.workings.network
     links = dict(zip(workings.links, plan.links, strict=True))
     before = _flows_of(change.gone, workings, links)
-    in_use = edges_in_use(change.channels, ((link, each.filters) for link, on in before.items() for each in on))
+    in_use = edges_in_use(change.channels, ((link, flow.filters) for link, on in before.items() for flow in on))
     trees = extend(fleet, change.channels, links, in_use, network).trees
     routed = list(zip(change.channels, trees, strict=True))
     after, held_back = avoid_loops(flows_by_link(routed, network), view, network)
     links = _repacked(links, before, after, view, workings)
-    connections = [each for link in links.values() for each in link.connections]
+    connections = [connection for link in links.values() for connection in link.connections]
 
     everything = zip(plan.routes, workings.channels, workings.trees, strict=True)
     rows = [row for row in everything if row[0].channel not in change.gone]
@@ -79,9 +79,11 @@ def amend(earlier: Planned | None, fleet: Fleet, view: View) -> Plan | None:
     ):
         return None
 
-    notices = {each for each in plan.notices if each.channel not in change.gone and each.code not in _OF_CONNECTIONS}
+    notices = {
+        notice for notice in plan.notices if notice.channel not in change.gone and notice.code not in _OF_CONNECTIONS
+    }
     notices.update(change.notices, held_back, without_relays(connections, view), unsifted(links.values()))
-    notices.update(each for channel, tree in routed for each in forced_exceptions(channel, tree, network))
+    notices.update(notice for channel, tree in routed for notice in forced_exceptions(channel, tree, network))
     routes, channels, ends = zip(*rows, strict=True)
     return Plan(
         tuple(links.values()),
@@ -102,10 +104,10 @@ def _is_amendable(earlier: Planned, fleet: Fleet, view: View) -> bool:
         earlier.fleet is fleet
         and replace(old, learned=view.learned, live=view.live, busy=view.busy, tidying=None) == view
         and not (view.cut or view.frozen or any(view.suspects) or has_bounds(fleet))
-        and not any(each.paths > 1 for each in fleet.share)
-        and not any(each.code in ("widened-to-fit", "over-budget") for each in plan.notices)
+        and not any(share.paths > 1 for share in fleet.share)
+        and not any(notice.code in ("widened-to-fit", "over-budget") for notice in plan.notices)
         and not any(zone.holes for zone in zones_of(fleet, plan.workings.network))
-        and {each.name for each in view.live} == {each.name for each in plan.connections}
+        and {connection.name for connection in view.live} == {connection.name for connection in plan.connections}
     )
 
 
@@ -118,20 +120,25 @@ def _change(earlier: Planned, view: View) -> _Change | None:
         if old.get(name) != new.get(name)
     }
     publishers, brokers = Publishers(network), network.mask(changed)
-    (was, warned), (now, warnings) = (gather(fleet, each, network, publishers, brokers) for each in (old, new))
+    (was, warned), (now, warnings) = (gather(fleet, learned, network, publishers, brokers) for learned in (old, new))
     # The warning about a shared group takes all brokers to find.
-    if warned != warnings or any(split_shared(each)[0] for filters in changed.values() for each in filters):
+    if warned != warnings or any(
+        split_shared(topic_filter)[0] for filters in changed.values() for topic_filter in filters
+    ):
         return None
 
-    wanted = [{(node, want) for i in each for node, wants in i.wants.items() for want in wants} for each in (was, now)]
+    wanted = [
+        {(node, want) for i in interests for node, wants in i.wants.items() for want in wants}
+        for interests in (was, now)
+    ]
     touched = FilterTrie(want for _, want in wanted[0] ^ wanted[1])
     gone = [channel for channel in workings.channels if touched.overlaps([channel.name])]
     for channel in gone:
         touched.add(channel.name)
-    origins = {want: origin for each in now for want, origin in each.origins.items()}
-    origins |= {want: (name, each) for want, (name, each) in workings.origins.items() if name not in changed}
-    wants = {(node, want) for each in gone for want, by in each.wants.items() for node in nodes_in(by & ~brokers)}
-    wants.update(each for each in wanted[1] if touched.overlaps([each[1]]))
+    origins = {want: origin for other in now for want, origin in other.origins.items()}
+    origins |= {want: (name, origin) for want, (name, origin) in workings.origins.items() if name not in changed}
+    wants = {(node, want) for other in gone for want, by in other.wants.items() for node in nodes_in(by & ~brokers)}
+    wants.update(pair for pair in wanted[1] if touched.overlaps([pair[1]]))
 
     # The broker that a wildcard was put down to may have left it to others.
     for node, want in sorted(pair for pair in wants if pair[1] in workings.origins):
@@ -140,14 +147,14 @@ def _change(earlier: Planned, view: View) -> _Change | None:
     change = _Change({channel.name for channel in gone}, [], [], origins)
     for zone in sorted(zones_of(fleet, network), key=lambda zone: zone.entry):
         interest = Interest(zone.entry, zone.allowed, zone.shared, origins=origins)
-        for node, want in (each for each in wants if intersect(each[1], zone.entry)):
+        for node, want in (own for own in wants if intersect(own[1], zone.entry)):
             interest.wants[node].add(want)
         channels, notices = form_channels(interest, network, publishers)
         change.channels.extend(channels)
         change.notices.extend(notices)
     names = FilterTrie(channel.name for channel in change.channels)
     others = (channel.name for channel in workings.channels if channel.name not in change.gone)
-    is_contained = all(each.name in change.gone for each in change.channels) or not names.overlaps(others)
+    is_contained = all(other.name in change.gone for other in change.channels) or not names.overlaps(others)
     # With no other channel in use, the solver is asked.
     return change if is_contained and len(gone) < len(workings.channels) else None
 
@@ -168,7 +175,7 @@ def _repacked(
     """The packer is shown only the connections that carry a changed flow."""
 
     def content(flows: Sequence[Flow]) -> set[tuple[str, tuple[str, ...], tuple[str, ...]]]:
-        return {(each.channel, each.up.filters, each.down.filters) for each in flows}
+        return {(flow.channel, flow.up.filters, flow.down.filters) for flow in flows}
 
     changed = [
         link for link in before.keys() | after.keys() if content(before.get(link, ())) != content(after.get(link, ()))
@@ -177,13 +184,15 @@ def _repacked(
     for link in changed:
         old_flows, connections = (links[link].flows, links[link].connections) if link in links else ((), ())
         gone = {flow.channel for flow in before.get(link, ())}
-        filters = {each for flow in before.get(link, ()) for each in flow.filters}
-        staying = [each for each in old_flows if each.channel not in gone] if gone else old_flows
-        untouched[link] = [each for each in connections if not filters or filters.isdisjoint(each.filters)]
-        touched += (own := [each for each in connections if each not in untouched[link]])
-        carried = {each for connection in own for each in connection.filters}
+        filters = {topic_filter for flow in before.get(link, ()) for topic_filter in flow.filters}
+        staying = [flow for flow in old_flows if flow.channel not in gone] if gone else old_flows
+        untouched[link] = [
+            connection for connection in connections if not filters or filters.isdisjoint(connection.filters)
+        ]
+        touched += (own := [connection for connection in connections if connection not in untouched[link]])
+        carried = {topic_filter for connection in own for topic_filter in connection.filters}
         flows[link] = _merged(staying, after.get(link, ()))
-        fellow_flows = [each for each in staying if each.filters[0] in carried] if own else []
+        fellow_flows = [flow for flow in staying if flow.filters[0] in carried] if own else []
         if rest := _merged(fellow_flows, after.get(link, ())):
             loose[link] = rest
 
@@ -208,6 +217,6 @@ def _repacked(
 
 def _merged(ordered: Sequence[Flow], more: Sequence[Flow]) -> list[Flow]:
     flows = list(ordered)
-    for each in more:
-        flows.insert(bisect_left(flows, each), each)
+    for flow in more:
+        flows.insert(bisect_left(flows, flow), flow)
     return flows

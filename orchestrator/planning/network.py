@@ -55,7 +55,7 @@ class Network:
         versions = [view.versions.get(name) or fleet.brokers[name].version or V2_1 for name in self.names]
         # A broker whose hand-written bridge sends is treated as if all of ours did, so that it is never reloaded.
         # So is one that a reload could crash.
-        sending = {each.owner for each in view.unmanaged if each.queues_on_owner} | view.unreloadable
+        sending = {bridge.owner for bridge in view.unmanaged if bridge.queues_on_owner} | view.unreloadable
         sending -= view.no_relays.keys()
         self.modes = [
             broker.mode(version, sends=name in sending)
@@ -74,12 +74,16 @@ class Network:
         self.tuning = fleet.tuning
         # Filters are widened before it is known who dials, so the weakest syntax in the fleet decides.
         self.quotes = all(protocol is Protocol.V5_DURABLE for protocol in self.protocols)
-        down, cut = view.down | view.suspects.brokers, view.cut | view.suspects.links
-        self.down, self.partitioned = self.mask(down | view.drained), self.mask(view.partitioned)
+        down, cut = view.failed | view.suspects.brokers, view.cut | view.suspects.links
+        self.avoided, self.partitioned = self.mask(down | view.drained), self.mask(view.partitioned)
         # No other link would reach a broker that is down, so it keeps the one that holds its queue.
         self.cut = self.edges(link for link in cut if down.isdisjoint(link))
         # A reload would discard what these hold for a broker that they cannot reach.
-        self.queueing = self.mask(c.owner for c in view.live if c.queues_on_owner and (c.peer in down or c.link in cut))
+        self.queueing = self.mask(
+            connection.owner
+            for connection in view.live
+            if connection.queues_on_owner and (connection.peer in down or connection.link in cut)
+        )
         self.inbound = mask_of(node for node, broker in enumerate(self.brokers) if broker.inbound)
         self.open = mask_of(node for node, broker in enumerate(self.brokers) if broker.publishes is None)
 
@@ -105,7 +109,7 @@ class Network:
         rows: list[list[float]] = self.site_weights[:, self.site].tolist()
         self.weight = [rows[site] for site in self.site.tolist()]
 
-        numbers = {name: number for number, name in enumerate(sorted({each.datacenter for each in self.brokers}))}
+        numbers = {name: number for number, name in enumerate(sorted({broker.datacenter for broker in self.brokers}))}
         self.center = [numbers[broker.datacenter] for broker in self.brokers]
         self.center_array = np.array(self.center, np.intp)
         self.center_nodes = [0] * len(numbers)

@@ -104,7 +104,7 @@ def make_plan(fleet: Fleet, view: View, on_stage: Callable[[str], None] = lambda
     while True:
         formed = [form_channels(interest, network, publishers) for interest in interests]
         channels = [channel for each, _ in formed for channel in each]
-        in_use = edges_in_use(channels, ((link, each.filters) for link, on in live.items() for each in on))
+        in_use = edges_in_use(channels, ((link, connection.filters) for link, on in live.items() for connection in on))
         on_stage("choosing routes" if len(network.names) <= LARGE_FLEET else _CHOOSING_MANY_ROUTES)
         routing = _route(fleet, view, channels, live, in_use, network)
         routed = list(zip(channels, routing.trees, strict=True))
@@ -130,11 +130,13 @@ def make_plan(fleet: Fleet, view: View, on_stage: Callable[[str], None] = lambda
     comparison = compare(channels, routing.trees, network)
     if has_bounds(fleet) and (view.tidying or not view.live):
         free = afresh(without_bounds(fleet), channels, network)
-        spans = [diameter_of(tree, each.members, network) for each, tree in zip(channels, free.trees, strict=True)]
+        spans = [
+            diameter_of(tree, channel.members, network) for channel, tree in zip(channels, free.trees, strict=True)
+        ]
         unbounded = figures_of(free.links, spans, figures.channels_through_outsiders, network)
         comparison = replace(comparison, baselines={**comparison.baselines, "without_bounds": unbounded})
     before = _figures_in_use(channels, live, in_use, network) if view.tidying and view.tidying.compare else None
-    is_whole = not (figures.channels_through_outsiders or network.down or any(each.severs for each in notices))
+    is_whole = not (figures.channels_through_outsiders or network.avoided or any(notice.severs for notice in notices))
     least = min(least_weighted_degree(channels, network), figures.average_weighted_degree) if is_whole else None
     origins = {want: origin for interest in interests for want, origin in interest.origins.items()}
     workings = Workings(network, list(packed), channels, [tree.ends for tree in routing.trees], origins)
@@ -147,10 +149,10 @@ def outside_the_trees(
 ) -> tuple[Connection, ...]:
     """A routed connection outlasts its routes, for it may hold a queue, bring an answer, or be needed again."""
     links = network.edges([*view.cut, *second])
-    for link, each in packer.routed_links.items() if view.routed else ():
-        is_in_outage = link in network.cut or any(network.down >> node & 1 for node in link)
+    for link, connection in packer.routed_links.items() if view.routed else ():
+        is_in_outage = link in network.cut or any(network.avoided >> node & 1 for node in link)
         # A command, which compares with what is live, does not stay until the next tidying.
-        is_spent = view.tidying and (view.tidying.compare or (view.tidying.compact and not each.filters))
+        is_spent = view.tidying and (view.tidying.compare or (view.tidying.compact and not connection.filters))
         if is_in_outage or not is_spent:
             links.add(link)
     idle = {packer.canary(link, view) for link in links.difference(used) if fleet.share and network.may_link(*link)}
@@ -158,8 +160,8 @@ def outside_the_trees(
 
 
 def figures_of_plan(links: Sequence[Edge], routes: Sequence[Route], network: Network) -> Figures:
-    diameters = [Diameter(each.weighted_diameter, each.hop_diameter) for each in routes]
-    return figures_of(links, diameters, sum(bool(each.outsiders) for each in routes), network)
+    diameters = [Diameter(route.weighted_diameter, route.hop_diameter) for route in routes]
+    return figures_of(links, diameters, sum(bool(route.outsiders) for route in routes), network)
 
 
 def _route(
@@ -185,8 +187,8 @@ def _figures_in_use(channels: Sequence[Channel], live: Live, in_use: Sequence[Ne
 
 
 def without_relays(connections: Iterable[Connection], view: View) -> Iterator[Notice]:
-    sending = {each.owner for each in connections if each.queues_on_owner}
-    sending |= {each.owner for each in view.unmanaged if each.queues_on_owner}
+    sending = {connection.owner for connection in connections if connection.queues_on_owner}
+    sending |= {bridge.owner for bridge in view.unmanaged if bridge.queues_on_owner}
     for owner in sorted(sending & view.no_relays.keys()):
         yield Notice(
             "no-relay",
@@ -201,7 +203,10 @@ def unsifted(links: Iterable[Link]) -> Iterator[Notice]:
     for link in links:
         ways = (way for flow in link.flows for way in (flow.up, flow.down) if way.crosses)
         for group in (group for way in ways for group in crossing(way.filters).values()):
-            if any(c.mode is not Mode.RELAY and not c.routed and group[0] in c.filters for c in link.connections):
+            if any(
+                connection.mode is not Mode.RELAY and not connection.routed and group[0] in connection.filters
+                for connection in link.connections
+            ):
                 yield Notice(
                     "crossing-without-relay",
                     f"{listing(map(quoted, group))} cross, and no relay can run between {listing(link.brokers)}. "

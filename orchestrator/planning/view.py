@@ -8,6 +8,7 @@ from bridges.connection import Connection
 from bridges.limits import BrokerLimits
 from bridges.mosquitto.handwritten.summary import BridgeBlock
 from bridges.mosquitto.version import Version
+from orchestrator.words import quoted
 
 
 @dataclass(frozen=True)
@@ -17,6 +18,10 @@ class UnmanagedBridge:
     owner: str
     peers: tuple[str, ...]
     bridge: BridgeBlock
+
+    @property
+    def described(self) -> str:
+        return f"{quoted(self.bridge.name)} on {self.owner} ({self.bridge.place})"
 
     @property
     def queues_on_owner(self) -> bool:
@@ -56,7 +61,7 @@ class View:
     versions: Mapping[str, Version] = field(default_factory=dict)
     round_trips: Mapping[tuple[str, str], float] = field(default_factory=dict)  # measured, by data centers
     never_seen: frozenset[str] = frozenset()  # left out of the plan
-    down: frozenset[str] = frozenset()  # keep their routes, but pass nothing on
+    failed: frozenset[str] = frozenset()  # keep their routes, but pass nothing on
     partitioned: frozenset[str] = frozenset()  # down, and perhaps still running out of our reach
     cut: frozenset[tuple[str, str]] = frozenset()  # links that do not work
     suspects: Suspects = Suspects()  # noqa: RUF009 (immutable); planned around, like `down` and `cut`

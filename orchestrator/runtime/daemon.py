@@ -57,8 +57,10 @@ class Daemon:
         self.drops, self.link_causes = Drops(), LinkCauses(self.registry, self.situation, self.wake)
         self.refused_fleet: str | None = None  # the mistakes in the fleet file, while an earlier one stays in force
         self._executor = Executor(self.registry, tasks, self.until, self._on_end)
-        canaries = [each for each in store.ledger.having(Phase.LIVE) if not each.may_queue]
-        self.failures = FailureDetector([each.link for each in canaries if not store.ledger[each.name].adopted])
+        canaries = [connection for connection in store.ledger.having(Phase.LIVE) if not connection.may_queue]
+        self.failures = FailureDetector(
+            [connection.link for connection in canaries if not store.ledger[connection.name].adopted]
+        )
         self._outages, self._attempts, self._candidacy = Outages(), Attempts(), Candidacy()
         self._may_act, self._role = False, Role.READ_ONLY
         self._last_pass, self._passes_begun = self.now(), 0
@@ -182,7 +184,11 @@ class Daemon:
         if self._attempts.released:
             self._attempts = self._attempts.releasing_only(situation.routes.still_released())
             situation = situation.with_attempts(self._attempts)
-        live = [each for each in situation.ledger.having(Phase.LIVE, Phase.LEAVING) if situation.is_confirmed(each)]
+        live = [
+            connection
+            for connection in situation.ledger.having(Phase.LIVE, Phase.LEAVING)
+            if situation.is_confirmed(connection)
+        ]
         before, timers = self._outages, self.fleet.timers
         self._outages = self.failures.update(situation.observed, live, situation.connecting, timers, situation.now)
         for name in situation.observed.marks.forgotten if self._role is Role.ACTIVE else ():
@@ -202,7 +208,7 @@ class Daemon:
             self.progress.counters.lost.add(loss)
 
     def _take_role(self) -> None:
-        brokers = {name: each.observer.snapshot() for name, each in self.registry.monitors.items()}
+        brokers = {name: other.observer.snapshot() for name, other in self.registry.monitors.items()}
         changing = any(not isinstance(action, Inspect) for action in self._attempts.running)
         self._candidacy = next_candidacy(self._candidacy, self._identity.run, brokers, changing=changing)
         if self._identity.claiming != self._candidacy.claiming:
@@ -217,12 +223,12 @@ class Daemon:
                 self.plans.plan = None
 
     def _on_end(self, action: Action, failures: list[Failure]) -> None:
-        monitors = (self.registry.monitor(each.key.broker) for each in failures)
-        connected = all(each and each.connected for each in monitors)
+        monitors = (self.registry.monitor(failure.key.broker) for failure in failures)
+        connected = all(monitor and monitor.connected for monitor in monitors)
         self.progress.action_ended(action, failures, self._attempts.running[action], connected=connected)
         if isinstance(action, Check):
             refused = {failure.key.connection for failure in failures}
-            self.failures.note_refused([each.link for each in action.untried if each.name in refused])
+            self.failures.note_refused([connection.link for connection in action.untried if connection.name in refused])
         self.losses.note_action(action, self._attempts, self.now())
         self._attempts = self._attempts.ended(action, failures, self.now())
         self.wake()

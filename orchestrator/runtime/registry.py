@@ -43,7 +43,9 @@ class BrokerRegistry:
         self._credentials: dict[str, Credentials] = {}
         self._running: dict[str, asyncio.Task[None]] = {}
         # An entry without `apply` was never in a fleet file: the first release recorded addresses that hosts gave it.
-        recorded = {name: each for name, each in store.brokers.items() if each.apply and name in store.ledger.brokers}
+        recorded = {
+            name: broker for name, broker in store.brokers.items() if broker.apply and name in store.ledger.brokers
+        }
         self._configure(recorded)
 
     def reconfigure(self, fleet: Fleet) -> None:
@@ -63,9 +65,11 @@ class BrokerRegistry:
     ) -> Observed:
         if self._interruptions != self._identity.interruptions:
             self._interruptions = self._identity.interruptions
-            self._distrust(n for n, each in self.monitors.items() if not each.connected and not self.hosts[n].locked)
+            self._distrust(
+                n for n, monitor in self.monitors.items() if not monitor.connected and not self.hosts[n].locked
+            )
         return Observed(
-            {name: each.observer.snapshot() for name, each in self.monitors.items()},
+            {name: monitor.observer.snapshot() for name, monitor in self.monitors.items()},
             self.hosts | {name: self._written_off(name) for name in outages.forgotten & self.hosts.keys()},
             dict(self.renamed),
             frozenset(self.monitors.keys() - self.fleet.brokers.keys()),
@@ -99,32 +103,37 @@ class BrokerRegistry:
     def to_record(self) -> Mapping[str, Broker]:
         """A broker is also recorded under each old name that a connection has, so that a restart still knows both."""
         versions = self.versions()
-        now = {name: each.model_copy(update={"version": versions.get(name)}) for name, each in self.entries.items()}
+        now = {name: broker.model_copy(update={"version": versions.get(name)}) for name, broker in self.entries.items()}
         return now | {old: now[new] for old, new in self.renamed.items() if new in now}
 
     def own_connections(self, host: str, installed: Iterable[Connection]) -> dict[str, Connection]:
         """A host is believed about its own broker alone, under today's name or one that no other broker has."""
         own = {}
-        for each in installed:
-            if each.owner not in self.monitors:
-                self.renamed.setdefault(each.owner, host)
-            if self.renamed.get(each.owner, each.owner) == host:
-                own[each.name] = each
-                if each.peer not in self.monitors and (peer := self._broker_at(each)):
-                    self.renamed.setdefault(each.peer, peer)
+        for connection in installed:
+            if connection.owner not in self.monitors:
+                self.renamed.setdefault(connection.owner, host)
+            if self.renamed.get(connection.owner, connection.owner) == host:
+                own[connection.name] = connection
+                if connection.peer not in self.monitors and (peer := self._broker_at(connection)):
+                    self.renamed.setdefault(connection.peer, peer)
         return own
 
     def forget_departed(self) -> None:
         """A broker that has left the fleet file is watched for as long as it has connections of ours."""
         linked = self._store.ledger.brokers
-        installed = {end for host in self.hosts.values() for c in (host.installed or {}).values() for end in c.ends}
+        installed = {
+            end
+            for host in self.hosts.values()
+            for connection in (host.installed or {}).values()
+            for end in connection.ends
+        }
         self.renamed = {old: new for old, new in self.renamed.items() if old in linked or old in installed}
         for name in sorted(self.monitors.keys() - self.fleet.brokers.keys() - linked - set(self.renamed.values())):
             self._remove(name)
 
     def _configure(self, earlier: Mapping[str, Broker]) -> None:
         self.activity.may_sample = self.fleet.guards.loops
-        brokers, place = self.fleet.brokers, {each.address: name for name, each in self.fleet.brokers.items()}
+        brokers, place = self.fleet.brokers, {entry.address: name for name, entry in self.fleet.brokers.items()}
         self.renamed = {old: new for old, new in self.renamed.items() if old not in brokers}
         for name, broker in {**earlier, **brokers}.items():
             # Behind NAT, a broker that stays may have the same private address as one that leaves.
@@ -148,7 +157,7 @@ class BrokerRegistry:
     def _watch(self, name: str, broker: Broker, credentials: Credentials) -> None:
         names = [name, *(old for old, new in self.renamed.items() if new == name)]
         known = [self.monitors[n].observer.demand.filters if n in self.monitors else self._learned(n) for n in names]
-        predecessors = [self._running[each] for each in names if each in self._running]
+        predecessors = [self._running[alias] for alias in names if alias in self._running]
         _cancel(predecessors)
         self._identity.twins = {pair for pair in self._identity.twins if name not in pair}
         relays_only = bool(broker.apply and broker.apply.mode is Mode.RELAY)
@@ -166,9 +175,9 @@ class BrokerRegistry:
             self._on_change,
         )
         monitor.observer.bridges.drops_queue_on_disconnect.update(
-            each.connection.name
-            for each in self._store.ledger
-            if each.drops_queue_on_disconnect and each.connection.owner in names
+            entry.connection.name
+            for entry in self._store.ledger
+            if entry.drops_queue_on_disconnect and entry.connection.owner in names
         )
 
         async def run() -> None:
@@ -187,8 +196,12 @@ class BrokerRegistry:
         """For a forgotten broker whose host does not answer, the operator's word stands in for a reading."""
         if (host := self.hosts[name]).answered:
             return host
-        connections = (each.connection for each in self._store.ledger)
-        owned = frozenset(each.name for each in connections if self.renamed.get(each.owner, each.owner) == name)
+        connections = (entry.connection for entry in self._store.ledger)
+        owned = frozenset(
+            connection.name
+            for connection in connections
+            if self.renamed.get(connection.owner, connection.owner) == name
+        )
         return replace(host, running=False, installed={}, stopped=owned, kept=frozenset(), unmanaged=())
 
     def _distrust(self, names: Iterable[str]) -> None:
@@ -200,8 +213,8 @@ class BrokerRegistry:
 
     def _subscriptions_on(self, name: str) -> Mapping[str, int] | None:
         held: dict[str, int] = {}
-        for each in (name, *(old for old, new in self.renamed.items() if new == name)):
-            if (own := self._store.ledger.subscriptions_on(each)) is None:
+        for alias in (name, *(old for old, new in self.renamed.items() if new == name)):
+            if (own := self._store.ledger.subscriptions_on(alias)) is None:
                 return None
             held |= own
         return held
@@ -210,11 +223,11 @@ class BrokerRegistry:
         """A host gets the credentials of its own broker, and of those that a plan of ours has had it dial."""
         broker = self.renamed.get(broker, broker)
         dialled = (
-            self.renamed.get(each.connection.peer, each.connection.peer)
-            for each in self._store.ledger
-            if self.renamed.get(each.connection.owner, each.connection.owner) == host
-            and not each.adopted
-            and each.phase is not Phase.GONE
+            self.renamed.get(entry.connection.peer, entry.connection.peer)
+            for entry in self._store.ledger
+            if self.renamed.get(entry.connection.owner, entry.connection.owner) == host
+            and not entry.adopted
+            and entry.phase is not Phase.GONE
         )
         credentials = self._credentials.get(broker)
         return credentials.of_bridges if credentials and (broker == host or broker in dialled) else None

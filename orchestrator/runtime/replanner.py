@@ -55,7 +55,10 @@ class Plans:
         self._last_view: View | None = None
         # The ends of connections for which we know, from the state or by now, what their subscribers want.
         self._explained = {
-            (each.connection.name, end) for each in store.ledger for end in each.connection.ends if end in store.learned
+            (entry.connection.name, end)
+            for entry in store.ledger
+            for end in entry.connection.ends
+            if end in store.learned
         }
 
     def view(self, situation: Situation) -> View:
@@ -98,17 +101,17 @@ class Plans:
         fleet = self._registry.fleet
         plan = await self._registry.environment.plan(fleet, view)
         configs = {name: host.config for name, host in situation.observed.hosts.items() if host.config}
-        widened = {name: each.observer.demand.widened for name, each in self._registry.monitors.items()}
+        widened = {name: monitor.observer.demand.widened for name, monitor in self._registry.monitors.items()}
         notices = (*explained(plan.notices, widened), *advice(configs, view.versions, fleet))
         plan = replace(plan, notices=notices)
-        connections = {each.name: each for each in plan.connections}
-        frozen = frozenset(each.name for each in view.frozen)
+        connections = {connection.name: connection for connection in plan.connections}
+        frozen = frozenset(connection.name for connection in view.frozen)
         network, resolve = plan.workings.network, situation.observed.resolve
         links = {entry.connection.link for entry in situation.ledger}
         return plan, Wanted(
             connections,
             frozen,
-            held_back=frozenset(each.channel for each in notices if each.code == "frozen" and each.channel),
+            held_back=frozenset(notice.channel for notice in notices if notice.code == "frozen" and notice.channel),
             knows=situation.found,
             force=self.force,
             suspects=view.suspects,
@@ -142,18 +145,28 @@ class Plans:
             self._sampling = None
 
     def note_rollout(self, changed: Sequence[Connection], situation: Situation) -> None:
-        owners = {each.owner for each in changed}
-        lines = most_lines(each for each in situation.ledger.having(Phase.LIVE) if each.owner in owners)
+        owners = {connection.owner for connection in changed}
+        lines = most_lines(
+            connection for connection in situation.ledger.having(Phase.LIVE) if connection.owner in owners
+        )
         self.schedule.note_rollout(self._registry.fleet, lines, situation.now)
 
     def note_ledger(self, before: Ledger, after: Ledger, now: float) -> None:
-        at_risk = [{each.connection.name for each in one if each.drops_queue_on_disconnect} for one in (before, after)]
-        routed = [{each for each in one.having(Phase.LIVE) if each.routed} for one in (before, after)]
+        at_risk = [
+            {entry.connection.name for entry in one if entry.drops_queue_on_disconnect} for one in (before, after)
+        ]
+        routed = [{connection for connection in one.having(Phase.LIVE) if connection.routed} for one in (before, after)]
         if at_risk[1] - at_risk[0] or routed[0] != routed[1]:
             self.schedule.note_untidiness(now)
-        self._explained = {each for each in self._explained if each[0] in after}
-        self._explained -= {(c.name, end) for c in set(after.adopted).difference(before.adopted) for end in c.ends}
-        self._explained |= {(c.name, end) for c in after.having(Phase.ARRIVING) for end in c.ends}
+        self._explained = {end for end in self._explained if end[0] in after}
+        self._explained -= {
+            (connection.name, end)
+            for connection in set(after.adopted).difference(before.adopted)
+            for end in connection.ends
+        }
+        self._explained |= {
+            (connection.name, end) for connection in after.having(Phase.ARRIVING) for end in connection.ends
+        }
 
     def _hold_routes(self, situation: Situation) -> float:
         """With no record of why a connection exists, a broker whose table is in doubt is taken to want all of it.
@@ -161,14 +174,15 @@ class Plans:
         Returns when there may be enough to plan from; minus infinity if there is now.
         """
         unexplained = [
-            (each, end)
-            for each in (() if self.force else situation.ledger.having(Phase.LIVE, Phase.LEAVING))
-            for end in each.ends
-            if (each.name, end) not in self._explained and (end == each.owner or situation.is_confirmed(each))
+            (connection, end)
+            for connection in (() if self.force else situation.ledger.having(Phase.LIVE, Phase.LEAVING))
+            for end in connection.ends
+            if (connection.name, end) not in self._explained
+            and (end == connection.owner or situation.is_confirmed(connection))
         ]
         if (ready_at := seen_enough_at(situation, {end for _, end in unexplained})) > situation.now:
             return ready_at
-        self._explained.update((each.name, end) for each, end in unexplained)
+        self._explained.update((connection.name, end) for connection, end in unexplained)
         held = False
         for name, filters in routes_to_hold(unexplained, situation.observed).items():
             if (monitor := self._registry.monitor(name)) and monitor.observer.demand.hold(filters):
@@ -179,7 +193,7 @@ class Plans:
     def _busy(self, situation: Situation, *, compacting: bool) -> frozenset[str]:
         """A connection that is younger than the last sample may be busy, so compacting passes it over."""
         connections = crowded(situation)
-        unsampled = (each.name for each in connections if compacting and each not in self._sampled)
+        unsampled = (connection.name for connection in connections if compacting and connection not in self._sampled)
         return self._registry.activity.known_busy(connections).union(unsampled)
 
     async def _sample(self, connections: Sequence[Connection]) -> None:
@@ -190,7 +204,7 @@ class Plans:
 
     async def _replan(self, view: View, situation: Situation) -> None:
         progress, now = self._progress, asyncio.get_running_loop().time
-        arrivals = [each for m in self._registry.monitors.values() for each in m.observer.demand.take_arrivals()]
+        arrivals = [arrival for m in self._registry.monitors.values() for arrival in m.observer.demand.take_arrivals()]
         try:
             plan, wanted = await self.make(view, situation)
             progress.counters.solve.observe(now() - situation.now)

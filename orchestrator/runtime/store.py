@@ -84,9 +84,9 @@ class Store:
     def __init__(self, directory: Path) -> None:
         self.directory, self._saving = directory, asyncio.Lock()
         connections, interest = self._load(_Connections), self._load(_Interest)
-        self.ledger = Ledger(each.entry() for each in (connections.ledger if connections else ()))
+        self.ledger = Ledger(entry.entry() for entry in (connections.ledger if connections else ()))
         self.brokers: Mapping[str, Broker] = connections.brokers if connections else {}
-        self.learned = {name: frozenset(each) for name, each in (interest.learned if interest else {}).items()}
+        self.learned = {name: frozenset(filters) for name, filters in (interest.learned if interest else {}).items()}
 
     @property
     def marks(self) -> Marks:
@@ -132,7 +132,9 @@ class Store:
         async def save() -> None:
             async with self._saving:
                 if learned != self.learned:
-                    await self._save(_Interest.model_construct(learned={n: sorted(f) for n, f in learned.items()}))
+                    await self._save(
+                        _Interest.model_construct(learned={n: sorted(filters) for n, filters in learned.items()})
+                    )
                     self.learned = dict(learned)
                 if brokers != self.brokers:
                     await self._save_connections(self.ledger, brokers)

@@ -87,7 +87,7 @@ class System:
             async with asyncio.timeout(_LOOKUP_SECONDS):
                 found = await asyncio.get_running_loop().getaddrinfo(address.host, None, type=socket.SOCK_STREAM)
             numeric = [ipaddress.ip_address(entry[4][0]) for entry in found]
-            names |= {"localhost" if str(each) in ("127.0.0.1", "::1") else str(each) for each in numeric}
+            names |= {"localhost" if str(number) in ("127.0.0.1", "::1") else str(number) for number in numeric}
         return frozenset(Address(name, address.port) for name in names)
 
     async def plan(self, fleet: Fleet, view: View) -> Plan:

@@ -41,7 +41,7 @@ __all__ = [
 ]
 
 HEURISTICS: dict[str, Callable[[Instance, Meter | None], Edges]] = {
-    each.__name__: each for each in (dcmaw, grmaw, pdmaw, pdrdmaw, trmaw, gm)
+    algorithm.__name__: algorithm for algorithm in (dcmaw, grmaw, pdmaw, pdrdmaw, trmaw, gm)
 }
 ALGORITHMS = (*HEURISTICS, "exact")
 

@@ -104,7 +104,7 @@ def _near(instance: Instance) -> np.typing.NDArray[np.int32]:
     most = min(instance.size, _NEAR_NODES)
     near = np.empty((len(weights), most), np.int32)
     for site, row in enumerate(weights):
-        near[site] = np.concatenate([residents[each] for each in np.argsort(row, kind="stable")[:most]])[:most]
+        near[site] = np.concatenate([residents[column] for column in np.argsort(row, kind="stable")[:most]])[:most]
     return near
 
 

@@ -16,13 +16,13 @@ def difference(live: Collection[Connection], plan: Plan, orphans: int = 0) -> Js
     """`orphans` counts the connections that run too, but whose content is not known."""
     before, after = _carried(live), _carried(plan.connections)
     # A second path's routes are in no connection, so only those of a link that starts are known to be new.
-    linked = {each.link for each in live if each.routed}
+    linked = {connection.link for connection in live if connection.routed}
     for hop, filters in plan.second_paths.items():
         after[hop] |= filters
         if tuple(sorted(hop)) in linked:
             before[hop] |= filters
-    links_before, links_after = ({tuple(sorted(hop)) for hop in each} for each in (before, after))
-    running, planned = ({each.as_configured() for each in some} for some in (live, plan.connections))
+    links_before, links_after = ({tuple(sorted(hop)) for hop in carried} for carried in (before, after))
+    running, planned = ({connection.as_configured() for connection in some} for some in (live, plan.connections))
     return {
         "connections_started": len(planned - running),
         "connections_stopped": len(running - planned) + orphans,

@@ -15,8 +15,8 @@ PAGE_CHANNELS = 500
 def summary(fleet: Fleet, plan: Plan) -> Json:
     connections = (
         [
-            {key: getattr(each, key) for key in ("name", "owner", "peer", "mode", "outgoing", "incoming")}
-            for each in link.connections
+            {key: getattr(connection, key) for key in ("name", "owner", "peer", "mode", "outgoing", "incoming")}
+            for connection in link.connections
         ]
         for link in plan.links
     )
@@ -26,12 +26,12 @@ def summary(fleet: Fleet, plan: Plan) -> Json:
         "links": links,
         "channels": [vars(route) for route in plan.routes],
         "routed": is_for_the_plugin(plan),
-        "second_paths": [{"from": a, "to": b, "filters": sorted(each)} for (a, b), each in plan.second_paths.items()],
+        "second_paths": [{"from": a, "to": b, "filters": sorted(path)} for (a, b), path in plan.second_paths.items()],
     }
 
 
 def is_for_the_plugin(plan: Plan) -> bool:
-    return any(each.routed for each in plan.connections)
+    return any(connection.routed for connection in plan.connections)
 
 
 def second_path_links(plan: Plan) -> set[tuple[str, str]]:
@@ -66,5 +66,7 @@ def _overlay(fleet: Fleet, plan: Plan) -> Json:
             for name, broker in sorted(fleet.brokers.items())
         },
         "links": [{"brokers": link.brokers, "weight": link.weight} for link in plan.links],
-        "warnings": [{"code": each.code, "message": each.message, "remedy": each.remedy} for each in plan.notices],
+        "warnings": [
+            {"code": notice.code, "message": notice.message, "remedy": notice.remedy} for notice in plan.notices
+        ],
     }

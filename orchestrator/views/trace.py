@@ -39,7 +39,7 @@ def trace(scene: Scene, topic: str, source: str) -> Json:
     fleet, network = scene.fleet, Network(scene.fleet, View(round_trips=scene.view.round_trips))
     _check(fleet, topic, source)
     paths = _paths(scene.connections, scene.view.unmanaged, topic, source)
-    working = [each for each in scene.in_force if each.name not in scene.down]
+    working = [connection for connection in scene.in_force if connection.name not in scene.down]
     # With the plugin a message takes every route in force, so it arrives if any of them works.
     for connections in (scene.in_force, working):
         for name, other in _paths(connections, scene.view.unmanaged, topic, source).items():
@@ -49,11 +49,11 @@ def trace(scene: Scene, topic: str, source: str) -> Json:
     subscribers = []
     for name, broker in sorted(fleet.brokers.items()):
         own = {*broker.subscribes, *scene.view.learned.get(name, ())}
-        if not (matching := sorted(each for each in own if matches(each, topic))):
+        if not (matching := sorted(topic_filter for topic_filter in own if matches(topic_filter, topic))):
             continue
         hops = paths.get(name)
         path = [source, *(target for _, target in hops)] if hops is not None else None
-        nodes = [network.node[each] for each in path or () if each in network.node]
+        nodes = [network.node[step] for step in path or () if step in network.node]
         subscribers.append(
             {
                 "broker": name,
@@ -64,7 +64,7 @@ def trace(scene: Scene, topic: str, source: str) -> Json:
                 "problem": _broken_hop(hops, scene) if hops is not None else _why_not(scene, topic, source, name),
             }
         )
-    known = {str(each["broker"]) for each in subscribers}
+    known = {str(subscriber["broker"]) for subscriber in subscribers}
     return {
         "topic": topic,
         "from": source,
@@ -72,7 +72,7 @@ def trace(scene: Scene, topic: str, source: str) -> Json:
         "priced": fleet.weights.free is not None,  # each `latency` is then a price per GB
         "notes": [text for name, text in sorted(scene.blind_spots.items()) if name not in known]
         + _by_hand(hop for name in sorted(known) for hop in paths.get(name, ())),
-        "delivered": bool(subscribers) and not any(each["problem"] for each in subscribers),
+        "delivered": bool(subscribers) and not any(subscriber["problem"] for subscriber in subscribers),
     }
 
 
@@ -96,10 +96,10 @@ def _paths(
     leaving: dict[str, list[Hop]] = defaultdict(list)
     for connection in connections:
         for end in connection.ends:
-            if any(covers(each, topic) for each in connection.leaving(end)):
+            if any(covers(carried, topic) for carried in connection.leaving(end)):
                 leaving[end].append((connection, connection.other_end(end)))
     # A bridge with several addresses uses one at a time, so the first stands for it.
-    for topic_filter, arc in unmanaged_arcs(replace(each, peers=each.peers[:1]) for each in unmanaged):
+    for topic_filter, arc in unmanaged_arcs(replace(other, peers=other.peers[:1]) for other in unmanaged):
         if covers(topic_filter, topic) and isinstance(arc.bridge, UnmanagedBridge):
             leaving[arc.source].append((arc.bridge, arc.target))
     paths: dict[str, list[Hop]] = {source: []}
@@ -115,7 +115,9 @@ def _paths(
 def _second_path(first: list[Hop], connections: Iterable[Connection], topic: str, source: str) -> list[str] | None:
     """One that shares no link with the first."""
     taken = {bridge.link for bridge, _ in first if isinstance(bridge, Connection)}
-    hops = _paths((each for each in connections if each.link not in taken), (), topic, source).get(first[-1][1])
+    hops = _paths((connection for connection in connections if connection.link not in taken), (), topic, source).get(
+        first[-1][1]
+    )
     return [source, *(target for _, target in hops)] if hops else None
 
 
@@ -133,9 +135,9 @@ def _broken_hop(hops: list[Hop], scene: Scene) -> str | None:
 def _by_hand(hops: Iterable[Hop]) -> list[str]:
     bridges = dict.fromkeys(bridge for bridge, _ in hops if isinstance(bridge, UnmanagedBridge))
     return [
-        f"It passes over the hand-written bridge {quoted(each.bridge.name)} on {each.owner} ({each.bridge.place}), "
+        f"It passes over the hand-written bridge {bridge.described}, "
         "going by its config. Whether that is connected was not checked."
-        for each in bridges
+        for bridge in bridges
     ]
 
 
@@ -153,13 +155,13 @@ def _why_not(scene: Scene, topic: str, source: str, target: str) -> str:
         if not share.allows(fleet.brokers[name]):
             places = listing(sorted(share.datacenters or ()))
             return f"{quoted(share.filter)} must stay in {places}, and {name} is elsewhere"
-    if publishes is not None and not any(covers(each, topic) for each in publishes):
+    if publishes is not None and not any(covers(topic_filter, topic) for topic_filter in publishes):
         return f"the topic is not in the `publishes` of {source}"
     if absent := sorted(scene.view.never_seen & {source, target}):
         return f"{absent[0]} has not been reached, so it has no routes"
     if target in _paths(scene.plan.connections, scene.view.unmanaged, topic, source):
         return "its route is planned but not in place: " + (listing(scene.waiting_for) or "it has not been applied yet")
-    notice = next((each for each in scene.plan.notices if _explains(each, topic, target)), None)
+    notice = next((other for other in scene.plan.notices if _explains(other, topic, target)), None)
     return f"{notice.message} {notice.remedy}" if notice else "it has no route yet; changes are being batched"
 
 

@@ -31,7 +31,7 @@ def bridge(peer, *topics):
 
 def test_each_line_becomes_standing_interest_of_its_receiver(imported):
     report, fleet = imported("a=a.example.net", a=bridge("b", "up/# out 1", "down/+ in", "both/x both", "bare"), b="")
-    assert {name: each.subscribes for name, each in fleet.brokers.items()} == {
+    assert {name: broker.subscribes for name, broker in fleet.brokers.items()} == {
         "a": ("both/x", "down/+"),
         "b": ("bare", "both/x", "up/#"),
     }
@@ -99,7 +99,7 @@ def test_public_configs_are_read(imported, path):
 
 def test_init_writes_a_file_that_loads_and_overwrites_none(tmp_path):
     init(["one.example.net@no", "edge=[::1]:8883@São Paulo", "10.0.0.5:1884"], path := tmp_path / "fleet.yaml")
-    assert {name: (str(each.address), each.datacenter) for name, each in load_fleet(path).brokers.items()} == {
+    assert {name: (str(broker.address), broker.datacenter) for name, broker in load_fleet(path).brokers.items()} == {
         "one.example.net": ("one.example.net:1883", "no"),
         "edge": ("[::1]:8883", "São Paulo"),
         "10.0.0.5-1884": ("10.0.0.5:1884", "10.0.0.5-1884"),
@@ -128,7 +128,7 @@ def test_a_public_list_of_filters_that_cross_is_carried_as_it_is(imported, path)
 
 def test_where_all_lines_are_two_way_any_broker_may_publish_anything(imported):
     _, fleet = imported("a=a", a=bridge("b", "x/# both", "y out", "y in"), b=bridge("c", "x/# both"), c="")
-    assert ({each.publishes for each in fleet.brokers.values()}, fleet.ignore_clients) == ({None}, ())
+    assert ({broker.publishes for broker in fleet.brokers.values()}, fleet.ignore_clients) == ({None}, ())
 
 
 def test_one_way_lines_with_topics_of_their_own_leave_routes_free(imported):

@@ -49,14 +49,18 @@ async def test_an_agent_brings_discovery_applies_changes_and_may_be_killed(rig, 
         await eventually(lambda: rig.live() and all(rig.seen(name).connected for name in rig.entries))
         await rig.converge()
         assert "numpy" not in Path(f"/proc/{agents['b'].pid}/maps").read_text()
-        assert not [each for each in psutil.Process(agents["b"].pid).net_connections() if each.status == "LISTEN"]
+        assert not [
+            connection
+            for connection in psutil.Process(agents["b"].pid).net_connections()
+            if connection.status == "LISTEN"
+        ]
         async with Streams(rig, "a b", "x/1") as streams:
             agents["b"].kill()
             await eventually(lambda: not rig.seen("b").connected)
             await rig.subscribe("a", "x/#")
             await eventually(lambda: daemon.progress.waiting_for)
             start_agent(rig, vault, "b")
-            await eventually(lambda: any("x/#" in each.filters for each in rig.live()) and daemon.converged)
+            await eventually(lambda: any("x/#" in connection.filters for connection in rig.live()) and daemon.converged)
         await streams.assert_none_lost(*subscribers, most_copies=2)
         for command in ("doctor", "verify", "plan"):
             result = await asyncio.to_thread(bridgewright, command, rig.sandbox.fleet_file)

@@ -99,11 +99,13 @@ async def test_delivery_is_exact_and_a_reroute_loses_nothing(network, rig):
         )
         measured = daemon.plans.latency.round_trips.settled
         assert measured["c", "nat"] >= 80 and measured["a", "nat"] >= 10  # noqa: PT018
-        assert "nat" not in [each.peer for each in rig.live()]
+        assert "nat" not in [connection.peer for connection in rig.live()]
         await rig.assert_once(" ".join(HOSTS), "x/1")
         before = rig.links()
         async with Streams(rig, " ".join(HOSTS), "x/1", rate=20) as streams:
-            await rig.reconfigure(never_link=[list(each.link) for each in rig.live() if "nat" in each.ends][:2])
+            await rig.reconfigure(
+                never_link=[list(connection.link) for connection in rig.live() if "nat" in connection.ends][:2]
+            )
             await streams.flow_for(20)
         assert rig.links() != before
         await streams.assert_none_lost(*subscribers, most_copies=4)

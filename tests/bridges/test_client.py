@@ -50,11 +50,11 @@ async def address(rig):
 def test_the_library_is_pinned_to_the_minor_version_that_these_tests_run_on(package):
     project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
     major, minor, *_ = installed_version(package).split(".")
-    assert any(each.startswith(f"{package}~={major}.{minor}.") for each in project["dependencies"])
+    assert any(dependency.startswith(f"{package}~={major}.{minor}.") for dependency in project["dependencies"])
 
 
 def test_each_overridden_method_exists_in_the_library_with_the_same_parameters():
-    private = {name: each for name, each in vars(Client).items() if name[0] == "_" and inspect.isfunction(each)}
+    private = {name: var for name, var in vars(Client).items() if name[0] == "_" and inspect.isfunction(var)}
     del private["_match_pings"]  # which is our own, and wraps the two of Paho's below
     assert set(private) == {"_on_socket_close", "_on_socket_register_write", "_misc_loop", "_on_connect"}
     for name, method in private.items():
@@ -184,7 +184,7 @@ async def test_clients_check_their_keepalives_on_the_full_second(address, monkey
     await eventually(lambda: 0.2 < loop.time() % 1 < 0.6)
     async with connect(address, "c"):
         await eventually(lambda: len(wakings) > 1)
-    assert all(abs(each - round(each)) < 0.1 for each in wakings)
+    assert all(abs(waking - round(waking)) < 0.1 for waking in wakings)
 
 
 @pytest.mark.parametrize("end", ["exit", "cancellation", "kill"])

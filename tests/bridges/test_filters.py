@@ -36,8 +36,8 @@ def test_the_trie_finds_what_a_scan_finds(held, removed, asked):
 @given(st.sets(filters, max_size=12))
 def test_merged_filters_are_disjoint_and_cover_their_members(given_filters):
     groups = merge_overlapping(given_filters)
-    assert sorted(each for members in groups.values() for each in members) == sorted(given_filters)
-    assert all(covers(hull, each) for hull, members in groups.items() for each in members)
+    assert sorted(member for members in groups.values() for member in members) == sorted(given_filters)
+    assert all(covers(hull, member) for hull, members in groups.items() for member in members)
     assert not [(one, other) for one in groups for other in groups if one < other and intersect(one, other)]
 
 

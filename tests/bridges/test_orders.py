@@ -1,20 +1,20 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bridges.plugin.table import PACKET_OVERHEAD, LinkOrder, Order
+from bridges.plugin.routing_table import PACKET_OVERHEAD, LinkRoutes, RoutingTable
 
 # Words of the format itself must stay text. Mosquitto allows no control character in a name or a filter.
 names = st.text(st.characters(exclude_categories=["Cc", "Cs"])) | st.sampled_from(["end", "link x", " route # "])
 several = st.lists(names, max_size=3).map(tuple)
-links = st.dictionaries(names, st.builds(LinkOrder, st.frozensets(names, max_size=3), several, several), max_size=3)
+links = st.dictionaries(names, st.builds(LinkRoutes, st.frozensets(names, max_size=3), several, several), max_size=3)
 orders = st.builds(
-    Order, st.integers(0, 268_435_455), several, st.integers(0, 1), st.booleans(), st.booleans(), several, links
+    RoutingTable, st.integers(0, 268_435_455), several, st.integers(0, 1), st.booleans(), st.booleans(), several, links
 )
 
 
 @given(orders)
 def test_an_order_reads_back_as_it_was(order):
-    assert Order.parse(order.text()) == order
+    assert RoutingTable.parse(order.text()) == order
 
 
 @given(orders, st.integers(PACKET_OVERHEAD + 16, 400))
@@ -29,4 +29,4 @@ def test_its_parts_say_where_they_belong_and_fit_the_limit(order, largest_packet
 
 
 def test_an_order_of_another_version_is_not_guessed_at():
-    assert Order.parse(Order().text().replace(b"order 1", b"order 2")) is None
+    assert RoutingTable.parse(RoutingTable().text().replace(b"order 1", b"order 2")) is None

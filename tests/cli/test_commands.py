@@ -61,9 +61,9 @@ async def test_a_live_plan_sees_clients_and_changes_nothing(rig, version):
     await rig.subscribe("b", "x/#")
     result = await asyncio.to_thread(bridgewright, "plan", rig.write_fleet(), "--format", "json")
     plan = json.loads(result.stdout)
-    assert [(each["channel"], each["members"]) for each in plan["channels"]] == [("x/#", ["b"])]
+    assert [(channel["channel"], channel["members"]) for channel in plan["channels"]] == [("x/#", ["b"])]
     assert plan["brokers"]["b"]["table"] == "verified"
-    assert {each["code"] for each in plan["warnings"]} >= {"unreachable", "no-discovery"}
+    assert {warning["code"] for warning in plan["warnings"]} >= {"unreachable", "no-discovery"}
     assert not (rig.sandbox.directory / "state").exists()
     assert not list(rig.sandbox.directory.rglob("bridgewright.conf"))
 

@@ -55,5 +55,5 @@ def test_only_a_relay_lets_a_routed_connection_run_beside_plain_ones(mode, could
     plain = connection("a", "b", ("x",), ()), connection("b", "c", ("x",), ())
     routed = replace(connection("a", "c", (), ("y",)), mode=mode, generation=ROUTED_GENERATION)
     assert (routed.name in possible_loops((*plain, routed), (), (), {})) is could_loop
-    (starting,) = (each for each in handovers(plain, (routed,)) if each.new)
+    (starting,) = (handover for handover in handovers(plain, (routed,)) if handover.new)
     assert starting.old == (plain if could_loop else ())

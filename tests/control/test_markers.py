@@ -21,7 +21,7 @@ def hop(source, target):
 def test_each_way_to_an_old_hop_is_flushed_from_its_start_to_its_end_even_round_a_ring(route, data):
     last = data.draw(st.sampled_from(sorted(route)))
     rounds = flushing_rounds([hop(*each) for each in sorted(route)], [hop(*last)])
-    for way in (list(pairwise(each)) for length in range(2, 6) for each in permutations(BROKERS, length)):
+    for way in (list(pairwise(permutation)) for length in range(2, 6) for permutation in permutations(BROKERS, length)):
         if way[-1] == last and route.issuperset(way):
             later = iter(rounds)
             assert all(any(hop(*step) in each for each in later) for step in way), way

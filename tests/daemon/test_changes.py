@@ -67,9 +67,11 @@ async def test_interest_that_has_gone_stops_crossing_and_leaves_no_session(rig, 
         await rig.subscribe("b", "site/1/#")
         await rig.converge()
         await rig.leave(wide)
-        await eventually(lambda: [each.filters for each in rig.live()] == [("site/1/#",)] and rig.daemon.converged)
+        await eventually(
+            lambda: [connection.filters for connection in rig.live()] == [("site/1/#",)] and rig.daemon.converged
+        )
         await rig.assert_not_routed("a", "site/2/x", "b", then="site/1/x")
-        assert await rig.sessions("a") == await rig.sessions("b") == {each.name for each in rig.live()}
+        assert await rig.sessions("a") == await rig.sessions("b") == {connection.name for connection in rig.live()}
 
 
 async def test_many_bridges_removed_at_once_are_all_gone(rig):
@@ -78,7 +80,7 @@ async def test_many_bridges_removed_at_once_are_all_gone(rig):
     await rig.add("hub", "2.1", subscribes=["x"])
     async with rig.running():
         await rig.converge()
-        assert [each.owner for each in rig.live()] == ["hub"] * 8
+        assert [connection.owner for connection in rig.live()] == ["hub"] * 8
         rig.entries["hub"]["subscribes"] = []
         await rig.reconfigure()
         assert await rig.sessions("hub") == set()
@@ -120,7 +122,7 @@ async def test_an_ignored_client_pulls_in_nothing(rig):
         await rig.subscribe("b", "#", name="explorer")
         await rig.subscribe("b", "x")
         await rig.converge()
-        assert [each.filters for each in rig.live()] == [("x",)]
+        assert [connection.filters for connection in rig.live()] == [("x",)]
 
 
 async def test_changes_wait_while_paused(rig):
@@ -143,7 +145,7 @@ async def test_clients_that_change_too_fast_are_served_in_batches(rig):
         for topic in "yz":
             await rig.subscribe("b", topic)
         await rig.await_metric("throttled", {"": 1})
-        assert [each.filters for each in rig.live()] == [("x",)]
+        assert [connection.filters for connection in rig.live()] == [("x",)]
 
 
 async def test_standing_interest_catches_a_command_sent_right_after_the_subscription(rig, version):

@@ -45,7 +45,7 @@ async def test_a_rollout_that_is_cut_between_stop_and_start_resumes_and_loses_no
                 await eventually(lambda: False)
         async with rig.running():
             await eventually(lambda: rig.links() == {"ac", "bc"} and rig.daemon.converged)
-            assert await rig.sessions("b") == {each.name for each in rig.live() if "b" in each.ends}
+            assert await rig.sessions("b") == {connection.name for connection in rig.live() if "b" in connection.ends}
     await streams.assert_none_lost(*subscribers, most_copies=3)
     await rig.assert_once("a b c", "x")
 
@@ -106,7 +106,7 @@ async def test_a_renamed_broker_keeps_its_routes(rig, version):
         await rig.converge()
         rig.entries = {f"new-{name}": entry for name, entry in rig.entries.items()}
         await rig.reconfigure()
-        assert [each.link for each in rig.live()] == [("new-a", "new-b")]
+        assert [connection.link for connection in rig.live()] == [("new-a", "new-b")]
         await rig.assert_once("a b", "x")
 
 

@@ -101,7 +101,7 @@ async def test_the_table_follows_random_clients_and_agrees_with_the_counts(rig, 
                 client = aiomqtt.Client(*address, identifier=f"c {number}", clean_session=not persistent)
                 await (staying if stays else leaving).enter_async_context(client)
                 filters = chance.sample([f"t/{number}/+", f"t/{number} 1 x", f"$share/g/s/{number}", "common/#"], 3)
-                await client.subscribe([(each, 1) for each in filters])
+                await client.subscribe([(topic_filter, 1) for topic_filter in filters])
                 await client.unsubscribe([filters.pop(), "never/subscribed"])
                 expected.update(filters * (persistent or stays))
         async with connect(address, "mqtt5") as session:

@@ -89,7 +89,7 @@ async def test_no_loop_when_a_partition_heals(rig, version):
             rig.wan.heal("b", DAEMON)
             await eventually(lambda: not rig.outages.routed_around)
             await settles_on(rig, "ab", "bc")
-        assert max(max(each.received.values()) for each in subscribers) <= 3
+        assert max(max(subscriber.received.values()) for subscriber in subscribers) <= 3
         await rig.assert_once("a b c", "x")
 
 

@@ -110,7 +110,7 @@ async def test_a_link_that_is_cut_is_dialled_about_once_a_second(rig):
         await rig.converge()
         rig.wan.cut("a", "b")
         await eventually(lambda: rig.outages.links and daemon.converged, "a detour")
-        (canary,) = (each for each in rig.live() if not each.filters)
+        (canary,) = (connection for connection in rig.live() if not connection.filters)
         log = rig.brokers[canary.owner].log
         dial = re.compile(rf"(\d+): Connecting bridge (?:\(step 1\) )?{canary.name}")
         await eventually(lambda: len(dial.findall(log.read_text())) >= 3, "three dials")

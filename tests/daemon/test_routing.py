@@ -29,7 +29,7 @@ async def test_no_echo_between_versions_whichever_dials(rig, dialling, mode, pre
         for name in ("old", "new"):
             await rig.subscribe(name, "x/#")
         await rig.converge()
-        assert [(c.owner, c.mode) for c in rig.live()] == [(dialling, mode)]
+        assert [(connection.owner, connection.mode) for connection in rig.live()] == [(dialling, mode)]
         await rig.assert_once("old new", "x/1")
 
 
@@ -130,6 +130,6 @@ async def test_two_brokers_that_only_dial_out_are_joined_by_a_third(rig, version
         for name in "ac":
             await rig.subscribe(name, "n/#")
         await rig.converge()
-        assert {each.ends for each in rig.live()} == {("a", "b"), ("c", "b")}
+        assert {connection.ends for connection in rig.live()} == {("a", "b"), ("c", "b")}
         await rig.assert_once("a b c", "n/1")
     assert "'n/#' is forwarded by b" in caplog.text

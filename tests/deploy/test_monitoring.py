@@ -37,8 +37,8 @@ def test_each_alert_has_a_case_that_fires_and_one_that_does_not():
     rules = yaml.safe_load((TOP / "deploy/alerts.yml").read_text())["groups"][0]["rules"]
     cases = [
         case
-        for each in yaml.safe_load((TOP / "deploy/alerts.test.yml").read_text())["tests"]
-        for case in each["alert_rule_test"]
+        for test in yaml.safe_load((TOP / "deploy/alerts.test.yml").read_text())["tests"]
+        for case in test["alert_rule_test"]
     ]
     assert {(case["alertname"], bool(case["exp_alerts"])) for case in cases} == {
         (rule["alert"], fires) for rule in rules for fires in (True, False)
@@ -94,7 +94,7 @@ async def test_the_metrics_pass_promtool_match_their_reference_and_include_all_t
         await scrape_with("outage_wait_seconds", lambda waits: 0 < waits.get("b", 0) <= 300)
     assert_generated("metrics.md", reference(families.values()))
     users = [*files().values(), (TOP / "deploy/alerts.yml").read_text()]
-    assert {name for each in users for name in re.findall(r"bridgewright_\w+", each)} <= set(
+    assert {name for user in users for name in re.findall(r"bridgewright_\w+", user)} <= set(
         re.findall(r"^\w+", "".join(scrapes), re.MULTILINE)
     )
     for text in scrapes:
@@ -143,5 +143,7 @@ async def test_a_queue_that_overflows_raises_a_metric_and_fires_an_alert(rig, ve
 
 
 def test_no_query_has_a_name_by_which_the_node_graph_would_take_an_empty_result():
-    targets = [each for text in files().values() for panel in json.loads(text)["panels"] for each in panel["targets"]]
-    assert {each["refId"] for each in targets} <= set("ABCD")
+    targets = [
+        target for text in files().values() for panel in json.loads(text)["panels"] for target in panel["targets"]
+    ]
+    assert {target["refId"] for target in targets} <= set("ABCD")

@@ -23,7 +23,11 @@ async def doctor(rig, broker):
     result = await command("doctor", rig.sandbox.fleet_file, "--format=json")
     report = json.loads(result.stdout)
     findings = [*report["daemon"], *report["brokers"][broker]]
-    texts = {each["check"]: " ".join([each["text"], *each["lines"]]) for each in findings if each["result"] != "ok"}
+    texts = {
+        finding["check"]: " ".join([finding["text"], *finding["lines"]])
+        for finding in findings
+        if finding["result"] != "ok"
+    }
     return result.returncode, texts
 
 

@@ -5,7 +5,7 @@ import json
 
 import pytest
 
-from bridges.plugin.table import ORDER_TOPIC
+from bridges.plugin.routing_table import TABLE_TOPIC
 from tests.support.outside import await_status, command, star, succeed
 from tests.support.plugin import add_with_plugin, await_routing
 from tests.support.rig import LINES, eventually
@@ -91,7 +91,7 @@ async def test_drain_fails_and_says_why_while_a_plugin_is_denied_our_orders(rig,
             await daemon.registry.monitors[deaf].driver.reload()
             await eventually(lambda: daemon.situation().observed.host(deaf).config != before, "the new rules")
 
-        await set_rules(f"{allowing}topic deny {ORDER_TOPIC}\n")
+        await set_rules(f"{allowing}topic deny {TABLE_TOPIC}\n")
         result = await command("drain", rig.sandbox.fleet_file, "b")
         assert (result.returncode, f"on {deaf}, its plugin did not take an order" in flat(result)) == (1, True), result
         assert ((await rig.get("/readyz"))[0], await rig.metric("converged")) == (503, {"": 0})

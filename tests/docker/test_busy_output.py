@@ -40,5 +40,5 @@ async def test_the_dump_of_a_busy_container_is_whole(engine, rig, case):
 
         async with asyncio.timeout(PATIENCE / 2):
             found = await take_dump(driver, "$marker/1", (), settle)
-    assert found.subscriptions == {("early", each) for each in FILTERS}
+    assert found.subscriptions == {("early", topic_filter) for topic_filter in FILTERS}
     assert not found.shared

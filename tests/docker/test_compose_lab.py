@@ -170,7 +170,7 @@ async def test_the_lab_delivers_survives_faults_and_feeds_every_panel(lab, rig):
     await await_settled(rig)
     await assert_once_among(BROKERS)
     # Nor has a later fault or heal brought an earlier message again.
-    assert {copies for each in subscribers.values() for copies in each.received.values()} == {1}
+    assert {copies for subscriber in subscribers.values() for copies in subscriber.received.values()} == {1}
     assert await rig.metric("loops") == {"": 0}
 
     await compose("start", *CLIENTS)

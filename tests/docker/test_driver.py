@@ -21,7 +21,7 @@ async def test_containers_are_federated_recreated_and_left_as_they_were(engine, 
     async with rig.running():
         await rig.converge()
         await rig.assert_once("a", "x/1")
-        assert [each.mode for each in rig.live()] == ["relay"]  # on 2.1, because it dials a name
+        assert [connection.mode for connection in rig.live()] == ["relay"]  # on 2.1, because it dials a name
 
         await rig.leave(early)
         await asyncio.to_thread(docker, "rm", "--force", "--volumes", engine.name("b"))
@@ -64,7 +64,7 @@ async def test_brokers_with_no_capabilities_that_are_not_process_1_are_federated
         await rig.subscribe("b", "y/#")
         await rig.converge()
         await rig.assert_once("a b", "x/1", "y/1")
-        assert {each.owner for each in rig.live()} == {"a", "b"}
+        assert {connection.owner for connection in rig.live()} == {"a", "b"}
         await eventually(lambda: {rig.seen(name).table_state for name in "ab"} == {"verified"})
     await succeed("teardown", rig.sandbox.fleet_file)
     assert_nothing_is_left(engine)
@@ -87,11 +87,11 @@ async def test_doctor_names_the_fix_for_a_container_that_cannot_be_changed(engin
     result = await command("doctor", rig.write_fleet(), "--format=json")
     assert result.returncode == 1
     for name, findings in json.loads(result.stdout)["brokers"].items():
-        (failure,) = [each["text"] for each in findings if each["result"] == "failed"]
+        (failure,) = [finding["text"] for finding in findings if finding["result"] == "failed"]
         assert cases[name][2] in failure
 
 
 def assert_nothing_is_left(engine):
     places = "/dev/shm", "/mosquitto/log", "/tmp"
     for name in "ab":
-        assert docker("exec", engine.name(name), "ls", "-A", *places).split() == [f"{each}:" for each in places]
+        assert docker("exec", engine.name(name), "ls", "-A", *places).split() == [f"{place}:" for place in places]

@@ -13,7 +13,7 @@ EXAMPLE = TOP / "examples/sidecar"
 @pytest.fixture
 def manifest():
     resources = yaml.safe_load_all((EXAMPLE / "kubernetes.yaml").read_text())
-    return {(each["kind"], each["metadata"]["name"]): each for each in resources}
+    return {(resource["kind"], resource["metadata"]["name"]): resource for resource in resources}
 
 
 @pytest.mark.parametrize("release", ["1.29", kubernetes_validate.utils.latest_version()])
@@ -34,10 +34,16 @@ def test_its_pods_are_laid_out_as_in_the_compose_example(manifest, tmp_path):
     assert pod["shareProcessNamespace"]
     assert broker["args"] == services["fra-broker"]["command"]
     assert {each["name"] for each in agent["env"]} == services["fra-agent"]["environment"].keys()
-    volumes = {each["name"] for each in (*pod["volumes"], *(c["metadata"] for c in brokers["volumeClaimTemplates"]))}
+    volumes = {
+        each["name"]
+        for each in (
+            *pod["volumes"],
+            *(volumeclaimtemplate["metadata"] for volumeclaimtemplate in brokers["volumeClaimTemplates"]),
+        )
+    }
     for container in (agent, broker):
-        mounts = {each["mountPath"]: each["name"] for each in container["volumeMounts"]}
-        assert mounts.keys() >= {each.split(":")[1] for each in services[f"fra-{container['name']}"]["volumes"]}
+        mounts = {volumemount["mountPath"]: volumemount["name"] for volumemount in container["volumeMounts"]}
+        assert mounts.keys() >= {volume.split(":")[1] for volume in services[f"fra-{container['name']}"]["volumes"]}
         assert set(mounts.values()) <= volumes
 
     (path := tmp_path / "fleet.yaml").write_text(manifest["ConfigMap", "bridgewright"]["data"]["fleet.yaml"])

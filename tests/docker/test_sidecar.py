@@ -32,12 +32,12 @@ class Example:
         await answering(self.addresses[broker])
         messages = [(topic, f"{broker} {number}".encode()) for number in range(count)]
         async with connect(self.addresses[broker], unique_name()) as session:
-            await asyncio.gather(*(session.publish(*each) for each in messages))
+            await asyncio.gather(*(session.publish(*message) for message in messages))
         return messages
 
     async def assert_once(self, what, sent=()):
         """Nothing is sent again, so no route may be missing. A second round follows, which any copy would precede."""
-        sent, received = list(sent), [each.received for each in self.subscribers.values()]
+        sent, received = list(sent), [subscriber.received for subscriber in self.subscribers.values()]
 
         def has_all_arrived():
             return all(each[message] for each in received for message in sent)
@@ -90,7 +90,7 @@ async def test_sidecars_serve_earlier_subscribers_and_keep_routes_and_queues_ove
     await await_status(rig.sandbox.listen, lambda status: has_converged(status, {"fraiad"}))
     await example.assert_once("first")
     await await_status(
-        rig.sandbox.listen, lambda status: {each["table"] for each in status["brokers"].values()} == {"verified"}
+        rig.sandbox.listen, lambda status: {broker["table"] for broker in status["brokers"].values()} == {"verified"}
     )
     examination = await example.do("exec -T bridgewright bridgewright doctor")
     assert "WARNING" not in examination
@@ -118,7 +118,7 @@ async def test_sidecars_serve_earlier_subscribers_and_keep_routes_and_queues_ove
     async with connect(example.addresses[owner], unique_name(), lambda each: counts.append(each.payload)) as session:
         await session.subscribe(RELAY_COUNTS_TOPIC.format("+") + "store/messages/count")
         backlog = await example.publish(owner, "news/backlog", BACKLOG)
-        await eventually(lambda: any(int(each) >= BACKLOG for each in counts), "a full relay")
+        await eventually(lambda: any(int(count) >= BACKLOG for count in counts), "a full relay")
     await example.do("up --detach --no-deps --force-recreate fra-agent iad-agent")
     await example.do("up --detach --no-deps --force-recreate fra-broker iad-broker")
     await example.assert_once("all recreated", backlog)

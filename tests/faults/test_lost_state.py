@@ -26,7 +26,7 @@ def end_relays(rig):
 
 
 def assert_no_loop(subscribers):
-    copies = max(max(each.received.values(), default=0) for each in subscribers)
+    copies = max(max(subscriber.received.values(), default=0) for subscriber in subscribers)
     assert copies <= MOST_COPIES, f"one message has arrived {copies} times"
 
 

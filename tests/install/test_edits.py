@@ -23,7 +23,7 @@ from tests.support.needs import lacking
 
 LINES = st.sampled_from(["user a", "  user b c", "topic read #", "# user x", "", "pattern %u/#", "a:$7$x", "\udce9"])
 TEXTS = st.builds(
-    lambda lines, end: "".join(each + end for each in lines), st.lists(LINES), st.sampled_from(["\n", "\r\n"])
+    lambda lines, end: "".join(line + end for line in lines), st.lists(LINES), st.sampled_from(["\n", "\r\n"])
 )
 OPEN = "allow_anonymous true\n"
 
@@ -186,4 +186,4 @@ def test_the_undo_removes_what_the_plugin_has_saved_once_the_broker_has_restarte
         "RESTART broker.service, which disconnects its clients",
         *(f"Remove {tmp_path}/data/bridgewright.{each}" for each in ("order", "state")),
     ]
-    assert [each for each in lines if each in expected] == (expected if has_plugin else [])
+    assert [line for line in lines if line in expected] == (expected if has_plugin else [])

@@ -80,7 +80,10 @@ async def test_only_a_fresh_invitation_admits_a_host_and_none_takes_anothers_pla
         await fleet.ask(moved, "join")
     await fleet.ask(second, "leave")
     loaded = load_fleet(fleet.rig.sandbox.fleet_file, to_apply=True)
-    assert ({name: each.datacenter for name, each in loaded.brokers.items()}, loaded.awaited) == ({"a": "a"}, ("late",))
+    assert ({name: broker.datacenter for name, broker in loaded.brokers.items()}, loaded.awaited) == (
+        {"a": "a"},
+        ("late",),
+    )
     assert "an entry for late, which has not joined" in (await fleet.rig.get("/status.json"))[1]
 
     (fleet.joined / "a/broker.json").write_text("{")
@@ -133,7 +136,7 @@ async def test_a_host_that_would_make_the_fleet_file_wrong_is_told_why_and_not_r
     await fleet.ask(fleet.host("a"), "join", fleet.invitation())
     with pytest.raises(OperationError, match=r"no round trip for \(a, c\)"):
         await fleet.ask(fleet.host("c", "c.invalid:1883"), "join", fleet.invitation())
-    assert [each.name for each in fleet.joined.iterdir()] == ["a"]
+    assert [path.name for path in fleet.joined.iterdir()] == ["a"]
 
 
 async def test_a_forwarding_broker_leaves_without_loss_although_the_daemon_is_killed_meanwhile(fleet, rig):
@@ -157,7 +160,7 @@ async def test_a_forwarding_broker_leaves_without_loss_although_the_daemon_is_ki
         await fleet.start(latency=latency)
         await fleet.ask(fleet.hosts["b"], "leave")
     await streams.assert_none_lost(*subscribers, most_copies=4)
-    assert sorted(each.name for each in fleet.joined.iterdir()) == ["a", "c"]
+    assert sorted(path.name for path in fleet.joined.iterdir()) == ["a", "c"]
     await await_status(rig.sandbox.listen, lambda status: status["state"] == "converged")
     assert not await rig.sessions("b")
     await rig.assert_once("a c", "x/1")

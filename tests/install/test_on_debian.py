@@ -64,7 +64,7 @@ def installed(tmp_path_factory):
         lacking("hosts with systemd need root, Docker and mmdebstrap")
     with debian_hosts(tmp_path_factory.mktemp("debian"), VERSIONS) as hosts:
         steps = section("adopting.md", "1. Install")
-        whole, small = ([each for each in steps if each[0] == name] for name in ("fra", "iad"))
+        whole, small = ([step for step in steps if step[0] == name] for name in ("fra", "iad"))
         asyncio.run(all_of([follow(hosts, whole), follow(hosts, small), follow(hosts, small, on="sin")]))
         yield hosts
 
@@ -103,7 +103,7 @@ async def test_running_brokers_are_adopted_maintained_and_let_go(hosts, rig):
         assert {name: host.pid_of("mosquitto") for name, host in hosts.items()} == brokers
         # Nobody has subscribed since. The journal has told of them all, so no broker is simply sent everything.
         status = json.loads(await wait_for(fra, "bridgewright status --format json | grep -v incomplete"))
-        assert [each["table"] for each in status["brokers"].values()] == ["verified"] * 3
+        assert [broker["table"] for broker in status["brokers"].values()] == ["verified"] * 3
 
         stop, (_, taking_over, shown), move, reload, start = section("adopting.md", "4. Take over from your bridges")
         await follow(hosts, [stop])
@@ -117,7 +117,7 @@ async def test_running_brokers_are_adopted_maintained_and_let_go(hosts, rig):
             assert_shows(shown.replace("[y/N] y\n", "[y/N]"), output := await taking)
             assert output.endswith("Done: every new connection was seen to work.\n")
             await follow(hosts, [start])
-        await eventually(lambda: all(on_2_0.received[each] for each in streams.sent), "delivery on iad")
+        await eventually(lambda: all(on_2_0.received[message] for message in streams.sent), "delivery on iad")
 
         await wait_for(fra, "bridgewright status | grep ^Converged")
         await rig.assert_once("fra", "telemetry/2", "telemetry/ a//é (z)/c", to=[early, odd])

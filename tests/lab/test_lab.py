@@ -66,8 +66,8 @@ async def test_brokers_start_without_a_plugin_that_cannot_be_built_or_loaded(rig
     await rig.add("a b", "2.1", start=False)
     said = await install_plugin(list(rig.brokers.values()))
     assert (cause in said, "\n" in said) == (True, False), said
-    for each in rig.brokers.values():
-        await each.start()
+    for broker in rig.brokers.values():
+        await broker.start()
 
 
 def test_the_check_can_fail():
@@ -99,7 +99,7 @@ def test_the_screen_shows_a_warning_whole_or_says_that_it_is_left_out():
         console = Console(width=columns, file=io.StringIO())
         console.print(fitted(console, rows, Text("head"), list(map(Text, warnings)), [Text("logged")] * 9))
         screen = console.file.getvalue()
-        whole = sum(each in " ".join(screen.split()) for each in warnings)
+        whole = sum(warning in " ".join(screen.split()) for warning in warnings)
         assert len(screen.splitlines()) <= rows
         assert screen.count("Warning:") == whole
         assert ("A taller window" in screen) == (whole < len(warnings))

@@ -52,7 +52,12 @@ async def await_bridge(rig, state):
 
 async def change_route(rig):
     """What passed directly between sin and the gateway, in both directions, now goes by way of iad."""
-    direct = {each for connection in rig.live() if connection.link == ("fra", "sin") for each in connection.filters}
+    direct = {
+        topic_filter
+        for connection in rig.live()
+        if connection.link == ("fra", "sin")
+        for topic_filter in connection.filters
+    }
     assert direct == {"telemetry/#", "commands/#"}
     await rig.reconfigure(never_link=[["fra", "sin"]])
     await eventually(lambda: rig.links() == {"fraiad", "iadsin"} and rig.daemon.converged, "the new route")

@@ -167,7 +167,7 @@ class ModelBroker:
         return [client for client, session in self.sessions.items() if session.port]
 
     def subscriptions(self):
-        return {(client, each) for client, session in self.sessions.items() for each in session.filters}
+        return {(client, topic_filter) for client, session in self.sessions.items() for topic_filter in session.filters}
 
     def free_port(self):
         taken = {session.port for session in self.sessions.values()}

@@ -43,7 +43,7 @@ async def test_failed_dials_do_not_queue_retained_values_again(rig, version):
 
 
 async def test_a_broker_that_restarts_without_its_retained_values_gets_them_again(rig, version):
-    forgetful = [each for each in LINES if each != "persistence true"]
+    forgetful = [line for line in LINES if line != "persistence true"]
     async with trial(rig, OURS, version, names="ab", lines=forgetful) as pair:
         await rig.retain("a", "t/lamp", b"on")
         await pair.flows_again()

@@ -38,7 +38,9 @@ async def subscribe(rig, kind):
     """One topic goes both ways, and another one way. On 2.1 that is a relay, and a bridge inside the broker."""
     subscribers = [*await subscribe_both_ways(rig, kind), await rig.subscribe("b", "one")]
     await rig.converge()
-    assert {each.mode for each in rig.live()} == ({Mode.RELAY, Mode.RELOAD} if kind == "2.1" else {Mode.RELAY})
+    assert {connection.mode for connection in rig.live()} == (
+        {Mode.RELAY, Mode.RELOAD} if kind == "2.1" else {Mode.RELAY}
+    )
     return subscribers
 
 

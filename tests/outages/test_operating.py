@@ -91,7 +91,7 @@ async def test_after_a_reboot_the_agent_alone_brings_back_its_relay_with_its_que
     await rig.brokers["a"].start()
     rig.wan.heal("a", "b")
     rig.spawn(*vault.agent_command(rig.brokers["a"], gateway))
-    await eventually(lambda: all(subscriber.received[each] for each in sent), "the queued messages")
+    await eventually(lambda: all(subscriber.received[message] for message in sent), "the queued messages")
 
     # One that the daemon has stopped must never come back, for it could loop with its successor.
     daemon = rig.spawn_daemon(share=["y"])

@@ -38,7 +38,7 @@ async def test_what_a_detour_strands_arrives_when_the_link_is_back(rig, version,
         rig.wan.heal("a", "b")
         await all_arrive(chain)
         await chain.settle()
-        assert {each.parent.name for each in rig.sandbox.directory.rglob("relay.conf")} == before
+        assert {path.parent.name for path in rig.sandbox.directory.rglob("relay.conf")} == before
         assert len(await rig.sessions("b")) == 2
 
 
@@ -134,7 +134,7 @@ async def test_forget_gives_a_stranded_queue_up_and_says_how_much_it_held(rig, v
         await succeed("forget", rig.sandbox.fleet_file, "b")
         status = await await_status(rig.sandbox.listen, lambda status: status["given_up"])
         assert sum(each["messages"] for each in status["given_up"]) >= len(sent)
-        assert "given-up" in [each["cause"] for each in status["losses"]]
+        assert "given-up" in [losse["cause"] for losse in status["losses"]]
         assert len(list(rig.sandbox.directory.rglob("relay.conf"))) == 1
 
 

@@ -23,10 +23,10 @@ def next_view(earlier, **learned):
 
 def assert_same(amended, whole):
     assert set(amended.connections) == set(whole.connections)
-    assert [(each.brokers, each.channels) for each in amended.links] == [(e.brokers, e.channels) for e in whole.links]
+    assert [(link.brokers, link.channels) for link in amended.links] == [(e.brokers, e.channels) for e in whole.links]
     assert sorted(amended.routes, key=repr) == sorted(whole.routes, key=repr)
     assert vars(amended.figures) == pytest.approx(vars(whole.figures))
-    assert {(each.code, each.channel) for each in amended.notices} == {(n.code, n.channel) for n in whole.notices}
+    assert {(notice.code, notice.channel) for notice in amended.notices} == {(n.code, n.channel) for n in whole.notices}
 
 
 @pytest.mark.parametrize("routed", [False, True], ids=["bridges alone", "with the plugin"])
@@ -36,7 +36,7 @@ def test_an_amended_plan_is_the_one_that_planning_it_whole_gives(routed, documen
     document["brokers"]["n0"] |= {"subscribes": ["$y/steady"], "inbound": data.draw(st.booleans())}
     fleet = fleet_of(**document | {"share": [*document["share"], "$y/#"]})
     down = data.draw(st.frozensets(st.sampled_from(sorted(fleet.brokers)), max_size=1))
-    earlier = planned(fleet, View(down=down, routed=routed))
+    earlier = planned(fleet, View(failed=down, routed=routed))
     for name, wanted in data.draw(
         st.lists(
             st.tuples(st.sampled_from(sorted(fleet.brokers)), st.sets(filters, max_size=2)), min_size=1, max_size=4
@@ -59,7 +59,7 @@ def test_who_dials_goes_by_subscribers_that_came_without_changing_the_link():
         "n6": {"datacenter": "ap", "subscribes": ["b"]},
     }
     fleet = fleet_of(brokers, share=["#", "$y/#"], latency={"eu": {"us": 165, "ap": 300}, "us": {"ap": 77}})
-    earlier = planned(fleet, View(down=frozenset({"n3"})))
+    earlier = planned(fleet, View(failed=frozenset({"n3"})))
     for learned in ({"n2": {"a/c d/b", "b/a"}}, {"n5": {"b/b/a/#", "a"}}):
         amended = amend(earlier, fleet, view := next_view(earlier, **learned))
         assert_same(amended, make_plan(fleet, view))
@@ -86,7 +86,9 @@ def test_a_subscription_that_comes_and_goes_is_amended(wanted):
 
 
 @pytest.mark.parametrize(
-    "change", [{"live": ()}, {"down": frozenset({"a1"})}, {"tidying": Tidying(0.1)}], ids=lambda each: next(iter(each))
+    "change",
+    [{"live": ()}, {"failed": frozenset({"a1"})}, {"tidying": Tidying(0.1)}],
+    ids=lambda each: next(iter(each)),
 )
 def test_any_other_change_takes_a_whole_plan(change):
     earlier = planned(fleet := fleet_of(FOUR))

@@ -25,7 +25,7 @@ def worst_paths(fleet, plan, topics):
 
 
 def degrees(plan):
-    return Counter(end for link in {each.link for each in plan.connections} for end in link)
+    return Counter(end for link in {connection.link for connection in plan.connections} for end in link)
 
 
 def unmet(plan):

@@ -23,7 +23,11 @@ def test_a_subscription_on_new_topics_replaces_no_connection(document, data):
     fleet = fleet_of(**document | {"share": ["a/#", "b/#", "new/#"]})
     live = make_plan(fleet, View()).connections
     learned = {data.draw(st.sampled_from(sorted(fleet.brokers))): frozenset({"new/1"})}
-    before = {each for each in live if not any(topic_filter.startswith("new") for topic_filter in each.filters)}
+    before = {
+        connection
+        for connection in live
+        if not any(topic_filter.startswith("new") for topic_filter in connection.filters)
+    }
     assert before <= set(make_plan(fleet, View(learned, live=tuple(live))).connections)
 
 
@@ -43,11 +47,13 @@ def test_the_others_do_without_a_broker_that_is_down_and_a_link_that_is_cut(docu
     fleet = fleet_of(**document)
     names, live = sorted(fleet.brokers), make_plan(fleet, View()).connections
     down = data.draw(st.sampled_from(names))
-    cut = {each.link for each in live[:1] if len(names) > 3}
-    view = View(down=frozenset([down]), cut=frozenset(cut), live=tuple(live))
+    cut = {connection.link for connection in live[:1] if len(names) > 3}
+    view = View(failed=frozenset([down]), cut=frozenset(cut), live=tuple(live))
     plan = make_plan(fleet, view)
     assert_delivers_once(fleet, plan.connections)
-    working = [each for each in plan.connections if down not in each.ends and each.link not in cut]
+    working = [
+        connection for connection in plan.connections if down not in connection.ends and connection.link not in cut
+    ]
     assert_delivers_once(fleet, working, among=set(names) - {down})
     assert set(make_plan(fleet, replace(view, live=tuple(plan.connections))).connections) == set(plan.connections)
 
@@ -57,9 +63,9 @@ def test_nothing_loops_with_the_bridges_of_a_broker_that_is_out_of_reach(documen
     fleet = fleet_of(**document)
     live = make_plan(fleet, View()).connections
     lost = frozenset([data.draw(st.sampled_from(sorted(fleet.brokers)))])
-    frozen = frozenset(each for each in live if each.owner in lost)
+    frozen = frozenset(connection for connection in live if connection.owner in lost)
     learned = {name: frozenset(data.draw(st.lists(filters, max_size=1))) for name in fleet.brokers}
-    plan = make_plan(fleet, View(learned, down=lost, partitioned=lost, frozen=frozen, live=tuple(live)))
+    plan = make_plan(fleet, View(learned, failed=lost, partitioned=lost, frozen=frozen, live=tuple(live)))
     assert frozen <= set(plan.connections)
     simulator = simulator_of(fleet, plan.connections)
     for topic in TOPICS:
@@ -75,7 +81,7 @@ def test_nothing_loops_with_a_handwritten_bridge_or_doubles_it(document, topic_f
     (bridge,) = read_handwritten({"mine.conf": text}, whole=False).bridges
     files = files_of(fleet, make_plan(fleet, View(unmanaged=(UnmanagedBridge(owner, (peer,), bridge),))).connections)
     files[owner] += text
-    simulator = Simulator(files, {str(each.address): name for name, each in fleet.brokers.items()})
+    simulator = Simulator(files, {str(broker.address): name for name, broker in fleet.brokers.items()})
     assert all(max(simulator.publish(source, topic).values()) == 1 for topic in TOPICS for source in fleet.brokers)
 
 
@@ -83,7 +89,7 @@ def test_nothing_loops_with_a_handwritten_bridge_or_doubles_it(document, topic_f
 def test_coarsened_filters_are_few_and_cover_the_given_ones(given_filters, most):
     result = coarsen(given_filters, most, "#")
     assert len(result) <= most
-    assert all(any(covers(wide, each) for wide in result) for each in given_filters)
+    assert all(any(covers(wide, topic_filter) for wide in result) for topic_filter in given_filters)
 
 
 @given(documents(), st.integers(2, 8))
@@ -97,11 +103,13 @@ def test_delivery_is_exact_under_any_budget(document, lines):
 def test_devices_are_widened_at_the_level_that_names_them_and_other_filters_are_left():
     fleet = fleet_of({name: [] for name in "abc"})
     devices = {name: {f"site/{name}/{n}/{leaf}" for n in range(1500) for leaf in ("cmd", "cfg")} for name in "ab"}
-    plan = make_plan(fleet, View({name: frozenset({*each, "alerts/fire"}) for name, each in devices.items()}))
+    plan = make_plan(fleet, View({name: frozenset({*device, "alerts/fire"}) for name, device in devices.items()}))
     expected = {f"site/{name}/+/{leaf}" for name in "ab" for leaf in ("cmd", "cfg")} | {"alerts/fire"}
     assert {route.channel for route in plan.routes} == expected
     assert "widened-to-fit" in [notice.code for notice in plan.notices]
-    assert all(broker_file("a", [each], {}, probes=True).count("\ntopic ") < 10 for each in plan.connections)
+    assert all(
+        broker_file("a", [connection], {}, probes=True).count("\ntopic ") < 10 for connection in plan.connections
+    )
 
 
 def test_a_transit_broker_between_two_hubs_dials_neither_and_so_can_be_routed_around():
@@ -109,4 +117,4 @@ def test_a_transit_broker_between_two_hubs_dials_neither_and_so_can_be_routed_ar
     brokers = {name: {"datacenter": place, "subscribes": ["x"]} for name, place in places.items()}
     fleet = fleet_of(brokers, latency={"m": {"a": 10, "z": 10}, "a": {"z": 50}})
     live = tuple(make_plan(fleet, View()).connections)
-    assert [each.peer for each in live if "m" in each.ends] == ["m", "m"]
+    assert [connection.peer for connection in live if "m" in connection.ends] == ["m", "m"]

@@ -75,7 +75,13 @@ def test_what_is_shared_comes_once_and_nothing_else_leaves_its_broker_or_its_dat
         allowed = allowed_for(fleet, topic) if is_shared(fleet, topic) else set()
         wanting = {name for name in allowed if wants(fleet.brokers[name].subscribes, topic)}
         # Not even a relay's host may see what must stay in other data centers.
-        sifting = (c for c in plan.connections for end in c.ends for hull in c.sifted(end) if matches(hull, topic))
+        sifting = (
+            connection
+            for connection in plan.connections
+            for end in connection.ends
+            for hull in connection.sifted(end)
+            if matches(hull, topic)
+        )
         assert {end for connection in sifting for end in connection.ends} <= allowed_for(fleet, topic), topic
         for source, broker in fleet.brokers.items():
             copies = simulator.publish(source, topic)
@@ -119,4 +125,6 @@ def test_entries_that_cross_are_refused_where_no_bridge_could_keep_both_in_their
 def test_entries_that_cross_may_stay_in_the_same_data_centers():
     brokers = {name: {"datacenter": name[:2], "subscribes": ["#"]} for name in ("eu1", "eu2", "us1")}
     plan = make_plan(fleet_of(brokers, share=[{"filter": entry, "datacenters": ["eu"]} for entry in CROSSING]), View())
-    assert [(each.link, list(each.outgoing)) for each in plan.connections] == [(("eu1", "eu2"), CROSSING)]
+    assert [(connection.link, list(connection.outgoing)) for connection in plan.connections] == [
+        (("eu1", "eu2"), CROSSING)
+    ]

@@ -35,7 +35,7 @@ def test_what_members_publish_passes_through_members_only(document):
         assert not route.outsiders
         for member in route.members:
             broker = fleet.brokers[member]
-            own = [split_shared(each)[1] for each in broker.subscribes] + list(broker.publishes or ())
+            own = [split_shared(topic_filter)[1] for topic_filter in broker.subscribes] + list(broker.publishes or ())
             assert any(intersect(each, route.channel) for each in own)
             for topic in TOPICS:
                 if matches(route.channel, topic) and may_publish(broker, topic):

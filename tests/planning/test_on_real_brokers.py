@@ -22,7 +22,7 @@ async def start_with(rig, files, connections):
     await all_of(broker.start() for broker in rig.brokers.values())
     for name in files:
         states = await rig.subscribe(name, "$SYS/broker/connection/+/state")
-        expected = sum(name in each.ends for each in connections)
+        expected = sum(name in connection.ends for connection in connections)
         await eventually(lambda s=states, n=expected: [m.payload for m in s.latest.values()] == [b"1"] * n)
 
 
@@ -34,7 +34,7 @@ async def test_the_simulator_agrees_with_real_brokers(rig, version):
     connections = make_plan(fleet, View()).connections
     files = files_of(fleet, connections)
     # A line that the planner would never write, so that the two must also agree on double copies.
-    owner = next(each.owner for each in connections if "q" in each.incoming)
+    owner = next(connection.owner for connection in connections if "q" in connection.incoming)
     files[owner] = files[owner].replace("topic q both 1", "topic q both 1\ntopic q/# in 1", 1)
     await start_with(rig, files, connections)
     simulator = Simulator(files, {str(broker.address): name for name, broker in rig.brokers.items()})

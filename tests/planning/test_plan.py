@@ -100,7 +100,7 @@ def test_figures_and_baselines_of_a_line():
     assert [link.brokers for link in plan.links] == [("a", "b"), ("a", "c")]
     assert plan.figures.average_weighted_degree == pytest.approx(2 * 35 / 3)
     assert {r.channel: (r.weighted_diameter, r.hop_diameter) for r in plan.routes} == {"x": (35, 2), "y": (25, 1)}
-    weights = {name: round(3 * each.average_weighted_degree / 2) for name, each in plan.baselines.items()}
+    weights = {name: round(3 * baseline.average_weighted_degree / 2) for name, baseline in plan.baselines.items()}
     assert weights == {"full_mesh": 55, "single_hub": 30, "tree_per_topic": 55}
     assert plan.baselines["single_hub"].channels_through_outsiders == 1
 

@@ -41,7 +41,9 @@ def assert_residency(fleet, connections):
 def test_only_allowed_links_are_dialled_and_all_who_can_be_reached_are(document):
     fleet = fleet_of(**document)
     plan = make_plan(fleet, View())
-    assert all(may_link(fleet, *each.ends) and fleet.brokers[each.peer].inbound for each in plan.connections)
+    assert all(
+        may_link(fleet, *connection.ends) and fleet.brokers[connection.peer].inbound for connection in plan.connections
+    )
     assert_residency(fleet, plan.connections)
     simulator = simulator_of(fleet, plan.connections)
     named = " ".join(notices(plan, "residency") + notices(plan, "unspellable"))
@@ -69,11 +71,14 @@ def test_residency_holds_through_widening_failover_and_every_mix_of_two_plans(do
     learned = {name: frozenset(data.draw(subscriptions)) for name in fleet.brokers}
     down = frozenset([data.draw(st.sampled_from(sorted(fleet.brokers)))])
     after = make_plan(
-        fleet, View(learned, down=down, cut=frozenset(each.link for each in live[:2]), live=tuple(live))
+        fleet, View(learned, failed=down, cut=frozenset(connection.link for connection in live[:2]), live=tuple(live))
     ).connections
     for topic in TOPICS:
         carriers = {
-            end for each in (*live, *after) if any(matches(f, topic) for f in each.filters) for end in each.ends
+            end
+            for each in (*live, *after)
+            if any(matches(topic_filter, topic) for topic_filter in each.filters)
+            for end in each.ends
         }
         assert carriers <= allowed_for(fleet, topic), topic
 
@@ -84,7 +89,7 @@ def test_the_cheapest_allowed_broker_relays_and_is_named():
     }
     latency = {"a": {"c": 1, "near": 10, "far": 50}, "c": {"near": 10, "far": 5}, "near": {"far": 20}}
     plan = make_plan(fleet_of(brokers, latency=latency), View())
-    assert {each.ends for each in plan.connections} == {("a", "near"), ("c", "near")}
+    assert {connection.ends for connection in plan.connections} == {("a", "near"), ("c", "near")}
     assert "'n/#' is forwarded by near" in notices(plan, "outsider")[0]
 
 
@@ -99,7 +104,7 @@ def test_a_wide_subscriber_elsewhere_gets_what_has_a_name_and_nothing_that_must_
     share = ["#", "telemetry/#", {"filter": "patients/#", "datacenters": ["eu"]}]
     fleet = fleet_of({"eu": [], "us": ["#", "alerts/+"]}, share=share)
     plan = make_plan(fleet, View())
-    assert [each.filters for each in plan.connections] == [("alerts/+", "telemetry/#")]
+    assert [connection.filters for connection in plan.connections] == [("alerts/+", "telemetry/#")]
     assert "'#' on us is not routed in full" in notices(plan, "residency")[0]
 
 
@@ -112,7 +117,7 @@ def test_prices_stand_in_for_latency_and_zero_is_free():
 def test_plants_behind_nat(path):
     fleet = load_fleet(path)
     connections = make_plan(fleet, View()).connections
-    assert all(fleet.brokers[each.peer].inbound for each in connections)
+    assert all(fleet.brokers[connection.peer].inbound for connection in connections)
     topics = [f"spBv1.0/{name}/{kind}/n/d" for name in fleet.brokers for kind in ("DDATA", "NCMD", "DCMD")] + [
         "maintenance/1",
         "spBv1.0/STATE/scada",
@@ -121,5 +126,8 @@ def test_plants_behind_nat(path):
     inside = allowed_for(fleet, "staff/1")
     assert_delivers_once(fleet, connections, topics=["staff/1"], among=inside)
     assert {
-        end for each in connections if any(matches(f, "staff/1") for f in each.filters) for end in each.ends
+        end
+        for connection in connections
+        if any(matches(topic_filter, "staff/1") for topic_filter in connection.filters)
+        for end in connection.ends
     } <= inside

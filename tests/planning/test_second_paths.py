@@ -26,9 +26,13 @@ def with_two_paths(document):
 
 
 def hops_of(plan, topic):
-    in_trees = [((end, each.other_end(end)), each.leaving(end)) for each in plan.connections for end in each.ends]
+    in_trees = [
+        ((end, connection.other_end(end)), connection.leaving(end))
+        for connection in plan.connections
+        for end in connection.ends
+    ]
     every = [*in_trees, *plan.second_paths.items()]
-    return {hop for hop, filters in every if any(matches(each, topic) for each in filters)}
+    return {hop for hop, filters in every if any(matches(topic_filter, topic) for topic_filter in filters)}
 
 
 def reached(source, hops):
@@ -39,17 +43,17 @@ def reached(source, hops):
 
 
 def codes(plan):
-    return {each.code for each in plan.notices}
+    return {notice.code for notice in plan.notices}
 
 
 def assert_no_link_is_needed(fleet, plan):
     # A filter that the plan says is not routed in full can still get a topic by chance, with no promise.
-    refused = " ".join(each.message for each in plan.notices if each.code in ("residency", "unspellable"))
-    served = {name: each for name, each in fleet.brokers.items() if f" on {name} " not in refused}
+    refused = " ".join(notice.message for notice in plan.notices if notice.code in ("residency", "unspellable"))
+    served = {name: broker for name, broker in fleet.brokers.items() if f" on {name} " not in refused}
     for topic in filter(lambda topic: is_shared(fleet, topic), TOPICS):
         hops = hops_of(plan, topic)
         wanting = {name for name, each in served.items() if wants(each.subscribes, topic)}
-        for source in (name for name, each in fleet.brokers.items() if may_publish(each, topic)):
+        for source in (name for name, broker in fleet.brokers.items() if may_publish(broker, topic)):
             for hop in hops:
                 assert wanting & reached(source, hops) <= reached(source, hops - {hop, hop[::-1]}), (topic, source, hop)
 
@@ -58,7 +62,7 @@ def assert_no_link_is_needed(fleet, plan):
 @settings(max_examples=settings().max_examples * 3 // 5)
 def test_no_one_link_parts_a_publisher_from_a_subscriber(document):
     plan = make_plan(fleet := with_two_paths(document), ROUTED)
-    links = [each.link for each in plan.connections]
+    links = [connection.link for connection in plan.connections]
     assert len(links) == len(set(links))
     assert {tuple(sorted(hop)) for hop in plan.second_paths} <= set(links)
     if len(fleet.brokers) > 2:

@@ -24,9 +24,9 @@ entries = st.fixed_dictionaries(
 
 
 def measured(fleet, plan, path_of):
-    center, weight = {name: each.datacenter for name, each in fleet.brokers.items()}, fleet.weights.of
+    center, weight = {name: broker.datacenter for name, broker in fleet.brokers.items()}, fleet.weights.of
     messages, hops, paths = 0, [], []
-    for topic, source in itertools.product([each.channel for each in plan.routes], center):
+    for topic, source in itertools.product([route.channel for route in plan.routes], center):
         if may_publish(fleet.brokers[source], topic):
             targets = [name for name in center if name != source and wants(fleet.brokers[name].subscribes, topic)]
             own = [path_of(source, topic, target) for target in targets]

@@ -11,15 +11,23 @@ from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties, VariableByteIntegers
 
 from bridges.mqtt.message import Message
+from bridges.plugin.routing_table import (
+    IN_FORCE_TOPIC,
+    MOVED_TOPIC,
+    PLUGIN_ROOT,
+    STAMP,
+    TABLE_TOPIC,
+    LinkRoutes,
+    RoutingTable,
+)
 from bridges.plugin.status import STATUS_TOPIC, Status
-from bridges.plugin.table import IN_FORCE_TOPIC, MOVED_TOPIC, ORDER_TOPIC, PLUGIN_ROOT, STAMP, LinkOrder, Order
 from tests.support.plugin import add_with_plugin
 from tests.support.rig import PATIENCE
 
 LINK, OTHER_LINK = "bridgewright:a:b:0123456789ab", "bridgewright:a:c:0123456789ab"
 HELLO = Message("$bridgewright/hello", b"", False, 1)
-EVERYTHING = LinkOrder(frozenset("#"), allow=("#",))
-ROUTED = Order(2_000, qos=1, clocks=True, links={LINK: EVERYTHING, OTHER_LINK: EVERYTHING})
+EVERYTHING = LinkRoutes(frozenset("#"), allow=("#",))
+ROUTED = RoutingTable(2_000, qos=1, clocks=True, links={LINK: EVERYTHING, OTHER_LINK: EVERYTHING})
 TELLS, ASKS, ANSWERS = (b"%016x" % key for key in range(3))  # the keys of the announcements of the time
 _NUMBERS = itertools.count(1)
 
@@ -174,8 +182,8 @@ class Bench:
     async def connect(self, client_id, *filters, address=None, **options):
         client = Client(*await asyncio.open_connection(*(address or self.broker.address)))
         client.connect(client_id, **options)
-        for each in filters:
-            client.subscribe(each)
+        for topic_filter in filters:
+            client.subscribe(topic_filter)
         await client.ping()
         self.clients[client_id] = client
         await self.settle()
@@ -192,18 +200,18 @@ class Bench:
     async def settle(self):
         """The plugin's own messages leave in the broker's next round, and an acknowledgement may let another go."""
         for _ in range(3):
-            await asyncio.gather(*(each.ping() for each in self.clients.values()))
+            await asyncio.gather(*(client.ping() for client in self.clients.values()))
 
     async def during(self, action):
         """What each client gets of it."""
-        before = {name: (each, len(each.got)) for name, each in self.clients.items()}
+        before = {name: (client, len(client.got)) for name, client in self.clients.items()}
         await action
         await self.settle()
         return {name: each.got[count:] for name, (each, count) in before.items()}
 
     async def send(self, sender, *messages):
-        for each in messages:
-            self.clients[sender].publish(each)
+        for message in messages:
+            self.clients[sender].publish(message)
         return await self.during(self.clients[sender].ping())
 
     async def leave_will(self, will):
@@ -211,14 +219,14 @@ class Bench:
 
     async def order(self, order=ROUTED, sender="daemon", **changes):
         parts = replace(order, **changes).parts(2_000_000)
-        await self.send(sender, *(plain(ORDER_TOPIC, each) for each in parts))
+        await self.send(sender, *(plain(TABLE_TOPIC, part) for part in parts))
 
     def reports(self, topic):
         return [each.payload for each in self.clients["daemon"].got if each.topic == topic]
 
     async def in_force(self):
         await self.send("daemon", HELLO)
-        return Order.parse(self.reports(IN_FORCE_TOPIC)[-1])
+        return RoutingTable.parse(self.reports(IN_FORCE_TOPIC)[-1])
 
     async def status(self):
         await self.send("daemon", HELLO)
@@ -237,8 +245,8 @@ class Bench:
         return [unwrapped(each).topic for each in got[link]]
 
     async def close(self):
-        for each in self.clients.values():
-            await each.die()
+        for client in self.clients.values():
+            await client.die()
 
 
 @pytest.fixture

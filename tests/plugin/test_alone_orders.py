@@ -4,8 +4,16 @@ from dataclasses import replace
 
 import pytest
 
+from bridges.plugin.routing_table import (
+    DELETIONS_TOPIC,
+    IN_FORCE_TOPIC,
+    MOVED_TOPIC,
+    REFUSING_TOPIC,
+    STAMP,
+    TABLE_TOPIC,
+    RoutingTable,
+)
 from bridges.plugin.status import STATUS_TOPIC, Status
-from bridges.plugin.table import DELETIONS_TOPIC, IN_FORCE_TOPIC, MOVED_TOPIC, ORDER_TOPIC, REFUSING_TOPIC, STAMP, Order
 from tests.plugin import alone
 from tests.plugin.alone import HELLO, LINK, OTHER_LINK, ROUTED, clock_of, from_afar, plain
 from tests.support.plugin import add_with_plugin
@@ -18,7 +26,7 @@ bench = alone.bench
 async def test_an_order_counts_once_its_last_part_has_come(bench):
     await bench.start()
     order = replace(ROUTED, users=("é",), takeover=True, counted=("a/+", "b/#"))
-    *first, last = (plain(ORDER_TOPIC, each) for each in order.parts(0))
+    *first, last = (plain(TABLE_TOPIC, part) for part in order.parts(0))
     await bench.send("daemon", *first[:3], *first)  # as from a daemon that was cut off and starts again
     assert await bench.in_force() == ROUTED
     got = await bench.send("daemon", last)
@@ -34,10 +42,10 @@ async def test_a_bad_order_is_refused_and_counted(bench):
         "\n".join(["user u"] * 8),
         "\n".join(["count a"] * 200_001),
     ]
-    texts = ["", "order 2\nend\n", "order 1\n", "order 1\nend", *(f"order 1\n{each}\nend\n" for each in lines)]
+    texts = ["", "order 2\nend\n", "order 1\n", "order 1\nend", *(f"order 1\n{line}\nend\n" for line in lines)]
     bad = [b"", b"x", b"0 99999999\n", b"5 12\n 1\nend\n", b"0 3\norder 1\nend\n"]
-    bad += [f"0 {len(each)}\n{each}".encode() for each in texts]
-    await bench.send("daemon", *(plain(ORDER_TOPIC, each) for each in bad))
+    bad += [f"0 {len(text)}\n{text}".encode() for text in texts]
+    await bench.send("daemon", *(plain(TABLE_TOPIC, each) for each in bad))
     assert (await bench.status()).counts.refused == len(bad)
     assert await bench.in_force() == ROUTED
 
@@ -62,7 +70,7 @@ async def test_only_the_daemon_gives_orders_only_a_link_is_believed_and_access_r
     await bench.connect(impostor := LINK.replace("a:b", "c:d"), "#", user="bridgewright")
     for sender in ("client", impostor, LINK):
         await bench.order(sender=sender)
-    assert await bench.in_force() == Order()
+    assert await bench.in_force() == RoutingTable()
     assert [each.topic for each in (await bench.send("client", HELLO))["client"]] == [REFUSING_TOPIC]
 
     await bench.order(users=("link",))
@@ -82,25 +90,25 @@ async def test_only_the_daemon_gives_orders_only_a_link_is_believed_and_access_r
 
 @pytest.mark.parametrize("account", ["bridgewright", "bridgewright-daemon", "ops"])
 async def test_with_no_option_anonymous_clients_give_no_orders_once_the_daemon_has_shown_an_account(bench, account):
-    await bench.start(Order())
+    await bench.start(RoutingTable())
     await bench.connect(collector := "bridgewright:collector:1", user=account)
     await bench.send(collector, HELLO)
     await bench.order(sender="daemon")
     await bench.send(collector, HELLO)
-    assert Order.parse(bench.reports(IN_FORCE_TOPIC)[-1]) == Order()
+    assert RoutingTable.parse(bench.reports(IN_FORCE_TOPIC)[-1]) == RoutingTable()
 
 
 async def test_with_no_option_only_the_account_of_the_saved_order_gives_orders_after_a_restart(bench):
-    await bench.start(Order())
+    await bench.start(RoutingTable())
     await bench.connect("named", user="bridgewright-daemon")
     await bench.order(own := replace(ROUTED, users=("bridgewright",)), sender="named")
     await bench.restart()
     await bench.connect("with the bridges' account", user="bridgewright")
     for sender in ("daemon", "with the bridges' account"):
-        await bench.order(Order(), sender=sender)
+        await bench.order(RoutingTable(), sender=sender)
     await bench.connect("named", user="bridgewright-daemon")
     await bench.send("named", HELLO)
-    assert Order.parse(bench.reports(IN_FORCE_TOPIC)[-1]) == own
+    assert RoutingTable.parse(bench.reports(IN_FORCE_TOPIC)[-1]) == own
 
 
 async def test_a_flood_of_hellos_from_another_account_does_not_get_an_order_for_each(bench):
@@ -123,7 +131,7 @@ async def test_the_order_outlasts_a_crash_and_a_bad_file_counts_as_none(bench, h
     await eventually(file.exists)
     assert (await bench.status()).is_saving
     await bench.restart(kill=True, meanwhile=lambda: harm and file.write_bytes(harm(file.read_bytes())))
-    assert await bench.in_force() == (Order() if harm else ROUTED)
+    assert await bench.in_force() == (RoutingTable() if harm else ROUTED)
     assert await bench.carried("x") == ([] if harm else ["x"])
 
 

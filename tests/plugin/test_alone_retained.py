@@ -4,7 +4,7 @@ import time
 
 import pytest
 
-from bridges.plugin.table import DELETIONS_TOPIC, STAMP, Order
+from bridges.plugin.routing_table import DELETIONS_TOPIC, STAMP, RoutingTable
 from tests.plugin import alone
 from tests.plugin.alone import (
     ANSWERS,
@@ -151,7 +151,7 @@ async def test_a_copy_keeps_its_clock_and_is_dropped_where_it_is_no_news(bench):
     (passed_on,) = (await bench.send(COPIER, copy(b"1", 7)))[LINK]
     assert stamp_of(passed_on).endswith("=7")
     copies = (copy(b"1", 7), copy(b"0", 6), copy(b"", 8), copy(b"1", 7))
-    assert [await bench.is_delivered(each, COPIER) for each in copies] == [False, False, True, False]
+    assert [await bench.is_delivered(number, COPIER) for number in copies] == [False, False, True, False]
 
 
 async def test_a_broker_that_has_lost_its_database_takes_a_copy_of_what_it_had(bench):
@@ -163,7 +163,7 @@ async def test_a_broker_that_has_lost_its_database_takes_a_copy_of_what_it_had(b
 
 
 async def test_a_value_from_before_the_order_loses_to_any_other(bench):
-    await bench.start(Order())
+    await bench.start(RoutingTable())
     await bench.send("publisher", value(b"old"))
     await bench.order()
     assert await stored(bench) == [(b"old", 1)]

@@ -9,8 +9,8 @@ from dataclasses import replace
 import pytest
 from paho.mqtt.client import topic_matches_sub
 
+from bridges.plugin.routing_table import BARE, TABLE_TOPIC, LinkRoutes
 from bridges.plugin.status import STATUS_TOPIC, Status, Tally
-from bridges.plugin.table import BARE, ORDER_TOPIC, LinkOrder
 from tests.plugin import alone
 from tests.plugin.alone import EVERYTHING, LINK, OTHER_LINK, ROUTED, from_afar, plain, stamp_of
 from tests.support.plugin import install_with_a_wrong_clock
@@ -20,7 +20,7 @@ bench = alone.bench
 
 
 def routes(*filters, **rules):
-    return replace(ROUTED, links={LINK: LinkOrder(frozenset(filters), **rules)})
+    return replace(ROUTED, links={LINK: LinkRoutes(frozenset(filters), **rules)})
 
 
 def request(response_topic):
@@ -68,7 +68,7 @@ async def test_a_bridge_in_the_broker_keeps_its_routes_and_loses_nothing_as_it_r
         await asyncio.sleep(0.02)  # so that no machine is fast enough to fill the queue
     rig.wan.heal("a", "b")
     await eventually(lambda: far.received["x", sent[-1]])
-    assert [each for each in sent if not far.received["x", each]] == []
+    assert [message for message in sent if not far.received["x", message]] == []
 
 
 async def test_a_topic_too_deep_or_too_long_to_wrap_is_refused_and_the_link_goes_on(bench):
@@ -100,8 +100,8 @@ async def test_a_queue_leaves_wrapped_after_a_restart_even_before_the_daemon_is_
 
 
 async def test_what_comes_from_a_broker_without_the_plugin_is_stamped_if_it_is_shared(bench):
-    await bench.start(replace(ROUTED, links={LINK: LinkOrder(allow=("a/#",), deny=("a/no",)), OTHER_LINK: EVERYTHING}))
-    got = await bench.send(LINK, *(plain(BARE + each) for each in ("a/1", "a/no", "b", "", ORDER_TOPIC)))
+    await bench.start(replace(ROUTED, links={LINK: LinkRoutes(allow=("a/#",), deny=("a/no",)), OTHER_LINK: EVERYTHING}))
+    got = await bench.send(LINK, *(plain(BARE + each) for each in ("a/1", "a/no", "b", "", TABLE_TOPIC)))
     assert [each.topic for each in got["client"]] == ["a/1"]
     assert [bool(stamp_of(each)) for each in got[OTHER_LINK]] == [True]
 
@@ -164,13 +164,13 @@ async def test_the_counts_of_links_and_channels_agree_with_a_plain_matcher(bench
                 counted.append(new)
         await bench.order()
         bench.clients["daemon"].got.clear()
-        messages = [from_afar(plain(each, b"abc")) for each in topics]
+        messages = [from_afar(plain(topic, b"abc")) for topic in topics]
         for _ in ("first", "duplicate"):
             await bench.order(counted=tuple(counted))  # the counts of a filter that stays go on
             await bench.send(LINK, *messages)
         status = await bench.status()
-        expected = {f: sum(topic_matches_sub(f, each) for each in topics) for f in counted}
-        reported = {f: n for each in bench.reports(STATUS_TOPIC) for f, n in Status.parse(each).channels.items()}
+        expected = {f: sum(topic_matches_sub(f, topic) for topic in topics) for f in counted}
+        reported = {f: n for report in bench.reports(STATUS_TOPIC) for f, n in Status.parse(report).channels.items()}
         assert reported == {f: Tally(2 * count, 6 * count, count) for f, count in expected.items()}
     firsts, shared = 6 * len(topics), 6 * (len(topics) - 2)
     assert status.received == {LINK: Tally(2 * firsts, 6 * firsts, firsts), OTHER_LINK: Tally()}

@@ -8,7 +8,7 @@ import pytest
 from paho.mqtt.packettypes import PacketTypes
 
 from bridges.mqtt.message import Message
-from bridges.plugin.table import MOVED_TOPIC, LinkOrder
+from bridges.plugin.routing_table import MOVED_TOPIC, LinkRoutes
 from tests.plugin import alone
 from tests.plugin.alone import (
     ASKS,
@@ -120,7 +120,7 @@ async def test_a_delayed_will_is_not_sent_if_its_client_connects_elsewhere_meanw
     assert [message.payload for message in states(bench.clients["client"])] == [b"stays away"]
 
 
-@pytest.mark.parametrize("links", [ROUTED.links, {LINK: LinkOrder(), OTHER_LINK: LinkOrder()}])
+@pytest.mark.parametrize("links", [ROUTED.links, {LINK: LinkRoutes(), OTHER_LINK: LinkRoutes()}])
 async def test_the_will_of_a_client_that_has_moved_is_made_good_if_it_is_sent_before_we_hear_of_it(bench, links):
     """That is the order of events in each disconnect after Mosquitto 2.1.2, and in a takeover on one broker before."""
     await bench.start(replace(TAKING_OVER, links=links))
@@ -154,7 +154,7 @@ async def test_a_will_that_no_link_has_seen_yet_loses_only_to_a_later_value(benc
     await connect_device(bench)
     earlier = now()
     await bench.send("device", ONLINE if has_written else plain("x"))
-    await bench.order(TAKING_OVER, links={LINK: EVERYTHING, OTHER_LINK: LinkOrder()})
+    await bench.order(TAKING_OVER, links={LINK: EVERYTHING, OTHER_LINK: LinkRoutes()})
     await bench.clients[LINK].die()
     await bench.clients["device"].die()
     await bench.send(
@@ -172,7 +172,7 @@ async def test_a_will_that_no_link_has_seen_yet_loses_only_to_a_later_value(benc
 
 async def test_a_repeat_that_is_queued_behind_a_will_is_not_taken_for_a_value_that_followed_it(bench):
     await bench.start()
-    await bench.order(links={LINK: EVERYTHING, OTHER_LINK: LinkOrder()})
+    await bench.order(links={LINK: EVERYTHING, OTHER_LINK: LinkRoutes()})
     await bench.clients[LINK].die()
     await bench.send("publisher", ONLINE)
     await bench.clients["publisher"].die()

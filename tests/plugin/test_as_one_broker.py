@@ -21,7 +21,7 @@ async def test_a_request_on_a_fresh_reply_topic_is_answered_once_over_two_hops_w
                 await client.subscribe(f"reply/{number}")
                 await client.send(request("ask", f"reply/{number}"))
                 await eventually(lambda number=number: len(answers) > number, "an answer")
-    assert [each.topic for each in answers] == [f"reply/{number}" for number in range(50)]
+    assert [answer.topic for answer in answers] == [f"reply/{number}" for number in range(50)]
 
 
 async def test_share_and_residency_bind_reply_routes(rig):
@@ -46,14 +46,14 @@ async def test_a_device_that_moves_stays_online_however_its_old_connection_ends(
         await await_routing(rig)
     reader, old = await come_online(rig.brokers["a"].address, keepalive=2 if ending == "times out" else 600)
     _, new = await come_online(rig.brokers["c"].address)
-    await eventually(lambda: all(each.received["state", b"online"] >= 2 for each in watchers))
+    await eventually(lambda: all(watcher.received["state", b"online"] >= 2 for watcher in watchers))
     if ending == "is closed":
         old.write_eof()
     assert await asyncio.wait_for(reader.read(), 30) == b""
     assert [await rig.stored(name, "state") for name in "abc"] == [b"online"] * 3
     new.close()
-    await eventually(lambda: all(each.latest["state"].payload == b"offline" for each in watchers), "the will")
-    assert [each.received["state", b"offline"] for each in watchers] == [1, 1, 1]
+    await eventually(lambda: all(watcher.latest["state"].payload == b"offline" for watcher in watchers), "the will")
+    assert [watcher.received["state", b"offline"] for watcher in watchers] == [1, 1, 1]
 
 
 async def assert_online(rig, watchers):
@@ -61,7 +61,7 @@ async def assert_online(rig, watchers):
     await rig.converge()
     await rig.assert_once("a b", "flush")
     assert [await rig.stored(name, "state") for name in "ab"] == [b"online"] * 2
-    assert [each.latest["state"].payload for each in watchers] == [b"online"] * len(watchers)
+    assert [watcher.latest["state"].payload for watcher in watchers] == [b"online"] * len(watchers)
 
 
 @pytest.mark.parametrize("dialler", "ab")
@@ -91,7 +91,7 @@ async def test_a_device_that_moves_during_a_cut_is_online_afterwards(rig, dialle
         await assert_online(rig, watchers)
         await die_if("after the cut")
         await assert_online(rig, watchers)
-        assert [each.received["state", b"offline"] for each in watchers][1] == (dies != "after the cut")
+        assert [watcher.received["state", b"offline"] for watcher in watchers][1] == (dies != "after the cut")
 
 
 async def test_two_clients_with_one_id_both_stay_and_each_has_its_will(rig):
@@ -105,7 +105,9 @@ async def test_two_clients_with_one_id_both_stay_and_each_has_its_will(rig):
             writer.write(b"\x32\x08\0\4tick\0\2")
             assert (await asyncio.wait_for(reader.readexactly(4), 30))[0] == 0x40
             writer.close()
-            await eventually(lambda count=count: all(each.received["state", b"offline"] == count for each in watchers))
+            await eventually(
+                lambda count=count: all(watcher.received["state", b"offline"] == count for watcher in watchers)
+            )
 
 
 @pytest.mark.parametrize("moves", ["before", "while"])

@@ -8,7 +8,7 @@ from collections import Counter, defaultdict
 import pytest
 
 from bridges.plugin.build import LIBRARY_NAME
-from bridges.plugin.table import DELETIONS_TOPIC, STAMP
+from bridges.plugin.routing_table import DELETIONS_TOPIC, STAMP
 from tests.plugin import alone
 from tests.plugin.alone import LINK, OTHER_LINK, from_afar, plain, unwrapped
 from tests.support.durable import Durable
@@ -85,13 +85,13 @@ async def test_messages_arrive_once_through_a_restart_of_each_broker(rig, lines)
     async def publish():
         """At QoS 2, so that the clients double nothing themselves."""
         for number in range(100_000):
-            for index, each in enumerate(clients):
-                each.publish(f"x/{index}", b"%d" % number, qos=2)
+            for index, client in enumerate(clients):
+                client.publish(f"x/{index}", b"%d" % number, qos=2)
             await asyncio.sleep(0.02)
 
     try:
-        for each in clients:
-            await each.subscribe("x/#")
+        for client in clients:
+            await client.subscribe("x/#")
         async with rig.running(share=["x/#"]):
             await await_routing(rig)
             publishing = asyncio.create_task(publish())
@@ -102,13 +102,13 @@ async def test_messages_arrive_once_through_a_restart_of_each_broker(rig, lines)
                 await eventually(lambda: not any(rig.outages.suspects))
                 await rig.converge()
             publishing.cancel()
-            due = [(each, message) for source in clients for message in source.acknowledged for each in clients]
+            due = [(client, message) for source in clients for message in source.acknowledged for client in clients]
             await eventually(lambda: all(each.received[message] for each, message in due))
             assert Counter(len(each.ids[message]) for each, message in due) == {1: len(due)}
             assert len(due) > 100
     finally:
-        for each in clients:
-            await each.close()
+        for client in clients:
+            await client.close()
 
 
 async def add_beside(rig, name, lines, place, **options):

@@ -136,7 +136,11 @@ async def test_brokers_with_the_older_plugin_and_with_this_one_share_a_ring(rig,
                 await (await rig.clients.publisher(rig.brokers[name].address)).publish(*birth)
                 await rig.assert_once(name, "x", to=subscribers)
                 assert [await rig.stored(other, "r") for other in "abc"] == [payload] * 3
-                assert {each.received["r", payload] for each in subscribers} == {1}
-                assert {each.received[birth] for each in subscribers} <= {1, 2, 3}  # an older one stamps each copy anew
+                assert {subscriber.received["r", payload] for subscriber in subscribers} == {1}
+                assert {subscriber.received[birth] for subscriber in subscribers} <= {
+                    1,
+                    2,
+                    3,
+                }  # an older one stamps each copy anew
         assert [rig.seen(name).plugin.status.counts.refused for name in "abc"] == [0] * 3
         assert not any("is ignored" in broker.log.read_text() for broker in rig.brokers.values())

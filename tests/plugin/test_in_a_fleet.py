@@ -46,8 +46,8 @@ async def test_a_fleet_moves_to_the_plugin_and_back_broker_by_broker_and_loses_n
         for number in range(100_000):
             if not is_moving:
                 break
-            for index, each in enumerate(clients):
-                each.publish("x", b"%d %d" % (index, number))
+            for index, client in enumerate(clients):
+                client.publish("x", b"%d %d" % (index, number))
             await asyncio.sleep(0.02)
 
     async def restart(name):
@@ -58,8 +58,8 @@ async def test_a_fleet_moves_to_the_plugin_and_back_broker_by_broker_and_loses_n
         await rig.converge()
 
     try:
-        for each in clients:
-            await each.subscribe("x")
+        for client in clients:
+            await client.subscribe("x")
         async with rig.running():
             await rig.converge()
             publishing = asyncio.create_task(publish())
@@ -81,12 +81,12 @@ async def test_a_fleet_moves_to_the_plugin_and_back_broker_by_broker_and_loses_n
                 await stamping(rig, "")
             is_moving = False
             await publishing
-            promised = [message for each in clients for message in each.acknowledged]
-            await eventually(lambda: all(each.received[message] for each in clients for message in promised))
+            promised = [message for client in clients for message in client.acknowledged]
+            await eventually(lambda: all(client.received[message] for client in clients for message in promised))
             assert len(promised) > 100
     finally:
-        for each in clients:
-            await each.close()
+        for client in clients:
+            await client.close()
 
 
 async def test_the_command_gives_a_plugin_that_works_with_the_least_acl_and_names_a_wrong_account(rig):

@@ -7,7 +7,7 @@ import pytest
 from bridges.access import Access, Endpoint
 from bridges.mqtt.client import connect
 from bridges.plugin.build import CONFIG_NAME, LIBRARY_NAME, compile_plugin
-from bridges.plugin.table import IN_FORCE_TOPIC, PLUGIN_ROOT, REFUSING_TOPIC
+from bridges.plugin.routing_table import IN_FORCE_TOPIC, PLUGIN_ROOT, REFUSING_TOPIC
 from orchestrator.observe.broker.claims import HELLO
 from tests.support.outside import command
 from tests.support.plugin import need_a_compiler
@@ -30,7 +30,7 @@ def test_the_plugin_calls_only_what_the_official_image_exports(tmp_path):
     need_a_compiler()
     (library := tmp_path / LIBRARY_NAME).write_bytes(compile_plugin(flags=["-O0"]))
     words = subprocess.check_output(["nm", "--dynamic", "--undefined-only", library], text=True).split()
-    called = {each.removeprefix("mosquitto_") for each in words if each.startswith("mosquitto_")}
+    called = {word.removeprefix("mosquitto_") for word in words if word.startswith("mosquitto_")}
     assert called == EXPORTED_BY_EVERY_BUILD
 
 
@@ -39,14 +39,14 @@ async def test_a_build_that_the_broker_cannot_load_leaves_the_one_that_works(rig
     await rig.add("a", "2.1", start=False)
     out = rig.brokers["a"].include_dir
     assert (await command("plugin", "--out", out)).returncode == 0
-    before = {each.name: each.read_bytes() for each in out.iterdir()}
+    before = {path.name: path.read_bytes() for path in out.iterdir()}
     assert before.keys() == {CONFIG_NAME, LIBRARY_NAME}
 
     monkeypatch.setenv("CC", "cc -Dmosquitto_client_port=mosquitto_lacks_this")
     result = await command("plugin", "--out", out)
     assert result.returncode == 1
     assert "cannot load it: undefined symbol: mosquitto_lacks_this" in " ".join(result.stderr.split())
-    assert {each.name: each.read_bytes() for each in out.iterdir()} == before
+    assert {path.name: path.read_bytes() for path in out.iterdir()} == before
     await rig.brokers["a"].start()
 
 

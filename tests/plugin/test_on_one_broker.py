@@ -7,7 +7,7 @@ import subprocess
 import pytest
 
 from bridges.plugin.build import SOURCES
-from bridges.plugin.table import BARE, STAMP, Order
+from bridges.plugin.routing_table import BARE, STAMP, RoutingTable
 from tests.plugin import alone
 from tests.plugin.alone import LINK, OTHER_LINK, clock_of, from_afar, plain, stamp_of, unwrapped
 from tests.support.plugin import install
@@ -69,7 +69,7 @@ async def test_a_repeat_is_dropped_and_whatever_is_in_doubt_is_delivered(bench):
     spy = await bench.connect("spy", "$")
     own, far = await bench.stamped(plain("x")), from_afar(plain("x", UserProperty=("private", "1")), number=1)
     repeats = (own, far, far, far._replace(qos=0))
-    assert [await bench.is_delivered(each) for each in repeats] == [False, True, False, False]
+    assert [await bench.is_delivered(repeat) for repeat in repeats] == [False, True, False, False]
     assert [(each.payload, each.tags) for each in spy.got] == [(b"", [])] * 3
     in_doubt = [
         far._replace(topic=BARE + "copied/by/a/client"),
@@ -85,7 +85,7 @@ async def test_a_repeat_is_dropped_and_whatever_is_in_doubt_is_delivered(bench):
 
 
 async def test_without_an_order_to_stamp_a_stamp_that_is_left_over_drops_nothing(bench):
-    await bench.start(Order())
+    await bench.start(RoutingTable())
     far = from_afar(plain("x"))
     assert [await bench.is_delivered(far) for _ in range(2)] == [True, True]
 

@@ -6,7 +6,7 @@ import subprocess
 from pathlib import Path
 
 from bridges.plugin.build import SOURCES
-from bridges.plugin.table import LinkOrder, Order
+from bridges.plugin.routing_table import LinkRoutes, RoutingTable
 from tests.support.plugin import SANITIZED, need_a_compiler
 
 STAMP, NUMBERS, PARTS, ORDER, STATE, ANNOUNCEMENT, CHANNELS = (bytes([each]) for each in range(7))  # as in fuzz.c
@@ -23,8 +23,10 @@ FILES = (
     "state",
     "table",
 )
-RULES = LinkOrder(frozenset(("a/b", "r/#")), ("#",), ("r/+",))
-FULL = Order(2_000, ("u",), 1, True, True, ("a/+", "b/#"), {"bridgewright:a:b:1": RULES, "bridgewright:a:c:1": RULES})
+RULES = LinkRoutes(frozenset(("a/b", "r/#")), ("#",), ("r/+",))
+FULL = RoutingTable(
+    2_000, ("u",), 1, True, True, ("a/+", "b/#"), {"bridgewright:a:b:1": RULES, "bridgewright:a:c:1": RULES}
+)
 SAMPLES = [
     *((STAMP, b"1" + b"0123456789abcdef" + b"deadbeef" + b"1f" + clock) for clock in (b"", b"@5f", b"=5f")),
     *((PARTS, b"|".join(FULL.parts(limit))) for limit in (0, 2_000)),
@@ -55,7 +57,7 @@ def inputs(chance):
 
 def test_no_input_breaks_them_and_they_agree_with_plain_ones(tmp_path):
     need_a_compiler()
-    sources = [Path(__file__).with_name("fuzz.c"), *(SOURCES / f"{each}.c" for each in FILES)]
+    sources = [Path(__file__).with_name("fuzz.c"), *(SOURCES / f"{file}.c" for file in FILES)]
     subprocess.run(["cc", "-DONE_BY_ONE", *SANITIZED, f"-I{SOURCES}", *sources, "-o", tmp_path / "fuzz"], check=True)
     made = list(inputs(random.Random(1)))
     stream = b"".join(struct.pack("H", len(each)) + each for each in made)

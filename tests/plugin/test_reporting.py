@@ -86,13 +86,13 @@ async def test_totals_outlast_a_filter_a_connection_and_a_broker_and_start_from_
         await five_more()
         rig.entries["b"]["subscribes"] = ["x/1"]
         await rig.reconfigure()
-        await eventually(lambda: rig.seen("b").plugin.order.counted == ("x/1",))
+        await eventually(lambda: rig.seen("b").plugin.routing_table.counted == ("x/1",))
         await five_more()
-        before = {each.name for each in rig.live()}
+        before = {connection.name for connection in rig.live()}
         for entry in rig.entries.values():
             entry["apply"]["mode"] = "reload"
         await rig.reconfigure()
-        await eventually(lambda: before.isdisjoint(each.name for each in rig.live()))
+        await eventually(lambda: before.isdisjoint(connection.name for connection in rig.live()))
         await rig.converge()
         await five_more()
     async with rig.running():
@@ -183,9 +183,9 @@ async def test_doctor_and_status_say_why_the_plugin_does_not_route_and_what_it_c
     await rig.add("a b", "2.1", start=False, subscribes=["x"])
     config = rig.brokers["b"].config
     config.write_text(config.read_text().replace("persistence_location", "#").replace("persistence true", ""))
-    for each in rig.brokers.values():
-        install(each)
-        await each.start()
+    for broker in rig.brokers.values():
+        install(broker)
+        await broker.start()
     async with rig.running(delivery={"qos": 2}):
         await rig.converge()
         assert await rig.metric("routed") == {"": 0}

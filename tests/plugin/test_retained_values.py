@@ -111,7 +111,7 @@ async def test_a_value_that_changes_during_the_copy_does_not_overtake_those_befo
         rig.wan.heal("a", "b")
         await eventually(lambda: subscriber.received["r", payloads[-1]])
         await rig.converge()
-        assert list(subscriber.received.items()) == [(("r", each), 1) for each in payloads]
+        assert list(subscriber.received.items()) == [(("r", payload), 1) for payload in payloads]
 
 
 async def test_a_broker_that_restarts_without_its_values_gets_them_all_back(rig):
@@ -120,7 +120,7 @@ async def test_a_broker_that_restarts_without_its_values_gets_them_all_back(rig)
     publisher = await rig.clients.publisher(rig.brokers["a"].address)
     topics = [f"r/{number}" for number in range(1_500)]  # more than a's queues hold
     for start in range(0, len(topics), 100):
-        await all_of(publisher.publish(each, b"1", retain=True) for each in topics[start : start + 100])
+        await all_of(publisher.publish(topic, b"1", retain=True) for topic in topics[start : start + 100])
     async with rig.running():
         await await_routing(rig)
         for _ in range(2):

@@ -18,7 +18,7 @@ OVERLAPPING = ("x/1/+", "x/+/t", "x/1/#", "x/+/+", "x/#", "+/1/t", "+/+/t", "#")
 
 
 def routes(rig, name):
-    return {each for link in rig.seen(name).plugin.order.links.values() for each in link.routes}
+    return {route for link in rig.seen(name).plugin.routing_table.links.values() for route in link.routes}
 
 
 async def test_overlapping_subscriptions_lose_and_double_nothing_at_any_qos_and_need_no_reload(rig, either_mode):
@@ -26,21 +26,31 @@ async def test_overlapping_subscriptions_lose_and_double_nothing_at_any_qos_and_
     async with rig.running(latency=IN_A_ROW, linger=0):
         subscribers = [await rig.subscribe(name, "x/1/t") for name in "abc"]
         await await_routing(rig)
-        before = {each.name for each in rig.live()}, [rig.seen(name).bridges.logged_reloads for name in "abc"]
+        before = (
+            {connection.name for connection in rig.live()},
+            [rig.seen(name).bridges.logged_reloads for name in "abc"],
+        )
         async with at_every_qos(rig, "a", "x/1/t") as sent:
             passing = []
-            for each in OVERLAPPING:
-                passing.append(await rig.subscribe("c", each))
+            for topic_filter in OVERLAPPING:
+                passing.append(await rig.subscribe("c", topic_filter))
                 await rig.converge()
             assert routes(rig, "a") == {"#"}
             for each in passing:
                 await rig.leave(each)
             await eventually(lambda: routes(rig, "a") == {"x/1/t"})
         await rig.assert_once("a b c", "x/1/t")
-        assert Counter(each.received[message] for each in subscribers for message in sent) == {1: 3 * len(sent)}
-        assert sorted(each.link for each in rig.live()) == [("a", "b"), ("b", "c")]
-        assert ({each.name for each in rig.live()}, [rig.seen(n).bridges.logged_reloads for n in "abc"]) == before
-        assert not [message.tags for each in subscribers for message in each.latest.values() if message.tags]
+        assert Counter(subscriber.received[message] for subscriber in subscribers for message in sent) == {
+            1: 3 * len(sent)
+        }
+        assert sorted(connection.link for connection in rig.live()) == [("a", "b"), ("b", "c")]
+        assert (
+            {connection.name for connection in rig.live()},
+            [rig.seen(n).bridges.logged_reloads for n in "abc"],
+        ) == before
+        assert not [
+            message.tags for subscriber in subscribers for message in subscriber.latest.values() if message.tags
+        ]
         assert {rig.seen(name).table_state for name in "abc"} == {TableState.VERIFIED}
 
 
@@ -52,7 +62,7 @@ async def test_a_new_subscription_waits_for_no_whole_plan_and_the_comparison_fol
         daemon.plans.follow = lambda plan, *rest: plans.append(plan) or follow(plan, *rest)
         await rig.subscribe("c", "new")
         await eventually(lambda: daemon.plans.plan.comparison != before, "the comparison")
-        assert [each.is_amended for each in plans] == [True, False]
+        assert [plan.is_amended for plan in plans] == [True, False]
         assert plans[0].connections == plans[1].connections
         await rig.assert_once("a b", "new")
 
@@ -64,11 +74,11 @@ async def test_a_route_that_moves_to_other_links_loses_and_doubles_nothing_and_t
         await await_routing(rig)
         async with at_every_qos(rig, "a", "x") as from_a, at_every_qos(rig, "c", "x") as from_c:
             await rig.reconfigure(latency={"a": {"b": 50, "c": 1}, "b": {"c": 1}})
-            await eventually(lambda: sorted(each.link for each in rig.live()) == [("a", "c"), ("b", "c")])
+            await eventually(lambda: sorted(connection.link for connection in rig.live()) == [("a", "c"), ("b", "c")])
             await rig.converge()
         await rig.assert_once("a b c", "x")
-        assert {each.received[message] for each in subscribers for message in from_a + from_c} == {1}
-        assert await rig.sessions("a") == {each.name for each in rig.live() if "a" in each.ends}
+        assert {subscriber.received[message] for subscriber in subscribers for message in from_a + from_c} == {1}
+        assert await rig.sessions("a") == {connection.name for connection in rig.live() if "a" in connection.ends}
 
 
 async def test_a_daemon_that_has_lost_its_state_finds_the_routes_and_disturbs_nothing(rig):
@@ -76,16 +86,16 @@ async def test_a_daemon_that_has_lost_its_state_finds_the_routes_and_disturbs_no
     async with rig.running(latency=IN_A_ROW, share=[{"filter": "#", "paths": 2}]):
         subscribers = [await rig.subscribe(name, "x") for name in "abc"]
         await await_routing(rig)
-        before = {each.name for each in rig.live()}
+        before = {connection.name for connection in rig.live()}
     # The relays run on to the end, and the sandbox finds them by their pid files.
     for number, pid_file in enumerate(list(rig.daemon.store.directory.rglob("*.pid"))):
         pid_file.rename(rig.sandbox.directory / f"relay-{number}.pid")
     shutil.rmtree(rig.daemon.store.directory)
     async with at_every_qos(rig, "a", "x") as sent, rig.running():
         await await_routing(rig)
-        assert {each.name for each in rig.live()} == before
+        assert {connection.name for connection in rig.live()} == before
     await rig.assert_once("a b c", "x")
-    assert {each.received[message] for each in subscribers for message in sent} == {1}
+    assert {subscriber.received[message] for subscriber in subscribers for message in sent} == {1}
 
 
 async def test_routes_outlast_a_restart_and_a_crash_with_no_daemon(rig, either_mode):
@@ -122,7 +132,7 @@ async def test_no_message_circles_when_the_plugin_is_missing_from_any_or_all_bro
     await add_with_plugin(rig, "a b c", subscribes=["x"])
     async with rig.running(share=[{"filter": "#", "paths": 2}]):
         await await_routing(rig)
-        probes = {each.probe_topic: each.ends for each in rig.live()}
+        probes = {connection.probe_topic: connection.ends for connection in rig.live()}
     assert len(probes) == 3
     for name in "abc":
         await restart(rig, name, plugin=False)
@@ -131,14 +141,14 @@ async def test_no_message_circles_when_the_plugin_is_missing_from_any_or_all_bro
             for each, topic_filter in itertools.product(clients.values(), ("x", *probes)):
                 await each.subscribe(topic_filter)
             await flush(clients, probes, rounds=1)
-            for source, each in clients.items():
-                each.publish("x", source.encode())
+            for source, client in clients.items():
+                client.publish("x", source.encode())
             await flush(clients, probes, rounds=8)  # in which a message that circles would come round twice
-            copies = [each.received["x", source.encode()] for each in clients.values() for source in "abc"]
+            copies = [client.received["x", source.encode()] for client in clients.values() for source in "abc"]
             assert 1 <= max(copies) <= 3, copies  # its own copy, and one by each of two paths
         finally:
-            for each in clients.values():
-                await each.close()
+            for client in clients.values():
+                await client.close()
 
 
 async def flush(clients, probes, rounds):
@@ -161,6 +171,6 @@ async def test_routing_is_turned_on_and_off_under_traffic_with_nothing_lost(rig,
             async with Streams(rig, "a b c", "x") as streams:
                 await streams.flow_for(20)
                 await rig.reconfigure(plugin={"routing": routing})
-                await eventually(lambda routing=routing: {each.routed for each in rig.live()} == {routing})
+                await eventually(lambda routing=routing: {connection.routed for connection in rig.live()} == {routing})
                 await rig.converge()
             await streams.assert_none_lost(*subscribers, most_copies=most_copies)

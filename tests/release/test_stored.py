@@ -5,7 +5,7 @@ import shutil
 from pathlib import Path
 
 from bridges.agent.joining import password_of
-from bridges.plugin.table import LinkOrder
+from bridges.plugin.routing_table import LinkRoutes
 from orchestrator.fleet.joined import Joined
 from orchestrator.install.enrolment import Enrolment
 from tests.plugin import alone
@@ -36,7 +36,7 @@ async def test_the_plugin_has_its_routes_stamps_clocks_and_reply_routes(bench):
 
     await add_with_plugin(bench.rig, "a")
     await bench.restart(meanwhile=put_files_in_place)
-    assert (await bench.in_force()).links == {LINK: LinkOrder(frozenset({"routed/#"}), ("#",), ("private/#",))}
+    assert (await bench.in_force()).links == {LINK: LinkRoutes(frozenset({"routed/#"}), ("#",), ("private/#",))}
     assert await bench.carried("routed/1", "reply", "other") == ["routed/1", "reply"]
     assert [await bench.is_delivered(from_afar(plain("seen"), number=each)) for each in (1, 4)] == [False, True]
     values = (from_afar(plain("kept", retained=True), clock, number=clock) for clock in (999, 1001))

@@ -64,7 +64,7 @@ def key_paths(value, path=""):
 
 def assert_keys_kept(name, *outputs):
     assert all(outputs), f"{name} has printed nothing"
-    assert_kept(f"JSON of {name}", [path for each in outputs for path in key_paths(json.loads(each))])
+    assert_kept(f"JSON of {name}", [path for output in outputs for path in key_paths(json.loads(output))])
 
 
 def python(program, script, *arguments):

@@ -54,7 +54,7 @@ def is_settled(status):
 async def add_a_route(rig, topic):
     """Between all brokers, so that every driver and agent has a part in it."""
     subscribers = [await rig.subscribe(name, topic) for name in VERSIONS]
-    await all_of(await_route(rig, source, topic, each) for source in VERSIONS for each in subscribers)
+    await all_of(await_route(rig, source, topic, subscriber) for source in VERSIONS for subscriber in subscribers)
     await await_status(rig.sandbox.listen, is_settled)
     await rig.assert_once(" ".join(VERSIONS), topic, to=subscribers)
     return subscribers
@@ -69,7 +69,7 @@ async def test_an_upgrade_in_place_renews_every_connection_and_loses_nothing(rig
         return rig.spawn(*commands[part], log=f"{part}.log", **running_from(tree))
 
     processes = {part: start(part, release) for part in commands}
-    await await_status(listen, lambda status: all(each["up"] for each in status["brokers"].values()))
+    await await_status(listen, lambda status: all(broker["up"] for broker in status["brokers"].values()))
     subscribers = await add_a_route(rig, "steady")
     assert (keepalives_and_generations(rig), len(relays(rig))) == ({(5, 0)}, 2)
 

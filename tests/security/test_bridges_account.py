@@ -41,8 +41,8 @@ async def test_routes_work_and_change_without_loss_and_no_config_has_the_daemons
             result = await asyncio.to_thread(bridgewright, command, rig.sandbox.fleet_file)
             assert result.returncode == 0, result.stdout
     configs = [path.read_text() for path in rig.sandbox.directory.rglob("*.conf")]
-    assert any("remote_password of the bridges" in each for each in configs)
-    assert not any(PASSWORD in each for each in configs)
+    assert any("remote_password of the bridges" in config for config in configs)
+    assert not any(PASSWORD in config for config in configs)
     result = await asyncio.to_thread(bridgewright, "teardown", rig.sandbox.fleet_file)
     assert (result.returncode, await rig.stored("a", "$SYS/broker/connection/+/state")) == (0, None), result.stderr
 

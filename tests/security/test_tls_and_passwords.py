@@ -51,10 +51,10 @@ async def test_with_the_least_acl_everything_works_and_no_secret_shows(rig, vers
         results = [
             await asyncio.to_thread(bridgewright, first, rig.sandbox.fleet_file, *rest) for first, *rest in commands
         ]
-        assert [each.returncode for each in results] == [0] * len(commands), [
-            each.stdout + each.stderr for each in results
+        assert [result.returncode for result in results] == [0] * len(commands), [
+            result.stdout + result.stderr for result in results
         ]
-        shown = [caplog.text, repr(daemon.fleet), *(each.stdout + each.stderr for each in results)]
+        shown = [caplog.text, repr(daemon.fleet), *(result.stdout + result.stderr for result in results)]
         shown += [(await rig.get(path))[1] for path in ("/metrics", "/status.json", "/")]
     secrets = PASSWORD, (vault.directory / "client.key").read_text().split("\n")[1]
     assert not [text for text in shown for secret in secrets if secret in text]
@@ -137,12 +137,15 @@ async def test_the_doctors_lines_mend_a_broker(rig, version):
 
     status, findings = await examine()
     checks = ["logging", "ACL", *["applying"] * (version == "2.1"), "queues", "certificate"]
-    assert (status, [each["check"] for each in findings]) == (1, checks)
-    for each in findings:
-        with (vault.directory / "acl" if each["check"] == "ACL" else broker.config).open("a") as file:
-            file.write("\n".join(each["lines"]) + "\n")
+    assert (status, [finding["check"] for finding in findings]) == (1, checks)
+    for finding in findings:
+        with (vault.directory / "acl" if finding["check"] == "ACL" else broker.config).open("a") as file:
+            file.write("\n".join(finding["lines"]) + "\n")
     status, findings = await examine()
-    assert (status, [(each["check"], each["result"]) for each in findings]) == (0, [("certificate", "warning")])
+    assert (status, [(finding["check"], finding["result"]) for finding in findings]) == (
+        0,
+        [("certificate", "warning")],
+    )
 
 
 async def test_host_names_and_ipv6_work_and_each_dials_the_address_that_is_meant_for_it(rig, version):
@@ -157,7 +160,7 @@ async def test_host_names_and_ipv6_work_and_each_dials_the_address_that_is_meant
         for name in ("beside", "afar"):
             await rig.subscribe(name, "x")
         await rig.converge()
-        assert {each.owner: str(each.peer_address) for each in rig.live()} == {
+        assert {connection.owner: str(connection.peer_address) for connection in rig.live()} == {
             "beside": addresses["datacenter"],
             "afar": addresses["remote"],
         }

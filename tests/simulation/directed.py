@@ -53,10 +53,10 @@ async def settles_on(site, *links, seconds=120):
 
 
 async def assert_once(site, subscribers, sources=None):
-    sent = [site.world.publish(name, TOPIC) for name in sources or [each.host.name for each in subscribers]]
+    sent = [site.world.publish(name, TOPIC) for name in sources or [subscriber.host.name for subscriber in subscribers]]
     await asyncio.sleep(2)
-    copies = [[each.copies(message) for message in sent] for each in subscribers]
-    assert all(set(each) == {1} for each in copies), copies
+    copies = [[subscriber.copies(message) for message in sent] for subscriber in subscribers]
+    assert all(set(number) == {1} for number in copies), copies
 
 
 class Stream:
@@ -79,5 +79,5 @@ class Stream:
             await asyncio.sleep(self._interval)
 
     def assert_none_lost(self, subscribers, most_copies):
-        copies = {each.copies(message) for each in subscribers for message in self.sent}
+        copies = {subscriber.copies(message) for subscriber in subscribers for message in self.sent}
         assert 1 <= min(copies) <= max(copies) <= most_copies, copies

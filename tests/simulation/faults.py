@@ -70,7 +70,7 @@ def pause(run):
 
 def lose_a_relay_while_paused(run):
     resume = pause(run)
-    if relays := [each for each in run.site.bridges() if each.relay]:
+    if relays := [bridge for bridge in run.site.bridges() if bridge.relay]:
         relay = run.rng.choice(relays)
         run.world.hosts[relay.owner].kill_relay(relay.name)
     return resume
@@ -314,7 +314,7 @@ def _break_links(run, pairs):
 
 
 def break_link(run):
-    in_use = [(each.owner, each.peer) for each in run.site.bridges()]
+    in_use = [(bridge.owner, bridge.peer) for bridge in run.site.bridges()]
     return _break_links(run, [run.rng.choice([*in_use, run.rng.sample(sorted(run.world.hosts), 2)])])
 
 
@@ -352,7 +352,7 @@ def cut_off_daemon(run):
 def partition(run):
     nodes = [*run.world.hosts, *run.site.machines]
     side = run.rng.sample(nodes, run.rng.randint(1, len(nodes) // 2))
-    return _break_links(run, list(itertools.product(side, [each for each in nodes if each not in side])))
+    return _break_links(run, list(itertools.product(side, [node for node in nodes if node not in side])))
 
 
 def _toggle(thing, switch):

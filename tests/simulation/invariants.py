@@ -27,10 +27,13 @@ def require(condition, invariant, detail):
 
 def hops_from(bridges, topic):
     hops = defaultdict(list)
-    for each in bridges:
-        for source, target, filters in ((each.owner, each.peer, each.outgoing), (each.peer, each.owner, each.incoming)):
+    for bridge in bridges:
+        for source, target, filters in (
+            (bridge.owner, bridge.peer, bridge.outgoing),
+            (bridge.peer, bridge.owner, bridge.incoming),
+        ):
             if any(matches(topic_filter, topic) for topic_filter in filters):
-                hops[source].append((each.name, source, target))
+                hops[source].append((bridge.name, source, target))
     return hops
 
 
@@ -84,15 +87,19 @@ class Invariants:
         Where they do not, the plan must say so, and the fleet file must give it cause.
         """
         site = self._site
-        center = {site.host_of(name): each["datacenter"] for name, each in site.entries.items()}
-        notices = [each for m in site.daemons() if m.daemon.plans.plan for each in m.daemon.plans.plan.notices]
+        center = {site.host_of(name): entry["datacenter"] for name, entry in site.entries.items()}
+        notices = [notice for m in site.daemons() if m.daemon.plans.plan for notice in m.daemon.plans.plan.notices]
         is_restricted = site.settings.get("never_link") or not all(e["inbound"] for e in site.entries.values())
         for topic, source in itertools.product(TOPICS, center):
             hops, reached, here = hops_from(site.bridges(), topic), [source], center[source]
             for each in reached:
                 reached += {hop[2] for hop in hops[each] if center[hop[2]] == here} - set(reached)
-            missed = {each.host.name for each in devices if each.wants(topic) and center[each.host.name] == here}
-            is_named = any(each.code == "leaves-datacenter" and f" leaves {here} " in each.message for each in notices)
+            missed = {
+                device.host.name for device in devices if device.wants(topic) and center[device.host.name] == here
+            }
+            is_named = any(
+                notice.code == "leaves-datacenter" and f" leaves {here} " in notice.message for notice in notices
+            )
             require(missed <= set(reached) or (is_named and is_restricted), "local", f"{topic} from {source}")
 
     def may_pass(self, topic, source, target):
@@ -106,8 +113,12 @@ class Invariants:
     def check_retained(self, devices, newest):
         """In a settled, routed fleet, a topic's subscribers all find one value. `newest` has those that are known."""
         for topic in TOPICS:
-            hosts = [each.host for each in devices if each.wants(topic) and self.may_pass(topic, None, each.host.name)]
-            held = {each.name: getattr(each.broker.retained.get(topic), "payload", b"") for each in hosts}
+            hosts = [
+                device.host
+                for device in devices
+                if device.wants(topic) and self.may_pass(topic, None, device.host.name)
+            ]
+            held = {host.name: getattr(host.broker.retained.get(topic), "payload", b"") for host in hosts}
             values = {*held.values(), *([newest[topic]] if topic in newest else [])}
             require(len(values) <= 1, "retained", f"{topic} is {held}, and the newest is {newest.get(topic)}")
 
@@ -128,7 +139,7 @@ class Invariants:
 
     def _check_no_loop(self):
         """The plugin's routes may form circles. Whether a message goes round in one is seen by sending some."""
-        bridges = [each for each in self._world.bridges() if not each.routed]
+        bridges = [bridge for bridge in self._world.bridges() if not bridge.routed]
         for topic in TOPICS:
             require(not (loop := find_loop(bridges, topic)), "no loop", f"{topic} would circle through {loop}")
 
@@ -147,8 +158,8 @@ class Invariants:
     def _on_command_succeeded(self, event):
         machine = self._site.machines[event.node]
         if event.command == "teardown":
-            watched = {self._world.network.nodes[each.address] for each in machine.daemon.fleet.brokers.values()}
-            left = [each.name for each in self._site.bridges() if each.owner in watched]
+            watched = {self._world.network.nodes[broker.address] for broker in machine.daemon.fleet.brokers.values()}
+            left = [bridge.name for bridge in self._site.bridges() if bridge.owner in watched]
             left += [name for name in watched if any("bridgewright.conf" in p for p in self._world.hosts[name].files)]
             require(not left, "say only what was seen", f"teardown left {left}")
         else:
@@ -162,7 +173,7 @@ class Invariants:
 
     def _check_as_planned(self, machine, claim):
         observed, wanted = machine.daemon.situation().observed, machine.daemon.plans.wanted.connections
-        running = {each.name: each for each in self._site.bridges()}
+        running = {bridge.name: bridge for bridge in self._site.bridges()}
         emptying = {each.name for each in machine.daemon.situation().stranded}
         for name, each in running.items():
             in_reach = observed.broker(self._site.name_of(self._world.hosts[each.owner])).connected
@@ -184,7 +195,7 @@ class Invariants:
         require(is_due and not is_barred, "credentials", event)
 
     def _on_watched(self, event):
-        self._named.update(each["address"] for each in self._site.entries.values())
+        self._named.update(entry["address"] for entry in self._site.entries.values())
         require(str(event.address) in self._named, "dials", event)
 
     # Do no harm.
@@ -213,13 +224,15 @@ class Invariants:
         if event.time < self.released_at.get(event.node, -1) + _NEWS_SECONDS:
             return  # a signal that hung in the driver cannot be taken back
         now = machine.daemon.situation()
-        for each in now.ledger.having("live", "leaving"):
-            was_connected = self._connected_at.get(each.name, -1) >= self._changed_at[event.node]
-            is_down = was_connected and self._down_since.get(each.name, event.time) < event.time - _NEWS_SECONDS
-            is_loaded = any(each.name == other.name for other in self._world.bridges())
-            if each.owner[0] == event.node and each.queues_on_owner and is_down and is_loaded:
-                is_given_up = now.observed.is_routed_around(each) or not now.is_confirmed(each) or now.looping
-                require(is_given_up, "queues", f"{event} while {each.name} is down")
+        for connection in now.ledger.having("live", "leaving"):
+            was_connected = self._connected_at.get(connection.name, -1) >= self._changed_at[event.node]
+            is_down = was_connected and self._down_since.get(connection.name, event.time) < event.time - _NEWS_SECONDS
+            is_loaded = any(connection.name == other.name for other in self._world.bridges())
+            if connection.owner[0] == event.node and connection.queues_on_owner and is_down and is_loaded:
+                is_given_up = (
+                    now.observed.is_routed_around(connection) or not now.is_confirmed(connection) or now.looping
+                )
+                require(is_given_up, "queues", f"{event} while {connection.name} is down")
 
     def _check_change(self, event):
         machine = self._machine_of(event.process)
@@ -231,7 +244,9 @@ class Invariants:
                 require(not self._have_met(machine, other), "one daemon", f"{event} while {other.name} acts")
 
     def _machine_of(self, process):
-        return next((each for each in self._site.machines.values() if process and each.process is process), None)
+        return next(
+            (machine for machine in self._site.machines.values() if process and machine.process is process), None
+        )
 
     def _have_met(self, *machines):
         world, now = self._world, self._world.loop.now

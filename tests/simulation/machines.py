@@ -164,6 +164,6 @@ class ModelEnvironment:
         # Only a large fleet's plans are amended in earnest, so here it is done wherever it can be.
         plan = amend(self._last, fleet, view) or make_plan(fleet, view)
         self._last = Planned(fleet, view, plan)
-        dials = sorted({each.ends for each in plan.connections if each not in view.frozen})
+        dials = sorted({connection.ends for connection in plan.connections if connection not in view.frozen})
         self._world.emit("planned", self.where, current_process(), dials=dials)
         return plan

@@ -7,7 +7,7 @@ import random
 from collections import Counter
 from typing import NamedTuple
 
-from bridges.plugin.table import ORDER_TOPIC
+from bridges.plugin.routing_table import TABLE_TOPIC
 from orchestrator.waiting import is_set_within
 from tests.simulation import faults
 from tests.simulation.invariants import CHANGES, TOPICS, InvariantError, Invariants, require
@@ -192,7 +192,7 @@ class Run:
         site, paths = self.site, self.rng.choice([1, 2])
         site.settings["share"] = [{"filter": "#", "paths": paths}]
         # Otherwise the brokers that may have a topic could be left with no link between them.
-        is_open = not site.settings["never_link"] and all(each["inbound"] for each in site.entries.values())
+        is_open = not site.settings["never_link"] and all(entry["inbound"] for entry in site.entries.values())
         if may_bar and is_open and self.rng.random() < 0.5:
             self.invariants.barred[barred := self.any_broker()] = "b/#"
             site.settings["share"] = [{"filter": each, "paths": paths} for each in ("a/#", "b/#", "c")]
@@ -261,7 +261,7 @@ class Run:
         return device.wants(topic) and self.invariants.may_pass(topic, self._sources[message], device.host.name)
 
     def _publish_at_each_change(self, event):
-        if self.is_routed and event.kind == "publish" and event.topic == ORDER_TOPIC:
+        if self.is_routed and event.kind == "publish" and event.topic == TABLE_TOPIC:
             self.world.loop.after(0, self._publish_last_by_the_old_routes, event.broker)
         if event.kind in ("planned", "reload", "relay_started", "relay_ended"):
             self.world.loop.after(0, self._publish, 2)
@@ -279,7 +279,7 @@ class Run:
                 return (
                     all(observed.broker(name).filters >= filters.keys() for name, filters in wanted)
                     and not machine.daemon.situation().stranded
-                    and all(each.connected for each in observed.brokers.values())
+                    and all(broker.connected for broker in observed.brokers.values())
                     and not (observed.outages.routed_around or observed.outages.links or any(observed.outages.suspects))
                 )
         return False
@@ -293,7 +293,7 @@ class Run:
             await asyncio.sleep(1)
             sent = self.publish_everywhere()
             await asyncio.sleep(1)
-            if self._is_settled() and not any(each.kind in CHANGES for each in world.events[before:]):
+            if self._is_settled() and not any(event.kind in CHANGES for event in world.events[before:]):
                 return sent
         raise InvariantError("convergence: the bridges keep changing")
 

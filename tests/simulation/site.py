@@ -88,11 +88,11 @@ class Site:
 
     def name_of(self, host):
         """In the fleet file, where it may have been renamed."""
-        return next((name for name, each in self.entries.items() if each["address"] == str(host.address)), host.name)
+        return next((name for name, entry in self.entries.items() if entry["address"] == str(host.address)), host.name)
 
     def daemons(self):
         """The machines on which a daemon or a command is up."""
-        return [each for each in self.machines.values() if each.is_busy and each.daemon]
+        return [machine for machine in self.machines.values() if machine.is_busy and machine.daemon]
 
     def reconfigure(self):
         """As SIGHUP to each daemon."""
@@ -157,7 +157,7 @@ class Site:
             await asyncio.sleep(interval)
 
     def is_converged(self):
-        return any(each.daemon.converged for each in self.daemons())
+        return any(machine.daemon.converged for machine in self.daemons())
 
     def is_settled(self):
         """Converged, or as near to that as an outage or the plan allows."""
@@ -171,7 +171,7 @@ class Site:
         def of(machine):
             now = machine.daemon.situation()
             ledger = {each.connection.name: str(each.phase) for each in now.ledger}
-            failures = [each.text for each in now.attempts.failures.values()]
+            failures = [failure.text for failure in now.attempts.failures.values()]
             facts = now.observed.role, machine.daemon.progress.waiting_for, failures, now.observed.outages, now.orphans
             return f"{machine.name}: {facts} {ledger}"
 
@@ -179,8 +179,8 @@ class Site:
 
     def links(self):
         """Of the connections that carry more than their probe topic."""
-        carrying = (each for each in self.bridges() if each.incoming[1:] or each.outgoing[1:])
+        carrying = (bridge for bridge in self.bridges() if bridge.incoming[1:] or bridge.outgoing[1:])
         return {"".join(sorted(each.owner + each.peer)) for each in carrying}
 
     def bridges(self):
-        return [each for each in self.world.bridges() if each.name.startswith("bridgewright:")]
+        return [bridge for bridge in self.world.bridges() if bridge.name.startswith("bridgewright:")]

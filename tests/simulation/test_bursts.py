@@ -34,12 +34,12 @@ async def test_a_burst_shares_one_route_at_first_and_gets_its_exact_routes_later
 
     await asyncio.gather(*map(device, range(90)))
     assert max(waits) <= 2
-    assert sum(each.kind in ("reload", "relay_started") for each in site.world.events) <= 5
+    assert sum(event.kind in ("reload", "relay_started") for event in site.world.events) <= 5
     assert carried(site) == {"devices/+/cmd"}
-    assert [each.code for each in daemon_of(site).plans.plan.notices if "wide" in each.code] == ["widened-early"]
+    assert [notice.code for notice in daemon_of(site).plans.plan.notices if "wide" in notice.code] == ["widened-early"]
 
     await site.eventually(lambda: len(carried(site)) == 90 and site.is_converged(), "the exact routes")
-    assert not [each for each in daemon_of(site).plans.plan.notices if "wide" in each.code]
+    assert not [notice for notice in daemon_of(site).plans.plan.notices if "wide" in notice.code]
 
 
 @in_virtual_time

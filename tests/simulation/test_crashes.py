@@ -34,7 +34,7 @@ async def test_a_rollout_that_is_killed_at_any_write_resumes_and_loses_nothing(s
         reroute(site)
         await site.eventually(lambda: not machine.is_busy, "the kill", 30)
         saved = MemoryStore(machine.disk, writable=False).ledger
-        assert {each.name for each in site.bridges()} <= {each.name for each in saved.having(*MAY_FLOW)}
+        assert {bridge.name for bridge in site.bridges()} <= {connection.name for connection in saved.having(*MAY_FLOW)}
         site.run()
         await settles_on(site, "ac", "bc")
     stream.assert_none_lost(subscribers, most_copies=3)
@@ -146,7 +146,7 @@ async def test_a_bridge_that_has_only_a_session_to_show_is_unloaded_before_that_
 @in_virtual_time
 async def test_a_relay_whose_clearing_was_cut_short_does_not_pass_for_a_bridge(site):
     subscribers, machine = await chain(site, "2.0"), site.machines["first"]
-    owners = {f"$SYS/broker/connection/{each.name}/state": each.owner for each in site.bridges()}
+    owners = {f"$SYS/broker/connection/{bridge.name}/state": bridge.owner for bridge in site.bridges()}
 
     def kill_after_the_first_deletion(event):
         if event.kind == "publish" and owners.get(event.topic.replace(":near", "")) == event.broker:
@@ -172,7 +172,7 @@ async def test_an_old_ledger_does_not_stage_a_connection_that_is_loaded(site):
     site.machines["first"].process.kill()
     (bridge,) = site.bridges()
     site.world.hosts[bridge.owner].remove("bridgewright.conf")
-    old = next(each for each in copies if b"arriving" in each.get("connections.json", b""))
+    old = next(number for number in copies if b"arriving" in number.get("connections.json", b""))
     disk.files, site.entries["a"]["subscribes"] = old, ["c", "b/1"]
     site.run()
     await site.converge()

@@ -55,7 +55,7 @@ async def test_a_detour_is_taken_only_if_the_bridges_that_it_replaces_can_be_sto
     for other in ("first", "a", "c"):
         network.cut("b", other)
     await site.eventually(lambda: outages(site).routed_around and site.is_settled(), "the failover")
-    frozen, codes = version == "2.1" and dialling == "b", [each.code for each in daemon_of(site).plans.plan.notices]
+    frozen, codes = version == "2.1" and dialling == "b", [notice.code for notice in daemon_of(site).plans.plan.notices]
     assert ("ac" in site.links(), "frozen" in codes) == (not frozen, frozen)
     network.heal("b", "a"), network.heal("b", "c")
     await asyncio.sleep(5)

@@ -19,7 +19,7 @@ def attention(site):
 
 
 def events(site, kind, since=0):
-    return [each for each in site.world.events if each.kind == kind and each.time >= since]
+    return [event for event in site.world.events if event.kind == kind and event.time >= since]
 
 
 @in_virtual_time
@@ -73,7 +73,7 @@ async def test_new_plans_do_not_cut_a_backoff_short(site):
         site.world.subscribe("a", f"t/{number}")
         await asyncio.sleep(1)
     assert len(events(site, "planned")) > 30
-    assert 3 < max(each.in_a_row for each in daemon_of(site).situation().attempts.failures.values()) <= 7
+    assert 3 < max(failure.in_a_row for failure in daemon_of(site).situation().attempts.failures.values()) <= 7
     assert "acl_file" in why_not_ready(daemon_of(site))
 
 
@@ -141,7 +141,7 @@ async def test_an_agent_that_reports_a_bridge_and_then_its_absence_learns_nothin
     await asyncio.sleep(20)
     del site.lies["a"]
     await settles_on(site, "ab", "bc")
-    assert victim not in {each.broker for each in events(site, "credentials_sent") if each.node == "a"}
+    assert victim not in {event.broker for event in events(site, "credentials_sent") if event.node == "a"}
     assert len(events(site, "reload")) < 15
     await assert_once(site, subscribers)
 

@@ -70,7 +70,7 @@ class Watcher:
         return self.payloads(STATE_TOPIC.format(name)).count("0")
 
     def lines(self):
-        found = [each for each in self.messages if each.topic.startswith(loglines.LOG_ROOT)]
+        found = [message for message in self.messages if message.topic.startswith(loglines.LOG_ROOT)]
         return [event for each in found if (event := loglines.parse(each.topic, each.payload, 1))]
 
     async def sees(self, topic, payload):
@@ -120,8 +120,8 @@ async def reload(bench, watcher):
 
 async def start(bench, owner, *connections):
     if connections[0].mode is Mode.RELAY:
-        for each in connections:
-            await bench.driver("a").start_relay(each)
+        for connection in connections:
+            await bench.driver("a").start_relay(connection)
     else:
         await bench.driver("a").write_bridges(connections)
         await reload(bench, owner)
@@ -151,12 +151,14 @@ async def subscriptions(bench, name, watcher):
     await watcher.session.subscribe("$marker")
     found = await take_dump(bench.driver(name), "$marker", (), watcher.settle)
     await watcher.session.unsubscribe("$marker")
-    return sorted(each for each in found.subscriptions if each[0] != "watcher"), sorted(found.shared)
+    return sorted(subscription for subscription in found.subscriptions if subscription[0] != "watcher"), sorted(
+        found.shared
+    )
 
 
 def handwritten(bench, name, *topics):
     lines = [f"connection {name}", f"address {bench.address('b')}", f"remote_clientid {name}", "restart_timeout 1 1"]
-    return "\n".join([*lines, *(f"topic {each}" for each in topics)]) + "\n"
+    return "\n".join([*lines, *(f"topic {topic}" for topic in topics)]) + "\n"
 
 
 def _lines(address, takeover, resumed):
@@ -237,7 +239,7 @@ async def test_counts_and_dump(bench):
     async with bench.connect("a")("held", hold_seconds=60) as session:
         await session.subscribe("x/#", "/a//+", "tr/", "$x/#", "$share/g/s/#")
     await watcher.sees(SHARED_COUNT, "1")
-    seen = 1 + [each[:2] for each in watcher.messages].index((SHARED_COUNT, b"1"))
+    seen = 1 + [message[:2] for message in watcher.messages].index((SHARED_COUNT, b"1"))
     tick = [message.topic for message in watcher.messages[seen - 3 : seen]]
     await until(lambda: len(watcher.messages) > seen)
     await watcher.settle()
@@ -270,7 +272,7 @@ async def test_state_topics_over_start_cut_and_stop(bench):
     await b.session.subscribe(f"{loglines.LOG_ROOT}N")
     await stop(bench, a, link)
     await (a.sees_state(link.name + ":near", "0") if link.mode is Mode.RELAY else a.sees_state(link.name, "0"))
-    await until(lambda: any(isinstance(each, Disconnected) for each in b.lines()))
+    await until(lambda: any(isinstance(line, Disconnected) for line in b.lines()))
     await b.settle()
     owner = a.states(link.name)
     # Whether a relay's first 0 is passed on depends on which of its bridges connects first.
@@ -530,6 +532,6 @@ async def test_a_silence_is_noticed_by_keepalive(bench):
     if bench.version == "2.1":
         await a.sees_state(link.name, "10")
     timed_out = any(
-        each.timed_out for each in b.lines() if isinstance(each, Disconnected) and link.name in each.clients
+        line.timed_out for line in b.lines() if isinstance(line, Disconnected) and link.name in line.clients
     )
     return {"timed out": timed_out, "owner": a.states(link.name).lstrip("0"), "peer": b.states(link.name)}

@@ -156,7 +156,7 @@ async def test_a_short_silence_and_a_slow_link_keep_all_in_order(world):
         await asyncio.sleep(0.5)
     assert not device.received
     await asyncio.sleep(1)
-    assert list(device.received.items()) == [(each, 1) for each in sent]
+    assert list(device.received.items()) == [(message, 1) for message in sent]
     assert "bridge_disconnected" not in kinds(world)
 
 
@@ -217,7 +217,7 @@ async def mesh(seed):
 
     process = world.spawn("daemon", daemon())
     await asyncio.sleep(1)
-    assert [(each.connected, each.outgoing[0]) for each in world.bridges()] == [(True, "t/#")] * 6
+    assert [(bridge.connected, bridge.outgoing[0]) for bridge in world.bridges()] == [(True, "t/#")] * 6
     world.publish("a", "t/x")
     await asyncio.sleep(1)
     assert set(world.loops) == {"t/x"}

@@ -6,18 +6,18 @@ from paho.mqtt.properties import Properties
 from bridges.connection import ID_PREFIX, ROUTED_GENERATION, STATE_TOPIC, Mode
 from bridges.mqtt.message import Message
 from bridges.mqtt.sessions import stage
-from bridges.plugin.status import STATUS_TOPIC, Status
-from bridges.plugin.table import (
+from bridges.plugin.routing_table import (
     BARE,
     DELETIONS_TOPIC,
     IN_FORCE_TOPIC,
     MOVED_TOPIC,
-    ORDER_TOPIC,
     STAMP,
+    TABLE_TOPIC,
     WRAPPED,
-    LinkOrder,
-    Order,
+    LinkRoutes,
+    RoutingTable,
 )
+from bridges.plugin.status import STATUS_TOPIC, Status
 from orchestrator.observe.broker.claims import HELLO
 from tests.simulation.test_model import UPTIME, connection, shows, start, until, watch, works
 
@@ -45,10 +45,10 @@ def routed(bench, mode=Mode.RELAY, twin=0):
 
 
 async def give_order(watcher, links, *routes):
-    of_each = LinkOrder(frozenset(routes), allow=("t/#",), deny=("t/barred",))
-    order = Order(2_000_000, qos=1, clocks=True, links={each.name: of_each for each in links})
+    of_each = LinkRoutes(frozenset(routes), allow=("t/#",), deny=("t/barred",))
+    order = RoutingTable(2_000_000, qos=1, clocks=True, links={link.name: of_each for link in links})
     for part in order.parts(_SMALL_PACKET):
-        await watcher.session.publish(ORDER_TOPIC, part)
+        await watcher.session.publish(TABLE_TOPIC, part)
     await watcher.sees(IN_FORCE_TOPIC, order.text().decode())
     return order
 
@@ -66,7 +66,7 @@ async def joined(bench, *modes):
 
 
 def got(watcher):
-    found = (each for each in watcher.messages if each.topic.startswith(("t/", BARE, WRAPPED)))
+    found = (message for message in watcher.messages if message.topic.startswith(("t/", BARE, WRAPPED)))
     return [f"{each.topic}={each.payload.decode()}" for each in found if not each.topic.endswith(MOVED_TOPIC)]
 
 
@@ -76,7 +76,7 @@ async def answer_to_hello(watcher):
     await until(lambda: watcher.payloads(IN_FORCE_TOPIC))
     await watcher.settle()
     order, status = (watcher.payloads(topic)[-1].encode() for topic in (IN_FORCE_TOPIC, STATUS_TOPIC))
-    return Order.parse(order), Status.parse(status)
+    return RoutingTable.parse(order), Status.parse(status)
 
 
 @shows(on_2_1={"a": ["t/a=1", "t/both=3", "t/b=4"], "b": ["t/a=1", "t/both=3", "t/b=4", "t/other=5"], "tags": []})
@@ -105,7 +105,7 @@ async def test_a_bridge_keeps_its_routes_while_its_dials_fail(bench):
 async def test_the_order_outlasts_a_crash_and_the_database_then_has_a_surplus(bench):
     (a,) = await with_plugin(bench, "a")
     await bench.add("b")
-    seen, link = {"first": (await answer_to_hello(a))[0] == Order()}, routed(bench)
+    seen, link = {"first": (await answer_to_hello(a))[0] == RoutingTable()}, routed(bench)
     await stage(link, "a", bench.connect("a"))
     await give_order(a, [link], "t/old", "t/kept")
     collector = await watch(bench, "a", UPTIME, client_id=f"{ID_PREFIX}collector:1")
@@ -113,7 +113,7 @@ async def test_the_order_outlasts_a_crash_and_the_database_then_has_a_surplus(be
     seen["held"] = dict(collector.messages[-1].tags)[STAMP]
     a = await restart(bench, "a")
     order = await give_order(a, [link], "t/kept")
-    await until(lambda: bench.has_saved_order("a", order.text()))
+    await until(lambda: bench.has_saved_table("a", order.text()))
     in_force, status = await answer_to_hello(await restart(bench, "a", kill=True))
     return seen | {"after a crash": in_force == order, "surplus": status.surplus == {link.name}}
 
@@ -227,8 +227,8 @@ async def test_a_copy_mends_a_value_that_was_overwritten_while_there_were_no_clo
     copier = await watch(bench, "a", "t/none", client_id=f"{ID_PREFIX}copier:1")
     newer = Message("t/x", b"newer", True, 1).tagged(STAMP, "2")
     await copier.session.send(newer)
-    for part in Order().parts(_SMALL_PACKET):
-        await a.session.publish(ORDER_TOPIC, part)
+    for part in RoutingTable().parts(_SMALL_PACKET):
+        await a.session.publish(TABLE_TOPIC, part)
     await a.publish("t/x", "older", retain=True)
     await give_order(a, [])
     await copier.session.send(newer)

@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 from bridges.connection import NAME
-from orchestrator.api.requests import Order, carry_out
+from orchestrator.api.requests import Request, carry_out
 from orchestrator.api.status import status, why_not_ready
 from orchestrator.control.state.ledger import Phase
 from orchestrator.diagnosis.outages import queue_fill
@@ -42,7 +42,7 @@ each_outage = pytest.mark.parametrize("outage", [cut, silence, stop])
 
 
 def names(site):
-    return {each.name for each in site.bridges()}
+    return {bridge.name for bridge in site.bridges()}
 
 
 def sessions(site):
@@ -52,17 +52,17 @@ def sessions(site):
 async def staged(site):
     """Returns how long that took."""
     began, daemon = site.world.loop.now, daemon_of(site)
-    await site.eventually(lambda: daemon.store.ledger.having(Phase.STANDBY), "a detour", 10, interval=0.1)
+    await site.eventually(lambda: daemon.store.ledger.having(Phase.DETOUR), "a detour", 10, interval=0.1)
     await asyncio.sleep(0.5)
     return site.world.loop.now - began
 
 
 def lost(stream, subscribers):
-    return [message for message in stream.sent if not all(each.copies(message) for each in subscribers)]
+    return [message for message in stream.sent if not all(subscriber.copies(message) for subscriber in subscribers)]
 
 
 async def order(site, kind, broker):
-    return (await carry_out(daemon_of(site), Order(kind=kind, broker=broker)))["message"]
+    return (await carry_out(daemon_of(site), Request(kind=kind, broker=broker)))["message"]
 
 
 @each_outage
@@ -227,7 +227,7 @@ async def test_only_the_operator_gives_a_stranded_queue_up_and_that_is_counted(s
     # Each message is counted at up to two brokers, and their counts come every two or three seconds.
     assert 0 < len(lost(stream, subscribers)) <= bound
     assert how == "forget" or bound <= 2 * 20 * (seconds + 12)  # all that waited for b itself goes with it
-    assert "given-up" in [each["cause"] for each in status(daemon)["losses"]]
+    assert "given-up" in [losse["cause"] for losse in status(daemon)["losses"]]
     assert not [name for host in site.world.hosts.values() for name in host._relay_databases if name not in names(site)]
 
 
@@ -387,7 +387,7 @@ async def test_a_rolling_upgrade_with_drain_loses_nothing_and_never_pauses_the_o
         while True:
             sent = [site.world.publish(name, TOPIC) for name in others]
             await asyncio.sleep(2)
-            assert all(subscribers[name].copies(each) for name in others for each in sent)
+            assert all(subscribers[name].copies(message) for name in others for message in sent)
 
     async with Stream(site, "abcd", interval=0.5) as stream:
         for name, host in site.world.hosts.items():
@@ -439,7 +439,7 @@ async def test_a_broker_that_is_gone_for_good_holds_up_nothing_once_it_is_forgot
     site.machines["first"].process.kill()
     site.run()
     await site.converge()
-    assert not [each for name in "ac" for each in site.world.hosts[name].broker.sessions if ":b:" in each]
+    assert not [session for name in "ac" for session in site.world.hosts[name].broker.sessions if ":b:" in session]
     assert site.machines["first"].disk.marks == (set() if leaves_the_file else {"forgotten.b"})
 
 
@@ -467,7 +467,7 @@ async def test_an_expired_subscription_stays_until_the_connection_that_it_shares
         await asyncio.sleep(200)
         assert names(site) == {before}
     stream.assert_none_lost([subscriber], most_copies=1)
-    await site.eventually(lambda: ["b/1" in each.incoming for each in site.bridges()] == [False], "the expiry", 60)
+    await site.eventually(lambda: ["b/1" in bridge.incoming for bridge in site.bridges()] == [False], "the expiry", 60)
 
 
 @in_virtual_time

@@ -12,7 +12,7 @@ from orchestrator.control.handover import rollout
 from orchestrator.control.hosts import preconditions, work
 from orchestrator.control.plugin import flushing
 from orchestrator.control.state import situation
-from orchestrator.control.state.actions import Drain
+from orchestrator.control.state.actions import Flush
 from orchestrator.control.state.attempts import Attempts
 from orchestrator.control.state.ledger import Entry, Phase
 from orchestrator.fleet.model import Broker, Share
@@ -33,7 +33,7 @@ def start_before_stop(patch):
     advance = rollout.advance
 
     def swapped(now):
-        drained = [h for h in now.under_way if h in now.attempts.handovers and now.attempts.handovers[h].step is Drain]
+        drained = [h for h in now.under_way if h in now.attempts.handovers and now.attempts.handovers[h].step is Flush]
         return advance(now).moved([each for handover in drained for each in handover.new], Phase.LIVE)
 
     patch.setattr(rollout, "advance", swapped)
@@ -41,7 +41,7 @@ def start_before_stop(patch):
     patch.setattr(situation, "possible_loops", lambda *_: {})
 
 
-def skip_the_drain(patch):
+def skip_the_flush(patch):
     patch.setattr(rollout, "in_rounds", lambda markers: ())
 
 
@@ -102,7 +102,7 @@ def overlook_data_centers(patch):
     set_up = Network.__init__
 
     def each_its_own(self, fleet, view):
-        brokers = {name: each.model_copy(update={"datacenter": name}) for name, each in fleet.brokers.items()}
+        brokers = {name: broker.model_copy(update={"datacenter": name}) for name, broker in fleet.brokers.items()}
         set_up(self, fleet.model_copy(update={"brokers": brokers}), view)
 
     patch.setattr(Network, "__init__", each_its_own)
@@ -138,7 +138,7 @@ def overlook_residency(patch):
     ("plant", "invariant", "first_seed"),
     [
         (start_before_stop, "no loop", 0),
-        (skip_the_drain, "no loss", 87),
+        (skip_the_flush, "no loss", 87),
         (trust_the_ledger, "no loop", 129),
         (overlook_other_daemons, "one daemon", 15),
         (reload_whatever_is_queued, "queues", 151),

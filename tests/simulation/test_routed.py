@@ -14,7 +14,7 @@ async def test_a_link_that_returns_brings_the_deletion_that_its_queue_lost(site)
     world.publish("b", TOPIC, b"value", retain=True)
     await site.eventually(lambda: TOPIC in retained, "the value")
     site.machines["first"].process.kill()
-    (link,) = (each for each in site.bridges() if {each.owner, each.peer} == {"b", "c"})
+    (link,) = (bridge for bridge in site.bridges() if {bridge.owner, bridge.peer} == {"b", "c"})
     world.hosts[link.owner].kill_relay(link.name)
     world.publish("b", TOPIC, b"", retain=True)
     world.hosts["b"].broker.drop_queue(world.hosts["b"].broker.sessions[link.name], "staged")
@@ -39,7 +39,7 @@ async def test_a_link_that_has_no_working_detour_keeps_its_routes(site):
 @in_virtual_time
 async def test_a_link_that_has_a_detour_gets_no_more_and_its_queue_still_reaches_everybody(site):
     subscribers, network = await chain(site, "2.1", host={"plugin": True}), site.world.network
-    (link,) = (each.name for each in site.bridges() if {each.owner, each.peer} == {"a", "b"})
+    (link,) = (bridge.name for bridge in site.bridges() if {bridge.owner, bridge.peer} == {"a", "b"})
     async with Stream(site, "abc", interval=0.5) as stream:
         network.silence("a", "b")
         await asyncio.sleep(45)

@@ -30,7 +30,7 @@ async def take_over(site):
 
     def is_queueing():
         daemon = daemon_of(site)
-        return daemon and any(each.step is Stage for each in daemon.situation().attempts.handovers.values())
+        return daemon and any(handover.step is Stage for handover in daemon.situation().attempts.handovers.values())
 
     command = site.apply(take_over=True)
     await site.eventually(is_queueing, "the queues")

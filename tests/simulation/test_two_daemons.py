@@ -17,14 +17,16 @@ async def test_the_standby_takes_over_within_fifteen_seconds(site, version, end)
     site.run("second")
     await asyncio.sleep(30)
     assert states(site) == ["converged", "standby"]
-    before = {each.name for each in site.bridges()}
+    before = {bridge.name for bridge in site.bridges()}
     for name in "abc" if end == "silent" else ():
         site.world.network.silence("first", name)
     site.machines["first"].process.kill()
     late = site.world.subscribe("a", "b/1")
-    await site.eventually(lambda: any("b/1" in each.incoming + each.outgoing for each in site.bridges()), "a route", 15)
+    await site.eventually(
+        lambda: any("b/1" in bridge.incoming + bridge.outgoing for bridge in site.bridges()), "a route", 15
+    )
     await site.converge()
-    assert before < {each.name for each in site.bridges()}
+    assert before < {bridge.name for bridge in site.bridges()}
     await assert_once(site, subscribers)
     assert late.connected
 

@@ -25,7 +25,7 @@ def excess(instance, edges):
 
 def contributions(instance, edges, candidates):
     labels = [components(np.flatnonzero(column), edges) for column in instance.interest.T]
-    gains = {(u, v): sum(u in each and v in each and each[u] != each[v] for each in labels) for u, v in candidates}
+    gains = {(u, v): sum(u in label and v in label and label[u] != label[v] for label in labels) for u, v in candidates}
     return {edge: gain for edge, gain in gains.items() if gain}
 
 

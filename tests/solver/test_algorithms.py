@@ -38,7 +38,7 @@ def random_instance(seed, nodes=10, topics=8, *, tied=False):
 def is_connected(instance, edges):
     graph = csr_array((np.ones(len(edges)), edges.T.astype(np.int32)), (instance.size, instance.size))
     members = (np.flatnonzero(column) for column in instance.interest.T if column.any())
-    return all(connected_components(graph[each][:, each], directed=False)[0] == 1 for each in members)
+    return all(connected_components(graph[member][:, member], directed=False)[0] == 1 for member in members)
 
 
 @pytest.fixture(params=["interpreted", "compiled"])

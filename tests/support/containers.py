@@ -67,7 +67,9 @@ class Compose:
     def __init__(self, directory, **variables):
         candidates = [each for each in (["docker", "compose"], ["docker-compose"]) if shutil.which(each[0])]
         self._programs = [
-            each for each in candidates if not subprocess.run([*each, "version"], capture_output=True).returncode
+            candidate
+            for candidate in candidates
+            if not subprocess.run([*candidate, "version"], capture_output=True).returncode
         ]
         if not self._programs:
             lacking("neither `docker compose` nor docker-compose is here")
@@ -86,8 +88,8 @@ class Compose:
 
     def containers(self, *services):
         """The ids of the running ones."""
-        labels = [f"project={self.project}", *(f"service={each}" for each in services)]
-        return docker("ps", "--quiet", *(f"--filter=label=com.docker.compose.{each}" for each in labels)).split()
+        labels = [f"project={self.project}", *(f"service={service}" for service in services)]
+        return docker("ps", "--quiet", *(f"--filter=label=com.docker.compose.{label}" for label in labels)).split()
 
     @contextlib.contextmanager
     def up(self, *services, logs):
@@ -128,7 +130,7 @@ class Engine:
         """Each action so far, with the name of its container."""
         options = f"--since={self._since}", "--until=0s", "--format={{json .}}", f"--filter=image={self.image}"
         events = map(json.loads, docker("events", *options).splitlines())
-        return [(each["Actor"]["Attributes"]["name"], each["Action"]) for each in events]
+        return [(event["Actor"]["Attributes"]["name"], event["Action"]) for event in events]
 
     def name(self, broker):
         return f"{self.network}-{broker}"
@@ -143,7 +145,7 @@ class Engine:
         config.write_text("\n".join([*own, *(lines or LINES), "include_dir /mosquitto/log\n"]))
         labels = f"project={self.network}", f"service={broker}", "oneoff=False"
         options = (
-            *(f"--label=com.docker.compose.{each}" for each in labels),
+            *(f"--label=com.docker.compose.{label}" for label in labels),
             *(f"--name={name}", f"--network={self.network}", f"--network-alias={broker}"),
             f"--volume={config}:/mosquitto/config/mosquitto.conf:ro",
             f"--publish=127.0.0.1:{rig.brokers[broker].address.port}:1883",

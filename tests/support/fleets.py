@@ -46,7 +46,10 @@ def documents(draw, most=7):
 @st.composite
 def restricted(draw):
     document = draw(documents())
-    names, centers = sorted(document["brokers"]), sorted({each["datacenter"] for each in document["brokers"].values()})
+    names, centers = (
+        sorted(document["brokers"]),
+        sorted({broker["datacenter"] for broker in document["brokers"].values()}),
+    )
     for entry in document["brokers"].values():
         entry["inbound"] = draw(st.sampled_from([True, True, False]))
     pairs = draw(st.lists(st.lists(st.sampled_from(names + centers), min_size=2, max_size=2), max_size=3))
@@ -92,21 +95,28 @@ def fleet_of(brokers, **settings):
 
 def files_of(fleet, connections):
     return {
-        name: broker_file(name, [each for each in connections if each.owner == name], {}, probes=False)
+        name: broker_file(
+            name, [connection for connection in connections if connection.owner == name], {}, probes=False
+        )
         for name in fleet.brokers
     }
 
 
 def simulator_of(fleet, connections):
-    return Simulator(files_of(fleet, connections), {str(each.address): name for name, each in fleet.brokers.items()})
+    return Simulator(
+        files_of(fleet, connections), {str(broker.address): name for name, broker in fleet.brokers.items()}
+    )
 
 
 def may_publish(broker, topic):
-    return broker.publishes is None or any(matches(each, topic) for each in broker.publishes)
+    return broker.publishes is None or any(matches(topic_filter, topic) for topic_filter in broker.publishes)
 
 
 def wants(subscriptions, topic):
-    plain = (each.split("/", 2)[2] if each.startswith("$share/") else each for each in subscriptions)
+    plain = (
+        subscription.split("/", 2)[2] if subscription.startswith("$share/") else subscription
+        for subscription in subscriptions
+    )
     return any(matches(each, topic) for each in plain)
 
 

@@ -60,7 +60,7 @@ def star(hub):
 async def await_route(rig, source, topic, subscriber, seconds=PATIENCE):
     """Publishes until a message arrives, because what is published before a route exists does not."""
     deadline, sent = time.monotonic() + seconds, []
-    while not any(subscriber.received[each] for each in sent):
+    while not any(subscriber.received[message] for message in sent):
         assert time.monotonic() < deadline, f"{topic} from {source} has no route after {seconds:.0f} s"
         sent.append(await rig.publish(source, topic))
         await asyncio.sleep(0.1)

@@ -38,7 +38,7 @@ def _routable_subscriptions(table):
     assert len(table) == len(list(table))
     demand = Demand(Rules(0))
     demand.add(table, 0)
-    assert not any(fault(split_shared(each)[1]) for each in demand.filters)
+    assert not any(fault(split_shared(topic_filter)[1]) for topic_filter in demand.filters)
     return set(table)
 
 
@@ -66,8 +66,8 @@ def config(data):
         ours = read_connections(text, Mode.RELOAD)
     theirs = read_handwritten({"f": text}, whole=True)
     if theirs.bridges:
-        make_plan(_FLEET, View(unmanaged=tuple(UnmanagedBridge("a", ("b",), each) for each in theirs.bridges)))
-    return ours, theirs.options, [(each.name, each.addresses, each.topics) for each in theirs.bridges]
+        make_plan(_FLEET, View(unmanaged=tuple(UnmanagedBridge("a", ("b",), bridge) for bridge in theirs.bridges)))
+    return ours, theirs.options, [(bridge.name, bridge.addresses, bridge.topics) for bridge in theirs.bridges]
 
 
 def imported_config(data):
@@ -89,8 +89,8 @@ def fleet_file(data):
         "never_link": fleet.never_link,
         "round trip": max(map(max, fleet.weights.between)),
         "brokers": {
-            name: (each.datacenter, each.address, each.subscribes, each.apply and each.apply.restart_command)
-            for name, each in fleet.brokers.items()
+            name: (broker.datacenter, broker.address, broker.subscribes, broker.apply and broker.apply.restart_command)
+            for name, broker in fleet.brokers.items()
         },
     }
 

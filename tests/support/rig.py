@@ -114,7 +114,7 @@ class Rig:
 
     async def converge(self):
         with contextlib.suppress(MqttError):  # a monitor may be being replaced
-            await all_of(each.settle() for each in self.daemon.registry.monitors.values() if each.connected)
+            await all_of(monitor.settle() for monitor in self.daemon.registry.monitors.values() if monitor.connected)
         await eventually(lambda: self.daemon.converged, "convergence")
 
     async def subscribe(self, name, topic_filter, /, **options):
@@ -137,7 +137,7 @@ class Rig:
         subscribers, sent = to or list(self._subscribers), []
         for count in (times, 1):
             sent += await all_of(self.publish(name, topic) for name in sources.split() for topic in topics * count)
-            awaited = [(each, message) for each in subscribers for message in due(sent, each)]
+            awaited = [(subscriber, message) for subscriber in subscribers for message in due(sent, subscriber)]
             await until(lambda awaited=awaited: all(each.received[message] for each, message in awaited), PATIENCE)
         assert Counter(each.received[message] for each, message in awaited) == {1: len(awaited)}
 
@@ -168,7 +168,7 @@ class Rig:
         return {client for client, _ in found.subscriptions if NAME.fullmatch(client)}
 
     def links(self):
-        return {"".join(each.link) for each in self.live() if each.filters}
+        return {"".join(connection.link) for connection in self.live() if connection.filters}
 
     async def reconfigure(self, **settings):
         self.daemon.reconfigure(load_fleet(self.write_fleet(**settings), to_apply=True))

@@ -48,7 +48,7 @@ class Streams:
 
     async def copies(self, *subscribers, seconds=PATIENCE):
         """How often each subscriber got each message that it is due, once all have arrived or time is up."""
-        awaited = [(each, message) for each in subscribers for message in due(self.sent, each)]
+        awaited = [(subscriber, message) for subscriber in subscribers for message in due(self.sent, subscriber)]
         await until(lambda: all(each.received[message] for each, message in reversed(awaited)), seconds, 0.1)
         assert awaited
         return [each.received[message] for each, message in awaited]

@@ -128,7 +128,7 @@ class Trial:
     def lost(self):
         """The acknowledged messages that some subscriber lacks."""
         sent = (each for publisher in self.publishers.values() for each in publisher.acknowledged if each[0] == TOPIC)
-        return [each for each in sent if not all(one.received[each] for one in self.subscribers.values())]
+        return [message for message in sent if not all(one.received[message] for one in self.subscribers.values())]
 
     async def subscribe_to_more(self, name, topic_filter):
         """Returns once the daemon, if there is one, has heard of it."""
@@ -255,8 +255,8 @@ async def large_message_on_a_slow_link(trial, size, seconds):
 
 async def large_message(trial, size, seconds):
     sent, received = [trial.publish(size=size), *(trial.publish() for _ in range(10))], trial.subscribers["b"].received
-    await until(lambda: all(received[each] for each in sent), seconds, 0.1)
-    return sum(bool(received[each]) for each in sent)
+    await until(lambda: all(received[message] for message in sent), seconds, 0.1)
+    return sum(bool(received[message]) for message in sent)
 
 
 async def other_subscriptions_come_and_go(trial, qos, count=24):
@@ -269,8 +269,8 @@ async def other_subscriptions_come_and_go(trial, qos, count=24):
             await trial.settle()
         if trial.daemon:
             await rig.await_metric("link_connections", lambda links: links["a/b"] <= 2)
-        for each in others:
-            await rig.leave(each)
+        for other in others:
+            await rig.leave(other)
         if trial.daemon:
             await rig.await_metric("topics", {"": 1})
         await trial.settle()

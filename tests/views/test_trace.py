@@ -27,7 +27,7 @@ def scene_of(fleet):
 def test_each_subscriber_has_its_path_and_latency():
     found = trace(scene_of(FLEET), "x/1", "a")
     assert found["delivered"]
-    assert [(each["path"], each["latency"]) for each in found["subscribers"]] == [
+    assert [(subscriber["path"], subscriber["latency"]) for subscriber in found["subscribers"]] == [
         (["a"], 0),
         (["a", "b"], 1),
         (["a", "b", "c"], 91),
@@ -45,7 +45,7 @@ def test_each_subscriber_has_its_path_and_latency():
 )
 def test_the_cause_is_named(topic, causes):
     found = trace(scene_of(FLEET), topic, "a")
-    assert (found["delivered"], [each["problem"] for each in found["subscribers"]]) == (False, causes)
+    assert (found["delivered"], [subscriber["problem"] for subscriber in found["subscribers"]]) == (False, causes)
 
 
 @pytest.mark.parametrize(("topic", "source", "fix"), [("x/+", "a", "no wildcards"), ("x", "d", "has a, b and c")])
@@ -60,5 +60,5 @@ def test_a_trace_agrees_with_what_the_files_deliver(document):
     simulator = simulator_of(scene.fleet, scene.connections)
     for topic in TOPICS[::5]:
         reached = simulator.publish("n0", topic)
-        for each in trace(scene, topic, "n0")["subscribers"]:
-            assert (each["problem"] is None) == (each["broker"] in reached)
+        for subscriber in trace(scene, topic, "n0")["subscribers"]:
+            assert (subscriber["problem"] is None) == (subscriber["broker"] in reached)

@@ -34,7 +34,7 @@ def read_tree(container: Container, path: Path, links: int = 0) -> dict[Path, st
             raise OSError(f"{path} in {container.name} is too large for a config")
     if found["linkTarget"] and links < _MAX_LINKS:
         target = Path(found["linkTarget"])
-        return {path / each.relative_to(target): text for each, text in read_tree(container, target, links + 1).items()}
+        return {path / file.relative_to(target): text for file, text in read_tree(container, target, links + 1).items()}
     files: dict[Path, str] = {}
     data.seek(0)
     with tarfile.open(fileobj=data) as archive:

@@ -20,8 +20,8 @@ from bridges.address import Address
 from bridges.connection import Connection, Mode, Protocol
 from bridges.drivers import AccessTo, DriverError
 from bridges.drivers.docker import container_process
-from bridges.drivers.docker.containers import Output, copy_file, is_readable_by_all, packed, put_files, read_tree, run
 from bridges.drivers.docker.container_process import IMAGE_UID, IMAGE_USER, BrokerProcess
+from bridges.drivers.docker.containers import Output, copy_file, is_readable_by_all, packed, put_files, read_tree, run
 from bridges.drivers.host import FILE_NAME, RELAY_FILE_NAME, RELAY_QUEUE_NAME, RELAY_SAVE_SECONDS, HostDriver
 from bridges.mosquitto.check import SyntaxTrial
 from bridges.mosquitto.generated.config import broker_file
@@ -126,7 +126,7 @@ class DockerDriver(HostDriver):
         labels = [f"com.docker.compose.{pair}" for pair in (f"project={project}", f"service={service}", "oneoff=False")]
         filters = {"name": f"^/?{re.escape(name)}$"} if name else {"label": labels}
         found = _engine().containers.list(all=True, filters=filters, ignore_removed=True)
-        running = [each for each in found if _is_alive(each)]
+        running = [container for container in found if _is_alive(container)]
         if len(running) > 1:
             raise DriverError(
                 f"{self._selector} has {len(running)} containers; give each its own entry, by `container`"
@@ -166,7 +166,7 @@ class DockerDriver(HostDriver):
         process = self._process(container)
         if self._writer:
             return self._writer
-        mounts = [each["Destination"] for each in container.attrs["Mounts"] if each["Type"] == "tmpfs"]
+        mounts = [mount["Destination"] for mount in container.attrs["Mounts"] if mount["Type"] == "tmpfs"]
         if any(map(directory.is_relative_to, [*mounts, *(container.attrs["HostConfig"].get("Tmpfs") or ())])):
             raise DriverError(f"{directory} is on a tmpfs, where Docker cannot copy files; make it a volume")
         for user in ("0", process.user):

@@ -52,12 +52,12 @@ def _explanation(log: str, directory: Path) -> str:
 def _scratch_in(directory: Path) -> Iterator[Path]:
     """Leaves no directory behind, for one that root's `doctor` had made would be closed to the daemon's user."""
     with _DIRECTORIES:
-        made = [each for each in (directory, *directory.parents) if not each.exists()]
+        made = [path for path in (directory, *directory.parents) if not path.exists()]
         directory.mkdir(parents=True, exist_ok=True)
         try:
             with tempfile.TemporaryDirectory(prefix="trial.", dir=directory) as home:
                 yield Path(home)
         finally:
             with contextlib.suppress(OSError):  # a real relay has come meanwhile
-                for each in made:
-                    each.rmdir()
+                for path in made:
+                    path.rmdir()

@@ -139,7 +139,7 @@ class Relays:
         return sorted(configs)
 
     def check_directory(self) -> None:
-        nearest = next(each for each in (self._directory, *self._directory.parents) if each.exists())
+        nearest = next(path for path in (self._directory, *self._directory.parents) if path.exists())
         if not os.access(nearest, os.W_OK | os.X_OK):
             raise DriverError(f"relays need a directory, and this user cannot write to {nearest}")
 
@@ -158,7 +158,7 @@ class Relays:
     def revive(self, program: Callable[[Protocol], Path]) -> list[str]:
         """One that cannot be started is disabled. The daemon is told that it is gone, so it must not come back."""
         running, revived = {relay.home for relay in _PROCESSES.relays() if relay.is_alive()}, []
-        for home in sorted({each.parent for each in self._directory.glob(f"*/{_ENABLED}")} - running):
+        for home in sorted({path.parent for path in self._directory.glob(f"*/{_ENABLED}")} - running):
             try:
                 (connection,) = read_connections(read_file(home / _CONFIG), Mode.RELAY)
                 self._launch(connection.name, home, program(connection.protocol))
@@ -250,7 +250,7 @@ class Relays:
         if relay.home.parent == self._directory or relay.home.parent.name == name.split(":")[1]:
             return True
         with contextlib.suppress(psutil.Error):
-            dialled = [Address(*each.raddr) for each in relay.process.net_connections("tcp") if each.raddr]
+            dialled = [Address(*socket.raddr) for socket in relay.process.net_connections("tcp") if socket.raddr]
             return relay.home.parent.name == "relays" and any(map(self._is_our_address, dialled))
         return False
 

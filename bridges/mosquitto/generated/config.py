@@ -26,7 +26,7 @@ from bridges.mosquitto.generated.logins import Login
 from bridges.mosquitto.generated.sifting import UNUSED, giving_lines, taking_lines
 from bridges.mosquitto.loglines import LOG_ROOT
 from bridges.mosquitto.syntax import comment, encode_value
-from bridges.plugin.table import BARE, WRAPPED
+from bridges.plugin.routing_table import BARE, WRAPPED
 
 PROBE_QOS = 1
 TUNING_COMMENT = "# Tuning, generation and credentials: "
@@ -69,13 +69,17 @@ def broker_file(
     """
     blocks = [
         [
-            *_explanation(each),
-            *_bridge(each, each.name, each.owner, each.peer_address, logins, probes),
-            *(_ON_DEMAND if each.name in on_demand else ()),
-            *([RENEWAL_COMMENT] if each.name in renewed else ()),
-            *(["bridge_reload_type immediate"] if each.name in renewed and each.mode is Mode.RELOAD else ()),
+            *_explanation(connection),
+            *_bridge(connection, connection.name, connection.owner, connection.peer_address, logins, probes),
+            *(_ON_DEMAND if connection.name in on_demand else ()),
+            *([RENEWAL_COMMENT] if connection.name in renewed else ()),
+            *(
+                ["bridge_reload_type immediate"]
+                if connection.name in renewed and connection.mode is Mode.RELOAD
+                else ()
+            ),
         ]
-        for each in sorted(connections, key=lambda connection: connection.name)
+        for connection in sorted(connections, key=lambda connection: connection.name)
     ]
     return _join([_header(f"Bridges of {broker}"), *blocks])
 
@@ -260,7 +264,7 @@ def _topic_lines(connection: Connection, side: str) -> list[str]:
     return [
         *(label + json.dumps(sifted[end]) for end, label in labels.items() if sifted[end]),
         *(f"topic {line}" for line in (*taking_lines(connection, other), *giving_lines(connection, side))),
-        *(_topic_line(each, directions[each], qos, quotes) for each in sorted(directions)),
+        *(_topic_line(direction, directions[direction], qos, quotes) for direction in sorted(directions)),
     ]
 
 

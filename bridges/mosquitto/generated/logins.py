@@ -30,10 +30,10 @@ def logins_in(directory: PurePath, access: Mapping[str, Access]) -> tuple[dict[s
     """The login for each broker, and the files, by name, that the directory must hold for them."""
     logins = {}
     files: dict[str, str] = {}
-    for broker, each in access.items():
-        parts = {"ca": each.ca, "cert": each.cert, "key": each.key}
+    for broker, other in access.items():
+        parts = {"ca": other.ca, "cert": other.cert, "key": other.key}
         names = pem_names(broker)
         files |= {names[part]: text for part, text in parts.items() if text}
         paths = (str(directory / names[part]) if text else None for part, text in parts.items())
-        logins[broker] = Login(each.username, each.password, *paths)
+        logins[broker] = Login(other.username, other.password, *paths)
     return logins, files

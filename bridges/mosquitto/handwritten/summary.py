@@ -108,7 +108,7 @@ def read_handwritten(
     if read_file and options.get("password_file", "").startswith("/"):
         with contextlib.suppress(OSError, UnicodeError):
             options["users"] = str(sum(1 for _ in _entries(read_file(Path(options["password_file"])))))
-    return Handwritten(options, tuple(each for each in bridges if not each.name.startswith(ID_PREFIX)), acl, whole)
+    return Handwritten(options, tuple(block for block in bridges if not block.name.startswith(ID_PREFIX)), acl, whole)
 
 
 def _options(directives: list[Directive]) -> dict[str, str]:
@@ -137,7 +137,7 @@ def _acl(text: str) -> dict[str, tuple[tuple[str, str], ...]]:
             user = value
         elif key in ("topic", "pattern"):
             rules[user if key == "topic" else "*"].append((access, rest.strip()) if rest else ("readwrite", value))
-    return {name: tuple(each) for name, each in rules.items()}
+    return {name: tuple(rule) for name, rule in rules.items()}
 
 
 def _entries(text: str) -> Iterator[tuple[str, str]]:
@@ -153,7 +153,7 @@ def _bridge(name: str, place: str, lines: list[tuple[str, str]]) -> BridgeBlock:
     return BridgeBlock(
         name,
         place,
-        tuple(_address(each) for addresses in listed for each in addresses),
+        tuple(_address(address) for addresses in listed for address in addresses),
         tuple(_topic_line(found) for key, value in lines if key == "topic" and (found := _TOPIC.fullmatch(value))),
         tuple(name for name, sign in _FEATURES.items() if any(re.match(sign, " ".join(line)) for line in lines)),
     )
@@ -170,6 +170,6 @@ def _topic_line(found: re.Match[str]) -> TopicLine:
     words = re.split(r"(?:^| )#", found["rest"])[0].split()
     direction, qos, local, remote = [*words, *["out", "0", "", ""][len(words) :]][:4]
     pattern, local, remote = (
-        "" if each == '""' else each for each in (found["quoted"] or found["bare"], local, remote)
+        "" if word == '""' else word for word in (found["quoted"] or found["bare"], local, remote)
     )
     return TopicLine(direction.lower(), int(qos) if qos in ("1", "2") else 0, local + pattern, remote + pattern)

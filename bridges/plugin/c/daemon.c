@@ -1,4 +1,4 @@
-/* The talk with the daemon. bridges/plugin/table.py and status.py have the other side. */
+/* The talk with the daemon. bridges/plugin/routing_table.py and status.py have the other side. */
 #include <inttypes.h>
 #include <stdio.h>
 #include <stdlib.h>

@@ -1,4 +1,4 @@
-/* What the daemon tells the plugin. Each order replaces the last one whole. bridges/plugin/table.py has its lines. */
+/* What the daemon tells the plugin. Each order replaces the last one whole. bridges/plugin/routing_table.py has its lines. */
 #pragma once
 
 #include <stdbool.h>

@@ -25,7 +25,7 @@ def init(brokers: Sequence[str], out: Path) -> None:
         place, _, datacenter = rest.partition("@")
         address = _address(place, text)
         name = name or usable_name(address.host if address.port == MQTT_PORT else f"{address.host}-{address.port}")
-        if name in drafts or address in (each.address for each in drafts.values()):
+        if name in drafts or address in (draft.address for draft in drafts.values()):
             raise BadInputError(f"{quoted(text)} repeats a name or an address; give each broker once")
         if not datacenter.isprintable():
             raise BadInputError(f"{quoted(text)} will not do; give the data center a name, on one line")
@@ -59,9 +59,9 @@ def import_configs(paths: Sequence[str], brokers: Sequence[str], out: Path, outp
 def _report(imported: Imported, out: Path, output: Format) -> None:
     if output is Format.JSON:
         bridges = [
-            {"name": each.bridge.name, "owner": each.owner, "peers": each.peers, "place": each.bridge.place}
-            | {"features": each.bridge.features, "topics": [line._asdict() for line in each.bridge.topics]}
-            for each in imported.bridges
+            {"name": bridge.bridge.name, "owner": bridge.owner, "peers": bridge.peers, "place": bridge.bridge.place}
+            | {"features": bridge.bridge.features, "topics": [line._asdict() for line in bridge.bridge.topics]}
+            for bridge in imported.bridges
         ]
         print_json({"fleet": str(out), "bridges": bridges, "left_out": imported.left_out, "loops": imported.loops})
         return
@@ -87,8 +87,8 @@ def _files_of(path: Path, unread: list[str]) -> dict[Path, str]:
     files = {path: read_text(path)}
     for written in INCLUDE_DIR.findall(files[path]):
         candidates = path.parent / Path(written).name, path.parent / written
-        if directory := next((each for each in candidates if os.path.isdir(each)), None):  # noqa: PTH112 (never raises)
-            files |= {each: read_text(each) for each in sorted(directory.glob("*.conf"))}
+        if directory := next((candidate for candidate in candidates if os.path.isdir(candidate)), None):  # noqa: PTH112 (never raises)
+            files |= {file: read_text(file) for file in sorted(directory.glob("*.conf"))}
         else:
             unread.append(f"{path} includes {quoted(written)}, which is not here; copy it beside the file.")
     return files

@@ -47,20 +47,23 @@ _COLUMNS = (
 
 
 def _columns(traffic: Traffic) -> list[_Column]:
-    return [each for each in _COLUMNS if getattr(traffic, each.field) is not None]
+    return [column for column in _COLUMNS if getattr(traffic, column.field) is not None]
 
 
 def traffic_table(plan: Plan) -> str:
     traffic = plan.comparison.traffic
     columns = _columns(traffic["plan"])
-    rows = [[_NAMES[name], *(c.form(getattr(each, c.field)) for c in columns)] for name, each in traffic.items()]
-    return table(["overlay", *(each.title for each in columns)], rows, numbers_from=1)
+    rows = [
+        [_NAMES[name], *(column.form(getattr(figures, column.field)) for column in columns)]
+        for name, figures in traffic.items()
+    ]
+    return table(["overlay", *(column.title for column in columns)], rows, numbers_from=1)
 
 
 def traffic_legend(plan: Plan) -> Iterator[str]:
     yield "  overlay: which brokers are bridged to which"
-    for each in _columns(plan.comparison.traffic["plan"]):
-        yield f"  {each.title}: {each.meaning.format(plan.comparison.least_copies)}"
+    for column in _columns(plan.comparison.traffic["plan"]):
+        yield f"  {column.title}: {column.meaning.format(plan.comparison.least_copies)}"
 
 
 def comparison(plan: Plan) -> str:

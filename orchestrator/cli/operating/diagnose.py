@@ -35,22 +35,24 @@ def show_trace(path: Path, topic: str, source: str, *, offline: bool, output: Fo
 
 def _trace_lines(result: Json) -> Iterator[str]:
     subscribers = result["subscribers"]
-    reached = sum(not each["problem"] for each in subscribers)
+    reached = sum(not subscriber["problem"] for subscriber in subscribers)
     what = f"{quoted(result['topic'])} from {result['from']}"
     yield (
         f"{what} reaches {reached} of {count(len(subscribers), 'broker')} with a subscriber."
         if subscribers
         else f"{what} has no known subscriber."
     )
-    for each in sorted(subscribers, key=lambda each: (not each["problem"], each["latency"] or 0)):
-        yield f"\n{each['broker']}, for {listing(map(quoted, each['subscriptions']))}"
-        if path := each["path"]:
-            weight = ("price {} per GB" if result.get("priced") else "round trip {} ms").format(figure(each["latency"]))
+    for subscriber in sorted(subscribers, key=lambda row: (not row["problem"], row["latency"] or 0)):
+        yield f"\n{subscriber['broker']}, for {listing(map(quoted, subscriber['subscriptions']))}"
+        if path := subscriber["path"]:
+            weight = ("price {} per GB" if result.get("priced") else "round trip {} ms").format(
+                figure(subscriber["latency"])
+            )
             yield f"  {' -> '.join(path)}, {weight}" if path[1:] else "  on the same broker"
-        if second := each.get("second_path"):
+        if second := subscriber.get("second_path"):
             yield f"  {' -> '.join(second)}, as a second path"
-        if each["problem"]:
-            yield wrapped(f"  NOT DELIVERED: {each['problem']}")
+        if subscriber["problem"]:
+            yield wrapped(f"  NOT DELIVERED: {subscriber['problem']}")
     yield from (wrapped(f"Note: {note}") for note in result["notes"])
 
 
@@ -61,7 +63,7 @@ def show_verification(path: Path, probes: int, output: Format) -> None:
 
 def _verification_lines(result: Json) -> Iterator[str]:
     directions = sorted(
-        result["directions"], key=lambda each: (-each["lost"] - each["duplicated"], each["from"], each["to"])
+        result["directions"], key=lambda row: (-row["lost"] - row["duplicated"], row["from"], row["to"])
     )
     if not directions:
         yield "No connection is live, so there is nothing to verify."
@@ -69,9 +71,10 @@ def _verification_lines(result: Json) -> Iterator[str]:
     columns = "from", "to", "sent", "lost", "duplicated", "median_ms", "max_ms", "problem"
     header = [column.replace("_", " ") for column in columns]
     yield shortened(
-        header, [["" if each[column] is None else each[column] for column in columns] for each in directions]
+        header,
+        [["" if direction[column] is None else direction[column] for column in columns] for direction in directions],
     )
-    totals = (f"{sum(each[name] for each in directions)} {name}" for name in ("sent", "lost", "duplicated"))
+    totals = (f"{sum(direction[name] for direction in directions)} {name}" for name in ("sent", "lost", "duplicated"))
     verdict = "PASS" if result["passed"] else "FAIL"
     yield f"{verdict}: {', '.join(totals)}. Delays include the way to and from this host."
 
@@ -83,18 +86,19 @@ def show_examination(path: Path, output: Format) -> None:
         is_running = request(whereabouts(path), "/status.json") is not None
     except OperationError:
         is_running = False  # something else listens there, which is one of the findings
-    own = [each._asdict() for each in start_findings(path, is_running=is_running)]
+    own = [finding._asdict() for finding in start_findings(path, is_running=is_running)]
     result = ask(path, {"kind": "doctor"}, prefer_daemon=False) | {"daemon": own}
-    result["passed"] &= not any(each["result"] == "failed" for each in own)
+    result["passed"] &= not any(finding["result"] == "failed" for finding in own)
     _finish(result, _examination_lines, output, passed=result["passed"])
 
 
 def _examination_lines(result: Json) -> Iterator[str]:
     for name, findings in {"the daemon, as this user": result["daemon"], **result["brokers"]}.items():
         yield name
-        for each in findings:
-            yield f"  {each['result'].upper() if each['result'] != 'ok' else 'ok':8}{each['check']:12}{each['text']}"
-            yield from (f"{'':26}{line}" for line in each["lines"])
+        for finding in findings:
+            word = "ok" if finding["result"] == "ok" else finding["result"].upper()
+            yield f"  {word:8}{finding['check']:12}{finding['text']}"
+            yield from (f"{'':26}{line}" for line in finding["lines"])
 
 
 def show_acl(path: Path, broker: str | None, *, dynamic_security: bool) -> None:
@@ -109,7 +113,7 @@ def show_acl(path: Path, broker: str | None, *, dynamic_security: bool) -> None:
         name: least_acl(fleet.share, fleet.brokers[name]) for name in ([broker] if broker else sorted(fleet.brokers))
     }
     if dynamic_security:
-        roles, *others = {tuple((each.role, each.rules) for each in own) for own in needs.values()}
+        roles, *others = {tuple((need.role, need.rules) for need in own) for own in needs.values()}
         if others:
             raise BadInputError("--dynamic-security: the brokers need different roles; choose one with --broker")
         for role in roles:
@@ -118,9 +122,9 @@ def show_acl(path: Path, broker: str | None, *, dynamic_security: bool) -> None:
     alike: dict[str, list[str]] = {}
     for name, own in needs.items():
         lines = []
-        for each in own:
-            if not each.account.username:
+        for need in own:
+            if not need.account.username:
                 lines.append("# Before any `user` line, or under that of our certificate.")
-            lines += acl_lines(each.account, each.rules)
+            lines += acl_lines(need.account, need.rules)
         alike.setdefault("\n".join(lines), []).append(name)
     print("\n\n".join(f"# For {listing(names, 10)}.\n{text}" for text, names in alike.items()))

@@ -83,7 +83,7 @@ def tear_down(path: Path, output: Format) -> None:
     async def work() -> tuple[int, list[str]]:
         async with opened(sharing_nothing(load_fleet(path, to_apply=True))) as daemon:
             removed, brokers = await teardown(daemon), daemon.situation().observed.brokers
-            return removed, sorted(name for name, each in brokers.items() if each.plugin)
+            return removed, sorted(name for name, broker in brokers.items() if broker.plugin)
 
     logging.getLogger("orchestrator.runtime.report.progress").setLevel(logging.ERROR)
     removed, with_plugin = asyncio.run(work())

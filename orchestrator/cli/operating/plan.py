@@ -72,7 +72,9 @@ def _offline_plan(fleet: Fleet) -> Plan:
     stages = ["planning"]
     plan = with_progress(lambda: make_plan(fleet, View(), stages.append), lambda: stages[-1])
     # Whether the plugin routes cannot be told from the fleet file.
-    return replace(plan, notices=tuple(_NO_SECOND_PATHS if each.code == "one-path" else each for each in plan.notices))
+    return replace(
+        plan, notices=tuple(_NO_SECOND_PATHS if notice.code == "one-path" else notice for notice in plan.notices)
+    )
 
 
 def _live_plan(path: Path, fleet: Fleet, *, afresh: bool) -> tuple[Plan, dict[str, Any], dict[str, str]]:
@@ -150,12 +152,14 @@ def _sections(fleet: Fleet, plan: Plan, tables: Mapping[str, str]) -> Iterator[s
             for route in sorted(plan.routes, key=lambda route: -route.weighted_diameter)
         ]
         yield shortened(["channel", "diameter", "hops", "stretch", "feeders", "members"], channels)
-        if hops := [(" -> ".join(hop), listing(map(quoted, sorted(f)))) for hop, f in plan.second_paths.items()]:
+        if hops := [(" -> ".join(hop), listing(map(quoted, sorted(path)))) for hop, path in plan.second_paths.items()]:
             yield shortened(["second path", "carries"], hops)
     else:
         yield "Nothing is routed: no broker wants what another may publish. Standing interest goes in `subscribes`."
     degrees = plan.degrees()
-    brokers = [(name, each.datacenter, *degrees[name], tables.get(name, "")) for name, each in fleet.brokers.items()]
+    brokers = [
+        (name, broker.datacenter, *degrees[name], tables.get(name, "")) for name, broker in fleet.brokers.items()
+    ]
     header = ["broker", "data center", "links", "weighted degree", "subscription table" if tables else ""]
     yield shortened(header, sorted(brokers))
     yield from warnings(plan)

@@ -62,8 +62,8 @@ def _sections(status: dict[str, Any]) -> Iterator[str]:
         count(status["figures"]["links"], "link"),
         count(status["channel_count"], "channel"),
     )
-    seen = [each for each in status["warnings"] if each["code"] in _SEEN_BY_THE_DAEMON]
-    yield from (wrapped(f"Warning: {each['message']} {each['remedy']}") for each in seen)
+    seen = [warning for warning in status["warnings"] if warning["code"] in _SEEN_BY_THE_DAEMON]
+    yield from (wrapped(f"Warning: {result['message']} {result['remedy']}") for result in seen)
     others = sum(warning["code"] not in (*_SEEN_BY_THE_DAEMON, "loss") for warning in status["warnings"])
     warnings = f"; {count(others, 'warning')}, which `plan` explains" if others else ""
     degree = status["figures"]["average_weighted_degree"]

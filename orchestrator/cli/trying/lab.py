@@ -127,8 +127,8 @@ def _view(lab: Lab, crowd: Crowd, recent: Sequence[str], console: Console, rows:
     )
     warnings = [Text.assemble(("Warning: ", "yellow"), f"{n.message}\nRemedy: {n.remedy}") for n in plan.notices]
     comparison = Group(_table(traffic_table(plan)), Text("\n".join(traffic_legend(plan)), "dim"))
-    warned = {f"{each.message} {each.remedy}" for each in plan.notices}
-    log = [Text(each, "dim") for each in reversed(recent) if each not in warned]
+    warned = {f"{notice.message} {notice.remedy}" for notice in plan.notices}
+    log = [Text(line, "dim") for line in reversed(recent) if line not in warned]
     head = Group(state, _table(_brokers(lab, plan)), Text(_LEGEND, "dim"))
     return fitted(console, rows, head, [*warnings, comparison], log)
 
@@ -141,18 +141,18 @@ def fitted(
     def height(*each: RenderableType) -> int:
         return len(console.render_lines(Group(*each), pad=False))
 
-    spaced: list[RenderableType] = [Group(Text(), each) for each in parts]
+    spaced: list[RenderableType] = [Group(Text(), part) for part in parts]
     if height(head, *spaced) > rows:
         shown, note = [head], Text(_LEFT_OUT, "yellow")
-        for each in spaced:
-            if height(*shown, each, note) <= rows:
-                shown.append(each)
+        for part in spaced:
+            if height(*shown, part, note) <= rows:
+                shown.append(part)
         return Group(*shown, note)
     shown = [head, *spaced]
-    for each in (Text(), *log):
-        if height(*shown, each) > rows:
+    for part in (Text(), *log):
+        if height(*shown, part) > rows:
             break
-        shown.append(each)
+        shown.append(part)
     return Group(*shown)
 
 

@@ -12,24 +12,28 @@ def adopt(situation: Situation) -> Ledger:
     """Enters what runs without the ledger's knowing, as after lost state or another daemon's work."""
     ledger, observed = situation.ledger, situation.observed
     found = [
-        Entry(each, Phase.LIVE, adopted=True)
+        Entry(connection, Phase.LIVE, adopted=True)
         for host in observed.hosts.values()
-        for name, each in (host.installed or {}).items()
+        for name, connection in (host.installed or {}).items()
         if ledger.phase_of(name) not in MAY_FLOW
     ]
     # An old copy of the ledger may have a connection as not yet started, or as gone, though a broker shows it running.
     found += [
-        Entry(ledger[each.name].connection, Phase.LIVE, adopted=ledger[each.name].adopted)
-        for each in situation.orphans
-        if each.name in ledger and each.kind in (Kind.BRIDGE, Kind.RELAY)
+        Entry(ledger[orphan.name].connection, Phase.LIVE, adopted=ledger[orphan.name].adopted)
+        for orphan in situation.orphans
+        if orphan.name in ledger and orphan.kind in (Kind.BRIDGE, Kind.RELAY)
     ]
     vanished = {
-        each.name
-        for each in ledger.adopted
-        if ledger.phase_of(each.name) is Phase.LIVE and observed.is_installed(each) is False
+        connection.name
+        for connection in ledger.adopted
+        if ledger.phase_of(connection.name) is Phase.LIVE and observed.is_installed(connection) is False
     }
     # A routed connection's config has no filters, but the plugins at its ends know them.
-    routed = (each for each in ledger.adopted if each.routed and not (situation.target and situation.target.routed))
+    routed = (
+        connection
+        for connection in ledger.adopted
+        if connection.routed and not (situation.target and situation.target.routed)
+    )
     ledger = ledger.rerouted(map(situation.routes.as_in_force, routed))
     return ledger.updated([*found, *_planned(situation)]).without(vanished)
 
@@ -51,9 +55,9 @@ def _planned(situation: Situation) -> Iterator[Entry]:
 def note_reloads(situation: Situation) -> Ledger:
     """Records which bridges will drop their queue at their next disconnect, so that they are renewed in quiet times."""
     changed = []
-    for each in situation.ledger.having(Phase.LIVE):
-        owner, entry = situation.observed.broker(each.owner), situation.ledger[each.name]
-        drops_queue = each.queues_on_owner and each.name in owner.drops_queue_on_disconnect
+    for connection in situation.ledger.having(Phase.LIVE):
+        owner, entry = situation.observed.broker(connection.owner), situation.ledger[connection.name]
+        drops_queue = connection.queues_on_owner and connection.name in owner.drops_queue_on_disconnect
         if drops_queue != entry.drops_queue_on_disconnect:
             changed.append(replace(entry, drops_queue_on_disconnect=drops_queue))
     return situation.ledger.updated(changed)
@@ -69,5 +73,5 @@ def forget(situation: Situation) -> Ledger:
         return is_gone or (name, observed.resolve(end)) in situation.attempts.cleared
 
     return situation.ledger.cleared(
-        [(each, end) for each, end in situation.ledger.uncleared() if is_done(each.name, end)]
+        [(connection, end) for connection, end in situation.ledger.uncleared() if is_done(connection.name, end)]
     )

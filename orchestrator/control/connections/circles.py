@@ -33,11 +33,11 @@ def find_loops(
 ) -> Mapping[str, Loop]:
     """By name, each of the connections that lies on a loop."""
     today, hops_of = dict(renamed), defaultdict[str | None, list[Hop]](list)
-    for each in connections:
-        owner, peer = (today.get(end, end) for end in each.ends)
+    for connection in connections:
+        owner, peer = (today.get(end, end) for end in connection.ends)
         for hop, filters in (
-            (Hop(each.name, owner, peer), each.outgoing),
-            (Hop(each.name, peer, owner), each.incoming),
+            (Hop(connection.name, owner, peer), connection.outgoing),
+            (Hop(connection.name, peer, owner), connection.incoming),
         ):
             for topic_filter in filters:
                 hops_of[topic_filter].append(hop)
@@ -46,7 +46,7 @@ def find_loops(
     if not _without_dead_ends({hop: [] for hops in hops_of.values() for hop in hops}):
         return {}  # all bridges together form no ring, whatever they carry
     anything = hops_of.pop(None, [])
-    ours, loops = {each.name for each in connections}, dict[str, Loop]()
+    ours, loops = {connection.name for connection in connections}, dict[str, Loop]()
     for hull, group in merge_overlapping(filter(None, hops_of)).items():
         filters_of = defaultdict(list, {hop: [hull] for hop in anything})
         for topic_filter in group:
@@ -59,11 +59,13 @@ def find_loops(
 
 def passed_on(broker: str, connections: Iterable[Connection]) -> list[str]:
     """The filters that come to the broker from one neighbour, and leave it for another."""
-    own = [(each.other_end(broker), each) for each in connections if broker in each.ends]
+    own = [(connection.other_end(broker), connection) for connection in connections if broker in connection.ends]
     found: set[str] = set()
     for source, bringing in own:
-        onward = FilterTrie(each for target, taking in own if target != source for each in taking.leaving(broker))
-        found.update(each for each in bringing.leaving(source) if onward.overlaps([each]))
+        onward = FilterTrie(
+            topic_filter for target, taking in own if target != source for topic_filter in taking.leaving(broker)
+        )
+        found.update(topic_filter for topic_filter in bringing.leaving(source) if onward.overlaps([topic_filter]))
     return sorted(found)
 
 
@@ -90,12 +92,12 @@ def _loops_in(filters_of: _Filters, ours: set[str]) -> Iterator[tuple[str, Loop]
 
 def _way_back(start: Hop, filters: Iterable[str], leaving: Mapping[str, list[tuple[Hop, FilterTrie]]]) -> Loop | None:
     """Follows the topics that every hop so far has carried. A bridge does not send back what it has just brought."""
-    queue: list[tuple[Hop, str, tuple[Hashable, ...]]] = [(start, each, ()) for each in filters]
+    queue: list[tuple[Hop, str, tuple[Hashable, ...]]] = [(start, topic_filter, ()) for topic_filter in filters]
     seen = set()
     for last, topics, through in queue:
         for hop, carried in leaving.get(last.target, ()):
-            for each in sorted(carried.overlapping(topics)) if hop.bridge != last.bridge else ():
-                common = intersect(each, topics) or each
+            for topic_filter in sorted(carried.overlapping(topics)) if hop.bridge != last.bridge else ():
+                common = intersect(topic_filter, topics) or topic_filter
                 if hop == start:
                     return Loop(common, through)
                 if (hop, common) not in seen:

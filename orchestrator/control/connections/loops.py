@@ -31,11 +31,11 @@ def possible_loops(
     reasons the routes that were found in force are not checked, and need not be trees.
     """
     beside, names = tuple(others), tuple(renamed.items())
-    plain = tuple(each for each in connections if not each.routed)
-    routed = tuple(each for each in connections if each.routed and each not in adopted)
-    if any(each.filters for each in plain):
-        opening = (each for each in connections if each.stays_open_without_plugin)
-        plain += tuple(each.carrying(incoming={"#", *each.incoming}) for each in opening)
+    plain = tuple(connection for connection in connections if not connection.routed)
+    routed = tuple(connection for connection in connections if connection.routed and connection not in adopted)
+    if any(connection.filters for connection in plain):
+        opening = (connection for connection in connections if connection.stays_open_without_plugin)
+        plain += tuple(connection.carrying(incoming={"#", *connection.incoming}) for connection in opening)
     return {**find_loops(plain, beside, names), **(find_loops(routed, beside, names) if routed else {})}
 
 

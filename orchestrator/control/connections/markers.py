@@ -19,7 +19,7 @@ _LONGEST_PATH = 32  # no tree of a thousand brokers was seen to have a longer on
 
 def markers(old: Collection[Connection], staying: Iterable[Connection]) -> list[Marker]:
     """The markers that it takes to flush the old connections, in order."""
-    touched = FilterTrie(each for connection in old for each in connection.filters)
+    touched = FilterTrie(carried for connection in old for carried in connection.filters)
     connections = [*old, *(connection for connection in staying if touched.overlaps(connection.filters))]
     hops_of = defaultdict(list)
     for connection in connections:
@@ -54,8 +54,8 @@ def flushing_rounds(route: Collection[End], last: Iterable[End]) -> list[list[En
     for index in queue:
         if index not in feeders:
             feeders[index] = feeding(index)
-            queue += (each for each in feeders[index] if each not in feeders)
-    return [[hops[index] for index in each] for each in _rounds(feeders, [source for _, source in hops])]
+            queue += (feeder for feeder in feeders[index] if feeder not in feeders)
+    return [[hops[index] for index in indexes] for indexes in _rounds(feeders, [source for _, source in hops])]
 
 
 def _rounds(feeders: dict[int, list[int]], sources: Sequence[str]) -> Iterator[list[int]]:

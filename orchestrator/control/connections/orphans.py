@@ -33,7 +33,7 @@ class Orphan(NamedTuple):
         """An end that the fleet file does not name may be any broker out of reach, under a new name."""
         ends = {self.owner, self.peer}
         if not ends <= observed.brokers.keys():
-            ends.update(self.shown_by, (name for name, each in observed.brokers.items() if not each.connected))
+            ends.update(self.shown_by, (name for name, broker in observed.brokers.items() if not broker.connected))
         return sorted(ends)
 
     @property
@@ -49,7 +49,7 @@ def find_orphans(observed: Observed, ledger: Ledger, now: float) -> list[Orphan]
         for name in {*unexplained, *(name for name in broker.sessions if name not in ledger)}:
             shown_by.setdefault(name, []).append(broker.name)
     found = (_orphan(name, tuple(shown_by[name]), observed, ledger, now) for name in sorted(shown_by))
-    return [each for each in found if each and (each.may_flow or each.name not in ledger)]
+    return [orphan for orphan in found if orphan and (orphan.may_flow or orphan.name not in ledger)]
 
 
 def _orphan(name: str, shown_by: tuple[str, ...], observed: Observed, ledger: Ledger, now: float) -> Orphan | None:
@@ -67,11 +67,11 @@ def _present_names(name: str, owner: str, peer: str, shown_by: tuple[str, ...], 
     owner, peer, brokers = observed.resolve(owner), observed.resolve(peer), observed.brokers
     if owner not in brokers:
         # A relay reports to its owner, whatever that was called when the relay started.
-        owner = next((each for each in shown_by if name in brokers[each].relays), owner)
+        owner = next((end for end in shown_by if name in brokers[end].relays), owner)
     if owner not in brokers and peer in brokers:
-        owner = next((each for each in shown_by if each != peer), owner)
+        owner = next((end for end in shown_by if end != peer), owner)
     if peer not in brokers and owner in brokers:
-        peer = next((each for each in shown_by if each != owner), peer)
+        peer = next((end for end in shown_by if end != owner), peer)
     return owner, peer
 
 
@@ -79,7 +79,7 @@ def _kind(
     name: str, owner: str, shown_by: tuple[str, ...], observed: Observed, phase: Phase | None, now: float
 ) -> Kind:
     broker, host = observed.broker(owner), observed.host(owner)
-    up_somewhere = any(observed.brokers[each].bridges.get(name) for each in shown_by)
+    up_somewhere = any(observed.brokers[end].bridges.get(name) for end in shown_by)
     if owner not in observed.brokers:
         return Kind.UNKNOWN if up_somewhere else Kind.LEFTOVER
     if name in host.stopped:

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 
 from bridges.connection import Connection
 from bridges.topics.trie import FilterTrie
-from orchestrator.control.state.actions import StandBy
+from orchestrator.control.state.actions import StageDetour
 from orchestrator.control.state.attempts import Key, Step
 from orchestrator.control.state.handover import Handover
 from orchestrator.control.state.ledger import Ledger, Phase
@@ -20,25 +20,28 @@ from orchestrator.control.state.situation import Situation
 
 def revise(situation: Situation) -> Ledger:
     ledger, observed, wanted = situation.ledger, situation.observed, situation.target
-    standing = set(ledger.having(Phase.STANDBY))
+    standing = set(ledger.having(Phase.DETOUR))
     if not wanted or not (standing or any(wanted.suspects)):
         return ledger
     needed, needless = list[Connection](), list[Connection]()
     for handover in situation.difference:
         if awaited := situation.awaited_in(handover):
-            if any(observed.involves(wanted.suspects, each) for each in awaited):
-                needed += (each for each in handover.new if _is_free(each, situation))
+            if any(observed.involves(wanted.suspects, connection) for connection in awaited):
+                needed += (connection for connection in handover.new if _is_free(connection, situation))
         elif not _is_due(handover, situation):
             needless += standing.intersection(handover.new)
     # A plan that has not yet heard of a suspect says nothing about that suspect's detour.
     if wanted.suspects == observed.outages.suspects or not situation.in_outage:
-        needless += (each for each in standing if each.name not in wanted.connections)
+        needless += (connection for connection in standing if connection.name not in wanted.connections)
     if needless:
         unknown = FilterTrie(
-            f for each in ledger.having(Phase.LIVE) if _is_untried(each, situation) for f in each.filters
+            topic_filter
+            for connection in ledger.having(Phase.LIVE)
+            if _is_untried(connection, situation)
+            for topic_filter in connection.filters
         )
-        needless = [each for each in needless if not unknown.overlaps(each.filters)]
-    return ledger.moved(needed, Phase.STANDBY).moved(needless, Phase.GONE)
+        needless = [connection for connection in needless if not unknown.overlaps(connection.filters)]
+    return ledger.moved(needed, Phase.DETOUR).moved(needless, Phase.GONE)
 
 
 def _is_free(connection: Connection, situation: Situation) -> bool:
@@ -50,7 +53,9 @@ def _is_due(handover: Handover, situation: Situation) -> bool:
     """Whether the wait has run out. A failed connection that cannot be stopped stays in the plan, beside its detour."""
     if handover.old:
         return any(map(situation.observed.is_routed_around, handover.old))
-    return FilterTrie(each for frozen in situation.frozen for each in frozen.filters).overlaps(handover.filters)
+    return FilterTrie(topic_filter for frozen in situation.frozen for topic_filter in frozen.filters).overlaps(
+        handover.filters
+    )
 
 
 def _is_untried(connection: Connection, situation: Situation) -> bool:
@@ -63,14 +68,14 @@ def _is_untried(connection: Connection, situation: Situation) -> bool:
     return is_probed and (failure is None or failure.in_a_row < 2)
 
 
-def stagings(situation: Situation) -> Iterator[StandBy]:
+def stagings(situation: Situation) -> Iterator[StageDetour]:
     """An end is staged again after each reconnect, for its broker may have restarted without the session."""
     observed, attempts = situation.observed, situation.attempts
-    for each in situation.ledger.having(Phase.STANDBY) if not observed.locked_by_another else ():
-        for end in each.ends:
-            broker, key = observed.broker(end), (each.name, observed.resolve(end))
+    for connection in situation.ledger.having(Phase.DETOUR) if not observed.locked_by_another else ():
+        for end in connection.ends:
+            broker, key = observed.broker(end), (connection.name, observed.resolve(end))
             is_due = broker.connected and attempts.staged.get(key, -math.inf) < broker.connected_at
             # Until a host has been read, its broker may have loaded a bridge with this client id. That would crash it.
-            is_safe = key not in attempts.in_session and (end == each.peer or observed.is_read(end))
-            if is_due and is_safe and not situation.backs_off(Step.STAGE, key[1], each.name):
-                yield StandBy(each, key[1])
+            is_safe = key not in attempts.in_session and (end == connection.peer or observed.is_read(end))
+            if is_due and is_safe and not situation.backs_off(Step.STAGE, key[1], connection.name):
+                yield StageDetour(connection, key[1])

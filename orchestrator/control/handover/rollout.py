@@ -1,7 +1,7 @@
-"""Takes each handover through its steps: check, stage, drain, stop the old connections, start the new ones.
+"""Takes each handover through its steps: check, stage, flush, stop the old connections, start the new ones.
 
 Nothing loops, because connections that share a topic form one handover, and its new ones become live only after all of
-its old ones are seen to have stopped. Nothing is lost, because the new sessions queue from before the drain begins.
+its old ones are seen to have stopped. Nothing is lost, because the new sessions queue from before the flush begins.
 """
 
 import math
@@ -13,7 +13,7 @@ from bridges.topics.trie import FilterTrie
 from orchestrator.control.connections.markers import Marker, in_rounds, markers
 from orchestrator.control.hosts.preconditions import SHORTLY, handover_refusal
 from orchestrator.control.plain.filling import fills
-from orchestrator.control.state.actions import Check, Drain, Finish, HandoverStep, Stage, SyncRetained
+from orchestrator.control.state.actions import Check, Finish, Flush, HandoverStep, Stage, SyncRetained
 from orchestrator.control.state.handover import Handover
 from orchestrator.control.state.ledger import MAY_FLOW, Ledger, Phase
 from orchestrator.control.state.situation import Situation
@@ -32,15 +32,15 @@ def begin(situation: Situation) -> Ledger:
     ledger, moves = situation.ledger, dict[Phase, list[Connection]]()
     for handover, obstacle in obstacles(situation):
         if not obstacle:
-            for each in handover.old:
-                moves.setdefault(_phase_when_unwanted(each, situation), []).append(each)
-            for each in handover.new:
-                stays = ledger.phase_of(each.name) in MAY_FLOW
-                moves.setdefault(Phase.LIVE if stays else Phase.ARRIVING, []).append(each)
+            for connection in handover.old:
+                moves.setdefault(_phase_when_unwanted(connection, situation), []).append(connection)
+            for connection in handover.new:
+                stays = ledger.phase_of(connection.name) in MAY_FLOW
+                moves.setdefault(Phase.LIVE if stays else Phase.ARRIVING, []).append(connection)
     for phase, connections in moves.items():
         ledger = ledger.moved(connections, phase)
     if situation.target and situation.target.take_over:
-        ledger = ledger.updated(replace(each, takes_over=True) for each in ledger if each.phase is Phase.ARRIVING)
+        ledger = ledger.updated(replace(entry, takes_over=True) for entry in ledger if entry.phase is Phase.ARRIVING)
     return ledger
 
 
@@ -49,7 +49,9 @@ def _phase_when_unwanted(connection: Connection, situation: Situation) -> Phase:
     if phase is not Phase.ARRIVING:
         return Phase.STOPPING if phase is Phase.STOPPING else Phase.LEAVING
     # Once the old route may have stopped, the new sessions hold the only copies.
-    is_needed = any(connection.name in each.names and not situation.can_turn_back(each) for each in situation.under_way)
+    is_needed = any(
+        connection.name in handover.names and not situation.can_turn_back(handover) for handover in situation.under_way
+    )
     return Phase.STRANDED if is_needed and _is_worth_stranding(connection, situation) else Phase.GONE
 
 
@@ -58,20 +60,20 @@ def obstacles(situation: Situation) -> Iterator[tuple[Handover, str | None]]:
     attempts = situation.attempts
     if not situation.difference:
         return
-    in_progress = [each for each in {**attempts.handovers, **situation.under_way} if _is_busy(each, situation)]
-    busy = {name for each in in_progress for name in each.names} | attempts.starting | situation.not_free
+    in_progress = [other for other in {**attempts.handovers, **situation.under_way} if _is_busy(other, situation)]
+    busy = {name for other in in_progress for name in other.names} | attempts.starting | situation.not_free
     topics = None
-    for handover in (_one_owner_first(_unconfirmed_first(each, situation)) for each in situation.difference):
+    for handover in (_one_owner_first(_unconfirmed_first(other, situation)) for other in situation.difference):
         if not busy.isdisjoint(handover.names) or situation.awaits_reading(handover):
             yield handover, SHORTLY
             continue
-        topics = topics or FilterTrie(each for other in in_progress for each in other.filters)
+        topics = topics or FilterTrie(topic_filter for other in in_progress for topic_filter in other.filters)
         yield handover, SHORTLY if topics.overlaps(handover.filters) else handover_refusal(handover, situation)
 
 
 def _unconfirmed_first(handover: Handover, situation: Situation) -> Handover:
     """What only a host speaks for is removed on its own, so a host that misreports cannot stall a stopped route."""
-    unconfirmed = tuple(each for each in handover.old if not situation.is_confirmed(each))
+    unconfirmed = tuple(connection for connection in handover.old if not situation.is_confirmed(connection))
     return Handover(unconfirmed, ()) if unconfirmed else handover
 
 
@@ -82,14 +84,22 @@ def _one_owner_first(handover: Handover) -> Handover:
     """
 
     def routes(connections: tuple[Connection, ...]) -> set[tuple[tuple[str, str], str, str]]:
-        return {(c.link, end, each) for c in connections for end in c.ends for each in c.leaving(end)}
+        return {
+            (connection.link, end, topic_filter)
+            for connection in connections
+            for end in connection.ends
+            for topic_filter in connection.leaving(end)
+        }
 
     old, new = handover.old, handover.new
-    is_upgrade = bool(old) and all(each.generation < GENERATION for each in old)
+    is_upgrade = bool(old) and all(connection.generation < GENERATION for connection in old)
     if not is_upgrade or routes(old) != routes(new):
         return handover
-    links = {each.link for each in old if each.owner == old[0].owner}
-    return Handover(tuple(c for c in old if c.link in links), tuple(c for c in new if c.link in links))
+    links = {connection.link for connection in old if connection.owner == old[0].owner}
+    return Handover(
+        tuple(connection for connection in old if connection.link in links),
+        tuple(connection for connection in new if connection.link in links),
+    )
 
 
 def _is_busy(handover: Handover, situation: Situation) -> bool:
@@ -99,8 +109,10 @@ def _is_busy(handover: Handover, situation: Situation) -> bool:
         return not situation.can_turn_back(handover)
     if handover in attempts.in_a_step or handover not in situation.under_way:
         return True
-    if progress.step is Drain:
-        stopping = any(situation.observed.resolve(each.owner) in attempts.stopping_on for each in handover.old)
+    if progress.step is Flush:
+        stopping = any(
+            situation.observed.resolve(connection.owner) in attempts.stopping_on for connection in handover.old
+        )
         return stopping or situation.frozen.isdisjoint(handover.old)
     return not (progress.step is Stage and situation.forced)
 
@@ -118,13 +130,15 @@ def advance(situation: Situation) -> Ledger:
             # A detour keeps what it has queued since the first sign, for the next try.
             staged = {name for name, _ in situation.attempts.staged}
             cut = situation.observed.outages.links
-            detour = [each for each in handover.new if each.name in staged and each.link not in cut]
-            ledger = ledger.moved(handover.old, Phase.LIVE).moved(handover.new, Phase.GONE).moved(detour, Phase.STANDBY)
-        elif progress.step is Drain:
+            detour = [
+                connection for connection in handover.new if connection.name in staged and connection.link not in cut
+            ]
+            ledger = ledger.moved(handover.old, Phase.LIVE).moved(handover.new, Phase.GONE).moved(detour, Phase.DETOUR)
+        elif progress.step is Flush:
             ledger = ledger.moved(handover.old, Phase.STOPPING)
             ledger = ledger.updated(replace(ledger[name], unflushed=True) for name in progress.unflushed)
         elif progress.step is SyncRetained:
-            stranded = [each for each in handover.old if each.name in situation.stranding]
+            stranded = [connection for connection in handover.old if connection.name in situation.stranding]
             ledger = ledger.moved(handover.old, Phase.GONE).moved(stranded, Phase.STRANDED)
             ledger = ledger.moved(handover.new, Phase.LIVE)
     return ledger
@@ -150,28 +164,33 @@ def next_steps(situation: Situation) -> Iterator[HandoverStep]:
         elif progress.step is Check:
             yield _stage(handover, situation)
         elif progress.step is Stage and handover.old and set(_stage(handover, situation).ends) - set(progress.staged):
-            # A broker has come back since. What it publishes after the drain would find no new session.
+            # A broker has come back since. What it publishes after the flush would find no new session.
             yield _stage(handover, situation)
-        elif progress.step is Stage and _may_drain(handover, situation):
-            yield _drain(handover, situation)
-        elif progress.step is Drain and all(map(situation.is_stopped, handover.old)):
+        elif progress.step is Stage and _may_flush(handover, situation):
+            yield _flush(handover, situation)
+        elif progress.step is Flush and all(map(situation.is_stopped, handover.old)):
             yield SyncRetained(handover)
 
 
-def _may_drain(handover: Handover, situation: Situation) -> bool:
+def _may_flush(handover: Handover, situation: Situation) -> bool:
     return not bridges_in_the_way(handover, situation) and _queues(handover, situation)
 
 
 def _queues(handover: Handover, situation: Situation) -> bool:
     """The session of a routed connection has no filters until its plugin has been told of it."""
-    ends = ((each, end) for each in handover.new if each.routed and handover.old for end in each.ends)
-    return all(situation.routes.is_ordered(*each) for each in ends if situation.observed.broker(each[1]).connected)
+    ends = (
+        (connection, end)
+        for connection in handover.new
+        if connection.routed and handover.old
+        for end in connection.ends
+    )
+    return all(situation.routes.is_set(*end) for end in ends if situation.observed.broker(end[1]).connected)
 
 
 def ready_to_stop(situation: Situation) -> Iterator[Connection]:
     for handover in situation.under_way:
-        if (progress := situation.attempts.handovers.get(handover)) and progress.step is Drain and not progress.failed:
-            yield from (each for each in handover.old if not situation.is_stopped(each))
+        if (progress := situation.attempts.handovers.get(handover)) and progress.step is Flush and not progress.failed:
+            yield from (connection for connection in handover.old if not situation.is_stopped(connection))
 
 
 def finishes(situation: Situation) -> Iterator[Finish]:
@@ -184,8 +203,10 @@ def finishes(situation: Situation) -> Iterator[Finish]:
             yield Finish(handover, None)
             continue
         # A change on many hosts starts them in turns, so the wait counts from its latest start.
-        last_start = max([progress.at, *(attempts.started.get(each.name, progress.at) for each in handover.new)])
-        if not any(_is_expected(each, progress.at, last_start, situation) for each in handover.new):
+        last_start = max(
+            [progress.at, *(attempts.started.get(connection.name, progress.at) for connection in handover.new)]
+        )
+        if not any(_is_expected(connection, progress.at, last_start, situation) for connection in handover.new):
             yield Finish(handover, situation.ledger.having(Phase.LIVE))
 
 
@@ -209,23 +230,25 @@ def _is_expected(connection: Connection, since: float, last_start: float, situat
 
 def _is_required(handover: Handover, situation: Situation) -> bool:
     """Whether a step that fails is a reason to keep the old route. Where there is none, or no way back, we go on."""
-    loops = any(each.name in situation.looping for each in handover.old)
+    loops = any(connection.name in situation.looping for connection in handover.old)
     return bool(handover.old) and situation.can_turn_back(handover) and not loops and not situation.forced
 
 
 def _check(handover: Handover, situation: Situation) -> Check:
     observed, ledger = situation.observed, situation.ledger
-    owners = {observed.resolve(each.owner) for each in handover.connections if _is_required(handover, situation)}
-    futures: dict[str, tuple[Connection, ...]] = {
-        each: () for each in sorted(owners) if observed.broker(each).connected
+    owners = {
+        observed.resolve(connection.owner) for connection in handover.connections if _is_required(handover, situation)
     }
-    for each in ledger.having(Phase.LIVE, Phase.ARRIVING) if futures else ():
-        if (owner := observed.resolve(each.owner)) in futures and not ledger[each.name].adopted:
-            futures[owner] += (situation.as_planned(each),)
+    futures: dict[str, tuple[Connection, ...]] = {
+        name: () for name in sorted(owners) if observed.broker(name).connected
+    }
+    for connection in ledger.having(Phase.LIVE, Phase.ARRIVING) if futures else ():
+        if (owner := observed.resolve(connection.owner)) in futures and not ledger[connection.name].adopted:
+            futures[owner] += (situation.as_planned(connection),)
     files: dict[str, tuple[tuple[Connection, ...], ...]] = {owner: (future,) for owner, future in futures.items()}
-    for owner in futures.keys() & {each.owner for each in handover.old if each.mode is Mode.RELOAD}:
+    for owner in futures.keys() & {connection.owner for connection in handover.old if connection.mode is Mode.RELOAD}:
         # Between the stop and the start, its file has neither the old connections nor the new ones.
-        files[owner] += (tuple(each for each in futures[owner] if each.name not in handover.names),)
+        files[owner] += (tuple(connection for connection in futures[owner] if connection.name not in handover.names),)
     has_clocks = (situation.target and situation.target.routed) or not handover.filters
     guarded = situation.guard_retained and not situation.looping and not has_clocks
     untried = _untried(handover, situation) if _is_required(handover, situation) else ()
@@ -235,21 +258,25 @@ def _check(handover: Handover, situation: Situation) -> Check:
 def _untried(handover: Handover, situation: Situation) -> tuple[Connection, ...]:
     """A new connection for each link that may not work. If it took an old one's place, its queue would never cross."""
     observed, trying = situation.observed, situation.wanted.trying_logins if situation.wanted else frozenset()
-    known = {each.link for each in situation.ledger.having(*MAY_FLOW) if observed.is_up(each)}
-    known |= {each.link for each in handover.old}
-    due = (each for each in handover.new if each.link not in known and each.owner in trying and observed.reaches(each))
-    return tuple({each.link: each for each in due}.values())
+    known = {connection.link for connection in situation.ledger.having(*MAY_FLOW) if observed.is_up(connection)}
+    known |= {connection.link for connection in handover.old}
+    due = (
+        connection
+        for connection in handover.new
+        if connection.link not in known and connection.owner in trying and observed.reaches(connection)
+    )
+    return tuple({connection.link: connection for connection in due}.values())
 
 
 def _stage(handover: Handover, situation: Situation) -> Stage:
     observed = situation.observed
     required = _is_required(handover, situation) or bool(bridges_in_the_way(handover, situation))
     ends = [
-        (each, end)
-        for each in handover.new
-        for end in each.ends
+        (connection, end)
+        for connection in handover.new
+        for end in connection.ends
         # Until a host has been read, its broker may have loaded a bridge with this client id. That would crash it.
-        if not situation.does_without(end, handover) and (required or end == each.peer or observed.is_read(end))
+        if not situation.does_without(end, handover) and (required or end == connection.peer or observed.is_read(end))
     ]
     # Without an old route, staging only makes the new one begin sooner, and for hundreds it does the opposite.
     needless = not handover.old and not required and _sessions_to_come(situation) > _MOST_NEEDLESS_SESSIONS
@@ -260,28 +287,44 @@ def _sessions_to_come(situation: Situation) -> int:
     return 2 * len(situation.ledger.having(Phase.ARRIVING))
 
 
-def _drain(handover: Handover, situation: Situation) -> Drain:
+def _flush(handover: Handover, situation: Situation) -> Flush:
     observed = situation.observed
-    # A loop that no config shows can keep a route too full to drain. That must not prevent the route's removal.
+    # A loop that no config shows can keep a route too full to flush. That must not prevent the route's removal.
     suspects = FilterTrie(observed.suspected_loops)
-    before, after = (any(suspects.overlaps(c.filters) for c in each) for each in (handover.old, handover.new))
+    before, after = (
+        any(suspects.overlaps(connection.filters) for connection in side) for side in (handover.old, handover.new)
+    )
     required = _is_required(handover, situation) and not (before and not after)
-    loops = any(each.name in situation.looping for each in handover.old)
+    loops = any(connection.name in situation.looping for connection in handover.old)
     order = _markers(handover, situation) if handover.old and not loops else []
     bypassed = situation.bypassed_by(handover)
-    order = [each for each in order if each[1].name in handover.names or not observed.involves(bypassed, each[1])]
+    order = [
+        marker for marker in order if marker[1].name in handover.names or not observed.involves(bypassed, marker[1])
+    ]
     due = [
-        (depth, each, source)
-        for depth, each, source in order
-        if _can_drain(each, situation) and (required or observed.is_up(each))
+        (depth, connection, source)
+        for depth, connection, source in order
+        if _can_flush(connection, situation) and (required or observed.is_up(connection))
     ]
     # A replay can push messages out of the new connections' queues. The old sessions then keep those meanwhile.
     is_crowded = any(new.name in observed.host(end).crowded for new in handover.new for end in new.ends)
-    flushed = {each.name for _, each, _ in due if each.stranded or not is_crowded}
-    leaving = (each for each in handover.old if situation.ledger.phase_of(each.name) is Phase.LEAVING and not loops)
-    unflushed = (each for each in leaving if each.name not in flushed and _is_worth_stranding(each, situation))
-    onward = tuple(c for c in situation.ledger.having(Phase.LIVE) if observed.is_up(c) and situation.guard_retained)
-    return Drain(handover, in_rounds(due), required, frozenset(each.name for each in unflushed), onward)
+    flushed = {connection.name for _, connection, _ in due if connection.stranded or not is_crowded}
+    leaving = (
+        connection
+        for connection in handover.old
+        if situation.ledger.phase_of(connection.name) is Phase.LEAVING and not loops
+    )
+    unflushed = (
+        connection
+        for connection in leaving
+        if connection.name not in flushed and _is_worth_stranding(connection, situation)
+    )
+    onward = tuple(
+        connection
+        for connection in situation.ledger.having(Phase.LIVE)
+        if observed.is_up(connection) and situation.guard_retained
+    )
+    return Flush(handover, in_rounds(due), required, frozenset(connection.name for connection in unflushed), onward)
 
 
 def _is_worth_stranding(connection: Connection, situation: Situation) -> bool:
@@ -295,12 +338,12 @@ def _markers(handover: Handover, situation: Situation) -> list[Marker]:
         return connection.carrying(*({*connection.leaving(end), connection.probe_topic} for end in connection.ends))
 
     in_force = situation.routes.as_in_force
-    old = [both_ways(in_force(each)) if each.routed or each.stranded else each for each in handover.old]
+    old = [both_ways(in_force(other)) if other.routed or other.stranded else other for other in handover.old]
     # Its replacement takes over what a routed connection is fed, so only its own queue is at stake.
-    is_swap = all(each.routed for each in handover.connections) and bool(handover.new)
+    is_swap = all(other.routed for other in handover.connections) and bool(handover.new)
     return markers(old, () if is_swap else map(in_force, situation.ledger.having(Phase.LIVE)))
 
 
-def _can_drain(connection: Connection, situation: Situation) -> bool:
+def _can_flush(connection: Connection, situation: Situation) -> bool:
     never_ran = situation.start_failed_at(connection) > -math.inf and not situation.observed.is_running(connection)
     return not never_ran and not situation.is_past_waiting(connection)

@@ -64,9 +64,9 @@ def _is_ready_to_empty(connection: Connection, situation: Situation) -> bool:
 def _has_new_routes(connection: Connection, situation: Situation) -> bool:
     """Whether its topics are as planned, so that all who still want them are served another way."""
     topics = FilterTrie(filters := [*connection.filters, *connection.stranded])
-    changing = (each for handover in (*situation.difference, *situation.under_way) for each in handover.connections)
+    changing = (other for handover in (*situation.difference, *situation.under_way) for other in handover.connections)
     is_whole = bool(situation.target) and not situation.is_held_back(filters)
-    return is_whole and not any(topics.overlaps(each.filters) for each in changing)
+    return is_whole and not any(topics.overlaps(other.filters) for other in changing)
 
 
 def _ends_to_do(connection: Connection, situation: Situation) -> Iterator[str]:
@@ -102,7 +102,7 @@ def _new_routes_queue(connection: Connection, end: str, situation: Situation) ->
 
     def queues(new: Connection, source: str) -> bool:
         if new.routed:
-            return routes.is_ordered(new, source) and (routes.works(new) or observed.is_routed_around(new))
+            return routes.is_set(new, source) and (routes.works(new) or observed.is_routed_around(new))
         # A bridge's subscriptions on its own broker are not listed.
         has_session = new.name in broker.sessions or (new.queues_on_owner and source == new.owner)
         return routes.works(new) or (observed.is_routed_around(new) and has_session)

@@ -17,7 +17,7 @@ from orchestrator.control.state.situation import Situation
 from orchestrator.observe.broker.table import TableState
 from orchestrator.observe.snapshot import Observed
 from orchestrator.planning.view import Suspects, UnmanagedBridge
-from orchestrator.words import listing, quoted
+from orchestrator.words import links_of, listing, quoted
 
 PAUSED = "changes are paused"
 SHORTLY = "another step comes first"  # it passes by itself, so the operator is not told
@@ -85,8 +85,8 @@ def refusal_to_go_on(broker: str, situation: Situation) -> str | None:
 def handover_refusal(handover: Handover, situation: Situation) -> str | None:
     """An old route is given up only if all that is to follow could be done now."""
     observed, ledger = situation.observed, situation.ledger
-    old = [each for each in handover.old if ledger.phase_of(each.name) is not Phase.ARRIVING]
-    if any(each.name in situation.looping for each in old):
+    old = [connection for connection in handover.old if ledger.phase_of(connection.name) is not Phase.ARRIVING]
+    if any(connection.name in situation.looping for connection in old):
         return observed.locked_by_another
     if observed.paused:
         return PAUSED
@@ -95,24 +95,35 @@ def handover_refusal(handover: Handover, situation: Situation) -> str | None:
     if awaited := situation.awaited_in(handover):
         return _queue_at_stake(awaited, situation)
     if _would_sever(handover, situation):
-        return f"the bridges of {listing(sorted({each.owner for each in situation.frozen}))} cannot be stopped"
+        return (
+            f"the bridges of {listing(sorted({connection.owner for connection in situation.frozen}))} cannot be stopped"
+        )
     if is_still_needed(handover, situation) and not situation.forced:
         return SHORTLY
-    ends = {observed.resolve(end) for each in handover.connections for end in each.ends}
+    ends = {observed.resolve(end) for connection in handover.connections for end in connection.ends}
     away = {end for end in ends if not observed.broker(end).connected}
     if needed := sorted(end for end in away if not situation.does_without(end, handover)):
         return f"{listing(needed)} cannot be reached"
-    down = [each for each in old if each.may_queue and not observed.is_up(each) and not situation.is_past_waiting(each)]
+    down = [
+        connection
+        for connection in old
+        if connection.may_queue and not observed.is_up(connection) and not situation.is_past_waiting(connection)
+    ]
     if (down or _gains_nothing(handover, observed)) and not situation.forced:
         return _queue_at_stake(down or old, situation)
     if situation.has_just_failed(handover) or _outage_is_over(old, situation):
         return SHORTLY
     # A connection to a broker that is away does not hold up the detour around it. It starts when the broker is back.
-    new = [each for each in handover.new if not any(situation.does_without(end, handover) for end in each.ends)]
-    old = [each for each in old if each.name not in observed.host(each.owner).stopped]
-    changes = [(Verb.STOP, each) for each in old] + [(Verb.START, each) for each in new]
+    new = [
+        connection
+        for connection in handover.new
+        if not any(situation.does_without(end, handover) for end in connection.ends)
+    ]
+    old = [connection for connection in old if connection.name not in observed.host(connection.owner).stopped]
+    changes = [(Verb.STOP, connection) for connection in old] + [(Verb.START, connection) for connection in new]
     refusals = (
-        refusal(Change(verb, observed.resolve(each.owner), each, ahead=True), situation) for verb, each in changes
+        refusal(Change(verb, observed.resolve(connection.owner), connection, ahead=True), situation)
+        for verb, connection in changes
     )
     return next(filter(None, refusals), None)
 
@@ -128,7 +139,7 @@ def _would_sever(handover: Handover, situation: Situation) -> bool:
 def _outage_is_over(old: list[Connection], situation: Situation) -> bool:
     """Then the plan's detour is not to be taken, and the next plan will not have it."""
     observed, suspects = situation.observed, situation.target.suspects if situation.target else Suspects()
-    return any(observed.involves(suspects, each) and not observed.is_in_outage(each) for each in old)
+    return any(observed.involves(suspects, connection) and not observed.is_in_outage(connection) for connection in old)
 
 
 def _gains_nothing(handover: Handover, observed: Observed) -> bool:
@@ -138,9 +149,9 @@ def _gains_nothing(handover: Handover, observed: Observed) -> bool:
         as_old = ((new, replace(new, outgoing=old.outgoing, incoming=old.incoming)) for new in handover.new)
         alike = [new for new, narrowed in as_old if (narrowed.ends, narrowed.digest) == (old.ends, old.digest)]
         return bool(old.filters) and all(
-            any(covers(wider, each) for new in alike for wider in new.leaving(end))
+            any(covers(wider, topic_filter) for new in alike for wider in new.leaving(end))
             for end in old.ends
-            for each in old.leaving(end)
+            for topic_filter in old.leaving(end)
         )
 
     is_dialling = all(map(observed.is_running, handover.old))  # or else the link could never be seen to be back
@@ -181,13 +192,13 @@ def _reload_would_drop_a_queue(broker: str, situation: Situation) -> str | None:
 
 
 def _queue_at_stake(down: list[Connection], situation: Situation) -> str:
-    if all(each.name in situation.connecting or situation.is_yet_to_report(each) for each in down):
+    if all(connection.name in situation.connecting or situation.is_yet_to_report(connection) for connection in down):
         return SHORTLY
-    return f"{listing(sorted({'/'.join(each.link) for each in down}))} is down, and what is queued for it would be lost"
+    return f"{links_of(down)} is down, and what is queued for it would be lost"
 
 
 def _orphan_is_needed(orphan: Orphan, observed: Observed) -> str | None:
-    """Its topics are not known, so it goes only if it can be drained, and we know whom it may have served."""
+    """Its topics are not known, so it goes only if it can be flushed, and we know whom it may have served."""
     if orphan.kind is Kind.RELAY and not orphan.up:
         return f"{describe(orphan)} is down, and may hold a queue"
     ends = (orphan.owner, orphan.peer) if orphan.up else ()
@@ -206,9 +217,9 @@ def _bridges_are_unknown(name: str, observed: Observed) -> str | None:
     # A bridge reports under one name to both of its ends. If the config of either was not read, it may be from there.
     for other in observed.brokers.values() if reported else ():
         if other.name != observed.resolve(name) and (common := sorted(reported.keys() & other.unmanaged.keys())):
-            unread = [each for each in (name, other.name) if not observed.host(each).has_whole_config]
-            explained = any({each.owner, *each.peers} >= {name, other.name} for each in observed.unmanaged)
-            if unread and not explained and any(reported[each] for each in common):
+            unread = [end for end in (name, other.name) if not observed.host(end).has_whole_config]
+            explained = any({bridge.owner, *bridge.peers} >= {name, other.name} for bridge in observed.unmanaged)
+            if unread and not explained and any(reported[bridge] for bridge in common):
                 return (
                     f"a hand-written bridge ({quoted(common[0])}) joins {name} and {other.name} with unknown topics: "
                     f"the config of {listing(unread)} cannot be read (set apply.pid_file, or remove the bridge)"
@@ -223,12 +234,12 @@ def describe(orphan: Orphan) -> str:
 
 def _could_loop(connection: Connection, loop: Loop) -> str:
     start = f"{'/'.join(connection.link)} could loop with"
-    for each in loop.through:
-        if isinstance(each, Orphan):
-            return f"{start} {describe(each)} and whose topics are not known"
-    if unread := [each.broker for each in loop.through if isinstance(each, Unread)]:
+    for bridge in loop.through:
+        if isinstance(bridge, Orphan):
+            return f"{start} {describe(bridge)} and whose topics are not known"
+    if unread := [other.broker for other in loop.through if isinstance(other, Unread)]:
         return f"{start} bridges between {listing(unread)}, which are out of reach and have not been read"
-    for each in loop.through:
-        if isinstance(each, UnmanagedBridge):
-            return f"{start} the hand-written bridge {quoted(each.bridge.name)} on {each.owner} ({each.bridge.place})"
+    for bridge in loop.through:
+        if isinstance(bridge, UnmanagedBridge):
+            return f"{start} the hand-written bridge {bridge.described}"
     return f"{start} {listing(map(str, loop.through))}, which has not been stopped"

@@ -21,14 +21,18 @@ _WHILE_UNREACHABLE_SECONDS, _WHILE_REACHABLE_SECONDS = 5, 30
 def due_changes(situation: Situation) -> Iterator[Change]:
     """All that should be stopped or started, whatever the cause. `preconditions.refusal` judges each."""
     observed, ledger, wanted = situation.observed, situation.ledger, situation.target
-    for each in ready_to_stop(situation):
-        yield Change(Verb.STOP, observed.resolve(each.owner), each)
-    # A take-over does not turn back, so an old connection that has ended must be started for it to be drained.
-    taking_over = (each for each in situation.under_way if situation.takes_over(each) and situation.can_turn_back(each))
-    for each in (*ledger.having(Phase.LIVE), *(old for handover in taking_over for old in handover.old)):
-        needs_start = situation.is_missing(each) or observed.is_clogged(each)
-        if needs_start and not ledger[each.name].adopted and _is_worth_starting(each, situation):
-            yield Change(Verb.START, observed.resolve(each.owner), each)
+    for connection in ready_to_stop(situation):
+        yield Change(Verb.STOP, observed.resolve(connection.owner), connection)
+    # A take-over does not turn back, so an old connection that has ended must be started for it to be flushed.
+    taking_over = (
+        handover
+        for handover in situation.under_way
+        if situation.takes_over(handover) and situation.can_turn_back(handover)
+    )
+    for connection in (*ledger.having(Phase.LIVE), *(old for handover in taking_over for old in handover.old)):
+        needs_start = situation.is_missing(connection) or observed.is_clogged(connection)
+        if needs_start and not ledger[connection.name].adopted and _is_worth_starting(connection, situation):
+            yield Change(Verb.START, observed.resolve(connection.owner), connection)
     # An orphan goes only once the sessions of the planned connections queue in its place.
     for orphan in situation.orphans if wanted and not situation.under_way else ():
         if orphan.kind in (Kind.RELAY, Kind.BRIDGE):
@@ -70,7 +74,7 @@ def _awaits_plugin(connection: Connection, situation: Situation) -> bool:
 def next_actions(allowed: Sequence[Change], readings: Mapping[str, float], situation: Situation) -> list[HostAction]:
     """Changes come before readings."""
     slots = max(0, situation.host_slots)
-    switches = {each.broker: each for each in islice(_switches(allowed, situation), slots)}
+    switches = {action.broker: action for action in islice(_switches(allowed, situation), slots)}
     due = (name for name in sorted(readings, key=readings.__getitem__) if readings[name] <= situation.now)
     to_read = islice((name for name in due if name not in switches), slots - len(switches))
     return [*switches.values(), *(_inspect(name, situation) for name in to_read)]
@@ -86,7 +90,9 @@ def _switches(allowed: Sequence[Change], situation: Situation) -> Iterator[Stop 
     is_guarding = any(isinstance(action, Start) and action.guarded for action in running)
     for broker, changes in by_host.items():
         stops = [change for change in changes if change.verb is not Verb.START]
-        coming = [c.subject for c in changes if c.verb is Verb.START and isinstance(c.subject, Connection)]
+        coming = [
+            other.subject for other in changes if other.verb is Verb.START and isinstance(other.subject, Connection)
+        ]
         if stops and not situation.backs_off(Step.STOP, broker):
             yield _stop(broker, stops, files.get(broker, ()), situation)
         elif coming and not situation.backs_off(Step.START, broker):
@@ -100,35 +106,43 @@ def _switches(allowed: Sequence[Change], situation: Situation) -> Iterator[Stop 
 def _files(situation: Situation) -> Mapping[str, Sequence[Connection]]:
     """What belongs in each broker's file. One that is there but not loaded stays only if loading it is safe."""
     observed, files = situation.observed, dict[str, list[Connection]]()
-    for each in situation.ledger.having(*MAY_FLOW):
-        is_safe = observed.is_installed(each) and each.name not in situation.unsafe
-        if each.mode is not Mode.RELAY and (observed.is_running(each) or is_safe):
-            files.setdefault(observed.resolve(each.owner), []).append(situation.as_planned(each))
+    for connection in situation.ledger.having(*MAY_FLOW):
+        is_safe = observed.is_installed(connection) and connection.name not in situation.unsafe
+        if connection.mode is not Mode.RELAY and (observed.is_running(connection) or is_safe):
+            files.setdefault(observed.resolve(connection.owner), []).append(situation.as_planned(connection))
     return files
 
 
 def _stop(broker: str, changes: Sequence[Change], file: Sequence[Connection], situation: Situation) -> Stop:
     going = tuple(change.subject for change in changes if isinstance(change.subject, Connection))
     orphans = tuple(change.subject for change in changes if isinstance(change.subject, Orphan))
-    drain_first = tuple(each for each in situation.orphans if each.up and orphans)
-    names = {each.name for each in going}
+    flush_first = tuple(orphan for orphan in situation.orphans if orphan.up and orphans)
+    names = {connection.name for connection in going}
     # Each bridge that a reload removes can make it skip another, so all that are not in the file count.
-    loaded = {each.name for each in situation.orphans if each.kind is Kind.BRIDGE and each.owner == broker}
-    loaded |= {each.name for each in going if each.mode is not Mode.RELAY}
+    loaded = {orphan.name for orphan in situation.orphans if orphan.kind is Kind.BRIDGE and orphan.owner == broker}
+    loaded |= {connection.name for connection in going if connection.mode is not Mode.RELAY}
     removals = len(loaded) + situation.observed.host(broker).removals_pending
-    keep = tuple(each for each in file if each.name not in names)
+    keep = tuple(connection for connection in file if connection.name not in names)
     reloads = any(change.reloads for change in changes)
-    return Stop(broker, going, orphans, drain_first, keep, removals if reloads else 0, situation.stranding & names)
+    return Stop(broker, going, orphans, flush_first, keep, removals if reloads else 0, situation.stranding & names)
 
 
 def _start(broker: str, coming: Sequence[Connection], file: Sequence[Connection], situation: Situation) -> Start:
-    observed, names = situation.observed, {each.name for each in coming}
-    answer = all(each.filters and observed.reaches(each) and not observed.is_in_outage(each) for each in coming)
+    observed, names = situation.observed, {connection.name for connection in coming}
+    answer = all(
+        connection.filters and observed.reaches(connection) and not observed.is_in_outage(connection)
+        for connection in coming
+    )
     plain = (connection for connection in coming if connection.as_configured().filters and situation.guard_retained)
     guarded = tuple(filter(observed.is_up, plain))
     flowing = situation.ledger.having(*MAY_FLOW) if guarded else ()
     return Start(
-        broker, tuple(coming), tuple(each for each in file if each.name not in names), answer, guarded, flowing
+        broker,
+        tuple(coming),
+        tuple(connection for connection in file if connection.name not in names),
+        answer,
+        guarded,
+        flowing,
     )
 
 
@@ -137,14 +151,14 @@ def readings_due(changes: Sequence[Change], situation: Situation) -> Mapping[str
     observed, attempts = situation.observed, situation.attempts
     if observed.role is Role.STARTING:
         return {}
-    in_doubt = {observed.resolve(each.owner) for each in situation.down}
-    in_doubt |= {each.owner for each in situation.orphans if each.may_flow}
-    in_doubt |= {observed.resolve(each.owner) for each in situation.ledger.adopted}
+    in_doubt = {observed.resolve(connection.owner) for connection in situation.down}
+    in_doubt |= {orphan.owner for orphan in situation.orphans if orphan.may_flow}
+    in_doubt |= {observed.resolve(connection.owner) for connection in situation.ledger.adopted}
     to_reload = {change.broker for change in changes if change.reloads}
-    # Reading while a handover stages and drains keeps that time out of the gap between its stop and its start.
-    for each in situation.ledger.having(*UNDER_WAY):
-        if each.mode is not Mode.RELAY:
-            to_reload.add(observed.resolve(each.owner))
+    # Reading while a handover stages and flushes keeps that time out of the gap between its stop and its start.
+    for connection in situation.ledger.having(*UNDER_WAY):
+        if connection.mode is not Mode.RELAY:
+            to_reload.add(observed.resolve(connection.owner))
     return {
         name: _reading_due(name, name in in_doubt, name in to_reload, situation)
         if observed.host(name).read_for == observed.basis(name)
@@ -175,6 +189,8 @@ def _reading_due(name: str, in_doubt: bool, to_reload: bool, situation: Situatio
 def _inspect(broker: str, situation: Situation) -> Inspect:
     observed = situation.observed
     is_active = observed.role is Role.ACTIVE
-    one_way = (each for each in situation.down if each.mode is Mode.RELOAD and not each.outgoing)
-    wake = tuple(each for each in one_way if is_active and each.owner == broker)
+    one_way = (
+        connection for connection in situation.down if connection.mode is Mode.RELOAD and not connection.outgoing
+    )
+    wake = tuple(connection for connection in one_way if is_active and connection.owner == broker)
     return Inspect(broker, lock=is_active, wake=wake)

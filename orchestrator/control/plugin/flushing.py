@@ -30,7 +30,9 @@ def note_held(situation: Situation) -> Ledger:
     for connection in routes.links:
         entry = ledger[connection.name]
         if situation.observed.is_in_outage(connection):
-            held = {(end, each) for end in connection.ends for each in routes.to_order(connection, end)}
+            held = {
+                (end, topic_filter) for end in connection.ends for topic_filter in routes.for_table(connection, end)
+            }
             changed.append(replace(entry, held=entry.held | held))
         elif entry.held and routes.works(connection) and routes.are_all_known and not any(routes.with_old_routes()):
             changed.append(replace(entry, held=frozenset()))
@@ -47,11 +49,11 @@ def follow_plan(situation: Situation) -> Ledger:
 def _not_as_planned(situation: Situation) -> Iterator[Connection]:
     if not (wanted := situation.target) or not wanted.routed:
         return
-    for each in situation.routes.links:
-        planned = wanted.by_link.get(each.link)
-        filters = [planned.leaving(end) if planned else () for end in each.ends]
-        if filters != [each.outgoing, each.incoming]:
-            yield each.carrying(*filters)
+    for connection in situation.routes.links:
+        planned = wanted.by_link.get(connection.link)
+        filters = [planned.leaving(end) if planned else () for end in connection.ends]
+        if filters != [connection.outgoing, connection.incoming]:
+            yield connection.carrying(*filters)
 
 
 def is_behind_plan(situation: Situation) -> bool:
@@ -78,7 +80,10 @@ class _Flush(NamedTuple):
     def waits_for_outage(self, situation: Situation) -> bool:
         observed = situation.observed
         planned = (hop[0] for hop, filters in _planned(situation).items() if not self.related.isdisjoint(filters))
-        needed = [*(c for hops in self.rounds for c, _ in hops), *(c for c in planned if observed.reaches(c))]
+        needed = [
+            *(connection for hops in self.rounds for connection, _ in hops),
+            *(connection for connection in planned if observed.reaches(connection)),
+        ]
         return any(map(observed.is_routed_around, needed))
 
 
@@ -98,7 +103,7 @@ def releases(situation: Situation) -> Iterator[Release]:
             rounds += ({} for _ in flush.rounds[len(rounds) :])
             for together, hops in zip(rounds, flush.rounds, strict=False):
                 together.update(dict.fromkeys(hops))
-    if going and not any(situation.backs_off(Step.DRAIN, end) for _, end in going):
+    if going and not any(situation.backs_off(Step.FLUSH, end) for _, end in going):
         yield Release(going, tuple(map(tuple, rounds)))
 
 
@@ -106,7 +111,11 @@ def _flushes(situation: Situation) -> Iterator[_Flush]:
     routes, observed = situation.routes, situation.observed
     if not (old := {end: routes.old(*end) for end in routes.with_old_routes()}):
         return
-    lost = {each for each in routes.links if observed.is_routed_around(each) and situation.is_abandoned(each)}
+    lost = {
+        connection
+        for connection in routes.links
+        if observed.is_routed_around(connection) and situation.is_abandoned(connection)
+    }
     carried = {end: routes.may_hold(*end) for end in routes.ends if end[0] not in lost}
     every = FilterTrie(set().union(*carried.values(), *_planned(situation).values()))
     for hull, filters in merge_overlapping(set().union(*old.values())).items():
@@ -120,7 +129,9 @@ def _flushes(situation: Situation) -> Iterator[_Flush]:
         # A failed link keeps its queue without its routes. Nothing that its own ends hold up has to cross it.
         for end in failed:
             feeding = [
-                (c, source) for c, source in hops if source not in end[0].ends or not observed.is_routed_around(c)
+                (connection, source)
+                for connection, source in hops
+                if source not in end[0].ends or not observed.is_routed_around(connection)
             ]
             rounds = ([hop for hop in hops if hop != end] for hops in flushing_rounds([*feeding, end], [end]))
             yield _Flush({end: going[end]}, related, [hops for hops in rounds if hops])
@@ -140,7 +151,9 @@ def _can_flush(connection: Connection, situation: Situation) -> bool:
 
 def _planned(situation: Situation) -> dict[End, frozenset[str]]:
     wanted = situation.target.by_link.values() if situation.target else ()
-    return {(each, end): situation.routes.planned(each, end) for each in wanted for end in each.ends}
+    return {
+        (connection, end): situation.routes.planned(connection, end) for connection in wanted for end in connection.ends
+    }
 
 
 def is_in_place(filters: set[str], situation: Situation) -> bool:
@@ -150,9 +163,9 @@ def is_in_place(filters: set[str], situation: Situation) -> bool:
     """
     routes, observed = situation.routes, situation.observed
     return all(
-        (routes.is_in_force(each, end, planned & filters) or observed.has_failed(end))
-        and (routes.works(each) or any(map(observed.has_failed, each.ends)))
-        for (each, end), planned in _planned(situation).items()
+        (routes.is_in_force(connection, end, planned & filters) or observed.has_failed(end))
+        and (routes.works(connection) or any(map(observed.has_failed, connection.ends)))
+        for (connection, end), planned in _planned(situation).items()
         if not filters.isdisjoint(planned)
     )
 
@@ -163,16 +176,25 @@ def is_still_needed(handover: Handover, situation: Situation) -> bool:
         return False
     # A plain connection that could loop, or any that only its host reports, must stop before the new routes can start.
     # If it waited for them in turn, neither would ever happen.
-    plain = [each for each in handover.old if not each.routed]
-    if any(each.name in situation.unsafe for each in plain) or not all(map(situation.is_confirmed, handover.old)):
+    plain = [connection for connection in handover.old if not connection.routed]
+    if any(connection.name in situation.unsafe for connection in plain) or not all(
+        map(situation.is_confirmed, handover.old)
+    ):
         return False
     routes, observed = situation.routes, situation.observed
-    flowing = (each for each in handover.old if situation.ledger.phase_of(each.name) is not Phase.ARRIVING)
-    if any(routes.in_force(each, end) for each in flowing for end in each.ends if not observed.has_failed(end)):
+    flowing = (
+        connection for connection in handover.old if situation.ledger.phase_of(connection.name) is not Phase.ARRIVING
+    )
+    if any(
+        routes.in_force(connection, end)
+        for connection in flowing
+        for end in connection.ends
+        if not observed.has_failed(end)
+    ):
         return True
     going = FilterTrie(handover.filters)
     planned = set().union(*_planned(situation).values()) if handover.filters else ()
-    return not is_in_place({each for each in planned if going.overlaps([each])}, situation)
+    return not is_in_place({topic_filter for topic_filter in planned if going.overlaps([topic_filter])}, situation)
 
 
 def due_copies(situation: Situation, refetching: Collection[str]) -> Iterator[CopyRetained]:
@@ -182,7 +204,9 @@ def due_copies(situation: Situation, refetching: Collection[str]) -> Iterator[Co
         return
     replaying = attempts.handed_over.union(refetching, situation.not_free)
     onward = tuple(
-        routes.as_in_force(c) for c in situation.ledger.having(*MAY_FLOW) if not observed.is_routed_around(c)
+        routes.as_in_force(other)
+        for other in situation.ledger.having(*MAY_FLOW)
+        if not observed.is_routed_around(other)
     )
     pending = frozenset((copy.connection, copy.source) for copy in every)
     for copy in every:
@@ -207,12 +231,12 @@ def _routed_copies(situation: Situation) -> Iterator[CopyRetained]:
     routes, observed, attempts = situation.routes, situation.observed, situation.attempts
     if not _may_release(situation) or observed.locked_by_another:
         return
-    for each, source in routes.ends:
-        brokers = [observed.broker(end) for end in each.ends]
+    for connection, source in routes.ends:
+        brokers = [observed.broker(end) for end in connection.ends]
         # At QoS 0 a value can have been lost in any break, and a broker that has restarted can have lost all.
-        basis = tuple(number for end in brokers for number in (end.connects, end.reconnects.get(each.name, 0)))
-        done = attempts.copied.get((each.name, source))
-        filters = routes.in_force(each, source).intersection(each.leaving(source))
+        basis = tuple(number for end in brokers for number in (end.connects, end.reconnects.get(connection.name, 0)))
+        done = attempts.copied.get((connection.name, source))
+        filters = routes.in_force(connection, source).intersection(connection.leaving(source))
         due = filters - done.filters if done and done.basis == basis else filters
-        if due and routes.works(each) and routes.is_known(each, each.other_end(source)):
-            yield CopyRetained(each, source, due, filters, basis, routes.senders)
+        if due and routes.works(connection) and routes.is_known(connection, connection.other_end(source)):
+            yield CopyRetained(connection, source, due, filters, basis, routes.senders)

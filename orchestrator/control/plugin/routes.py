@@ -18,7 +18,7 @@ _NOTHING = frozenset[str]()
 
 
 class PluginPolicy(NamedTuple):
-    """What the fleet file says that goes into the plugins' orders."""
+    """What the fleet file says that goes into the plugins' tables."""
 
     users: Mapping[str, tuple[str, ...]] = {}  # by broker, the account that bridges log in with
     shared: tuple[str, ...] = ()
@@ -28,18 +28,23 @@ class PluginPolicy(NamedTuple):
 
     @classmethod
     def of(cls, fleet: Fleet) -> "PluginPolicy":
-        logins = {name: each.of_bridges.username for name, each in fleet.credentials.items()}
+        logins = {name: credentials.of_bridges.username for name, credentials in fleet.credentials.items()}
         return cls(
             {name: (user or "",) for name, user in logins.items() if user or fleet.credentials[name].bridges},
-            tuple(each.filter for each in fleet.share),
-            {name: tuple(s.filter for s in fleet.share if not s.allows(each)) for name, each in fleet.brokers.items()},
+            tuple(share.filter for share in fleet.share),
+            {
+                name: tuple(s.filter for s in fleet.share if not s.allows(broker))
+                for name, broker in fleet.brokers.items()
+            },
             min(fleet.delivery.qos, 1),
             fleet.plugin.takeover,
         )
 
     def rules(self, ends: Iterable[str]) -> tuple[tuple[str, ...], tuple[str, ...]]:
         """What may cross between these brokers, and the exceptions. One that has left the fleet file gets nothing."""
-        return self.shared, tuple(sorted({each for end in ends for each in self.barred.get(end, self.shared)}))
+        return self.shared, tuple(
+            sorted({topic_filter for end in ends for topic_filter in self.barred.get(end, self.shared)})
+        )
 
 
 @dataclass(frozen=True)
@@ -51,32 +56,39 @@ class Routes:
 
     @cached_property
     def links(self) -> list[Connection]:
-        return [each for each in self.ledger.having(Phase.ARRIVING, *MAY_FLOW) if each.routed]
+        return [connection for connection in self.ledger.having(Phase.ARRIVING, *MAY_FLOW) if connection.routed]
 
     @cached_property
     def ends(self) -> list[End]:
-        """One that only a host speaks for is not brought into any order."""
-        every = ((each, end) for each in self.links for end in each.ends)
-        return [(each, end) for each, end in every if not self.ledger[each.name].adopted or self.is_known(each, end)]
+        """One that only a host speaks for is not brought into any table."""
+        every = ((connection, end) for connection in self.links for end in connection.ends)
+        return [
+            (connection, end)
+            for connection, end in every
+            if not self.ledger[connection.name].adopted or self.is_known(connection, end)
+        ]
 
     @cached_property
     def ends_on(self) -> Mapping[str, list[End]]:
         found = defaultdict(list)
-        for each, end in self.ends:
-            found[self.observed.resolve(end)].append((each, end))
+        for connection, end in self.ends:
+            found[self.observed.resolve(end)].append((connection, end))
         return dict(found)
 
     @cached_property
     def senders(self) -> Mapping[str, frozenset[str]]:
-        return {name: frozenset().union(*(c.leaving(end) for c, end in ends)) for name, ends in self.ends_on.items()}
+        return {
+            name: frozenset().union(*(connection.leaving(end) for connection, end in ends))
+            for name, ends in self.ends_on.items()
+        }
 
     def is_known(self, connection: Connection, end: str) -> bool:
-        order = self.observed.broker(end).plugin
-        return bool(order and connection.name in order.links)
+        table = self.observed.broker(end).plugin
+        return bool(table and connection.name in table.links)
 
     def in_force(self, connection: Connection, source: str) -> frozenset[str]:
-        order = self.observed.broker(source).plugin
-        return order.routes(connection.name) if order else _NOTHING
+        table = self.observed.broker(source).plugin
+        return table.routes(connection.name) if table else _NOTHING
 
     def planned(self, connection: Connection, source: str) -> frozenset[str]:
         second = self.second_paths.get((source, connection.other_end(source)), _NOTHING)
@@ -84,29 +96,31 @@ class Routes:
 
     def old(self, connection: Connection, source: str) -> frozenset[str]:
         """What is in force and no longer planned, but may still be needed by messages that are under way."""
-        held = _NOTHING.union(*(self.in_force(each, source) for each in self._on_link[connection.link]))
+        held = _NOTHING.union(*(self.in_force(other, source) for other in self._on_link[connection.link]))
         return held - self.planned(connection, source) - self.attempts.released.get((connection.link, source), _NOTHING)
 
-    def to_order(self, connection: Connection, source: str) -> frozenset[str]:
+    def for_table(self, connection: Connection, source: str) -> frozenset[str]:
         return self.planned(connection, source) | self.old(connection, source)
 
     def may_hold(self, connection: Connection, source: str) -> frozenset[str]:
         """The filters of all that may be in its queue."""
         held = (topic_filter for end, topic_filter in self.ledger[connection.name].held if end == source)
-        return self.to_order(connection, source).union(held)
+        return self.for_table(connection, source).union(held)
 
     @cached_property
     def are_all_known(self) -> bool:
         """Whether every broker is in reach, and has reported the routes of each of its links."""
-        return all(self.observed.broker(end).connected and self.is_known(each, end) for each, end in self.ends)
+        return all(
+            self.observed.broker(end).connected and self.is_known(connection, end) for connection, end in self.ends
+        )
 
-    def is_ordered(self, connection: Connection, source: str) -> bool:
+    def is_set(self, connection: Connection, source: str) -> bool:
         is_known = self.is_known(connection, source)
-        return is_known and self.in_force(connection, source) == self.to_order(connection, source)
+        return is_known and self.in_force(connection, source) == self.for_table(connection, source)
 
     def is_in_force(self, connection: Connection, source: str, filters: Iterable[str]) -> bool:
-        """And is sure to stay so: an order that is on its way was made for an earlier plan."""
-        is_changing = self.observed.resolve(source) in self.attempts.ordering
+        """And is sure to stay so: a table that is on its way was made for an earlier plan."""
+        is_changing = self.observed.resolve(source) in self.attempts.setting_tables
         return not is_changing and self.in_force(connection, source).issuperset(filters)
 
     def works(self, connection: Connection) -> bool:
@@ -123,14 +137,16 @@ class Routes:
 
     def with_old_routes(self) -> Iterator[End]:
         """Only a broker in reach can be told to give one up."""
-        return (each for each in self.ends if self.observed.broker(each[1]).connected and self.old(*each))
+        return (end for end in self.ends if self.observed.broker(end[1]).connected and self.old(*end))
 
     def still_released(self) -> dict[tuple[Link, str], frozenset[str]]:
         """A release holds until its route has gone. One that is planned again would have to be flushed again."""
         found = {}
         for (link, source), filters in self.attempts.released.items():
             on_link = self._on_link.get(link, ())
-            held = _NOTHING.union(*(self.in_force(each, source) - self.planned(each, source) for each in on_link))
+            held = _NOTHING.union(
+                *(self.in_force(connection, source) - self.planned(connection, source) for connection in on_link)
+            )
             if left := filters & held:
                 found[link, source] = left
         return found
@@ -139,6 +155,6 @@ class Routes:
     def _on_link(self) -> Mapping[Link, list[Connection]]:
         """A connection that replaces another on its link takes over the old routes too."""
         found = defaultdict(list)
-        for each in self.links:
-            found[each.link].append(each)
+        for connection in self.links:
+            found[connection.link].append(connection)
         return dict(found)

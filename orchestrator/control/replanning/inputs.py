@@ -10,7 +10,7 @@ from bridges.mosquitto.version import V2_0, V2_1, Version
 from bridges.topics.filters import split_shared
 from bridges.topics.trie import FilterTrie
 from orchestrator.control.connections.redialling import abilities_of
-from orchestrator.control.plugin.tables import is_everywhere
+from orchestrator.control.plugin.routing_tables import is_everywhere
 from orchestrator.control.state.ledger import MAY_FLOW, Phase
 from orchestrator.control.state.situation import SLOW_HOST_SECONDS, Situation
 from orchestrator.fleet.model import Fleet
@@ -71,7 +71,7 @@ def view_of(
         versions={name: versions[name] for name in listed if name in versions},
         round_trips=round_trips,
         never_seen=frozenset((doubled | unusable) - linked) | outages.forgotten,
-        down=outages.routed_around,
+        failed=outages.routed_around,
         partitioned=outages.partitioned,
         cut=outages.links,
         suspects=outages.suspects if detours else Suspects(),
@@ -82,10 +82,10 @@ def view_of(
         ),
         outdated=_outdated(situation),
         abilities=abilities_of(observed),
-        frozen=frozenset(each for each in situation.frozen if not (routed and each.routed)),
+        frozen=frozenset(connection for connection in situation.frozen if not (routed and connection.routed)),
         unmanaged=observed.unmanaged,
         routed=routed,
-        taken=frozenset(each.name for each in situation.stranded),
+        taken=frozenset(connection.name for connection in situation.stranded),
         stranded=frozenset().union(*map(situation.entering, situation.stranded)),
     )
 
@@ -95,20 +95,22 @@ def is_routed(fleet: Fleet, situation: Situation) -> bool:
     observed = situation.observed
     if (everywhere := is_everywhere(observed)) is False or why_not_routed(fleet, observed):
         return False
-    away = {name for name, each in observed.brokers.items() if not each.connected} - observed.outages.forgotten
+    away = {name for name, broker in observed.brokers.items() if not broker.connected} - observed.outages.forgotten
     return bool(situation.routes.links or (everywhere and not away))
 
 
 def why_not_routed(fleet: Fleet, observed: Observed) -> str | None:
     """Though every broker has the plugin. It is a clause that follows "because"."""
-    owners = Counter(peer for _, peer in {(each.owner, peer) for each in observed.unmanaged for peer in each.peers})
-    certified = any(each.bridges and each.bridges.cert for each in fleet.credentials.values())
+    owners = Counter(
+        peer for _, peer in {(bridge.owner, peer) for bridge in observed.unmanaged for peer in bridge.peers}
+    )
+    certified = any(credentials.bridges and credentials.bridges.cert for credentials in fleet.credentials.values())
     causes = {
         "`plugin.routing` is off": not fleet.plugin.routing,
         "`guards.retained` is off, and new routes would then bring no retained values": not fleet.guards.retained,
         "`delivery.qos` is 2, at which no duplicate can be dropped": fleet.delivery.qos == 2,
         "the bridges have a client certificate of their own, by which it cannot tell them": certified,
-        "an agent is of an older release": any(each.outdated for each in observed.hosts.values()),
+        "an agent is of an older release": any(host.outdated for host in observed.hosts.values()),
         "hand-written bridges, which carry no stamps, join two of the brokers": any(
             peer in observed.brokers or number > 1 for peer, number in owners.items()
         ),
@@ -120,17 +122,17 @@ def _without_relays(fleet: Fleet, situation: Situation) -> dict[str, str]:
     """A host that could not be asked keeps the kind of connection that it has."""
     observed = situation.observed
     found = {name: host.relay_problem for name, host in observed.hosts.items() if host.can_relay is False}
-    for each in situation.ledger.having(*MAY_FLOW):
-        if each.queues_on_owner and observed.host(each.owner).can_relay is None:
-            broker = fleet.brokers.get(each.owner)
+    for connection in situation.ledger.having(*MAY_FLOW):
+        if connection.queues_on_owner and observed.host(connection.owner).can_relay is None:
+            broker = fleet.brokers.get(connection.owner)
             if broker and not (broker.apply and broker.apply.mode):
-                found[each.owner] = "its host has not been asked whether it can run one"
+                found[connection.owner] = "its host has not been asked whether it can run one"
     return found
 
 
 def _outdated(situation: Situation) -> frozenset[str]:
     observed = situation.observed
-    old = {each.owner for each in situation.ledger.having(*MAY_FLOW) if each.generation < GENERATION}
+    old = {connection.owner for connection in situation.ledger.having(*MAY_FLOW) if connection.generation < GENERATION}
     return frozenset(n for n, host in observed.hosts.items() if (n in old if host.outdated is None else host.outdated))
 
 
@@ -139,10 +141,13 @@ def keeping_detours(view: View, planned: View, situation: Situation) -> View:
 
     They could not be carried out before the detour is, and are planned once it has been taken or thrown away.
     """
-    if not (standing := situation.ledger.having(Phase.STANDBY)) or view.learned == planned.learned:
+    if not (standing := situation.ledger.having(Phase.DETOUR)) or view.learned == planned.learned:
         return view
-    staged, learned = FilterTrie(each for connection in standing for each in connection.filters), dict(view.learned)
+    staged, learned = (
+        FilterTrie(topic_filter for connection in standing for topic_filter in connection.filters),
+        dict(view.learned),
+    )
     for name in learned.keys() & planned.learned.keys():
         changed = learned[name] ^ planned.learned[name]
-        learned[name] ^= {each for each in changed if staged.overlaps([split_shared(each)[1]])}
+        learned[name] ^= {topic_filter for topic_filter in changed if staged.overlaps([split_shared(topic_filter)[1]])}
     return replace(view, learned=learned)

@@ -23,9 +23,9 @@ _CROWDED, _CROWDED_SECONDS = 8, 10  # a link with so many connections is compact
 def crowded(situation: Situation, least: int = COMPACT_FROM) -> list[Connection]:
     """The connections of the links that have so many."""
     by_link = defaultdict(list)
-    for each in situation.ledger.having(Phase.LIVE):
-        by_link[each.link].append(each)
-    return [each for on_link in by_link.values() if len(on_link) >= least for each in on_link]
+    for connection in situation.ledger.having(Phase.LIVE):
+        by_link[connection.link].append(connection)
+    return [connection for on_link in by_link.values() if len(on_link) >= least for connection in on_link]
 
 
 class _NewInterest:
@@ -79,7 +79,7 @@ class Schedule:
         self.throttled, self.wants_sample, self.wake_at, tidying = False, False, math.inf, None
         if before is None or not situation.target or self.planned != (fleet, replace(view, learned=before.learned)):
             self._quiet.note_change(now)
-            if before and (before.down - view.down or before.cut - view.cut or before.drained - view.drained):
+            if before and (before.failed - view.failed or before.cut - view.cut or before.drained - view.drained):
                 self._has_come_back = True
             # What has come back gets its place back, once no suspect would distort the overlay.
             if self._has_come_back and not any(view.suspects):
@@ -126,9 +126,9 @@ def _to_renew(situation: Situation) -> frozenset[str]:
     replaced at once.
     """
     ledger = situation.ledger
-    queueing = [each for each in ledger.having(Phase.LIVE) if each.queues_on_owner]
-    owners = {each.owner for each in queueing if ledger[each.name].drops_queue_on_disconnect}
-    owners -= {each.owner for each in queueing if not situation.observed.is_up(each)}
+    queueing = [connection for connection in ledger.having(Phase.LIVE) if connection.queues_on_owner]
+    owners = {connection.owner for connection in queueing if ledger[connection.name].drops_queue_on_disconnect}
+    owners -= {connection.owner for connection in queueing if not situation.observed.is_up(connection)}
     # After a crash, a routed connection's session can have old routes, which go only with the session.
-    surplus = (name for each in situation.observed.brokers.values() for name in each.surplus)
-    return frozenset(each.name for each in queueing if each.owner in owners).union(surplus)
+    surplus = (name for broker in situation.observed.brokers.values() for name in broker.surplus)
+    return frozenset(connection.name for connection in queueing if connection.owner in owners).union(surplus)

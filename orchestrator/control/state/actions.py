@@ -6,7 +6,7 @@ from enum import IntEnum
 from typing import Any
 
 from bridges.connection import Connection
-from bridges.plugin.table import Order
+from bridges.plugin.routing_table import RoutingTable
 from orchestrator.control.connections.markers import End, Rounds
 from orchestrator.control.connections.orphans import Orphan
 from orchestrator.control.state.handover import Handover
@@ -30,14 +30,14 @@ class Stop:
     broker: str
     going: tuple[Connection, ...]
     orphans: tuple[Orphan, ...]
-    drain_first: tuple[Orphan, ...]  # all that are up, on any host, because one may feed another
+    flush_first: tuple[Orphan, ...]  # all that are up, on any host, because one may feed another
     keep: tuple[Connection, ...]  # what stays in the broker's file
     removals: int  # how many bridges its reloads must remove, hand-written ones included
     stranding: frozenset[str] = frozenset()  # those of the going ones whose queue is kept
 
     @property
     def names(self) -> set[str]:
-        return {each.name for each in self.going} | {each.name for each in self.orphans}
+        return {connection.name for connection in self.going} | {orphan.name for orphan in self.orphans}
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +71,7 @@ class Clear:
 
 
 @dataclass(frozen=True, eq=False)
-class StandBy:
+class StageDetour:
     """Creates the session of a detour's connection on one of its ends."""
 
     connection: Connection
@@ -98,11 +98,11 @@ class Refetch:
 
 
 @dataclass(frozen=True, eq=False)
-class OrderPlugin:
+class SetTable:
     """Succeeds once the broker's plugin reports that this order is in force."""
 
     broker: str
-    order: Order
+    routing_table: RoutingTable
     largest_packet: int  # in which to send it
 
 
@@ -142,7 +142,7 @@ class CopyRetained:
         return replace(self, filters=self.filters.intersection(connection.leaving(self.source)))
 
 
-# The steps of a handover, in their order. Its old connections are stopped after `Drain`, and its new ones started
+# The steps of a handover, in their order. Its old connections are stopped after `Flush`, and its new ones started
 # after `SyncRetained`. If a step that is `required` fails, the handover is given up and the old route stays.
 
 
@@ -167,7 +167,7 @@ class Stage:
 
 
 @dataclass(frozen=True, eq=False)
-class Drain:
+class Flush:
     """Sends markers along the old route, round by round, and waits for each to arrive."""
 
     handover: Handover
@@ -193,6 +193,6 @@ class Finish:
 
 
 HostAction = Inspect | Stop | Start
-HandoverStep = Check | Stage | Drain | SyncRetained | Finish
-SessionAction = StandBy | Unsubscribe | Refetch  # these connect under the client id of a connection
-Action = HostAction | HandoverStep | SessionAction | Probe | Clear | OrderPlugin | Release | CopyRetained
+HandoverStep = Check | Stage | Flush | SyncRetained | Finish
+SessionAction = StageDetour | Unsubscribe | Refetch  # these connect under the client id of a connection
+Action = HostAction | HandoverStep | SessionAction | Probe | Clear | SetTable | Release | CopyRetained

@@ -12,18 +12,18 @@ from orchestrator.control.state.actions import (
     Check,
     Clear,
     CopyRetained,
-    Drain,
     Finish,
+    Flush,
     HandoverStep,
     HostAction,
     Inspect,
-    OrderPlugin,
     Probe,
     Refetch,
     Release,
     SessionAction,
+    SetTable,
     Stage,
-    StandBy,
+    StageDetour,
     Start,
     Stop,
     Unsubscribe,
@@ -34,7 +34,7 @@ from orchestrator.observe.snapshot import Link
 
 _LONGEST_BACKOFF = 30
 _FORGET_SECONDS = 600
-_STAGED = Phase.STANDBY, Phase.ARRIVING
+_STAGED = Phase.DETOUR, Phase.ARRIVING
 
 
 class Step(StrEnum):
@@ -43,15 +43,15 @@ class Step(StrEnum):
     READ = "read"
     CHECK = "check"
     STAGE = "stage"
-    DRAIN = "drain"
+    FLUSH = "drain"
     STOP = "stop"
     START = "start"
     CLEAR = "clear"
-    ORDER = "order"
+    TABLE = "order"
     COPY = "copy"
 
 
-_STEP_OF = {Inspect: Step.READ, Stop: Step.STOP, Start: Step.START, OrderPlugin: Step.ORDER}
+_STEP_OF = {Inspect: Step.READ, Stop: Step.STOP, Start: Step.START, SetTable: Step.TABLE}
 
 
 class Key(NamedTuple):
@@ -79,32 +79,32 @@ class Progress(NamedTuple):
     step: type[HandoverStep] | None
     failed: bool
     at: float
-    unflushed: frozenset[str] = frozenset()  # as in `Drain`
+    unflushed: frozenset[str] = frozenset()  # as in `Flush`
     staged: tuple[End, ...] = ()  # as in `Stage`
 
 
 def keys_of(action: Action) -> Iterator[Key]:
     """The failures that the action can have, and that its success puts an end to."""
     match action:
-        case Inspect() | Stop() | Start() | OrderPlugin():
+        case Inspect() | Stop() | Start() | SetTable():
             yield Key(_STEP_OF[type(action)], action.broker)
         case Probe():
             yield Key(Step.START, action.connection.owner, action.connection.name)
         case Clear():
             yield Key(Step.CLEAR, action.broker, action.name)
-        case StandBy() | Unsubscribe() | Refetch():
+        case StageDetour() | Unsubscribe() | Refetch():
             yield Key(Step.STAGE, action.broker, action.connection.name)
         case Release():
-            yield from (Key(Step.DRAIN, source) for _, source in action.routes)
+            yield from (Key(Step.FLUSH, source) for _, source in action.routes)
         case CopyRetained():
             yield Key(Step.COPY, action.source, action.connection.name)
         case Check():
             yield from (Key(Step.CHECK, owner) for owner in action.futures)
-            yield from (Key(Step.CHECK, each.owner, each.name) for each in action.untried)
+            yield from (Key(Step.CHECK, connection.owner, connection.name) for connection in action.untried)
         case Stage():
             yield from (Key(Step.STAGE, broker) for _, broker in action.ends)
-        case Drain():
-            yield from (Key(Step.DRAIN, each.owner, each.name) for each in action.handover.old[:1])
+        case Flush():
+            yield from (Key(Step.FLUSH, connection.owner, connection.name) for connection in action.handover.old[:1])
 
 
 @dataclass(frozen=True)
@@ -115,7 +115,7 @@ class Attempts:
     started: Mapping[str, float] = field(default_factory=dict)  # when we last started each connection
     proven: frozenset[str] = frozenset()  # a probe has crossed them since
     cleared: frozenset[tuple[str, str]] = frozenset()  # by connection and broker
-    staged: Mapping[tuple[str, str], float] = field(default_factory=dict)  # when each `StandBy` last succeeded
+    staged: Mapping[tuple[str, str], float] = field(default_factory=dict)  # when each `StageDetour` last succeeded
     refetched: Mapping[tuple[str, str], float] = field(default_factory=dict)  # likewise each `Refetch`
     unsubscribed: Mapping[tuple[str, str], float] = field(default_factory=dict)  # and each `Unsubscribe`
     released: Mapping[tuple[Link, str], frozenset[str]] = field(default_factory=dict)  # old routes, by link and source
@@ -123,16 +123,16 @@ class Attempts:
     copied_at: Mapping[tuple[str, str], float] = field(default_factory=dict)  # when that ended
 
     def begun(self, actions: Sequence[Action], now: float) -> "Attempts":
-        opened = {each.handover: Progress(None, False, now) for each in actions if isinstance(each, Check)}
-        renewed = {c.name for each in actions if isinstance(each, Start) for c in each.coming}
-        renewed |= {c.name for handover in opened for c in handover.new}
-        renewed |= {each.connection.name for each in actions if isinstance(each, StandBy)}
+        opened = {check.handover: Progress(None, False, now) for check in actions if isinstance(check, Check)}
+        renewed = {connection.name for action in actions if isinstance(action, Start) for connection in action.coming}
+        renewed |= {connection.name for handover in opened for connection in handover.new}
+        renewed |= {action.connection.name for action in actions if isinstance(action, StageDetour)}
         return replace(
             self,
             running={**self.running, **dict.fromkeys(actions, now)},
             handovers={**self.handovers, **opened},
             proven=self.proven - renewed,
-            cleared=frozenset(each for each in self.cleared if each[0] not in renewed),
+            cleared=frozenset(end for end in self.cleared if end[0] not in renewed),
         )
 
     def ended(self, action: Action, failures: Sequence[Failure], now: float) -> "Attempts":
@@ -141,9 +141,12 @@ class Attempts:
         after = replace(self, running=running, failures=self._failures_after(action, failures, now))
         match action:
             case Finish():
-                return replace(after, handovers={h: p for h, p in self.handovers.items() if h != action.handover})
+                return replace(
+                    after,
+                    handovers={handover: p for handover, p in self.handovers.items() if handover != action.handover},
+                )
             case _ if isinstance(action, HandoverStep):
-                unflushed = action.unflushed if isinstance(action, Drain) else frozenset()
+                unflushed = action.unflushed if isinstance(action, Flush) else frozenset()
                 staged = action.ends if isinstance(action, Stage) else ()
                 progress = Progress(type(action), bool(failures), now, unflushed, staged)
                 return replace(after, handovers={**self.handovers, action.handover: progress})
@@ -152,12 +155,12 @@ class Attempts:
     def _succeeded(self, action: Action, now: float) -> "Attempts":
         match action:
             case Start():
-                return replace(self, started={**self.started, **{each.name: now for each in action.coming}})
+                return replace(self, started={**self.started, **{connection.name: now for connection in action.coming}})
             case Probe():
                 return replace(self, proven=self.proven | {action.connection.name})
             case Clear():
                 return replace(self, cleared=self.cleared | {(action.name, action.broker)})
-            case StandBy():
+            case StageDetour():
                 return replace(self, staged={**self.staged, (action.connection.name, action.broker): now})
             case Unsubscribe():
                 return replace(self, unsubscribed={**self.unsubscribed, (action.connection.name, action.broker): now})
@@ -178,16 +181,16 @@ class Attempts:
         return self
 
     def limited_to(self, ledger: Ledger) -> "Attempts":
-        copied = ((end, each) for end, each in self.copied.items() if end[0] in ledger)
+        copied = ((end, copy) for end, copy in self.copied.items() if end[0] in ledger)
         return replace(
             self,
             started={name: moment for name, moment in self.started.items() if name in ledger},
             proven=frozenset(name for name in self.proven if ledger.phase_of(name) not in (None, Phase.STRANDED)),
-            cleared=frozenset(each for each in self.cleared if each[0] in ledger),
+            cleared=frozenset(end for end in self.cleared if end[0] in ledger),
             staged={end: at for end, at in self.staged.items() if ledger.phase_of(end[0]) in _STAGED},
             refetched={end: at for end, at in self.refetched.items() if end[0] in ledger},
             unsubscribed={e: at for e, at in self.unsubscribed.items() if ledger.phase_of(e[0]) is Phase.STRANDED},
-            copied={end: each.within(ledger[end[0]].connection) for end, each in copied},
+            copied={end: copy.within(ledger[end[0]].connection) for end, copy in copied},
             copied_at={end: at for end, at in self.copied_at.items() if end[0] in ledger},
         )
 
@@ -200,61 +203,69 @@ class Attempts:
     def changing_since(self) -> float | None:
         """When the latest step of any change began or ended; None if no change is in progress."""
         steps = [moment for action, moment in self.running.items() if not isinstance(action, Inspect)]
-        return max([*steps, *(each.at for each in self.handovers.values())], default=None)
+        return max([*steps, *(progress.at for progress in self.handovers.values())], default=None)
 
     @cached_property
     def on_host(self) -> Mapping[str, HostAction]:
-        return {each.broker: each for each in self.running if isinstance(each, HostAction)}
+        return {action.broker: action for action in self.running if isinstance(action, HostAction)}
 
     @cached_property
     def stopping_on(self) -> frozenset[str]:
-        return frozenset(each.broker for each in self.running if isinstance(each, Stop))
+        return frozenset(stop.broker for stop in self.running if isinstance(stop, Stop))
 
     @cached_property
     def in_a_step(self) -> frozenset[Handover]:
-        return frozenset(each.handover for each in self.running if isinstance(each, HandoverStep))
+        return frozenset(action.handover for action in self.running if isinstance(action, HandoverStep))
 
     @cached_property
     def probing(self) -> frozenset[str]:
-        return frozenset(each.connection.name for each in self.running if isinstance(each, Probe))
+        return frozenset(action.connection.name for action in self.running if isinstance(action, Probe))
 
     @cached_property
     def starting(self) -> frozenset[str]:
-        return frozenset(c.name for each in self.running if isinstance(each, Start) for c in each.coming)
+        return frozenset(
+            connection.name for action in self.running if isinstance(action, Start) for connection in action.coming
+        )
 
     @cached_property
-    def ordering(self) -> frozenset[str]:
-        return frozenset(each.broker for each in self.running if isinstance(each, OrderPlugin))
+    def setting_tables(self) -> frozenset[str]:
+        return frozenset(action.broker for action in self.running if isinstance(action, SetTable))
 
     @cached_property
     def is_releasing(self) -> bool:
-        return any(isinstance(each, Release) for each in self.running)
+        return any(isinstance(action, Release) for action in self.running)
 
     @cached_property
     def copying(self) -> frozenset[tuple[str, str]]:
-        return frozenset((each.connection.name, each.source) for each in self.running if isinstance(each, CopyRetained))
+        return frozenset((copy.connection.name, copy.source) for copy in self.running if isinstance(copy, CopyRetained))
 
     @cached_property
     def clearing(self) -> frozenset[tuple[str, str]]:
-        return frozenset((each.name, each.broker) for each in self.running if isinstance(each, Clear))
+        return frozenset((action.name, action.broker) for action in self.running if isinstance(action, Clear))
 
     @cached_property
     def in_session(self) -> frozenset[tuple[str, str]]:
         """By connection and broker, the client ids that we are using outside a handover."""
-        borrowed = ((each.connection.name, each.broker) for each in self.running if isinstance(each, SessionAction))
+        borrowed = (
+            (action.connection.name, action.broker) for action in self.running if isinstance(action, SessionAction)
+        )
         return self.clearing.union(borrowed)
 
     @cached_property
     def handed_over(self) -> frozenset[str]:
         """The connections of all handovers that have begun and not finished."""
-        return frozenset().union(*(each.names for each in self.handovers))
+        return frozenset().union(*(handover.names for handover in self.handovers))
 
     def _failures_after(self, action: Action, failures: Sequence[Failure], now: float) -> Mapping[Key, Failure]:
         if not failures and not self.failures:
             return self.failures
         own = set(keys_of(action))
-        kept = {key: each for key, each in self.failures.items() if key not in own and now < each.at + _FORGET_SECONDS}
-        for each in failures:
-            earlier = self.failures.get(each.key)
-            kept[each.key] = each._replace(at=now, in_a_row=earlier.in_a_row + 1 if earlier else 1)
+        kept = {
+            key: failure
+            for key, failure in self.failures.items()
+            if key not in own and now < failure.at + _FORGET_SECONDS
+        }
+        for failure in failures:
+            earlier = self.failures.get(failure.key)
+            kept[failure.key] = failure._replace(at=now, in_a_row=earlier.in_a_row + 1 if earlier else 1)
         return kept

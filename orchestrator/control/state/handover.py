@@ -26,7 +26,7 @@ class Handover:
 
     @cached_property
     def _old_names(self) -> frozenset[str]:
-        return frozenset(each.name for each in self.old)
+        return frozenset(connection.name for connection in self.old)
 
     @property
     def connections(self) -> tuple[Connection, ...]:
@@ -34,21 +34,28 @@ class Handover:
 
     @cached_property
     def names(self) -> frozenset[str]:
-        return frozenset(each.name for each in self.connections)
+        return frozenset(connection.name for connection in self.connections)
 
     @cached_property
     def filters(self) -> frozenset[str]:
         """Those that no other handover may touch meanwhile. With the plugin, two routes for a topic do no harm."""
-        return frozenset(topic_filter for each in self.connections if not each.routed for topic_filter in each.filters)
+        return frozenset(
+            topic_filter
+            for connection in self.connections
+            if not connection.routed
+            for topic_filter in connection.filters
+        )
 
 
 @lru_cache(maxsize=8)
 def handovers(old: tuple[Connection, ...], new: tuple[Connection, ...]) -> list[Handover]:
     # The plugin's routes can form circles, and carry answers on any topic. So all end before a plain connection starts.
-    if any(each.routed for each in old) and not all(each.routed for each in new):
+    if any(connection.routed for connection in old) and not all(connection.routed for connection in new):
         return [Handover(old, new)]
     # One that would stay open if the plugin were lost must not run beside a plain connection either.
-    if any(each.stays_open_without_plugin for each in new) and not all(each.routed for each in old):
+    if any(connection.stays_open_without_plugin for connection in new) and not all(
+        connection.routed for connection in old
+    ):
         return [Handover(old, new)]
     changing = [*old, *new]
     groups = [{index} for index in range(len(changing))]
@@ -81,14 +88,20 @@ def bypasses(handover: Handover, failed: Connection, flowing: Collection[Connect
 
     What is queued on that connection would then arrive behind the broker, and never turn back to it.
     """
-    removed = FilterTrie(topic_filter for each in handover.old for topic_filter in each.as_configured().filters)
-    for topic_filter in (each for each in failed.filters if removed.overlaps([each])):
+    removed = FilterTrie(
+        topic_filter for connection in handover.old for topic_filter in connection.as_configured().filters
+    )
+    for topic_filter in (carried for carried in failed.filters if removed.overlaps([carried])):
         topics = FilterTrie([topic_filter])
         before, new = (
-            [each for each in some if each.link != failed.link and topics.overlaps(each.filters)]
+            [
+                connection
+                for connection in some
+                if connection.link != failed.link and topics.overlaps(connection.filters)
+            ]
             for some in (flowing, handover.new)
         )
-        after = [each for each in before if each not in handover.old] + new
+        after = [connection for connection in before if connection not in handover.old] + new
         for near, far in (failed.ends, failed.ends[::-1]):
             if (_joined_to(far, before) - _joined_to(far, after)) & _joined_to(near, after):
                 return True
@@ -97,14 +110,18 @@ def bypasses(handover: Handover, failed: Connection, flowing: Collection[Connect
 
 def takes_a_way_away(handover: Handover, flowing: Collection[Connection]) -> bool:
     """Whether some old connection carries a filter between two brokers that nothing would join for it afterwards."""
-    after = [*(each for each in flowing if each.name not in handover.names), *handover.new]
+    after = [*(connection for connection in flowing if connection.name not in handover.names), *handover.new]
 
     def reached_from(source: str, topic_filter: str) -> list[str]:
         reached = [source]
         for broker in reached:
-            own = (each for each in after if broker in each.ends)
-            carrying = (each for each in own if any(covers(wider, topic_filter) for wider in each.leaving(broker)))
-            reached += {each.other_end(broker) for each in carrying}.difference(reached)
+            own = (connection for connection in after if broker in connection.ends)
+            carrying = (
+                connection
+                for connection in own
+                if any(covers(wider, topic_filter) for wider in connection.leaving(broker))
+            )
+            reached += {connection.other_end(broker) for connection in carrying}.difference(reached)
         return reached
 
     hops = ((old, end, topic_filter) for old in handover.old for end in old.ends for topic_filter in old.leaving(end))
@@ -113,6 +130,9 @@ def takes_a_way_away(handover: Handover, flowing: Collection[Connection]) -> boo
 
 def _joined_to(broker: str, connections: Collection[Connection]) -> set[str]:
     joined = {broker}
-    while more := {end for each in connections if not joined.isdisjoint(each.ends) for end in each.ends} - joined:
+    while (
+        more := {end for connection in connections if not joined.isdisjoint(connection.ends) for end in connection.ends}
+        - joined
+    ):
         joined |= more
     return joined

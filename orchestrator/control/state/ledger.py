@@ -12,7 +12,7 @@ from bridges.connection import Connection
 
 
 class Phase(StrEnum):
-    STANDBY = "standby"  # its sessions queue for a detour, which is taken only if an outage lasts
+    DETOUR = "standby"  # its sessions queue for a detour, which is taken only if an outage lasts
     ARRIVING = "arriving"  # its sessions may be queueing, but nothing flows
     LIVE = "live"
     LEAVING = "leaving"  # still flows, and may yet stay
@@ -82,14 +82,21 @@ class Ledger:
 
     def rerouted(self, connections: Iterable[Connection]) -> "Ledger":
         """For routed connections with other filters."""
-        return self.updated(replace(self._entries[each.name], connection=each) for each in connections)
+        return self.updated(
+            replace(self._entries[connection.name], connection=connection) for connection in connections
+        )
 
     def without(self, names: Container[str]) -> "Ledger":
         return Ledger(entry for name, entry in self._entries.items() if name not in names) if names else self
 
     def uncleared(self) -> list[tuple[Connection, str]]:
         gone = self.having(Phase.GONE)
-        return [(each, end) for each in gone for end in each.ends if end not in self[each.name].cleared]
+        return [
+            (connection, end)
+            for connection in gone
+            for end in connection.ends
+            if end not in self[connection.name].cleared
+        ]
 
     def cleared(self, ends: Collection[tuple[Connection, str]]) -> "Ledger":
         """A gone connection leaves the ledger once both of its sessions are cleared."""
@@ -118,7 +125,7 @@ class Ledger:
         held: dict[str, dict[str, int] | None] = {broker: {} for broker in self.brokers}
         for name, entry in self._entries.items():
             for end in set(entry.connection.ends) - entry.cleared:
-                if entry.phase in (Phase.STANDBY, Phase.STRANDED):
+                if entry.phase in (Phase.DETOUR, Phase.STRANDED):
                     continue  # its subscriptions were made as a client, so the broker has logged them
                 if entry.phase is not Phase.LIVE:
                     held[end] = None

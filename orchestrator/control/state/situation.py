@@ -20,7 +20,7 @@ from orchestrator.observe.snapshot import Observed
 from orchestrator.planning.packing.holding_back import unmanaged_arcs
 from orchestrator.planning.view import Suspects
 
-SIBLING_SECONDS = 12  # a little more than a drain may take
+SIBLING_SECONDS = 12  # a little more than a flush may take
 _HOSTS_AT_ONCE = 24
 _JUST_NOW_SECONDS = 1
 _MOST_STARTS = 16  # with the pauses between them, they take over five minutes
@@ -42,14 +42,14 @@ class Situation:
 
         It would remove a connection that we have found since, or give a new one the name of a stranded queue.
         """
-        if not (wanted := self.wanted) or any(each.name in wanted.connections for each in self.stranded):
+        if not (wanted := self.wanted) or any(connection.name in wanted.connections for connection in self.stranded):
             return None
         return wanted if wanted.knows >= self.found else None
 
     @cached_property
     def found(self) -> frozenset[str]:
         """The adopted connections that their peers confirm."""
-        return frozenset(each.name for each in self.ledger.adopted if self.is_confirmed(each))
+        return frozenset(connection.name for connection in self.ledger.adopted if self.is_confirmed(connection))
 
     @property
     def forced(self) -> bool:
@@ -67,12 +67,22 @@ class Situation:
         if not self.target:
             return []
         wanted, ledger = self.target.connections, self.ledger
-        old = tuple(each for each in ledger.having(*MAY_FLOW, Phase.ARRIVING) if each.name not in wanted)
-        old = tuple(each for each in old if not each.stranded or self.routes.works(each) or self.is_abandoned(each))
+        old = tuple(
+            connection for connection in ledger.having(*MAY_FLOW, Phase.ARRIVING) if connection.name not in wanted
+        )
+        old = tuple(
+            connection
+            for connection in old
+            if not connection.stranded or self.routes.works(connection) or self.is_abandoned(connection)
+        )
         # A plan keeps the connections that could not be stopped. If one has gone since, it is not started again: an
         # agent may have made it up, and would be sent the peer's password.
         gone = {name for name in self.target.frozen if ledger.phase_of(name) not in MAY_FLOW}
-        new = (each for name, each in wanted.items() if ledger.phase_of(name) is not Phase.LIVE and name not in gone)
+        new = (
+            connection
+            for name, connection in wanted.items()
+            if ledger.phase_of(name) is not Phase.LIVE and name not in gone
+        )
         return handovers(old, tuple(new))
 
     @cached_property
@@ -92,30 +102,38 @@ class Situation:
     @cached_property
     def stranded(self) -> list[Connection]:
         """The connections that are kept only for their queue, and those that are emptying one."""
-        emptying = (each for each in self.ledger.having(*MAY_FLOW) if each.stranded)
+        emptying = (connection for connection in self.ledger.having(*MAY_FLOW) if connection.stranded)
         return [*self.ledger.having(Phase.STRANDED), *emptying]
 
     def with_attempts(self, attempts: Attempts) -> "Situation":
         return Situation(self.wanted, self.observed, self.ledger, attempts, self.now, self.guard_retained)
 
     def can_turn_back(self, handover: Handover) -> bool:
-        return all(self.ledger.phase_of(each.name) is Phase.LEAVING for each in handover.old)
+        return all(self.ledger.phase_of(connection.name) is Phase.LEAVING for connection in handover.old)
 
     def takes_over(self, handover: Handover) -> bool:
         """Then a step that fails is repeated. To turn back would drop what the operator's bridges no longer carry."""
-        return any(self.ledger[each.name].takes_over for each in handover.new)
+        return any(self.ledger[connection.name].takes_over for connection in handover.new)
 
     def awaited_in(self, handover: Handover) -> list[Connection]:
         """The connections whose queue we wait for. While there is one, the handover does not begin."""
         if self.forced or not self.in_outage:
             return []
         flowing = self.ledger.having(*MAY_FLOW)
-        going = [each for each in handover.old if each.may_queue and self.ledger.phase_of(each.name) in MAY_FLOW]
-        awaited = [each for each in going if self.is_awaited(each)]
+        going = [
+            connection
+            for connection in handover.old
+            if connection.may_queue and self.ledger.phase_of(connection.name) in MAY_FLOW
+        ]
+        awaited = [connection for connection in going if self.is_awaited(connection)]
         # What a failed connection leaves behind is stranded with it, so only those that work can be missed.
-        working = [each for each in flowing if not self.observed.is_routed_around(each)]
-        staying = (each for each in self.in_outage if each.name not in handover.names and not self.may_lose(each))
-        return awaited + [each for each in staying if bypasses(handover, each, working)]
+        working = [connection for connection in flowing if not self.observed.is_routed_around(connection)]
+        staying = (
+            connection
+            for connection in self.in_outage
+            if connection.name not in handover.names and not self.may_lose(connection)
+        )
+        return awaited + [connection for connection in staying if bypasses(handover, connection, working)]
 
     def is_held_back(self, filters: Iterable[str]) -> bool:
         """Whether the plan leaves some of these topics without a route until a broker is back within reach."""
@@ -130,8 +148,8 @@ class Situation:
         if not self.target or not any(self.target.suspects):
             return Suspects()
         planned = self.target.connections
-        is_as_planned = all(c.name in planned for c in handover.new) and not any(
-            c.name in planned for c in handover.old
+        is_as_planned = all(connection.name in planned for connection in handover.new) and not any(
+            connection.name in planned for connection in handover.old
         )
         return Suspects(self._suspect_leaves, self.target.suspects.links) if is_as_planned else Suspects()
 
@@ -157,9 +175,9 @@ class Situation:
         return bool(self.attempts.failures) and self.now < self.retry_at(Key(step, broker, connection))
 
     def has_just_failed(self, handover: Handover) -> bool:
-        if any(self.backs_off(Step.DRAIN, each.owner, each.name) for each in handover.old):
+        if any(self.backs_off(Step.FLUSH, connection.owner, connection.name) for connection in handover.old):
             return True
-        ends = {self.observed.resolve(end) for each in handover.connections for end in each.ends}
+        ends = {self.observed.resolve(end) for connection in handover.connections for end in connection.ends}
         return any(self.backs_off(step, end) for end in ends for step in (Step.CHECK, Step.STAGE, Step.STOP))
 
     # One connection.
@@ -213,13 +231,15 @@ class Situation:
         """A 2.1 bridge that is up during a reload later drops its queue. So it starts with its owner's last reload."""
         if not connection.queues_on_owner or connection.owner not in self._reloading_soon:
             return False
-        own = (progress for each, progress in self.attempts.handovers.items() if connection.name in each.names)
+        own = (progress for handover, progress in self.attempts.handovers.items() if connection.name in handover.names)
         return any(self.now < progress.at + SIBLING_SECONDS for progress in own)
 
     @cached_property
     def _reloading_soon(self) -> frozenset[str]:
-        under_way = (each for each in self.ledger.having(*UNDER_WAY) if each.name in self.attempts.handed_over)
-        return frozenset(each.owner for each in under_way if each.mode is Mode.RELOAD)
+        under_way = (
+            connection for connection in self.ledger.having(*UNDER_WAY) if connection.name in self.attempts.handed_over
+        )
+        return frozenset(connection.owner for connection in under_way if connection.mode is Mode.RELOAD)
 
     def can_strand(self, connection: Connection) -> bool:
         """Whether its queue would outlast its stop, and its owner could run the relay that empties it."""
@@ -297,14 +317,14 @@ class Situation:
     def _is_not_worth_waiting_for(self, connection: Connection) -> bool:
         """Whether to stop waiting for a connection that fails to start. Its sessions keep queueing meanwhile."""
         wanted = (self.target or Wanted()).connections.values()
-        has_lost_an_end = not {end for each in wanted for end in each.ends}.issuperset(connection.ends)
+        has_lost_an_end = not {end for other in wanted for end in other.ends}.issuperset(connection.ends)
         has_other_settings = self._cannot_log_in_again(connection)
-        has_had_its_time = any(each.in_a_row >= _MOST_STARTS for each in self._start_failures(connection))
+        has_had_its_time = any(failure.in_a_row >= _MOST_STARTS for failure in self._start_failures(connection))
         return self.can_strand(connection) or has_lost_an_end or has_other_settings or has_had_its_time
 
     def start_failed_at(self, connection: Connection) -> float:
         """When its start, or its first probe, last failed; minus infinity if that has since worked."""
-        return max((each.at for each in self._start_failures(connection)), default=-math.inf)
+        return max((failure.at for failure in self._start_failures(connection)), default=-math.inf)
 
     def _start_failures(self, connection: Connection) -> Iterator[Failure]:
         owner, failures = self.observed.resolve(connection.owner), self.attempts.failures
@@ -327,13 +347,17 @@ class Situation:
         outages = self.observed.outages
         if not (any(outages.suspects) or outages.failed or outages.links):
             return []
-        carrying = (each for each in self.ledger.having(*MAY_FLOW) if each.may_queue and not each.stranded)
-        return [each for each in carrying if self.observed.is_in_outage(each)]
+        carrying = (
+            connection
+            for connection in self.ledger.having(*MAY_FLOW)
+            if connection.may_queue and not connection.stranded
+        )
+        return [connection for connection in carrying if self.observed.is_in_outage(connection)]
 
     @cached_property
     def not_free(self) -> frozenset[str]:
         """The client ids that cannot be staged now. An old session has queued ever since, and must not be resumed."""
-        old = (each.name for each, end in self.ledger.uncleared() if self.observed.broker(end).connected)
+        old = (connection.name for connection, end in self.ledger.uncleared() if self.observed.broker(end).connected)
         return frozenset(old).union(name for name, _ in self.attempts.in_session)
 
     @cached_property
@@ -355,27 +379,31 @@ class Situation:
         return _HOSTS_AT_ONCE - len(self.attempts.on_host) + len(self.slow_hosts)
 
     def awaits_reading(self, handover: Handover) -> bool:
-        ends = (self.observed.resolve(end) for each in handover.connections for end in each.ends)
+        ends = (self.observed.resolve(end) for connection in handover.connections for end in connection.ends)
         return bool(self.being_read) and not self.being_read.isdisjoint(ends)
 
     @cached_property
     def down(self) -> list[Connection]:
         """The connections that should be up by now, and are not."""
         live = self.ledger.having(Phase.LIVE, Phase.LEAVING)
-        return [each for each in live if not self.observed.is_up(each) and each.name not in self.connecting]
+        return [
+            connection
+            for connection in live
+            if not self.observed.is_up(connection) and connection.name not in self.connecting
+        ]
 
     @cached_property
     def queues_at_risk(self) -> Mapping[str, list[Connection]]:
         """By owner, the 2.1 bridges that are down, and for which the owner holds a queue that we still want."""
         observed, at_risk = self.observed, dict[str, list[Connection]]()
-        for each in self.ledger.having(Phase.LIVE, Phase.LEAVING):
-            if not each.queues_on_owner or observed.is_up(each):
+        for connection in self.ledger.having(Phase.LIVE, Phase.LEAVING):
+            if not connection.queues_on_owner or observed.is_up(connection):
                 continue
-            owner, peer = observed.broker(each.owner), observed.broker(each.peer)
-            is_down = owner.connected and (peer.connected or not owner.bridges.get(each.name))
-            is_loaded = observed.is_running(each) or self.is_yet_to_report(each)
-            if is_down and is_loaded and not self.is_past_waiting(each):
-                at_risk.setdefault(owner.name, []).append(each)
+            owner, peer = observed.broker(connection.owner), observed.broker(connection.peer)
+            is_down = owner.connected and (peer.connected or not owner.bridges.get(connection.name))
+            is_loaded = observed.is_running(connection) or self.is_yet_to_report(connection)
+            if is_down and is_loaded and not self.is_past_waiting(connection):
+                at_risk.setdefault(owner.name, []).append(connection)
         return at_risk
 
     @cached_property
@@ -384,47 +412,65 @@ class Situation:
         observed = self.observed
         partitioned = observed.outages.partitioned
         return frozenset(
-            each
-            for each in (self.ledger.having(*MAY_FLOW) if partitioned else ())
-            if observed.resolve(each.owner) in partitioned
-            and not each.stranded
-            and not (each.mode is Mode.RELAY and observed.is_read(each.owner))
-            and each.name not in observed.host(each.owner).stopped
+            connection
+            for connection in (self.ledger.having(*MAY_FLOW) if partitioned else ())
+            if observed.resolve(connection.owner) in partitioned
+            and not connection.stranded
+            and not (connection.mode is Mode.RELAY and observed.is_read(connection.owner))
+            and connection.name not in observed.host(connection.owner).stopped
         )
 
     @cached_property
     def in_use(self) -> tuple[Connection, ...]:
         """What the planner should build on. While an outage lasts, that includes its detour, so the detour stays."""
-        staged = self.ledger.having(Phase.STANDBY) if self.in_outage else ()
-        standing = [each for each in staged if each.link not in self.observed.outages.links]
-        detours = [each for each in self.difference if not set(each.new).isdisjoint(standing)] if standing else []
-        replaced = {each for handover in detours for each in handover.old}
-        live = (each for each in self.ledger.having(Phase.LIVE) if self.is_confirmed(each) and not each.stranded)
-        return (*(each for each in live if each not in replaced), *self.ledger.having(Phase.ARRIVING), *standing)
+        staged = self.ledger.having(Phase.DETOUR) if self.in_outage else ()
+        standing = [connection for connection in staged if connection.link not in self.observed.outages.links]
+        detours = (
+            [handover for handover in self.difference if not set(handover.new).isdisjoint(standing)] if standing else []
+        )
+        replaced = {connection for handover in detours for connection in handover.old}
+        live = (
+            connection
+            for connection in self.ledger.having(Phase.LIVE)
+            if self.is_confirmed(connection) and not connection.stranded
+        )
+        return (
+            *(connection for connection in live if connection not in replaced),
+            *self.ledger.having(Phase.ARRIVING),
+            *standing,
+        )
 
     # Loops.
 
     @cached_property
     def unsafe(self) -> Mapping[str, Loop]:
         """The connections that could loop if all ran that the ledger allows to, and all that we cannot rule out."""
-        allowed = (each for each in self.ledger.having(*MAY_FLOW) if not self._has_stopped_for_good(each))
+        allowed = (
+            connection for connection in self.ledger.having(*MAY_FLOW) if not self._has_stopped_for_good(connection)
+        )
         return self._loops(tuple(allowed), beyond_our_control(self.observed.unmanaged, self.orphans, self.observed))
 
     @cached_property
     def unsafe_in_plan(self) -> Mapping[str, Loop]:
         """The same, for when the plan has been carried out."""
         wanted = self.target or Wanted()
-        staying = [each for each in self.observed.unmanaged if each not in wanted.take_over]
+        staying = [bridge for bridge in self.observed.unmanaged if bridge not in wanted.take_over]
         return self._loops(tuple(wanted.connections.values()), beyond_our_control(staying, self.orphans, self.observed))
 
     @cached_property
     def looping(self) -> Mapping[str, Loop]:
         """The connections that are proven to loop: they run, and we have read every bridge of the loop."""
         suspects = (self.ledger[name].connection for name in sorted(self.unsafe))
-        running = tuple(each for each in suspects if self.observed.is_running(each) and self.is_confirmed(each))
+        running = tuple(
+            connection
+            for connection in suspects
+            if self.observed.is_running(connection) and self.is_confirmed(connection)
+        )
         if not running:
             return {}
-        return self._loops(running, ((Hop(*arc), each) for each, arc in unmanaged_arcs(self.observed.unmanaged)))
+        return self._loops(
+            running, ((Hop(*arc), topic_filter) for topic_filter, arc in unmanaged_arcs(self.observed.unmanaged))
+        )
 
     def _has_stopped_for_good(self, connection: Connection) -> bool:
         return self.ledger[connection.name].phase is Phase.STOPPING and self.is_stopped(connection)

@@ -34,4 +34,4 @@ class Wanted:
     @cached_property
     def by_link(self) -> Mapping[tuple[str, str], Connection]:
         """The routed connections."""
-        return {each.link: each for each in self.connections.values() if each.routed}
+        return {connection.link: connection for connection in self.connections.values() if connection.routed}

@@ -34,8 +34,12 @@ class Bursts:
 
 def explained(notices: Iterable[Notice], widened: Mapping[str, Collection[str]]) -> Iterator[Notice]:
     """The planner takes a filter that we added for a client's, and warns of it. This gives the true cause instead."""
-    wider = {each for filters in widened.values() for each in filters}
-    yield from (n for n in notices if n.code != "wide-filter" or not any(covers(each, n.channel) for each in wider))
+    wider = {topic_filter for filters in widened.values() for topic_filter in filters}
+    yield from (
+        n
+        for n in notices
+        if n.code != "wide-filter" or not any(covers(topic_filter, n.channel) for topic_filter in wider)
+    )
     for broker, filters in widened.items():
         if filters:
             yield Notice(

@@ -72,12 +72,12 @@ class Demand:
 
     def add_live(self, subscriptions: Collection[Subscription], now: float) -> bool:
         """For those that are made just now. In a burst of siblings, one filter for them all is held too."""
-        for client, each in subscriptions:
-            if not self._wanted([(client, each)]):
+        for client, subscription in subscriptions:
+            if not self._wanted([(client, subscription)]):
                 continue
-            self._widened.discard(each)
-            if each not in self._filters:
-                wider = self._bursts.wider_filters(client, split_shared(each)[1], now)
+            self._widened.discard(subscription)
+            if subscription not in self._filters:
+                wider = self._bursts.wider_filters(client, split_shared(subscription)[1], now)
                 self._widened.update(set(wider) - self._filters)
                 self.hold(wider)
         return self.add(subscriptions, now)
@@ -95,11 +95,15 @@ class Demand:
             wanted = self._wanted(verified)
             self.overflowed = len(wanted) > self.rules.most_filters
             missing = self._filters - wanted - ({_EVERYTHING} if self.overflowed else set())
-            self._missing_since = {each: earlier.get(each, now) for each in missing}
+            self._missing_since = {subscription: earlier.get(subscription, now) for subscription in missing}
             if not self.overflowed:  # there may be room again, or a client may no longer be ignored
                 self._admit(wanted - self._filters)
         linger = self.rules.linger
-        return {each for each, since in self._missing_since.items() if each in earlier and now - since >= linger}
+        return {
+            subscription
+            for subscription, since in self._missing_since.items()
+            if subscription in earlier and now - since >= linger
+        }
 
     def missing_for(self, topic_filter: str, now: float) -> float:
         return now - self._missing_since.get(topic_filter, now)
@@ -110,7 +114,9 @@ class Demand:
 
     def release(self, expired: Collection[str], held: Collection[str]) -> bool:
         """Swaps those that are still not wanted for what must be held instead. Whether that changed anything."""
-        going = {each for each in expired if self._missing_since.pop(each, None) is not None}.difference(held)
+        going = {
+            subscription for subscription in expired if self._missing_since.pop(subscription, None) is not None
+        }.difference(held)
         self._filters -= going
         self._widened -= going
         self._frozen = None if going else self._frozen
@@ -118,10 +124,10 @@ class Demand:
 
     def _admit(self, filters: Iterable[str]) -> bool:
         before = len(self._filters)
-        for each in filters:
-            if each in self._filters or len(self._filters) < self.rules.most_filters:
-                self._filters.add(each)
-                self._missing_since.pop(each, None)
+        for topic_filter in filters:
+            if topic_filter in self._filters or len(self._filters) < self.rules.most_filters:
+                self._filters.add(topic_filter)
+                self._missing_since.pop(topic_filter, None)
             else:
                 self.overflowed = True
                 self._filters.add(_EVERYTHING)
@@ -131,5 +137,9 @@ class Demand:
 
     def _wanted(self, subscriptions: Iterable[Subscription]) -> set[str]:
         ignored = self.rules.ignored.match
-        filters = {each for client, each in subscriptions if not ignored(client)}
-        return {each for each in filters if each[0] != "$" or not stays_local(split_shared(each)[1])}
+        filters = {subscription for client, subscription in subscriptions if not ignored(client)}
+        return {
+            topic_filter
+            for topic_filter in filters
+            if topic_filter[0] != "$" or not stays_local(split_shared(topic_filter)[1])
+        }

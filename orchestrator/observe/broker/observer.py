@@ -19,7 +19,7 @@ from bridges.mosquitto import loglines
 from bridges.mosquitto.dump import Dump
 from bridges.mosquitto.version import V2_0, V2_1, Version
 from bridges.mqtt.message import Message
-from bridges.plugin.table import PLUGIN_ROOT
+from bridges.plugin.routing_table import PLUGIN_ROOT
 from orchestrator.observe.broker.bridge_states import BridgeStates
 from orchestrator.observe.broker.claims import CLAIM, HELLO, LAST_DAEMON, Claims, Identity
 from orchestrator.observe.broker.demand import Demand
@@ -37,7 +37,7 @@ log = logging.getLogger(__name__)
 UPTIME, _VERSION = "$SYS/broker/uptime", "$SYS/broker/version"
 _COUNTS = ("$SYS/broker/subscriptions/count", "$SYS/broker/shared_subscriptions/count")
 SYS_FILTERS = (f"{loglines.LOG_ROOT}#", UPTIME, _VERSION, *_COUNTS, *COUNT_TOPICS)
-_WILDCARDS = (each.format("+") for each in (STATE_TOPIC, PROBE_TOPIC, RELAY_DROPS_TOPIC, STRANDED_TOPIC, CLAIM))
+_WILDCARDS = (form.format("+") for form in (STATE_TOPIC, PROBE_TOPIC, RELAY_DROPS_TOPIC, STRANDED_TOPIC, CLAIM))
 FILTERS = (*SYS_FILTERS, *_WILDCARDS, f"{RELAY_COUNTS}#", HELLO, LAST_DAEMON, *PLUGIN_TOPICS)
 _CLAIMS, _RELAY_DROPS, _STRANDED = (topic.format("") for topic in (CLAIM, RELAY_DROPS_TOPIC, STRANDED_TOPIC))
 _NOTICES = f"{loglines.LOG_ROOT}N"
@@ -102,7 +102,7 @@ class BrokerObserver:
                 reloaded_at=self._reloaded_at,
                 version=self.version,
                 limits=self.limits,
-                plugin=self.plugin.order,
+                plugin=self.plugin.routing_table,
                 plugin_refuses_us=self.plugin.refuses_us,
                 surplus=self.plugin.surplus,
                 reconnects=dict(self.bridges.reconnects),
@@ -246,7 +246,7 @@ class BrokerObserver:
         own = self._own_subscriptions()
         if own is None:
             return
-        links = self.plugin.order.links if self.plugin.order else {}
+        links = self.plugin.routing_table.links if self.plugin.routing_table else {}
         unlisted = (name for name in own if name in self.bridges.up and name not in self.table and name not in links)
         unlogged = sum(map(own.__getitem__, unlisted))
         # Nor are those that the plugin makes, but it says how many its links have in all.

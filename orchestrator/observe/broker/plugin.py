@@ -3,8 +3,8 @@
 from collections import deque
 
 from bridges.mqtt.message import Message
+from bridges.plugin.routing_table import IN_FORCE_TOPIC, REFUSING_TOPIC, STAMP, RoutingTable
 from bridges.plugin.status import STATUS_TOPIC, Status, Tally
-from bridges.plugin.table import IN_FORCE_TOPIC, REFUSING_TOPIC, STAMP, Order
 
 PLUGIN_TOPICS = (IN_FORCE_TOPIC, STATUS_TOPIC)
 _CLOCK_READINGS = 5
@@ -12,7 +12,7 @@ _CLOCK_READINGS = 5
 
 class PluginReports:
     def __init__(self) -> None:
-        self.order: Order | None = None  # in force; None if the broker has no plugin that we understand
+        self.routing_table: RoutingTable | None = None  # in force; None if the broker has no plugin that we understand
         self.status: Status | None = None
         self.channels: dict[str, Tally] = {}  # by counted filter, each as last reported
         self.refuses_us = False
@@ -30,11 +30,13 @@ class PluginReports:
 
     def on_message(self, message: Message, now: float) -> bool:
         """Returns whether it bears on what the daemon does."""
-        before = self.order, self.refuses_us, self.surplus
+        before = self.routing_table, self.refuses_us, self.surplus
         if message.topic == IN_FORCE_TOPIC:
-            self.order = Order.parse(message.payload)
-            counted = self.order.counted if self.order else ()
-            self.channels = {each: self.channels[each] for each in counted if each in self.channels}
+            self.routing_table = RoutingTable.parse(message.payload)
+            counted = self.routing_table.counted if self.routing_table else ()
+            self.channels = {
+                topic_filter: self.channels[topic_filter] for topic_filter in counted if topic_filter in self.channels
+            }
         elif message.topic == REFUSING_TOPIC:
             self.refuses_us = True
         elif message.topic == STATUS_TOPIC:
@@ -42,7 +44,7 @@ class PluginReports:
             self.channels |= self.status.channels if self.status else {}
             if self.status and self.status.time is not None:
                 self._clock_leads.append(self.status.time - now)
-        return before != (self.order, self.refuses_us, self.surplus)
+        return before != (self.routing_table, self.refuses_us, self.surplus)
 
     def on_uptime(self, message: Message) -> None:
         held = dict(message.tags).get(STAMP, "")

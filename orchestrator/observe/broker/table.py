@@ -67,7 +67,9 @@ class Table:
         return sum(map(sum, self._tally.values()))
 
     def __iter__(self) -> Iterator[Subscription]:
-        return ((client, each) for client, session in self._sessions.items() for each in session.filters)
+        return (
+            (client, topic_filter) for client, session in self._sessions.items() for topic_filter in session.filters
+        )
 
     def clients(self) -> Iterable[str]:
         return self._sessions.keys()
@@ -124,9 +126,9 @@ class Table:
         # After a gap, equal counts confirm nothing: one subscription may have gone, and another come unseen.
         if count != certain and not (self._gapless and count == certain + doubtful):
             return TableState.UNCERTAIN
-        for client, each in list(self) if doubtful else ():
-            if self._holds(client, each) is False and _is_shared(each) == shared:
-                self._put(client, each, True if count > certain else None)
+        for client, subscription in list(self) if doubtful else ():
+            if self._holds(client, subscription) is False and _is_shared(subscription) == shared:
+                self._put(client, subscription, True if count > certain else None)
                 self._forget_if_idle(client)
         return TableState.VERIFIED
 
@@ -138,14 +140,14 @@ class Table:
         touched, self._touched = self._touched or set(), None
         if dump is None:
             return
-        for client, each in list(self):
-            if client not in touched and (client == UNKNOWN_CLIENT or not _is_shared(each)):
-                self._put(client, each, None)
-        for client, each in dump.subscriptions:
+        for client, subscription in list(self):
+            if client not in touched and (client == UNKNOWN_CLIENT or not _is_shared(subscription)):
+                self._put(client, subscription, None)
+        for client, subscription in dump.subscriptions:
             if client not in touched:
-                self._put(client, each, True)
-            elif self._holds(client, each) is None and not client.startswith(ID_PREFIX):
-                self._put(client, each, False)
+                self._put(client, subscription, True)
+            elif self._holds(client, subscription) is None and not client.startswith(ID_PREFIX):
+                self._put(client, subscription, False)
         self._adopt_shared(dump.shared if any_shared else (), touched)
         for client in list(self._sessions):
             self._forget_if_idle(client)
@@ -153,11 +155,11 @@ class Table:
 
     def _adopt_shared(self, filters: Iterable[str], touched: set[str]) -> None:
         known = set()
-        for client, each in list(self):
-            if _is_shared(each) and (self._holds(client, each) or client in touched):
-                known.add(split_shared(each)[1])
-            elif _is_shared(each):
-                self._put(client, each, None)
+        for client, subscription in list(self):
+            if _is_shared(subscription) and (self._holds(client, subscription) or client in touched):
+                known.add(split_shared(subscription)[1])
+            elif _is_shared(subscription):
+                self._put(client, subscription, None)
         for topic_filter in set(filters) - known:
             self._put(UNKNOWN_CLIENT, f"$share/{UNKNOWN_GROUP}/{topic_filter}", False)
             self._sessions[UNKNOWN_CLIENT].online = False

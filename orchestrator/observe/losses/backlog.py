@@ -25,10 +25,12 @@ class Backlog:
     def __init__(self, connections: Collection[Connection], ends: Mapping[str, Traffic]) -> None:
         self._ends = ends
         # One moment serves both ends, so that no message is missed for crossing between their two counts.
-        known_until = min((each.ticks[-1].at for each in ends.values() if each.ticks), default=math.inf)
-        self._before = {name: _tick_before(each, known_until - _RELAY_TICK_SECONDS) for name, each in ends.items()}
+        known_until = min((traffic.ticks[-1].at for traffic in ends.values() if traffic.ticks), default=math.inf)
+        self._before = {
+            name: _tick_before(traffic, known_until - _RELAY_TICK_SECONDS) for name, traffic in ends.items()
+        }
         self._in_relays = sum(
-            max((each.lately_queued_in_relay(connection.name) for each in ends.values()), default=0)
+            max((traffic.lately_queued_in_relay(connection.name) for traffic in ends.values()), default=0)
             for connection in connections
         )
         self._after: dict[str, Tick] = {}
@@ -60,11 +62,11 @@ class Backlog:
     def bound(backlogs: Iterable["Backlog"]) -> Bound:
         """A broker that ends several of the links is counted once."""
         by_end, in_relays, uncounted = dict[str, int](), 0, set[str]()
-        for each in backlogs:
-            in_relays += each._in_relays
-            for name in each._ends:
-                by_end[name] = max(by_end.get(name, 0), each._on(name))
-            uncounted.update(name for name in each._ends if not each._is_whole(name))
+        for backlog in backlogs:
+            in_relays += backlog._in_relays
+            for name in backlog._ends:
+                by_end[name] = max(by_end.get(name, 0), backlog._on(name))
+            uncounted.update(name for name in backlog._ends if not backlog._is_whole(name))
         return Bound(in_relays + sum(by_end.values()), tuple(sorted(uncounted)))
 
 

@@ -28,7 +28,11 @@ def discarded_at_reloads(before: Observed, now: Observed, live: Iterable[Connect
 
 def discarded_at_restart(broker: str, live: Iterable[Connection]) -> Iterator[Loss]:
     """For a broker that has come back without what it had stored."""
-    sending = (c for c in live if broker in c.ends and (c.routed or c.leaving(broker)))
+    sending = (
+        connection
+        for connection in live
+        if broker in connection.ends and (connection.routed or connection.leaving(broker))
+    )
     if links := sorted({"/".join(connection.link) for connection in sending}):
         what = f"{broker} has restarted without its sessions, and so without what it had queued for {listing(links)}"
         yield Loss("restart", broker, what, _RESTART_REMEDY)

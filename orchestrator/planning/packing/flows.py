@@ -47,14 +47,14 @@ class Flow(NamedTuple):
 def flows_by_link(routed: Iterable[tuple[Channel, Tree]], network: Network) -> dict[Edge, list[Flow]]:
     """A direction carries what is both wanted beyond it and may be published behind it. The flows are in order."""
     size, flows, links, places = len(network.names), list[Flow](), [], []
-    for channel, tree in sorted(routed, key=lambda each: each[0].name):
+    for channel, tree in sorted(routed, key=lambda pair: pair[0].name):
         carrier = _Carrier(channel, quotes=network.quotes)
         in_core, own = _core_flows(carrier, channel, tree, size)
         links.append(np.array(in_core, np.int64))
         places.append(np.arange(len(flows), len(flows) + len(own)))
         flows += own
         # The feeders' edges are all alike, and in a large fleet they are nearly all the edges there are.
-        nodes, parents = (each[tree.core_size - 1 :].astype(np.int64) for each in tree.ends)
+        nodes, parents = (end[tree.core_size - 1 :].astype(np.int64) for end in tree.ends)
         inward, nothing = Direction(carrier.filters(channel.subscribers, None), channel.subscribers), Direction((), 0)
         ways = _strands(channel.name, inward, nothing), _strands(channel.name, nothing, inward)
         for rising, falling in zip(*ways, strict=True) if len(nodes) else ():
@@ -126,8 +126,8 @@ def _strands(channel: str, up: Direction, down: Direction) -> list[Flow]:
     return sorted(
         Flow.of(
             channel,
-            Direction(tuple(each for each in group if each in rising), up.beyond),
-            Direction(tuple(each for each in group if each in falling), down.beyond),
+            Direction(tuple(topic_filter for topic_filter in group if topic_filter in rising), up.beyond),
+            Direction(tuple(topic_filter for topic_filter in group if topic_filter in falling), down.beyond),
         )
         for group in merge_overlapping(filters).values()
     )

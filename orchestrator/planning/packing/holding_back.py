@@ -26,8 +26,8 @@ class Arc(NamedTuple):
 def loop_through(arc: Arc, arcs: Iterable[Arc]) -> list[Arc]:
     """A way back to the arc, or none. A bridge does not send back what it has just brought."""
     leaving = defaultdict(list)
-    for each in [*arcs, arc]:
-        leaving[each.source].append(each)
+    for other in [*arcs, arc]:
+        leaving[other.source].append(other)
     before: dict[Arc, Arc] = {}
     queue = [arc]
     for last in queue:
@@ -42,26 +42,26 @@ def loop_through(arc: Arc, arcs: Iterable[Arc]) -> list[Arc]:
 
 
 def unmanaged_arcs(unmanaged: Iterable[UnmanagedBridge]) -> Iterator[tuple[str, Arc]]:
-    for each in unmanaged:
-        for line in each.bridge.topics:
-            for peer in each.peers if (topic_filter := line.unchanged) else ():
+    for bridge in unmanaged:
+        for line in bridge.bridge.topics:
+            for peer in bridge.peers if (topic_filter := line.unchanged) else ():
                 if topic_filter and line.direction != "in":
-                    yield topic_filter, Arc(each, each.owner, peer)
+                    yield topic_filter, Arc(bridge, bridge.owner, peer)
                 if topic_filter and line.direction != "out":
-                    yield topic_filter, Arc(each, peer, each.owner)
+                    yield topic_filter, Arc(bridge, peer, bridge.owner)
 
 
 def in_the_way(unmanaged: Iterable[UnmanagedBridge], connections: Iterable[Connection]) -> list[UnmanagedBridge]:
     """The bridges between two of the connections' brokers that share a topic with any of them."""
     planned = list(connections)
     brokers, carried = (
-        {end for each in planned for end in each.ends},
-        FilterTrie(f for each in planned for f in each.filters),
+        {end for connection in planned for end in connection.ends},
+        FilterTrie(topic_filter for connection in planned for topic_filter in connection.filters),
     )
     arcs = (
         arc
-        for each, arc in unmanaged_arcs(unmanaged)
-        if {arc.source, arc.target} <= brokers and carried.overlaps([each])
+        for topic_filter, arc in unmanaged_arcs(unmanaged)
+        if {arc.source, arc.target} <= brokers and carried.overlaps([topic_filter])
     )
     return list(dict.fromkeys(arc.bridge for arc in arcs if isinstance(arc.bridge, UnmanagedBridge)))
 
@@ -87,13 +87,15 @@ def avoid_loops(flows: Flows, view: View, network: Network) -> tuple[Flows, list
     held, notices = set(_carried_by_frozen(flows, view, network)), []
     by_channel = defaultdict(list)
     live = by_link(view.live, network)
-    for link in sorted(flows, key=lambda k: (network.down & (1 << k[0] | 1 << k[1]), k not in live, k)):
+    for link in sorted(flows, key=lambda k: (network.avoided & (1 << k[0] | 1 << k[1]), k not in live, k)):
         for flow in flows[link]:
             by_channel[flow.channel].append((link, flow))
     trie = FilterTrie(fixed)
     for channel, placed in by_channel.items():
-        for common in sorted({intersect(channel, each) or each for each in trie.overlapping(channel)}):
-            arcs = [arc for each in sorted(trie.overlapping(common)) for arc in fixed[each]]
+        for common in sorted(
+            {intersect(channel, topic_filter) or topic_filter for topic_filter in trie.overlapping(channel)}
+        ):
+            arcs = [arc for topic_filter in sorted(trie.overlapping(common)) for arc in fixed[topic_filter]]
             for link, flow, way in _closing([p for p in placed if p not in held], common, arcs, network):
                 held.add((link, flow))
                 notices.append(_held_back(flow, [network.names[node] for node in link], way))
@@ -116,7 +118,9 @@ def _closing(
     either_way = any(isinstance(arc.bridge, UnmanagedBridge) for arc in arcs)
     for link, flow in placed:
         low, high = (network.names[node] for node in link)
-        up, down = (any(intersect(each, common) for each in way.filters) for way in (flow.up, flow.down))
+        up, down = (
+            any(intersect(topic_filter, common) for topic_filter in way.filters) for way in (flow.up, flow.down)
+        )
         if either_way:
             up = down = up or down
         own = [arc for arc, used in ((Arc(link, low, high), up), (Arc(link, high, low), down)) if used]
@@ -129,7 +133,9 @@ def _closing(
 def _held_back(flow: Flow, ends: list[str], way: list[Arc]) -> Notice:
     what = f"{listing(map(quoted, sorted(set(flow.filters))))} is not bridged between {ends[0]} and {ends[1]}"
     if unmanaged := dict.fromkeys(arc.bridge for arc in way if isinstance(arc.bridge, UnmanagedBridge)):
-        named = listing(f"{quoted(each.bridge.name)} on {each.owner} ({each.bridge.place})" for each in unmanaged)
+        named = listing(
+            f"{quoted(bridge.bridge.name)} on {bridge.owner} ({bridge.bridge.place})" for bridge in unmanaged
+        )
         return Notice(
             "foreign-bridge",
             f"{what}: it would loop with, or double, the hand-written bridge {named}.",

@@ -30,7 +30,7 @@ class Packer:
         self._lines: Counter[int] = Counter()
         self._listings: dict[Nodes, str] = {}
         self._flows, self._network = flows, network
-        self._live = by_link((each for each in view.live if each not in view.frozen), network)
+        self._live = by_link((connection for connection in view.live if connection not in view.frozen), network)
         self._degree = Counter(chain.from_iterable(links))
         self._busy = view.busy
         self._compact = bool(view.tidying and view.tidying.compact)
@@ -39,8 +39,10 @@ class Packer:
         self._settings = LinkSettings(network, view.abilities)
         self._in_use = {_identity(connection): connection for connection in view.live}
         self._taken = view.taken.union(connection.name for connection in view.live if connection.suffix)
-        routed = (each for each in view.live if each.routed and network.has(*each.ends))
-        self.routed_links = {edge(network.node[each.owner], network.node[each.peer]): each for each in routed}
+        routed = (connection for connection in view.live if connection.routed and network.has(*connection.ends))
+        self.routed_links = {
+            edge(network.node[connection.owner], network.node[connection.peer]): connection for connection in routed
+        }
 
     def connections(self) -> dict[Edge, list[Connection]]:
         return {link: self._connections(link) for link in self._flows}
@@ -68,19 +70,21 @@ class Packer:
         if not live:
             return [self.pack(link, flows)]
         kept = list(self._unchanged(link, flows, live))
-        busy = [each for each in kept if each[0].name in self._busy]
+        busy = [packed for packed in kept if packed[0].name in self._busy]
         if self._compact and len(kept) >= COMPACT_FROM and len(kept) - len(busy) > 1:
             kept = busy
         placed = {flow for _, held in kept for flow in held}
         rest = [flow for flow in flows if flow not in placed]
         # Flows that merely shared a connection with a change go apart from it, and are spared the next one.
         low, high = (self._network.names[node] for node in link)
-        up, down = ({each for c in live for each in c.leaving(end)} for end in (low, high))
-        steady = [f for f in rest if up.issuperset(f.up.filters) and down.issuperset(f.down.filters)]
+        up, down = (
+            {topic_filter for connection in live for topic_filter in connection.leaving(end)} for end in (low, high)
+        )
+        steady = [flow for flow in rest if up.issuperset(flow.up.filters) and down.issuperset(flow.down.filters)]
         groups = [group for group in (steady, sorted(set(rest).difference(steady))) if group]
         if len(kept) + len(groups) > MAX_CONNECTIONS_A_LINK:
             # The smaller half is merged, so that the flows that are busy or have lasted stay undisturbed.
-            kept.sort(key=lambda each: each[0].name not in self._busy)
+            kept.sort(key=lambda packed: packed[0].name not in self._busy)
             groups = [rest + [flow for _, held in kept[MAX_CONNECTIONS_A_LINK // 2 :] for flow in held]]
             del kept[MAX_CONNECTIONS_A_LINK // 2 :]
         fresh = [self.pack(link, sorted(group)) for group in groups]
@@ -90,15 +94,15 @@ class Packer:
     def _unchanged(
         self, link: Edge, flows: Sequence[Flow], live: Sequence[Connection]
     ) -> Iterator[tuple[Connection, list[Flow]]]:
-        unplaced = {each: flow for flow in flows for each in flow.filters}
+        unplaced = {topic_filter: flow for flow in flows for topic_filter in flow.filters}
         for connection in sorted(live, key=lambda connection: (-len(connection.filters), connection.name)):
             if connection.name not in self._renew and unplaced.keys() >= set(connection.filters):
-                held = sorted({unplaced[each] for each in connection.filters})
+                held = sorted({unplaced[topic_filter] for topic_filter in connection.filters})
                 same = self.pack(link, held, self._network.node[connection.owner])
                 if (same := self._twin(same) if connection.generation % 2 else same).name == connection.name:
                     yield same, held
-                    for each in set(connection.filters):
-                        del unplaced[each]
+                    for topic_filter in set(connection.filters):
+                        del unplaced[topic_filter]
 
     def pack(self, link: Edge, flows: Sequence[Flow], dialling: int | None = None) -> Connection:
         leaving = _leaving(link, flows)
@@ -150,9 +154,9 @@ class Packer:
             if mode is not Mode.RELAY:
                 return *rank, owner
             would_turn = live is not None and live.owner != network.names[owner]
-            return *rank, would_turn, network.down >> owner & 1, self._degree[owner]
+            return *rank, would_turn, network.avoided >> owner & 1, self._degree[owner]
 
-        ends = min(link, link[::-1], key=lambda each: reluctance(*each))
+        ends = min(link, link[::-1], key=lambda way: reluctance(*way))
         twin = (live.generation + (live.name in self._renew)) % 2 if live else 0
         why = ("their link carries what the plugin is told to send over it; `bridgewright plan` shows what",)
         mode = network.mode(ends[0], sends=True)
@@ -210,7 +214,7 @@ class Packer:
                 self._lines[owner],
                 # The receiver dials, and so does a broker that is down: the peer's queue survives reloads.
                 not leaving[peer],
-                network.down >> peer & 1,
+                network.avoided >> peer & 1,
                 network.modes[owner] is Mode.RELAY,
             )
 
@@ -226,7 +230,11 @@ class Packer:
         if self._is_routed:
             return self.routed(link)
         names = tuple(self._network.names[node] for node in link)
-        owners = (self._network.node[each.owner] for each in view.live if not each.filters and each.link == names)
+        owners = (
+            self._network.node[connection.owner]
+            for connection in view.live
+            if not connection.filters and connection.link == names
+        )
         return self.pack(link, [], next(owners, None))
 
     def _reasons(self, link: Edge, flows: Sequence[Flow]) -> Iterator[str]:

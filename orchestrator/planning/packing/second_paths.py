@@ -26,10 +26,10 @@ _REUSE = 0.01  # the part of its weight that a hop costs if it already carries t
 def second_paths(
     fleet: Fleet, channels: Iterable[Channel], flows: Mapping[Edge, Sequence[Flow]], network: Network
 ) -> tuple[SecondPaths, list[Notice]]:
-    entries = [each.filter for each in fleet.share if each.paths == 2]
+    entries = [share.filter for share in fleet.share if share.paths == 2]
     trees = _hops_under(entries, flows) if entries else {}
     added, notices = defaultdict[tuple[str, str], set[str]](set), list[Notice]()
-    for channel in (each for each in channels if each.name in trees):
+    for channel in (other for other in channels if other.name in trees):
         tree = {hop: filters for hop, filters in trees[channel.name].items() if channel.allowed >> hop[0] & 1}
         ways = _ways_around(tree, channel, network)
         for hop, way in ways.items():
@@ -46,21 +46,26 @@ def _hops_under(entries: Sequence[str], flows: Mapping[Edge, Sequence[Flow]]) ->
     for (low, high), on_link in flows.items():
         for flow in on_link:
             for hop, direction in (((low, high), flow.up), ((high, low), flow.down)):
-                if cuts := {cut for each in direction.filters for entry in entries if (cut := intersect(each, entry))}:
+                if cuts := {
+                    cut
+                    for topic_filter in direction.filters
+                    for entry in entries
+                    if (cut := intersect(topic_filter, entry))
+                }:
                     trees.setdefault(flow.channel, {}).setdefault(hop, set()).update(cuts)
     return trees
 
 
 def _ways_around(tree: Mapping[Hop, set[str]], channel: Channel, network: Network) -> dict[Hop, list[int]]:
     """A broker that does not want the channel is asked to pass it on only where no member can."""
-    usable = network.flags(channel.allowed & ~network.down)
+    usable = network.flags(channel.allowed & ~network.avoided)
     detour = network.weights.max() * len(network.names) * ~network.flags(channel.members)
     cost = np.where(usable, network.working_cost + detour, np.inf)
     for hop in tree:
         cost[hop] = min(cost[hop], network.working_cost[hop] * _REUSE)
     ways = {}
     for source, target in sorted(tree):
-        if not network.down >> source & 1 and not network.down >> target & 1:
+        if not network.avoided >> source & 1 and not network.avoided >> target & 1:
             ways[source, target] = way = _shortest_avoiding(cost, source, target)
             for hop in pairwise(way):
                 cost[hop] = network.working_cost[hop] * _REUSE
@@ -101,7 +106,7 @@ def _exceptions(channel: Channel, ways: Mapping[Hop, list[int]], network: Networ
 
 
 def needs_the_plugin(fleet: Fleet) -> Iterator[Notice]:
-    if entries := [quoted(each.filter) for each in fleet.share if each.paths == 2]:
+    if entries := [quoted(share.filter) for share in fleet.share if share.paths == 2]:
         yield Notice(
             "one-path",
             f"{listing(entries)} has one path and not two, because the plugin does not route this fleet.",

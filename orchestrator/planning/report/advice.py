@@ -29,17 +29,17 @@ class Finding(NamedTuple):
 
 
 def advice(configs: Mapping[str, Handwritten], versions: Mapping[str, Version], fleet: Fleet) -> Iterator[Notice]:
-    yield from filter(None, (costly_reloads(fleet, n, each, versions.get(n, V2_1)) for n, each in configs.items()))
-    for each in findings(configs, versions, fleet.delivery):
-        remedy = f"Set {listing(f'`{line}`' for line in each.lines)}, and restart the broker."
-        yield Notice(each.code, each.message.format(listing(each.brokers)), remedy)
+    yield from filter(None, (costly_reloads(fleet, n, config, versions.get(n, V2_1)) for n, config in configs.items()))
+    for finding in findings(configs, versions, fleet.delivery):
+        remedy = f"Set {listing(f'`{line}`' for line in finding.lines)}, and restart the broker."
+        yield Notice(finding.code, finding.message.format(listing(finding.brokers)), remedy)
 
 
 def costly_reloads(fleet: Fleet, name: str, config: Handwritten, version: Version) -> Notice | None:
     """At each reload, Mosquitto authenticates every client again, in its one thread, and drops those that fail."""
     if name not in fleet.brokers or fleet.brokers[name].mode(version) is not Mode.RELOAD:
         return None
-    if plugins := [each for each in config.plugins if not any(part in each for part in _HARMLESS_PLUGINS)]:
+    if plugins := [plugin for plugin in config.plugins if not any(part in plugin for part in _HARMLESS_PLUGINS)]:
         cause = f"It loads {listing(map(quoted, plugins))}, and may drop clients if that authenticates them"
     elif (users := config.number("users", 0)) >= _MANY_USERS:
         cause = f"Its password file has {users:,} users, and it serves nobody for about a second for each thousand"
@@ -62,7 +62,7 @@ def findings(
 
     def persists(name: str) -> bool:
         """`persistence true` beside a persistence plugin would stop the broker from starting."""
-        return configs[name].is_on("persistence") or any("persist" in each for each in configs[name].plugins)
+        return configs[name].is_on("persistence") or any("persist" in plugin for plugin in configs[name].plugins)
 
     def sessions_last(name: str) -> float:
         found = re.match(r"(\d{1,9})([shdwmy])", options[name].get("persistent_client_expiration", ""))

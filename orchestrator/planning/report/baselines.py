@@ -29,7 +29,7 @@ class Comparison:
 
 
 def compare(channels: Sequence[Channel], trees: Sequence[Tree], network: Network) -> Comparison:
-    taking_part = network.listed(reduce(or_, (c.members | c.feeders for c in channels), 0))
+    taking_part = network.listed(reduce(or_, (channel.members | channel.feeders for channel in channels), 0))
     hub = int(network.weights[:, taking_part].sum(axis=1).argmin()) if taking_part else 0
     topics, is_estimate = sample_topics(channels, network)
     separate = _tree_per_topic(channels, topics, network)
@@ -40,10 +40,10 @@ def compare(channels: Sequence[Channel], trees: Sequence[Tree], network: Network
         "tree_per_topic": figures_of(links_of(separate), spans, 0, network),
     }
     traffic = {
-        "plan": over_trees(((each, trees[each.channel]) for each in topics), network),
+        "plan": over_trees(((topic, trees[topic.channel]) for topic in topics), network),
         "full_mesh": over_full_mesh(topics, network),
-        "single_hub": over_trees(((each, _star(hub, each, network)) for each in topics), network),
-        "tree_per_topic": over_trees(((each, separate[each.channel]) for each in topics), network),
+        "single_hub": over_trees(((topic, _star(hub, topic, network)) for topic in topics), network),
+        "tree_per_topic": over_trees(((topic, separate[topic.channel]) for topic in topics), network),
     }
     name = network.names[hub] if taking_part else ""
     return Comparison(figures, traffic, least_copies(topics, network), name, is_estimate)
@@ -79,7 +79,7 @@ def _tree_per_topic(channels: Sequence[Channel], topics: Sequence[Topic], networ
     for first in range(0, len(channels), _TREES_AT_ONCE):
         trees += _spanning_trees([channel.members for channel in channels[first : first + _TREES_AT_ONCE]], network)
     samples = {channel.members | channel.feeders: index for index, channel in enumerate(channels)}
-    fed = sorted({*samples.values(), *(each.channel for each in topics)})
+    fed = sorted({*samples.values(), *(topic.channel for topic in topics)})
     links = neighbours_of(links_of(trees) - network.cut)
     add_feeders([channels[i] for i in fed], [trees[i] for i in fed], links, [{}] * len(fed), network, lenient=False)
     return trees
@@ -88,7 +88,7 @@ def _tree_per_topic(channels: Sequence[Channel], topics: Sequence[Topic], networ
 def _spanning_trees(groups: Sequence[Nodes], network: Network) -> list[Tree]:
     """A minimum spanning tree of each group. Prim's rule takes its steps in all of them at once, for speed."""
     members = list(map(network.listed, groups))
-    nodes = np.array([each + each[:1] * (max(map(len, members)) - len(each)) for each in members])
+    nodes = np.array([member + member[:1] * (max(map(len, members)) - len(member)) for member in members])
     rows, is_outside = np.arange(len(nodes)), nodes != nodes[:, :1]
     distance, nearest = np.full(nodes.shape, np.inf), nodes.copy()
     added, parents = [nodes[:, 0]], [nodes[:, 0]]
@@ -102,6 +102,6 @@ def _spanning_trees(groups: Sequence[Nodes], network: Network) -> list[Tree]:
         is_outside[rows, places], distance[rows, places] = False, np.inf
     steps = zip(members, np.array(added).T.tolist(), np.array(parents).T.tolist(), strict=True)
     return [
-        Tree(each[0], mask_of(each), dict(zip(order[1 : len(each)], parent[1 : len(each)], strict=True)))
-        for each, order, parent in steps
+        Tree(step[0], mask_of(step), dict(zip(order[1 : len(step)], parent[1 : len(step)], strict=True)))
+        for step, order, parent in steps
     ]

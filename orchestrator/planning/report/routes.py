@@ -78,12 +78,12 @@ def _apart(channel: Channel, tree: Tree, network: Network) -> Iterator[tuple[int
         entry[node] = entry[parent] if network.center[node] == network.center[parent] else node
         parts[entry[node]] |= 1 << node
     for place in np.flatnonzero(np.bincount(entered) > 1).tolist():
-        local = network.center_nodes[place] & tree.nodes & ~network.down
+        local = network.center_nodes[place] & tree.nodes & ~network.avoided
         pairs = (
             (sender, receiver)
             for receiver in network.listed(local & channel.subscribers)
             for sender in network.listed(local & channel.publishers & ~parts[entry[receiver]])
         )
         # A pair that could link shows that something else keeps them apart, so one that cannot is named first.
-        if pair := min(pairs, key=lambda each: (network.works(*each), each), default=None):
+        if pair := min(pairs, key=lambda hop: (network.works(*hop), hop), default=None):
             yield pair

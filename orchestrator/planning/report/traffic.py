@@ -47,11 +47,11 @@ def sample_topics(channels: Sequence[Channel], network: Network) -> tuple[list[T
         channel = channels[index]
         senders = reduce(or_, (by for offer, by in channel.offers.items() if intersect(offer, want)), channel.open)
         receivers = reduce(or_, (by for other, by in channel.wants.items() if covers(other, want)))
-        receivers &= ~network.down
+        receivers &= ~network.avoided
         if receivers.bit_count() == 1:
             senders &= ~receivers  # what the only subscriber's broker publishes goes nowhere
-        topics.append(Topic(index, senders & ~network.down, receivers))
-    return [each for each in topics if each.senders and each.receivers], len(chosen) < len(filters)
+        topics.append(Topic(index, senders & ~network.avoided, receivers))
+    return [topic for topic in topics if topic.senders and topic.receivers], len(chosen) < len(filters)
 
 
 def least_copies(topics: Sequence[Topic], network: Network) -> float:
@@ -60,15 +60,15 @@ def least_copies(topics: Sequence[Topic], network: Network) -> float:
     for _, senders, receivers in topics:
         wanting = [nodes for nodes in network.center_nodes if nodes & receivers]
         copies += senders.bit_count() * len(wanting) - (senders & sum(wanting)).bit_count()
-    return copies / max(1, sum(each.senders.bit_count() for each in topics))
+    return copies / max(1, sum(topic.senders.bit_count() for topic in topics))
 
 
 def over_trees(routed: Iterable[tuple[Topic, Tree]], network: Network) -> Traffic:
     totals = _Totals(network)
     for topic, tree in routed:
-        senders, receivers = (np.flatnonzero(network.flags(each & tree.nodes)) for each in topic[1:])
+        senders, receivers = (np.flatnonzero(network.flags(mask & tree.nodes)) for mask in topic[1:])
         totals.add_topic(senders, receivers, _paths(tree, senders, receivers, network))
-        sent, wanted = (network.flags(each).astype(np.int64).tolist() for each in topic[1:])
+        sent, wanted = (network.flags(mask).astype(np.int64).tolist() for mask in topic[1:])
         for node, parent in reversed(tree.parent.items()):
             sent[parent] += sent[node]
             wanted[parent] += wanted[node]
@@ -83,7 +83,7 @@ def over_trees(routed: Iterable[tuple[Topic, Tree]], network: Network) -> Traffi
 def over_full_mesh(topics: Iterable[Topic], network: Network) -> Traffic:
     totals = _Totals(network)
     for topic in topics:
-        senders, receivers = (np.flatnonzero(network.flags(each)) for each in topic[1:])
+        senders, receivers = (np.flatnonzero(network.flags(mask)) for mask in topic[1:])
         totals.add_topic(senders, receivers, network.weights[senders[:, None], receivers])
         sources, targets = np.nonzero(senders[:, None] != receivers)
         each = np.ones(len(sources), np.int64)
@@ -98,7 +98,7 @@ def _paths(tree: Tree, senders: Indices, receivers: Indices, network: Network) -
     for node, parent in tree.parent.items():
         if node not in place:
             place[node], way_in[node] = place[parent], way_in[parent] + network.weight[node][parent]
-    rows, columns = ([place[node] for node in each.tolist()] for each in (senders, receivers))
+    rows, columns = ([place[node] for node in nodes.tolist()] for nodes in (senders, receivers))
     ways_in = np.array([way_in[node] for node in senders.tolist()], np.float64)
     return ways_in[:, None] + paths[np.ix_(rows, columns)]
 

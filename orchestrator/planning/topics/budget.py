@@ -32,7 +32,9 @@ class Budget:
 
     def __init__(self, interests: Sequence[Interest], network: Network, lines: int) -> None:
         self._interests, self._network, self._lines = interests, network, lines
-        self._given = {(each.entry, node): wants for each in interests for node, wants in each.wants.items()}
+        self._given = {
+            (interest.entry, node): wants for interest in interests for node, wants in interest.wants.items()
+        }
         # What cannot fit is widened before any time is spent on routing it.
         most = most_distinct_filters(lines, network)
         while (distinct := self._distinct()) > most and self._shrink(most / distinct):

@@ -42,7 +42,7 @@ class Channel:
         return reduce(or_, self.offers.values(), self.open)
 
     def on(self, nodes: Nodes) -> "Channel":
-        wants, offers = ({k: v & nodes for k, v in each.items() if v & nodes} for each in (self.wants, self.offers))
+        wants, offers = ({k: v & nodes for k, v in masks.items() if v & nodes} for masks in (self.wants, self.offers))
         return Channel(self.name, wants, offers, self.open & nodes, self.allowed & nodes, self.only)
 
     @property
@@ -63,15 +63,19 @@ def form_channels(interest: Interest, network: Network, publishers: Publishers) 
                 offers[published] |= nodes
         only = () if is_shared(name, interest.shared) else interest.shared
         channel = Channel(name, wants, dict(offers), network.open & interest.allowed, interest.allowed, only)
-        islands = [each for each in network.islands(interest.allowed) if each & (channel.members | channel.feeders)]
-        channels += [channel.on(each) for each in islands if each & channel.subscribers] if islands[1:] else [channel]
+        islands = [
+            island for island in network.islands(interest.allowed) if island & (channel.members | channel.feeders)
+        ]
+        channels += (
+            [channel.on(island) for island in islands if island & channel.subscribers] if islands[1:] else [channel]
+        )
         notices += [_cut_off(channel, islands, network)] if islands[1:] else []
         notices += () if only else _merged(channel, interest, network)
     return channels, notices
 
 
 def _cut_off(channel: Channel, islands: list[Nodes], network: Network) -> Notice:
-    groups = listing(f"({listing(network.named(each & (channel.members | channel.feeders)))})" for each in islands)
+    groups = listing(f"({listing(network.named(island & (channel.members | channel.feeders)))})" for island in islands)
     fenced = len(network.islands(network.mask(network.names))) < len(islands)
     why = "its `datacenters` leave no broker that they can all link to" if fenced else "no broker can link them"
     return Notice(

@@ -134,7 +134,9 @@ class _Gathering:
         if covers(hole.entry, cut):
             return []
         self.notices.append(_resident(self._network.names[node], subscription, hole.entry))
-        return [piece for each in self._named if (piece := intersect(cut, each)) and not zone.hole_in(piece)]
+        return [
+            piece for topic_filter in self._named if (piece := intersect(cut, topic_filter)) and not zone.hole_in(piece)
+        ]
 
     def _forms_of(self, zone: Zone, cut: str) -> tuple[str, str | None]:
         """The filter within the limits, and that as a bridge's config can spell it."""

@@ -23,11 +23,11 @@ _REMEDY = "Loosen it, or another bound that it competes with; or have fewer brok
 
 def has_bounds(fleet: Fleet) -> bool:
     given = (fleet.bounds, *(share.bounds for share in fleet.share))
-    return any(each != Bounds() for each in given) or any(broker.max_degree for broker in fleet.brokers.values())
+    return any(bounds != Bounds() for bounds in given) or any(broker.max_degree for broker in fleet.brokers.values())
 
 
 def without_bounds(fleet: Fleet) -> Fleet:
-    share = tuple(each.model_copy(update={"bounds": Bounds()}) for each in fleet.share)
+    share = tuple(entry.model_copy(update={"bounds": Bounds()}) for entry in fleet.share)
     brokers = {name: broker.model_copy(update={"max_degree": None}) for name, broker in fleet.brokers.items()}
     return fleet.model_copy(update={"bounds": Bounds(), "share": share, "brokers": brokers})
 
@@ -38,7 +38,7 @@ class Bounder:
     def __init__(self, fleet: Fleet, channels: Sequence[Channel], trees: list[Tree], network: Network) -> None:
         self._channels, self._trees, self._network = channels, trees, network
         under = {
-            share: frozenset(index for index, each in enumerate(channels) if intersect(each.name, share.filter))
+            share: frozenset(index for index, channel in enumerate(channels) if intersect(channel.name, share.filter))
             for share in fleet.share
             if share.bounds != Bounds()
         }
@@ -46,7 +46,7 @@ class Bounder:
             _tightest([fleet.bounds, *(share.bounds for share in under if index in under[share])])
             for index in range(len(channels))
         ]
-        self._shapers = [Shaper(*each, network) for each in zip(channels, trees, self._bounds, strict=True)]
+        self._shapers = [Shaper(*reach, network) for reach in zip(channels, trees, self._bounds, strict=True)]
         most = np.array(
             [broker.max_degree or fleet.bounds.degree or math.inf for broker in network.brokers], np.float64
         )
@@ -152,4 +152,4 @@ class Bounder:
 
 
 def _tightest(bounds: list[Bounds]) -> Reach:
-    return Reach(*(min(getattr(each, kind) or math.inf for each in bounds) for kind in Reach._fields))
+    return Reach(*(min(getattr(bound, kind) or math.inf for bound in bounds) for kind in Reach._fields))

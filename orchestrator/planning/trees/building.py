@@ -100,7 +100,10 @@ def _grow(
     channels: Sequence[Channel], links: Iterable[Edge], in_use: Sequence[Neighbours], network: Network, *, lenient: bool
 ) -> list[Tree]:
     working = neighbours_of(link for link in links if network.works(*link))
-    trees = [span_core(c, working, used, network, lenient=lenient) for c, used in zip(channels, in_use, strict=True)]
+    trees = [
+        span_core(channel, working, used, network, lenient=lenient)
+        for channel, used in zip(channels, in_use, strict=True)
+    ]
     add_feeders(channels, trees, working, in_use, network, lenient=lenient, in_bulk=False)
     return trees
 

@@ -38,13 +38,13 @@ class _CenterTree:
     """A channel's tree, with each data center as one node."""
 
     def __init__(self, channel: Channel, tree: Tree, edges: list[Edge], network: Network) -> None:
-        self._network, self._working = network, tree.nodes & ~network.down
-        self._core, self._wanting = tree.core, network.centers_of(channel.subscribers & ~network.down)
+        self._network, self._working = network, tree.nodes & ~network.avoided
+        self._core, self._wanting = tree.core, network.centers_of(channel.subscribers & ~network.avoided)
         self._around: dict[int, dict[int, float]] = defaultdict(dict)
         self.edges: set[Edge] = set()
-        for each in edges:
-            self.add(each)
-        local = {center: network.center_nodes[center] & ~network.down for center in self._around}
+        for pair in edges:
+            self.add(pair)
+        local = {center: network.center_nodes[center] & ~network.avoided for center in self._around}
         self._sends = {center: (nodes & channel.publishers).bit_count() for center, nodes in local.items()}
         self._wants = {center: (nodes & channel.subscribers).bit_count() for center, nodes in local.items()}
 
@@ -87,7 +87,7 @@ class _CenterTree:
             nodes = np.flatnonzero(network.flags(near.nodes & usable & self._wanting or near.nodes & usable))
             shift = self._shift(near, far)
             ends.append(nodes)
-            added.append(np.array([shift[network.center[each]] for each in nodes.tolist()]))
+            added.append(np.array([shift[network.center[node]] for node in nodes.tolist()]))
         steps = network.weights[ends[0][:, None], ends[1]] - network.weight[link[0]][link[1]]
         deliveries = one.sends * other.wants + other.sends * one.wants
         return ends[0], ends[1], added[0][:, None] + added[1] + deliveries * steps
@@ -106,7 +106,9 @@ class _CenterTree:
 
     def _shift(self, near: _Side, far: _Side) -> dict[int, float]:
         """How much longer the paths to and from the far side get, if the edge begins at each data center instead."""
-        below = {c: self._sends[c] * far.wants + self._wants[c] * far.sends for c in (near.first, *near.towards)}
+        below = {
+            node: self._sends[node] * far.wants + self._wants[node] * far.sends for node in (near.first, *near.towards)
+        }
         for center, (parent, _) in reversed(near.towards.items()):
             below[parent] += below[center]
         shift = {near.first: 0.0}
@@ -129,7 +131,7 @@ class Crossings:
         self._network, self._weighed = network, 0
         self._users: dict[Edge, set[int]] = defaultdict(set)
         self._trees: dict[int, _CenterTree] = {}
-        self._members = np.array([network.flags(each.core) for each in trees], np.float32).T
+        self._members = np.array([network.flags(other.core) for other in trees], np.float32).T
         self._before: list[set[Edge]] = []
         center = network.center
         for index, (channel, tree) in enumerate(zip(channels, trees, strict=True)):
@@ -138,14 +140,14 @@ class Crossings:
                 self._users[link].add(index)
             self._before.append(set(edges))
             is_simple = len({center[node] for link in edges for node in link}) == len(edges) + 1
-            if is_simple and not any(network.down >> node & 1 for link in edges for node in link):
+            if is_simple and not any(network.avoided >> node & 1 for link in edges for node in link):
                 self._trees[index] = _CenterTree(channel, tree, edges, network)
         self._new = network.working_cost.copy()  # the weight that each link would add
         for u, v in self._users:
             self._new[u, v] = self._new[v, u] = 0 if network.works(u, v) else np.inf
         weight = sum(network.weight[u][v] for u, v in self._users)
-        self.cost = Cost(weight, sum(each.length() for each in self._trees.values()))
-        self.direct_length = sum(each.direct_length() for each in self._trees.values())
+        self.cost = Cost(weight, sum(other.length() for other in self._trees.values()))
+        self.direct_length = sum(other.direct_length() for other in self._trees.values())
 
     def changes(self) -> dict[int, tuple[set[Edge], set[Edge]]]:
         """For each channel that has moved, the edges that it has lost and those that it has gained."""

@@ -28,7 +28,7 @@ Offer = tuple[bool, float, int, int, int]  # not in use, the way's length, the p
 def span_core(channel: Channel, links: Neighbours, in_use: Neighbours, network: Network, *, lenient: bool) -> Tree:
     """Short paths from the most central subscriber. `lenient` keeps edges in use even if they break the two rules."""
     breadth = Counter(chain.from_iterable(map(network.listed, channel.wants.values())))
-    working = channel.subscribers & ~network.down or channel.members & ~network.down or channel.members
+    working = channel.subscribers & ~network.avoided or channel.members & ~network.avoided or channel.members
     candidates = np.array(sorted(network.listed(working), key=lambda node: -breadth[node]))
     root = int(candidates[network.weights[candidates[:, None], candidates].sum(axis=1).argmin()])
     tree = Tree(root, channel.members)
@@ -48,7 +48,7 @@ def add_feeders(
     in_bulk: bool = True,
 ) -> None:
     """Leads each feeder to its tree, over links that exist anyway where there are any."""
-    bulk = _Bulk(links, network) if in_bulk and not network.down else None
+    bulk = _Bulk(links, network) if in_bulk and not network.avoided else None
     for channel, tree, used in zip(channels, trees, in_use, strict=True):
         if not (pending := channel.feeders & ~tree.nodes):
             continue
@@ -133,7 +133,7 @@ class _Growth:
         for node, parent in islice(tree.parent.items(), len(ways) - 1, None):
             ways[node] = ways[parent] + network.weight[parent][node]
         # With every member down there is nobody else to queue for.
-        self._mute = network.down if channel.members & ~network.down else network.down & ~channel.members
+        self._mute = network.avoided if channel.members & ~network.avoided else network.avoided & ~channel.members
         self._wanting = network.centers_of(channel.subscribers & ~self._mute)  # all brokers of those data centers
         self._attaching: Nodes = 0  # the nodes of this round, whether placed yet or not
         self._pending: dict[int, float] = {}  # those still left, each with the shortest local way offered so far
@@ -272,7 +272,7 @@ class _Growth:
             block: NDArray[np.float64] = costs[np.array(nodes)[:, None], others]
             for index, node in enumerate(nodes if self._in_use else ()):
                 if used := self._in_use.get(node):
-                    block[index, np.array([each in used for each in others.tolist()]) & np.isfinite(block[index])] = 0
+                    block[index, np.array([other in used for other in others.tolist()]) & np.isfinite(block[index])] = 0
             return block
 
         block = row(starts) + _TIE_BREAK * np.array([self._ways[node] for node in starts])[:, None]

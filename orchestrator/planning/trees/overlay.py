@@ -19,7 +19,7 @@ _STEPS_AN_EDGE, _MOST_STEPS = 20_000, 50_000_000
 def instance_of(cores: Sequence[Nodes], network: Network) -> Instance:
     interest = np.zeros((len(network.names), len(cores)), np.bool_)
     for column, core in enumerate(cores):
-        interest[:, column] = network.flags(core & ~network.down)
+        interest[:, column] = network.flags(core & ~network.avoided)
     return Instance(interest, network.site_weights, network.site)
 
 

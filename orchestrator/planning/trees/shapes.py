@@ -33,7 +33,7 @@ class Shaper:
         self._size, self._core, self._core_mask, self._bound = len(self._nodes), len(core), tree.core, bound
         self._network = network
         self._direct = network.weights[self._nodes][:, core]
-        self._up = ~network.flags(network.down)[self._nodes]
+        self._up = ~network.flags(network.avoided)[self._nodes]
         sends, wants = (
             network.flags(mask)[self._nodes] & self._up for mask in (channel.publishers, channel.subscribers)
         )

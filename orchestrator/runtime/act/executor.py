@@ -19,13 +19,13 @@ from orchestrator.control.state.situation import Situation
 from orchestrator.observe.broker.stranded import Note
 from orchestrator.observe.snapshot import HostState
 from orchestrator.runtime.act import switching
-from orchestrator.runtime.act.probes import Prover, drain
+from orchestrator.runtime.act.probes import Prover, flush_round
 from orchestrator.runtime.act.refetching import refetch
 from orchestrator.runtime.act.restarting import guarding_retained
 from orchestrator.runtime.act.retained_copies import copy_retained
 from orchestrator.runtime.act.retained_filling import fill_retained, repeat_overtaken
 from orchestrator.runtime.act.retained_guard import RetainedGuard
-from orchestrator.runtime.act.tables import give_order
+from orchestrator.runtime.act.routing_tables import set_table
 from orchestrator.runtime.registry import BrokerRegistry
 from orchestrator.runtime.watch.inspection import inspect
 from orchestrator.runtime.watch.monitor import BrokerMonitor
@@ -79,9 +79,9 @@ class Executor:
                 return await self._probe(action)
             case actions.Clear():
                 return await self._only(action, partial(self._clear, action))
-            case actions.StandBy() | actions.Unsubscribe() | actions.Refetch():
+            case actions.StageDetour() | actions.Unsubscribe() | actions.Refetch():
                 return await self._only(action, partial(self._use_session, action))
-            case actions.OrderPlugin() | actions.Release() | actions.CopyRetained():
+            case actions.SetTable() | actions.Release() | actions.CopyRetained():
                 return await self._only(action, partial(self._reroute, action))
         return await self._perform_step(action)
 
@@ -91,8 +91,8 @@ class Executor:
                 return await self._check(action)
             case actions.Stage():
                 return await self._stage(action)
-            case actions.Drain():
-                return await self._drain(action)
+            case actions.Flush():
+                return await self._flush(action)
             case actions.SyncRetained():
                 await self._guard(action.handover, RetainedGuard.sync)
             case actions.Finish():
@@ -114,16 +114,18 @@ class Executor:
     async def _inspect(self, action: actions.Inspect) -> None:
         monitor = self._monitor(action.broker)
         with contextlib.suppress(MqttError):
-            await all_of(monitor.session.publish(each.probe_topic) for each in action.wake if monitor.connected)
+            await all_of(
+                monitor.session.publish(connection.probe_topic) for connection in action.wake if monitor.connected
+            )
         await inspect(monitor, self._registry, lock=action.lock)
 
-    async def _reroute(self, action: actions.OrderPlugin | actions.Release | actions.CopyRetained) -> None:
+    async def _reroute(self, action: actions.SetTable | actions.Release | actions.CopyRetained) -> None:
         match action:
-            case actions.OrderPlugin():
-                await give_order(action, self._monitor(action.broker))
+            case actions.SetTable():
+                await set_table(action, self._monitor(action.broker))
             case actions.Release():
                 for markers in action.rounds:
-                    await drain(markers, self._registry)
+                    await flush_round(markers, self._registry)
             case actions.CopyRetained():
                 async with self._copies:
                     await (copy_retained if action.connection.routed else fill_retained)(action, self._registry)
@@ -131,11 +133,13 @@ class Executor:
     async def _start(self, action: actions.Start) -> None:
         monitor, hosts = self._monitor(action.broker), self._registry.hosts
         host = hosts[monitor.name]
-        hosts[monitor.name] = replace(host, stopped=host.stopped.difference(each.name for each in action.coming))
+        hosts[monitor.name] = replace(
+            host, stopped=host.stopped.difference(connection.name for connection in action.coming)
+        )
         async with guarding_retained(action.guarded, action.flowing, self._registry):
             await self._then_read(monitor, switching.start(action, monitor, partial(self._may_reload, monitor)))
         host = self._registry.hosts.get(monitor.name, HostState())
-        if host.answered and (lost := [c.name for c in action.coming if not host.runs(c)]):
+        if host.answered and (lost := [connection.name for connection in action.coming if not host.runs(connection)]):
             raise DriverError(f"its host does not report {lost[0]} after it was started")
 
     async def _stop(self, action: actions.Stop) -> None:
@@ -193,8 +197,8 @@ class Executor:
 
     async def _use_session(self, action: actions.SessionAction) -> None:
         match action:
-            case actions.StandBy():
-                await self._stand_by(action)
+            case actions.StageDetour():
+                await self._stage_detour(action)
             case actions.Unsubscribe():
                 await self._unsubscribe(action)
             case actions.Refetch():
@@ -202,12 +206,12 @@ class Executor:
 
     async def _unsubscribe(self, action: actions.Unsubscribe) -> None:
         for markers in action.rounds:
-            await drain(markers, self._registry)
+            await flush_round(markers, self._registry)
         note = Note.of(action.connection).encode()
         async with self._sessions:
             await sessions.strand(action.connection, action.filters, note, self._monitor(action.broker).connect)
 
-    async def _stand_by(self, action: actions.StandBy) -> None:
+    async def _stage_detour(self, action: actions.StageDetour) -> None:
         try:
             async with self._sessions:
                 await sessions.stage(action.connection, action.broker, self._monitor(action.broker).connect)
@@ -229,7 +233,10 @@ class Executor:
             self._guards[action.handover] = RetainedGuard(
                 self._registry, action.flowing, action.handover, action.uncopied
             )
-        work = [*(partial(check, owner) for owner in action.futures), *(partial(try_login, c) for c in action.untried)]
+        work = [
+            *(partial(check, owner) for owner in action.futures),
+            *(partial(try_login, connection) for connection in action.untried),
+        ]
         checks = _try_each(zip(keys_of(action), work, strict=True))
         failures, _ = await asyncio.gather(checks, self._guard(action.handover, RetainedGuard.prepare))
         return failures
@@ -260,10 +267,10 @@ class Executor:
         failures = await _try_each((key, partial(stage, index)) for index, key in enumerate(keys_of(action)))
         return failures if action.required else []
 
-    async def _drain(self, action: actions.Drain) -> list[Failure]:
+    async def _flush(self, action: actions.Flush) -> list[Failure]:
         for markers in action.rounds:
             try:
-                await drain(markers, self._registry)
+                await flush_round(markers, self._registry)
             except MqttError as error:
                 if action.required:
                     return [Failure(next(keys_of(action)), f"{error}, so the old route stays")]
@@ -288,4 +295,4 @@ async def _try_each(work: Iterable[tuple[Key, Callable[[], Awaitable[None]]]]) -
             return Failure(key, str(error))
         return None
 
-    return list(filter(None, await all_of(attempt(*each) for each in work)))
+    return list(filter(None, await all_of(attempt(*job) for job in work)))

@@ -14,7 +14,7 @@ from orchestrator.runtime.registry import BrokerRegistry
 from orchestrator.runtime.watch.monitor import BrokerMonitor
 from orchestrator.waiting import all_of
 
-DRAIN_SECONDS = 10
+FLUSH_SECONDS = 10
 CONNECT_SECONDS = 4
 _SILENCE_SECONDS = 3
 _RESEND_SECONDS = 0.25
@@ -67,18 +67,18 @@ async def crosses(way: Direction, seconds: float) -> bool:
         return bool(arrivals)
 
 
-async def drain(markers_of_a_round: Sequence[tuple[Connection, str]], registry: BrokerRegistry) -> None:
+async def flush_round(markers_of_a_round: Sequence[tuple[Connection, str]], registry: BrokerRegistry) -> None:
     async def send(connection: Connection, source: str) -> None:
-        if not await crosses(leaving(connection, source, registry), DRAIN_SECONDS):
+        if not await crosses(leaving(connection, source, registry), FLUSH_SECONDS):
             raise MqttError(f"the route from {source} to {connection.other_end(source)} could not be flushed")
 
-    await all_of(send(*each) for each in markers_of_a_round)
+    await all_of(send(*marker) for marker in markers_of_a_round)
 
 
 async def flush(connections: Collection[Connection], registry: BrokerRegistry) -> None:
     """Returns once all that was published so far has made its last hop over these connections."""
     for hops in in_rounds(markers(connections, ())):
-        await drain(hops, registry)
+        await flush_round(hops, registry)
 
 
 class Prover:
@@ -97,7 +97,7 @@ class Prover:
         if not await self._comes_up(connection, way):
             raise DriverError(await _why_not_up(connection, way.source))
         async with self._slots:
-            works = all(await all_of(crosses(each, CONNECT_SECONDS) for each in (way, way.reverse())))
+            works = all(await all_of(crosses(direction, CONNECT_SECONDS) for direction in (way, way.reverse())))
         if not works and way.is_up:
             raise DriverError(
                 f"its bridge to {connection.peer} is up, but carries no probe; check the brokers' access rules"

@@ -12,10 +12,10 @@ from bridges.connection import ID_PREFIX
 from bridges.mqtt.message import Message, digest
 from bridges.mqtt.protocol import MqttError
 from bridges.mqtt.retained import read_retained
-from bridges.plugin.table import PACKET_OVERHEAD, STAMP
+from bridges.plugin.routing_table import PACKET_OVERHEAD, STAMP
 from bridges.topics.trie import FilterTrie
 from orchestrator.control.state.actions import CopyRetained
-from orchestrator.runtime.act.probes import drain, leaving
+from orchestrator.runtime.act.probes import flush_round, leaving
 from orchestrator.runtime.act.retained_filling import too_many
 from orchestrator.runtime.act.retained_pacing import TOPICS_AT_ONCE, paced
 from orchestrator.runtime.registry import BrokerRegistry
@@ -34,22 +34,22 @@ class _Version(NamedTuple):
 
 async def copy_retained(action: CopyRetained, registry: BrokerRegistry) -> None:
     way, filters = leaving(action.connection, action.source, registry), sorted(action.due)
-    order, hop = way.target.observer.plugin.order, [(action.connection, action.source)]
-    if not order or not order.clocks:
+    table, hop = way.target.observer.plugin.routing_table, [(action.connection, action.source)]
+    if not table or not table.clocks:
         raise MqttError("")
     offered, is_whole = await _versions(way.source, filters)
     if offered:
-        await drain(hop, registry)
+        await flush_round(hop, registry)
     held, holds_no_more = await _versions(way.target, filters)
     lacking = [topic for topic, version in offered.items() if _is_news(version, held.get(topic))]
-    room, stored = order.largest_packet - PACKET_OVERHEAD, list[Message]()
+    room, stored = table.largest_packet - PACKET_OVERHEAD, list[Message]()
     deleted: dict[str, int] = {}
     for batch in _batches([*lacking, *sorted(held.keys() - offered.keys())], room):
         deleted |= await _deletions(batch, action, registry)
     values = {topic for topic in lacking if offered[topic].clock >= deleted[topic]}
     gone = {topic for topic, clock in deleted.items() if clock and topic in held and topic not in values}
     if gone:
-        await drain(hop, registry)
+        await flush_round(hop, registry)
     if due := [topic for topic in deleted if topic in values or topic in gone]:
         target_name = action.connection.other_end(action.source)
         async with (
@@ -94,12 +94,16 @@ async def _deletions(topics: Sequence[str], action: CopyRetained, registry: Brok
 
     async def ask(name: str, filters: Collection[str]) -> None:
         sent = FilterTrie(filters)
-        if own := [each for each in topics if sent.overlaps([each])]:
+        if own := [other for other in topics if sent.overlaps([other])]:
             answer = await registry.monitors[name].ask_for_deletions("\n".join(own).encode())
             for topic, clock in zip(own, answer.decode(errors="replace").split(), strict=False):
                 clocks[topic] = max(clocks[topic], _clock(clock))
 
-    asked = {name for name, each in registry.monitors.items() if each.connected and each.observer.plugin.order}
+    asked = {
+        name
+        for name, monitor in registry.monitors.items()
+        if monitor.connected and monitor.observer.plugin.routing_table
+    }
     await all_of(ask(name, filters) for name, filters in action.senders.items() if name in asked)
     return clocks
 

@@ -19,7 +19,7 @@ from bridges.topics.trie import FilterTrie
 from orchestrator.control.state.actions import CopyRetained, Repair
 from orchestrator.observe.retained_history import Crossings
 from orchestrator.observe.snapshot import Observed
-from orchestrator.runtime.act.probes import drain, flush, leaving
+from orchestrator.runtime.act.probes import flush, flush_round, leaving
 from orchestrator.runtime.act.retained_pacing import downstream, in_batches, paced
 from orchestrator.runtime.registry import BrokerRegistry
 from orchestrator.runtime.watch.monitor import BrokerMonitor
@@ -118,7 +118,7 @@ async def _fill(
     if repair is Repair.OUTDATED:
         due |= differing.intersection(offered) - two_way
     if (due or two_way) and repair is not Repair.GONE:
-        await drain([(connection, end) for end in connection.ends], registry)
+        await flush_round([(connection, end) for end in connection.ends], registry)
     if two_way:
         crossed = await crossings(connection, registry)
         outdated = {

@@ -61,19 +61,26 @@ class RetainedGuard:
         self._bytes = 0
 
     async def prepare(self) -> None:
-        carried = FilterTrie(each for connection in self._before for each in connection.filters)
-        changing = [(c, each) for c in (*self._old, *self._new) for each in c.filters if carried.overlaps([each])]
-        hulls = merge_overlapping(each for _, each in changing).keys()
+        carried = FilterTrie(topic_filter for connection in self._before for topic_filter in connection.filters)
+        changing = [
+            (connection, topic_filter)
+            for connection in (*self._old, *self._new)
+            for topic_filter in connection.filters
+            if carried.overlaps([topic_filter])
+        ]
+        hulls = merge_overlapping(topic for _, topic in changing).keys()
         ends = self._reachable(connection for connection, _ in changing)
         found = await all_of(self._retained_topics(end, hulls) for end in ends)
         topics = set().union(*filter(None, found))
         if filters := hulls if None in found else merge_overlapping(covering(topics, hulls, _FILTERS_WATCHED)).keys():
             watched = FilterTrie(filters)
-            routes = [each for each in (*self._before, *self._new) if watched.overlaps(each.filters)]
+            routes = [connection for connection in (*self._before, *self._new) if watched.overlaps(connection.filters)]
             await all_of(self._watch(broker, filters) for broker in self._reachable(routes))
-            await all_of(self._remove_expired(each) for each in routes if self._may_hold_expired(each))
+            await all_of(
+                self._remove_expired(connection) for connection in routes if self._may_hold_expired(connection)
+            )
             await self._find_stale()
-            await all_of(self._find_stuck(each) for each in routes if self._is_cut(each))
+            await all_of(self._find_stuck(connection) for connection in routes if self._is_cut(connection))
             self._note_crowded()
 
     async def sync(self) -> None:
@@ -88,7 +95,7 @@ class RetainedGuard:
                 await self._publish(broker, history.newest)
 
     async def finish(self, after: Collection[Connection]) -> None:
-        paths = Paths(each for each in after if self._is_up(each))
+        paths = Paths(connection for connection in after if self._is_up(connection))
         for _ in range(_REPAIR_ROUNDS):
             await self._catch_up()
             eventful = {topic: history for topic, history in self._histories.items() if history.eventful}
@@ -101,7 +108,7 @@ class RetainedGuard:
                 topic: (broker, newest, history.latest.get(broker))
                 for topic, history in eventful.items()
                 if (newest := judged[topic]) and newest is history.newest
-                for broker in [each for each in history.behind(paths.heard(topic)) if each in self._watchers][:1]
+                for broker in [other for other in history.behind(paths.heard(topic)) if other in self._watchers][:1]
             }
             if not (repairs := repairs or self._lost_expiries()):
                 break
@@ -112,7 +119,7 @@ class RetainedGuard:
         await self._stack.aclose()
 
     def _reachable(self, connections: Iterable[Connection]) -> list[str]:
-        ends = sorted({end for each in connections for end in each.ends})
+        ends = sorted({end for connection in connections for end in connection.ends})
         return [end for end in ends if (monitor := self._registry.monitor(end)) and monitor.connected]
 
     def _monitor(self, broker: str) -> BrokerMonitor:
@@ -132,7 +139,7 @@ class RetainedGuard:
         monitor = self._monitor(broker)
         link = monitor.connect(monitor.reader_id(), partial(self._on_message, broker))
         session = await self._stack.enter_async_context(link)
-        names = [each.name for each in self._new if broker in each.ends]
+        names = [connection.name for connection in self._new if broker in connection.ends]
         states = [STATE_TOPIC.format(name + suffix) for name in names for suffix in ("", RELAY_NEAR_SUFFIX)]
         if not await session.subscribe(*filters, retained=False) or not await session.subscribe(*states):
             raise MqttError(f"{broker} refused to show them")
@@ -167,9 +174,12 @@ class RetainedGuard:
 
     async def _find_stale(self) -> None:
         """Finds the values that a new connection would replay, and that a broker which hears everybody has outlived."""
-        everybody, working = Paths(self._before), Paths(c for c in self._before if self._is_up(c))
+        everybody, working = (
+            Paths(self._before),
+            Paths(connection for connection in self._before if self._is_up(connection)),
+        )
         replaying = Paths(self._new)
-        away = {end for each in self._before for end in each.ends} - self._watchers.keys()
+        away = {end for connection in self._before for end in connection.ends} - self._watchers.keys()
         suspects, may_be_lacking = {}, FilterTrie(self._incomplete())
         for topic, history in self._histories.items():
             if informed := authorities(topic, everybody, working, away):
@@ -293,7 +303,7 @@ class RetainedGuard:
         for topic, history in self._histories.items():
             for broker, sources in before.heard(topic).items():
                 lost = sources.difference(after.heard(topic).get(broker, [broker]))
-                if (value := history.value(broker)) and any(history.value(each) == value for each in lost):
+                if (value := history.value(broker)) and any(history.value(other) == value for other in lost):
                     cut_off[broker].add(topic)
         for broker, topics in cut_off.items():
             observer = self._monitor(broker).observer
@@ -309,7 +319,14 @@ class RetainedGuard:
 
     async def _flush(self, connections: Iterable[Connection], topics: Iterable[str]) -> None:
         wanted = FilterTrie(topics)
-        await flush([c for c in connections if self._is_up(c) and wanted.overlaps(c.filters)], self._registry)
+        await flush(
+            [
+                connection
+                for connection in connections
+                if self._is_up(connection) and wanted.overlaps(connection.filters)
+            ],
+            self._registry,
+        )
         await self._catch_up()
 
     async def _catch_up(self) -> None:

@@ -5,7 +5,7 @@ from collections.abc import AsyncIterator, Collection, Iterator, Sequence
 from bridges.connection import Connection
 from bridges.topics.trie import FilterTrie
 from orchestrator.control.connections.markers import End
-from orchestrator.runtime.act.probes import drain
+from orchestrator.runtime.act.probes import flush_round
 from orchestrator.runtime.registry import BrokerRegistry
 
 TOPICS_AT_ONCE = 100  # so that all the copies that run at a time fit into Mosquitto's default queue
@@ -19,7 +19,7 @@ async def paced(
         rounds = list(downstream(broker, [topic for batch in batches for topic in batch], connections))
     for batch in batches:
         for hops in rounds if len(batches) > 1 else ():
-            await drain(hops, registry)
+            await flush_round(hops, registry)
         yield batch
 
 

@@ -11,7 +11,7 @@ from bridges.mqtt.protocol import MqttError
 from orchestrator.control.connections.orphans import Kind, Orphan
 from orchestrator.control.state.actions import Start, Stop
 from orchestrator.observe.host import reloads_to_remove
-from orchestrator.runtime.act.probes import DRAIN_SECONDS, Direction, crosses
+from orchestrator.runtime.act.probes import FLUSH_SECONDS, Direction, crosses
 from orchestrator.runtime.registry import BrokerRegistry
 from orchestrator.runtime.watch.monitor import BrokerMonitor
 from orchestrator.waiting import all_of
@@ -27,7 +27,7 @@ _FEW_LINES = 250
 
 async def start(action: Start, owner: BrokerMonitor, may_reload: MayReload) -> None:
     """Whether the connections come up is left to a probe."""
-    await all_of(_start_relay(each, owner) for each in action.coming if each.mode is Mode.RELAY)
+    await all_of(_start_relay(connection, owner) for connection in action.coming if connection.mode is Mode.RELAY)
     if added := _in_file(action.coming):
         file, were_loaded = [*action.keep, *added], any(bridge.name in owner.observer.bridges.up for bridge in added)
         if action.connect_now and _may_connect_now(added, file):
@@ -50,7 +50,7 @@ async def _start_relay(connection: Connection, owner: BrokerMonitor) -> None:
 
 async def stop(action: Stop, owner: BrokerMonitor, registry: BrokerRegistry, may_reload: MayReload) -> None:
     """Returns only when nothing can flow through them any more, and raises if that cannot be known."""
-    await _drain_orphans(action.drain_first, registry)
+    await _flush_orphans(action.flush_first, registry)
     installed = registry.hosts[owner.name].installed or {}
     relays = (connection for connection in action.going if connection.mode is Mode.RELAY)
     await all_of(owner.driver.stop_relay(relay, keep_queue=relay.name in action.stranding) for relay in relays)
@@ -65,13 +65,13 @@ async def stop(action: Stop, owner: BrokerMonitor, registry: BrokerRegistry, may
         return
     bridges: list[Connection | Orphan] = [
         *_in_file(action.going),
-        *(each for each in action.orphans if each.kind is Kind.BRIDGE),
+        *(orphan for orphan in action.orphans if orphan.kind is Kind.BRIDGE),
     ]
     version = owner.observer.version or V2_1
-    modes = {registry.entries[owner.name].mode(version), *(each.mode for each in action.going)}
+    modes = {registry.entries[owner.name].mode(version), *(connection.mode for connection in action.going)}
     if bridges and Mode.RESTART in modes:
         await _restart(owner)
-    elif version < V2_1 and any(each.kind is Kind.BRIDGE for each in action.orphans):
+    elif version < V2_1 and any(orphan.kind is Kind.BRIDGE for orphan in action.orphans):
         raise DriverError(
             f"it runs the bridge {bridges[-1].name}, which is in no file of ours; restart it to stop that"
         )
@@ -95,13 +95,13 @@ async def reload(owner: BrokerMonitor, may_reload: MayReload) -> None:
 
 
 def _in_file(connections: Iterable[Connection]) -> list[Connection]:
-    return [each for each in connections if each.mode is not Mode.RELAY]
+    return [connection for connection in connections if connection.mode is not Mode.RELAY]
 
 
 def _may_connect_now(added: Collection[Connection], file: Collection[Connection]) -> bool:
     """It takes a second reload, after which a new bridge would drop its queue, and which a long file makes slow."""
-    harmless = all(each.mode is Mode.RELOAD and not each.queues_on_owner for each in added)
-    return harmless and sum(len(each.filters) for each in file) <= _FEW_LINES
+    harmless = all(connection.mode is Mode.RELOAD and not connection.queues_on_owner for connection in added)
+    return harmless and sum(len(connection.filters) for connection in file) <= _FEW_LINES
 
 
 async def _connect_now(
@@ -111,22 +111,22 @@ async def _connect_now(
 
     The reload that follows leaves it connected, and makes it an ordinary bridge from its next reconnect on.
     """
-    await owner.driver.write_bridges(file, on_demand=[each.name for each in added])
+    await owner.driver.write_bridges(file, on_demand=[connection.name for connection in added])
     await reload(owner, may_reload)
     now, up = asyncio.get_running_loop().time, owner.observer.bridges.up
     deadline = now() + _CONNECT_NOW_SECONDS
-    while (waiting := [each for each in added if not up.get(each.name)]) and now() < deadline:
-        await all_of(owner.session.publish(each.probe_topic) for each in waiting)
-        await owner.news.until(lambda: all(up.get(each.name) for each in added), 0.01)
+    while (waiting := [connection for connection in added if not up.get(connection.name)]) and now() < deadline:
+        await all_of(owner.session.publish(connection.probe_topic) for connection in waiting)
+        await owner.news.until(lambda: all(up.get(connection.name) for connection in added), 0.01)
 
 
-async def _drain_orphans(orphans: Collection[Orphan], registry: BrokerRegistry) -> None:
+async def _flush_orphans(orphans: Collection[Orphan], registry: BrokerRegistry) -> None:
     """Their topics are not known, so any may feed any other, and it takes as many rounds as there are."""
     with contextlib.suppress(MqttError):
-        ways = [Direction.of(each.name, each.owner, each.peer, registry) for each in orphans]
+        ways = [Direction.of(orphan.name, orphan.owner, orphan.peer, registry) for orphan in orphans]
         ways += [way.reverse() for way in ways]
         for _ in orphans:
-            if not all(await all_of(crosses(way, DRAIN_SECONDS) for way in ways if way.is_up)):
+            if not all(await all_of(crosses(way, FLUSH_SECONDS) for way in ways if way.is_up)):
                 return
 
 
@@ -155,11 +155,11 @@ async def _unload(
     enough reloads. Without that log, it is that each bridge was up, and went down with them.
     """
     states = owner.observer.bridges
-    logged, were_up = states.logged_reloads, all(states.up.get(each.name) for each in bridges)
+    logged, were_up = states.logged_reloads, all(states.up.get(bridge.name) for bridge in bridges)
     for sent in range(1, needed + _EXTRA_RELOADS + 1):
         await reload(owner, may_reload)
         is_enough = states.logged_reloads - logged >= needed or (were_up and bridges and sent >= needed)
-        if is_enough and not any(states.up.get(each.name) for each in bridges):
+        if is_enough and not any(states.up.get(bridge.name) for bridge in bridges):
             return
     if states.logged_reloads - logged < needed:
         raise DriverError(
@@ -167,11 +167,11 @@ async def _unload(
             "and that the broker has `log_type information`"
         )
     # A removed bridge reports by its will, which access rules may refuse. Or it is loaded from another file.
-    for each in [each for each in bridges if states.up.get(each.name)]:
-        peer = registry.monitor(each.peer)
-        if peer and peer.connected and await crosses(Direction(each.name, owner, peer), _WILL_SECONDS):
-            raise DriverError(f"the bridge {each.name} runs on after a reload; remove it from the config that has it")
-        await owner.session.publish(STATE_TOPIC.format(each.name), b"0", retain=True)
+    for bridge in [other for other in bridges if states.up.get(other.name)]:
+        peer = registry.monitor(bridge.peer)
+        if peer and peer.connected and await crosses(Direction(bridge.name, owner, peer), _WILL_SECONDS):
+            raise DriverError(f"the bridge {bridge.name} runs on after a reload; remove it from the config that has it")
+        await owner.session.publish(STATE_TOPIC.format(bridge.name), b"0", retain=True)
 
 
 async def _is_dead(owner: BrokerMonitor) -> bool:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from bridges.connection import Connection
 from bridges.topics.trie import FilterTrie
-from orchestrator.control.state.actions import Action, Stage, StandBy
+from orchestrator.control.state.actions import Action, Stage, StageDetour
 from orchestrator.control.state.attempts import Attempts
 from orchestrator.control.state.ledger import Ledger, Phase
 from orchestrator.control.state.situation import Situation
@@ -54,60 +54,72 @@ class Losses:
     def after_pass(self, situation: Situation) -> float:
         """Returns when to be called again."""
         waiting = [*situation.in_outage, *situation.stranded]
-        links = {each.link for each in waiting}
+        links = {connection.link for connection in waiting}
         for link in self._backlogs.keys() - links:
             del self._backlogs[link], self._carried[link]
         for link in sorted(links):
             self._backlog(link, waiting).catch_up()
-        self._uncounted = [each for each in self._uncounted if not self._count(each, situation)]
+        self._uncounted = [uncounted for uncounted in self._uncounted if not self._count(uncounted, situation)]
         return situation.now + _LOOK_SECONDS if self._uncounted else math.inf
 
     def note_action(self, action: Action, attempts: Attempts, now: float) -> None:
         """For one that has just ended. A session that is staged again has queued since the first time."""
-        if isinstance(action, StandBy | Stage) and self._backlogs:
+        if isinstance(action, StageDetour | Stage) and self._backlogs:
             ends = action.ends if isinstance(action, Stage) else [(action.connection, action.broker)]
-            self._note_staging([each for each, end in ends if (each.name, end) not in attempts.staged], now)
+            self._note_staging(
+                [connection for connection, end in ends if (connection.name, end) not in attempts.staged], now
+            )
 
     def note_ledger(self, before: Situation, after: Ledger) -> None:
         """A connection that is stopped without having been flushed gives up its queue, unless that is stranded."""
         observed = before.observed
-        stopping = (each for each in after.having(Phase.STOPPING) if before.ledger.phase_of(each.name) is Phase.LEAVING)
+        stopping = (
+            connection
+            for connection in after.having(Phase.STOPPING)
+            if before.ledger.phase_of(connection.name) is Phase.LEAVING
+        )
         lost = [
-            each for each in stopping if each.may_queue and not observed.is_up(each) and before.is_past_waiting(each)
+            connection
+            for connection in stopping
+            if connection.may_queue and not observed.is_up(connection) and before.is_past_waiting(connection)
         ]
         if lost := [
-            each for each in lost if before.is_confirmed(each) and each.tuning.qos and not after[each.name].unflushed
+            connection
+            for connection in lost
+            if before.is_confirmed(connection) and connection.tuning.qos and not after[connection.name].unflushed
         ]:
             # What waits for a failed broker may have been meant for those behind it.
-            failed = {end for each in lost for end in each.ends if observed.has_failed(end)}
-            feeding = [each for each in before.in_outage if not failed.isdisjoint(each.ends)]
-            links = sorted({each.link for each in (*lost, *feeding)})
+            failed = {end for connection in lost for end in connection.ends if observed.has_failed(end)}
+            feeding = [connection for connection in before.in_outage if not failed.isdisjoint(connection.ends)]
+            links = sorted({connection.link for connection in (*lost, *feeding)})
             backlogs = [self._backlog(link, [*lost, *before.in_outage]) for link in links]
-            for each in backlogs:
-                if each.staged_at == math.inf:
-                    each.note_staging(before.now)
+            for backlog in backlogs:
+                if backlog.staged_at == math.inf:
+                    backlog.note_staging(before.now)
             self._counters.given_up_queues.inc(len(lost))
-            self._uncounted.append(_Uncounted(before.now, tuple(sorted({each.link for each in lost})), backlogs))
+            self._uncounted.append(
+                _Uncounted(before.now, tuple(sorted({connection.link for connection in lost})), backlogs)
+            )
 
     def _backlog(self, link: Link, connections: Iterable[Connection]) -> Backlog:
         if link not in self._backlogs:
-            own = {each for each in connections if each.link == link}
+            own = {connection for connection in connections if connection.link == link}
             ends = {end: monitor.observer.traffic for end in link if (monitor := self._registry.monitor(end))}
             self._backlogs[link] = Backlog(own, ends)
-            self._carried[link] = FilterTrie(topic_filter for each in own for topic_filter in each.filters)
+            self._carried[link] = FilterTrie(topic_filter for connection in own for topic_filter in connection.filters)
         return self._backlogs[link]
 
     def _note_staging(self, connections: Collection[Connection], now: float) -> None:
         for link, backlog in self._backlogs.items():
-            if any(self._carried[link].overlaps(each.filters) for each in connections):
+            if any(self._carried[link].overlaps(connection.filters) for connection in connections):
                 backlog.note_staging(now)
 
     def _count(self, uncounted: _Uncounted, situation: Situation) -> bool:
         """False while a broker in reach has yet to report."""
-        for each in uncounted.backlogs:
-            each.catch_up()
-        awaited = (situation.observed.broker(end) for each in uncounted.backlogs for end in each.awaited)
-        if any(each.connected for each in awaited) and situation.now < uncounted.at + _COUNT_SECONDS:
+        for backlog in uncounted.backlogs:
+            backlog.catch_up()
+        awaited = (situation.observed.broker(end) for backlog in uncounted.backlogs for end in backlog.awaited)
+        if any(broker.connected for broker in awaited) and situation.now < uncounted.at + _COUNT_SECONDS:
             return False
         self.recent.append(given_up := GivenUp(uncounted.at, uncounted.links, Backlog.bound(uncounted.backlogs)))
         self._counters.given_up_messages.inc(given_up.bound.messages)

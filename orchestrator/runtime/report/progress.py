@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from itertools import islice
 
 from bridges.connection import Connection
-from bridges.plugin.table import Order
+from bridges.plugin.routing_table import RoutingTable
 from orchestrator.control import assessment
 from orchestrator.control.events import Outcome, sentence
 from orchestrator.control.hosts.preconditions import PAUSED
@@ -15,11 +15,11 @@ from orchestrator.control.state.actions import (
     Action,
     CopyRetained,
     Inspect,
-    OrderPlugin,
     Probe,
     Refetch,
     Release,
-    StandBy,
+    SetTable,
+    StageDetour,
     Start,
     Stop,
 )
@@ -54,7 +54,7 @@ class Progress:
         self._arrivals: list[float] = []
         self._notices: set[Notice] = set()
         self._read_problems: dict[str, str] = {}
-        self._orders: dict[str, Order] = {}
+        self._tables: dict[str, RoutingTable] = {}
         self._awaited: set[str] = set()
         self._told: list[Reason] | None = None  # the lasting reasons of the verdict that was logged last
         self._role, self._paused, self._started_any = Role.STARTING, False, False
@@ -65,8 +65,8 @@ class Progress:
 
     def planned(self, plan: Plan, causes: Iterable[str], now: float) -> None:
         # A warning about a channel is not repeated when only a count or a name in it has changed.
-        told = {(each.code, each.channel) for each in self._notices if each.channel and not each.severs}
-        new = sorted(each for each in set(plan.notices) - self._notices if (each.code, each.channel) not in told)
+        told = {(other.code, other.channel) for other in self._notices if other.channel and not other.severs}
+        new = sorted(other for other in set(plan.notices) - self._notices if (other.code, other.channel) not in told)
         for notice in new[:_NOTICES_A_PLAN]:
             log.warning("%s %s", notice.message, notice.remedy)
         if new[_NOTICES_A_PLAN:]:
@@ -88,12 +88,12 @@ class Progress:
 
     def action_ended(self, action: Action, failures: Sequence[Failure], began: float, *, connected: bool) -> None:
         """`connected` says whether the brokers of the failures are. If not, their absence has been reported."""
-        told = [each for each in failures if each.text and connected]
-        for each in told:
-            self.counters.failures.labels(each.key.broker, each.key.step).inc()
-        if isinstance(action, OrderPlugin) and not failures:
-            self._note_order(action, began)
-        if isinstance(action, StandBy | Refetch | OrderPlugin | Release | CopyRetained) and not told:
+        told = [failure for failure in failures if failure.text and connected]
+        for failure in told:
+            self.counters.failures.labels(failure.key.broker, failure.key.step).inc()
+        if isinstance(action, SetTable) and not failures:
+            self._note_table(action, began)
+        if isinstance(action, StageDetour | Refetch | SetTable | Release | CopyRetained) and not told:
             return
         if isinstance(action, Inspect):
             if told and self._read_problems.get(action.broker) != told[0].text:
@@ -104,23 +104,23 @@ class Progress:
         self._outcome.failures += told
         match action:
             case Start() if not failures:
-                self._unproven.update(each.name for each in action.coming)
+                self._unproven.update(connection.name for connection in action.coming)
             case Probe() if not failures and action.connection.name in self._unproven:
                 self._unproven.remove(action.connection.name)
                 self._outcome.started.append(action.connection)
             case Stop() if not failures:
-                self._unproven.difference_update(each.name for each in action.going)
+                self._unproven.difference_update(connection.name for connection in action.going)
                 self._outcome.stopped += action.going
                 for orphan in action.orphans:
                     log.info("Stopped %s on %s, which an earlier daemon had left.", orphan.name, action.broker)
 
-    def _note_order(self, action: OrderPlugin, began: float) -> None:
-        order, before = action.order, self._orders.get(action.broker, Order())
-        self._orders[action.broker] = order
-        if order.is_stamping != before.is_stamping:
-            doing = "stamps messages" if order.is_stamping else "stamps nothing, for it does not route"
+    def _note_table(self, action: SetTable, began: float) -> None:
+        table, before = action.routing_table, self._tables.get(action.broker, RoutingTable())
+        self._tables[action.broker] = table
+        if table.is_stamping != before.is_stamping:
+            doing = "stamps messages" if table.is_stamping else "stamps nothing, for it does not route"
             log.info("The plugin on %s %s.", action.broker, doing)
-        if any(order.routes(name) - before.routes(name) for name in order.links):
+        if any(table.routes(name) - before.routes(name) for name in table.links):
             self._began = min(self._began, began)
             self._outcome.rerouted.add(action.broker)
 
@@ -166,7 +166,9 @@ class Progress:
 
     def _tell_outages(self, situation: Situation) -> None:
         observed, before = situation.observed, self._awaited
-        self._awaited = {"/".join(each.link) for each in situation.in_outage if observed.is_awaited(each)}
+        self._awaited = {
+            "/".join(connection.link) for connection in situation.in_outage if observed.is_awaited(connection)
+        }
         if observed.role is not Role.ACTIVE or self._awaited == before:
             return
         if began := sorted(self._awaited - before):
@@ -184,8 +186,12 @@ class Progress:
         if waiting_for not in ((), (PAUSED,), self.waiting_for):
             log.warning("Some routes stay as they are for now, because %s.", listing(waiting_for))
         self._role, self._paused, self.waiting_for = observed.role, observed.paused, waiting_for
-        looping = {each.topic_filter for each in situation.looping.values()} if self._role is Role.ACTIVE else set()
-        for each in sorted(looping - self.loops.keys()):
-            log.error("The bridges that run form a loop for %s, so our part of it is cut.", quoted(each))
-        recent = {each: moment for each, moment in self.loops.items() if situation.now < moment + _LOOP_NOTICE_SECONDS}
+        looping = {loop.topic_filter for loop in situation.looping.values()} if self._role is Role.ACTIVE else set()
+        for topic_filter in sorted(looping - self.loops.keys()):
+            log.error("The bridges that run form a loop for %s, so our part of it is cut.", quoted(topic_filter))
+        recent = {
+            topic_filter: moment
+            for topic_filter, moment in self.loops.items()
+            if situation.now < moment + _LOOP_NOTICE_SECONDS
+        }
         self.loops = recent | dict.fromkeys(sorted(looping), situation.now)

@@ -33,13 +33,13 @@ class Heartbeats:
         async with task_group() as tasks:
             while True:
                 due = self._due(self._situation())
-                for each, task in list(self._watching.items()):
-                    if task.done() or each not in due:
-                        self._watching.pop(each).cancel()
-                        self._note(each, silent=False)
-                for each in due:
-                    if each not in self._watching:
-                        self._watching[each] = tasks.create_task(self._watch(each))
+                for connection, task in list(self._watching.items()):
+                    if task.done() or connection not in due:
+                        self._watching.pop(connection).cancel()
+                        self._note(connection, silent=False)
+                for connection in due:
+                    if connection not in self._watching:
+                        self._watching[connection] = tasks.create_task(self._watch(connection))
                 await asyncio.sleep(_INTERVAL_SECONDS)
 
     def _due(self, situation: Situation) -> dict[Connection, None]:
@@ -48,8 +48,12 @@ class Heartbeats:
         if self._registry.fleet.timers.is_quick or observed.role is not Role.ACTIVE:
             return {}
         up = filter(observed.is_reported_up, situation.ledger.having(Phase.LIVE, Phase.LEAVING))
-        due = (each for each in up if each.name in attempts.proven or each.name not in attempts.started)
-        return dict.fromkeys(each.as_configured() for each in due)
+        due = (
+            connection
+            for connection in up
+            if connection.name in attempts.proven or connection.name not in attempts.started
+        )
+        return dict.fromkeys(connection.as_configured() for connection in due)
 
     async def _watch(self, connection: Connection) -> None:
         """Any heartbeat that arrives is a sign of life, however late. So a link that is only slow does not fail."""

@@ -77,7 +77,7 @@ async def _with_relay_check(reading: Reading, monitor: BrokerMonitor, registry: 
     if (reading.broker.version or V2_1) < V2_1:
         return reading
     try:
-        if not any(each.queues_on_disk for each in (reading.installed or {}).values()):
+        if not any(connection.queues_on_disk for connection in (reading.installed or {}).values()):
             await monitor.driver.check_relays()
         return replace(reading, can_relay=True)
     except DriverError as error:
@@ -98,9 +98,9 @@ async def _record(reading: Reading, monitor: BrokerMonitor, registry: BrokerRegi
         host = after_reading(before, reading, asyncio.get_running_loop().time())
         blocks = {name: [*(host.config.bridges if host.config else ()), *host.still_loaded]}
         if _ports(host) != _ports(before):
-            others = ((other, each) for other, each in registry.hosts.items() if other != name and each.unmanaged)
-            blocks |= {other: [bridge.bridge for bridge in each.unmanaged] for other, each in others}
-        dialled = {address for own in blocks.values() for each in own for address in each.addresses}
+            others = ((other, state) for other, state in registry.hosts.items() if other != name and state.unmanaged)
+            blocks |= {other: [bridge.bridge for bridge in state.unmanaged] for other, state in others}
+        dialled = {address for own in blocks.values() for block in own for address in block.addresses}
         listening = _listening(registry.entries, registry.hosts | {name: host}, dialled) if dialled else []
         if unknown := sorted(dialled.union(address for _, address in listening) - aliases.keys()):
             aliases.update(zip(unknown, await all_of(map(registry.environment.aliases, unknown)), strict=True))
@@ -109,9 +109,9 @@ async def _record(reading: Reading, monitor: BrokerMonitor, registry: BrokerRegi
         for owner, own in blocks.items():
             placed = (
                 UnmanagedBridge(
-                    owner, tuple(_broker_at(address, listening, aliases) for address in each.addresses), each
+                    owner, tuple(_broker_at(address, listening, aliases) for address in block.addresses), block
                 )
-                for each in own
+                for block in own
             )
             registry.hosts[owner] = replace(registry.hosts[owner], unmanaged=tuple(placed))
         return
@@ -119,7 +119,7 @@ async def _record(reading: Reading, monitor: BrokerMonitor, registry: BrokerRegi
 
 def _ports(host: HostState) -> list[int]:
     listed = host.config.options.get("listeners", "").split() if host.config else ()
-    return [int(each) for each in listed if each.isdecimal() and len(each) < 6]
+    return [int(name) for name in listed if name.isdecimal() and len(name) < 6]
 
 
 def _listening(
@@ -128,8 +128,8 @@ def _listening(
     """The brokers' addresses that have one of the dialled ports. Those of the fleet file come first."""
     given = [
         (name, address)
-        for name, each in entries.items()
-        for address in (each.address, each.addresses.datacenter, each.addresses.remote)
+        for name, broker in entries.items()
+        for address in (broker.address, broker.addresses.datacenter, broker.addresses.remote)
         if address
     ]
     others = [(name, address._replace(port=port)) for name, address in given for port in _ports(hosts[name])]

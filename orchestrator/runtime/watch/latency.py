@@ -39,7 +39,7 @@ class LatencyMonitor:
     def _trials(self) -> Iterator[tuple[Pair, tuple[str, str]]]:
         """For each pair of data centers, an agent in one and a broker that it may dial in the other."""
         fleet, monitors = self._registry.fleet, self._registry.monitors
-        present = {name: each for name, each in fleet.brokers.items() if monitors[name].connected}
+        present = {name: broker for name, broker in fleet.brokers.items() if monitors[name].connected}
         agents = {b.datacenter: n for n, b in present.items() if b.apply and b.apply.driver == "agent"}
         targets = {broker.datacenter: name for name, broker in present.items() if broker.inbound}
         for (here, agent), (there, target) in itertools.product(agents.items(), targets.items()):

@@ -43,7 +43,9 @@ class LinkCauses:
             # One that is down at a single look is most often just redialling.
             due_at = {connection: due_at.get(connection, situation.now + _LOOK_SECONDS) for connection in down}
             self._causes = {connection: self._causes.get(connection) for connection in down}
-            due = sorted((c for c in down if due_at[c] <= situation.now), key=due_at.__getitem__)[:_MOST_AT_ONCE]
+            due = sorted(
+                (connection for connection in down if due_at[connection] <= situation.now), key=due_at.__getitem__
+            )[:_MOST_AT_ONCE]
             due_at |= dict.fromkeys(due, situation.now + _RETRY_SECONDS)
             causes = await all_of(why_down(connection, self._registry) for connection in due)
             self._causes.update(zip(due, causes, strict=True))

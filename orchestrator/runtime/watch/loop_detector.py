@@ -43,18 +43,23 @@ class LoopDetector:
         while True:
             await asyncio.sleep(_LOOK_SECONDS)
             monitors = self._registry.monitors if self._registry.fleet.guards.loops else {}
-            rates = {name: each.observer.traffic.rate for name, each in monitors.items() if each.connected}
+            rates = {name: monitor.observer.traffic.rate for name, monitor in monitors.items() if monitor.connected}
             if name := self.suspicions.next_to_sample(rates, asyncio.get_running_loop().time()):
                 with contextlib.suppress(MqttError):
                     self.suspicions.record(name, await self._sample(monitors[name]))
             if (new := self.suspicions.topics - self._logged) and len(self._logged) < _MOST_REMEMBERED:
                 self._logged |= new
-                log.warning("%s", " ".join(f"{each.message} {each.remedy}" for each in self.notices()))
+                log.warning("%s", " ".join(f"{notice.message} {notice.remedy}" for notice in self.notices()))
 
     async def _sample(self, monitor: BrokerMonitor) -> Sample:
         """A loop that runs through a connection of ours passes both of its ends."""
         live = self._store.ledger.having(Phase.LIVE)
-        filters = merge_overlapping(each for c in live if monitor.name in c.ends for each in c.filters)
+        filters = merge_overlapping(
+            topic_filter
+            for connection in live
+            if monitor.name in connection.ends
+            for topic_filter in connection.filters
+        )
         sample, full = Sample(), asyncio.Event()
 
         def take(message: Message) -> None:

@@ -12,7 +12,7 @@ from bridges.drivers.dumping import take_dump
 from bridges.mosquitto.loglines import LOG_ROOT
 from bridges.mqtt.message import Message
 from bridges.mqtt.protocol import Connect, MqttError, Session
-from bridges.plugin.table import DELETIONS_TOPIC
+from bridges.plugin.routing_table import DELETIONS_TOPIC
 from bridges.topics.filters import OWN_ROOT
 from orchestrator.observe.broker.claims import HELLO, LAST_DAEMON, Identity
 from orchestrator.observe.broker.demand import Demand
@@ -245,10 +245,12 @@ class BrokerMonitor:
     async def _release_expired(self) -> None:
         observer, demand = self.observer, self.observer.demand
         expired, observer.expired = observer.expired, set()
-        if recent := {each for each in expired if demand.missing_for(each, self._now()) < _SHIELD_SECONDS}:
+        if recent := {
+            subscription for subscription in expired if demand.missing_for(subscription, self._now()) < _SHIELD_SECONDS
+        }:
             expired -= await self._shielded(recent)
         if expired:
-            staying = (each for each in demand.filters if each not in expired)
+            staying = (topic_filter for topic_filter in demand.filters if topic_filter not in expired)
             # If the broker cannot be asked, the filters stay, and expire again at the next tick.
             with contextlib.suppress(MqttError):
                 held = await to_hold(self.connect, self.reader_id(), expired, staying, demand.rules.guarded)

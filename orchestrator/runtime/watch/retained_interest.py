@@ -17,22 +17,28 @@ _MOST_ASKED = 1_000
 
 def covering(topics: Iterable[str], entries: Iterable[str], most: int = _MOST_FILTERS) -> set[str]:
     """Few filters for those of the topics that lie under the entries."""
-    return {each for entry in entries for each in coarsen([t for t in sorted(topics) if covers(entry, t)], most, entry)}
+    return {
+        topic_filter
+        for entry in entries
+        for topic_filter in coarsen([t for t in sorted(topics) if covers(entry, t)], most, entry)
+    }
 
 
 async def to_hold(
     connect: Connect, client_id: str, going: Collection[str], staying: Iterable[str], guarded: Collection[str]
 ) -> set[str]:
     """What must take the place of the subscriptions that are going."""
-    plain = {split_shared(each)[1] for each in going}
+    plain = {split_shared(topic_filter)[1] for topic_filter in going}
     asked: set[str] = set()
     for entry in guarded:
-        asked |= coarsen([cut for each in sorted(plain) if (cut := intersect(each, entry))], _MOST_ASKED, entry)
+        asked |= coarsen(
+            [cut for topic_filter in sorted(plain) if (cut := intersect(topic_filter, entry))], _MOST_ASKED, entry
+        )
     if not asked:
         return set()
     if (topics := await retained_topics(connect, client_id, merge_overlapping(asked).keys())) is None:
         return set(going)
     if not topics:
         return set()
-    left, kept = FilterTrie(plain), FilterTrie(split_shared(each)[1] for each in staying)
+    left, kept = FilterTrie(plain), FilterTrie(split_shared(topic_filter)[1] for topic_filter in staying)
     return covering([topic for topic in topics if left.overlaps([topic]) and not kept.overlaps([topic])], guarded)

@@ -48,8 +48,8 @@ class ModelBench:
     def set_plugin(self, name, is_loaded):
         self._hosts[name].has_plugin = is_loaded
 
-    def has_saved_order(self, name, text):
-        return self._hosts[name].plugin_order == text
+    def has_saved_table(self, name, text):
+        return self._hosts[name].routing_table == text
 
     def send_sighup(self, name):
         self._hosts[name].reload()
@@ -108,7 +108,7 @@ class RealBench:
         else:
             (self._brokers[name].include_dir / CONFIG_NAME).unlink()
 
-    def has_saved_order(self, name, text):
+    def has_saved_table(self, name, text):
         """The plugin writes it in a thread of its own."""
         return (self._brokers[name].home / "bridgewright.order").read_bytes().endswith(text)
 

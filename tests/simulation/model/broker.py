@@ -89,9 +89,15 @@ class Broker:
         if not ready or not self.config.flag("persistence", False):
             return None
         sessions = [
-            (each.id, each.expiry, each.expires_at or self.loop.now + each.expiry, dict(each.subscriptions), each.held)
-            for each in self.sessions.values()
-            if each.saved
+            (
+                session.id,
+                session.expiry,
+                session.expires_at or self.loop.now + session.expiry,
+                dict(session.subscriptions),
+                session.held,
+            )
+            for session in self.sessions.values()
+            if session.saved
         ]
         return sessions, {topic: each for topic, each in self.retained.items() if not topic.startswith("$SYS")}
 
@@ -295,7 +301,7 @@ class Broker:
             self.report_dropped(session, why, held)
 
     def report_dropped(self, session, why, messages):
-        lost = tuple((each.topic, each.payload) for each in messages)
+        lost = tuple((message.topic, message.payload) for message in messages)
         self.emit("queue_dropped", name=session.id, why=why, count=len(lost), messages=lost)
 
     def subscribe(self, session, topic_filter, options):
@@ -369,7 +375,7 @@ class Broker:
             topics = [topic for topic in self.retained if matches(topic_filter, topic)]
         else:
             topics = [topic_filter] if topic_filter in self.retained else []
-        stored = [self.retained[each] for each in topics if self._sys_expires.get(each, FOR_EVER) > self.loop.now]
+        stored = [self.retained[topic] for topic in topics if self._sys_expires.get(topic, FOR_EVER) > self.loop.now]
         return [each._replace(qos=min(qos, each.qos), hops=0, crossings=None) for each in stored]
 
     # $SYS

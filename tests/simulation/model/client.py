@@ -9,7 +9,7 @@ from types import SimpleNamespace
 from bridges.limits import BrokerLimits
 from bridges.mqtt.message import Message
 from bridges.mqtt.protocol import MqttError
-from bridges.plugin.table import STAMP
+from bridges.plugin.routing_table import STAMP
 from bridges.topics.filters import OWN_ROOT
 from tests.simulation.model.clock import current_process
 from tests.simulation.model.packets import Hello, Options, Publish

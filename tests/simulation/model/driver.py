@@ -120,7 +120,7 @@ class ModelDriver(HostDriver):
             self.host.write(f"{directory}/{name}", text)
         for path in list(self.host.files):
             parent, _, name = path.rpartition("/")
-            if parent == str(directory) and name not in files and any(fnmatchcase(name, each) for each in ours):
+            if parent == str(directory) and name not in files and any(fnmatchcase(name, our) for our in ours):
                 self.host.remove(path)
 
     def _check_syntax(self, whole):

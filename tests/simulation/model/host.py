@@ -48,7 +48,7 @@ class Host:
         self.killed_relays = set()  # until a driver has heard of their next start
         self.has_agent = False
         self.has_plugin = plugin  # from the broker's next start
-        self.plugin_order = self.plugin_state = None  # its two files
+        self.routing_table = self.plugin_state = None  # its two files
         self.clients = {}
         self.lock_holder = None  # a driver
         self.can_be_locked = True  # a container cannot
@@ -206,7 +206,7 @@ class Host:
 
     def _forget_relay(self, name):
         del self.relays[name], self.relay_texts[name]
-        self.unreadable_relays = [each for each in self.unreadable_relays if each != name]
+        self.unreadable_relays = [relay for relay in self.unreadable_relays if relay != name]
         self._emit("relay_ended", name=name)
 
     def _emit(self, kind, **facts):

@@ -4,17 +4,17 @@ from collections import Counter
 from typing import NamedTuple
 
 from bridges.connection import ID_PREFIX
-from bridges.plugin.status import STATUS_TOPIC, Counts
-from bridges.plugin.table import (
+from bridges.plugin.routing_table import (
     BARE,
     DELETIONS_TOPIC,
     IN_FORCE_TOPIC,
     MOVED_TOPIC,
-    ORDER_TOPIC,
     PLUGIN_ROOT,
+    TABLE_TOPIC,
     WRAPPED,
-    Order,
+    RoutingTable,
 )
+from bridges.plugin.status import STATUS_TOPIC, Counts
 from orchestrator.observe.broker.claims import HELLO
 from tests.simulation.model.packets import Publish
 from tests.simulation.model.plugin_clocks import Clocks
@@ -43,7 +43,7 @@ class Saved(NamedTuple):
 class Plugin:
     def __init__(self, broker):
         self._broker, self._host, self._loop = broker, broker.host, broker.loop
-        self.order, self._text, self._parts = Order(), None, b""
+        self.routing_table, self._text, self._parts = RoutingTable(), None, b""
         self.seen, self.clocks, self.links, self._counts = set(), Clocks(), Links(broker), Counter()
         self._saves, self._will_time, self._late = False, 0, (None, None)
         self._time = FleetTime(broker, self._announce)
@@ -51,8 +51,8 @@ class Plugin:
 
     def start(self):
         self._saves, self._will_time = self._broker.config.flag("persistence", False), self._time.read()
-        if self._saves and self._host.plugin_order:
-            self._follow(self._host.plugin_order)
+        if self._saves and self._host.routing_table:
+            self._follow(self._host.routing_table)
         if self._saves and (saved := self._host.plugin_state):
             self._will_time, self.seen, self.clocks = saved.time, set(saved.seen), saved.clocks.after_a_restart()
             self._time.hear(max(saved.time, self._time.wall() + saved.ahead))
@@ -88,13 +88,13 @@ class Plugin:
         )
 
     def _announce(self, payload, qos, session=None):
-        if self.order.links:
+        if self.routing_table.links:
             self._send(Publish(MOVED_TOPIC, payload, qos), session)
 
     def _follow(self, text):
-        self.order, self._text = Order.parse(text), text
-        self.links.follow(self.order)
-        if not self.order.clocks:
+        self.routing_table, self._text = RoutingTable.parse(text), text
+        self.links.follow(self.routing_table)
+        if not self.routing_table.clocks:
             self.clocks, self._kept = Clocks(), {}
 
     def _take_part(self, payload):
@@ -106,15 +106,15 @@ class Plugin:
         self._parts = self._parts[:offset] + part
         if len(self._parts) == total:
             self._follow(self._parts)
-            self._host.plugin_order = self._parts if self._saves else None
+            self._host.routing_table = self._parts if self._saves else None
             self._send(Publish(IN_FORCE_TOPIC, self._parts))
 
     def _answer(self, message, source):
-        if message.topic == ORDER_TOPIC:
+        if message.topic == TABLE_TOPIC:
             self._take_part(message.payload)
         elif message.topic == DELETIONS_TOPIC:
             clocks = map(self.clocks.deleted_at, message.payload.decode().split("\n"))
-            self._send(Publish(DELETIONS_TOPIC, b"".join(b"%x\n" % each for each in clocks), 0), source)
+            self._send(Publish(DELETIONS_TOPIC, b"".join(b"%x\n" % clock for clock in clocks), 0), source)
 
     # Arriving. Each step returns the message as it goes on, or None.
 
@@ -131,7 +131,7 @@ class Plugin:
         return self._stamp_anew(message, int(message.stamp, 16) if is_copy else 0)
 
     def _is_copier(self, session):
-        return self.order.clocks and session.id.startswith(f"{ID_PREFIX}copier:")
+        return self.routing_table.clocks and session.id.startswith(f"{ID_PREFIX}copier:")
 
     def _next_stamp(self, clock=0, is_copy=False):
         self._counts["stamped"] += 1
@@ -149,11 +149,11 @@ class Plugin:
         return message._replace(retain=False)
 
     def _stamp_anew(self, message, clock=0):
-        if message.retain and self.order.clocks and not _is_ours(message.topic):
+        if message.retain and self.routing_table.clocks and not _is_ours(message.topic):
             if clock:
                 return self._sort_in(message._replace(stamp=self._next_stamp(clock, is_copy=True)), is_lacking=True)
             return self._keep(message._replace(stamp=self._next_stamp(self.clocks.publish(message, self._time.read()))))
-        if not self.order.is_stamping or _is_ours(message.topic) or message.retain:
+        if not self.routing_table.is_stamping or _is_ours(message.topic) or message.retain:
             return message._replace(stamp=None)
         return message._replace(stamp=self._next_stamp())
 
@@ -185,7 +185,7 @@ class Plugin:
             )
 
     def _from_bridge(self, message, source):
-        if source.id in self.order.links:
+        if source.id in self.routing_table.links:
             self._time.tell_if_due(source)
         if message.topic.startswith(BARE):
             message = message._replace(topic=message.topic.removeprefix(BARE))
@@ -204,10 +204,10 @@ class Plugin:
 
     def _if_new(self, message):
         stamp = message.stamp
-        if message.qos == 2 or not self.order.is_stamping or (message.retain and not self.order.clocks):
+        if message.qos == 2 or not self.routing_table.is_stamping or (message.retain and not self.routing_table.clocks):
             return message
         if not isinstance(stamp, Stamp):
-            return self._stamp_anew(message) if self.order.clocks else message
+            return self._stamp_anew(message) if self.routing_table.clocks else message
         if stamp.identity in self.seen:
             self._counts["dropped"] += 1
             return None
@@ -219,7 +219,7 @@ class Plugin:
     def on_departure(self, message, session):
         stamp = message.stamp
         if is_bridge(session):
-            is_for_link = session.id in self.order.links and not _is_ours(message.topic)
+            is_for_link = session.id in self.routing_table.links and not _is_ours(message.topic)
             return self._to_link(message, session) if is_for_link else message
         if message.retain and self._is_copier(session):
             clock = self.clocks.found(message, stamp.clock if isinstance(stamp, Stamp) else 0)

@@ -20,8 +20,8 @@ class Clocks:
 
     def after_a_restart(self):
         loaded = Clocks()
-        for name, each in self._topics.items():
-            loaded._topics[name] = _Topic(each.clock, each.payload, each.last_arrival)
+        for name, topic in self._topics.items():
+            loaded._topics[name] = _Topic(topic.clock, topic.payload, topic.last_arrival)
         return loaded
 
     def publish_late(self, message, time):

@@ -1,6 +1,6 @@
 """The subscriptions that the plugin makes for its links, after `bridges/plugin/c/links.c`."""
 
-from bridges.plugin.table import MOVED_TOPIC, Order
+from bridges.plugin.routing_table import MOVED_TOPIC, RoutingTable
 from tests.simulation.model.packets import Options
 from tests.simulation.model.topics import matches
 
@@ -9,7 +9,7 @@ _REPLY_ROUTE_SECONDS = 300
 
 class Links:
     def __init__(self, broker):
-        self._broker, self._order, self._made = broker, Order(), {}
+        self._broker, self._order, self._made = broker, RoutingTable(), {}
         self.replies = {}  # when each ends, by link and topic
 
     def follow(self, order):
@@ -36,11 +36,13 @@ class Links:
                 self._broker.subscribe(session, topic_filter, options)
 
     def subscriptions_held(self):
-        return sum(len(each.subscriptions) for each in self._sessions())
+        return sum(len(session.subscriptions) for session in self._sessions())
 
     def with_surplus(self):
         """One more than ours is the probe topic."""
-        return [each.id for each in self._sessions() if len(each.subscriptions) > len(self._made[each.id]) + 1]
+        return [
+            session.id for session in self._sessions() if len(session.subscriptions) > len(self._made[session.id]) + 1
+        ]
 
     def _sessions(self):
         return [self._broker.sessions[name] for name in self._made if name in self._broker.sessions]
@@ -65,4 +67,4 @@ class Links:
 
 
 def _any_matches(filters, topic):
-    return any(matches(each, topic) for each in filters)
+    return any(matches(topic_filter, topic) for topic_filter in filters)

@@ -28,7 +28,7 @@ from types import SimpleNamespace
 from typing import NamedTuple
 
 from bridges.access import Access, Endpoint
-from bridges.plugin.table import MOVED_TOPIC
+from bridges.plugin.routing_table import MOVED_TOPIC
 from tests.simulation.model.client import connector
 from tests.simulation.model.clock import Process
 from tests.simulation.model.devices import Device
@@ -136,7 +136,7 @@ class World:
         for host in self.hosts.values():
             views += [self._bridge_view(host, bridge) for bridge in (host.broker.bridges if host.running else ())]
             views += [self._relay_view(host, name, relay) for name, relay in host.relays.items()]
-        return [self._as_routed(each) if each.name in self.routed else each for each in views]
+        return [self._as_routed(view) if view.name in self.routed else view for view in views]
 
     @property
     def trace(self):
@@ -180,7 +180,11 @@ class World:
     def _as_routed(self, view):
         def leaving(end):
             session = self.hosts[end].broker.sessions.get(view.name) if self.hosts[end].running else None
-            return tuple(each for each in (session.subscriptions if session else ()) if each != MOVED_TOPIC)
+            return tuple(
+                subscription
+                for subscription in (session.subscriptions if session else ())
+                if subscription != MOVED_TOPIC
+            )
 
         return view._replace(incoming=leaving(view.peer), outgoing=leaving(view.owner), routed=True)
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from bridges.topics.filters import OWN_ROOT
 
 PLUGIN_ROOT = f"{OWN_ROOT}/plugin/"
-ORDER_TOPIC = PLUGIN_ROOT + "order"
+TABLE_TOPIC = PLUGIN_ROOT + "order"
 IN_FORCE_TOPIC = PLUGIN_ROOT + "in-force"  # the order, after each new one and each hello
 REFUSING_TOPIC = PLUGIN_ROOT + "refusing"  # the answer to a hello from an account that may give no orders
 DELETIONS_TOPIC = PLUGIN_ROOT + "deletions"  # asks when retained topics were deleted, and answers
@@ -22,14 +22,14 @@ PACKET_OVERHEAD = 128
 _LARGEST_PART = 60_000
 
 
-class LinkOrder(NamedTuple):
+class LinkRoutes(NamedTuple):
     routes: frozenset[str] = frozenset()  # the filters that leave the broker by this link
     allow: tuple[str, ...] = ()  # what else may cross it, such as an answer
     deny: tuple[str, ...] = ()  # the exceptions to that
 
 
 @dataclass(frozen=True)
-class Order:
+class RoutingTable:
     """The default is that of a plugin which has had no order."""
 
     largest_packet: int = 0  # that every broker accepts; 0 to stamp nothing
@@ -38,7 +38,7 @@ class Order:
     clocks: bool = False  # retained values get a clock, and the newest wins
     takeover: bool = False  # connects are announced, and the will of a client that has moved is withheld
     counted: tuple[str, ...] = ()  # disjoint filters, for each of which arrivals are counted
-    links: Mapping[str, LinkOrder] = field(default_factory=dict)  # by connection
+    links: Mapping[str, LinkRoutes] = field(default_factory=dict)  # by connection
 
     @property
     def is_stamping(self) -> bool:
@@ -53,12 +53,12 @@ class Order:
     def _lines(self) -> Iterator[str]:
         yield from ("order 1", f"stamp {self.largest_packet}", f"qos {self.qos}")
         yield from (word for word, is_on in (("clocks", self.clocks), ("takeover", self.takeover)) if is_on)
-        yield from (f"user {each}" for each in self.users)
-        yield from (f"count {each}" for each in self.counted)
+        yield from (f"user {user}" for user in self.users)
+        yield from (f"count {topic_filter}" for topic_filter in self.counted)
         for name, link in sorted(self.links.items()):
             yield f"link {name}"
             for word, filters in (("deny", link.deny), ("allow", link.allow), ("route", sorted(link.routes))):
-                yield from (f"{word} {each}" for each in filters)
+                yield from (f"{word} {topic_filter}" for topic_filter in filters)
         yield "end"
 
     def parts(self, largest_packet: int) -> Iterator[bytes]:
@@ -67,7 +67,7 @@ class Order:
         return (b"%d %d\n%s" % (at, len(text), text[at : at + size]) for at in range(0, len(text), size))
 
     @classmethod
-    def parse(cls, payload: bytes) -> "Order | None":
+    def parse(cls, payload: bytes) -> "RoutingTable | None":
         """None if it is of a version that we do not know."""
         if not payload:
             return cls()
@@ -79,11 +79,11 @@ class Order:
                 of_link = by_link[value] = defaultdict(list)
             (of_link if word in ("route", "allow", "deny") else general)[word].append(value)
         numbers = [(general[word] or ["0"])[-1] for word in ("stamp", "qos")]
-        if first != "order 1" or not all(each.isdecimal() and len(each) < 10 for each in numbers):
+        if first != "order 1" or not all(number.isdecimal() and len(number) < 10 for number in numbers):
             return None
         links = {
-            name: LinkOrder(frozenset(each["route"]), tuple(each["allow"]), tuple(each["deny"]))
-            for name, each in by_link.items()
+            name: LinkRoutes(frozenset(routes["route"]), tuple(routes["allow"]), tuple(routes["deny"]))
+            for name, routes in by_link.items()
         }
         largest, qos = map(int, numbers)
         users, counted = tuple(general["user"]), tuple(general["count"])
