@@ -1,5 +1,7 @@
+import gc
 import logging
 import os
+import tempfile
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -8,11 +10,29 @@ from bridges.mosquitto import binary
 from orchestrator.lab.sandbox import Sandbox
 from tests.simulation.site import Site
 from tests.support.needs import lacking
+from tests.support.once import DIRECTORY_VARIABLE
 from tests.support.rig import Rig
 
 settings.register_profile("seeded", derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
 settings.register_profile("long", settings.get_profile("seeded"), derandomize=False, max_examples=5000)
 settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "seeded"))
+
+
+def pytest_configure(config):
+    if not hasattr(config, "workerinput"):
+        shared = tempfile.TemporaryDirectory(prefix="bridgewright-tests-")
+        config.add_cleanup(shared.cleanup)
+        os.environ[DIRECTORY_VARIABLE] = shared.name
+    # OpenBLAS's idle threads spin, in each process that imports NumPy.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    gc.disable()
+
+
+def pytest_collection_finish():
+    """What was imported lives to the end, so the garbage collector need not visit it again and again."""
+    gc.freeze()
+    gc.set_threshold(20_000)
+    gc.enable()
 
 
 def pytest_runtest_setup(item):
@@ -30,7 +50,7 @@ def programs():
     """The Mosquitto of a version, or of the newest one."""
 
     def find(version=None):
-        installed = {str(each): program for each, program in sorted(binary.installed().items())}
+        installed = {str(found): program for found, program in sorted(binary.installed().items())}
         if not installed or (version and version not in installed):
             lacking(f"Mosquitto {version or '2'} is not on PATH; see scripts/fetch-mosquitto")
         return installed[version or max(installed)]

@@ -16,14 +16,8 @@ from pathlib import Path
 COMMAND = (sys.executable, "-m", "orchestrator")
 TOP = Path(__file__).resolve().parents[2]
 _CONTEXT = multiprocessing.get_context("forkserver")
-_CONTEXT.set_forkserver_preload(
-    [
-        __name__,
-        "pytest",  # a child runs the top level of its parent's main script
-        *(f"orchestrator.cli.{each}" for each in ("run", "agent", "operate", "plan", "diagnose", "status", "adopt")),
-        *(f"orchestrator.commands.{each}" for each in ("apply", "teardown")),
-    ]
-)
+# A child runs the top level of its parent's main script, which imports pytest.
+_CONTEXT.set_forkserver_preload([__name__, "pytest", "tests.support.preloaded"])
 _STARTING = threading.Lock()  # starting one process polls all the others
 
 

@@ -5,10 +5,12 @@ import os
 import re
 import shutil
 import subprocess
+import tempfile
 from pathlib import Path
 
 from bridges.plugin.build import CONFIG_NAME, LIBRARY_NAME, compile_plugin, config_text
 from tests.support.needs import lacking
+from tests.support.once import once
 from tests.support.rig import eventually
 
 STRICT = ("-Wall", "-Wextra", "-Wconversion", "-Wshadow", "-Werror")
@@ -33,24 +35,36 @@ def need_a_compiler():
 
 
 @functools.cache
-def _library(*flags):
+def library(*, sanitized=False):
+    """The plugin, compiled once for the whole run."""
     need_a_compiler()
-    return compile_plugin(_TARGET or None, flags)
+    flags = (*STRICT, *(SANITIZED if sanitized else ()))
+    return once("sanitized.so" if sanitized else "plugin.so", lambda: compile_plugin(_TARGET or None, flags))
+
+
+@functools.cache
+def _sanitizer():
+    """The path of the sanitizer's runtime, and a library that starts it.
+
+    Left to itself, the sanitizer starts at the first malloc. That is inside p11-kit's call of newlocale, whose lock it
+    then corrupts, and the broker hangs as it exits. A library that is initialised first starts it sooner.
+    """
+    with tempfile.TemporaryDirectory() as scratch:
+        first = Path(scratch, "first.so")
+        command = ["cc", "-shared", "-fPIC", "-fsanitize=address", "-Wl,-z,initfirst", "-xc", "-", "-o", first]
+        subprocess.run(command, input=b"int unused = 1;", check=True)
+        return subprocess.check_output(["cc", "-print-file-name=libasan.so"], text=True).strip(), first.read_bytes()
 
 
 def install(broker, daemon_user=None, *, sanitized=True):
     """For the broker's next start. Relays run the plain program all the same."""
     if _TARGET:
         broker.program, sanitized = Path(_ITS_PROGRAM), False
-    (broker.include_dir / LIBRARY_NAME).write_bytes(_library(*STRICT, *(SANITIZED if sanitized else ())))
+    (broker.include_dir / LIBRARY_NAME).write_bytes(library(sanitized=sanitized))
     (broker.include_dir / CONFIG_NAME).write_text(config_text(broker.include_dir, daemon_user))
     if sanitized and broker.program != (wrapper := broker.home / "mosquitto"):
-        runtime = subprocess.check_output(["cc", "-print-file-name=libasan.so"], text=True).strip()
-        # Left to itself, the sanitizer starts at the first malloc. That is inside p11-kit's call of newlocale, whose
-        # lock it then corrupts, and the broker hangs as it exits. A library that is initialised first starts it sooner.
-        first = broker.home / "first.so"
-        command = ["cc", "-shared", "-fPIC", "-fsanitize=address", "-Wl,-z,initfirst", "-xc", "-", "-o", first]
-        subprocess.run(command, input=b"int unused = 1;", check=True)
+        runtime, starter = _sanitizer()
+        (first := broker.home / "first.so").write_bytes(starter)
         # Mosquitto has leaks of its own. Those of the plugin's making are looked for in the stacks.
         options = "exitcode=0:fast_unwind_on_malloc=0:malloc_context_size=8"
         wrapper.write_text(
@@ -63,10 +77,10 @@ def install(broker, daemon_user=None, *, sanitized=True):
 def install_with_a_wrong_clock(broker, seconds):
     """Returns a path. While a file is there, the broker's wall clock is so many seconds ahead."""
     install(broker, sanitized=False)
-    flag, library, wrapper = (broker.home / name for name in ("wrong-clock", "clock.so", "mosquitto"))
-    command = ["cc", "-shared", "-fPIC", f'-DFLAG="{flag}"', f"-DSECONDS={seconds}", "-xc", "-", "-o", library]
+    flag, clock, wrapper = (broker.home / name for name in ("wrong-clock", "clock.so", "mosquitto"))
+    command = ["cc", "-shared", "-fPIC", f'-DFLAG="{flag}"', f"-DSECONDS={seconds}", "-xc", "-", "-o", clock]
     subprocess.run(command, input=_WRONG_CLOCK, text=True, check=True)
-    wrapper.write_text(f'#!/bin/sh\nLD_PRELOAD={library} exec {broker.program} "$@"\n')
+    wrapper.write_text(f'#!/bin/sh\nLD_PRELOAD={clock} exec {broker.program} "$@"\n')
     wrapper.chmod(0o755)
     broker.program = wrapper
     return flag
