@@ -107,7 +107,7 @@ def apply_command(
     output: FormatOption = Format.TEXT,
 ) -> None:
     """Show the difference, ask, do one rollout and exit."""
-    from orchestrator.cli.operating.operate import apply
+    from orchestrator.cli.operating.apply import apply
 
     apply(fleet_file(fleet), yes=yes, take_over=take_over, output=output)
 
@@ -213,7 +213,7 @@ def schema_command() -> None:
 @command("pause", "fleet.yaml")
 def pause_command(fleet: FleetFile = None) -> None:
     """Have the daemon leave the routes as they are. This outlasts its restarts. It still cuts a loop."""
-    from orchestrator.cli.operating.operate import set_paused
+    from orchestrator.cli.operating.apply import set_paused
 
     set_paused(fleet_file(fleet), True)
 
@@ -221,7 +221,7 @@ def pause_command(fleet: FleetFile = None) -> None:
 @command("resume", "fleet.yaml")
 def resume_command(fleet: FleetFile = None) -> None:
     """End a pause."""
-    from orchestrator.cli.operating.operate import set_paused
+    from orchestrator.cli.operating.apply import set_paused
 
     set_paused(fleet_file(fleet), False)
 
@@ -259,7 +259,7 @@ def forget_command(arguments: OneBroker, output: FormatOption = Format.TEXT) -> 
 @command("teardown", "fleet.yaml")
 def teardown_command(fleet: FleetFile = None, output: FormatOption = Format.TEXT) -> None:
     """Remove all that we have put on the brokers. Stop the daemon first. Queues are flushed first."""
-    from orchestrator.cli.operating.operate import tear_down
+    from orchestrator.cli.operating.apply import tear_down
 
     tear_down(fleet_file(fleet), output)
 
