@@ -24,7 +24,7 @@ from unittest import mock
 import numpy as np
 import yaml
 
-from orchestrator.cli.operating.plan import show_plan
+from orchestrator.cli.operating.plan import plan as plan_command
 from orchestrator.cli.output import Format
 from orchestrator.experiments.workloads import clusters, interest
 from orchestrator.fleet.load import load_fleet
@@ -182,7 +182,7 @@ def _seconds_to_plan(scratch: Path) -> float:
     began = time.perf_counter()
     with contextlib.redirect_stdout(io.StringIO()):
         out = scratch / "out"
-        show_plan(scratch / "fleet.yaml", offline=True, out=out, html=None, algorithm=None, output=Format.TEXT)
+        plan_command(scratch / "fleet.yaml", offline=True, out=out, html=None, algorithm=None, output=Format.TEXT)
     return time.perf_counter() - began
 
 

@@ -2,7 +2,7 @@
 
 import yaml
 
-from orchestrator.cli.installing.adopt import import_configs
+from orchestrator.cli.installing.adopt import import_
 from orchestrator.cli.output import Format
 
 SHARED = "events/pump/data/1", "events/health/ok", "events/health/data/1"
@@ -12,7 +12,7 @@ def import_into(rig, directory, **configs):
     """Gives the rig's brokers their imported keys, and returns the fleet's."""
     for name, text in configs.items():
         (directory / f"{name}.conf").write_text(text)
-    import_configs([f"{directory}/{name}.conf" for name in configs], [], directory / "fleet.yaml", Format.JSON)
+    import_([f"{directory}/{name}.conf" for name in configs], [], directory / "fleet.yaml", Format.JSON)
     document = yaml.safe_load((directory / "fleet.yaml").read_text())
     for name, entry in document.pop("brokers").items():
         rig.entries[name] = entry | rig.entries[name]

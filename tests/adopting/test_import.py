@@ -4,7 +4,7 @@ import pytest
 
 from bridges.topics.filters import covers
 from bridges.topics.trie import outermost
-from orchestrator.cli.installing.adopt import import_configs, init
+from orchestrator.cli.installing.adopt import import_, init
 from orchestrator.cli.output import Format
 from orchestrator.errors import BadInputError
 from orchestrator.fleet.load import load_fleet
@@ -19,7 +19,7 @@ def imported(tmp_path, capsys):
         for name, text in configs.items():
             (tmp_path / name).mkdir(exist_ok=True)
             (tmp_path / name / "mosquitto.conf").write_bytes(text if isinstance(text, bytes) else text.encode())
-        import_configs([str(tmp_path / name) for name in configs], brokers, tmp_path / "fleet.yaml", Format.JSON)
+        import_([str(tmp_path / name) for name in configs], brokers, tmp_path / "fleet.yaml", Format.JSON)
         return json.loads(capsys.readouterr().out), load_fleet(tmp_path / "fleet.yaml")
 
     return run

@@ -9,10 +9,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import typer
 from typer.testing import CliRunner
 
 from orchestrator.cli import app
+from orchestrator.cli.catalog import COMMANDS, load_command
 from tests.support.commands import COMMAND, bridgewright
 from tests.support.reference import EXAMPLES
 
@@ -93,15 +93,12 @@ def test_solve_explains_a_bad_file(tmp_path, content, advice):
     assert (result.returncode, advice in result.stderr) == (2, True)
 
 
-COMMANDS = typer.main.get_command(app).commands
-
-
 @pytest.mark.parametrize("name", COMMANDS)
 def test_each_commands_help_has_an_example_that_it_accepts(name):
     examples = re.findall(f"bridgewright {name}\\b([^>\n]*)", CliRunner().invoke(app, [name, "--help"]).output)
     assert examples
     for example in examples:
-        COMMANDS[name].make_context(name, shlex.split(example))
+        load_command(name).make_context(name, shlex.split(example))
 
 
 def test_help_loads_nothing_heavy():

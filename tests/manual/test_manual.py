@@ -11,16 +11,14 @@ import sys
 from pathlib import Path
 
 import pytest
-import typer
 
-from orchestrator.cli import app
+from orchestrator.cli.catalog import COMMANDS, load_command
 from orchestrator.fleet.load import load_fleet
 from tests.manual.pages import assert_shows, blocks
 from tests.support.commands import bridgewright
 from tests.support.containers import TOP
 
 PAGES = [TOP / "README.md", *sorted(TOP.glob("docs/*.md"))]
-COMMANDS = typer.main.get_command(app).commands
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
@@ -54,7 +52,7 @@ def test_every_command_line_is_one_that_the_product_accepts(page):
     for name, *arguments in map(shlex.split, lines):
         assert name in COMMANDS
         if arguments:
-            COMMANDS[name].make_context(name, arguments)
+            load_command(name).make_context(name, arguments)
 
 
 def test_the_reference_has_every_command():

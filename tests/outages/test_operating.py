@@ -61,7 +61,7 @@ async def test_the_commands_refuse_what_makes_no_sense_and_say_why(rig):
 
     await assert_refused(2, "'../c' is no broker of this fleet", "drain", "../c")
     await assert_refused(1, "Only a running daemon", "failover", "a")
-    await assert_refused(1, "The order is saved", "drain", "a")
+    await assert_refused(1, "The request is saved", "drain", "a")
     async with rig.running():
         await rig.await_metric("broker_drained", {"a": 1, "b": 0})
         await assert_refused(2, "'c' is no broker of this fleet", "forget", "c")

@@ -19,7 +19,7 @@ from bridges.mosquitto.generated.config import broker_file
 from bridges.mosquitto.generated.readback import ConfigError, read_connections
 from bridges.mosquitto.handwritten.summary import read_handwritten
 from bridges.topics.filters import fault, split_shared
-from orchestrator.cli.installing.adopt import import_configs
+from orchestrator.cli.installing.adopt import import_
 from orchestrator.cli.output import Format
 from orchestrator.errors import BadInputError
 from orchestrator.fleet.load import load_fleet
@@ -73,7 +73,7 @@ def config(data):
 def imported_config(data):
     with _files(conf=data) as directory, contextlib.redirect_stdout(io.StringIO()):
         try:
-            import_configs([f"a={directory}/conf"], ["b=h:1"], directory / "out", Format.TEXT)
+            import_([f"a={directory}/conf"], ["b=h:1"], directory / "out", Format.TEXT)
         except BadInputError:
             return REJECTED
         fleet = load_fleet(directory / "out")

@@ -1,9 +1,12 @@
-"""`bridgewright init` and `import`."""
+"""`bridgewright init`, `import` and `schema`, which help to write a fleet file."""
 
+import json
 import os
 import re
-from collections.abc import Sequence
 from pathlib import Path
+from typing import Annotated
+
+import typer
 
 from bridges.address import Address
 from bridges.connection import BROKER_NAME
@@ -11,14 +14,30 @@ from bridges.mosquitto.handwritten.broker_config import INCLUDE_DIR
 from bridges.mosquitto.handwritten.summary import Handwritten, read_handwritten
 from orchestrator.adopting.importing import Imported, interpret
 from orchestrator.adopting.template import Draft, fleet_text, usable_name
+from orchestrator.cli.catalog import examples
+from orchestrator.cli.options import FormatOption
 from orchestrator.cli.output import Format, print_json, wrapped
 from orchestrator.errors import BadInputError, OperationError
 from orchestrator.fleet.model import MQTT_PORT
+from orchestrator.fleet.schema import fleet_schema
 from orchestrator.fleet.text import read_text
 from orchestrator.words import count, quoted
 
+_NewFile = Annotated[Path, typer.Option("--out", metavar="FILE", help="The fleet file to write. It must not exist.")]
 
-def init(brokers: Sequence[str], out: Path) -> None:
+
+@examples(">fleet.schema.json")
+def schema() -> None:
+    """Print the JSON Schema of the fleet file."""
+    print(json.dumps(fleet_schema(), indent=2))
+
+
+@examples("fra-1=10.0.1.5@fra iad-1=10.0.2.5:8883@iad")
+def init(
+    brokers: Annotated[list[str], typer.Argument(metavar="[NAME=]HOST[:PORT][@DATACENTER]...", show_default=False)],
+    out: _NewFile = Path("fleet.yaml"),
+) -> None:
+    """Write a commented fleet file for these brokers."""
     drafts: dict[str, Draft] = {}
     for text in brokers:
         name, rest = _split_name(text)
@@ -34,7 +53,18 @@ def init(brokers: Sequence[str], out: Path) -> None:
     print(f"Wrote {out}, with {count(len(drafts), 'broker')}. Next: bridgewright doctor {out}")
 
 
-def import_configs(paths: Sequence[str], brokers: Sequence[str], out: Path, output: Format) -> None:
+@examples("fra-1=fra/mosquitto.conf iad-1=iad/mosquitto.conf --broker fra-1=10.0.1.5:1883")
+def import_(
+    paths: Annotated[
+        list[str], typer.Argument(metavar="[NAME=]CONFIG...", help="A mosquitto.conf a broker.", show_default=False)
+    ],
+    brokers: Annotated[
+        list[str] | None, typer.Option("--broker", metavar="NAME=HOST:PORT", help="Where bridges dial a broker.")
+    ] = None,
+    out: _NewFile = Path("fleet.yaml"),
+    output: FormatOption = Format.TEXT,
+) -> None:
+    """Write a fleet file from Mosquitto configs. Reports their loops, and what cannot be carried over."""
     configs: dict[str, Handwritten] = {}
     unread: list[str] = []
     for text in paths:
@@ -45,7 +75,7 @@ def import_configs(paths: Sequence[str], brokers: Sequence[str], out: Path, outp
             raise BadInputError(f"{quoted(text)} would also be called {name}; name it, as in other={rest}")
         configs[name] = read_handwritten(_files_of(path, unread), whole=True)
     addresses = {}
-    for text in brokers:
+    for text in brokers or ():
         name, rest = _split_name(text)
         if name is None:
             raise BadInputError(f"--broker: {quoted(text)} will not do; write NAME=HOST:PORT")

@@ -3,9 +3,14 @@
 import secrets
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Annotated
+
+import typer
 
 from bridges.agent.joining import JoinAnswer, JoinToken
+from orchestrator.cli.catalog import examples
 from orchestrator.cli.consent import show_and_ask
+from orchestrator.cli.options import Undo, Yes
 from orchestrator.cli.output import wrapped
 from orchestrator.errors import BadInputError, OperationError
 from orchestrator.install import broker_host, systemd
@@ -18,10 +23,45 @@ from orchestrator.install.running_broker import RunningBroker, find_broker
 _USUAL_CONFIG = Path("/etc/mosquitto/mosquitto.conf")
 
 
+@examples("TOKEN --name fra-1 --datacenter fra", "", "--undo")
 def join(
+    token: Annotated[
+        str | None, typer.Argument(envvar="BRIDGEWRIGHT_JOIN_TOKEN", help="From `setup`.", show_default=False)
+    ] = None,
+    name: Annotated[str | None, typer.Option(metavar="BROKER", help="By default the host's name.")] = None,
+    datacenter: Annotated[str | None, typer.Option(metavar="NAME", help="By default one of its own.")] = None,
+    address: Annotated[str | None, typer.Option(metavar="HOST[:PORT]", help="Where other brokers reach it.")] = None,
+    inbound: Annotated[bool | None, typer.Option(help="Whether they can. Behind NAT they cannot.")] = None,
+    broker_ca: Annotated[Path | None, typer.Option(metavar="FILE", help="Signed the broker's certificate.")] = None,
+    tls_port: Annotated[
+        int | None, typer.Option(metavar="PORT", min=1024, max=65535, help="Add a TLS listener. Restarts the broker.")
+    ] = None,
+    private_network: Annotated[
+        bool, typer.Option("--private-network", help="Other data centers are reached over one, so no TLS is needed.")
+    ] = False,
+    plugin: Annotated[bool, typer.Option("--plugin", help="Add the plugin for 2.1. Restarts the broker.")] = False,
+    restart: Annotated[bool, typer.Option("--restart", help="Restart the broker where it would be reloaded.")] = False,
+    reload: Annotated[bool, typer.Option("--reload", help="Reload 2.1, at the risk of your bridges' queues.")] = False,
+    config: Annotated[Path | None, typer.Option(metavar="FILE", help="If not /etc/mosquitto/mosquitto.conf.")] = None,
+    undo: Undo = False,
+    force: Annotated[bool, typer.Option("--force", help="Undo without the daemon.")] = False,
+    yes: Yes = False,
+) -> None:
+    """Join this host's running broker to a fleet. Shows each change, and asks. Run it again after `share` changes."""
+    if restart and reload:
+        raise BadInputError("Give --restart or --reload, not both.")
+    systemd.require_root_and_systemd("join")
+    how: Loading = "restart" if restart else "reload" if reload else None
+    if undo:
+        _undo(force=force, how=how, yes=yes)
+    else:
+        options = Options(name, datacenter, address, inbound, broker_ca, tls_port, private_network)
+        _join(token, options, config, plugin=plugin, how=how, yes=yes)
+
+
+def _join(
     token_text: str | None, options: Options, config: Path | None, *, plugin: bool, how: Loading, yes: bool
 ) -> None:
-    systemd.require_root_and_systemd("join")
     token, earlier = _parsed(token_text), broker_host.read_enrolment()
     broker = find_broker(config.absolute() if config else earlier.config if earlier else _USUAL_CONFIG)
     broker.check_that_it_can_join()
@@ -61,8 +101,7 @@ def join(
     print(f"{enrolment.member.name} has joined, and passes the daemon's checks.{unchanged}")
 
 
-def undo_join(*, force: bool, how: Loading, yes: bool) -> None:
-    systemd.require_root_and_systemd("join")
+def _undo(*, force: bool, how: Loading, yes: bool) -> None:
     if not (enrolment := broker_host.read_enrolment()):
         print("This host is in no fleet.")
         return

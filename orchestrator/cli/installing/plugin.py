@@ -1,6 +1,9 @@
 """`bridgewright plugin`. Like the agent, it loads nothing of the planner."""
 
 from pathlib import Path
+from typing import Annotated
+
+import typer
 
 from bridges.files import read_directory, read_file, write_atomically
 from bridges.mosquitto import binary
@@ -8,11 +11,26 @@ from bridges.mosquitto.handwritten.broker_config import BrokerConfig
 from bridges.mosquitto.syntax import UnencodableError
 from bridges.mosquitto.version import V2_1
 from bridges.plugin.build import LIBRARY_NAME, BuildError, check_that_it_loads, compile_plugin, config_text
+from orchestrator.cli.catalog import examples
 from orchestrator.errors import BadInputError, OperationError
 from orchestrator.install.plugin_config import config_name, daemons_account, is_ours
 
 
-def write_plugin(out: Path, daemon_user: str | None, target: str | None, main: Path | None) -> None:
+@examples("--out /etc/mosquitto/conf.d")
+def plugin(
+    out: Annotated[Path, typer.Option(metavar="DIR", help="A directory that the broker includes.")],
+    daemon_user: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The one account that may set its routes; '' if it has none.")
+    ] = None,
+    target: Annotated[
+        str | None, typer.Option(metavar="TRIPLE", help="For another machine, as in aarch64-linux-musl.")
+    ] = None,
+    main: Annotated[
+        Path | None,
+        typer.Option("--config", metavar="FILE", help="The broker's, if it is no mosquitto.conf above DIR."),
+    ] = None,
+) -> None:
+    """Build the optional plugin for Mosquitto 2.1, and write a config file that loads it."""
     versions = {} if target else binary.installed()
     if versions and max(versions) < V2_1:
         raise BadInputError(

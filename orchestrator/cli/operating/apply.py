@@ -1,4 +1,4 @@
-"""`bridgewright apply`, `pause`, `resume` and `teardown`."""
+"""`bridgewright apply` and `teardown`, which change the brokers without a daemon."""
 
 import asyncio
 import logging
@@ -6,27 +6,37 @@ import math
 import os
 import sys
 import threading
-from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
+
+import typer
 
 from bridges.plugin.build import CONFIG_NAME
-from orchestrator.cli.asking import find_daemon
+from orchestrator.cli.catalog import examples
+from orchestrator.cli.operating.plan import warnings
+from orchestrator.cli.options import FleetFile, FormatOption, Yes
 from orchestrator.cli.output import Format, print_json, wrapped
 from orchestrator.cli.signals import until_stopped
+from orchestrator.commands import apply as applying
+from orchestrator.commands import teardown as removing
+from orchestrator.commands.opening import opened
+from orchestrator.commands.preview import Preview
 from orchestrator.errors import OperationError
 from orchestrator.fleet.load import load_fleet
-from orchestrator.runtime.store import TOKEN_FILE, Store
+from orchestrator.views.difference import difference_text, is_empty
 from orchestrator.waiting import until
 from orchestrator.words import count, listing
 
 
-def apply(path: Path, *, yes: bool, take_over: bool, output: Format) -> None:
-    from orchestrator.cli.operating.plan import warnings
-    from orchestrator.commands import apply as command
-    from orchestrator.commands.opening import opened
-    from orchestrator.commands.preview import Preview
-    from orchestrator.views.difference import difference_text, is_empty
-
+@examples("fleet.yaml")
+def apply(
+    path: FleetFile,
+    yes: Yes = False,
+    take_over: Annotated[
+        bool, typer.Option("--take-over", help="Queue, and wait for hand-written bridges to go.")
+    ] = False,
+    output: FormatOption = Format.TEXT,
+) -> None:
+    """Show the difference, ask, do one rollout and exit."""
     result: dict[str, Any] = {"applied": False}
 
     async def confirm(shown: Preview) -> None:
@@ -43,8 +53,8 @@ def apply(path: Path, *, yes: bool, take_over: bool, output: Format) -> None:
             raise OperationError("Nothing was changed.")
 
     async def work() -> None:
-        async with opened(command.without_linger(load_fleet(path, to_apply=True))) as daemon:
-            result["applied"] = await command.apply(daemon, confirm, take_over=take_over)
+        async with opened(applying.without_linger(load_fleet(path, to_apply=True))) as daemon:
+            result["applied"] = await applying.apply(daemon, confirm, take_over=take_over)
             result.update(daemon.verdict.as_json())
 
     logging.getLogger("orchestrator.runtime.report.progress").setLevel(logging.ERROR)  # the difference says the same
@@ -68,21 +78,13 @@ async def _is_agreed() -> bool:
     return answers[0].strip().lower() in ("y", "yes")
 
 
-def set_paused(path: Path, paused: bool) -> None:
-    daemon = find_daemon(path)
-    if daemon.mistakes and not (daemon.state_dir / TOKEN_FILE).exists():
-        raise daemon.mistakes  # one of them is in `state_dir`, so the daemon would not see the mark
-    Store(daemon.state_dir).mark("paused", on=paused)
-    print("Changes are paused; one that is under way will finish." if paused else "Changes are resumed.")
-
-
-def tear_down(path: Path, output: Format) -> None:
-    from orchestrator.commands.opening import opened
-    from orchestrator.commands.teardown import sharing_nothing, teardown
+@examples("fleet.yaml")
+def teardown(path: FleetFile, output: FormatOption = Format.TEXT) -> None:
+    """Remove all that we have put on the brokers. Stop the daemon first. Queues are flushed first."""
 
     async def work() -> tuple[int, list[str]]:
-        async with opened(sharing_nothing(load_fleet(path, to_apply=True))) as daemon:
-            removed, brokers = await teardown(daemon), daemon.situation().observed.brokers
+        async with opened(removing.sharing_nothing(load_fleet(path, to_apply=True))) as daemon:
+            removed, brokers = await removing.teardown(daemon), daemon.situation().observed.brokers
             return removed, sorted(name for name, broker in brokers.items() if broker.plugin)
 
     logging.getLogger("orchestrator.runtime.report.progress").setLevel(logging.ERROR)

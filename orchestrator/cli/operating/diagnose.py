@@ -2,10 +2,13 @@
 
 import sys
 from collections.abc import Callable, Iterator
-from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
+
+import typer
 
 from orchestrator.cli.asking import ask, request
+from orchestrator.cli.catalog import examples
+from orchestrator.cli.options import FleetFile, FormatOption, Offline, fleet_and
 from orchestrator.cli.output import Format, print_json, shortened, wrapped
 from orchestrator.errors import BadInputError, OperationError
 from orchestrator.fleet.load import load_fleet
@@ -20,14 +23,22 @@ def _finish(result: Json, lines: Callable[[Json], Iterator[str]], output: Format
     sys.exit(not passed)
 
 
-def show_trace(path: Path, topic: str, source: str, *, offline: bool, output: Format) -> None:
+@examples("alerts/fire --from fra-1")
+def trace(
+    arguments: Annotated[list[str], typer.Argument(metavar="[FLEET] TOPIC", show_default=False)],
+    source: Annotated[str, typer.Option("--from", metavar="BROKER", help="Where it is published.")],
+    offline: Offline = False,
+    output: FormatOption = Format.TEXT,
+) -> None:
+    """Show a message's paths, or why there are none. Publishes nothing."""
+    path, topic = fleet_and(arguments, "trace takes one topic; put it in quotes if it has a space")
     if offline:
         from orchestrator.planning.plan import make_plan
         from orchestrator.planning.view import View
-        from orchestrator.views.trace import Scene, trace
+        from orchestrator.views import trace as tracing
 
         plan = make_plan(fleet := load_fleet(path), View())
-        result = trace(Scene(fleet, View(), plan, plan.connections), topic, source)
+        result = tracing.trace(tracing.Scene(fleet, View(), plan, plan.connections), topic, source)
     else:
         result = ask(path, {"kind": "trace", "topic": topic, "source": source})
     _finish(result, _trace_lines, output, passed=result["delivered"])
@@ -56,7 +67,15 @@ def _trace_lines(result: Json) -> Iterator[str]:
     yield from (wrapped(f"Note: {note}") for note in result["notes"])
 
 
-def show_verification(path: Path, probes: int, output: Format) -> None:
+@examples("--probes 100")
+def verify(
+    path: FleetFile,
+    probes: Annotated[
+        int, typer.Option(metavar="N", min=1, max=1000, help="In each direction of each connection.")
+    ] = 20,
+    output: FormatOption = Format.TEXT,
+) -> None:
+    """Send probes through the live links. No subscriber sees them."""
     result = ask(path, {"kind": "verify", "probes": probes})
     _finish(result, _verification_lines, output, passed=result["passed"])
 
@@ -79,7 +98,9 @@ def _verification_lines(result: Json) -> Iterator[str]:
     yield f"{verdict}: {', '.join(totals)}. Delays include the way to and from this host."
 
 
-def show_examination(path: Path, output: Format) -> None:
+@examples("fleet.yaml")
+def doctor(path: FleetFile, output: FormatOption = Format.TEXT) -> None:
+    """Check each broker, and print the lines that would mend it."""
     from orchestrator.diagnosis.starting import start_findings
 
     try:
@@ -101,7 +122,15 @@ def _examination_lines(result: Json) -> Iterator[str]:
             yield from (f"{'':26}{line}" for line in finding["lines"])
 
 
-def show_acl(path: Path, broker: str | None, *, dynamic_security: bool) -> None:
+@examples("--broker fra-1")
+def acl(
+    path: FleetFile,
+    broker: Annotated[str | None, typer.Option(metavar="NAME", help="For this one alone.")] = None,
+    dynamic_security: Annotated[
+        bool, typer.Option("--dynamic-security", help="As a role for the dynamic security plugin, in JSON.")
+    ] = False,
+) -> None:
+    """Print the least that a broker's acl_file must allow."""
     from orchestrator.diagnosis.acl import acl_lines, dynamic_security_role, least_acl
 
     fleet = load_fleet(path)

@@ -6,15 +6,18 @@ import logging
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
+
+import typer
 
 from bridges.files import write_atomically
 from bridges.mosquitto.generated.config import OUR_MARK, broker_file
 from bridges.mosquitto.generated.logins import Login
+from orchestrator.cli.catalog import examples
 from orchestrator.cli.operating.comparison import closing_verdict, comparison
+from orchestrator.cli.options import FleetFile, FormatOption, Offline, algorithm_option
 from orchestrator.cli.output import Format, print_json, shortened, wrapped
 from orchestrator.cli.progress import with_progress
-from orchestrator.cli.trying.solve import known
 from orchestrator.errors import BadInputError, OperationError
 from orchestrator.fleet.load import load_fleet
 from orchestrator.fleet.model import Account, Fleet
@@ -37,35 +40,42 @@ _NO_SECOND_PATHS = Notice(
 )
 
 
-def show_plan(
-    path: Path, *, offline: bool, out: Path | None, html: Path | None, algorithm: str | None, output: Format
+@examples("fleet.yaml", "fleet.yaml --offline --out bridges --html plan.html")
+def plan(
+    path: FleetFile,
+    offline: Offline = False,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Write DIR/<broker>.conf for each broker.")] = None,
+    html: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the plan as a web page.")] = None,
+    algorithm: Annotated[str | None, algorithm_option("Solve afresh with")] = None,
+    output: FormatOption = Format.TEXT,
 ) -> None:
+    """Show the overlay, and change nothing. Gives its cost, and its difference from what is live."""
     gc.disable()  # a large plan is millions of small objects, none of them garbage
     fleet = load_fleet(path, to_contact=not offline)
     if algorithm:
-        fleet = fleet.model_copy(update={"solver": fleet.solver.model_copy(update={"algorithm": known(algorithm)})})
+        fleet = fleet.model_copy(update={"solver": fleet.solver.model_copy(update={"algorithm": algorithm})})
     if out:
         _refuse_live_directory(fleet, out)
     change, tables = None, dict[str, str]()
     if offline:
-        plan = _offline_plan(fleet)
+        planned = _offline_plan(fleet)
     else:
-        plan, change, tables = _live_plan(path, fleet, afresh=bool(algorithm))
-    if out and is_for_the_plugin(plan):
+        planned, change, tables = _live_plan(path, fleet, afresh=bool(algorithm))
+    if out and is_for_the_plugin(planned):
         raise BadInputError(
             "--out: the plugin routes this fleet, so no file has its topics; --offline plans without it"
         )
     if out:
-        write_files(fleet, plan, out)
+        write_files(fleet, planned, out)
     if html:
-        _write_page(fleet, plan, html)
+        _write_page(fleet, planned, html)
     if output is Format.JSON:
-        result = summary(fleet, plan)
+        result = summary(fleet, planned)
         for name, broker in result["brokers"].items():
             broker["table"] = tables.get(name)
         print_json(result | {"difference": change})
     else:
-        print("\n\n".join([*_sections(fleet, plan, tables), *([difference_text(change)] if change else [])]))
+        print("\n\n".join([*_sections(fleet, planned, tables), *([difference_text(change)] if change else [])]))
 
 
 def _offline_plan(fleet: Fleet) -> Plan:

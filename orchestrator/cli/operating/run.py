@@ -5,8 +5,13 @@ import logging
 import signal
 from functools import partial
 from pathlib import Path
+from typing import Annotated
+
+import typer
 
 from orchestrator.cli.asking import in_brief, request
+from orchestrator.cli.catalog import examples
+from orchestrator.cli.options import FleetFile
 from orchestrator.cli.signals import until_stopped
 from orchestrator.commands import preview
 from orchestrator.commands.run import running
@@ -21,14 +26,19 @@ from orchestrator.words import listing
 log = logging.getLogger(__name__)
 
 
-async def run_daemon(path: Path, *, dry_run: bool) -> None:
-    hung_up = asyncio.Event()
-    asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, hung_up.set)
-    await until_stopped(_serve(path, hung_up, dry_run))
+@examples("fleet.yaml", "fleet.yaml --dry-run")
+def run(
+    path: FleetFile,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Watch and report, and change nothing.")] = False,
+) -> None:
+    """Keep the bridges in step with the subscriptions. SIGHUP rereads FLEET, and SIGTERM stops it."""
+    asyncio.run(until_stopped(_serve(path, dry_run)))
     log.info("Stopped. The brokers keep forwarding.")
 
 
-async def _serve(path: Path, hung_up: asyncio.Event, dry: bool) -> None:
+async def _serve(path: Path, dry: bool) -> None:
+    hung_up = asyncio.Event()
+    asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, hung_up.set)
     load = partial(load_fleet, path, to_contact=True, to_apply=not dry)
     first, turn = load(), asyncio.Lock()
     if dry and first.agents and await asyncio.to_thread(request, whereabouts(path), "/status.json"):

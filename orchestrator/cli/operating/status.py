@@ -4,10 +4,13 @@ import contextlib
 import sys
 import time
 from collections.abc import Iterator
-from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
+
+import typer
 
 from orchestrator.cli.asking import find_daemon, request
+from orchestrator.cli.catalog import examples
+from orchestrator.cli.options import FleetFile, FormatOption
 from orchestrator.cli.output import Format, print_json, shortened, wrapped
 from orchestrator.errors import OperationError
 from orchestrator.words import count, figure, listing
@@ -18,7 +21,13 @@ _MOST_SHOWN = 20
 _SEEN_BY_THE_DAEMON = "suspected-loop", "shared-client-id", "plugin-unsaved", "clock-skew"
 
 
-def show_status(path: Path, *, watch: bool, output: Format) -> None:
+@examples("--watch")
+def status(
+    path: FleetFile,
+    watch: Annotated[bool, typer.Option("--watch", help="Keep it up to date.")] = False,
+    output: FormatOption = Format.TEXT,
+) -> None:
+    """Show the running daemon's brokers, links and rollout. Exits with 1 if anything needs attention."""
     daemon = find_daemon(path)
     absent = (
         f"No daemon answers at {daemon.listen}. The brokers keep their routes; `bridgewright plan` looks without one."

@@ -3,9 +3,13 @@
 import logging
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Annotated
 
 import numpy as np
+import typer
 
+from orchestrator.cli.catalog import examples
+from orchestrator.cli.options import FormatOption
 from orchestrator.cli.output import Format, print_json, table
 from orchestrator.errors import OperationError
 from orchestrator.experiments.suite import EXPERIMENTS, Rows
@@ -15,7 +19,16 @@ log = logging.getLogger(__name__)
 _HEADER = ("figure", "published", "ours")
 
 
-def run_experiments(out: Path, *, full: bool, latency: Path | None, output: Format) -> None:
+@examples("--full --latency rtt.csv")
+def experiments(
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Where the tables and plots go.")] = Path("experiments"),
+    full: Annotated[bool, typer.Option("--full", help="The paper's sizes, rather than a quick pass.")] = False,
+    latency: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Round trips to use instead of made ones.")
+    ] = None,
+    output: FormatOption = Format.TEXT,
+) -> None:
+    """Run the six experiments of the paper behind the solver."""
     if not find_spec("matplotlib"):
         raise OperationError("The plots need an extra: pip install 'bridgewright[plots]'")
     from orchestrator.experiments.report import write

@@ -9,12 +9,16 @@ import signal
 from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict
+from typing import Annotated
 
+import typer
 from rich.console import Console, Group, RenderableType
 from rich.live import Live
 from rich.text import Text
 
+from orchestrator.cli.catalog import examples
 from orchestrator.cli.operating.comparison import traffic_legend, traffic_table
+from orchestrator.cli.options import FormatOption
 from orchestrator.cli.output import Format, print_json, table
 from orchestrator.cli.signals import until_stopped
 from orchestrator.errors import OperationError
@@ -31,14 +35,27 @@ _LEGEND = """\
 _LEFT_OUT = "A taller window, or the status page, shows more warnings and figures."
 
 
-async def run_lab(choices: Sequence[str], *, checking: bool, plugin: bool, output: Format) -> None:
+@examples("", "--check --mosquitto 2.0 --mosquitto 2.1")
+def lab(
+    checking: Annotated[bool, typer.Option("--check", help="Prove delivery with numbered messages, and exit.")] = False,
+    mosquitto: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="VERSION|PATH", help="Which Mosquitto to run; give it twice for a mix. Default: the newest."
+        ),
+    ] = None,
+    no_plugin: Annotated[bool, typer.Option("--no-plugin", help="Use plain bridges, also on Mosquitto 2.1.")] = False,
+    output: FormatOption = Format.TEXT,
+) -> None:
+    """Run twelve real brokers in four data centers on this machine."""
+
     async def work() -> None:
         # The crowd is never quiet for long, and an overlay that only ever grows is a poor sight.
         settings = {} if checking else {"tidy": {"after": 2}}
-        async with open_lab(find_programs(choices), plugin=plugin, **settings) as lab:
-            await (_check(lab, output) if checking else _show(lab, output))
+        async with open_lab(find_programs(mosquitto or []), plugin=not no_plugin, **settings) as opened:
+            await (_check(opened, output) if checking else _show(opened, output))
 
-    if not await until_stopped(work(), signal.SIGHUP) and checking:
+    if not asyncio.run(until_stopped(work(), signal.SIGHUP)) and checking:
         raise OperationError("The check was interrupted.")
 
 
@@ -138,8 +155,8 @@ def fitted(
 ) -> RenderableType:
     """Shows each part whole or not at all, since half of a warning lacks its remedy. The log gets the rows left."""
 
-    def height(*each: RenderableType) -> int:
-        return len(console.render_lines(Group(*each), pad=False))
+    def height(*renderables: RenderableType) -> int:
+        return len(console.render_lines(Group(*renderables), pad=False))
 
     spaced: list[RenderableType] = [Group(Text(), part) for part in parts]
     if height(head, *spaced) > rows:

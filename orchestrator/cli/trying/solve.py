@@ -6,23 +6,17 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Annotated
 
 import numpy as np
+import typer
 
+from orchestrator.cli.catalog import examples
+from orchestrator.cli.options import FormatOption, algorithm_option
 from orchestrator.cli.output import Format, print_json, table
 from orchestrator.cli.progress import with_progress
 from orchestrator.errors import BadInputError, OperationError
-from orchestrator.solver import (
-    ALGORITHMS,
-    HEURISTICS,
-    Instance,
-    InstanceError,
-    Meter,
-    Solution,
-    dcmaw,
-    exact,
-    lower_bound,
-)
+from orchestrator.solver import HEURISTICS, Instance, InstanceError, Meter, Solution, dcmaw, exact, lower_bound
 from orchestrator.solver.polish import polish_until
 from orchestrator.solver.preparation import prepare
 from orchestrator.words import listing, quoted
@@ -44,16 +38,16 @@ def read_instance(path: Path) -> Instance:
         raise BadInputError(f"{path}: is not an .npz file of numbers ({error}); write it with numpy.savez") from None
 
 
-def known(algorithm: str) -> str:
-    if algorithm not in ALGORITHMS:
-        raise BadInputError(f"--algorithm: {quoted(algorithm)} is unknown; choose from {', '.join(ALGORITHMS)}")
-    return algorithm
-
-
-def show_solution(
-    path: Path, algorithm: str, *, polish: float, time_limit: float, dask: str | None, output: Format
+@examples("instance.npz --algorithm grmaw --polish 5 --format json")
+def solve(
+    path: Annotated[Path, typer.Argument(metavar="FILE.npz", help="Holds interest, weights and, optionally, site.")],
+    algorithm: Annotated[str, algorithm_option("One of")] = "dcmaw",
+    polish: Annotated[float, typer.Option(metavar="SECONDS", min=0, max=1e6, help="Then search for this long.")] = 0,
+    time_limit: Annotated[float, typer.Option(metavar="SECONDS", min=0, max=1e6, help="For exact.")] = 60,
+    dask: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Solve DcMAW's parts on this scheduler.")] = None,
+    output: FormatOption = Format.TEXT,
 ) -> None:
-    known(algorithm)
+    """Find a light topic-connected overlay for an instance."""
     instance, meter = read_instance(path), Meter()
 
     def work() -> tuple[Solution, float]:
