@@ -29,8 +29,8 @@ RELAY_NOTICES_TOPIC = RELAY_COUNTS_TOPIC + "notices"
 STRANDED_TOPIC = OWN_ROOT + "/stranded/{}"  # retained, on both ends, for a daemon that has no record of that queue
 PROBE_TOPIC = OWN_ROOT + "/probe/{}"
 SIFTED = "$bw-sifted/"  # inside a relay, on what has passed its sieve; see `mosquitto/generated/sifting.py`
-# Generations 0 and 1 are started by release 0.1 and its agents, whose relays keep nothing on disk. 2 and 3 have the
-# present settings. Each has a twin, so that a connection can be replaced by its equal.
+# Generations 0 and 1 were started by release 0.1, whose relays keep nothing on disk; we only replace them. 2 and 3 have
+# the present settings. Each has a twin, so that a connection can be replaced by its equal.
 GENERATION = 2
 NO_LIMITS = Limits(), Limits()
 ROUTED_GENERATION = 4  # and 5: their filters are not in their config, but are set by the plugin
@@ -145,7 +145,7 @@ class Connection:
 
     @property
     def queues_on_owner(self) -> bool:
-        """Mosquitto 2.1 discards such a queue if the bridge is down during a reload, or goes down after one."""
+        """Whether a reload can cost its queue, as Mosquitto 2.1 has it. Only earlier releases have started such."""
         return self.mode is Mode.RELOAD and (self.routed or bool(self.outgoing))
 
     @property

@@ -8,7 +8,6 @@ from hypothesis import HealthCheck, settings
 
 from bridges.mosquitto import binary
 from orchestrator.lab.sandbox import Sandbox
-from tests.simulation.site import Site
 from tests.support.needs import lacking
 from tests.support.once import DIRECTORY_VARIABLE
 from tests.support.rig import Rig
@@ -70,5 +69,5 @@ async def rig(programs, caplog):
 @pytest.fixture
 def reload_mode(monkeypatch):
     """2.1 runs all of its connections itself. By default those that send are relays, which 2.0 already tries."""
-    for kind in (Rig, Site):
+    for kind in (Rig,):
         monkeypatch.setattr(kind, "mode_of_2_1", "reload")

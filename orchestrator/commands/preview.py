@@ -86,7 +86,7 @@ def live_plan(fleet: Fleet, seen: Survey, on_stage: Callable[[str], None], *, af
         view,
         learned={name: filters for name, filters in view.learned.items() if name in listed},
         versions={name: version for name, version in view.versions.items() if name in listed},
-        routed=view.routed and not why_not_routed(fleet, Observed()),
+        routers=frozenset() if why_not_routed(fleet, Observed()) else view.routers,
         tidying=Tidying(-math.inf if afresh else fleet.tidy.margin, compare=True),
     )
     plan = make_plan(fleet, view, on_stage)

@@ -38,7 +38,6 @@ def causes(before: View | None, after: View, shared: Iterable[str]) -> Iterator[
         (after.drained - before.drained, "is drained"),
         (before.drained - after.drained, "is no longer drained"),
         (after.never_seen - before.never_seen, "is forgotten"),
-        (before.outdated - after.outdated, "has a new agent"),
         (before.partitioned - after.partitioned, "is within reach again"),
     ):
         yield from (f"{name} {news}" for name in sorted(names))
@@ -49,7 +48,7 @@ def causes(before: View | None, after: View, shared: Iterable[str]) -> Iterator[
     if before.unmanaged != after.unmanaged:
         yield "the hand-written bridges changed"
     if after.tidying and after.tidying.renew:
-        yield "connections that a reload or a crash had impaired were due for renewal"
+        yield "connections that a crash had impaired were due for renewal"
     elif after.tidying and after.tidying.compact:
         yield "it was time to tidy"
     yield from _interests(before, after, FilterTrie(shared))

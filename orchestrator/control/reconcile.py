@@ -17,7 +17,7 @@ from orchestrator.control.plugin import flushing, routing_tables
 from orchestrator.control.state.actions import Action, Clear, Probe, Refetch
 from orchestrator.control.state.attempts import Key, Step
 from orchestrator.control.state.ledger import Ledger, Phase
-from orchestrator.control.state.situation import SIBLING_SECONDS, SLOW_HOST_SECONDS, Situation
+from orchestrator.control.state.situation import SLOW_HOST_SECONDS, Situation
 from orchestrator.observe.snapshot import Role
 
 
@@ -47,7 +47,7 @@ def reconcile(situation: Situation) -> Decision:
             flushing.follow_plan,
             rollout.advance,
         ]
-        rules += [adoption.forget, detours.revise, rollout.begin, stranding.begin_emptying, adoption.note_reloads]
+        rules += [adoption.forget, detours.revise, rollout.begin, stranding.begin_emptying]
     for rule in rules:
         if (following := rule(situation)) != ledger:
             return Decision(following)
@@ -138,9 +138,7 @@ def _timers(situation: Situation) -> Iterator[float]:
     observed, attempts = situation.observed, situation.attempts
     yield from (failure.retry_at for failure in attempts.failures.values())
     yield from (attempts.running[action] + SLOW_HOST_SECONDS for action in attempts.on_host.values())
-    yield from (
-        progress.at + wait for progress in attempts.handovers.values() for wait in (START_SECONDS, SIBLING_SECONDS)
-    )
+    yield from (progress.at + START_SECONDS for progress in attempts.handovers.values())
     yield from (
         moment + wait
         for name, moment in attempts.started.items()

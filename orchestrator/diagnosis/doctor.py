@@ -82,7 +82,7 @@ async def findings_of(daemon: Daemon, monitor: BrokerMonitor) -> AsyncIterator[F
     for finding in filter(None, (*logins, *_plugin(daemon, monitor, config))):
         yield finding
     if (host := daemon.registry.hosts[monitor.name]).can_relay is False:
-        risk = "so the broker runs the bridges that send, and after a reload an outage can lose their queue"
+        risk = "so it can send only to brokers that dial it, and its broker is reloaded when its routes change"
         yield Finding("relays", "warning", f"{host.relay_problem}; {risk}")
     if notice := costly_reloads(daemon.fleet, monitor.name, config, monitor.observer.version or V2_1):
         yield Finding("reloads", "warning", f"{notice.message} {notice.remedy}")
@@ -110,8 +110,6 @@ def _version(monitor: BrokerMonitor, daemon: Daemon) -> Finding:
             f"{monitor.observer.version or 'unknown'}; it must be Mosquitto 2.0 or later, and show $SYS",
         )
     mode = daemon.fleet.brokers[monitor.name].mode(monitor.observer.version)
-    if mode == "reload" and monitor.observer.version < V2_1:
-        return Finding("version", "failed", "2.0 cannot reload bridges; set in its `apply`:", ("mode: relay",))
     sending = daemon.fleet.brokers[monitor.name].mode(monitor.observer.version, sends=True)
     how = f"in {mode} mode" if sending is mode else f"in {mode} mode, with relays for connections that send"
     return Finding("version", "ok", f"Mosquitto {monitor.observer.version}, {how}")

@@ -121,7 +121,7 @@ def _waiting(outage: Outage) -> Notice:
         return _waiting_routed(outage, subject)
     if outage.costs_queue:
         what = "the staged detour" if outage.has_detour else "a change"
-        cause = "its bridge runs inside a broker that can have no relay, or its agent is of an older release"
+        cause = "its bridge runs inside the broker"
         message = f"{queueing} until it is back. {what.capitalize()} would cost that queue, because {cause}."
         return Notice("waiting", message, f"To give the queue up and let {what} go ahead, run {command}.")
     if outage.has_detour:

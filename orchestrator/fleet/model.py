@@ -225,11 +225,12 @@ class Broker(Section):
     def mode(self, version: Version, *, sends: bool = False) -> Mode:
         """Of a connection that this broker dials. `sends` is whether messages leave the broker through it.
 
-        After any reload, Mosquitto 2.1 drops the queue of each of its own bridges at their next disconnect. So by
-        default the broker runs only bridges that receive, whose queue is on the peer.
+        After any reload, Mosquitto 2.1 drops the queue of each of its own bridges at their next disconnect. So a
+        broker that is reloaded runs only bridges that receive, whose queue is on the peer.
         """
-        chosen = self.apply.mode if self.apply else None
-        return chosen or (Mode.RELOAD if version >= V2_1 and not sends else Mode.RELAY)
+        if self.apply and self.apply.mode in (Mode.RELAY, Mode.RESTART):
+            return self.apply.mode
+        return Mode.RELOAD if version >= V2_1 and not sends else Mode.RELAY
 
 
 class Share(Section):

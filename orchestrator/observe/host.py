@@ -22,8 +22,6 @@ class Reading:
     lock_problem: str | None = None
     config: Handwritten | None = None
     config_problem: str | None = None
-    outdated: bool = False
-    keeps_queues: bool = True
     can_relay: bool | None = None  # None if it was not asked
     relay_problem: str = ""
 
@@ -41,8 +39,6 @@ def after_reading(host: HostState, reading: Reading, now: float) -> HostState:
         stale=reading.stale,
         stopped=host.stopped.difference(reading.installed),
         locked_by_another=reading.lock_problem,
-        outdated=reading.outdated,
-        keeps_queues=reading.keeps_queues,
     )
     if reading.can_relay is not None:
         host = replace(host, can_relay=reading.can_relay, relay_problem=reading.relay_problem)

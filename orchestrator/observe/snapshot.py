@@ -59,7 +59,6 @@ class BrokerState:
     relays: Mapping[str, bool] = field(default_factory=dict)  # whether each relay beside it is connected to it
     stranded: Mapping[str, Note] = field(default_factory=dict)  # by their notes
     sessions: frozenset[str] = frozenset()  # the connections that hold subscriptions on it
-    drops_queue_on_disconnect: frozenset[str] = frozenset()
     timed_out: frozenset[str] = frozenset()
     oversize: frozenset[str] = frozenset()  # it last cut these off for a packet over its limit
     too_large: Mapping[tuple[str, str], int] = field(default_factory=dict)  # as `Oversize.dropped`
@@ -97,9 +96,7 @@ class HostState:
     stopped: frozenset[str] = frozenset()  # seen to stop, and not started since
     kept: frozenset[str] = frozenset()  # those of them whose queue was kept
 
-    outdated: bool | None = None  # whether its agent is of release 0.1
-    keeps_queues: bool = True  # its agent is not too old to keep a queue through a stop or a change of settings
-    can_relay: bool | None = None  # asked only of a 2.1 broker that has no `apply.mode`
+    can_relay: bool | None = None  # asked only of a 2.1 broker that may be reloaded
     relay_problem: str = ""
 
     config: Handwritten | None = None  # as last read while the broker answered

@@ -7,7 +7,7 @@ from itertools import compress, permutations
 import numpy as np
 from numpy.typing import NDArray
 
-from bridges.connection import GENERATION, Mode, Protocol
+from bridges.connection import Mode, Protocol
 from bridges.mosquitto.version import V2_1
 from orchestrator.fleet.model import Broker, Fleet
 from orchestrator.planning.view import View
@@ -53,19 +53,14 @@ class Network:
         self.node = {name: node for node, name in enumerate(self.names)}
         self.brokers = [_with_stranded(name, fleet.brokers[name], view) for name in self.names]
         versions = [view.versions.get(name) or fleet.brokers[name].version or V2_1 for name in self.names]
-        # A broker whose hand-written bridge sends is treated as if all of ours did, so that it is never reloaded.
-        # So is one that a reload could crash.
-        sending = {bridge.owner for bridge in view.unmanaged if bridge.queues_on_owner} | view.unreloadable
-        sending -= view.no_relays.keys()
-        self.modes = [
-            broker.mode(version, sends=name in sending)
+        # A reload would cost a hand-written bridge that sends its queue, and could crash some brokers.
+        spared = {bridge.owner for bridge in view.unmanaged if bridge.queues_on_owner} | view.unreloadable
+        spared -= view.no_relays.keys()
+        self.modes = [  # of the connections that only receive
+            broker.mode(version, sends=name in spared)
             for name, broker, version in zip(self.names, self.brokers, versions, strict=True)
         ]
-        self._sending_modes = [
-            broker.mode(version, sends=name not in view.no_relays)
-            for name, broker, version in zip(self.names, self.brokers, versions, strict=True)
-        ]
-        self.generations = [0 if name in view.outdated else GENERATION for name in self.names]
+        self.no_relays, self.routers = self.mask(view.no_relays), self.mask(view.routers)
         self.protocols = list(map(fleet.delivery.protocol, versions))
         self._islands: dict[Nodes, list[Nodes]] = {}
         self.fingerprints = [
@@ -74,16 +69,10 @@ class Network:
         self.tuning = fleet.tuning
         # Filters are widened before it is known who dials, so the weakest syntax in the fleet decides.
         self.quotes = all(protocol is Protocol.V5_DURABLE for protocol in self.protocols)
-        down, cut = view.failed | view.suspects.brokers, view.cut | view.suspects.links
-        self.avoided, self.partitioned = self.mask(down | view.drained), self.mask(view.partitioned)
+        failed, cut = view.failed | view.suspects.brokers, view.cut | view.suspects.links
+        self.avoided, self.partitioned = self.mask(failed | view.drained), self.mask(view.partitioned)
         # No other link would reach a broker that is down, so it keeps the one that holds its queue.
-        self.cut = self.edges(link for link in cut if down.isdisjoint(link))
-        # A reload would discard what these hold for a broker that they cannot reach.
-        self.queueing = self.mask(
-            connection.owner
-            for connection in view.live
-            if connection.queues_on_owner and (connection.peer in down or connection.link in cut)
-        )
+        self.cut = self.edges(link for link in cut if failed.isdisjoint(link))
         self.inbound = mask_of(node for node, broker in enumerate(self.brokers) if broker.inbound)
         self.open = mask_of(node for node, broker in enumerate(self.brokers) if broker.publishes is None)
 
@@ -166,8 +155,15 @@ class Network:
     def edges(self, links: Iterable[tuple[str, str]]) -> set[Edge]:
         return {edge(self.node[one], self.node[other]) for one, other in links if self.has(one, other)}
 
-    def mode(self, owner: int, *, sends: bool) -> Mode:
-        return self._sending_modes[owner] if sends else self.modes[owner]
+    def sending_mode(self, owner: int) -> Mode:
+        return Mode.RESTART if self.modes[owner] is Mode.RESTART else Mode.RELAY
+
+    def can_relay(self, owner: int) -> bool:
+        return self.sending_mode(owner) is Mode.RELAY and not self.no_relays >> owner & 1
+
+    def is_routed(self, link: Edge) -> bool:
+        """Whether the plugin carries the link's topics. Otherwise they are lines of its bridges."""
+        return all(self.routers >> node & 1 for node in link)
 
     def has(self, *names: str) -> bool:
         return all(name in self.node for name in names)

@@ -187,14 +187,18 @@ def _figures_in_use(channels: Sequence[Channel], live: Live, in_use: Sequence[Ne
 
 
 def without_relays(connections: Iterable[Connection], view: View) -> Iterator[Notice]:
-    sending = {connection.owner for connection in connections if connection.queues_on_owner}
-    sending |= {bridge.owner for bridge in view.unmanaged if bridge.queues_on_owner}
-    for owner in sorted(sending & view.no_relays.keys()):
+    for owner in sorted(view.no_relays.keys() & {other.owner for other in connections if other.mode is Mode.RELAY}):
         yield Notice(
             "no-relay",
-            f"{owner} runs bridges that send, so after a reload an outage can lose their queue. A relay would keep "
-            f"it, but {view.no_relays[owner]}.",
-            "Mend that and reload the daemon, or accept the risk with `apply: {mode: reload}`.",
+            f"{owner} has to dial a connection that sends, which takes a relay, but {view.no_relays[owner]}.",
+            "Mend that and reload the daemon, let its peers dial it, or set `mode: restart` in its `apply`.",
+        )
+    for owner in sorted(view.no_relays.keys() & {bridge.owner for bridge in view.unmanaged if bridge.queues_on_owner}):
+        yield Notice(
+            "no-relay",
+            f"{owner} has a hand-written bridge that sends, so after a reload an outage can lose its queue. Relays "
+            f"would spare it our reloads, but {view.no_relays[owner]}.",
+            "Mend that, and reload the daemon.",
         )
 
 

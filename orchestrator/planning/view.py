@@ -36,13 +36,6 @@ class Suspects(NamedTuple):
     links: frozenset[tuple[str, str]] = frozenset()
 
 
-class Abilities(NamedTuple):
-    """Of a broker and its host. Each is None while it is not known."""
-
-    keeps_queues: bool | None = None  # a connection can have new settings under its old name
-    limits: BrokerLimits | None = None
-
-
 @dataclass(frozen=True)
 class Tidying:
     """Permission to replace connections that work."""
@@ -62,19 +55,23 @@ class View:
     round_trips: Mapping[tuple[str, str], float] = field(default_factory=dict)  # measured, by data centers
     never_seen: frozenset[str] = frozenset()  # left out of the plan
     failed: frozenset[str] = frozenset()  # keep their routes, but pass nothing on
-    partitioned: frozenset[str] = frozenset()  # down, and perhaps still running out of our reach
+    partitioned: frozenset[str] = frozenset()  # failed, and perhaps still running out of our reach
     cut: frozenset[tuple[str, str]] = frozenset()  # links that do not work
-    suspects: Suspects = Suspects()  # noqa: RUF009 (immutable); planned around, like `down` and `cut`
+    suspects: Suspects = Suspects()  # noqa: RUF009 (immutable); planned around, like `failed` and `cut`
     drained: frozenset[str] = frozenset()  # work, but are to pass nothing on
     no_relays: Mapping[str, str] = field(default_factory=dict)  # 2.1 brokers beside which none can run, and why
     unreloadable: frozenset[str] = frozenset()  # their configs could crash Mosquitto 2.1 at a reload
-    outdated: frozenset[str] = frozenset()  # their agents are of release 0.1
-    abilities: Mapping[str, Abilities] = field(default_factory=dict)
+    limits: Mapping[str, BrokerLimits] = field(default_factory=dict)  # where they are known
     frozen: frozenset[Connection] = frozenset()  # cannot be stopped, and may flow again at any moment
     unmanaged: tuple[UnmanagedBridge, ...] = ()
-    routed: bool = False  # the plugin routes, so each link is one connection that stays
+    routers: frozenset[str] = frozenset()  # their plugin routes, so a link between two is one connection that stays
     live: tuple[Connection, ...] = ()
     taken: frozenset[str] = frozenset()  # names that no new connection may get, for a queue lies under them
     stranded: frozenset[tuple[str, str]] = frozenset()  # by broker and filter, what may yet enter the fleet there
     busy: frozenset[str] = frozenset()  # the live connections that housekeeping leaves alone
     tidying: Tidying | None = None
+
+    @property
+    def routed(self) -> bool:
+        """Whether any link is."""
+        return bool(self.routers)

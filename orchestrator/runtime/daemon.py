@@ -18,9 +18,9 @@ from orchestrator.fleet.model import Fleet
 from orchestrator.observe.access import AccessCheck
 from orchestrator.observe.broker.claims import Identity
 from orchestrator.observe.failures import FailureDetector
-from orchestrator.observe.losses.discarded_queues import discarded_at_reloads, discarded_at_restart
+from orchestrator.observe.losses.discarded_queues import discarded_at_restart
 from orchestrator.observe.losses.drops import Drops
-from orchestrator.observe.snapshot import Observed, Outages, Role
+from orchestrator.observe.snapshot import Outages, Role
 from orchestrator.runtime.act.executor import Executor
 from orchestrator.runtime.environment import Environment
 from orchestrator.runtime.registry import BrokerRegistry
@@ -56,7 +56,7 @@ class Daemon:
         self.losses = Losses(self.registry, self.progress.counters)
         self.drops, self.link_causes = Drops(), LinkCauses(self.registry, self.situation, self.wake)
         self.refused_fleet: str | None = None  # the mistakes in the fleet file, while an earlier one stays in force
-        self._executor = Executor(self.registry, tasks, self.until, self._on_end)
+        self._executor = Executor(self.registry, tasks, self._on_end)
         canaries = [connection for connection in store.ledger.having(Phase.LIVE) if not connection.may_queue]
         self.failures = FailureDetector(
             [connection.link for connection in canaries if not store.ledger[connection.name].adopted]
@@ -65,7 +65,6 @@ class Daemon:
         self._may_act, self._role = False, Role.READ_ONLY
         self._last_pass, self._passes_begun = self.now(), 0
         self._next_fleet: Fleet | None = None
-        self._last_seen = Observed()
 
     @property
     def fleet(self) -> Fleet:
@@ -199,8 +198,7 @@ class Daemon:
 
     def _collect_losses(self, situation: Situation) -> None:
         observers = {name: monitor.observer for name, monitor in self.registry.monitors.items()}
-        live, before, self._last_seen = situation.ledger.having(Phase.LIVE), self._last_seen, situation.observed
-        losses = [*self.drops.read(observers), *discarded_at_reloads(before, situation.observed, live)]
+        live, losses = situation.ledger.having(Phase.LIVE), list(self.drops.read(observers))
         for name, observer in observers.items():
             losses += [*observer.losses, *(discarded_at_restart(name, live) if observer.is_back_empty else ())]
             observer.losses, observer.is_back_empty = [], False

@@ -174,11 +174,6 @@ class BrokerRegistry:
             self.activity.shielded,
             self._on_change,
         )
-        monitor.observer.bridges.drops_queue_on_disconnect.update(
-            entry.connection.name
-            for entry in self._store.ledger
-            if entry.drops_queue_on_disconnect and entry.connection.owner in names
-        )
 
         async def run() -> None:
             if predecessors:  # which hold the host's lock

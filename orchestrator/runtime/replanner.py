@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from bridges.connection import Connection, Mode
+from bridges.connection import Connection
 from orchestrator.control.connections.adoption import adopt
 from orchestrator.control.events import causes
 from orchestrator.control.plugin.routes import PluginPolicy
@@ -117,11 +117,11 @@ class Plans:
             suspects=view.suspects,
             routed=view.routed,
             second_paths=plan.second_paths,
-            relaying=frozenset(n for n, node in network.node.items() if network.mode(node, sends=True) is Mode.RELAY),
+            relaying=frozenset(n for n, node in network.node.items() if network.can_relay(node)),
             trying_logins=frozenset(n for n, b in fleet.brokers.items() if b.apply and b.apply.driver != "docker"),
             barred=frozenset(link for link in links if fleet.forbids(*map(resolve, link))),
             stranded=view.stranded,
-            settings=LinkSettings(network, view.abilities),
+            settings=LinkSettings(network, view.limits),
             plugins=PluginPolicy.of(fleet),
         )
 
@@ -152,11 +152,8 @@ class Plans:
         self.schedule.note_rollout(self._registry.fleet, lines, situation.now)
 
     def note_ledger(self, before: Ledger, after: Ledger, now: float) -> None:
-        at_risk = [
-            {entry.connection.name for entry in one if entry.drops_queue_on_disconnect} for one in (before, after)
-        ]
         routed = [{connection for connection in one.having(Phase.LIVE) if connection.routed} for one in (before, after)]
-        if at_risk[1] - at_risk[0] or routed[0] != routed[1]:
+        if routed[0] != routed[1]:
             self.schedule.note_untidiness(now)
         self._explained = {end for end in self._explained if end[0] in after}
         self._explained -= {

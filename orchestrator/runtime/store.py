@@ -35,7 +35,6 @@ class _Entry(BaseModel, frozen=True):
     connection: Connection
     phase: Phase
     cleared: tuple[str, ...] = ()
-    armed: bool = False  # `drops_queue_on_disconnect`, as format 1 spells it
     adopted: bool = False
     takes_over: bool = False
     unflushed: bool = False
@@ -47,7 +46,6 @@ class _Entry(BaseModel, frozen=True):
             connection=entry.connection,
             phase=entry.phase,
             cleared=tuple(sorted(entry.cleared)),
-            armed=entry.drops_queue_on_disconnect,
             adopted=entry.adopted,
             takes_over=entry.takes_over,
             unflushed=entry.unflushed,
@@ -55,7 +53,7 @@ class _Entry(BaseModel, frozen=True):
         )
 
     def entry(self) -> Entry:
-        flags = self.armed, self.adopted, self.takes_over, self.unflushed
+        flags = self.adopted, self.takes_over, self.unflushed
         return Entry(self.connection, self.phase, frozenset(self.cleared), *flags, frozenset(self.held))
 
 

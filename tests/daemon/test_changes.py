@@ -12,8 +12,6 @@ from tests.support.commands import bridgewright
 from tests.support.rig import eventually
 from tests.support.streams import Streams
 
-pytestmark = pytest.mark.usefixtures("reload_mode")
-
 DETOUR = {"a": {"b": 10, "c": 50}, "b": {"c": 10}}
 
 

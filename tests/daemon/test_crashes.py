@@ -15,8 +15,6 @@ from tests.support.commands import bridgewright
 from tests.support.rig import eventually
 from tests.support.streams import Streams
 
-pytestmark = pytest.mark.usefixtures("reload_mode")
-
 THROUGH_B = {"a": {"b": 10, "c": 50}, "b": {"c": 10}}
 THROUGH_C = {"a": {"b": 50, "c": 10}, "b": {"c": 10}}
 

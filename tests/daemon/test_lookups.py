@@ -13,8 +13,6 @@ from orchestrator.runtime.act import switching
 from tests.support.needs import lacking
 from tests.support.rig import eventually
 
-pytestmark = pytest.mark.usefixtures("reload_mode")
-
 _TYPE_A = b"\0\1"
 _LOOPBACK_RECORD = b"\xc0\x0c\0\1\0\1\0\0\0\0\0\4\x7f\0\0\1"
 

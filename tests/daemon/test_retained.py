@@ -7,8 +7,6 @@ from orchestrator.control.state.ledger import Phase
 from orchestrator.observe.retained_history import History
 from tests.support.rig import PATIENCE, eventually
 
-pytestmark = pytest.mark.usefixtures("reload_mode")
-
 
 async def stands(rig, names, topic, payload):
     deadline = asyncio.get_running_loop().time() + PATIENCE

@@ -2,6 +2,7 @@
 
 import json
 
+from orchestrator.fleet.load import load_fleet
 from tests.support.outside import await_route, await_status, command, has_converged, relays, stop, succeed
 from tests.support.rig import eventually
 from tests.support.secure import Vault
@@ -99,12 +100,15 @@ async def test_after_a_reboot_the_agent_alone_brings_back_its_relay_with_its_que
     assert (relays(rig), list((rig.brokers["a"].home / "agent/relays").iterdir())) == ({}, [])
 
 
-async def test_a_host_that_cannot_run_relays_keeps_its_bridges_in_the_broker_and_is_warned(rig):
-    await rig.add("a", "2.1", inbound=False, apply={"mosquitto": str(rig.programs("2.0"))})
+async def test_a_host_that_cannot_run_relays_is_dialled_by_its_peer_and_says_so_if_it_cannot_be(rig):
+    await rig.add("a", "2.1", apply={"mosquitto": str(rig.programs("2.0"))})
     await rig.add("b", "2.1")
     async with rig.running() as daemon:
-        await rig.subscribe("b", "x")
+        await rig.subscribe("a", "x"), await rig.subscribe("b", "x")
         await rig.converge()
-        await rig.assert_once("a", "x")
-        (notice,) = (each for each in daemon.plans.plan.notices if each.code == "no-relay")
-        assert ("2.1 or later" in notice.message, relays(rig)) == (True, {})
+        await rig.assert_once("a b", "x")
+        rig.entries["a"]["inbound"] = False
+        daemon.reconfigure(load_fleet(rig.write_fleet(), to_apply=True))
+        await eventually(lambda: any(notice.code == "no-relay" for notice in daemon.plans.plan.notices))
+        await eventually(lambda: "2.1 or later" in daemon.verdict.because)
+        await rig.assert_once("a b", "x")

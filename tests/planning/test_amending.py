@@ -36,7 +36,7 @@ def test_an_amended_plan_is_the_one_that_planning_it_whole_gives(routed, documen
     document["brokers"]["n0"] |= {"subscribes": ["$y/steady"], "inbound": data.draw(st.booleans())}
     fleet = fleet_of(**document | {"share": [*document["share"], "$y/#"]})
     down = data.draw(st.frozensets(st.sampled_from(sorted(fleet.brokers)), max_size=1))
-    earlier = planned(fleet, View(failed=down, routed=routed))
+    earlier = planned(fleet, View(failed=down, routers=frozenset(fleet.brokers if routed else ())))
     for name, wanted in data.draw(
         st.lists(
             st.tuples(st.sampled_from(sorted(fleet.brokers)), st.sets(filters, max_size=2)), min_size=1, max_size=4

@@ -91,21 +91,19 @@ def test_what_is_shared_comes_once_and_nothing_else_leaves_its_broker_or_its_dat
                 assert all(f" on {name} " in named for name in wanting - copies.keys()), (topic, source)
 
 
-def one_way(**apply):
+def one_way(no_relays=""):
     brokers = {"a": {"publishes": CROSSING}, "b": {"subscribes": ["#"], "publishes": []}}
-    for name, mode in apply.items():
-        brokers[name]["apply"] = {"mode": mode, "include_dir": name, "pid_file": f"{name}.pid"}
-    return make_plan(fleet_of(brokers, share=CROSSING), View())
+    return make_plan(fleet_of(brokers, share=CROSSING), View(no_relays=dict.fromkeys(no_relays, "it may not")))
 
 
-@pytest.mark.parametrize(("apply", "owner"), [({}, "a"), ({"a": "reload"}, "b")])
-def test_the_sender_sifts_if_it_can_run_a_relay_and_otherwise_the_receiver(apply, owner):
-    (connection,) = one_way(**apply).connections
+@pytest.mark.parametrize(("no_relays", "owner"), [("", "a"), ("a", "b")])
+def test_the_sender_sifts_if_it_can_run_a_relay_and_otherwise_the_receiver(no_relays, owner):
+    (connection,) = one_way(no_relays).connections
     assert (connection.owner, connection.mode, list(connection.leaving("a"))) == (owner, Mode.RELAY, CROSSING)
 
 
 def test_without_any_relay_the_filters_are_carried_as_they_are_and_the_plan_says_what_that_costs():
-    plan = one_way(a="reload", b="reload")
+    plan = one_way("ab")
     assert [list(connection.filters) for connection in plan.connections] == [CROSSING]
     assert ["can come twice" in notice.message for notice in plan.notices if "cross" in notice.code] == [True]
 

@@ -17,7 +17,9 @@ from tests.support.fleets import (
 )
 from tests.support.simulator import matches
 
-ROUTED = View(routed=True)
+
+def routed_plan(fleet):
+    return make_plan(fleet, View(routers=frozenset(fleet.brokers)))
 
 
 def with_two_paths(document):
@@ -61,7 +63,7 @@ def assert_no_link_is_needed(fleet, plan):
 @given(documents())
 @settings(max_examples=settings().max_examples * 3 // 5)
 def test_no_one_link_parts_a_publisher_from_a_subscriber(document):
-    plan = make_plan(fleet := with_two_paths(document), ROUTED)
+    plan = routed_plan(fleet := with_two_paths(document))
     links = [connection.link for connection in plan.connections]
     assert len(links) == len(set(links))
     assert {tuple(sorted(hop)) for hop in plan.second_paths} <= set(links)
@@ -73,7 +75,7 @@ def test_no_one_link_parts_a_publisher_from_a_subscriber(document):
 @given(restricted())
 @settings(max_examples=settings().max_examples * 3 // 5)
 def test_second_paths_keep_residency_and_forbidden_links_and_one_that_is_missing_is_named(document):
-    plan = make_plan(fleet := with_two_paths(document), ROUTED)
+    plan = routed_plan(fleet := with_two_paths(document))
     assert all(may_link(fleet, *hop) for hop in plan.second_paths)
     for topic in TOPICS:
         carriers = {end for hop in hops_of(plan, topic) for end in hop}
@@ -89,14 +91,14 @@ def test_a_filter_that_cannot_be_spelled_clear_of_a_resident_one_is_named_and_ha
     }
     share = ["#", {"filter": "b/+/a", "datacenters": ["eu"]}]
     fleet = with_two_paths({"brokers": brokers, "share": share, "latency": {"eu": {"us": 1}}})
-    plan = make_plan(fleet, ROUTED)
+    plan = routed_plan(fleet)
     assert "unspellable" in codes(plan)
     assert_no_link_is_needed(fleet, plan)
 
 
 def test_only_the_entry_that_asks_gets_a_second_path():
     fleet = fleet_of({name: ["safe", "other"] for name in "abc"}, share=[{"filter": "safe", "paths": 2}, "other"])
-    assert set().union(*make_plan(fleet, ROUTED).second_paths.values()) == {"safe"}
+    assert set().union(*routed_plan(fleet).second_paths.values()) == {"safe"}
 
 
 def test_without_the_plugin_there_is_one_path_and_a_warning():

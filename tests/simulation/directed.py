@@ -44,6 +44,19 @@ async def chain(site, version, **options):
     return subscribers
 
 
+async def one_way_chain(site, *, can_relay=True):
+    """Only a publishes, so b and c dial from inside their brokers. Returns the subscribers."""
+    site.add("a", "2.1")
+    site.add("b c", "2.1", publishes=[])
+    for host in site.world.hosts.values() if not can_relay else ():
+        host.relay_version = "2.0"
+    site.latency = THROUGH_B
+    subscribers = [site.world.subscribe(name, TOPIC) for name in "abc"]
+    site.run()
+    await settles_on(site, "ab", "bc")
+    return subscribers
+
+
 def daemon_of(site, machine="first"):
     return site.machines[machine].daemon
 

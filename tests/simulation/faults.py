@@ -85,8 +85,6 @@ def rename_broker(run):
 
 def rotate_logs(run):
     host = run.any_host()
-    if run.is_lossless and run.reloads:
-        return  # with `mode: reload`, somebody else's reload can cost a queue
     # SIGHUP ends a broker that is starting, has lost its acl_file, or is looking up a name, whoever sends it.
     if host.running and host.broker.ready and ACL_FILE in host.files and not host.dns_seconds:
         host.reload()

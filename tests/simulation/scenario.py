@@ -158,14 +158,13 @@ class Run:
         versions = ["2.1"] if self.is_routed else versions
         agents, starts_late = rng.choice([0, 0.5, 1]), rng.random() < (0.6 if self.has_two_daemons else 0.1)
         can_be_locked = rng.random() < 0.6
-        # `mode: reload` keeps no promise about outages.
-        self.reloads = not self.has_outages and rng.random() < 0.6
+        names_the_default_mode = not self.has_outages and rng.random() < 0.6
         failover = self._wait if self.is_lossless else rng.choice([{"link_after": 8}, {"link_after": 8}, {"wait": 10}])
         for name in names:
             host = {"login": (name, f"secret of {name}"), "acl": True, "start": not starts_late}
             version, mode = rng.choice(versions), "relay" if rng.random() < 0.1 else None
             host["plugin"] = with_plugin and version == "2.1"
-            if version == "2.1" and self.reloads:
+            if version == "2.1" and names_the_default_mode:
                 mode = "reload"
             inbound = name == "a" or rng.random() < 0.85
             site.add(name, version, agent=rng.random() < agents, mode=mode, inbound=inbound, host=host)

@@ -49,8 +49,6 @@ class Machine:
 
 
 class Site:
-    mode_of_2_1 = None
-
     def __init__(self, world):
         self.world = world
         self.entries, self.settings, self.latency = {}, {}, {}
@@ -59,7 +57,6 @@ class Site:
         self.lies = {}  # the connections that each agent reports beside the true ones
 
     def add(self, names, version, *, agent=False, mode=None, host=(), **entry):
-        mode = mode or (self.mode_of_2_1 if version == "2.1" else None)
         for name in names.split():
             added = self.world.add_host(name, version, **dict(host))
             added.has_agent = agent

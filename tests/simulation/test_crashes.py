@@ -8,10 +8,17 @@ import pytest
 from orchestrator.api.status import status
 from orchestrator.control.state.ledger import MAY_FLOW
 from orchestrator.errors import OperationError
-from tests.simulation.directed import THROUGH_C, Stream, assert_once, chain, daemon_of, in_virtual_time, settles_on
+from tests.simulation.directed import (
+    THROUGH_C,
+    Stream,
+    assert_once,
+    chain,
+    daemon_of,
+    in_virtual_time,
+    one_way_chain,
+    settles_on,
+)
 from tests.simulation.machines import MemoryStore
-
-pytestmark = pytest.mark.usefixtures("reload_mode")
 
 
 def reroute(site):
@@ -115,9 +122,9 @@ def kill_at(site, kind, after=0):
 
 
 @in_virtual_time
-async def test_a_bridge_that_was_loaded_just_before_a_restart_is_not_reloaded_out_of_its_queue(site):
-    subscribers = await chain(site, "2.1")
-    async with Stream(site, "abc") as stream:
+async def test_a_bridge_that_was_loaded_just_before_a_restart_loses_nothing(site):
+    subscribers = await one_way_chain(site)
+    async with Stream(site, "a") as stream:
         reroute(site)
         await kill_at(site, "bridge_loaded", after=0.01)
         site.run()

@@ -42,12 +42,12 @@ async def test_a_link_with_no_way_around_it_keeps_queueing(site, version):
     stream.assert_none_lost([subscriber], most_copies=2)
 
 
-@pytest.mark.parametrize("dialling", ["b", "ac"])
+@pytest.mark.parametrize(("dialling", "agent"), [("b", True), ("b", False), ("ac", True)])
 @in_virtual_time
-async def test_a_detour_is_taken_only_if_the_bridges_that_it_replaces_can_be_stopped(site, version, dialling):
+async def test_a_detour_is_taken_only_if_the_bridges_that_it_replaces_can_be_stopped(site, version, dialling, agent):
     site.settings["failover"] = {"broker_after": 2}
     site.add("a c", version)
-    site.add("b", version, inbound=dialling != "b", mode="reload" if version == "2.1" else None)
+    site.add("b", version, inbound=dialling != "b", agent=agent)
     site.latency, network = THROUGH_B, site.world.network
     subscribers = [site.world.subscribe(name, TOPIC) for name in "abc"]
     site.run()
@@ -55,7 +55,7 @@ async def test_a_detour_is_taken_only_if_the_bridges_that_it_replaces_can_be_sto
     for other in ("first", "a", "c"):
         network.cut("b", other)
     await site.eventually(lambda: outages(site).routed_around and site.is_settled(), "the failover")
-    frozen, codes = version == "2.1" and dialling == "b", [notice.code for notice in daemon_of(site).plans.plan.notices]
+    frozen, codes = agent and dialling == "b", [notice.code for notice in daemon_of(site).plans.plan.notices]
     assert ("ac" in site.links(), "frozen" in codes) == (not frozen, frozen)
     network.heal("b", "a"), network.heal("b", "c")
     await asyncio.sleep(5)
@@ -85,19 +85,3 @@ async def test_a_transit_data_center_that_is_cut_off_is_routed_around_with_its_i
     await site.eventually(lambda: not outages(site).routed_around, "their return")
     await settles_on(site, "ab", "bc", "bd")
     await assert_once(site, subscribers)
-
-
-@in_virtual_time
-async def test_bridges_of_one_broker_are_renewed_together_and_once(site):
-    """Each reload makes the bridges that are up drop their queue later, so one by one it would never end."""
-    site.add("a", "2.1", mode="reload", inbound=False, publishes=["a/1", "b/1"], subscribes=["a/1", "b/1"])
-    site.add("b", "2.1", publishes=["a/1"], subscribes=["a/1"])
-    site.add("c", "2.1", publishes=["b/1"], subscribes=["b/1"])
-    site.world.network.set_latency("a", "c", 0.4)
-    site.run()
-    await settles_on(site, "ab", "ac")
-    site.world.hosts["a"].reload()
-    await asyncio.sleep(90)
-    renewed = site.bridges()
-    await asyncio.sleep(200)
-    assert (site.bridges(), [each.drops_queue_on_disconnect for each in renewed]) == (renewed, [False, False])

@@ -9,8 +9,18 @@ from bridges.connection import Connection, Mode, Protocol
 from bridges.mqtt import sessions
 from bridges.mqtt.protocol import MqttError
 from orchestrator.api.status import status, why_not_ready
+from orchestrator.planning.network import Network
 from orchestrator.runtime.store import Store
-from tests.simulation.directed import TOPIC, Stream, assert_once, chain, daemon_of, in_virtual_time, settles_on
+from tests.simulation.directed import (
+    TOPIC,
+    Stream,
+    assert_once,
+    chain,
+    daemon_of,
+    in_virtual_time,
+    one_way_chain,
+    settles_on,
+)
 from tests.simulation.model.host import ACL_FILE
 
 
@@ -65,10 +75,11 @@ async def test_an_unreadable_config_is_not_taken_for_one_without_bridges(site, v
 
 @in_virtual_time
 async def test_new_plans_do_not_cut_a_backoff_short(site):
-    await chain(site, "2.1", mode="reload", host={"acl": True})
-    for host in site.world.hosts.values():
-        del host.files[ACL_FILE]
-    site.world.subscribe("a", "#")
+    site.add("a", "2.1", host={"acl": True}, inbound=False, publishes=[])
+    site.add("b", "2.1", publishes=["t/#"])
+    site.run()
+    await site.converge()
+    del site.world.hosts["a"].files[ACL_FILE]
     for number in range(60):
         site.world.subscribe("a", f"t/{number}")
         await asyncio.sleep(1)
@@ -96,36 +107,58 @@ async def test_a_session_that_cannot_be_cleared_is_reported_and_cleared_later(si
 async def test_a_bridge_that_is_only_down_does_not_pass_for_removed(site, monkeypatch):
     """The signals go astray, so the bridge stays loaded while its link is cut."""
     site.settings["failover"] = {"link_after": 1, "steady": 1}
-    subscribers = await chain(site, "2.1", mode="reload")
+    subscribers = await one_way_chain(site)
     (bridge,) = (each for each in site.bridges() if {each.owner, each.peer} == {"a", "b"})
     owner = site.world.hosts[bridge.owner]
     with monkeypatch.context() as patch:
         patch.setattr(owner, "signal", lambda name: None)
         site.world.network.cut("a", "b")
         await site.eventually(lambda: "was not seen to stop" in attention(site), "the report", 20)
-        assert site.links() == {"ab", "bc"}
+        assert site.links() == {"ab"}  # so the detour has not been started
     site.world.network.heal("a", "b")
     await site.eventually(lambda: site.is_converged() and not attention(site), "convergence")
-    await assert_once(site, subscribers)
+    await assert_once(site, subscribers, "a")
 
 
 @in_virtual_time
-async def test_a_repair_waits_for_a_queue_and_for_the_end_of_a_pause(site):
-    subscribers = await chain(site, "2.1", mode="reload")
+async def test_a_repair_waits_for_the_end_of_a_pause(site):
+    subscribers = await one_way_chain(site)
     bridge, disk, began = site.bridges()[0], site.machines["first"].disk, site.world.loop.now
-    async with Stream(site, "abc") as stream:
-        site.world.network.cut(bridge.owner, bridge.peer)
-        site.world.hosts[bridge.owner].remove("bridgewright.conf")
-        await asyncio.sleep(6)
-        assert "what is queued for it would be lost" in attention(site)
+    async with Stream(site, "a") as stream:
         disk.set_paused(True)
-        site.world.network.heal(bridge.owner, bridge.peer)
+        site.world.hosts[bridge.owner].remove("bridgewright.conf")
+        site.world.hosts[bridge.owner].reload()
         await asyncio.sleep(20)
-        assert not events(site, "reload", began)
+        assert not events(site, "file_written", began)
         disk.set_paused(False)
         await site.converge()
     assert events(site, "file_written", began)
     stream.assert_none_lost(subscribers, most_copies=2)
+
+
+@in_virtual_time
+async def test_bridges_that_an_earlier_release_has_sending_from_a_broker_are_replaced_without_loss(site):
+    """The reload that removes the one to c would drop the queue of the one to b, which is down."""
+    site.add("a", "2.1", inbound=False)
+    site.add("b c", "2.1", publishes=[])
+    subscribers = site.world.subscribe("b", TOPIC), site.world.subscribe("c", "a/1")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Network, "sending_mode", lambda *_: Mode.RELOAD)
+        site.run()
+        await settles_on(site, "ab", "ac")
+        site.machines["first"].process.kill()
+    assert all(entry.connection.queues_on_owner for entry in daemon_of(site).store.ledger)
+    site.world.hosts["a"].stop(), site.world.hosts["a"].start()  # which undoes what the first reloads have armed
+    await asyncio.sleep(10)
+    async with Stream(site, "a") as stream:
+        site.world.network.cut("a", "b")
+        site.run()
+        await asyncio.sleep(20)
+        assert "what is queued for it would be lost" in attention(site)
+        site.world.network.heal("a", "b")
+        await site.converge()
+    stream.assert_none_lost(subscribers[:1], most_copies=2)
+    assert not any(entry.connection.queues_on_owner for entry in daemon_of(site).store.ledger)
 
 
 @pytest.mark.parametrize("victim", ["c", "stranger"])
@@ -159,8 +192,8 @@ async def test_a_loop_that_is_stuck_on_its_disk_is_not_healthy(site, monkeypatch
 
 @in_virtual_time
 async def test_a_connection_that_can_never_start_does_not_hold_up_its_replacement(site):
-    site.add("a", "2.1", subscribes=[TOPIC])
-    site.add("b", "2.1", mode="reload", subscribes=[TOPIC], inbound=False)
+    site.add("a", "2.1")
+    site.add("b", "2.1", subscribes=[TOPIC], inbound=False)
     site.world.hosts["b"].wrong_pid_file = True
     site.run()
     await asyncio.sleep(40)
@@ -168,17 +201,17 @@ async def test_a_connection_that_can_never_start_does_not_hold_up_its_replacemen
     site.entries["b"]["apply"] |= {"mode": "relay"}
     site.reconfigure()
     await settles_on(site, "ab")
-    await assert_once(site, [site.world.subscribe(name, TOPIC) for name in "ab"])
+    await assert_once(site, [site.world.subscribe("b", TOPIC)], "a")
 
 
 @pytest.mark.parametrize("is_mended", [True, False])
 @in_virtual_time
 async def test_a_change_of_route_waits_five_minutes_for_the_queue_of_a_connection_that_does_not_start(site, is_mended):
     site.add("a c", "2.1", subscribes=[TOPIC])
-    site.add("b", "2.1", mode="reload", host={"acl": True}, subscribes=[TOPIC], inbound=False)
+    site.add("b", "2.1", host={"acl": True}, subscribes=[TOPIC], publishes=[], inbound=False)
     site.latency = {"ab": 10, "bc": 50, "ac": 10}
     files, subscriber = site.world.hosts["b"].files, site.world.subscribe("b", TOPIC)
-    acl = files.pop(ACL_FILE)
+    acl, site.world.hosts["b"].relay_version = files.pop(ACL_FILE), "2.0"  # a relay could strand the queue
     site.run()
     await asyncio.sleep(10)
     queued = site.world.publish("a", TOPIC)

@@ -18,6 +18,7 @@ from tests.simulation.directed import (
     chain,
     daemon_of,
     in_virtual_time,
+    one_way_chain,
     settles_on,
 )
 from tests.simulation.model.host import STANDARD_LINES
@@ -233,7 +234,7 @@ async def test_only_the_operator_gives_a_stranded_queue_up_and_that_is_counted(s
 
 @in_virtual_time
 async def test_a_detour_that_would_cost_a_queue_waits_for_the_operator(site):
-    await chain(site, "2.1", mode="reload")
+    await one_way_chain(site, can_relay=False)
     cut(site)
     await asyncio.sleep(600)
     assert ("ac" in site.links(), "would cost that queue" in str(status(daemon_of(site))["attention"])) == (False, True)

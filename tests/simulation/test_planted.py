@@ -15,12 +15,12 @@ from orchestrator.control.state import situation
 from orchestrator.control.state.actions import Flush
 from orchestrator.control.state.attempts import Attempts
 from orchestrator.control.state.ledger import Entry, Phase
-from orchestrator.fleet.model import Broker, Share
+from orchestrator.fleet.model import Share
 from orchestrator.observe.broker.claims import Claims
 from orchestrator.planning.network import Network
 from orchestrator.runtime.act import executor
 from orchestrator.runtime.registry import BrokerRegistry
-from tests.simulation import test_routed
+from tests.simulation import test_hosts, test_routed
 from tests.simulation.model.driver import ModelDriver
 from tests.simulation.model.plugin import Plugin
 from tests.simulation.model.plugin_time import FleetTime
@@ -89,8 +89,7 @@ def forget_what_a_failed_link_holds(patch):
 
 
 def send_from_the_broker_itself(patch):
-    mode = Broker.mode
-    patch.setattr(Broker, "mode", lambda self, version, sends=False: mode(self, version))
+    patch.setattr(Network, "sending_mode", lambda self, owner: self.modes[owner])
 
 
 def keep_relays_queues_in_memory(patch):
@@ -141,7 +140,6 @@ def overlook_residency(patch):
         (skip_the_flush, "no loss", 87),
         (trust_the_ledger, "no loop", 129),
         (overlook_other_daemons, "one daemon", 15),
-        (reload_whatever_is_queued, "queues", 151),
         (repair_while_paused, "pause", 124),
         (say_done_by_the_ledger, "say only what was seen", 28),
         (give_any_credentials, "credentials", 53),
@@ -179,6 +177,10 @@ def test_a_planted_fault_is_caught(plant, invariant, first_seed):
         (
             forget_what_a_failed_link_holds,
             test_routed.test_the_routes_behind_a_failed_link_stay_for_its_queue_though_the_plan_has_left_them,
+        ),
+        (
+            reload_whatever_is_queued,
+            test_hosts.test_bridges_that_an_earlier_release_has_sending_from_a_broker_are_replaced_without_loss,
         ),
         (copy_no_retained_values, test_routed.test_a_link_that_returns_brings_the_deletion_that_its_queue_lost),
     ],

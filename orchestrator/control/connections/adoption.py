@@ -52,17 +52,6 @@ def _planned(situation: Situation) -> Iterator[Entry]:
             yield replace(entry, connection=planned, adopted=False)
 
 
-def note_reloads(situation: Situation) -> Ledger:
-    """Records which bridges will drop their queue at their next disconnect, so that they are renewed in quiet times."""
-    changed = []
-    for connection in situation.ledger.having(Phase.LIVE):
-        owner, entry = situation.observed.broker(connection.owner), situation.ledger[connection.name]
-        drops_queue = connection.queues_on_owner and connection.name in owner.drops_queue_on_disconnect
-        if drops_queue != entry.drops_queue_on_disconnect:
-            changed.append(replace(entry, drops_queue_on_disconnect=drops_queue))
-    return situation.ledger.updated(changed)
-
-
 def forget(situation: Situation) -> Ledger:
     """Drops each gone connection once its sessions are cleared. A failed broker that has left is not waited for."""
     observed = situation.observed

@@ -8,15 +8,6 @@ from dataclasses import replace
 
 from orchestrator.control.state.ledger import MAY_FLOW, Ledger, Phase
 from orchestrator.control.state.situation import Situation
-from orchestrator.observe.snapshot import Observed
-from orchestrator.planning.view import Abilities
-
-
-def abilities_of(observed: Observed) -> dict[str, Abilities]:
-    return {
-        name: Abilities(None if host.outdated is None else host.keeps_queues, observed.limits(name))
-        for name, host in observed.hosts.items()
-    }
 
 
 def follow_settings(situation: Situation) -> Ledger:

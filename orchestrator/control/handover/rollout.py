@@ -8,7 +8,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 
-from bridges.connection import GENERATION, Connection, Mode
+from bridges.connection import Connection, Mode
 from bridges.topics.trie import FilterTrie
 from orchestrator.control.connections.markers import Marker, in_rounds, markers
 from orchestrator.control.hosts.preconditions import SHORTLY, handover_refusal
@@ -63,7 +63,7 @@ def obstacles(situation: Situation) -> Iterator[tuple[Handover, str | None]]:
     in_progress = [other for other in {**attempts.handovers, **situation.under_way} if _is_busy(other, situation)]
     busy = {name for other in in_progress for name in other.names} | attempts.starting | situation.not_free
     topics = None
-    for handover in (_one_owner_first(_unconfirmed_first(other, situation)) for other in situation.difference):
+    for handover in (_unconfirmed_first(other, situation) for other in situation.difference):
         if not busy.isdisjoint(handover.names) or situation.awaits_reading(handover):
             yield handover, SHORTLY
             continue
@@ -75,31 +75,6 @@ def _unconfirmed_first(handover: Handover, situation: Situation) -> Handover:
     """What only a host speaks for is removed on its own, so a host that misreports cannot stall a stopped route."""
     unconfirmed = tuple(connection for connection in handover.old if not situation.is_confirmed(connection))
     return Handover(unconfirmed, ()) if unconfirmed else handover
-
-
-def _one_owner_first(handover: Handover) -> Handover:
-    """An upgrade renews connections and moves no route, so the brokers can take turns.
-
-    If a whole tree were renewed at once, each of its brokers would send its own copy of a message to all the others.
-    """
-
-    def routes(connections: tuple[Connection, ...]) -> set[tuple[tuple[str, str], str, str]]:
-        return {
-            (connection.link, end, topic_filter)
-            for connection in connections
-            for end in connection.ends
-            for topic_filter in connection.leaving(end)
-        }
-
-    old, new = handover.old, handover.new
-    is_upgrade = bool(old) and all(connection.generation < GENERATION for connection in old)
-    if not is_upgrade or routes(old) != routes(new):
-        return handover
-    links = {connection.link for connection in old if connection.owner == old[0].owner}
-    return Handover(
-        tuple(connection for connection in old if connection.link in links),
-        tuple(connection for connection in new if connection.link in links),
-    )
 
 
 def _is_busy(handover: Handover, situation: Situation) -> bool:
@@ -225,7 +200,7 @@ def _is_expected(connection: Connection, since: float, last_start: float, situat
         return False
     if connection.name in attempts.probing or connection.name in attempts.starting:
         return True
-    return situation.waits_for_last_reload(connection) or situation.now < last_start + START_SECONDS
+    return situation.now < last_start + START_SECONDS
 
 
 def _is_required(handover: Handover, situation: Situation) -> bool:
@@ -289,12 +264,7 @@ def _sessions_to_come(situation: Situation) -> int:
 
 def _flush(handover: Handover, situation: Situation) -> Flush:
     observed = situation.observed
-    # A loop that no config shows can keep a route too full to flush. That must not prevent the route's removal.
-    suspects = FilterTrie(observed.suspected_loops)
-    before, after = (
-        any(suspects.overlaps(connection.filters) for connection in side) for side in (handover.old, handover.new)
-    )
-    required = _is_required(handover, situation) and not (before and not after)
+    required = _is_required(handover, situation)
     loops = any(connection.name in situation.looping for connection in handover.old)
     order = _markers(handover, situation) if handover.old and not loops else []
     bypassed = situation.bypassed_by(handover)

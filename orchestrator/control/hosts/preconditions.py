@@ -73,13 +73,6 @@ def _objections(change: Change, situation: Situation) -> Iterator[str | None]:
         yield from (_bridges_are_unknown(end, observed) for end in subject.ends)
         if loop := (situation.unsafe_in_plan if change.ahead else situation.unsafe).get(name):
             yield _could_loop(subject, loop)
-        if not change.ahead and situation.waits_for_last_reload(subject):
-            yield SHORTLY
-
-
-def refusal_to_go_on(broker: str, situation: Situation) -> str | None:
-    """An action can take several reloads, and a link can fail between two of them. So each is asked about again."""
-    return None if situation.looping or situation.forced else _reload_would_drop_a_queue(broker, situation)
 
 
 def handover_refusal(handover: Handover, situation: Situation) -> str | None:
@@ -95,9 +88,9 @@ def handover_refusal(handover: Handover, situation: Situation) -> str | None:
     if awaited := situation.awaited_in(handover):
         return _queue_at_stake(awaited, situation)
     if _would_sever(handover, situation):
-        return (
-            f"the bridges of {listing(sorted({connection.owner for connection in situation.frozen}))} cannot be stopped"
-        )
+        # If none is frozen any more, the next plan will hold nothing back.
+        owners = listing(sorted({connection.owner for connection in situation.frozen}))
+        return f"the bridges of {owners} cannot be stopped" if owners else SHORTLY
     if is_still_needed(handover, situation) and not situation.forced:
         return SHORTLY
     ends = {observed.resolve(end) for connection in handover.connections for end in connection.ends}
@@ -130,7 +123,7 @@ def handover_refusal(handover: Handover, situation: Situation) -> str | None:
 
 def _would_sever(handover: Handover, situation: Situation) -> bool:
     """Whether it removes a route whose replacement the plan holds back. Nothing would queue for that meanwhile."""
-    if situation.forced or not situation.frozen or not situation.is_held_back(handover.filters):
+    if situation.forced or not situation.is_held_back(handover.filters):
         return False
     is_confirmed = all(map(situation.is_confirmed, handover.old))
     return is_confirmed and takes_a_way_away(handover, situation.ledger.having(*MAY_FLOW))
@@ -186,7 +179,10 @@ def _cannot_be_signalled(broker: str, observed: Observed) -> str | None:
 
 
 def _reload_would_drop_a_queue(broker: str, situation: Situation) -> str | None:
-    """At a reload, Mosquitto 2.1 rebuilds each of its bridges that is down, without the bridge's queue."""
+    """At a reload, Mosquitto 2.1 rebuilds each of its bridges that is down, without the bridge's queue.
+
+    We start no bridge that queues there, but earlier releases did, and those must lose nothing as they are replaced.
+    """
     at_risk = situation.queues_at_risk.get(broker)
     return _queue_at_stake(at_risk, situation) if at_risk else None
 

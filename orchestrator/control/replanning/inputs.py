@@ -5,13 +5,12 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 
-from bridges.connection import GENERATION, Connection
+from bridges.connection import Connection
 from bridges.mosquitto.version import V2_0, V2_1, Version
 from bridges.topics.filters import split_shared
 from bridges.topics.trie import FilterTrie
-from orchestrator.control.connections.redialling import abilities_of
 from orchestrator.control.plugin.routing_tables import is_everywhere
-from orchestrator.control.state.ledger import MAY_FLOW, Phase
+from orchestrator.control.state.ledger import Phase
 from orchestrator.control.state.situation import SLOW_HOST_SECONDS, Situation
 from orchestrator.fleet.model import Fleet
 from orchestrator.observe.broker.table import TableState
@@ -76,15 +75,14 @@ def view_of(
         cut=outages.links,
         suspects=outages.suspects if detours else Suspects(),
         drained=observed.marks.drained,
-        no_relays=_without_relays(fleet, situation),
+        no_relays={name: host.relay_problem for name, host in observed.hosts.items() if host.can_relay is False},
         unreloadable=frozenset(
             name for name, host in observed.hosts.items() if host.config and host.config.is_on("reload_hazard")
         ),
-        outdated=_outdated(situation),
-        abilities=abilities_of(observed),
+        limits={name: limits for name in observed.hosts if (limits := observed.limits(name))},
         frozen=frozenset(connection for connection in situation.frozen if not (routed and connection.routed)),
         unmanaged=observed.unmanaged,
-        routed=routed,
+        routers=frozenset(fleet.brokers if routed else ()),
         taken=frozenset(connection.name for connection in situation.stranded),
         stranded=frozenset().union(*map(situation.entering, situation.stranded)),
     )
@@ -110,30 +108,11 @@ def why_not_routed(fleet: Fleet, observed: Observed) -> str | None:
         "`guards.retained` is off, and new routes would then bring no retained values": not fleet.guards.retained,
         "`delivery.qos` is 2, at which no duplicate can be dropped": fleet.delivery.qos == 2,
         "the bridges have a client certificate of their own, by which it cannot tell them": certified,
-        "an agent is of an older release": any(host.outdated for host in observed.hosts.values()),
         "hand-written bridges, which carry no stamps, join two of the brokers": any(
             peer in observed.brokers or number > 1 for peer, number in owners.items()
         ),
     }
     return next((cause for cause, holds in causes.items() if holds), None)
-
-
-def _without_relays(fleet: Fleet, situation: Situation) -> dict[str, str]:
-    """A host that could not be asked keeps the kind of connection that it has."""
-    observed = situation.observed
-    found = {name: host.relay_problem for name, host in observed.hosts.items() if host.can_relay is False}
-    for connection in situation.ledger.having(*MAY_FLOW):
-        if connection.queues_on_owner and observed.host(connection.owner).can_relay is None:
-            broker = fleet.brokers.get(connection.owner)
-            if broker and not (broker.apply and broker.apply.mode):
-                found[connection.owner] = "its host has not been asked whether it can run one"
-    return found
-
-
-def _outdated(situation: Situation) -> frozenset[str]:
-    observed = situation.observed
-    old = {connection.owner for connection in situation.ledger.having(*MAY_FLOW) if connection.generation < GENERATION}
-    return frozenset(n for n, host in observed.hosts.items() if (n in old if host.outdated is None else host.outdated))
 
 
 def keeping_detours(view: View, planned: View, situation: Situation) -> View:

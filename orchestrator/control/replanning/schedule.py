@@ -120,15 +120,5 @@ class Schedule:
 
 
 def _to_renew(situation: Situation) -> frozenset[str]:
-    """After a reload, Mosquitto 2.1 drops a bridge's queue at its next disconnect.
-
-    Replacing the bridge cures that, but takes a reload, which affects the broker's other bridges. So all of them are
-    replaced at once.
-    """
-    ledger = situation.ledger
-    queueing = [connection for connection in ledger.having(Phase.LIVE) if connection.queues_on_owner]
-    owners = {connection.owner for connection in queueing if ledger[connection.name].drops_queue_on_disconnect}
-    owners -= {connection.owner for connection in queueing if not situation.observed.is_up(connection)}
-    # After a crash, a routed connection's session can have old routes, which go only with the session.
-    surplus = (name for broker in situation.observed.brokers.values() for name in broker.surplus)
-    return frozenset(connection.name for connection in queueing if connection.owner in owners).union(surplus)
+    """After a crash, a routed connection's session can have old routes, which go only with the session."""
+    return frozenset().union(*(broker.surplus for broker in situation.observed.brokers.values()))

@@ -30,7 +30,6 @@ class Entry:
     connection: Connection
     phase: Phase
     cleared: frozenset[str] = frozenset()  # the ends of a gone connection whose session has been removed
-    drops_queue_on_disconnect: bool = False  # its owner is a 2.1 broker that has been reloaded since it connected
     adopted: bool = False  # found on a host, and in no plan so far; it is never started, and gets no credentials
     takes_over: bool = False  # it is arriving in place of hand-written bridges, so nothing else may hold what it queues
     unflushed: bool = False  # it is stopped with its queue still in it, so that queue must be kept
@@ -74,9 +73,8 @@ class Ledger:
             before = self._entries.get(connection.name) or Entry(connection, phase)
             if phase is before.phase:
                 return before
-            drops_queue = before.drops_queue_on_disconnect and phase in MAY_FLOW
             adopted = before.adopted and phase is not Phase.ARRIVING
-            return Entry(connection, phase, frozenset(), drops_queue, adopted, held=before.held)
+            return Entry(connection, phase, frozenset(), adopted, held=before.held)
 
         return self.updated(map(move, connections))
 

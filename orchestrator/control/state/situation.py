@@ -14,13 +14,12 @@ from orchestrator.control.connections.orphans import RECONNECT_SECONDS, Orphan, 
 from orchestrator.control.plugin.routes import Routes
 from orchestrator.control.state.attempts import Attempts, Failure, Key, Step
 from orchestrator.control.state.handover import Handover, bypasses, handovers
-from orchestrator.control.state.ledger import MAY_FLOW, UNDER_WAY, Ledger, Phase
+from orchestrator.control.state.ledger import MAY_FLOW, Ledger, Phase
 from orchestrator.control.state.wanted import Wanted
 from orchestrator.observe.snapshot import Observed
 from orchestrator.planning.packing.holding_back import unmanaged_arcs
 from orchestrator.planning.view import Suspects
 
-SIBLING_SECONDS = 12  # a little more than a flush may take
 _HOSTS_AT_ONCE = 24
 _JUST_NOW_SECONDS = 1
 _MOST_STARTS = 16  # with the pauses between them, they take over five minutes
@@ -227,23 +226,9 @@ class Situation:
         has_reported = owner.connected and self.now >= self.report_due(connection)
         return has_reported and not observed.is_running(connection) and connection.name not in self.attempts.starting
 
-    def waits_for_last_reload(self, connection: Connection) -> bool:
-        """A 2.1 bridge that is up during a reload later drops its queue. So it starts with its owner's last reload."""
-        if not connection.queues_on_owner or connection.owner not in self._reloading_soon:
-            return False
-        own = (progress for handover, progress in self.attempts.handovers.items() if connection.name in handover.names)
-        return any(self.now < progress.at + SIBLING_SECONDS for progress in own)
-
-    @cached_property
-    def _reloading_soon(self) -> frozenset[str]:
-        under_way = (
-            connection for connection in self.ledger.having(*UNDER_WAY) if connection.name in self.attempts.handed_over
-        )
-        return frozenset(connection.owner for connection in under_way if connection.mode is Mode.RELOAD)
-
     def can_strand(self, connection: Connection) -> bool:
         """Whether its queue would outlast its stop, and its owner could run the relay that empties it."""
-        if connection.routed or not self.observed.host(connection.owner).keeps_queues:
+        if connection.routed:
             return False
         # After lost state, the plan knows nothing of the subscribers behind a peer that has not been seen since.
         if connection.name in self.ledger and not self.is_confirmed(connection):

@@ -15,8 +15,6 @@ class BridgeStates:
         self.reconnects: dict[str, int] = {}  # how often each of ours has reported coming up
         self.stranded: dict[str, Note] = {}
         self._reported: dict[str, bool] = {}
-        # Mosquitto 2.1 rebuilds each bridge that was up during a reload at its next disconnect, without its queue.
-        self.drops_queue_on_disconnect: set[str] = set()
         self.timed_out: set[str] = set()  # went down after a long silence
         self.oversize: set[str] = set()  # were last cut off for a packet over this broker's limit
         self.lookups: dict[str, loglines.Lookup] = {}  # DNS lookups that are not known to be over, by bridge
@@ -36,8 +34,6 @@ class BridgeStates:
             self.reconnects.pop(name, None)
             self.up.pop(name, None)
             self.oversize.discard(name)
-        if not self.up.get(name):
-            self.drops_queue_on_disconnect.discard(name)
         if self.up.get(name) is not False:
             self.timed_out.discard(name)
             self.lookups.pop(name, None)  # in case the log line that ends it was dropped
@@ -59,7 +55,6 @@ class BridgeStates:
             case loglines.Reloaded():
                 self.logged_reloads += 1
                 self.lookups.clear()
-                self.on_reload()
             case loglines.Lookup(bridge=name, over=True) if name in self.lookups:
                 del self.lookups[name]
             case loglines.Lookup(bridge=name, over=False) if NAME.fullmatch(name):
@@ -71,9 +66,6 @@ class BridgeStates:
             case _:
                 return False
         return True
-
-    def on_reload(self) -> None:
-        self.drops_queue_on_disconnect.update(name for name, up in self.up.items() if up)
 
     def on_disconnect(self) -> None:
         """The broker sends all states again when we are back."""

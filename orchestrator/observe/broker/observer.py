@@ -114,7 +114,6 @@ class BrokerObserver:
                 relays=dict(self.bridges.relays),
                 stranded=dict(self.bridges.stranded),
                 sessions=frozenset(self._our_sessions),
-                drops_queue_on_disconnect=frozenset(self.bridges.drops_queue_on_disconnect),
                 timed_out=frozenset(self.bridges.timed_out),
                 oversize=frozenset(self.bridges.oversize),
                 too_large=dict(self.oversize.dropped),

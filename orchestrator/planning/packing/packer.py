@@ -6,7 +6,7 @@ from dataclasses import replace
 from itertools import chain, islice
 from operator import attrgetter
 
-from bridges.connection import ROUTED_GENERATION, Connection, Mode, Protocol
+from bridges.connection import GENERATION, ROUTED_GENERATION, Connection, Mode, Protocol
 from bridges.limits import Limits
 from orchestrator.planning.network import Edge, Network, Nodes, edge, nodes_in
 from orchestrator.planning.packing.flows import Flow
@@ -35,8 +35,7 @@ class Packer:
         self._busy = view.busy
         self._compact = bool(view.tidying and view.tidying.compact)
         self._renew = view.tidying.renew if view.tidying else frozenset()
-        self._is_routed = view.routed
-        self._settings = LinkSettings(network, view.abilities)
+        self._settings = LinkSettings(network, view.limits)
         self._in_use = {_identity(connection): connection for connection in view.live}
         self._taken = view.taken.union(connection.name for connection in view.live if connection.suffix)
         routed = (connection for connection in view.live if connection.routed and network.has(*connection.ends))
@@ -65,7 +64,7 @@ class Packer:
     def _connections(self, link: Edge) -> list[Connection]:
         """Keeps each live connection whose flows are all unchanged, and puts the other flows in new ones."""
         flows, live = self._flows[link], self._live.get(link, ())
-        if self._is_routed:
+        if self._network.is_routed(link):
             return [self.routed(link, flows)]
         if not live:
             return [self.pack(link, flows)]
@@ -112,12 +111,12 @@ class Packer:
         reasons = list(islice(self._reasons(link, flows), filters if filters <= _MOST_REASONS else _EXAMPLES))
         if unexplained := filters - len(reasons):
             reasons.append(f"and likewise {count(unexplained, 'more filter')}")
-        # Only a relay can sift or drop what comes in, and it is what a connection that sends would get.
-        needs_relay = leaving[owner] or sifted or self._looks_up(owner, peer) or self._refuses(owner, peer)
-        mode = self._network.mode(owner, sends=bool(needs_relay))
-        generation = self._network.generations[owner]
+        # Only a relay can sift or drop what comes in, and look up a name without stalling the broker.
+        network, is_better_relayed = self._network, sifted or self._looks_up(owner, peer) or self._refuses(owner, peer)
+        is_relayed = leaving[owner] or (is_better_relayed and network.can_relay(owner))
+        mode = network.sending_mode(owner) if is_relayed else network.modes[owner]
         why = tuple(reasons) or ("the link has failed, and this shows when it works again",)
-        return self._connection((owner, peer), leaving, mode, generation, why)
+        return self._connection((owner, peer), leaving, mode, GENERATION, why)
 
     def _looks_up(self, owner: int, peer: int) -> bool:
         """A bridge inside a broker can stall its clients while it waits for a name server, or crash it at a reload."""
@@ -147,8 +146,8 @@ class Packer:
         network, live = self._network, self.routed_links.get(link)
 
         def reluctance(owner: int, peer: int) -> tuple[int, ...]:
-            mode = network.mode(owner, sends=True)
-            rank = not network.can_dial(owner, peer), mode is Mode.RESTART, mode is not Mode.RELAY
+            mode = network.sending_mode(owner)
+            rank = not network.can_dial(owner, peer), network.no_relays >> owner & 1, mode is Mode.RESTART
             # Without the plugin, a bridge inside a broker still receives. So those are dialled in one order of all
             # brokers, and cannot form a ring.
             if mode is not Mode.RELAY:
@@ -159,7 +158,7 @@ class Packer:
         ends = min(link, link[::-1], key=lambda way: reluctance(*way))
         twin = (live.generation + (live.name in self._renew)) % 2 if live else 0
         why = ("their link carries what the plugin is told to send over it; `bridgewright plan` shows what",)
-        mode = network.mode(ends[0], sends=True)
+        mode = network.sending_mode(ends[0])
         return self._connection(ends, _leaving(link, flows), mode, ROUTED_GENERATION + twin, why)
 
     def _connection(
@@ -204,13 +203,12 @@ class Packer:
         def reluctance(owner: int, peer: int) -> tuple[int, ...]:
             return (
                 not network.can_dial(owner, peer),
+                bool(leaving[owner] and network.no_relays >> owner & 1),
                 owner != dialling,
-                network.mode(owner, sends=True) is not Mode.RELAY
-                and bool(sifted or (leaving[peer] and self._refuses(owner, peer))),
+                not network.can_relay(owner) and bool(sifted or (leaving[peer] and self._refuses(owner, peer))),
                 network.partitioned >> owner & 1,
                 network.modes[owner] is Mode.RESTART,
                 peer in sifted,  # so that what is not shared never leaves its host
-                network.queueing >> owner & 1,
                 self._lines[owner],
                 # The receiver dials, and so does a broker that is down: the peer's queue survives reloads.
                 not leaving[peer],
@@ -227,7 +225,7 @@ class Packer:
 
     def canary(self, link: Edge, view: View) -> Connection:
         """A connection that carries nothing."""
-        if self._is_routed:
+        if self._network.is_routed(link):
             return self.routed(link)
         names = tuple(self._network.names[node] for node in link)
         owners = (

@@ -4,11 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 from bridges.connection import GENERATION, Connection, Mode, Protocol
-from bridges.limits import Limits
+from bridges.limits import BrokerLimits, Limits
 from orchestrator.planning.network import Network
-from orchestrator.planning.view import Abilities
-
-_OFFLINE = Abilities(keeps_queues=True)
 
 
 @dataclass(frozen=True)
@@ -16,12 +13,12 @@ class LinkSettings:
     """Today's, by the fleet file and by what the brokers have shown."""
 
     network: Network
-    abilities: Mapping[str, Abilities]
+    known_limits: Mapping[str, BrokerLimits]
     _up_to_date: dict[str, Connection] = field(default_factory=dict, compare=False)  # each is asked about at each pass
 
     def limits(self, sender: str, receiver: str) -> Limits | None:
         """None while those of either broker are not known."""
-        sending, receiving = (self.abilities.get(name, _OFFLINE).limits for name in (sender, receiver))
+        sending, receiving = self.known_limits.get(sender), self.known_limits.get(receiver)
         return receiving.for_messages_of(sending) if sending and receiving else None
 
     def applied_to(self, connection: Connection) -> Connection:
@@ -30,7 +27,7 @@ class LinkSettings:
         is_relay = connection.mode is Mode.RELAY  # which logs in to both brokers, and sends to both
         to_owner, to_peer = self.limits(connection.peer, connection.owner), self.limits(*connection.ends)
         limits = connection.limits
-        if to_owner and to_peer and self.abilities[connection.owner].keeps_queues:
+        if to_owner and to_peer:
             limits = to_owner if is_relay else Limits(), to_peer
         return replace(
             connection,
@@ -46,18 +43,13 @@ class LinkSettings:
         """What a connection becomes, under its old name. None if it takes another connection to follow them."""
         if self._up_to_date.get(connection.name) is connection:
             return connection
-        keeps_queues = self.abilities.get(connection.owner, _OFFLINE).keeps_queues
-        if keeps_queues is None or not self.network.has(*connection.ends):
+        if not self.network.has(*connection.ends):
             return connection
         following = self.applied_to(connection)
-        if not keeps_queues:
-            # Releases differ in this default. That can wait for the agent's upgrade, after which it needs no handover.
-            expiry = connection.tuning.session_expiry
-            following = replace(following, tuning=following.tuning._replace(session_expiry=expiry))
         if following.digest == connection.digest:
             self._up_to_date[connection.name] = connection
             return connection
-        return following.named(connection.name) if keeps_queues and _survives_a_restart(connection) else None
+        return following.named(connection.name) if _survives_a_restart(connection) else None
 
     def has_obsolete_login(self, connection: Connection) -> bool:
         """Whether it dials with an address or an account that the fleet file no longer has."""

@@ -11,11 +11,9 @@ from bridges.connection import Connection
 from bridges.drivers import DriverError
 from bridges.mqtt import sessions
 from bridges.mqtt.protocol import MqttError
-from orchestrator.control.hosts.preconditions import refusal_to_go_on
 from orchestrator.control.state import actions
 from orchestrator.control.state.attempts import Failure, Key, keys_of
 from orchestrator.control.state.handover import Handover
-from orchestrator.control.state.situation import Situation
 from orchestrator.observe.broker.stranded import Note
 from orchestrator.observe.snapshot import HostState
 from orchestrator.runtime.act import switching
@@ -34,7 +32,6 @@ from orchestrator.waiting import Signal, all_of
 log = logging.getLogger(__name__)
 _SESSIONS_AT_ONCE, _COPIES_AT_ONCE = 128, 8
 _TOGETHER_SECONDS = 2
-_QUEUE_SECONDS = 15  # for a link to come back, or to be routed around
 
 
 class Executor:
@@ -42,10 +39,9 @@ class Executor:
         self,
         registry: BrokerRegistry,
         tasks: asyncio.TaskGroup,
-        until: Callable[[Callable[[Situation], object], float], Awaitable[bool]],
         on_end: Callable[[actions.Action, list[Failure]], None],
     ) -> None:
-        self._registry, self._tasks, self._until, self._on_end = registry, tasks, until, on_end
+        self._registry, self._tasks, self._on_end = registry, tasks, on_end
         self._running: dict[actions.Action, asyncio.Task[None]] = {}
         self._guards: dict[Handover, RetainedGuard] = {}
         self._prover = Prover(registry)
@@ -137,14 +133,14 @@ class Executor:
             host, stopped=host.stopped.difference(connection.name for connection in action.coming)
         )
         async with guarding_retained(action.guarded, action.flowing, self._registry):
-            await self._then_read(monitor, switching.start(action, monitor, partial(self._may_reload, monitor)))
+            await self._then_read(monitor, switching.start(action, monitor))
         host = self._registry.hosts.get(monitor.name, HostState())
         if host.answered and (lost := [connection.name for connection in action.coming if not host.runs(connection)]):
             raise DriverError(f"its host does not report {lost[0]} after it was started")
 
     async def _stop(self, action: actions.Stop) -> None:
         monitor, registry, term = self._monitor(action.broker), self._registry, self._registry.term
-        await self._then_read(monitor, switching.stop(action, monitor, registry, partial(self._may_reload, monitor)))
+        await self._then_read(monitor, switching.stop(action, monitor, registry))
         if registry.monitors.get(monitor.name) is not monitor or term != registry.term:
             return
         host = registry.hosts[monitor.name]
@@ -154,12 +150,6 @@ class Executor:
             raise DriverError(f"its host still reports {left[0]} after it was removed")
         kept = (host.kept - action.names) | action.stranding
         registry.hosts[monitor.name] = replace(host, stopped=host.stopped | action.names, kept=kept)
-
-    async def _may_reload(self, monitor: BrokerMonitor) -> None:
-        if all(monitor.observer.bridges.up.values()):
-            return
-        if not await self._until(lambda now: not refusal_to_go_on(monitor.name, now), _QUEUE_SECONDS):
-            raise DriverError("it was not reloaded, because one of its bridges is down and holds a queue")
 
     async def _then_read(self, monitor: BrokerMonitor, change: Awaitable[None]) -> None:
         """Whatever came of the change, the host is then read, and not assumed."""

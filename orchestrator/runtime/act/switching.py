@@ -2,7 +2,7 @@
 
 import asyncio
 import contextlib
-from collections.abc import Awaitable, Callable, Collection, Iterable
+from collections.abc import Collection, Iterable
 
 from bridges.connection import PROBE_TOPIC, STATE_TOPIC, Connection, Mode
 from bridges.drivers import DriverError
@@ -16,7 +16,6 @@ from orchestrator.runtime.registry import BrokerRegistry
 from orchestrator.runtime.watch.monitor import BrokerMonitor
 from orchestrator.waiting import all_of
 
-MayReload = Callable[[], Awaitable[None]]  # returns once a reload would drop no queue
 _RESTART_SECONDS = 30
 _EXTRA_RELOADS = 3
 _CONNECT_NOW_SECONDS = 0.5
@@ -25,16 +24,16 @@ _WILL_SECONDS = 2
 _FEW_LINES = 250
 
 
-async def start(action: Start, owner: BrokerMonitor, may_reload: MayReload) -> None:
+async def start(action: Start, owner: BrokerMonitor) -> None:
     """Whether the connections come up is left to a probe."""
     await all_of(_start_relay(connection, owner) for connection in action.coming if connection.mode is Mode.RELAY)
     if added := _in_file(action.coming):
         file, were_loaded = [*action.keep, *added], any(bridge.name in owner.observer.bridges.up for bridge in added)
         if action.connect_now and _may_connect_now(added, file):
-            await _connect_now(owner, added, file, may_reload)
+            await _connect_now(owner, added, file)
         await owner.driver.write_bridges(file)
         if not await _is_dead(owner):
-            await (_restart(owner) if added[0].mode is Mode.RESTART else reload(owner, may_reload))
+            await (_restart(owner) if added[0].mode is Mode.RESTART else reload(owner))
             if were_loaded:  # the file has marked those with new settings until now
                 await owner.driver.write_bridges(file)
 
@@ -48,7 +47,7 @@ async def _start_relay(connection: Connection, owner: BrokerMonitor) -> None:
     await owner.driver.start_relay(connection)
 
 
-async def stop(action: Stop, owner: BrokerMonitor, registry: BrokerRegistry, may_reload: MayReload) -> None:
+async def stop(action: Stop, owner: BrokerMonitor, registry: BrokerRegistry) -> None:
     """Returns only when nothing can flow through them any more, and raises if that cannot be known."""
     await _flush_orphans(action.flush_first, registry)
     installed = registry.hosts[owner.name].installed or {}
@@ -76,18 +75,16 @@ async def stop(action: Stop, owner: BrokerMonitor, registry: BrokerRegistry, may
             f"it runs the bridge {bridges[-1].name}, which is in no file of ours; restart it to stop that"
         )
     else:
-        await _unload(owner, bridges, reloads_to_remove(action.removals), registry, may_reload)
+        await _unload(owner, bridges, reloads_to_remove(action.removals), registry)
 
 
-async def reload(owner: BrokerMonitor, may_reload: MayReload) -> None:
+async def reload(owner: BrokerMonitor) -> None:
     if owner.connected:
-        await owner.session.ping()  # if our own connection has gone silent, we may not have heard that a bridge is down
-    await may_reload()
+        await owner.session.ping()  # our own connection may have gone silent
     # Mosquitto writes its pid file, loads its database, and only then catches SIGHUP, which until then kills it.
     if not owner.connected:
         raise DriverError("it does not answer, and may be starting, so it was not signalled")
     await _lookups_end(owner)
-    owner.observer.bridges.on_reload()
     await owner.driver.reload()
     # A signal that comes during a reload is lost, so none is sent before this one has been acted on.
     await owner.settle()
@@ -99,20 +96,18 @@ def _in_file(connections: Iterable[Connection]) -> list[Connection]:
 
 
 def _may_connect_now(added: Collection[Connection], file: Collection[Connection]) -> bool:
-    """It takes a second reload, after which a new bridge would drop its queue, and which a long file makes slow."""
+    """It takes a second reload, which a long file makes slow."""
     harmless = all(connection.mode is Mode.RELOAD and not connection.queues_on_owner for connection in added)
     return harmless and sum(len(connection.filters) for connection in file) <= _FEW_LINES
 
 
-async def _connect_now(
-    owner: BrokerMonitor, added: Collection[Connection], file: Collection[Connection], may_reload: MayReload
-) -> None:
+async def _connect_now(owner: BrokerMonitor, added: Collection[Connection], file: Collection[Connection]) -> None:
     """Mosquitto 2.1 dials a new bridge at the next full second, but one that is started on demand at once.
 
     The reload that follows leaves it connected, and makes it an ordinary bridge from its next reconnect on.
     """
     await owner.driver.write_bridges(file, on_demand=[connection.name for connection in added])
-    await reload(owner, may_reload)
+    await reload(owner)
     now, up = asyncio.get_running_loop().time, owner.observer.bridges.up
     deadline = now() + _CONNECT_NOW_SECONDS
     while (waiting := [connection for connection in added if not up.get(connection.name)]) and now() < deadline:
@@ -143,11 +138,7 @@ async def _stop_unknown_relay(name: str, owner: BrokerMonitor) -> None:
 
 
 async def _unload(
-    owner: BrokerMonitor,
-    bridges: Collection[Connection | Orphan],
-    needed: int,
-    registry: BrokerRegistry,
-    may_reload: MayReload,
+    owner: BrokerMonitor, bridges: Collection[Connection | Orphan], needed: int, registry: BrokerRegistry
 ) -> None:
     """Reloads until the bridges, which have left the owner's file, have left the broker as well.
 
@@ -157,7 +148,7 @@ async def _unload(
     states = owner.observer.bridges
     logged, were_up = states.logged_reloads, all(states.up.get(bridge.name) for bridge in bridges)
     for sent in range(1, needed + _EXTRA_RELOADS + 1):
-        await reload(owner, may_reload)
+        await reload(owner)
         is_enough = states.logged_reloads - logged >= needed or (were_up and bridges and sent >= needed)
         if is_enough and not any(states.up.get(bridge.name) for bridge in bridges):
             return

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 
 from bridges.address import Address
-from bridges.connection import Connection
+from bridges.connection import Connection, Mode
 from bridges.drivers import DriverError
 from bridges.mosquitto.version import V2_1
 from bridges.mqtt.protocol import MqttError
@@ -37,8 +37,6 @@ async def inspect(monitor: BrokerMonitor, registry: BrokerRegistry, *, lock: boo
                 monitor.observer.report(_of_a_killed_relay(installed[relay]))
     except DriverError as error:
         problem = error
-    if not problem:
-        reading = replace(reading, outdated=monitor.driver.is_outdated, keeps_queues=monitor.driver.keeps_queues)
     if broker.connected and not problem:
         reading = await _with_relay_check(reading, monitor, registry)
         try:
@@ -70,9 +68,9 @@ async def _with_lock(reading: Reading, monitor: BrokerMonitor, *, lock: bool) ->
 
 
 async def _with_relay_check(reading: Reading, monitor: BrokerMonitor, registry: BrokerRegistry) -> Reading:
-    """A 2.1 broker can do without relays. So it is asked whether it can run them before it is given any."""
+    """A 2.1 broker can do without relays if its peers dial it. So it is asked before it is given any."""
     entry, host = registry.entries.get(monitor.name), registry.hosts.get(monitor.name)
-    if not (entry and entry.apply and host) or entry.apply.mode or host.can_relay:
+    if not (entry and entry.apply and host) or entry.apply.mode in (Mode.RELAY, Mode.RESTART) or host.can_relay:
         return reading
     if (reading.broker.version or V2_1) < V2_1:
         return reading
