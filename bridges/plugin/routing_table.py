@@ -1,6 +1,6 @@
-"""What the daemon tells the plugin. `c/order.c` reads it.
+"""What the daemon tells the plugin. `c/routing_table.c` reads it.
 
-An order is text, with a keyword on each line. It starts with its version, `order 1`, and ends with `end`.
+A routing table is text, with a keyword on each line. It starts with its version, `order 1`, and ends with `end`.
 """
 
 from collections import defaultdict
@@ -12,8 +12,8 @@ from bridges.topics.filters import OWN_ROOT
 
 PLUGIN_ROOT = f"{OWN_ROOT}/plugin/"
 TABLE_TOPIC = PLUGIN_ROOT + "order"
-IN_FORCE_TOPIC = PLUGIN_ROOT + "in-force"  # the order, after each new one and each hello
-REFUSING_TOPIC = PLUGIN_ROOT + "refusing"  # the answer to a hello from an account that may give no orders
+IN_FORCE_TOPIC = PLUGIN_ROOT + "in-force"  # the table, after each new one and each hello
+REFUSING_TOPIC = PLUGIN_ROOT + "refusing"  # the answer to a hello from an account that may set no routes
 DELETIONS_TOPIC = PLUGIN_ROOT + "deletions"  # asks when retained topics were deleted, and answers
 STAMP = "$bw"  # the name of the user property
 MOVED_TOPIC = f"{OWN_ROOT}/moved"  # on which the plugins tell each other of each client that connects
@@ -30,10 +30,10 @@ class LinkRoutes(NamedTuple):
 
 @dataclass(frozen=True)
 class RoutingTable:
-    """The default is that of a plugin which has had no order."""
+    """The default is that of a plugin which has had none."""
 
     largest_packet: int = 0  # that every broker accepts; 0 to stamp nothing
-    users: tuple[str, ...] = ()  # whose stamps are believed, besides those of the order's sender
+    users: tuple[str, ...] = ()  # whose stamps are believed, besides those of the table's sender
     qos: int = 0  # of the links
     clocks: bool = False  # retained values get a clock, and the newest wins
     takeover: bool = False  # connects are announced, and the will of a client that has moved is withheld

@@ -3,7 +3,7 @@
  *
  * With libFuzzer, from the top of the repository:
  *   clang -g -fsanitize=fuzzer,address,undefined -Ibridges/plugin/c -o fuzz tests/plugin/fuzz.c \
- *       bridges/plugin/c/{announcements,channels,clients,clock,devices,links,order,seen,stamp,state,table}.c
+ *       bridges/plugin/c/{announcements,channels,clients,clock,devices,links,routing_table,seen,stamp,state,table}.c
  *   ./fuzz -max_total_time=60
  * With -DONE_BY_ONE it reads inputs from standard input instead, each after its length in two bytes. */
 #include <assert.h>
@@ -75,11 +75,11 @@ int mosquitto_topic_matches_sub(const char *filter, const char *topic, bool *res
 static struct plugin plugin, restarted;
 
 static bool follow(struct plugin *follower, char *text) {
-    if (!order_parse(text, &follower->order)) {
+    if (!routing_parse(text, &follower->routing)) {
         return false;
     }
-    links_follow(&follower->links, &follower->order);
-    channels_follow(&follower->channels, &follower->order);
+    links_follow(&follower->links, &follower->routing);
+    channels_follow(&follower->channels, &follower->routing);
     return true;
 }
 
@@ -138,7 +138,7 @@ static void try_parts(const uint8_t *data, size_t size, char *text) {
         const uint8_t *bar = memchr(data + start, '|', size - start);
         length = bar ? (size_t)(bar - data) - start : size - start;
         void *part = length ? memcpy(malloc(length), data + start, length) : NULL;
-        if (order_add_part(&plugin.parts, "sender", part, length) == PART_LAST) {
+        if (routing_add_part(&plugin.parts, "sender", part, length) == PART_LAST) {
             assert(strlen(plugin.parts.text) == sizeof "sender" + plugin.parts.total);
             follow(&plugin, plugin.parts.text);
             plugin.parts.text = NULL;
@@ -147,19 +147,19 @@ static void try_parts(const uint8_t *data, size_t size, char *text) {
     }
 }
 
-/* As an order's file, which replaces an order that has a reply route. */
-static void try_order(const uint8_t *data, size_t size, char *text) {
+/* As a routing table's file, which replaces a routing table that has a reply route. */
+static void try_routing_table(const uint8_t *data, size_t size, char *text) {
     allow_all(&plugin);
     assert(links_add_reply_route(&plugin.links, links_find(&plugin.links, LINK), "r/1", 0));
-    const char *before = plugin.order.text;
-    assert(follow(&plugin, strdup(text)) ? strcmp(plugin.order.text, text) == 0 : plugin.order.text == before);
+    const char *before = plugin.routing.text;
+    assert(follow(&plugin, strdup(text)) ? strcmp(plugin.routing.text, text) == 0 : plugin.routing.text == before);
     for (struct link *link = plugin.links.by_name.oldest; link; link = link->entry.newer) {
         assert(!links_add_reply_route(&plugin.links, link, "r/#", 0) &&
                !links_add_reply_route(&plugin.links, link, "+", 0));
         links_add_reply_route(&plugin.links, link, "a/b", 0);
     }
     links_tick(&plugin.links, REPLY_ROUTE_SECONDS);
-    assert(subscriptions == (int)plugin.links.ordered.count);
+    assert(subscriptions == (int)plugin.links.planned.count);
 }
 
 static bool reads(const void *bytes, size_t size) {
@@ -222,11 +222,11 @@ static void try_announcement(const uint8_t *data, size_t size, char *text) {
 
 /* Each byte is a character. The first line is a topic, and the others are filters, which may overlap. */
 static void try_channels(const uint8_t *data, size_t size, char *text) {
-    char *lines = calloc(1, size + 1), *order, *rest;
+    char *lines = calloc(1, size + 1), *routing, *rest;
     for (size_t place = 0; place < size; place++) {
         lines[place] = "aab$////++#\n\n\n"[data[place] % 14];
     }
-    FILE *stream = open_memstream(&order, &size);
+    FILE *stream = open_memstream(&routing, &size);
     fputs("\norder 1\n", stream);
     bool is_counted = false;
     char *topic = strtok_r(lines, "\n", &rest);
@@ -241,7 +241,7 @@ static void try_channels(const uint8_t *data, size_t size, char *text) {
     }
     fputs("end\n", stream);
     fclose(stream);
-    assert(follow(&plugin, order));
+    assert(follow(&plugin, routing));
     const struct level *found = topic ? channel_of(&plugin.channels, topic) : NULL;
     assert(found ? plainly_matches(found->filter, topic) : !is_counted);
     free(lines);
@@ -249,7 +249,7 @@ static void try_channels(const uint8_t *data, size_t size, char *text) {
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
     static void (*const TRIALS[])(const uint8_t *, size_t, char *) = {
-        try_stamp, try_numbers, try_parts, try_order, try_state, try_announcement, try_channels};
+        try_stamp, try_numbers, try_parts, try_routing_table, try_state, try_announcement, try_channels};
     if (size) {
         char *text = strndup((const char *)data + 1, size - 1);
         TRIALS[data[0] % (sizeof TRIALS / sizeof *TRIALS)](data + 1, size - 1, text);

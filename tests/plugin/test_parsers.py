@@ -9,7 +9,7 @@ from bridges.plugin.build import SOURCES
 from bridges.plugin.routing_table import LinkRoutes, RoutingTable
 from tests.support.plugin import SANITIZED, need_a_compiler
 
-STAMP, NUMBERS, PARTS, ORDER, STATE, ANNOUNCEMENT, CHANNELS = (bytes([each]) for each in range(7))  # as in fuzz.c
+STAMP, NUMBERS, PARTS, ROUTING_TABLE, STATE, ANNOUNCEMENT, CHANNELS = (bytes([each]) for each in range(7))  # as in fuzz.c
 FILES = (
     "announcements",
     "channels",
@@ -17,7 +17,7 @@ FILES = (
     "clock",
     "devices",
     "links",
-    "order",
+    "routing_table",
     "seen",
     "stamp",
     "state",
@@ -30,7 +30,7 @@ FULL = RoutingTable(
 SAMPLES = [
     *((STAMP, b"1" + b"0123456789abcdef" + b"deadbeef" + b"1f" + clock) for clock in (b"", b"@5f", b"=5f")),
     *((PARTS, b"|".join(FULL.parts(limit))) for limit in (0, 2_000)),
-    (ORDER, b"sender\n" + FULL.text()),
+    (ROUTING_TABLE, b"sender\n" + FULL.text()),
     (ANNOUNCEMENT, b"27a75a450812be6b 100"),  # of the one client in fuzz.c
 ]
 SPLICES = [b"", b"\0", b" ", b"\n", b"0", b"f", b"/", b"#", b"|", b"f" * 20, b"9" * 290]
@@ -46,7 +46,7 @@ def inputs(chance):
         STAMP: 50,
         NUMBERS: 100,
         PARTS: 50,
-        ORDER: 50,
+        ROUTING_TABLE: 50,
         STATE: 50,
         ANNOUNCEMENT: 50,
         CHANNELS: 3_000,

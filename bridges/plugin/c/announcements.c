@@ -45,7 +45,7 @@ static void keep(struct announcements *announcements, struct announcement announ
 }
 
 void announce_connect(struct plugin *plugin, const struct mosquitto *client, uint64_t time) {
-    if (plugin->order.takes_over && !after(id_of(client), "auto-")) { /* those are the ids that a broker makes up */
+    if (plugin->routing.takes_over && !after(id_of(client), "auto-")) { /* those are the ids that a broker makes up */
         struct announcement announcement = {device_key(client), time, time, next_stamp(plugin, 0)};
         keep(&plugin->announcements, announcement);
         send_to(NULL, &announcement, 0);
@@ -152,10 +152,10 @@ bool announcement_arrives(struct plugin *plugin, const struct mosquitto_evt_mess
         }
         return false;
     }
-    if (plugin->order.takes_over && find_stamp_text(message->properties, text) &&
+    if (plugin->routing.takes_over && find_stamp_text(message->properties, text) &&
         stamp_parse(text, &announcement.stamp)) {
         keep(&plugin->announcements, announcement);
         devices_moved(&plugin->devices, announcement.key, announcement.time);
     }
-    return plugin->order.takes_over;
+    return plugin->routing.takes_over;
 }

@@ -41,12 +41,12 @@ static bool is_new_content(struct plugin *plugin, const struct mosquitto_evt_mes
 
 /* For a message that has no stamp to go by. `clock` is that of a copied value, or 0. `source` is 0 for a client. */
 static bool stamp_anew(struct plugin *plugin, struct mosquitto_evt_message *message, uint64_t clock, uint32_t source) {
-    const struct order *order = &plugin->order;
-    bool has_clock = message->retain && order->has_clocks;
+    const struct routing_table *routing = &plugin->routing;
+    bool has_clock = message->retain && routing->has_clocks;
     /* A plain bridge sends a retained value again at each connect, which a broker that has lost it depends on. */
-    bool needs_stamp = order->largest_packet && !is_our_own_topic(message->topic) && (has_clock || !message->retain);
-    bool gets_stamp = needs_stamp && can_be_stamped(order, message);
-    if (needs_stamp && !gets_stamp && order->has_clocks && !is_new_content(plugin, message, source)) {
+    bool needs_stamp = routing->largest_packet && !is_our_own_topic(message->topic) && (has_clock || !message->retain);
+    bool gets_stamp = needs_stamp && can_be_stamped(routing, message);
+    if (needs_stamp && !gets_stamp && routing->has_clocks && !is_new_content(plugin, message, source)) {
         return false;
     }
     struct stamp stamp = {0};
@@ -72,7 +72,7 @@ static bool stamp_anew(struct plugin *plugin, struct mosquitto_evt_message *mess
 static bool from_client(struct plugin *plugin, struct mosquitto_evt_message *message) {
     char text[STAMP_TEXT_SIZE];
     bool is_stamped = find_stamp_text(message->properties, text);
-    uint64_t clock = is_stamped && is_copier(&plugin->order, message->client) ? clock_parse(text) : 0;
+    uint64_t clock = is_stamped && is_copier(&plugin->routing, message->client) ? clock_parse(text) : 0;
     plugin->counts.refused += is_stamped && !clock;
     uint64_t written = message->retain ? retained_key(&plugin->retained, message->topic) : 0;
     bool goes_on = strcmp(message->topic, MOVED_TOPIC) == 0 ? refuse(plugin) : stamp_anew(plugin, message, clock, 0);
@@ -106,7 +106,7 @@ static bool is_vouched_for(const struct plugin *plugin, const struct mosquitto_e
 /* With `is_vouched`, a stamp that does not fit shows only that another plugin here has changed the message. If each
  * broker then took it for a new one, it could circle. */
 static bool is_new(struct plugin *plugin, struct mosquitto_evt_message *message, bool is_vouched) {
-    if (!plugin->order.largest_packet || (message->retain && !plugin->order.has_clocks)) {
+    if (!plugin->routing.largest_packet || (message->retain && !plugin->routing.has_clocks)) {
         return true;
     }
     char text[STAMP_TEXT_SIZE];
@@ -115,7 +115,7 @@ static bool is_new(struct plugin *plugin, struct mosquitto_evt_message *message,
     if (!is_stamped || !stamp_parse(text, &stamp) ||
         (!is_vouched && stamp.check != stamp_check(message->topic, message->payloadlen))) {
         plugin->counts.refused += is_stamped;
-        return !plugin->order.has_clocks || message->qos == 2 || stamp_anew(plugin, message, 0, source_of(message));
+        return !plugin->routing.has_clocks || message->qos == 2 || stamp_anew(plugin, message, 0, source_of(message));
     }
     enum sighting sighting = seen_add(&plugin->seen, stamp.origin, stamp.number, plugin->now);
     /* At QoS 2 the broker holds a message until the sender releases it. Dropping a repeat would discard that one. */
@@ -124,7 +124,7 @@ static bool is_new(struct plugin *plugin, struct mosquitto_evt_message *message,
     }
     /* An older plugin stamps a birth, which may then come by another way without that stamp. */
     return is_first(plugin, sighting) &&
-           (!plugin->order.has_clocks || !is_sparkplug_birth(message->topic) ||
+           (!plugin->routing.has_clocks || !is_sparkplug_birth(message->topic) ||
             is_new_content(plugin, message, source_of(message))) &&
            (!message->retain || !stamp.clock || sort_in(plugin, message, stamp, false));
 }
@@ -174,7 +174,7 @@ static bool goes_on(struct plugin *plugin, struct mosquitto_evt_message *message
         return from_client(plugin, message);
     }
     /* A message that lost its stamp here would get a new one, and could circle. */
-    if (!plugin->order.text) {
+    if (!plugin->routing.text) {
         return true;
     }
     struct link *link = links_find(&plugin->links, id_of(message->client));

@@ -24,9 +24,9 @@ static void put_filter(struct channels *channels, const char *filter) {
     }
 }
 
-void channels_follow(struct channels *channels, const struct order *order) {
+void channels_follow(struct channels *channels, const struct routing_table *routing) {
     channels->edition++;
-    for (const char *line = order_first(order); line; line = order_next(line)) {
+    for (const char *line = routing_first_line(routing); line; line = routing_next_line(line)) {
         if (after(line, "count ")) {
             put_filter(channels, after(line, "count "));
         }

@@ -1,4 +1,4 @@
-/* Counts what arrives over links, for each of the order's `count` filters. No two of them overlap. */
+/* Counts what arrives over links, for each of the routing table's `count` filters. No two of them overlap. */
 #pragma once
 
 #include "links.h"
@@ -7,7 +7,7 @@
 struct level {
     struct entry entry;
     uint64_t edition;
-    const char *filter; /* in the order, if a filter ends here */
+    const char *filter; /* in the routing table, if a filter ends here */
     struct tally received;
     bool has_news;
 };
@@ -17,7 +17,7 @@ struct channels {
     uint64_t edition;
 };
 
-void channels_follow(struct channels *channels, const struct order *order);
+void channels_follow(struct channels *channels, const struct routing_table *routing);
 
 /* NULL if the topic is under none of the filters. */
 struct level *channel_of(const struct channels *channels, const char *topic);

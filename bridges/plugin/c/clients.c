@@ -49,15 +49,15 @@ bool has_bridge_id(const struct mosquitto *client) {
 }
 
 bool has_bridge_account(const struct plugin *plugin, const struct mosquitto *client) {
-    for (int place = 0; place < plugin->order.user_count; place++) {
-        if (strcmp(user_of(client), plugin->order.users[place]) == 0) {
+    for (int place = 0; place < plugin->routing.user_count; place++) {
+        if (strcmp(user_of(client), plugin->routing.users[place]) == 0) {
             return true;
         }
     }
     return is_own_bridge(plugin, client);
 }
 
-bool is_copier(const struct order *order, const struct mosquitto *client) {
+bool is_copier(const struct routing_table *routing, const struct mosquitto *client) {
     const char *rest = after(id_of(client), COPIER_IDS);
-    return rest && !strchr(rest, ':') && order->has_clocks && strcmp(user_of(client), order->users[0]) == 0;
+    return rest && !strchr(rest, ':') && routing->has_clocks && strcmp(user_of(client), routing->users[0]) == 0;
 }

@@ -20,4 +20,4 @@ void note_presence(struct plugin *plugin, const struct mosquitto *client, bool i
 bool has_bridge_id(const struct mosquitto *client);
 bool has_bridge_account(const struct plugin *plugin, const struct mosquitto *client);
 
-bool is_copier(const struct order *order, const struct mosquitto *client);
+bool is_copier(const struct routing_table *routing, const struct mosquitto *client);

@@ -44,15 +44,15 @@ static void write_channels(FILE *stream, struct table *levels) {
     }
 }
 
-static void report_order(struct plugin *plugin) {
-    const char *text = plugin->order.text ? strchr(plugin->order.text, '\n') + 1 : "";
+static void report_routing_table(struct plugin *plugin) {
+    const char *text = plugin->routing.text ? strchr(plugin->routing.text, '\n') + 1 : "";
     publish(NULL, PLUGIN_TOPICS "in-force", text, 1, plugin->secret);
-    plugin->owes_order = false;
+    plugin->owes_routing_table = false;
 }
 
 void report(struct plugin *plugin) {
-    if (plugin->owes_order) {
-        report_order(plugin);
+    if (plugin->owes_routing_table) {
+        report_routing_table(plugin);
     }
     plugin->reported_at = plugin->now;
     struct text text = {0};
@@ -77,33 +77,33 @@ void report(struct plugin *plugin) {
     send_text(plugin, stream, &text, NULL, PLUGIN_TOPICS "status");
 }
 
-bool follow_order(struct plugin *plugin, char *text) {
-    if (!order_parse(text, &plugin->order)) {
+bool follow_routing_table(struct plugin *plugin, char *text) {
+    if (!routing_parse(text, &plugin->routing)) {
         return false;
     }
-    links_follow(&plugin->links, &plugin->order);
-    channels_follow(&plugin->channels, &plugin->order);
+    links_follow(&plugin->links, &plugin->routing);
+    channels_follow(&plugin->channels, &plugin->routing);
     /* From now on values replace each other unseen, so the clocks would soon describe values that are gone. */
-    if (!plugin->order.has_clocks) {
+    if (!plugin->routing.has_clocks) {
         table_trim(&plugin->retained.topics, 0);
         repeats_trim(&plugin->repeats, 0);
     }
     return true;
 }
 
-static bool take_order(struct plugin *plugin, const struct mosquitto_evt_message *message) {
+static bool take_routing_table(struct plugin *plugin, const struct mosquitto_evt_message *message) {
     enum part_result result =
-        order_add_part(&plugin->parts, user_of(message->client), message->payload, message->payloadlen);
+        routing_add_part(&plugin->parts, user_of(message->client), message->payload, message->payloadlen);
     if (result != PART_LAST) {
         return result == PART_KEPT;
     }
     char *text = plugin->parts.text;
     plugin->parts.text = NULL;
-    if (!follow_order(plugin, text)) {
+    if (!follow_routing_table(plugin, text)) {
         return false;
     }
-    saver_save_order(&plugin->saver, text);
-    report_order(plugin);
+    saver_save_routing_table(&plugin->saver, text);
+    report_routing_table(plugin);
     return true;
 }
 
@@ -133,7 +133,7 @@ static bool is_daemon(const struct plugin *plugin, const struct mosquitto *clien
         return strcmp(user, plugin->daemon_user) == 0;
     }
     /* The config names no account, so we go by what the daemon has shown us. */
-    const char *sender = plugin->order.text ? plugin->order.users[0] : "";
+    const char *sender = plugin->routing.text ? plugin->routing.users[0] : "";
     if (!user[0]) {
         return !sender[0] && !plugin->daemon_has_account;
     }
@@ -141,9 +141,9 @@ static bool is_daemon(const struct plugin *plugin, const struct mosquitto *clien
     return strcmp(user, "bridgewright-daemon") == 0 || (strcmp(user, "bridgewright") == 0 && !is_only_the_bridges);
 }
 
-/* An order can be large, so other accounts get it once a second at most. The rest wait for the next report. */
+/* A routing table can be large, so other accounts get it once a second at most. The rest wait for the next report. */
 static void greet(struct plugin *plugin, const struct mosquitto *client) {
-    plugin->owes_order = true;
+    plugin->owes_routing_table = true;
     plugin->daemon_has_account |= user_of(client)[0] && after(id_of(client), COLLECTOR_IDS);
     if (!is_daemon(plugin, client)) {
         publish(id_of(client), PLUGIN_TOPICS "refusing", "", 1, plugin->secret);
@@ -165,7 +165,7 @@ bool daemon_message(struct plugin *plugin, struct mosquitto_evt_message *message
         return false;
     }
     bool is_done =
-        is_daemon(plugin, message->client) && ((strcmp(subject, "order") == 0 && take_order(plugin, message)) ||
+        is_daemon(plugin, message->client) && ((strcmp(subject, "order") == 0 && take_routing_table(plugin, message)) ||
                                                (strcmp(subject, "deletions") == 0 && tell_deletions(plugin, message)));
     plugin->counts.refused += !is_done;
     message_drop(message);

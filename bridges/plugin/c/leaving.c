@@ -29,7 +29,7 @@ static bool read_true_stamp(struct plugin *plugin, const struct mosquitto_evt_me
 static void stamp_for_link(struct plugin *plugin, struct mosquitto_evt_message *message, struct link *link) {
     struct stamp stamp;
     if (!read_true_stamp(plugin, message, !link->is_past_old_queue, &stamp)) {
-        if (can_be_stamped(&plugin->order, message)) {
+        if (can_be_stamped(&plugin->routing, message)) {
             set_stamp(message, wills_stamp(plugin, message, link));
         } else if (has_a_stamp(message)) {
             set_stamp_text(message, NULL);
@@ -148,10 +148,10 @@ void message_leaves(struct plugin *plugin, struct mosquitto_evt_message *message
         struct link *link = links_find(&plugin->links, id);
         if (link && !is_our_own_topic(message->topic)) {
             to_link(plugin, message, link);
-        } else if (!link && plugin->order.text && !has_bridge_account(plugin, message->client)) {
+        } else if (!link && plugin->routing.text && !has_bridge_account(plugin, message->client)) {
             to_client(plugin, message);
         }
-    } else if (message->retain && is_copier(&plugin->order, message->client)) {
+    } else if (message->retain && is_copier(&plugin->routing, message->client)) {
         to_copier(plugin, message);
     } else if (after(id, COLLECTOR_IDS) && strcmp(message->topic, "$SYS/broker/uptime") == 0) {
         to_collector(plugin, message);

@@ -13,7 +13,7 @@ static void subscribe(const struct links *links, const struct route *route) {
 }
 
 static bool is_subscribed(const struct links *links, uint64_t key) {
-    return table_find(&links->ordered, key) || table_find(&links->replies, key);
+    return table_find(&links->planned, key) || table_find(&links->replies, key);
 }
 
 static void put_route(struct links *links, struct table *table, struct link *link, const char *filter, uint64_t until) {
@@ -29,13 +29,13 @@ static void put_route(struct links *links, struct table *table, struct link *lin
         if (is_new) {
             subscribe(links, route);
             link->ours++;
-            link->grown_in = table == &links->ordered ? links->edition : link->grown_in;
+            link->grown_in = table == &links->planned ? links->edition : link->grown_in;
         }
     }
 }
 
 static void remove_route(struct links *links, struct table *table, struct route *route) {
-    if (!table_find(table == &links->ordered ? &links->replies : &links->ordered, route->entry.key)) {
+    if (!table_find(table == &links->planned ? &links->replies : &links->planned, route->entry.key)) {
         mosquitto_subscription_delete(route->link->name, route->filter);
         route->link->ours--;
     }
@@ -51,29 +51,29 @@ static struct link *put_link(struct links *links, const char *line, const char *
         }
         link->rules = line;
         link->edition = links->edition;
-        put_route(links, &links->ordered, link, MOVED_TOPIC, links->edition);
+        put_route(links, &links->planned, link, MOVED_TOPIC, links->edition);
     }
     return link;
 }
 
-void links_follow(struct links *links, const struct order *order) {
-    bool has_other_qos = links->qos != order->qos;
+void links_follow(struct links *links, const struct routing_table *routing) {
+    bool has_other_qos = links->qos != routing->qos;
     links->edition++;
-    links->qos = order->qos;
+    links->qos = routing->qos;
     struct link *link = NULL;
-    for (const char *line = order_first(order), *value; line; line = order_next(line)) {
+    for (const char *line = routing_first_line(routing), *value; line; line = routing_next_line(line)) {
         if ((value = after(line, "link "))) {
             link = put_link(links, line, value);
         } else if (link && (value = after(line, "route "))) {
-            put_route(links, &links->ordered, link, value, links->edition);
+            put_route(links, &links->planned, link, value, links->edition);
         }
         if (link && has_other_qos) {
             link->session = NULL;
         }
     }
-    /* All that this order has is now newer than all that it lacks. */
-    for (struct route *route; (route = links->ordered.oldest) && route->until != links->edition;) {
-        remove_route(links, &links->ordered, route);
+    /* All that this routing table has is now newer than all that it lacks. */
+    for (struct route *route; (route = links->planned.oldest) && route->until != links->edition;) {
+        remove_route(links, &links->planned, route);
     }
     for (struct route *route = links->replies.oldest, *next; route; route = next) {
         next = route->entry.newer;
@@ -93,7 +93,7 @@ bool matches(const char *filter, const char *topic) {
 
 bool link_allows(const struct link *link, const char *topic) {
     /* The lines that deny come first, then those that allow, and then the routes. */
-    for (const char *line = order_next(link->rules); line; line = order_next(line)) {
+    for (const char *line = routing_next_line(link->rules); line; line = routing_next_line(line)) {
         const char *denied = after(line, "deny "), *allowed = after(line, "allow ");
         if (matches(allowed, topic)) {
             return true;
@@ -141,7 +141,7 @@ void links_tick(struct links *links, uint64_t now) {
     for (struct link *link = links->by_name.oldest; link; link = link->entry.newer) {
         const struct mosquitto *session = mosquitto_client(link->name);
         if (session && (session != link->session || mosquitto_client_sub_count(session) != link->ours + link->others)) {
-            subscribe_again(links, &links->ordered, link);
+            subscribe_again(links, &links->planned, link);
             subscribe_again(links, &links->replies, link);
             link->others = mosquitto_client_sub_count(session) - link->ours;
         }

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "broker.h"
-#include "order.h"
+#include "routing_table.h"
 #include "table.h"
 
 #define MOVED_TOPIC "$bridgewright/moved" /* which every link carries */
@@ -22,7 +22,7 @@ struct contact {
 
 struct link {
     struct entry entry;
-    const char *rules; /* its line in the order, which its own lines follow */
+    const char *rules; /* its line in the routing table, which its own lines follow */
     uint64_t edition;
     uint64_t grown_in;   /* the edition that last gave it a route */
     uint64_t away_since; /* the fleet's time when it went down; 0 once it has sent all that was queued */
@@ -38,20 +38,20 @@ struct link {
 struct route {
     struct entry entry;
     struct link *link;
-    uint64_t until; /* for a reply route, a time; otherwise the edition of the last order that had it */
+    uint64_t until; /* for a reply route, a time; otherwise the edition of the last routing table that had it */
     char filter[];
 };
 
 struct links {
-    struct table by_name, ordered, replies; /* a route may be in both of the last two */
+    struct table by_name, planned, replies; /* a route may be in both of the last two */
     uint64_t edition, seed, made;
     uint8_t qos;
 };
 
 struct link *links_find(const struct links *links, const char *client_id);
 
-/* Adds the order's routes, and then removes all others. */
-void links_follow(struct links *links, const struct order *order);
+/* Adds the routing table's routes, and then removes all others. */
+void links_follow(struct links *links, const struct routing_table *routing);
 
 /* False if there is no filter. */
 bool matches(const char *filter, const char *topic);

@@ -38,9 +38,10 @@ bool is_sparkplug_birth(const char *topic) {
     return after(topic, "spBv1.0/") && (matches("spBv1.0/+/NBIRTH/+", topic) || matches("spBv1.0/+/DBIRTH/+/+", topic));
 }
 
-bool can_be_stamped(const struct order *order, const struct mosquitto_evt_message *message) {
+bool can_be_stamped(const struct routing_table *routing, const struct mosquitto_evt_message *message) {
     uint64_t size = (uint64_t)message->payloadlen + strlen(message->topic) + PACKET_OVERHEAD;
-    return size + properties_size(message->properties) <= order->largest_packet && !is_sparkplug_birth(message->topic);
+    return size + properties_size(message->properties) <= routing->largest_packet &&
+           !is_sparkplug_birth(message->topic);
 }
 
 bool is_our_own_topic(const char *topic) {

@@ -18,7 +18,7 @@ struct stamp next_stamp(struct plugin *plugin, uint32_t check);
 bool is_sparkplug_birth(const char *topic);
 
 /* With a stamp, a message must not outgrow the next broker's limit, nor be such a birth. */
-bool can_be_stamped(const struct order *order, const struct mosquitto_evt_message *message);
+bool can_be_stamped(const struct routing_table *routing, const struct mosquitto_evt_message *message);
 
 /* The daemon's probes must show a link as it is, so they get no stamp. */
 bool is_our_own_topic(const char *topic);

@@ -1,5 +1,6 @@
 /* Bridgewright's plugin for Mosquitto 2.1. It stamps each message where it enters the fleet, drops those that it has
- * seen before, and sets what each link carries. It changes no access rule, and does nothing until it has an order.
+ * seen before, and sets what each link carries. It changes no access rule, and does nothing until it has a routing
+ * table.
  *
  * Start reading at arriving.c and leaving.c, which follow a message into the broker and out of it. */
 #pragma once
@@ -39,7 +40,7 @@ struct plugin {
     uint64_t origin, next_number;
     char secret[STAMP_TEXT_SIZE]; /* tells our own reports from wills on their topics, and never leaves the broker */
     uint8_t has_no_mount_point[UINT16_MAX + 1]; /* by port, as far as we know */
-    bool owes_order;                            /* to a hello that had to wait */
+    bool owes_routing_table;                    /* to a hello that had to wait */
     uint64_t now, reported_at, greeted_at;      /* in seconds, on a clock that never goes back */
     uint64_t round_at; /* the fleet's time at the last tick, just before which the broker sent what we had published */
     uint64_t stopped_at; /* the fleet's time when the broker last stopped, and so sent its clients' wills */
@@ -47,8 +48,8 @@ struct plugin {
     struct counts counts;
     struct clock clock;
     struct table offline; /* clients with the ids of our bridges that have left a session behind */
-    struct order order;
-    struct order_parts parts;
+    struct routing_table routing;
+    struct routing_parts parts;
     struct seen seen;
     struct links links;
     struct channels channels;
@@ -66,5 +67,5 @@ void message_leaves(struct plugin *plugin, struct mosquitto_evt_message *message
 
 /* daemon.c. The first returns whether the message was meant for the plugin. The second takes over the text. */
 bool daemon_message(struct plugin *plugin, struct mosquitto_evt_message *message);
-bool follow_order(struct plugin *plugin, char *text);
+bool follow_routing_table(struct plugin *plugin, char *text);
 void report(struct plugin *plugin);

@@ -104,7 +104,7 @@ void repeats_keep(struct plugin *plugin, const struct mosquitto_evt_message *mes
 /* For a value whose own stamp we no longer have. As a copy, it too is dropped wherever it is no news. */
 static struct value *put_as_copy(struct plugin *plugin, const struct mosquitto_evt_message *message, uint64_t clock) {
     struct stamp stamp = {0};
-    if (can_be_stamped(&plugin->order, message)) {
+    if (can_be_stamped(&plugin->routing, message)) {
         stamp = next_stamp(plugin, stamp_check(message->topic, message->payloadlen));
     }
     stamp.clock = clock;

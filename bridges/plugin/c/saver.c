@@ -30,7 +30,7 @@ bool saver_write(const struct saver *saver, const char *name, bool (*fill)(FILE 
 
 static bool fill_with_text(FILE *file, const void *text) { return fputs(text, file) >= 0; }
 
-static void *save_orders(void *argument) {
+static void *save_routing_tables(void *argument) {
     struct saver *saver = argument;
     while (true) {
         pthread_mutex_lock(&saver->lock);
@@ -43,7 +43,7 @@ static void *save_orders(void *argument) {
         if (!text) {
             return NULL;
         }
-        saver->has_failed = !saver_write(saver, ORDER_FILE, fill_with_text, text);
+        saver->has_failed = !saver_write(saver, ROUTING_FILE, fill_with_text, text);
         free(text);
     }
 }
@@ -55,7 +55,7 @@ void saver_start(struct saver *saver, const char *directory) {
         sigset_t all, before;
         sigfillset(&all);
         pthread_sigmask(SIG_SETMASK, &all, &before);
-        saver->has_thread = pthread_create(&saver->thread, NULL, save_orders, saver) == 0;
+        saver->has_thread = pthread_create(&saver->thread, NULL, save_routing_tables, saver) == 0;
         pthread_sigmask(SIG_SETMASK, &before, NULL);
     }
 }
@@ -71,7 +71,7 @@ static void hand_over(struct saver *saver, char *text) {
     pthread_mutex_unlock(&saver->lock);
 }
 
-void saver_save_order(struct saver *saver, const char *text) {
+void saver_save_routing_table(struct saver *saver, const char *text) {
     char *copy = saver->has_thread ? strdup(text) : NULL;
     if (copy) {
         hand_over(saver, copy);

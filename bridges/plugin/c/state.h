@@ -6,5 +6,6 @@
 
 bool state_write(FILE *file, const void *plugin);
 
-/* For a plugin that has its order, and nothing else. A file that is damaged, or of another version, changes nothing. */
+/* For a plugin that has its routing table, and nothing else. A file that is damaged, or of another version, changes
+ * nothing. */
 bool state_read(FILE *file, struct plugin *plugin);

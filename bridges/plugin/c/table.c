@@ -25,7 +25,7 @@ void *table_find(const struct table *table, uint64_t key) {
     return entry;
 }
 
-static void take_out_of_order(struct table *table, const struct entry *entry) {
+static void take_out_of_routing_table(struct table *table, const struct entry *entry) {
     struct entry *older = entry->older, *newer = entry->newer;
     *(older ? &older->newer : &table->oldest) = newer;
     *(newer ? &newer->older : &table->newest) = older;
@@ -34,7 +34,7 @@ static void take_out_of_order(struct table *table, const struct entry *entry) {
 void *table_put(struct table *table, uint64_t key, size_t size) {
     struct entry *entry = table_find(table, key);
     if (entry) {
-        take_out_of_order(table, entry);
+        take_out_of_routing_table(table, entry);
     } else if ((entry = calloc(1, size))) {
         entry->key = key;
         entry->same_bucket = table->buckets[bucket_of(table, key)];
@@ -56,7 +56,7 @@ void table_remove(struct table *table, void *entry) {
         place = &(*place)->same_bucket;
     }
     *place = going->same_bucket;
-    take_out_of_order(table, going);
+    take_out_of_routing_table(table, going);
     table->count--;
     free(going);
 }

@@ -95,7 +95,7 @@ uint64_t wills_outdated(const struct plugin *plugin, const char *topic) {
 }
 
 void wills_note_unstamped(struct plugin *plugin, const char *topic) {
-    plugin->wills.unstamped = plugin->order.takes_over ? retained_key(&plugin->retained, topic) : 0;
+    plugin->wills.unstamped = plugin->routing.takes_over ? retained_key(&plugin->retained, topic) : 0;
 }
 
 void wills_end_moment(struct plugin *plugin) {

@@ -1,6 +1,4 @@
 /* The broker's entry points. plugin.h says what the plugin is. */
-#include "plugin.h"
-
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
@@ -66,14 +64,14 @@ static int on_event(int event, void *event_data, void *user_data) {
     return MOSQ_ERR_SUCCESS;
 }
 
-static bool order_read(FILE *file, struct plugin *plugin) {
+static bool routing_read(FILE *file, struct plugin *plugin) {
     char *text = NULL;
     size_t size = 0;
     if (getdelim(&text, &size, '\0', file) < 0) {
         free(text);
         return false;
     }
-    return follow_order(plugin, text);
+    return follow_routing_table(plugin, text);
 }
 
 static void load(struct plugin *plugin, const char *name, bool (*read)(FILE *, struct plugin *)) {
@@ -88,7 +86,7 @@ static void load(struct plugin *plugin, const char *name, bool (*read)(FILE *, s
 }
 
 static void destroy(struct plugin *plugin) {
-    struct table *tables[] = {&plugin->links.by_name,    &plugin->links.ordered,   &plugin->links.replies,
+    struct table *tables[] = {&plugin->links.by_name,    &plugin->links.planned,   &plugin->links.replies,
                               &plugin->channels.levels,  &plugin->retained.topics, &plugin->devices.connected,
                               &plugin->devices.departed, &plugin->devices.writers, &plugin->wills.stamped,
                               &plugin->offline};
@@ -98,7 +96,7 @@ static void destroy(struct plugin *plugin) {
     repeats_trim(&plugin->repeats, 0);
     saver_stop(&plugin->saver);
     seen_free(&plugin->seen);
-    order_free(&plugin->order);
+    routing_free(&plugin->routing);
     free(plugin->parts.text);
     free(plugin->daemon_user);
     free(plugin);
@@ -144,7 +142,7 @@ EXPORTED int mosquitto_plugin_init(mosquitto_plugin_id_t *id, void **user_data, 
     plugin->now = steady_time() / SECOND;
     plugin->stopped_at = clock_read(&plugin->clock);
     saver_start(&plugin->saver, mosquitto_persistence_location());
-    load(plugin, ORDER_FILE, order_read);
+    load(plugin, ROUTING_FILE, routing_read);
     load(plugin, STATE_FILE, state_read);
     for (struct link *link = plugin->links.by_name.oldest; link; link = link->entry.newer) {
         announce_link_down(link, plugin->stopped_at);
