@@ -10,6 +10,7 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "announcements.h"
 #include "messages.h"
 #include "state.h"
 

@@ -6,25 +6,7 @@
  * The others only keep the time in step, and go no farther than the link's other end. */
 #pragma once
 
-#include "broker.h"
-#include "links.h"
-#include "stamp.h"
-
-enum { MOST_ANNOUNCEMENTS = 1 << 14 }; /* past this, the oldest is not sent again */
-
-struct announcement {
-    uint64_t key, time;
-    uint64_t heard_at;
-    struct stamp stamp;
-};
-
-struct announcements {
-    struct announcement latest[MOST_ANNOUNCEMENTS]; /* a ring */
-    uint64_t count;
-    uint64_t resent_at; /* in seconds */
-};
-
-struct plugin;
+#include "plugin.h"
 
 void announce_connect(struct plugin *plugin, const struct mosquitto *client, uint64_t time);
 void announce_link_down(struct link *link, uint64_t time);

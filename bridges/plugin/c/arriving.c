@@ -1,8 +1,13 @@
-/* What happens to a message as it enters the broker. Each step returns whether the message goes on. */
+/* Each step returns whether the message goes on. */
+#include "arriving.h"
+
 #include <string.h>
 
+#include "announcements.h"
 #include "clients.h"
+#include "daemon.h"
 #include "messages.h"
+#include "repeats.h"
 
 static bool refuse(struct plugin *plugin) {
     plugin->counts.refused++;

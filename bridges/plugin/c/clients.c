@@ -12,16 +12,6 @@ struct offline {
 
 static uint64_t key_of(const struct mosquitto *client) { return hash_bytes(HASH_START, &client, sizeof client); }
 
-const char *id_of(const struct mosquitto *client) {
-    const char *id = mosquitto_client_id(client);
-    return id ? id : "";
-}
-
-const char *user_of(const struct mosquitto *client) {
-    const char *user = mosquitto_client_username(client);
-    return user ? user : "";
-}
-
 bool is_own_bridge(const struct plugin *plugin, const struct mosquitto *client) {
     const struct offline *offline = table_find(&plugin->offline, key_of(client));
     /* The session can have expired, and another client have its address in memory. */

@@ -7,10 +7,6 @@
 #define COLLECTOR_IDS OUR_IDS "collector:" /* a daemon's standing connection */
 #define COPIER_IDS OUR_IDS "copier:"       /* by which it brings retained values to a broker that lacks them */
 
-/* Empty if there is none. */
-const char *id_of(const struct mosquitto *client);
-const char *user_of(const struct mosquitto *client);
-
 /* A bridge in this broker's own config has no address, unless it has taken over a session that the daemon staged for
  * it. Then it looks like the client that made the session. But no other client is active after it has gone offline. */
 bool is_own_bridge(const struct plugin *plugin, const struct mosquitto *client);

@@ -1,4 +1,5 @@
-/* The talk with the daemon. bridges/plugin/routing_table.py and status.py have the other side. */
+#include "daemon.h"
+
 #include <inttypes.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -6,6 +7,7 @@
 
 #include "clients.h"
 #include "messages.h"
+#include "repeats.h"
 
 #define HELLO_TOPIC "$bridgewright/hello" /* which a daemon sends when it connects */
 #define NUMBER " %" PRIu64

@@ -2,7 +2,8 @@
 
 #include <string.h>
 
-#include "clients.h"
+#include "clock.h"
+#include "names.h"
 
 enum {
     MOST_KEPT_ID_BYTES = 256,     /* of a client that has left; it serves only to withhold a delayed will */

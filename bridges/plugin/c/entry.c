@@ -1,12 +1,22 @@
-/* The broker's entry points. plugin.h says what the plugin is. */
+/* Bridgewright's plugin for Mosquitto 2.1. It stamps each message where it enters the fleet, drops those that it has
+ * seen before, and sets what each link carries. It changes no access rule, and does nothing until it has a routing
+ * table.
+ *
+ * This file has the broker's entry points. Read on at arriving.c and leaving.c, which follow a message into the broker
+ * and out of it. */
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/random.h>
 
+#include "announcements.h"
+#include "arriving.h"
 #include "clients.h"
-#include "messages.h"
+#include "daemon.h"
+#include "leaving.h"
+#include "repeats.h"
 #include "state.h"
+#include "wills.h"
 
 #define EXPORTED __attribute__((visibility("default")))
 

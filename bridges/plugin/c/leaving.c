@@ -1,10 +1,14 @@
-/* What happens to a message as it leaves the broker for one client. */
+#include "leaving.h"
+
 #include <inttypes.h>
 #include <stdio.h>
 #include <string.h>
 
+#include "announcements.h"
 #include "clients.h"
 #include "messages.h"
+#include "repeats.h"
+#include "wills.h"
 
 /* A message that we held back would stay in flight for ever. So an empty one goes in its place, for nobody. */
 static void refuse(struct plugin *plugin, struct mosquitto_evt_message *message) {

@@ -86,11 +86,6 @@ void links_follow(struct links *links, const struct routing_table *routing) {
     }
 }
 
-bool matches(const char *filter, const char *topic) {
-    bool result = false;
-    return filter && mosquitto_topic_matches_sub(filter, topic, &result) == MOSQ_ERR_SUCCESS && result;
-}
-
 bool link_allows(const struct link *link, const char *topic) {
     /* The lines that deny come first, then those that allow, and then the routes. */
     for (const char *line = routing_next_line(link->rules); line; line = routing_next_line(line)) {

@@ -1,7 +1,7 @@
 /* What each link carries away from this broker. That is the subscriptions of its session, which we make. */
 #pragma once
 
-#include "broker.h"
+#include "names.h"
 #include "routing_table.h"
 #include "table.h"
 
@@ -52,9 +52,6 @@ struct link *links_find(const struct links *links, const char *client_id);
 
 /* Adds the routing table's routes, and then removes all others. */
 void links_follow(struct links *links, const struct routing_table *routing);
-
-/* False if there is no filter. */
-bool matches(const char *filter, const char *topic);
 
 /* Whether the share list and its residency rules let the topic cross the link. */
 bool link_allows(const struct link *link, const char *topic);

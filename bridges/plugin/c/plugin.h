@@ -1,21 +1,14 @@
-/* Bridgewright's plugin for Mosquitto 2.1. It stamps each message where it enters the fleet, drops those that it has
- * seen before, and sets what each link carries. It changes no access rule, and does nothing until it has a routing
- * table.
- *
- * Start reading at arriving.c and leaving.c, which follow a message into the broker and out of it. */
+/* All that the plugin remembers. */
 #pragma once
 
-#include "announcements.h"
 #include "channels.h"
 #include "clock.h"
 #include "devices.h"
 #include "links.h"
-#include "repeats.h"
 #include "retained.h"
 #include "saver.h"
 #include "seen.h"
 #include "stamp.h"
-#include "wills.h"
 
 /* We send a link everything under WRAPPED, which its relay takes off. A broker that has lost the plugin still has its
  * links' subscriptions, but wraps nothing. The relay passes that on under BARE, which only a plugin takes off. So no
@@ -32,6 +25,35 @@ struct counts {
     uint64_t refused;    /* malformed, or from the wrong account */
     uint64_t superseded; /* retained values that were not stored, because the broker has had a newer one */
     uint64_t requests;   /* that were given a reply route */
+};
+
+enum { MOST_ANNOUNCEMENTS = 1 << 14 }; /* past this, the oldest is not sent again */
+
+/* announcements.h says what these are. */
+struct announcement {
+    uint64_t key, time;
+    uint64_t heard_at;
+    struct stamp stamp;
+};
+
+struct announcements {
+    struct announcement latest[MOST_ANNOUNCEMENTS]; /* a ring */
+    uint64_t count;
+    uint64_t resent_at; /* in seconds */
+};
+
+/* The latest retained values, which repeats.c may have to send again. */
+struct repeats {
+    struct table values, waiting;
+    size_t bytes;
+};
+
+/* The wills that wills.c has stamped. A moment lasts from one tick or disconnect to the next. */
+struct wills {
+    struct table stamped;
+    uint64_t moment;    /* the fleet's time when this one began */
+    uint64_t timed_out; /* when its client was last heard, if it began with a timeout; otherwise 0 */
+    uint64_t unstamped; /* the key of the last topic on which a message without a stamp has left in it, or 0 */
 };
 
 struct plugin {
@@ -60,12 +82,3 @@ struct plugin {
     struct announcements announcements;
     struct saver saver;
 };
-
-/* arriving.c and leaving.c */
-void message_arrives(struct plugin *plugin, struct mosquitto_evt_message *message);
-void message_leaves(struct plugin *plugin, struct mosquitto_evt_message *message);
-
-/* daemon.c. The first returns whether the message was meant for the plugin. The second takes over the text. */
-bool daemon_message(struct plugin *plugin, struct mosquitto_evt_message *message);
-bool follow_routing_table(struct plugin *plugin, char *text);
-void report(struct plugin *plugin);

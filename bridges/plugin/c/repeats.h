@@ -5,18 +5,9 @@
  * repeated when the daemon reads it, which it does whenever a link is back. */
 #pragma once
 
-#include "broker.h"
-#include "stamp.h"
-#include "table.h"
+#include "plugin.h"
 
 enum { MOST_KEPT_BYTES = 32 << 20 }; /* past this, the value that was retained longest ago is forgotten */
-
-struct repeats {
-    struct table values, waiting;
-    size_t bytes;
-};
-
-struct plugin;
 
 /* For a value that has become its topic's newest. If another was repeated since that time, this is repeated too. */
 void repeats_keep(struct plugin *plugin, const struct mosquitto_evt_message *message, struct stamp stamp,

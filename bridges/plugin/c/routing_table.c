@@ -4,11 +4,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "broker.h"
-
-const char *after(const char *text, const char *prefix) {
-    return strncmp(text, prefix, strlen(prefix)) == 0 ? text + strlen(prefix) : NULL;
-}
+#include "names.h"
 
 /* Reads up to nine digits, which `end` must follow. Returns what comes after that, or NULL. */
 static const char *read_decimal(const char *text, char end, uint32_t *value) {

@@ -34,6 +34,3 @@ void routing_free(struct routing_table *routing);
 /* The first line, and the one after another. NULL at the end. */
 const char *routing_first_line(const struct routing_table *routing);
 const char *routing_next_line(const char *line);
-
-/* What follows the prefix, or NULL if the text does not start with it. */
-const char *after(const char *text, const char *prefix);

@@ -1,6 +1,7 @@
 #include "wills.h"
 
 #include "messages.h"
+#include "repeats.h"
 
 struct will {
     struct entry entry; /* by its content and its address, which the next message can get once this one is sent */

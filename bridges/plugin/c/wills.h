@@ -3,21 +3,9 @@
  * the same stamp on every link, and a retained one counts as published when its client was last heard. */
 #pragma once
 
-#include "devices.h"
-#include "links.h"
-#include "stamp.h"
+#include "plugin.h"
 
 enum { MOST_WILLS = 100000 }; /* past this, the oldest gets a new stamp if a link still has it queued */
-
-/* A moment lasts from one tick or disconnect to the next. */
-struct wills {
-    struct table stamped;
-    uint64_t moment;    /* the fleet's time when this one began */
-    uint64_t timed_out; /* when its client was last heard, if it began with a timeout; otherwise 0 */
-    uint64_t unstamped; /* the key of the last topic on which a message without a stamp has left in it, or 0 */
-};
-
-struct plugin;
 
 struct stamp wills_stamp(struct plugin *plugin, const struct mosquitto_evt_message *message, const struct link *link);
 
