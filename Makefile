@@ -45,7 +45,7 @@ lint: .venv/ready
 	$(BIN)/lint-imports
 
 lint-c:
-	cppcheck --quiet --error-exitcode=1 --enable=warning,portability,performance bridges/plugin/c
+	cppcheck --quiet --error-exitcode=1 --enable=warning,portability,performance -Ibridges/plugin/c bridges/plugin/c
 
 setup:
 	+@$(TOGETHER) .venv/ready .tools/ready

@@ -16,7 +16,7 @@ from bridges.mosquitto.syntax import encode_value
 
 SOURCES = Path(__file__).with_name("c")
 LIBRARY_NAME, CONFIG_NAME = "bridgewright-plugin.so", "bridgewright-plugin.conf"
-_FLAGS = ("-std=gnu11", "-O2", "-shared", "-fPIC", "-pthread", "-fvisibility=hidden", "-s")
+_FLAGS = ("-std=gnu11", "-I.", "-O2", "-shared", "-fPIC", "-pthread", "-fvisibility=hidden", "-s")
 
 
 class BuildError(Exception):
@@ -27,7 +27,7 @@ def compile_plugin(target: str | None = None, flags: Sequence[str] = ()) -> byte
     """For this machine, or for a target as Zig names it, such as aarch64-linux-musl."""
     with tempfile.TemporaryDirectory() as scratch:
         library = Path(scratch, LIBRARY_NAME)
-        sources = sorted(path.name for path in SOURCES.glob("*.c"))
+        sources = sorted(str(path.relative_to(SOURCES)) for path in SOURCES.rglob("*.c"))
         command = [*_compiler(target), *_FLAGS, *flags, *sources, "-o", str(library)]
         try:
             result = subprocess.run(command, cwd=SOURCES, capture_output=True, text=True, errors="replace", check=False)

@@ -1,4 +1,4 @@
-"""What the daemon tells the plugin. `c/routing_table.c` reads it.
+"""What the daemon tells the plugin. `c/memory/routing_table.c` reads it.
 
 A routing table is text, with a keyword on each line. It starts with its version, `order 1`, and ends with `end`.
 """
@@ -17,7 +17,7 @@ REFUSING_TOPIC = PLUGIN_ROOT + "refusing"  # the answer to a hello from an accou
 DELETIONS_TOPIC = PLUGIN_ROOT + "deletions"  # asks when retained topics were deleted, and answers
 STAMP = "$bw"  # the name of the user property
 MOVED_TOPIC = f"{OWN_ROOT}/moved"  # on which the plugins tell each other of each client that connects
-WRAPPED, BARE = "$bw/", f"{OWN_ROOT}/bare/"  # `c/plugin.h` says how these two prevent loops
+WRAPPED, BARE = "$bw/", f"{OWN_ROOT}/bare/"  # `c/memory/plugin.h` says how these two prevent loops
 PACKET_OVERHEAD = 128
 _LARGEST_PART = 60_000
 

@@ -3,16 +3,16 @@
  *
  * With libFuzzer, from the top of the repository:
  *   clang -g -fsanitize=fuzzer,address,undefined -Ibridges/plugin/c -o fuzz tests/plugin/fuzz.c \
- *       bridges/plugin/c/{announcements,channels,clients,clock,devices,links,routing_table,seen,stamp,state,table}.c
+ *       bridges/plugin/c/{base/{clock,stamp,table},memory/*,rules/{announcements,clients},disk/state}.c
  *   ./fuzz -max_total_time=60
  * With -DONE_BY_ONE it reads inputs from standard input instead, each after its length in two bytes. */
 #include <assert.h>
 #include <stdlib.h>
 #include <string.h>
 
-#include "announcements.h"
-#include "messages.h"
-#include "state.h"
+#include "disk/state.h"
+#include "rules/announcements.h"
+#include "rules/messages.h"
 
 #define LINK "bridgewright:a:b:1"
 

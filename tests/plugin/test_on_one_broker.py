@@ -19,7 +19,7 @@ bench = alone.bench
 # Adds a byte to one topic's payloads, and puts copies in place of the topic and the properties.
 SECOND_PLUGIN = """
 #include <string.h>
-#include "broker.h"
+#include "base/broker.h"
 int mosquitto_property_copy_all(mosquitto_property **copy, const mosquitto_property *list);
 static int change(int event, void *data, void *unused) {
     struct mosquitto_evt_message *message = data;

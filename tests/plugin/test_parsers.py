@@ -9,20 +9,10 @@ from bridges.plugin.build import SOURCES
 from bridges.plugin.routing_table import LinkRoutes, RoutingTable
 from tests.support.plugin import SANITIZED, need_a_compiler
 
-STAMP, NUMBERS, PARTS, ROUTING_TABLE, STATE, ANNOUNCEMENT, CHANNELS = (bytes([each]) for each in range(7))  # as in fuzz.c
-FILES = (
-    "announcements",
-    "channels",
-    "clients",
-    "clock",
-    "devices",
-    "links",
-    "routing_table",
-    "seen",
-    "stamp",
-    "state",
-    "table",
-)
+STAMP, NUMBERS, PARTS, ROUTING_TABLE, STATE, ANNOUNCEMENT, CHANNELS = (
+    bytes([each]) for each in range(7)
+)  # as in fuzz.c
+FILES = ("base/[cst]*.c", "memory/*.c", "rules/announcements.c", "rules/clients.c", "disk/state.c")
 RULES = LinkRoutes(frozenset(("a/b", "r/#")), ("#",), ("r/+",))
 FULL = RoutingTable(
     2_000, ("u",), 1, True, True, ("a/+", "b/#"), {"bridgewright:a:b:1": RULES, "bridgewright:a:c:1": RULES}
@@ -57,7 +47,7 @@ def inputs(chance):
 
 def test_no_input_breaks_them_and_they_agree_with_plain_ones(tmp_path):
     need_a_compiler()
-    sources = [Path(__file__).with_name("fuzz.c"), *(SOURCES / f"{file}.c" for file in FILES)]
+    sources = [Path(__file__).with_name("fuzz.c"), *(path for pattern in FILES for path in SOURCES.glob(pattern))]
     subprocess.run(["cc", "-DONE_BY_ONE", *SANITIZED, f"-I{SOURCES}", *sources, "-o", tmp_path / "fuzz"], check=True)
     made = list(inputs(random.Random(1)))
     stream = b"".join(struct.pack("H", len(each)) + each for each in made)

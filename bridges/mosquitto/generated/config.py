@@ -176,7 +176,7 @@ def count_lines(name: str) -> tuple[str, ...]:
 
 
 def passing_lines(qos: int) -> tuple[str, str]:
-    """A routed relay passes on whatever a broker sends it. `bridges/plugin/c/plugin.h` says why in two ways.
+    """A routed relay passes on whatever a broker sends it. `bridges/plugin/c/memory/plugin.h` says why in two ways.
 
     The two patterns mean the same. If they read the same, Mosquitto would skip the second line as a duplicate.
     """

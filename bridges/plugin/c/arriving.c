@@ -3,11 +3,11 @@
 
 #include <string.h>
 
-#include "announcements.h"
-#include "clients.h"
 #include "daemon.h"
-#include "messages.h"
-#include "repeats.h"
+#include "rules/announcements.h"
+#include "rules/clients.h"
+#include "rules/messages.h"
+#include "rules/repeats.h"
 
 static bool refuse(struct plugin *plugin) {
     plugin->counts.refused++;

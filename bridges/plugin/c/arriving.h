@@ -1,6 +1,6 @@
 /* What happens to a message as it enters the broker. */
 #pragma once
 
-#include "plugin.h"
+#include "memory/plugin.h"
 
 void message_arrives(struct plugin *plugin, struct mosquitto_evt_message *message);

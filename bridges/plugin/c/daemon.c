@@ -5,9 +5,9 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "clients.h"
-#include "messages.h"
-#include "repeats.h"
+#include "rules/clients.h"
+#include "rules/messages.h"
+#include "rules/repeats.h"
 
 #define HELLO_TOPIC "$bridgewright/hello" /* which a daemon sends when it connects */
 #define NUMBER " %" PRIu64

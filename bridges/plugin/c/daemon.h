@@ -1,7 +1,7 @@
 /* The talk with the daemon. bridges/plugin/routing_table.py and status.py have the other side. */
 #pragma once
 
-#include "plugin.h"
+#include "memory/plugin.h"
 
 /* Returns whether the message was meant for the plugin. */
 bool daemon_message(struct plugin *plugin, struct mosquitto_evt_message *message);

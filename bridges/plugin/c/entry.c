@@ -3,20 +3,22 @@
  * table.
  *
  * This file has the broker's entry points. Read on at arriving.c and leaving.c, which follow a message into the broker
- * and out of it. */
+ * and out of it.
+ *
+ * They apply rules/ to what memory/ holds. disk/ keeps that over a restart, and base/ knows nothing of the rest. */
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/random.h>
 
-#include "announcements.h"
 #include "arriving.h"
-#include "clients.h"
 #include "daemon.h"
+#include "disk/state.h"
 #include "leaving.h"
-#include "repeats.h"
-#include "state.h"
-#include "wills.h"
+#include "rules/announcements.h"
+#include "rules/clients.h"
+#include "rules/repeats.h"
+#include "rules/wills.h"
 
 #define EXPORTED __attribute__((visibility("default")))
 

@@ -4,11 +4,11 @@
 #include <stdio.h>
 #include <string.h>
 
-#include "announcements.h"
-#include "clients.h"
-#include "messages.h"
-#include "repeats.h"
-#include "wills.h"
+#include "rules/announcements.h"
+#include "rules/clients.h"
+#include "rules/messages.h"
+#include "rules/repeats.h"
+#include "rules/wills.h"
 
 /* A message that we held back would stay in flight for ever. So an empty one goes in its place, for nobody. */
 static void refuse(struct plugin *plugin, struct mosquitto_evt_message *message) {

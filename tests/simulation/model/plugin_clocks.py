@@ -1,4 +1,4 @@
-"""The plugin's clock of each retained topic, after `bridges/plugin/c/retained.c`. A payload stands for its hash."""
+"""The plugin's clock of each retained topic, after its `memory/retained.c`. A payload stands for its hash."""
 
 from collections import defaultdict
 from dataclasses import dataclass, field

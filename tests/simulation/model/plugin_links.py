@@ -1,4 +1,4 @@
-"""The subscriptions that the plugin makes for its links, after `bridges/plugin/c/links.c`."""
+"""The subscriptions that the plugin makes for its links, after `bridges/plugin/c/memory/links.c`."""
 
 from bridges.plugin.routing_table import MOVED_TOPIC, RoutingTable
 from tests.simulation.model.packets import Options

@@ -1,4 +1,4 @@
-"""The fleet's time as one plugin has it, after `bridges/plugin/c/clock.c` and `announcements.c`."""
+"""The fleet's time as one plugin has it, after `bridges/plugin/c/base/clock.c` and `announcements.c`."""
 
 _TELLS, _ASKS, _ANSWERS = range(3)
 _TELLING_PERIOD, _LEAST_JUMP = 60_000_000, 10_000

@@ -1,0 +1,145 @@
+#include "memory/links.h"
+
+#include <string.h>
+
+struct link *links_find(const struct links *links, const char *client_id) {
+    return table_find(&links->by_name, hash_text(links->seed, client_id));
+}
+
+static void subscribe(const struct links *links, const struct route *route) {
+    uint8_t options = MQTT_SUB_OPT_NO_LOCAL | MQTT_SUB_OPT_RETAIN_AS_PUBLISHED | links->qos;
+    struct mosquitto_subscription subscription = {route->link->name, route->filter, .options = options};
+    mosquitto_subscription_add(&subscription);
+}
+
+static bool is_subscribed(const struct links *links, uint64_t key) {
+    return table_find(&links->planned, key) || table_find(&links->replies, key);
+}
+
+static void put_route(struct links *links, struct table *table, struct link *link, const char *filter, uint64_t until) {
+    uint64_t key = hash_text(link->entry.key, filter);
+    bool is_new = !is_subscribed(links, key);
+    struct route *route = table_put(table, key, sizeof *route + strlen(filter) + 1);
+    if (route) {
+        route->until = until;
+        if (!route->link) {
+            route->link = link;
+            strcpy(route->filter, filter);
+        }
+        if (is_new) {
+            subscribe(links, route);
+            link->ours++;
+            link->grown_in = table == &links->planned ? links->edition : link->grown_in;
+        }
+    }
+}
+
+static void remove_route(struct links *links, struct table *table, struct route *route) {
+    if (!table_find(table == &links->planned ? &links->replies : &links->planned, route->entry.key)) {
+        mosquitto_subscription_delete(route->link->name, route->filter);
+        route->link->ours--;
+    }
+    table_remove(table, route);
+}
+
+static struct link *put_link(struct links *links, const char *line, const char *name) {
+    struct link *link = table_put(&links->by_name, hash_text(links->seed, name), sizeof *link + strlen(name) + 1);
+    if (link) {
+        if (!link->bit) {
+            link->bit = UINT64_C(1) << links->made++ % 64;
+            strcpy(link->name, name);
+        }
+        link->rules = line;
+        link->edition = links->edition;
+        put_route(links, &links->planned, link, MOVED_TOPIC, links->edition);
+    }
+    return link;
+}
+
+void links_follow(struct links *links, const struct routing_table *routing) {
+    bool has_other_qos = links->qos != routing->qos;
+    links->edition++;
+    links->qos = routing->qos;
+    struct link *link = NULL;
+    for (const char *line = routing_first_line(routing), *value; line; line = routing_next_line(line)) {
+        if ((value = after(line, "link "))) {
+            link = put_link(links, line, value);
+        } else if (link && (value = after(line, "route "))) {
+            put_route(links, &links->planned, link, value, links->edition);
+        }
+        if (link && has_other_qos) {
+            link->session = NULL;
+        }
+    }
+    /* All that this routing table has is now newer than all that it lacks. */
+    for (struct route *route; (route = links->planned.oldest) && route->until != links->edition;) {
+        remove_route(links, &links->planned, route);
+    }
+    for (struct route *route = links->replies.oldest, *next; route; route = next) {
+        next = route->entry.newer;
+        if (route->link->edition != links->edition || !link_allows(route->link, route->filter)) {
+            remove_route(links, &links->replies, route);
+        }
+    }
+    while ((link = links->by_name.oldest) && link->edition != links->edition) {
+        table_remove(&links->by_name, link);
+    }
+}
+
+bool link_allows(const struct link *link, const char *topic) {
+    /* The lines that deny come first, then those that allow, and then the routes. */
+    for (const char *line = routing_next_line(link->rules); line; line = routing_next_line(line)) {
+        const char *denied = after(line, "deny "), *allowed = after(line, "allow ");
+        if (matches(allowed, topic)) {
+            return true;
+        }
+        if (matches(denied, topic) || !(denied || allowed)) {
+            break;
+        }
+    }
+    return false;
+}
+
+static bool is_fit_for_replies(const char *topic) {
+    int levels = 1;
+    for (const char *slash = topic; levels <= MOST_REPLY_LEVELS && (slash = strchr(slash, '/')); slash++) {
+        levels++;
+    }
+    /* A wildcard would fetch other clients' messages. */
+    return levels <= MOST_REPLY_LEVELS && strlen(topic) <= MOST_REPLY_BYTES &&
+           mosquitto_pub_topic_check(topic) == MOSQ_ERR_SUCCESS;
+}
+
+bool links_add_reply_route(struct links *links, struct link *link, const char *topic, uint64_t now) {
+    if (!is_fit_for_replies(topic) || !link_allows(link, topic)) {
+        return false;
+    }
+    put_route(links, &links->replies, link, topic, now + REPLY_ROUTE_SECONDS);
+    if (links->replies.count > MOST_REPLY_ROUTES) {
+        remove_route(links, &links->replies, links->replies.oldest);
+    }
+    return true;
+}
+
+static void subscribe_again(const struct links *links, const struct table *table, const struct link *link) {
+    for (const struct route *route = table->oldest; route; route = route->entry.newer) {
+        if (route->link == link) {
+            subscribe(links, route);
+        }
+    }
+}
+
+void links_tick(struct links *links, uint64_t now) {
+    for (struct route *route; (route = links->replies.oldest) && route->until <= now;) {
+        remove_route(links, &links->replies, route);
+    }
+    for (struct link *link = links->by_name.oldest; link; link = link->entry.newer) {
+        const struct mosquitto *session = mosquitto_client(link->name);
+        if (session && (session != link->session || mosquitto_client_sub_count(session) != link->ours + link->others)) {
+            subscribe_again(links, &links->planned, link);
+            subscribe_again(links, &links->replies, link);
+            link->others = mosquitto_client_sub_count(session) - link->ours;
+        }
+        link->session = session;
+    }
+}
