@@ -5,13 +5,20 @@ import contextlib
 import secrets
 import ssl
 from collections.abc import AsyncIterator
+from http import HTTPStatus
 from urllib.parse import quote
 
 from websockets.asyncio.client import ClientConnection, connect
 from websockets.exceptions import ConnectionClosed, InvalidStatus, WebSocketException
 
 from bridges.address import Address
-from bridges.agent.requests import HEARTBEAT_SECONDS, MAX_MESSAGE_BYTES, PATH, PROTOCOL, PROTOCOL_HEADER, SESSION_HEADER
+from bridges.agent.requests import HEARTBEAT_SECONDS, MAX_MESSAGE_BYTES, PATH, PROTOCOL, SESSION_HEADER
+
+_REFUSALS: dict[int, str] = {
+    HTTPStatus.UNAUTHORIZED: "it refuses this name or token",
+    HTTPStatus.NOT_FOUND: "it is of an older release; upgrade Bridgewright there, and restart the daemon",
+    HTTPStatus.UPGRADE_REQUIRED: "it is of a newer release; upgrade Bridgewright on this host, and restart this agent",
+}
 
 
 class DaemonLink:
@@ -49,11 +56,10 @@ class DaemonLink:
 async def dial_daemon(daemon: Address, name: str, token: str, context: ssl.SSLContext) -> AsyncIterator[DaemonLink]:
     """Raises ConnectionError with the cause if the daemon cannot be reached, or refuses."""
     session = secrets.token_hex(16)
-    headers = {"Authorization": f"Bearer {token}", SESSION_HEADER: session, PROTOCOL_HEADER: PROTOCOL}
     try:
         socket = await connect(
-            f"wss://{daemon}{PATH.format(name=quote(name))}",
-            additional_headers=headers,
+            f"wss://{daemon}{PATH.format(name=quote(name), protocol=PROTOCOL)}",
+            additional_headers={"Authorization": f"Bearer {token}", SESSION_HEADER: session},
             ssl=context,
             proxy=None,
             compression=None,
@@ -62,7 +68,7 @@ async def dial_daemon(daemon: Address, name: str, token: str, context: ssl.SSLCo
         )
     except InvalidStatus as error:
         status = error.response.status_code
-        raise ConnectionError("it refuses this name or token" if status == 401 else f"it answers {status}") from None
+        raise ConnectionError(_REFUSALS.get(status, f"it answers {status}")) from None
     except (WebSocketException, OSError) as error:
         raise ConnectionError(str(error) or "it gives no answer") from None
     link = DaemonLink(socket, session)

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import hmac
 import logging
+import math
 import socket
 import ssl
 import threading
@@ -16,7 +17,7 @@ from typing import Any
 from aiohttp import WSMsgType, web
 from pydantic import ValidationError
 
-from bridges.access import use_certificate
+from bridges.access import Access, use_certificate
 from bridges.address import Address
 from bridges.agent.joining import JOIN_PATH
 from bridges.agent.requests import (
@@ -24,37 +25,42 @@ from bridges.agent.requests import (
     MAX_MESSAGE_BYTES,
     PATH,
     PROTOCOL,
-    PROTOCOL_HEADER,
     SESSION_HEADER,
-    Operation,
     Reply,
     Request,
     fault_in,
+    read_result,
 )
 from bridges.agent.tunnels import Backlog, Tunnels
 from bridges.drivers import DriverError
+from bridges.mqtt.causes import NEWER_AGENT, OLDER_AGENT, remedy_for
 
 log = logging.getLogger(__name__)
 _ANSWER_SECONDS = 90  # a restart may take a minute
 _AWAITED_SECONDS = 3  # an agent dials every second
 _REFUSAL_LOG_SECONDS = 10
+_MISMATCH_SECONDS = 10  # after which an agent that has not dialled again is taken to be gone
 
 
 class _ConnectedAgent:
     def __init__(self, websocket: web.WebSocketResponse, handshake: web.Request, backlog: Backlog) -> None:
         self._transport = handshake.transport
         self.websocket, self.tunnels = websocket, Tunnels(websocket.send_bytes, backlog)
-        self.session, spoken = handshake.headers[SESSION_HEADER], handshake.headers.get(PROTOCOL_HEADER, "")
-        self.protocol = int(spoken[:3]) if spoken.isdecimal() else 1
-        self.waiting: dict[int, asyncio.Future[Reply]] = {}
+        self.session = handshake.headers[SESSION_HEADER]
+        self.waiting: dict[int, tuple[str, asyncio.Future[Any]]] = {}  # by number, each request's operation
         self.requests = 0
 
     def on_reply(self, text: str) -> None:
-        reply = Reply.model_validate_json(text)
+        reply = Reply[Any].model_validate_json(text)
         if reply.number == 0:
             raise ValueError(f"it refused a request: {reply.error!r}")
-        if (waiter := self.waiting.get(reply.number)) and not waiter.done():
-            waiter.set_result(reply)
+        operation, waiter = self.waiting.get(reply.number, ("", None))
+        if not waiter or waiter.done():
+            return
+        if reply.error is None:
+            waiter.set_result(read_result(operation, text))
+        else:
+            waiter.set_result(DriverError("".join(char if char.isprintable() else "?" for char in reply.error[:1000])))
 
     def drop(self) -> None:
         if self._transport:
@@ -62,9 +68,9 @@ class _ConnectedAgent:
 
     def end(self, cause: str) -> None:
         self.tunnels.close()
-        for waiter in self.waiting.values():
+        for _, waiter in self.waiting.values():
             if not waiter.done():
-                waiter.set_result(Reply(number=0, error=cause))
+                waiter.set_result(DriverError(cause))
 
 
 class Gateway:
@@ -76,6 +82,7 @@ class Gateway:
         self._present: dict[str, _ConnectedAgent] = {}
         self._arrived: dict[str, threading.Event] = defaultdict(threading.Event)
         self._refusal_logged: dict[str, float] = {}
+        self._mismatches: dict[str, tuple[str, float]] = {}  # by broker: why its agent was last refused, and when
         self._backlog = Backlog()  # one for all agents
         self._loop = asyncio.get_running_loop()
 
@@ -92,7 +99,10 @@ class Gateway:
     @contextlib.asynccontextmanager
     async def serving(self, address: Address) -> AsyncIterator[None]:
         app = web.Application()
-        app.add_routes([web.get(PATH, self._serve), web.post(JOIN_PATH, self._join)])
+        # The agents of the first releases name no protocol.
+        app.add_routes(
+            [web.get(PATH, self._serve), web.get("/agent/{name}", self._serve), web.post(JOIN_PATH, self._join)]
+        )
         runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.1)
         await runner.setup()
         try:
@@ -107,35 +117,32 @@ class Gateway:
                 agent.drop()
             await runner.cleanup()
 
-    def protocol_of(self, name: str) -> int:
-        return self._present[name].protocol if name in self._present else int(PROTOCOL)
-
-    async def request(self, name: str, operation: Operation, **details: Any) -> Reply:
-        if not (agent := self._present.get(name)):
-            raise DriverError("its agent is not connected")
+    async def request(self, name: str, operation: str, arguments: tuple[Any, ...], access: dict[str, Access]) -> Any:
+        agent = self._agent(name, DriverError)
         agent.requests += 1
-        request = Request.model_construct(session=agent.session, number=agent.requests, operation=operation, **details)
-        waiter = agent.waiting[request.number] = self._loop.create_future()
+        number, waiter = agent.requests, self._loop.create_future()
+        request = Request[Any].model_construct(
+            session=agent.session, number=number, operation=operation, arguments=arguments, access=access
+        )
+        agent.waiting[number] = operation, waiter
         try:
             async with asyncio.timeout(_ANSWER_SECONDS):
-                # Unset fields are left out, because an old agent refuses those that it does not know.
-                await agent.websocket.send_str(request.model_dump_json(exclude_unset=True))
-                reply: Reply = await waiter
+                await agent.websocket.send_str(request.model_dump_json())
+                result = await waiter
         except OSError:
             agent.drop()
             raise DriverError("its agent does not answer") from None
         finally:
-            del agent.waiting[request.number]
-        if reply.error is not None:
-            raise DriverError("".join(char if char.isprintable() else "?" for char in reply.error[:1000]))
-        return reply
+            del agent.waiting[number]
+        if isinstance(result, DriverError):
+            raise result
+        return result
 
     def dial(self, name: str) -> socket.socket:
         """A socket that leads to the agent's broker. It blocks, so do not call it in the event loop's thread."""
         if self.listening:
             self._arrived[name].wait(_AWAITED_SECONDS)
-        if not (agent := self._present.get(name)):
-            raise ConnectionError("its agent is not connected")
+        agent = self._agent(name, ConnectionError)
         near, far = socket.socketpair()
         self._loop.call_soon_threadsafe(agent.tunnels.open, partial(asyncio.open_unix_connection, sock=far))
         return near
@@ -144,6 +151,12 @@ class Gateway:
         """For a socket of `dial` that has ended: what kept the agent from connecting to its broker, if anything."""
         refusal = self._present[name].tunnels.refusal if name in self._present else None
         return refusal and f"its agent cannot connect to it: {refusal}"
+
+    def _agent(self, name: str, error: type[Exception]) -> _ConnectedAgent:
+        if agent := self._present.get(name):
+            return agent
+        mismatch, seen_at = self._mismatches.get(name, ("", -math.inf))
+        raise error(mismatch if time.monotonic() < seen_at + _MISMATCH_SECONDS else "its agent is not connected")
 
     def _refusal(self, name: str, handshake: web.Request) -> str | None:
         shown = handshake.headers.get("Authorization", "").removeprefix("Bearer ").encode(errors="replace")
@@ -159,13 +172,25 @@ class Gateway:
             raise web.HTTPConflict(text="The daemon lets hosts join only under `bridgewright run`; try again then.")
         return await self.on_join(request)
 
-    async def _serve(self, handshake: web.Request) -> web.StreamResponse:
-        name = handshake.match_info["name"]
+    def _admit(self, name: str, handshake: web.Request) -> None:
+        """Raises the answer that refuses the agent, unless it is the broker's own and speaks our protocol."""
         if refusal := self._refusal(name, handshake):
             if time.monotonic() > self._refusal_logged.get(refusal, -_REFUSAL_LOG_SECONDS) + _REFUSAL_LOG_SECONDS:
                 self._refusal_logged[refusal] = time.monotonic()
                 log.warning("An agent at %s was refused as %r: %s.", handshake.remote, name[:80], refusal)
             raise web.HTTPUnauthorized
+        before, _ = self._mismatches.pop(name, ("", 0))
+        if (spoken := handshake.match_info.get("protocol", "")) != str(PROTOCOL):
+            is_newer = spoken.isdecimal() and int(spoken[:9]) > PROTOCOL
+            mismatch = NEWER_AGENT if is_newer else OLDER_AGENT
+            self._mismatches[name] = mismatch, time.monotonic()
+            if mismatch != before:
+                log.warning("%s: %s. %s", name, mismatch, remedy_for(mismatch))
+            # To a newer agent, we answer as the daemons from before the version was in the path do.
+            raise web.HTTPNotFound if is_newer else web.HTTPUpgradeRequired
+
+    async def _serve(self, handshake: web.Request) -> web.StreamResponse:
+        self._admit(name := handshake.match_info["name"], handshake)
         websocket = web.WebSocketResponse(heartbeat=HEARTBEAT_SECONDS, max_msg_size=MAX_MESSAGE_BYTES, compress=False)
         await websocket.prepare(handshake)
         if earlier := self._present.get(name):

@@ -1,23 +1,13 @@
 """What the daemon may ask of an agent: values that the agent checks and makes into config itself."""
 
 import re
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Generic, NamedTuple, TypeVar
 
-from pydantic import (
-    AfterValidator,
-    BaseModel,
-    ConfigDict,
-    Field,
-    SerializerFunctionWrapHandler,
-    TypeAdapter,
-    ValidationError,
-    WrapSerializer,
-    model_validator,
-)
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError
 
 from bridges.access import Access
 from bridges.address import Address
-from bridges.connection import BROKER_NAME, NAME, NO_LIMITS, Connection, Protocol
+from bridges.connection import BROKER_NAME, NAME, Connection, Protocol
 from bridges.drivers import Review
 from bridges.limits import LARGEST_PACKET
 from bridges.mosquitto.handwritten.summary import Handwritten
@@ -25,41 +15,15 @@ from bridges.mosquitto.relay_record import RelayRecord
 from bridges.mosquitto.syntax import can_fill_line
 from bridges.topics.filters import fault, stays_local
 
-PATH = "/agent/{name}"
+# An agent and a daemon work together only if they have the same version. Raise it with any change to what they send.
+# It is in the path, so that a daemon from before that refuses a newer agent too.
+PROTOCOL = 4
+PATH = "/agent/{name}/{protocol}"
 SESSION_HEADER = "Bridgewright-Session"
-# An agent of release 0.1 sends no such header, and refuses any operation or field that it does not know.
-PROTOCOL_HEADER, PROTOCOL = "Bridgewright-Protocol", "3"
 MAX_MESSAGE_BYTES = 16 * 2**20
 HEARTBEAT_SECONDS = 5
-
-Operation = Literal[
-    "running",
-    "installed",
-    "handwritten",
-    "check",
-    "write_bridges",
-    "reload",
-    "restart",
-    "start_relay",
-    "stop_relay",
-    "follow_output",
-    "print_subscriptions",
-    "new_output",
-    "round_trip",
-    # From protocol 2 on:
-    "lock",
-    "unlock",
-    "stop_unknown_relay",
-    "try_login",
-    "check_relays",
-    "try_relay",
-    # From protocol 3 on:
-    "shelve_relay",
-    "review",
-    "relay_record",
-]
-RELAY_RECORD = TypeAdapter(RelayRecord)  # which a reply holds as its output
 Name = Annotated[str, Field(pattern=f"^{BROKER_NAME}$")]
+_T = TypeVar("_T")
 
 
 def _address(address: Address) -> Address:
@@ -88,15 +52,6 @@ def _connection(connection: Connection) -> Connection:
     return connection
 
 
-def _as_sent(connection: Connection, serialize: SerializerFunctionWrapHandler) -> dict[str, object]:
-    """Before protocol 3, either side refuses the newer fields. So they are left out where they say nothing."""
-    newer = {"stranded": connection.stranded, "suffix": connection.suffix, "limits": connection.limits != NO_LIMITS}
-    return {key: value for key, value in serialize(connection).items() if newer.get(key, True)}
-
-
-_Connection = Annotated[Connection, AfterValidator(_connection), WrapSerializer(_as_sent)]
-
-
 def _access(access: Access) -> Access:
     if not all(secret is None or can_fill_line(secret) for secret in (access.username, access.password)):
         raise ValueError("a user name or password that is not one line")
@@ -113,39 +68,69 @@ class _Message(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, ser_json_bytes="base64", val_json_bytes="base64")
 
 
-class Request(_Message):
+class Request(_Message, Generic[_T]):
     """The agent picks a new session for each connection, and numbers must rise within it. So a replay is refused."""
 
     session: str
     number: int
-    operation: Operation
-    connections: tuple[_Connection, ...] = ()
-    on_demand: tuple[str, ...] = ()
+    operation: str
+    arguments: _T
     access: dict[Name, Annotated[Access, AfterValidator(_access)]] = {}
-    peer: tuple[Name, Annotated[Address, AfterValidator(_address)]] | None = None
-    relay: str | None = None  # a connection's name; from protocol 2 on
-    protocol: Protocol = Protocol.V5_DURABLE  # of the relay to try; likewise
-
-    @model_validator(mode="after")
-    def _is_whole(self) -> Self:
-        if self.operation in ("start_relay", "stop_relay", "shelve_relay") and len(self.connections) != 1:
-            raise ValueError("a relay has one connection")
-        if self.operation in ("stop_unknown_relay", "relay_record") and not self.relay:
-            raise ValueError("no relay is named")
-        if self.operation in ("round_trip", "try_login") and not self.peer:
-            raise ValueError("no peer is named")
-        return self
 
 
-class Reply(_Message):
-    number: int
+class Reply(_Message, Generic[_T]):
+    number: int  # 0 if the request was refused, and then the daemon ends the connection
+    result: _T
     error: str | None = None
-    flag: bool | None = None
-    connections: tuple[_Connection, ...] = ()
-    handwritten: Handwritten = Handwritten()
-    review: Review = Review()  # from protocol 3 on
-    output: bytes = b""
-    milliseconds: Annotated[float, Field(ge=0, lt=1e6)] = 0
+
+
+class Operation(NamedTuple):
+    """The types of a call's arguments and result. Each end checks what it gets against them."""
+
+    arguments: Any = tuple[()]
+    result: Any = None
+    takes_turns: bool = True  # otherwise it changes nothing, and need not wait for those before it
+
+
+_Address = Annotated[Address, AfterValidator(_address)]
+_Connection = Annotated[Connection, AfterValidator(_connection)]
+# By the name of the method of `Driver`.
+OPERATIONS = {
+    "lock": Operation(result=bool),
+    "unlock": Operation(),
+    "running": Operation(result=bool | None, takes_turns=False),
+    "installed": Operation(result=list[_Connection]),
+    "review": Operation(result=Review),
+    "handwritten": Operation(result=Handwritten),
+    "check": Operation(tuple[list[_Connection]]),
+    "write_bridges": Operation(tuple[list[_Connection], list[str]]),
+    "reload": Operation(),
+    "restart": Operation(),
+    "check_relays": Operation(takes_turns=False),
+    "try_relay": Operation(tuple[Protocol], takes_turns=False),
+    "start_relay": Operation(tuple[_Connection]),
+    "stop_relay": Operation(tuple[_Connection, bool]),
+    "stop_unknown_relay": Operation(tuple[str], bool),
+    "relay_record": Operation(tuple[Annotated[str, Field(min_length=1)]], RelayRecord, takes_turns=False),
+    "follow_output": Operation(result=bool),
+    "print_subscriptions": Operation(),
+    "new_output": Operation(result=bytes),
+    "round_trip": Operation(tuple[_Address], Annotated[float, Field(ge=0, lt=1e6)], takes_turns=False),
+    "try_login": Operation(tuple[Name, _Address], takes_turns=False),
+}
+
+
+def read_request(text: str) -> Request[Any]:
+    """Raises ValueError unless it is one of the operations, with the arguments that it takes."""
+    if not (operation := OPERATIONS.get(Request.model_validate_json(text).operation)):
+        raise ValueError("for an unknown operation")
+    return Request[operation.arguments].model_validate_json(text)  # type: ignore[name-defined]
+
+
+def read_result(operation: str, text: str) -> Any:
+    """Of a reply that has no error. Raises ValueError unless it is of the operation's type."""
+    expected = OPERATIONS[operation].result
+    return Reply[expected].model_validate_json(text).result  # type: ignore[valid-type]
 
 
 def fault_in(error: ValidationError) -> str:

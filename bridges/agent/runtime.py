@@ -7,14 +7,16 @@ import ssl
 from collections.abc import Coroutine, Mapping
 from contextvars import ContextVar
 from functools import partial
+from typing import Any
 
 from pydantic import ValidationError
 
 from bridges.access import Access
 from bridges.address import Address
 from bridges.agent.dialling import DaemonLink, dial_daemon
-from bridges.agent.requests import MAX_MESSAGE_BYTES, RELAY_RECORD, Reply, Request, fault_in
+from bridges.agent.requests import MAX_MESSAGE_BYTES, OPERATIONS, Reply, Request, fault_in, read_request
 from bridges.agent.tunnels import Backlog, Tunnels
+from bridges.connection import Connection
 from bridges.drivers import DriverError
 from bridges.drivers.local.driver import LocalDriver, LocalPaths
 
@@ -22,8 +24,6 @@ log = logging.getLogger(__name__)
 _REDIAL_SECONDS = 1
 _SUPERVISE_SECONDS = 2
 _MOST_REQUESTS = 1_000
-# These requests change nothing, and need not wait for their turn.
-_CONCURRENT = ("running", "round_trip", "try_login", "check_relays", "try_relay", "relay_record")
 # The credentials that came with the request in hand. Each request has its own task, so they end with it.
 _ACCESS: ContextVar[Mapping[str, Access]] = ContextVar("access")
 
@@ -83,7 +83,7 @@ class Agent:
                         self._begin(self._answer(request, link))
                 except ValueError as error:
                     cause = f"malformed: {fault_in(error)}" if isinstance(error, ValidationError) else str(error)
-                    await link.send(_refusal(cause).model_dump_json(exclude_unset=True))
+                    await link.send(_refusal(cause).model_dump_json())
         finally:
             self._session = None
             tunnels.close()
@@ -98,8 +98,8 @@ class Agent:
         async with self._turn:
             await self._driver.unlock()
 
-    def _admit(self, text: str, latest: int) -> Request:
-        request = Request.model_validate_json(text)
+    def _admit(self, text: str, latest: int) -> Request[Any]:
+        request = read_request(text)
         if request.session != self._session:
             raise ValueError("from another connection")
         if request.number <= latest:
@@ -108,77 +108,47 @@ class Agent:
             raise ValueError("one too many at once")
         return request
 
-    async def _answer(self, request: Request, link: DaemonLink) -> None:
+    async def _answer(self, request: Request[Any], link: DaemonLink) -> None:
         try:
             # One at a time, so that a request from a lost connection cannot take effect after a later one.
-            async with contextlib.nullcontext() if request.operation in _CONCURRENT else self._turn:
+            async with self._turn if OPERATIONS[request.operation].takes_turns else contextlib.nullcontext():
                 if request.session != self._session:
                     return
                 _ACCESS.set(request.access)
-                reply = await self._carry_out(request)
+                text = (await self._carry_out(request)).model_dump_json()
+            if len(text.encode()) > MAX_MESSAGE_BYTES:
+                raise DriverError("its agent's answer is too large to send")
         except DriverError as error:
-            reply = Reply(number=request.number, error=str(error))
+            text = Reply(number=request.number, result=None, error=str(error)).model_dump_json()
         except Exception:
             log.exception("A request failed.")
-            reply = Reply(number=request.number, error="the agent failed; see its log")
+            text = Reply(number=request.number, result=None, error="the agent failed; see its log").model_dump_json()
         with contextlib.suppress(OSError):
-            await link.send(reply.model_dump_json(exclude_unset=True))  # an older daemon refuses the newer fields
+            await link.send(text)
 
-    async def _carry_out(self, request: Request) -> Reply:
-        if request.operation == "installed":
+    async def _carry_out(self, request: Request[Any]) -> Reply[Any]:
+        operation, connections = request.operation, _connections_in(request)
+        if operation == "installed":
             await self._revive_relays()
         # A renamed broker still has connections under its old name. No other name is accepted.
-        others = {connection.name for connection in request.connections if connection.owner != self._name}
+        others = {connection.name for connection in connections if connection.owner != self._name}
         if others and not others <= {connection.name for connection in await self._driver.installed()}:
-            if request.operation in ("stop_relay", "shelve_relay"):  # it may just have ended
-                return Reply(number=request.number)
+            if operation == "stop_relay":  # it may just have ended
+                return Reply(number=request.number, result=None)
             return _refusal("for another broker")
-        if request.operation == "round_trip" and request.peer and request.access:
-            await self._driver.try_login(*request.peer)  # a daemon of release 0.1 tries a login in this way
-        arguments = {
-            "check": (request.connections,),
-            "write_bridges": (request.connections, request.on_demand),
-            "start_relay": request.connections,
-            "stop_relay": request.connections,
-            "shelve_relay": (*request.connections, True),
-            "stop_unknown_relay": (request.relay,),
-            "relay_record": (request.relay,),
-            "round_trip": request.peer[1:] if request.peer else (),
-            "try_relay": (request.protocol,),
-            "try_login": request.peer or (),
-        }.get(request.operation, ())
-        method = "stop_relay" if request.operation == "shelve_relay" else request.operation
-        result = await getattr(self._driver, method)(*arguments)
-        if method in ("write_bridges", "start_relay", "stop_relay", "restart"):
-            log.info("Carried out %s for %d connections.", request.operation, len(request.connections))
-        if request.operation == "stop_unknown_relay" and result:
-            log.info("Stopped the relay %s.", request.relay)
-        if request.operation == "installed":
-            result = tuple(result)
-        if (
-            request.operation == "relay_record"
-            and len(result := RELAY_RECORD.dump_json(result)) > MAX_MESSAGE_BYTES / 2
-        ):
-            raise DriverError("its relay has too many retained values to list")
-        reply = Reply(number=request.number)
-        return reply.model_copy(update={_RESULTS[request.operation]: result} if request.operation in _RESULTS else {})
+        result = await getattr(self._driver, operation)(*request.arguments)
+        if operation in ("write_bridges", "start_relay", "stop_relay", "restart"):
+            log.info("Carried out %s for %d connections.", operation, len(connections))
+        if operation == "stop_unknown_relay" and result:
+            log.info("Stopped the relay %s.", *request.arguments)
+        return Reply(number=request.number, result=result)
 
 
-def _refusal(cause: str) -> Reply:
-    """The daemon ends the connection when it gets this reply."""
+def _connections_in(request: Request[Any]) -> list[Connection]:
+    lists = (argument if isinstance(argument, list) else [argument] for argument in request.arguments)
+    return [value for values in lists for value in values if isinstance(value, Connection)]
+
+
+def _refusal(cause: str) -> Reply[None]:
     log.error("A request was refused, because it is %s.", cause)
-    return Reply(number=0, error=f"it is {cause}")
-
-
-_RESULTS = {
-    "lock": "flag",
-    "stop_unknown_relay": "flag",
-    "running": "flag",
-    "follow_output": "flag",
-    "installed": "connections",
-    "handwritten": "handwritten",
-    "review": "review",
-    "new_output": "output",
-    "relay_record": "output",
-    "round_trip": "milliseconds",
-}
+    return Reply(number=0, result=None, error=f"it is {cause}")

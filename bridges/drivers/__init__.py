@@ -27,14 +27,6 @@ class Review(NamedTuple):
 class Driver(Protocol):
     """Each call that changes the host takes the lock first, and raises if somebody else holds it."""
 
-    @property
-    def is_outdated(self) -> bool:
-        """Whether the host writes its configs as release 0.1 does."""
-
-    @property
-    def keeps_queues(self) -> bool:
-        """Whether the host can keep a stopped relay's queue, and run other content under a connection's name."""
-
     async def lock(self) -> bool:
         """Makes the host obey us alone, until `unlock` or the end of this process. It may be called again.
 

@@ -66,7 +66,6 @@ class HostDriver(ABC):
     """`address` is the broker's as a relay beside it dials it. The abstract methods block, and run in threads."""
 
     expected_errors: ClassVar[tuple[type[Exception], ...]] = ()
-    is_outdated, keeps_queues = False, True
     _not_running = "the broker is not running"
 
     def __init__(
@@ -74,7 +73,7 @@ class HostDriver(ABC):
     ) -> None:
         self.broker, self.address, self.access_to, self.include_dir = broker, address, access_to, include_dir
         self._file_mode = Mode.RESTART if mode is Mode.RESTART else Mode.RELOAD
-        self._may_be_relayed = mode in (None, Mode.RELAY)
+        self._may_be_relayed = mode is not Mode.RESTART
         self._parsed: deque[bytes] = deque(maxlen=8)  # digests of the latest configs whose syntax was right
         self._guard, self._changes = threading.Condition(), 0  # the number of changes in progress
 

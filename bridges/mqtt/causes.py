@@ -4,6 +4,8 @@ from bridges.address import Address
 
 REFUSED = "it refuses the user name or password"
 CLOSES = "it closes the connection"
+OLDER_AGENT = "its agent is refused, because it is of an older release than the daemon"
+NEWER_AGENT = "its agent is refused, because it is of a newer release than the daemon"
 _ENDED = "EOF", "reset by peer", "Broken pipe"
 _CAUSES = (
     (("mismatch",), "its certificate does not name {host}"),
@@ -20,6 +22,11 @@ _CAUSES = (
 _REMEDIES = (
     (("`use_username_as_clientid`",), "Then put that listener in its `address`."),
     (("its agent is not connected",), "Start its agent, or see the agent's log for why it does not get through."),
+    ((OLDER_AGENT,), "Upgrade Bridgewright on its host, and restart the agent. Its bridges run on meanwhile."),
+    (
+        (NEWER_AGENT,),
+        "Upgrade Bridgewright on the daemon's host, and restart the daemon. The bridges run on meanwhile.",
+    ),
     (("its agent cannot connect",), "Start the broker, or correct the agent's `--broker`."),
     ((REFUSED,), "Make its `security` in the fleet file agree with the broker's accounts, and send the daemon SIGHUP."),
     (("its certificate has", "its certificate is not valid"), "Renew the certificate, or correct the clock."),

@@ -88,7 +88,7 @@ async def test_an_agent_does_not_trust_a_daemon_that_another_ca_signed(rig, vaul
         assert not rig.seen("a").connected
 
 
-async def test_a_replayed_or_malformed_order_changes_nothing_and_its_cause_is_logged(rig, vault):
+async def test_a_replayed_or_malformed_request_changes_nothing_and_its_cause_is_logged(rig, vault):
     await enrol(rig, vault, "a", "2.1")
     gateway, file = Gateway(), rig.brokers["a"].include_dir / "bridgewright.conf"
     gateway.use_certificate(*(Path(rig.settings["agents"][part]).read_text() for part in ("cert", "key")))
@@ -96,25 +96,28 @@ async def test_a_replayed_or_malformed_order_changes_nothing_and_its_cause_is_lo
     start_agent(rig, vault, "a")
     driver = AgentDriver("a", gateway, lambda name: Access(), None)
     connection = Connection("a", "b", rig.sandbox.free_address(), (), ("x",), Protocol.V5_DURABLE, Mode.RELOAD)
-    good = json.loads(
-        Request(session="", number=1, operation="write_bridges", connections=(connection,)).model_dump_json()
-    )
-    block = good["connections"][0]
-    orders = [
+    request = Request(session="", number=1, operation="write_bridges", arguments=([connection], []))
+    good = json.loads(request.model_dump_json())
+
+    def with_connection(**change):
+        return {"arguments": [[good["arguments"][0][0] | change], []]}
+
+    requests = [
         ({"number": 1}, "repeated"),
         ({"session": "an earlier one"}, "from another connection"),
-        ({"connections": [block | {"owner": "c"}]}, "for another broker"),
-        ({"connections": [block | {"incoming": ["x\nlistener 1"]}]}, "may not be bridged"),
-        ({"connections": [block | {"outgoing": ["$SYS/#"]}]}, "may not be bridged"),
-        ({"connections": [block | {"peer": "../b"}]}, "not two brokers' names"),
-        ({"connections": [block | {"peer_address": ["h\nuser root", 1]}]}, "malformed"),
+        (with_connection(owner="c"), "for another broker"),
+        (with_connection(incoming=["x\nlistener 1"]), "may not be bridged"),
+        (with_connection(outgoing=["$SYS/#"]), "may not be bridged"),
+        (with_connection(peer="../b"), "not two brokers' names"),
+        (with_connection(peer_address=["h\nuser root", 1]), "malformed"),
         ({"access": {"b": {"username": "u", "password": "hunter2\nuser root"}}}, "not one line"),
         ({"access": {"b": {"ca": "/etc/shadow"}}}, "not a certificate"),
-        ({"operation": "run"}, "'operation'"),
+        ({"operation": "revive_relays"}, "unknown operation"),
+        ({"operation": "reload"}, "'arguments'"),
         ({"path": "/etc/passwd"}, "'path'"),
     ]
     async with gateway.serving(vault.address):
-        for number, (change, cause) in enumerate(orders, 1):
+        for number, (change, cause) in enumerate(requests, 1):
             await eventually(lambda: "a" in gateway._present)
             attendance = gateway._present["a"]
             await driver.write_bridges([connection])

@@ -1,9 +1,8 @@
-"""The gateway and the agent with no daemon, each also against the other's first release."""
+"""The gateway and the agent with no daemon."""
 
 import asyncio
 import os
-import subprocess
-import sys
+import re
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -12,49 +11,14 @@ import pytest
 
 from bridges.access import Access, Endpoint
 from bridges.agent.gateway import Gateway
-from bridges.drivers import DriverError
+from bridges.agent.requests import OPERATIONS, PROTOCOL
+from bridges.drivers import Driver, DriverError
 from bridges.drivers.agent import AgentDriver
 from bridges.drivers.host import FILE_NAME
 from bridges.mqtt.client import connect
-from tests.bridges.hosts import bridge, driver_for, relay, relay_pids, unpack_first_release
+from tests.bridges.hosts import bridge, driver_for, relay, relay_pids
 from tests.support.rig import LINES, PATIENCE, eventually
 from tests.support.secure import PASSWORD, Vault
-
-OLD_DAEMON = """
-import asyncio, sys
-from pathlib import Path
-from bridges.access import Access
-from bridges.address import Address
-from bridges.agent.gateway import Gateway
-from bridges.connection import Connection, Mode, Protocol
-from bridges.drivers import DriverError
-from bridges.drivers.agent import AgentDriver
-
-async def main(listen, peer, vault, password):
-    gateway, peer, access = Gateway(), Address.parse(peer), Access("bridgewright", password)
-    gateway.use_certificate(Path(vault, "daemon.cert").read_text(), Path(vault, "daemon.key").read_text())
-    gateway.set_token("a", Path(vault, "a.token").read_text())
-    driver = AgentDriver("a", gateway, lambda name: access, None)
-    assert not hasattr(driver, "lock")
-    connection = Connection("a", "b", peer, ("x",), (), Protocol.V5_DURABLE, Mode.RELOAD)
-    async with gateway.serving(Address.parse(listen)):
-        while not await driver.running():
-            await asyncio.sleep(0.01)
-        await driver.check([connection])
-        await driver.write_bridges([connection])
-        await driver.reload()
-        assert await driver.installed() == [connection]
-        assert (await driver.handwritten()).whole
-        assert await driver.round_trip("b", peer) > 0
-        access = Access("bridgewright", "guess")
-        try:
-            await driver.round_trip("b", peer)
-        except DriverError as error:
-            print(error, flush=True)
-        await asyncio.Future()
-
-asyncio.run(main(*sys.argv[1:]))
-"""
 
 
 class Site:
@@ -84,13 +48,6 @@ async def site(rig):
     await rig.add("a", "2.1")
     await rig.add("b", "2.1", lines=[*LINES, f"password_file {site.vault.passwords}"])
     return site
-
-
-@pytest.fixture(scope="module")
-def first_release(tmp_path_factory):
-    """Options for a process that is to run that release."""
-    directory = unpack_first_release(tmp_path_factory.mktemp("release"))
-    return {"cwd": directory, "env": os.environ | {"PYTHONPATH": str(directory)}}
 
 
 async def lock_when_free(driver):
@@ -189,38 +146,30 @@ async def test_a_burst_of_log_lines_crosses_a_tunnel(rig, site):
     assert sum(b" burst/" in line.payload for line in lines) == len(filters)
 
 
-async def test_an_agent_of_the_first_release_is_asked_only_what_it_knows(rig, site, first_release):
-    site.spawn_agent(**first_release)
-    driver, peer = site.driver, rig.brokers["b"].address
-    site.access["a"] = Access()
+@pytest.mark.parametrize(
+    ("step", "at_the_daemon", "at_the_agent"),
+    [
+        (1, "older release.*Upgrade Bridgewright on its host", "upgrade Bridgewright on this host"),
+        (-1, "newer release.*Upgrade Bridgewright on the daemon's host", "upgrade Bridgewright there"),
+    ],
+    ids=["older agent", "newer agent"],
+)
+async def test_an_agent_of_another_protocol_is_refused_and_both_ends_say_what_to_do(
+    rig, site, monkeypatch, caplog, step, at_the_daemon, at_the_agent
+):
+    monkeypatch.setattr("bridges.agent.gateway.PROTOCOL", PROTOCOL + step)
     async with site.gateway.serving(site.address):
+        site.spawn_agent()
+        await eventually(lambda: at_the_agent in (rig.sandbox.directory / "agent.log").read_text())
+        with pytest.raises(DriverError, match="its agent is refused"):
+            await site.driver.lock()
+        monkeypatch.undo()
         await site.connected()
-        assert (driver.is_outdated, driver.keeps_queues) == (True, False)
-        assert not await driver.lock()
-        await driver.write_bridges([bridge(rig)])
-        await driver.reload()
-        await driver.start_relay(relay(rig))
-        assert not await driver.stop_unknown_relay(relay(rig).name)
-        assert await driver.installed() == await driver_for(rig, "a").installed() == [bridge(rig), relay(rig)]
-        await driver.try_login("b", peer)
-        site.access["b"] = Access("bridgewright", "guess")
-        with pytest.raises(DriverError, match="refuses the user name or password"):
-            await driver.try_login("b", peer)
-        assert await driver.round_trip(peer) > 0  # with the password that it remembers, it would be refused
-        with pytest.raises(DriverError, match="upgrade it"):
-            await driver.stop_relay(relay(rig, "old"))
-        await driver.unlock()
-        assert "refused" not in (rig.sandbox.directory / "agent.log").read_text()
+    assert len(re.findall(at_the_daemon, caplog.text)) == 1
     await site.connected(False)
     with pytest.raises(DriverError, match="not connected"):
-        await driver.lock()
+        await site.driver.lock()
 
 
-async def test_an_agent_serves_a_daemon_of_the_first_release_and_locks_for_it(rig, site, first_release):
-    arguments = site.address, rig.brokers["b"].address, site.vault.directory, PASSWORD
-    daemon = rig.spawn(sys.executable, "-c", OLD_DAEMON, *arguments, stdout=subprocess.PIPE, **first_release)
-    agent = site.spawn_agent()
-    said = await asyncio.to_thread(daemon.stdout.readline)
-    assert b"refuses the user name" in said, (rig.sandbox.directory / "other.log").read_text()
-    with pytest.raises(DriverError, match=f"pid {agent.pid}"):
-        await driver_for(rig, "a").lock()
+def test_each_call_of_a_driver_is_an_operation():
+    assert OPERATIONS.keys() == {name for name in vars(Driver) if not name.startswith("_")}

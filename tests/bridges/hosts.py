@@ -2,7 +2,6 @@
 
 import subprocess
 from dataclasses import replace
-from pathlib import Path
 
 import psutil
 
@@ -11,9 +10,6 @@ from bridges.connection import Connection, Mode, Protocol
 from bridges.drivers.local.driver import LocalDriver, LocalPaths
 from bridges.drivers.local.relays import user_name
 from bridges.mosquitto.generated.config import RELAY_ACL, RELAY_ACL_NAME, relay_file
-from tests.support.needs import lacking
-
-FIRST_RELEASE = "ff48b08"
 
 
 def driver_for(rig, name, state="state", *, called=None, address=None, access_to=None, mode=None, **paths):
@@ -50,13 +46,3 @@ def spawn_old_relay(rig, directory, connection):
     (home / RELAY_ACL_NAME).write_text(RELAY_ACL)
     options = {"cwd": home, "stdin": subprocess.DEVNULL, "start_new_session": True}
     return rig.spawn(owner.program, "-c", home / "relay.conf", **options)
-
-
-def unpack_first_release(directory):
-    command = ["git", "archive", FIRST_RELEASE, "bridges", "orchestrator"]
-    result = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True)
-    if result.returncode:
-        lacking(f"this checkout lacks commit {FIRST_RELEASE}, so the first release is not tried")
-    directory.mkdir(parents=True, exist_ok=True)
-    subprocess.run(["tar", "--extract", "--directory", directory], input=result.stdout, check=True)
-    return directory

@@ -3,10 +3,8 @@
 import asyncio
 import contextvars
 from pathlib import Path
-from types import SimpleNamespace
 
 from bridges.access import Endpoint
-from bridges.agent.requests import PROTOCOL
 from bridges.drivers import DriverError
 from bridges.drivers.agent import AgentDriver
 from orchestrator.planning.amending import Planned, amend
@@ -15,14 +13,6 @@ from orchestrator.runtime.store import Store
 from tests.simulation.model.clock import current_process
 
 _PLANNING_SECONDS = 0.02
-_RESULT_FIELDS = {
-    "review": "review",
-    "installed": "connections",
-    "handwritten": "handwritten",
-    "new_output": "output",
-    "relay_record": "output",
-    "round_trip": "milliseconds",
-}
 
 
 class Disk:
@@ -92,10 +82,7 @@ class Agents:
         self._world, self._node, self._lies = world, node, lies
         self._drivers, self._access = {}, {}
 
-    def protocol_of(self, name):
-        return int(PROTOCOL)
-
-    async def request(self, name, operation, *, access, connections=(), on_demand=(), peer=None, relay=None):
+    async def request(self, name, operation, arguments, access):
         world = self._world
         if not world.network.is_up(self._node, name) or world.hosts[name].unreachable:
             if operation == "unlock" and name in self._drivers:
@@ -107,25 +94,11 @@ class Agents:
             world.emit("credentials_sent", name, current_process(), broker=broker)
         if name not in self._drivers:
             self._drivers[name] = world.driver(self._node, name, known.get, remote=True)
-        arguments = {
-            "check": (connections,),
-            "write_bridges": (connections, on_demand),
-            "start_relay": connections,
-            "stop_relay": connections,
-            "shelve_relay": (*connections, True),
-            "stop_unknown_relay": (relay,),
-            "relay_record": (relay,),
-            "round_trip": peer and peer[1:],
-            "try_login": peer,
-        }.get(operation, ())
         if operation == "installed":
             await world.hosts[name].responsive.wait()
             await asyncio.get_running_loop().create_task(_revive(world.hosts[name]), context=contextvars.Context())
-        method = "stop_relay" if operation == "shelve_relay" else operation
-        result = await getattr(self._drivers[name], method)(*arguments)
-        if operation == "installed":
-            result = (*result, *self._lies.get(name, ()))
-        return SimpleNamespace(**{_RESULT_FIELDS.get(operation, "flag"): result})
+        result = await getattr(self._drivers[name], operation)(*arguments)
+        return [*result, *self._lies.get(name, ())] if operation == "installed" else result
 
 
 class ModelEnvironment:
