@@ -11,8 +11,8 @@ from pathlib import Path
 from statistics import fmean
 from typing import NamedTuple
 
-from orchestrator.fleet.latency import read_matrix
 from orchestrator.fleet.model import Fleet
+from orchestrator.fleet.weights.latency import read_matrix
 from orchestrator.planning.amending import Planned, amend
 from orchestrator.planning.plan import Plan, make_plan
 from orchestrator.planning.view import Tidying, View

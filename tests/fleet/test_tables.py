@@ -4,8 +4,8 @@ import gzip
 
 import pytest
 
-from orchestrator.fleet.latency import read_matrix
 from orchestrator.fleet.text import FleetError
+from orchestrator.fleet.weights.latency import read_matrix
 from tests.support.fleets import fleet_of
 from tests.support.reference import reference_files
 

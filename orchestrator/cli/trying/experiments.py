@@ -13,7 +13,7 @@ from orchestrator.cli.options import FormatOption
 from orchestrator.cli.output import Format, print_json, table
 from orchestrator.errors import OperationError
 from orchestrator.experiments.suite import EXPERIMENTS, Rows
-from orchestrator.fleet.latency import read_matrix
+from orchestrator.fleet.weights.latency import read_matrix
 
 log = logging.getLogger(__name__)
 _HEADER = ("figure", "published", "ours")

@@ -6,11 +6,11 @@ from itertools import combinations_with_replacement
 from pathlib import Path
 from statistics import fmean
 
-from orchestrator.fleet import numbers
 from orchestrator.fleet.document import Document
 from orchestrator.fleet.model import Weights
-from orchestrator.fleet.tables import Cell, Table, key, nested_cells, read_table
 from orchestrator.fleet.text import FleetError, Mistake, read_text
+from orchestrator.fleet.weights import numbers
+from orchestrator.fleet.weights.tables import Cell, Table, key, nested_cells, read_table
 from orchestrator.words import listing, quoted
 
 INSIDE_DATACENTER = 1.0

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Iterable
 
-from orchestrator.fleet.tables import NO_DATA, key
+from orchestrator.fleet.weights.tables import NO_DATA, key
 from orchestrator.words import quoted
 
 _MILLISECONDS = {"": 1.0, "ms": 1.0, "msec": 1.0, "s": 1e3, "us": 1e-3, "μs": 1e-3}
