@@ -63,7 +63,7 @@ dist: .tools/build/ready
 	@touch $@
 
 DEPENDENCIES_BUT = import re, sys, tomllib; needs = tomllib.load(sys.stdin.buffer)["project"]["dependencies"]; \
-	print(*(each for each in needs if re.match(r"[\w.-]+", each)[0] not in sys.argv), sep="\n")
+	print(*(need for need in needs if re.match(r"[\w.-]+", need)[0] not in sys.argv), sep="\n")
 PROGRESS = sed -nuE 's/^Collecting ([[:alnum:]_.-]+).*/  fetching \1/p; s/^Installing .*/  installing them/p'
 
 $(DEMO)/ready: pyproject.toml

@@ -4,20 +4,16 @@ import contextlib
 from collections.abc import AsyncIterator
 from typing import Any
 
-from bridges.mosquitto import binary
-from orchestrator.lab.sandbox import Sandbox
 from tests.support.plugin import install
-from tests.support.rig import Rig
+from tests.support.rig import Rig, new_rig
 
 
 @contextlib.asynccontextmanager
 async def fleet_of_2_1(names: str, *, with_plugin: bool, **options: Any) -> AsyncIterator[Rig]:
-    programs = {str(each): program for each, program in binary.installed().items()}
-    with Sandbox() as sandbox:
-        async with Rig(sandbox, programs.__getitem__) as rig:
-            await rig.add(names, "2.1", start=False, **options)
-            for broker in rig.brokers.values():
-                if with_plugin:
-                    install(broker, sanitized=False)
-                await broker.start()
-            yield rig
+    async with new_rig() as rig:
+        await rig.add(names, "2.1", start=False, **options)
+        for broker in rig.brokers.values():
+            if with_plugin:
+                install(broker, sanitized=False)
+            await broker.start()
+        yield rig

@@ -10,10 +10,8 @@ import asyncio
 import statistics
 import time
 
-from bridges.mosquitto import binary
-from orchestrator.lab.sandbox import Sandbox
 from orchestrator.waiting import all_of
-from tests.support.rig import Rig
+from tests.support.rig import Rig, new_rig
 
 DEVICES, SECONDS = 300, 10
 
@@ -31,21 +29,19 @@ async def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--mosquitto", default="2.1")
     version = parser.parse_args().mosquitto
-    programs = {str(each): program for each, program in binary.installed().items()}
-    with Sandbox() as sandbox:
-        async with Rig(sandbox, programs.__getitem__) as rig:
-            await rig.add("cloud edge", version)
-            rig.spawn_daemon(fork=False)
-            await rig.await_metric("table_state", {"cloud": 1, "edge": 1}, state="verified")
-            logs = [await rig.subscribe(name, "$SYS/broker/log/#") for name in rig.brokers]
-            waits = await all_of(first_message(rig, number) for number in range(DEVICES))
-            await rig.await_metric("converged", {"": 1})
-            reloads = sum(b"Reloading config" in line for log in logs for _, line in log.received.elements())
-            print(
-                f"The wait for a first message: median {statistics.median(waits):.2f} s, longest {max(waits):.2f} s. "
-                f"{reloads} reloads; {sum((await rig.metric('link_connections')).values()):.0f} connections at the end."
-            )
-            print(rig.log)
+    async with new_rig() as rig:
+        await rig.add("cloud edge", version)
+        rig.spawn_daemon(fork=False)
+        await rig.await_metric("table_state", {"cloud": 1, "edge": 1}, state="verified")
+        logs = [await rig.subscribe(name, "$SYS/broker/log/#") for name in rig.brokers]
+        waits = await all_of(first_message(rig, number) for number in range(DEVICES))
+        await rig.await_metric("converged", {"": 1})
+        reloads = sum(b"Reloading config" in line for log in logs for _, line in log.received.elements())
+        print(
+            f"The wait for a first message: median {statistics.median(waits):.2f} s, longest {max(waits):.2f} s. "
+            f"{reloads} reloads; {sum((await rig.metric('link_connections')).values()):.0f} connections at the end."
+        )
+        print(rig.log)
 
 
 if __name__ == "__main__":

@@ -19,9 +19,7 @@ from typing import Any
 
 import psutil
 
-from bridges.mosquitto import binary
-from orchestrator.lab.sandbox import Sandbox
-from tests.support.rig import Rig, eventually
+from tests.support.rig import Rig, eventually, new_rig
 from tests.support.streams import Streams
 
 MODES = {"2.1": ["2.1"], "2.0": ["2.0"], "mix": ["2.1", "2.0"]}
@@ -72,9 +70,8 @@ class Arena:
     async def want(self, topic: str, names: str) -> None:
         """Makes the topic standing interest of just these brokers, and tells the daemon."""
         for name, entry in self.rig.entries.items():
-            entry["subscribes"] = [each for each in entry.get("subscribes", ()) if each != topic] + [topic] * (
-                name in names
-            )
+            others = [other for other in entry.get("subscribes", ()) if other != topic]
+            entry["subscribes"] = [*others, topic] if name in names else others
         rereads = self.rig.log.count("was reread")
         self.rig.write_fleet()
         self.daemon.send_signal(signal.SIGHUP)
@@ -102,16 +99,14 @@ class Arena:
 
 @contextlib.asynccontextmanager
 async def arena(mode: str, size: Size, dialable: str) -> AsyncIterator[Arena]:
-    programs = {str(version): program for version, program in binary.installed().items()}
-    with Sandbox() as sandbox:
-        async with Rig(sandbox, programs.__getitem__) as rig:
-            for name, version in zip(BROKERS.split(), itertools.cycle(MODES[mode])):
-                await rig.add(name, version, wan=True, inbound=name in dialable)
-            rig.wan.delay = ONE_WAY_DELAY
-            rig.settings = {"latency": LATENCY, "ignore_clients": ["meter-*"], "failover": QUICK, "linger": 2}
-            made = Arena(rig, size)
-            await made.start()
-            yield made
+    async with new_rig() as rig:
+        for name, version in zip(BROKERS.split(), itertools.cycle(MODES[mode])):
+            await rig.add(name, version, wan=True, inbound=name in dialable)
+        rig.wan.delay = ONE_WAY_DELAY
+        rig.settings = {"latency": LATENCY, "ignore_clients": ["meter-*"], "failover": QUICK, "linger": 2}
+        made = Arena(rig, size)
+        await made.start()
+        yield made
 
 
 async def changes(arena: Arena) -> Result:
@@ -258,7 +253,7 @@ async def churn(arena: Arena) -> Result:
 
 
 TRIALS: dict[str, Callable[[Arena], Any]] = {
-    each.__name__: each for each in (changes, kills, transit, silence, latency, churn)
+    trial.__name__: trial for trial in (changes, kills, transit, silence, latency, churn)
 }
 
 

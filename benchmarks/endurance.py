@@ -69,8 +69,8 @@ class Run:
 
     async def change_subscriptions(self) -> None:
         rig, entries = self.rig, self.rig.entries
-        before = [each["subscribes"] for each in entries.values()]
-        while [each["subscribes"] for each in entries.values()] == before:
+        before = [entry["subscribes"] for entry in entries.values()]
+        while [entry["subscribes"] for entry in entries.values()] == before:
             wanting = ["a", "e", *self.chance.sample(MIDDLE, self.chance.randint(0, 2))]
             for name, entry in entries.items():
                 entry["subscribes"] = ["steady", *[self.chance.choice(FILTERS)] * (name in wanting)]
@@ -103,12 +103,14 @@ class Run:
     def memory(self) -> list[float]:
         """Of each broker that runs, in MB."""
         running = (broker.process for broker in self.rig.brokers.values() if broker.process.poll() is None)
-        return [psutil.Process(each.pid).memory_info().rss / 1e6 for each in running]
+        return [psutil.Process(process.pid).memory_info().rss / 1e6 for process in running]
 
     def copies(self) -> Counter[int]:
         sent = [message for client in self.clients.values() for message in client.acknowledged]
         due = ((name, message) for message in sent for name in (NAMES if message[0] == "steady" else "ae"))
-        return Counter(self.clients[name].received[each] - self.clients[name].resent[each] for name, each in due)
+        return Counter(
+            self.clients[name].received[message] - self.clients[name].resent[message] for name, message in due
+        )
 
 
 async def endure(run: Run, changes: int, faults: int) -> None:
@@ -143,9 +145,9 @@ async def main() -> bool:
         await run.converge()
         publishing.cancel()
         await until(lambda: not run.copies()[0], 30, 2)
-        copies, resent = run.copies(), sum(each.resent.total() for each in run.clients.values())
-        for each in run.clients.values():
-            await each.close()
+        copies, resent = run.copies(), sum(client.resent.total() for client in run.clients.values())
+        for client in run.clients.values():
+            await client.close()
     twice = copies.total() - copies[0] - copies[1]
     print(f"{options.changes} route changes, and these faults: {dict(run.faults)}")
     print(f"Of {copies.total():,} deliveries, {copies[0]} were lost and {twice} came twice.")

@@ -17,13 +17,12 @@ from itertools import combinations
 import psutil
 
 from bridges.connection import Connection
-from bridges.mosquitto import binary
 from bridges.topics.filters import covers
 from orchestrator.control.state.ledger import Phase
-from orchestrator.lab.sandbox import STANDARD_LINES, Sandbox
+from orchestrator.lab.sandbox import STANDARD_LINES
 from orchestrator.observe.setup import SYS_INTERVAL
 from orchestrator.runtime.store import Store
-from tests.support.rig import Rig
+from tests.support.rig import new_rig
 
 DATACENTERS, TOPICS, WANTED = 10, [f"area/{n // 10}/topic/{n}" for n in range(100)], 5
 IDLE_SECONDS = 40
@@ -38,10 +37,12 @@ def over(connections: Collection[Connection]) -> Hops:
             at.setdefault(end, []).append(connection)
 
     def hops(source: str, topic: str, came_by: Connection | None = None) -> Iterator[tuple[str, str]]:
-        for each in at[source]:
-            if each is not came_by and any(covers(topic_filter, topic) for topic_filter in each.leaving(source)):
-                yield source, each.other_end(source)
-                yield from hops(each.other_end(source), topic, each)
+        for connection in at[source]:
+            if connection is not came_by and any(
+                covers(topic_filter, topic) for topic_filter in connection.leaving(source)
+            ):
+                yield source, connection.other_end(source)
+                yield from hops(connection.other_end(source), topic, connection)
 
     return hops
 
@@ -78,42 +79,40 @@ async def main() -> None:
     parser.add_argument("--sys-interval", type=int, default=10, help="the default is Mosquitto's")
     options, chance = parser.parse_args(), random.Random(1)
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
-    programs = {str(version): program for version, program in binary.installed().items()}
     wants = {f"dc{n % DATACENTERS}-{n // DATACENTERS}": chance.sample(TOPICS, WANTED) for n in range(options.brokers)}
     lines = [f"sys_interval {options.sys_interval}" if line == SYS_INTERVAL else line for line in STANDARD_LINES]
     latency: dict[str, dict[str, int]] = {}
     for one, other in combinations(range(DATACENTERS), 2):
         latency.setdefault(f"dc{one}", {})[f"dc{other}"] = chance.randint(10, 200)
-    with Sandbox() as sandbox:
-        async with Rig(sandbox, programs.__getitem__) as rig:
-            for name, topics in wants.items():
-                await rig.add(name, options.mosquitto, lines=lines, datacenter=name[:3])
-                for topic in topics:
-                    await rig.subscribe(name, topic)
-            began = time.monotonic()
-            daemon = psutil.Process(rig.spawn_daemon(fork=False, latency=latency).pid)
-            try:
-                while (await rig.get("/readyz"))[0] != 200 and time.monotonic() < began + 300:  # noqa: ASYNC110
-                    await asyncio.sleep(0.5)
-                await rig.await_metric("converged", {"": 1}, interval=1)
-                print(f"{len(wants)} brokers converged {time.monotonic() - began:.1f} s after the daemon's start.")
-                await rig.await_metric("table_state", lambda t: all(t.values()), interval=1, state="verified")
+    async with new_rig() as rig:
+        for name, topics in wants.items():
+            await rig.add(name, options.mosquitto, lines=lines, datacenter=name[:3])
+            for topic in topics:
+                await rig.subscribe(name, topic)
+        began = time.monotonic()
+        daemon = psutil.Process(rig.spawn_daemon(fork=False, latency=latency).pid)
+        try:
+            while (await rig.get("/readyz"))[0] != 200 and time.monotonic() < began + 300:  # noqa: ASYNC110
+                await asyncio.sleep(0.5)
+            await rig.await_metric("converged", {"": 1}, interval=1)
+            print(f"{len(wants)} brokers converged {time.monotonic() - began:.1f} s after the daemon's start.")
+            await rig.await_metric("table_state", lambda t: all(t.values()), interval=1, state="verified")
 
-                # Its planner is a process of its own. Relays are left out, for they carry messages.
-                ours = [daemon, *(child for child in daemon.children() if "python" in child.name())]
-                busy = -sum(sum(our.cpu_times()[:2]) for our in ours)
-                await asyncio.sleep(IDLE_SECONDS)
-                busy += sum(sum(our.cpu_times()[:2]) for our in ours)
-                megabytes = sum(our.memory_info().rss for our in ours) / 2**20
-                print(f"Idle, the daemon uses {busy / IDLE_SECONDS:.1%} of a core, and {megabytes:.0f} MB.")
+            # Its planner is a process of its own. Relays are left out, for they carry messages.
+            ours = [daemon, *(child for child in daemon.children() if "python" in child.name())]
+            busy = -sum(sum(our.cpu_times()[:2]) for our in ours)
+            await asyncio.sleep(IDLE_SECONDS)
+            busy += sum(sum(our.cpu_times()[:2]) for our in ours)
+            megabytes = sum(our.memory_info().rss for our in ours) / 2**20
+            print(f"Idle, the daemon uses {busy / IDLE_SECONDS:.1%} of a core, and {megabytes:.0f} MB.")
 
-                await rig.assert_once(" ".join(chance.sample(list(wants), 5)), *TOPICS, times=1)
-                print("Every topic, from five brokers, reached each subscriber once.\n")
-                live = Store(sandbox.directory / "state").ledger.having(Phase.LIVE)
-                print(*comparison(live, wants), sep="\n")
-            except AssertionError:
-                print(rig.log[-5000:])
-                raise
+            await rig.assert_once(" ".join(chance.sample(list(wants), 5)), *TOPICS, times=1)
+            print("Every topic, from five brokers, reached each subscriber once.\n")
+            live = Store(rig.sandbox.directory / "state").ledger.having(Phase.LIVE)
+            print(*comparison(live, wants), sep="\n")
+        except AssertionError:
+            print(rig.log[-5000:])
+            raise
 
 
 if __name__ == "__main__":

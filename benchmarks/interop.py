@@ -93,9 +93,9 @@ async def main() -> None:
 
     for title, module in SUITES.items():
         every = re.findall(r"def (test\w+)\(self\)", (directory / f"{module}.py").read_text())
-        tests, failed_on_one = [each for each in every if not options.tests or each in options.tests], set[str]()
+        tests, failed_on_one = [test for test in every if not options.tests or test in options.tests], set[str]()
         for setting in (ONE, BRIDGES, PLUGIN, DECLARED):
-            results = zip(tests, await all_of(run(module, each, setting) for each in tests), strict=True)
+            results = zip(tests, await all_of(run(module, test, setting) for test in tests), strict=True)
             failed = {test: why for test, why in results if why}
             print(f"{title}, {setting}: {len(tests) - len(failed)} of {len(tests)} pass", flush=True)
             for test in sorted(failed.keys() - failed_on_one):

@@ -19,11 +19,9 @@ from concurrent.futures import Future, ProcessPoolExecutor
 from functools import partial
 from typing import Any, NamedTuple
 
-from bridges.mosquitto import binary
-from orchestrator.lab.sandbox import Sandbox
 from tests.support import trials
 from tests.support.outside import succeed
-from tests.support.rig import LINES, Rig
+from tests.support.rig import LINES, new_rig
 from tests.support.trials import OURS, PLAIN, Trial
 
 VERSIONS = "2.0", "2.1"
@@ -51,7 +49,7 @@ class Column(NamedTuple):
     out_of_reach: bool = False
 
 
-COLUMNS = [Column(version, *each) for version in VERSIONS for each in ([PLAIN], [OURS], [OURS, True])]
+COLUMNS = [Column(version, *variant) for version in VERSIONS for variant in ([PLAIN], [OURS], [OURS, True])]
 
 
 class Case(NamedTuple):
@@ -140,7 +138,9 @@ async def _with_a_detour_at_hand(trial: Trial, outage: Callable[..., Awaitable[N
     copies = await trials.under_traffic(trial, outage, seconds)
     arrived_at = trial.subscribers["c"].arrived_at
     delays = [
-        arrived_at[each] - at for each, (source, at) in trial.sent.items() if source == "a" and each in arrived_at
+        arrived_at[message] - at
+        for message, (source, at) in trial.sent.items()
+        if source == "a" and message in arrived_at
     ]
     doubled, late = sum(number > 1 for number in copies), sum(delay > 5 for delay in delays)
     return f"{copies.count(0)} lost and {doubled} doubled of {len(copies)}; {late} over 5 s late"
@@ -165,13 +165,8 @@ OPERATIONS = {
 async def _in_a_fleet(
     play: Callable[[Trial], Awaitable[Any]], bridging: str, versions: tuple[str, ...], **options: Any
 ) -> Any:
-    programs = {str(version): program for version, program in binary.installed().items()}
-    with Sandbox() as sandbox:
-        async with (
-            Rig(sandbox, programs.__getitem__) as rig,
-            trials.trial(rig, bridging, *versions, **options) as trial,
-        ):
-            return await play(trial)
+    async with new_rig() as rig, trials.trial(rig, bridging, *versions, **options) as trial:
+        return await play(trial)
 
 
 def lost_in(title: str, column: Column, two_way: bool) -> tuple[int, int]:
@@ -204,9 +199,9 @@ def _print_outages(rows: dict[str, dict[Column, list[Future[tuple[int, int]]]]])
     print("|---" * 7 + "|")
     for title, row in rows.items():
         print(f"| {title} |", " | ".join(", ".join(map(_lost, cell)) for cell in row.values()), "|", flush=True)
-    every = [(column, each) for row in rows.values() for column, cell in row.items() for each in cell]
-    print(f"\n{sum(each.result()[1] for _, each in every if not each.exception()):,} deliveries were due in all.")
-    return all(_lost(each) == "0" for column, each in every if column.bridging == OURS)
+    every = [(column, trial) for row in rows.values() for column, cell in row.items() for trial in cell]
+    print(f"\n{sum(trial.result()[1] for _, trial in every if not trial.exception()):,} deliveries were due in all.")
+    return all(_lost(trial) == "0" for column, trial in every if column.bridging == OURS)
 
 
 def _print_cases(header: list[str], rows: dict[str, list[Future[str]]]) -> bool:
@@ -214,8 +209,10 @@ def _print_cases(header: list[str], rows: dict[str, list[Future[str]]]) -> bool:
     print("\n| Case |", " | ".join(header), "|")
     print("|---" * (len(header) + 1) + "|")
     for title, row in rows.items():
-        print(f"| {title} |", " | ".join(str(each.exception() or each.result()) for each in row), "|", flush=True)
-    return not any(each.exception() for row in rows.values() for each in row)
+        print(
+            f"| {title} |", " | ".join(str(outcome.exception() or outcome.result()) for outcome in row), "|", flush=True
+        )
+    return not any(outcome.exception() for row in rows.values() for outcome in row)
 
 
 def main() -> int:
@@ -238,7 +235,7 @@ def main() -> int:
             if re.search(options.only, title)
         }
         cases = {
-            title: [pool.submit(result_of, title, *each) for each in itertools.product(case.fleets, (PLAIN, OURS))]
+            title: [pool.submit(result_of, title, *column) for column in itertools.product(case.fleets, (PLAIN, OURS))]
             for title, case in CASES.items()
             if re.search(options.only, title)
         }

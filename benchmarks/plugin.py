@@ -147,7 +147,7 @@ async def new_route(with_plugin: bool) -> str:
             await late.subscribe("s/#", as_published=False)
             await rig.converge()
             await until(lambda: len(got) >= 10, 5)
-    flagged, again = sum(each.retained for each in got), early.received.total() - 10
+    flagged, again = sum(message.retained for message in got), early.received.total() - 10
     return f"{len(got)} arrive, {flagged} with the retain flag; the other subscriber gets {again} again"
 
 
@@ -177,12 +177,12 @@ TRIALS = route_changes, new_subscriptions, requests, silence, two_paths, conflic
 
 
 async def main() -> None:
-    names = [each.__name__ for each in (*TRIALS, throughput)]
+    names = [trial.__name__ for trial in (*TRIALS, throughput)]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=9, help="of bursts; at least 2")
     parser.add_argument("trials", nargs="*", default=names, help=f"of {', '.join(names)}")
     options = parser.parse_args()
-    for trial in (each for each in TRIALS if each.__name__ in options.trials):
+    for trial in (known for known in TRIALS if known.__name__ in options.trials):
         print(f"{trial.__doc__}\n  bridges alone: {await trial(False)}\n  the plugin: {await trial(True)}", flush=True)
     for title, two_way in (("One way", False), ("Two ways", True)) if "throughput" in options.trials else ():
         rates = await throughput(two_way=two_way, rounds=options.rounds)

@@ -123,7 +123,7 @@ def main() -> None:
         results.append([row(*draw(table, centers, brokers, chance), chance) for chance in chances])
     print("| Mean (worst) |", " | ".join(f"{centers} x {brokers}" for centers, brokers in SHAPES), "|")
     for index, (title, form) in enumerate(columns.items()):
-        values = ([each[index] for each in rows] for rows in results)
+        values = ([figures[index] for figures in rows] for rows in results)
         print(f"| {title} |", " | ".join(f"{form} ({form})".format(fmean(v), max(v)) for v in values), "|")
 
 

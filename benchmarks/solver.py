@@ -155,8 +155,8 @@ def plan(directory: Path, scratch: Path, b: float) -> None:
         f"{result['gigabytes']:.2f} GB, {len(result['channels'])} channels, "
         f"{sum(lines):,} topic lines, at most {max(lines)}"
     )
-    for kind, each in amending.items():
-        print(f"One more subscription, {kind}: B/{b / each:.0f}")
+    for kind, seconds in amending.items():
+        print(f"One more subscription, {kind}: B/{b / seconds:.0f}")
 
 
 def _seconds_to_amend(scratch: Path) -> dict[str, float]:
@@ -174,7 +174,7 @@ def _seconds_to_amend(scratch: Path) -> dict[str, float]:
             times[kind].append(time.perf_counter() - began)
             assert amended
             earlier = Planned(fleet, view, amended)
-    return {kind: float(np.median(each)) for kind, each in times.items()}
+    return {kind: float(np.median(samples)) for kind, samples in times.items()}
 
 
 def _seconds_to_plan(scratch: Path) -> float:
@@ -187,7 +187,7 @@ def _seconds_to_plan(scratch: Path) -> float:
 
 
 def main() -> None:
-    parts = {each.__name__: each for each in (speed, weight, polish, plan, first)}
+    parts = {part.__name__: part for part in (speed, weight, polish, plan, first)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("directory", type=Path)
     parser.add_argument("--only", default=",".join(parts))

@@ -17,11 +17,9 @@ from collections.abc import AsyncIterator, Iterator
 from concurrent.futures import ThreadPoolExecutor
 
 from bridges.address import Address
-from bridges.mosquitto import binary
-from orchestrator.lab.sandbox import Sandbox
 from tests.support.outside import await_route, await_status, has_converged
 from tests.support.plugin import install
-from tests.support.rig import Rig
+from tests.support.rig import Rig, new_rig
 
 PLAIN, UNGUARDED, GUARDED = "plain bridge", "ours, `loops: false`", "ours, default guards"
 STAMPED, STAMPED_INSIDE = "ours, with the plugin", "ours, with the plugin and `mode: reload`"
@@ -100,31 +98,29 @@ def burst(source: Address, target: Address, seconds: float) -> float:
 @contextlib.asynccontextmanager
 async def link(version: str, variant: str, two_way: bool) -> AsyncIterator[Rig]:
     """Two brokers, where b dials a. The burst goes from a to b."""
-    programs = {str(each): program for each, program in binary.installed().items()}
-    with Sandbox() as sandbox:
-        async with Rig(sandbox, programs.__getitem__) as rig:
-            has_plugin = variant in (STAMPED, STAMPED_INSIDE)
-            rig.mode_of_2_1 = "reload" if variant == STAMPED_INSIDE else None
-            await rig.add("a", version, start=False, subscribes=["burst/#"] if two_way else [])
-            only_receiving = {} if two_way else {"publishes": []}
-            await rig.add("b", version, start=False, subscribes=["burst/#"], inbound=False, **only_receiving)
-            if variant == PLAIN:
-                line = f"topic burst/# {'both' if two_way else 'in'} 1"
-                bridge = f"connection plain\naddress {rig.brokers['a'].address}\ncleansession false\n{line}\n"
-                (rig.brokers["b"].include_dir / "plain.conf").write_text(bridge)
-            for broker in rig.brokers.values():
-                if has_plugin:
-                    install(broker, sanitized=False)
-                await broker.start()
-            if variant != PLAIN:
-                rig.spawn_daemon(**({"guards": {"loops": False}} if variant == UNGUARDED else {}))
-                await await_status(sandbox.listen, lambda status: has_converged(status, {"ab"}))
+    async with new_rig() as rig:
+        has_plugin = variant in (STAMPED, STAMPED_INSIDE)
+        rig.mode_of_2_1 = "reload" if variant == STAMPED_INSIDE else None
+        await rig.add("a", version, start=False, subscribes=["burst/#"] if two_way else [])
+        only_receiving = {} if two_way else {"publishes": []}
+        await rig.add("b", version, start=False, subscribes=["burst/#"], inbound=False, **only_receiving)
+        if variant == PLAIN:
+            line = f"topic burst/# {'both' if two_way else 'in'} 1"
+            bridge = f"connection plain\naddress {rig.brokers['a'].address}\ncleansession false\n{line}\n"
+            (rig.brokers["b"].include_dir / "plain.conf").write_text(bridge)
+        for broker in rig.brokers.values():
             if has_plugin:
-                await rig.await_metric("plugin_stamping", {"a": 1, "b": 1})
-            subscriber = await rig.subscribe("b", "burst/ready")
-            await await_route(rig, "a", "burst/ready", subscriber)
-            await rig.leave(subscriber)
-            yield rig
+                install(broker, sanitized=False)
+            await broker.start()
+        if variant != PLAIN:
+            rig.spawn_daemon(**({"guards": {"loops": False}} if variant == UNGUARDED else {}))
+            await await_status(rig.sandbox.listen, lambda status: has_converged(status, {"ab"}))
+        if has_plugin:
+            await rig.await_metric("plugin_stamping", {"a": 1, "b": 1})
+        subscriber = await rig.subscribe("b", "burst/ready")
+        await await_route(rig, "a", "burst/ready", subscriber)
+        await rig.leave(subscriber)
+        yield rig
 
 
 async def measure(version: str, two_way: bool, rounds: int, seconds: float) -> dict[str, list[float]]:

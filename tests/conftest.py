@@ -7,10 +7,9 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from bridges.mosquitto import binary
-from orchestrator.lab.sandbox import Sandbox
 from tests.support.needs import lacking
 from tests.support.once import DIRECTORY_VARIABLE
-from tests.support.rig import Rig
+from tests.support.rig import Rig, new_rig
 
 settings.register_profile("seeded", derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
 settings.register_profile("long", settings.get_profile("seeded"), derandomize=False, max_examples=5000)
@@ -61,9 +60,8 @@ def programs():
 async def rig(programs, caplog):
     for package in ("orchestrator", "bridges"):
         caplog.set_level(logging.INFO, package)
-    with Sandbox() as sandbox:
-        async with Rig(sandbox, programs) as rig:
-            yield rig
+    async with new_rig(programs) as rig:
+        yield rig
 
 
 @pytest.fixture

@@ -79,14 +79,14 @@ async def assert_has_its_shape(lab, panel):
     for target in panel["targets"]:
         series = found[target["refId"]]
         assert series, panel["title"]
-        assert all(each["value"][1] != "NaN" for each in series), panel["title"]
+        assert all(sample["value"][1] != "NaN" for sample in series), panel["title"]
         legend = [part.split("}}")[0] for part in target["legendFormat"].split("{{")[1:]]
         assert (
-            len({tuple(each["metric"][label] for label in legend) for each in series}) == len(series)
+            len({tuple(sample["metric"][label] for label in legend) for sample in series}) == len(series)
             or target["format"] == "table"
         )
     if panel["type"] == "nodeGraph":
-        nodes, edges = ([each["metric"] for each in found[name]] for name in "AB")
+        nodes, edges = ([sample["metric"] for sample in found[name]] for name in "AB")
         assert sorted(node["id"] for node in nodes) == BROKERS
         assert all(node.keys() >= {"title", "subtitle", "mainstat"} and "source" not in node for node in nodes)
         assert all(
@@ -94,7 +94,7 @@ async def assert_has_its_shape(lab, panel):
         )
         assert len({edge["id"] for edge in edges}) == len(edges)
     if mappings := panel["fieldConfig"]["defaults"].get("mappings"):
-        assert {each["value"][1] for series in found.values() for each in series} <= mappings[0]["options"].keys()
+        assert {sample["value"][1] for series in found.values() for sample in series} <= mappings[0]["options"].keys()
 
 
 async def comes_to_have_its_shape(lab, panel):

@@ -1,6 +1,5 @@
 """The Kubernetes manifest. No cluster runs it, so it is held to the schema and to the Compose example that does run."""
 
-import kubernetes_validate
 import pytest
 import yaml
 
@@ -16,8 +15,11 @@ def manifest():
     return {(resource["kind"], resource["metadata"]["name"]): resource for resource in resources}
 
 
-@pytest.mark.parametrize("release", ["1.29", kubernetes_validate.utils.latest_version()])
+@pytest.mark.parametrize("release", ["1.29", None], ids=["1.29", "the latest"])
 def test_the_manifest_fits_the_schema_which_refuses_a_misspelt_key(manifest, release):
+    import kubernetes_validate  # here, so that only one worker pays for it
+
+    release = release or kubernetes_validate.utils.latest_version()
     for resource in manifest.values():
         kubernetes_validate.validate(resource, release, strict=True)
     brokers = manifest["StatefulSet", "mosquitto"]
@@ -33,16 +35,11 @@ def test_its_pods_are_laid_out_as_in_the_compose_example(manifest, tmp_path):
     (agent,), (broker,) = pod["initContainers"], pod["containers"]
     assert pod["shareProcessNamespace"]
     assert broker["args"] == services["fra-broker"]["command"]
-    assert {each["name"] for each in agent["env"]} == services["fra-agent"]["environment"].keys()
-    volumes = {
-        each["name"]
-        for each in (
-            *pod["volumes"],
-            *(volumeclaimtemplate["metadata"] for volumeclaimtemplate in brokers["volumeClaimTemplates"]),
-        )
-    }
+    assert {variable["name"] for variable in agent["env"]} == services["fra-agent"]["environment"].keys()
+    claims = [template["metadata"] for template in brokers["volumeClaimTemplates"]]
+    volumes = {volume["name"] for volume in (*pod["volumes"], *claims)}
     for container in (agent, broker):
-        mounts = {volumemount["mountPath"]: volumemount["name"] for volumemount in container["volumeMounts"]}
+        mounts = {mount["mountPath"]: mount["name"] for mount in container["volumeMounts"]}
         assert mounts.keys() >= {volume.split(":")[1] for volume in services[f"fra-{container['name']}"]["volumes"]}
         assert set(mounts.values()) <= volumes
 

@@ -40,13 +40,13 @@ class Example:
         sent, received = list(sent), [subscriber.received for subscriber in self.subscribers.values()]
 
         def has_all_arrived():
-            return all(each[message] for each in received for message in sent)
+            return all(copies[message] for copies in received for message in sent)
 
         for step in (1, 2):
             for broker in self.addresses:
                 sent += await self.publish(broker, f"news/{what}/{step}", 3)
             await eventually(has_all_arrived, f"delivery: {what}")
-        assert Counter(each[message] for each in received for message in sent) == {1: 2 * len(sent)}, what
+        assert Counter(copies[message] for copies in received for message in sent) == {1: 2 * len(sent)}, what
 
     def relays(self):
         """The broker of each relay that runs."""
@@ -115,7 +115,9 @@ async def test_sidecars_serve_earlier_subscribers_and_keep_routes_and_queues_ove
     # The relay has acknowledged these, so only its own volume can carry them over to the next container.
     counts = []
     await example.do(f"stop {peer}-broker")
-    async with connect(example.addresses[owner], unique_name(), lambda each: counts.append(each.payload)) as session:
+    async with connect(
+        example.addresses[owner], unique_name(), lambda message: counts.append(message.payload)
+    ) as session:
         await session.subscribe(RELAY_COUNTS_TOPIC.format("+") + "store/messages/count")
         backlog = await example.publish(owner, "news/backlog", BACKLOG)
         await eventually(lambda: any(int(count) >= BACKLOG for count in counts), "a full relay")

@@ -127,7 +127,7 @@ def debian_hosts(directory, versions):
         yield hosts
     finally:
         for command in (
-            ["rm", "--force", *(each.container for each in hosts.values())],
+            ["rm", "--force", *(host.container for host in hosts.values())],
             ["network", "rm", tag],
             ["rmi", tag],
         ):

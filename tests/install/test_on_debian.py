@@ -285,7 +285,7 @@ async def test_tls_nat_a_large_table_and_an_undo_without_the_daemon(hosts, rig):
         # One line of the dump names all of these, and is longer than the journal's longest.
         for number in range(120):
             session = await stack.enter_async_context(connect(iad.address, f"{number} " * 150 + "device"))
-            await session.subscribe("x/all", *(f"local/{number}/{each}" for each in range(10)))
+            await session.subscribe("x/all", *(f"local/{number}/{leaf}" for leaf in range(10)))
         early = [await rig.subscribe(name, "x/1") for name in ("iad", "sin")]
         token = (await fra.run(SETUP)).split()[-1]
         join = f"bridgewright join {token} --yes"

@@ -133,8 +133,8 @@ async def test_forget_gives_a_stranded_queue_up_and_says_how_much_it_held(rig, v
         await stranded(rig)
         await succeed("forget", rig.sandbox.fleet_file, "b")
         status = await await_status(rig.sandbox.listen, lambda status: status["given_up"])
-        assert sum(each["messages"] for each in status["given_up"]) >= len(sent)
-        assert "given-up" in [losse["cause"] for losse in status["losses"]]
+        assert sum(queue["messages"] for queue in status["given_up"]) >= len(sent)
+        assert "given-up" in [loss["cause"] for loss in status["losses"]]
         assert len(list(rig.sandbox.directory.rglob("relay.conf"))) == 1
 
 

@@ -65,7 +65,7 @@ class Compose:
     """A project of its own, from the compose file in a directory. `variables` are those that the file reads."""
 
     def __init__(self, directory, **variables):
-        candidates = [each for each in (["docker", "compose"], ["docker-compose"]) if shutil.which(each[0])]
+        candidates = [program for program in (["docker", "compose"], ["docker-compose"]) if shutil.which(program[0])]
         self._programs = [
             candidate
             for candidate in candidates

@@ -22,7 +22,7 @@ filters = st.one_of(
         lambda levels, ending: "/".join([*levels, *ending]) or "#",
         st.lists(st.sampled_from([*LEVELS, "a", "b", "+"]), max_size=3),
         st.sampled_from([[], [], ["#"]]),
-    ).filter(lambda each: each != "#"),
+    ).filter(lambda topic_filter: topic_filter != "#"),
     st.sampled_from(["a/a", "a/b", "b/a", "b/b", "a/+", "a/#", "b/+/a", "#", "$x/#"]),
 )
 subscriptions = st.lists(filters | filters.map("$share/g/".__add__) | st.just("$SYS/#"), max_size=3)
@@ -55,8 +55,8 @@ def restricted(draw):
     pairs = draw(st.lists(st.lists(st.sampled_from(names + centers), min_size=2, max_size=2), max_size=3))
     inner = draw(st.lists(st.sampled_from(["a/#", "a/b/#", "b/+/a", "b/a/a"]), max_size=3, unique=True))
     resident = [
-        {"filter": each, "datacenters": draw(st.lists(st.sampled_from(centers), min_size=1, max_size=2))}
-        for each in inner
+        {"filter": topic_filter, "datacenters": draw(st.lists(st.sampled_from(centers), min_size=1, max_size=2))}
+        for topic_filter in inner
     ]
     return document | {
         "never_link": pairs,
@@ -74,7 +74,7 @@ def allowed_for(fleet, topic):
 
 
 def may_link(fleet, one, other):
-    named = [{each, fleet.brokers[each].datacenter} for each in (one, other)]
+    named = [{name, fleet.brokers[name].datacenter} for name in (one, other)]
     forbidden = any((a in named[0] and b in named[1]) or (a in named[1] and b in named[0]) for a, b in fleet.never_link)
     return not forbidden and (fleet.brokers[one].inbound or fleet.brokers[other].inbound)
 
@@ -117,7 +117,7 @@ def wants(subscriptions, topic):
         subscription.split("/", 2)[2] if subscription.startswith("$share/") else subscription
         for subscription in subscriptions
     )
-    return any(matches(each, topic) for each in plain)
+    return any(matches(topic_filter, topic) for topic_filter in plain)
 
 
 def is_shared(fleet, topic):

@@ -10,7 +10,7 @@ import psutil
 import yaml
 
 from tests.support.commands import COMMAND, bridgewright
-from tests.support.rig import PATIENCE, http_get
+from tests.support.rig import PATIENCE, http_get, polling
 
 
 async def command(*arguments, **options):
@@ -36,12 +36,11 @@ async def status_at(listen):
 
 
 async def await_status(listen, condition, seconds=PATIENCE):
-    deadline = time.monotonic() + seconds
-    while not ((status := await status_at(listen)) and condition(status)):
-        shown = status and {key: status[key] for key in ("state", "attention", "links", "rollout")}
-        assert time.monotonic() < deadline, f"the status is still {shown}"
-        await asyncio.sleep(0.1)
-    return status
+    async for _ in polling(seconds):
+        if (status := await status_at(listen)) and condition(status):
+            return status
+    shown = status and {key: status[key] for key in ("state", "attention", "links", "rollout")}
+    raise AssertionError(f"the status is still {shown}")
 
 
 def links_up(status):

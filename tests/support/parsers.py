@@ -85,7 +85,7 @@ def fleet_file(data):
         return REJECTED
     return {
         "listen": fleet.listen,
-        "share": [(each.filter, each.datacenters, each.bounds.hops) for each in fleet.share],
+        "share": [(share.filter, share.datacenters, share.bounds.hops) for share in fleet.share],
         "never_link": fleet.never_link,
         "round trip": max(map(max, fleet.weights.between)),
         "brokers": {
@@ -108,7 +108,7 @@ def _load(**contents):
             fleet = load_fleet(directory / "fleet")
         except BadInputError:
             return None
-    assert all(0 < each < math.inf for row in fleet.weights.between for each in row)
+    assert all(0 < weight < math.inf for row in fleet.weights.between for weight in row)
     return fleet
 
 

@@ -13,6 +13,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from bridges.connection import NAME
 from bridges.drivers.dumping import take_dump
 from bridges.drivers.local.driver import LocalDriver, LocalPaths
+from bridges.mosquitto import binary
 from bridges.mqtt.client import connect
 from bridges.mqtt.protocol import MqttError
 from orchestrator.api.status import trouble
@@ -21,26 +22,44 @@ from orchestrator.control.state.ledger import Phase
 from orchestrator.fleet.load import load_fleet
 from orchestrator.lab.check import due
 from orchestrator.lab.clients import Clients
-from orchestrator.lab.sandbox import STANDARD_LINES
+from orchestrator.lab.sandbox import STANDARD_LINES, Sandbox
 from orchestrator.waiting import all_of, until
 from tests.support.commands import COMMAND, Forked, can_fork
 from tests.support.wan import Wan
 
 PATIENCE = 40
 LINES = (*(line for line in STANDARD_LINES if not line.startswith("sys_interval")), "sys_interval 1")
+_WITHOUT_PROXY = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
+
+async def polling(seconds=PATIENCE, shortest=0.01, longest=0.25):
+    """Yields until the time is up, with ever longer pauses: many tests wait at once, and looking takes its time."""
+    clock = asyncio.get_running_loop().time
+    began = clock()
+    while (waited := clock() - began) < seconds:
+        yield
+        await asyncio.sleep(min(shortest + waited / 10, longest))
+    yield
 
 
 async def eventually(condition, what="the condition", seconds=PATIENCE):
-    assert await until(condition, seconds), f"{what} did not hold within {seconds} s"
+    async for _ in polling(seconds, longest=0.05):
+        if condition():
+            return
+    raise AssertionError(f"{what} did not hold within {seconds} s")
+
+
+def copies_of(deliveries):
+    """How often each subscriber got the message that it is paired with."""
+    return (subscriber.received[message] for subscriber, message in deliveries)
 
 
 async def http_get(address, path):
     """The status and the text; status 0 while nothing listens."""
 
     def fetch():
-        opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
         try:
-            with opener.open(f"http://{address}{path}", timeout=10) as response:
+            with _WITHOUT_PROXY.open(f"http://{address}{path}", timeout=10) as response:
                 return response.status, response.read().decode()
         except urllib.error.HTTPError as error:
             return error.code, error.read().decode()
@@ -138,8 +157,8 @@ class Rig:
         for count in (times, 1):
             sent += await all_of(self.publish(name, topic) for name in sources.split() for topic in topics * count)
             awaited = [(subscriber, message) for subscriber in subscribers for message in due(sent, subscriber)]
-            await until(lambda awaited=awaited: all(each.received[message] for each, message in awaited), PATIENCE)
-        assert Counter(each.received[message] for each, message in awaited) == {1: len(awaited)}
+            await until(lambda awaited=awaited: all(copies_of(awaited)), PATIENCE)
+        assert Counter(copies_of(awaited)) == {1: len(awaited)}
 
     async def assert_not_routed(self, source, topic, target, *, then):
         """`then` is a topic that does take this way, and so shows that the first has had its chance."""
@@ -194,7 +213,8 @@ class Rig:
 
     async def metric(self, name, **labels):
         """The values of the series that have these labels, by their other labels' values."""
-        families = text_string_to_metric_families((await self.get("/metrics"))[1])
+        lines = (await self.get("/metrics"))[1].splitlines(keepends=True)
+        families = text_string_to_metric_families("".join(line for line in lines if name in line))
         return {
             "/".join(value for key, value in sample.labels.items() if key not in {*labels, "datacenter"}): sample.value
             for family in families
@@ -202,12 +222,22 @@ class Rig:
             if sample.name == f"bridgewright_{name}" and sample.labels.items() >= labels.items()
         }
 
-    async def await_metric(self, name, condition, seconds=PATIENCE, interval=0.05, **labels):
+    async def await_metric(self, name, condition, seconds=PATIENCE, interval=None, **labels):
         """`condition` is the values, or a test of them."""
-        deadline = asyncio.get_running_loop().time() + seconds
-        while True:
+        async for _ in polling(seconds, interval, interval) if interval else polling(seconds):
             values = await self.metric(name, **labels)
             if condition(values) if callable(condition) else values == condition:
                 return values
-            assert asyncio.get_running_loop().time() < deadline, f"{name} is still {values}"
-            await asyncio.sleep(interval)
+        raise AssertionError(f"{name} is still {values}")
+
+
+def installed_program(version):
+    return {str(found): program for found, program in binary.installed().items()}[version]
+
+
+@contextlib.asynccontextmanager
+async def new_rig(programs=installed_program):
+    """`programs` gives the Mosquitto of a version."""
+    with Sandbox() as sandbox:
+        async with Rig(sandbox, programs) as rig:
+            yield rig

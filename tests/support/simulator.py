@@ -29,7 +29,7 @@ class Bridge:
     def copies(self, source, topic):
         """An MQTT 5 bridge sends a copy for each line that matches."""
         directions = ("both", "out" if source == self.owner else "in")
-        return sum(direction in directions and matches(each, topic) for each, direction in self.lines)
+        return sum(direction in directions and matches(topic_filter, topic) for topic_filter, direction in self.lines)
 
 
 class Simulator:

@@ -8,7 +8,7 @@ from collections import Counter
 from bridges.mqtt.protocol import MqttError
 from orchestrator.lab.check import due
 from orchestrator.waiting import until
-from tests.support.rig import PATIENCE, eventually
+from tests.support.rig import PATIENCE, copies_of, eventually
 
 
 class Streams:
@@ -49,9 +49,9 @@ class Streams:
     async def copies(self, *subscribers, seconds=PATIENCE):
         """How often each subscriber got each message that it is due, once all have arrived or time is up."""
         awaited = [(subscriber, message) for subscriber in subscribers for message in due(self.sent, subscriber)]
-        await until(lambda: all(each.received[message] for each, message in reversed(awaited)), seconds, 0.1)
+        await until(lambda: all(copies_of(reversed(awaited))), seconds, 0.1)
         assert awaited
-        return [each.received[message] for each, message in awaited]
+        return list(copies_of(awaited))
 
     async def assert_none_lost(self, *subscribers, most_copies):
         """A change can give one copy for each broker on a message's route, and a reconnect one more."""

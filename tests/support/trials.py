@@ -9,7 +9,7 @@ import time
 from orchestrator.waiting import until
 from tests.support.durable import Durable
 from tests.support.outside import await_status, has_converged, relays, status_at
-from tests.support.rig import PATIENCE, eventually
+from tests.support.rig import PATIENCE, copies_of, eventually
 from tests.support.wan import DAEMON
 
 PLAIN, OURS, RELOAD = "plain", "ours", "ours, in reload mode"
@@ -82,7 +82,7 @@ class Trial:
 
     async def attention(self):
         status = await status_at(self.rig.sandbox.listen)
-        return " ".join(f"{each['message']} {each['remedy']}" for each in status["attention"])
+        return " ".join(f"{item['message']} {item['remedy']}" for item in status["attention"])
 
     def publish(self, name="a", topic=TOPIC, size=0, **options):
         payload = (b"%d" % next(self._numbers)).ljust(size)
@@ -109,7 +109,7 @@ class Trial:
 
         def have_arrived():
             every = itertools.product(self.subscribers.values(), sent.values())
-            return all(any(subscriber.received[each] for each in own) for subscriber, own in every)
+            return all(any(subscriber.received[message] for message in own) for subscriber, own in every)
 
         while not await until(have_arrived, 0.2):
             assert asyncio.get_running_loop().time() < deadline, "the messages do not flow again"
@@ -119,16 +119,19 @@ class Trial:
     async def copies(self, topic=TOPIC, seconds=5):
         """Of each acknowledged message at each subscriber, once all have arrived or later ones have overtaken them."""
         await self.flows_again()
-        sent = [each for publisher in self.publishers.values() for each in publisher.acknowledged if each[0] == topic]
-        due = list(itertools.product(self.subscribers.values(), sent))
+        due = list(itertools.product(self.subscribers.values(), self._acknowledged(topic)))
         assert due
-        await until(lambda: all(subscriber.received[each] for subscriber, each in due), seconds, 0.1)
-        return [subscriber.received[each] for subscriber, each in due]
+        await until(lambda: all(copies_of(due)), seconds, 0.1)
+        return list(copies_of(due))
 
     def lost(self):
         """The acknowledged messages that some subscriber lacks."""
-        sent = (each for publisher in self.publishers.values() for each in publisher.acknowledged if each[0] == TOPIC)
-        return [message for message in sent if not all(one.received[message] for one in self.subscribers.values())]
+        received = [subscriber.received for subscriber in self.subscribers.values()]
+        return [message for message in self._acknowledged(TOPIC) if not all(copies[message] for copies in received)]
+
+    def _acknowledged(self, topic):
+        sent = itertools.chain.from_iterable(publisher.acknowledged for publisher in self.publishers.values())
+        return [message for message in sent if message[0] == topic]
 
     async def subscribe_to_more(self, name, topic_filter):
         """Returns once the daemon, if there is one, has heard of it."""
@@ -146,7 +149,7 @@ async def trial(rig, bridging, *versions, names="abc", two_way=True, lines=None,
         await made.set_up(versions, lines, settings)
         yield made
     finally:
-        await asyncio.gather(*(each.close() for each in (*made.publishers.values(), *made.subscribers.values())))
+        await asyncio.gather(*(client.close() for client in (*made.publishers.values(), *made.subscribers.values())))
 
 
 # Outages. Each lasts for a fixed time, because its length is what is being tried.
@@ -235,7 +238,7 @@ async def retained_values_during_a_cut(trial, seconds, values=1_000):
     """Returns the most copies of a value that the cut brings, and how many of 20 live messages arrive."""
     received = trial.subscribers["b"].received
     held = [trial.publish(topic=f"t/held/{number}", retain=True) for number in range(values)]
-    await eventually(lambda: all(received[each] for each in held), "the retained values")
+    await eventually(lambda: all(received[message] for message in held), "the retained values")
     trial.rig.wan.cut("a", "b")
     for _ in range(20):
         trial.publish()
@@ -243,7 +246,7 @@ async def retained_values_during_a_cut(trial, seconds, values=1_000):
     trial.rig.wan.heal("a", "b")
     live = sum(map(bool, await trial.copies()))
     await trial.flows_again()
-    return max(received[each] for each in held) - 1, live
+    return max(received[message] for message in held) - 1, live
 
 
 async def large_message_on_a_slow_link(trial, size, seconds):
