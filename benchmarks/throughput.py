@@ -22,7 +22,7 @@ from tests.support.plugin import install
 from tests.support.rig import Rig, new_rig
 
 PLAIN, UNGUARDED, GUARDED = "plain bridge", "ours, `loops: false`", "ours, default guards"
-STAMPED, STAMPED_INSIDE = "ours, with the plugin", "ours, with the plugin and `mode: reload`"
+STAMPED = "ours, with the plugin"
 LINKS = {"2.1, one-way": ("2.1", False), "2.1, two-way, a relay": ("2.1", True), "2.0, a relay": ("2.0", False)}
 TOPIC = "burst/x"
 PAYLOAD_BYTES = 64
@@ -99,8 +99,7 @@ def burst(source: Address, target: Address, seconds: float) -> float:
 async def link(version: str, variant: str, two_way: bool) -> AsyncIterator[Rig]:
     """Two brokers, where b dials a. The burst goes from a to b."""
     async with new_rig() as rig:
-        has_plugin = variant in (STAMPED, STAMPED_INSIDE)
-        rig.mode_of_2_1 = "reload" if variant == STAMPED_INSIDE else None
+        has_plugin = variant == STAMPED
         await rig.add("a", version, start=False, subscribes=["burst/#"] if two_way else [])
         only_receiving = {} if two_way else {"publishes": []}
         await rig.add("b", version, start=False, subscribes=["burst/#"], inbound=False, **only_receiving)

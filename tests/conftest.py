@@ -9,7 +9,7 @@ from hypothesis import HealthCheck, settings
 from bridges.mosquitto import binary
 from tests.support.needs import lacking
 from tests.support.once import DIRECTORY_VARIABLE
-from tests.support.rig import Rig, new_rig
+from tests.support.rig import new_rig
 
 settings.register_profile("seeded", derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
 settings.register_profile("long", settings.get_profile("seeded"), derandomize=False, max_examples=5000)
@@ -62,10 +62,3 @@ async def rig(programs, caplog):
         caplog.set_level(logging.INFO, package)
     async with new_rig(programs) as rig:
         yield rig
-
-
-@pytest.fixture
-def reload_mode(monkeypatch):
-    """2.1 runs all of its connections itself. By default those that send are relays, which 2.0 already tries."""
-    for kind in (Rig,):
-        monkeypatch.setattr(kind, "mode_of_2_1", "reload")

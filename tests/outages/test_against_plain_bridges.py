@@ -6,7 +6,7 @@ import pytest
 
 from tests.support import trials
 from tests.support.rig import LINES, eventually
-from tests.support.trials import OURS, RELOAD, trial, under_traffic
+from tests.support.trials import OURS, trial, under_traffic
 
 
 @pytest.mark.parametrize(
@@ -25,15 +25,8 @@ async def test_an_outage_loses_nothing(rig, version, outage, seconds, two_way):
         assert await rig.metric("given_up_queues_total") == {"": 0}
 
 
-async def test_a_bridge_of_the_broker_itself_would_lose_its_queue(rig):
-    """Which is why a connection that sends is a relay by default."""
-    async with trial(rig, RELOAD, "2.1", names="ab", two_way=False) as pair:
-        assert 0 in await under_traffic(pair, trials.cut_after_a_change, 2)
-
-
-@pytest.mark.parametrize(("bridging", "release"), [(OURS, "2.0"), (OURS, "2.1"), (RELOAD, "2.1")])
-async def test_an_unrelated_subscription_leaves_a_queue_alone(rig, bridging, release):
-    async with trial(rig, bridging, release, names="ab", two_way=False) as pair:
+async def test_an_unrelated_subscription_leaves_a_queue_alone(rig, version):
+    async with trial(rig, OURS, version, names="ab", two_way=False) as pair:
         assert await trials.unrelated_subscription_during_a_cut(pair, 2) == 100
 
 

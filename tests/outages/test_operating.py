@@ -104,7 +104,8 @@ async def test_a_host_that_cannot_run_relays_is_dialled_by_its_peer_and_says_so_
     await rig.add("a", "2.1", apply={"mosquitto": str(rig.programs("2.0"))})
     await rig.add("b", "2.1")
     async with rig.running() as daemon:
-        await rig.subscribe("a", "x"), await rig.subscribe("b", "x")
+        for name in "ab":
+            await rig.subscribe(name, "x")
         await rig.converge()
         await rig.assert_once("a b", "x")
         rig.entries["a"]["inbound"] = False

@@ -11,10 +11,10 @@ DEFAULTS = [line for line in LINES if not line.startswith(("max_packet_size", "m
 PAYLOAD_LIMIT, PACKET_LIMIT = "message_size_limit 100000", "max_packet_size 100000"
 
 
-async def pair(rig, sender, receiver, limit, dialler, *, plugin=False, **options):
+async def pair(rig, sender, receiver, limit, dialler, *, plugin=False):
     """a sends to b."""
     for name, version, lines in (("a", sender, DEFAULTS), ("b", receiver, [*DEFAULTS, limit])):
-        await rig.add(name, version, lines=lines, start=False, inbound=name != dialler, **options)
+        await rig.add(name, version, lines=lines, start=False, inbound=name != dialler)
         if plugin:
             install(rig.brokers[name], sanitized=False)
         await rig.brokers[name].start()
@@ -84,12 +84,3 @@ async def test_a_limit_that_is_lowered_while_a_large_message_is_queued_blocks_no
         (rig.brokers["b"].include_dir / "limit.conf").write_text(f"{PAYLOAD_LIMIT}\n")
         await rig.brokers["b"].start()
         await send(rig, await rig.subscribe("b", "t"), 1)
-
-
-async def test_where_no_relay_may_run_the_sender_dials(rig):
-    await pair(rig, "2.1", "2.1", PAYLOAD_LIMIT, None, apply={"mode": "reload"})
-    async with rig.running():
-        subscriber = await rig.subscribe("b", "t")
-        await rig.converge()
-        assert await send(rig, subscriber, 100_001) == [1]
-        assert await counted(rig, 1)

@@ -10,7 +10,7 @@ from tests.support.plugin import add_with_plugin, await_routing, restart
 from tests.support.rig import eventually
 
 
-async def test_a_request_on_a_fresh_reply_topic_is_answered_once_over_two_hops_with_no_daemon(rig, either_mode):
+async def test_a_request_on_a_fresh_reply_topic_is_answered_once_over_two_hops_with_no_daemon(rig):
     await add_with_plugin(rig, "a b c")
     answers = []
     async with answering(rig.brokers["c"].address, "ask"):

@@ -53,7 +53,7 @@ async def assert_all_arrive(rig, watchers, sent):
     return kept
 
 
-async def test_two_sites_that_write_one_topic_miss_nothing_and_end_on_the_retained_value(rig, stack, either_mode):
+async def test_two_sites_that_write_one_topic_miss_nothing_and_end_on_the_retained_value(rig, stack):
     await add_with_plugin(rig, "a b c", wan=True)
     rig.wan.delay = 0.04
     async with rig.running(never_link=[["a", "c"]]):

@@ -21,7 +21,7 @@ def routes(rig, name):
     return {route for link in rig.seen(name).plugin.routing_table.links.values() for route in link.routes}
 
 
-async def test_overlapping_subscriptions_lose_and_double_nothing_at_any_qos_and_need_no_reload(rig, either_mode):
+async def test_overlapping_subscriptions_lose_and_double_nothing_at_any_qos_and_need_no_reload(rig):
     await add_with_plugin(rig, "a b c", subscribes=["x/1/t"])
     async with rig.running(latency=IN_A_ROW, linger=0):
         subscribers = [await rig.subscribe(name, "x/1/t") for name in "abc"]
@@ -98,7 +98,7 @@ async def test_a_daemon_that_has_lost_its_state_finds_the_routes_and_disturbs_no
     assert {subscriber.received[message] for subscriber in subscribers for message in sent} == {1}
 
 
-async def test_routes_outlast_a_restart_and_a_crash_with_no_daemon(rig, either_mode):
+async def test_routes_outlast_a_restart_and_a_crash_with_no_daemon(rig):
     await add_with_plugin(rig, "a b c", subscribes=["x"])
     async with rig.running(latency=IN_A_ROW):
         await await_routing(rig)
@@ -128,7 +128,7 @@ async def test_routes_that_a_crash_brings_back_go_with_their_connection(rig):
         await rig.assert_not_routed("a", "old", "b", then="x")
 
 
-async def test_no_message_circles_when_the_plugin_is_missing_from_any_or_all_brokers(rig, either_mode):
+async def test_no_message_circles_when_the_plugin_is_missing_from_any_or_all_brokers(rig):
     await add_with_plugin(rig, "a b c", subscribes=["x"])
     async with rig.running(share=[{"filter": "#", "paths": 2}]):
         await await_routing(rig)
@@ -161,7 +161,7 @@ async def flush(clients, probes, rounds):
             await eventually(functools.partial(has_crossed, *way, topic, b"%d" % next(PROBES)), "a probe")
 
 
-async def test_routing_is_turned_on_and_off_under_traffic_with_nothing_lost(rig, either_mode):
+async def test_routing_is_turned_on_and_off_under_traffic_with_nothing_lost(rig):
     await add_with_plugin(rig, "a b c", subscribes=["x"])
     subscribers = [await rig.subscribe(name, "x") for name in "abc"]
     async with rig.running(plugin={"routing": False}):

@@ -70,8 +70,6 @@ async def http_get(address, path):
 
 
 class Rig:
-    mode_of_2_1 = None
-
     def __init__(self, sandbox, programs):
         self.sandbox, self.programs = sandbox, programs
         self.brokers, self.entries, self.settings = sandbox.brokers, {}, {}
@@ -96,8 +94,6 @@ class Rig:
         for name in names.split():
             broker = self.sandbox.add(name, self.programs(version), lines)
             self.entries[name] = {"datacenter": name} | broker.entry | entry
-            if self.mode_of_2_1 and version != "2.0":
-                self.entries[name]["apply"]["mode"] = self.mode_of_2_1
             self.entries[name]["apply"] |= dict(apply)
             if wan:
                 self.entries[name]["address"] = str(front := self.sandbox.free_address())

@@ -12,7 +12,7 @@ from tests.support.outside import await_status, has_converged, relays, status_at
 from tests.support.rig import PATIENCE, copies_of, eventually
 from tests.support.wan import DAEMON
 
-PLAIN, OURS, RELOAD = "plain", "ours", "ours, in reload mode"
+PLAIN, OURS = "plain", "ours"
 SHARED, TOPIC = "t/#", "t/1"
 RATE = 20
 _THROUGH_B = {"a": {"b": 10, "c": 50}, "b": {"c": 10}}
@@ -44,8 +44,7 @@ class Trial:
     async def set_up(self, versions, lines, settings):
         rig, is_pair = self.rig, len(self.names) == 2
         for name, version in zip(self.names, itertools.cycle(versions)):
-            mode = {"mode": "reload"} if self.bridging == RELOAD else {}
-            await rig.add(name, version, wan=True, start=False, apply=mode, **({"lines": lines} if lines else {}))
+            await rig.add(name, version, wan=True, start=False, **({"lines": lines} if lines else {}))
             rig.entries[name]["inbound"] = not (is_pair and name == "a")
             if not self.two_way:
                 rig.entries[name]["publishes"] = ["#"] if name == "a" else []
