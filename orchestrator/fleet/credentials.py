@@ -90,8 +90,7 @@ def _file(path: Path, place: Place) -> str:
     try:
         text = read_text(path)
     except FleetError as error:
-        problem = error.mistakes[0].text if error.mistakes[0].line == 0 else "is not text; save it as UTF-8"
-        raise SecretError(place, f"{path} {problem}") from None
+        raise SecretError(place, f"{path} {error.mistakes[0].text}") from None
     if not text.strip():
         raise SecretError(place, f"{path} is empty; fill it")
     return text

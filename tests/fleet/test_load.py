@@ -82,6 +82,7 @@ latency: {fra: {iad: fast}}
         ("Try this:\n```yaml\n" + BROKERS + "```\n", 2, "a Markdown code fence"),
         ("latency: {fra: {iad: #N/A}}\n" + BROKERS, 1, "a bare # starts a comment"),
         ("```\nlinger:\u00a0soon\n" + BROKERS + "```", 2, "linger: 'soon' will not do"),
+        (f"{BROKERS}share: [zürich/#]".encode("cp1252"), 6, "Windows-1252; save the file as UTF-8"),
         (b"brokers:\n  \xff", 2, "save the file as UTF-8"),
         ("latency: {fra: {iad: 92, sin: 160}}\n" + BROKERS, 1, "no round trip for (iad, sin)"),
         (
@@ -131,6 +132,12 @@ def test_yamls_traps_do_no_harm(load):
     broker = load("brokers: {010: {datacenter: no, address: h, version: 2.0, subscribes: [1.10, on]}}").brokers["010"]
     assert (broker.datacenter, str(broker.version), broker.subscribes) == ("no", "2.0", ("1.10", "on"))
     assert broker.address == ("h", 1883)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
+def test_a_file_from_windows_means_the_same(load, encoding):
+    text = "share: [zürich/#]\n" + BROKERS
+    assert load(text.replace("\n", "\r\n").encode(encoding)) == load(text)
 
 
 def test_a_comment_line_may_be_in_any_code_page(load):

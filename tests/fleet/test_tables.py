@@ -31,7 +31,8 @@ FORMS = {
     "#N/A and the like": ",fra,São Paulo,sin\nfra,#N/A,92.5,160\nSão Paulo,#NV,,1215\nsin,#DIV/0!,#n/a,\n",
     "a Markdown fence": f"```csv\n{MATRIX}```\n",
     "directions that differ": ",fra,São Paulo,sin\nfra,,90,160\nSão Paulo,95,,1215\nsin,160,1215,\n",
-    **{name: MATRIX.replace("\n", "\r\n").encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "cp1252")},
+    **{name: MATRIX.replace("\n", "\r\n").encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-32")},
+    "old Macintosh line ends": MATRIX.replace("\n", "\r"),
     "gzip": gzip.compress(MATRIX.encode()),
 }
 
@@ -61,6 +62,8 @@ def test_every_form_gives_the_same_weights(weights, form):
         (MATRIX.replace("92.5", "92,5"), "a number under no heading"),
         (MATRIX.replace("160", "-160"), ":2: .*'-160' is not a round trip"),
         (MATRIX.replace("160", "#REF!"), ":2: .*'#REF!' is not a round trip"),
+        (MATRIX.encode("cp1252"), ":1: .*Windows-1252; save the file as UTF-8"),
+        (gzip.compress(MATRIX.encode())[:-12], "is a damaged gzip file"),
         (b"PK\x03\x04", "save it as CSV"),
         ("just words\n", "holds no round trips"),
     ],

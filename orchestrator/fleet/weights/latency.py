@@ -67,7 +67,7 @@ def _from_file(path: Path) -> Values:
     def mistake(cell: Cell, text: str) -> Mistake:
         return Mistake(path, cell.line, f"{quoted(cell.source)} to {quoted(cell.target)}: {text}")
 
-    return _values(read_table(path, read_text(path, saved_by_spreadsheet=True)), mistake, [])
+    return _values(read_table(path, read_text(path)), mistake, [])
 
 
 def _inline(document: Document, name: str) -> Values:
