@@ -18,8 +18,7 @@ from orchestrator.control.state.situation import Situation
 from orchestrator.diagnosis.acl import acl_lines, least_acl
 from orchestrator.diagnosis.doctor import findings_of
 from orchestrator.errors import BadInputError, OperationError
-from orchestrator.fleet.cleartext import links_in_the_clear
-from orchestrator.fleet.joined import Joined
+from orchestrator.fleet.joined import Joined, links_in_the_clear
 from orchestrator.fleet.model import Broker
 from orchestrator.observe.broker.claims import LAST_DAEMON
 from orchestrator.runtime.daemon import Daemon

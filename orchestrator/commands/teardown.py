@@ -10,7 +10,8 @@ from orchestrator.control.state.ledger import MAY_FLOW
 from orchestrator.control.state.situation import Situation
 from orchestrator.control.verdict import Kind
 from orchestrator.errors import OperationError
-from orchestrator.fleet.model import Failover, Fleet, Guards
+from orchestrator.fleet.model import Fleet
+from orchestrator.fleet.tuning import Failover, Guards
 from orchestrator.observe.broker.claims import LAST_DAEMON
 from orchestrator.runtime.daemon import Daemon
 from orchestrator.waiting import all_of

@@ -7,7 +7,8 @@ from bridges.connection import PROBE_TOPIC, RELAY_DROPS_TOPIC, STATE_TOPIC
 from bridges.plugin.routing_table import BARE, MOVED_TOPIC
 from bridges.topics.filters import OWN_ROOT, covers, intersect
 from bridges.topics.trie import crossing, outermost
-from orchestrator.fleet.model import Account, Broker, Security, Share
+from orchestrator.fleet.model import Broker, Share
+from orchestrator.fleet.security import Account, Security
 from orchestrator.observe.access import Rule
 from orchestrator.observe.broker.observer import SYS_FILTERS
 from orchestrator.observe.broker.traffic import RELAY_COUNTS

@@ -9,7 +9,8 @@ from pathlib import Path
 from bridges.access import Access, use_certificate
 from bridges.mosquitto.syntax import can_fill_line
 from orchestrator.fleet.document import Document, Place
-from orchestrator.fleet.model import Account, Agents, Broker, Credentials, Secret, Security
+from orchestrator.fleet.model import Agents, Broker, Credentials
+from orchestrator.fleet.security import Account, Secret, Security
 from orchestrator.fleet.text import FleetError, Mistake, read_text
 
 MIN_TOKEN_LENGTH = 20

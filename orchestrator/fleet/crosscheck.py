@@ -15,8 +15,9 @@ from bridges.address import Address
 from bridges.topics.filters import intersect, widen
 from bridges.topics.trie import merge_overlapping
 from orchestrator.fleet.document import Document, Place
-from orchestrator.fleet.model import MQTT_PORT, Share
+from orchestrator.fleet.model import Share
 from orchestrator.fleet.text import Mistake
+from orchestrator.fleet.values import MQTT_PORT
 from orchestrator.words import listing, quoted
 
 _LOOPBACK = {"localhost": "127.0.0.1", "::1": "127.0.0.1"}

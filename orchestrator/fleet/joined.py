@@ -2,13 +2,14 @@
 
 import shutil
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from pydantic import ValidationError
 
 from bridges.agent.joining import BRIDGE_USER, DAEMON_USER, Member, password_of
 from bridges.agent.requests import fault_in
 from bridges.files import remove_durably, write_atomically
+from orchestrator.fleet.model import Broker, Fleet
 from orchestrator.fleet.text import FleetError, Mistake, read_text
 
 _RECORD, _TOKEN, _CA = "broker.json", "agent.token", "ca.pem"
@@ -72,3 +73,27 @@ def _read_record(path: Path) -> Member:
     if member.name != path.parent.name:
         raise FleetError(Mistake(path, 0, f"describes {member.name}; give its directory that name"))
     return member
+
+
+class ClearLink(NamedTuple):
+    """A link between data centers on which passwords and messages would cross without TLS."""
+
+    dialler: str
+    listener: str
+    address: str  # of the listener
+
+
+def links_in_the_clear(fleet: Fleet, name: str, broker: Broker) -> set[ClearLink]:
+    """Those that a plan could give the broker, if it stood in the fleet under that name."""
+    fleet = fleet.model_copy(update={"brokers": {**fleet.brokers, name: broker}})
+    far = [peer for peer, other in fleet.brokers.items() if other.datacenter != broker.datacenter]
+    ways = [way for peer in far if not fleet.forbids(name, peer) for way in ((name, peer), (peer, name))]
+    return {
+        ClearLink(dialler, listener, str(fleet.brokers[listener].address))
+        for dialler, listener in ways
+        if _listens_in_the_clear(fleet.brokers[listener])
+    }
+
+
+def _listens_in_the_clear(broker: Broker) -> bool:
+    return broker.inbound and not (broker.security and broker.security.of_bridges.tls)

@@ -11,8 +11,9 @@ from pydantic_core import ErrorDetails
 from orchestrator.fleet import credentials, crosscheck
 from orchestrator.fleet.document import Document, Place, with_ordinary_spaces
 from orchestrator.fleet.joined import Joined
-from orchestrator.fleet.model import Broker, Fleet, Name, Settings
+from orchestrator.fleet.model import Broker, Fleet, Settings
 from orchestrator.fleet.text import FleetError, Mistake, read_text
+from orchestrator.fleet.values import Name
 from orchestrator.fleet.weights.latency import TABLE_KEYS, read_weights
 from orchestrator.words import quoted
 

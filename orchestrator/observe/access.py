@@ -7,7 +7,8 @@ from typing import NamedTuple
 from bridges.connection import Connection, Mode
 from bridges.mosquitto.handwritten.summary import Handwritten
 from bridges.topics.filters import covers, fault, intersect
-from orchestrator.fleet.model import Account, Fleet, Security
+from orchestrator.fleet.model import Fleet
+from orchestrator.fleet.security import Account, Security
 from orchestrator.observe.snapshot import Observed
 from orchestrator.planning.notice import Notice
 from orchestrator.words import listing, quoted

@@ -8,7 +8,7 @@ from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import Generic, TypeVar
 
 from bridges.connection import Connection
-from orchestrator.fleet.model import Timers
+from orchestrator.fleet.tuning import Timers
 from orchestrator.observe.snapshot import Link, Observed, Outages
 from orchestrator.planning.view import Suspects
 

@@ -18,9 +18,9 @@ from orchestrator.cli.catalog import examples
 from orchestrator.cli.options import FormatOption
 from orchestrator.cli.output import Format, print_json, wrapped
 from orchestrator.errors import BadInputError, OperationError
-from orchestrator.fleet.model import MQTT_PORT
 from orchestrator.fleet.schema import fleet_schema
 from orchestrator.fleet.text import read_text
+from orchestrator.fleet.values import MQTT_PORT
 from orchestrator.words import count, quoted
 
 _NewFile = Annotated[Path, typer.Option("--out", metavar="FILE", help="The fleet file to write. It must not exist.")]

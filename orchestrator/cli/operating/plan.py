@@ -20,7 +20,8 @@ from orchestrator.cli.output import Format, print_json, shortened, wrapped
 from orchestrator.cli.progress import with_progress
 from orchestrator.errors import BadInputError, OperationError
 from orchestrator.fleet.load import load_fleet
-from orchestrator.fleet.model import Account, Fleet
+from orchestrator.fleet.model import Fleet
+from orchestrator.fleet.security import Account
 from orchestrator.fleet.whereabouts import whereabouts
 from orchestrator.planning.notice import Notice
 from orchestrator.planning.plan import Plan, make_plan

@@ -9,7 +9,8 @@ from bridges.connection import Mode
 from bridges.limits import LARGEST_PACKET
 from bridges.mosquitto.handwritten.summary import Handwritten
 from bridges.mosquitto.version import V2_1, Version
-from orchestrator.fleet.model import Delivery, Fleet
+from orchestrator.fleet.model import Fleet
+from orchestrator.fleet.tuning import Delivery
 from orchestrator.planning.notice import Notice
 from orchestrator.words import listing, quoted
 

@@ -9,7 +9,8 @@ from bridges.mosquitto.syntax import encodable_cover
 from bridges.topics.filters import covers, intersect, split_shared, stays_local
 from bridges.topics.trie import FilterTrie, outermost
 from bridges.topics.widening import shorten
-from orchestrator.fleet.model import Fleet, Limits
+from orchestrator.fleet.model import Fleet
+from orchestrator.fleet.tuning import Limits
 from orchestrator.planning.network import Network, Nodes
 from orchestrator.planning.notice import Notice
 from orchestrator.planning.topics.zones import Zone, entry_around, is_shared, zones_of

@@ -7,7 +7,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from bridges.topics.filters import intersect
-from orchestrator.fleet.model import Bounds, Fleet
+from orchestrator.fleet.model import Fleet
+from orchestrator.fleet.tuning import Bounds
 from orchestrator.planning.network import Edge, Network, edge
 from orchestrator.planning.notice import Notice
 from orchestrator.planning.topics.channels import Channel
