@@ -39,16 +39,27 @@ _DRIVER_KEYS = {
 
 class Apply(Section):
     driver: Literal["local", "docker", "agent"] = "local"
+    """local, docker or agent."""
     mode: Mode | None = None
+    """relay, restart, or reload: in the broker wherever that is safe, the default on 2.1."""
     include_dir: FleetPath | None = None
+    """local, docker: a directory that the broker includes."""
     pid_file: FleetPath | None = None
+    """local: the broker's pid_file."""
     stdout: FleetPath | None = None
+    """local: the file of its standard output, if that does not go to the journal."""
     mosquitto: FleetPath | None = None
+    """local: the program for relays and checks, if it is not on PATH."""
     restart_command: Command = ()
+    """local: for restart mode."""
     container: str | None = None
+    """docker: the container's name."""
     project: str | None = None
+    """docker: its Compose project. By default that of the daemon's own container."""
     service: str | None = None
+    """docker: its Compose service, in place of `container`."""
     token: Secret | None = None
+    """agent: the credential of this broker's agent, as {file: PATH} or {env: NAME}."""
 
     @model_validator(mode="after")
     def _has_what_it_needs(self) -> Self:
@@ -67,24 +78,35 @@ class Apply(Section):
 
 
 class Addresses(Section):
-    """Where other brokers dial, if not at `address`."""
-
     datacenter: BrokerAddress | None = None
+    """For those in its own data center."""
     remote: BrokerAddress | None = None
+    """For those in the others."""
 
 
 class Broker(Section):
     datacenter: Datacenter
+    """Its data center."""
     address: BrokerAddress
+    """host:port, for the daemon and by default for other brokers. The port defaults to 1883."""
     addresses: Addresses = Addresses()
+    """Where other brokers dial, if not at `address`."""
     security: Security | None = None
+    """As `security`, in place of the fleet's."""
     version: BrokerVersion | None = None
+    """2.0 or 2.1, for offline plans, which assume 2.1. Otherwise it is read from the broker."""
     subscribes: tuple[Subscription, ...] = ()
-    publishes: tuple[Filter, ...] | None = None  # None: anything
+    """Standing interest, beside what is learned."""
+    publishes: tuple[Filter, ...] | None = None
+    """What its clients publish for others. By default anything; [] for a pure consumer."""
     send_all_if_unknown: bool = True
+    """Send it all that is shared while its subscriptions cannot be listed."""
     inbound: bool = True
+    """False if no broker can dial it."""
     max_degree: Annotated[int, Field(ge=1)] | None = None
+    """In place of `bounds.degree`."""
     apply: Apply | None = None
+    """How its bridges are changed. Offline plans do not need it."""
 
     @model_validator(mode="after")
     def _can_reload(self) -> Self:
@@ -109,9 +131,13 @@ class Broker(Section):
 
 class Share(Section):
     filter: Filter
+    """An MQTT topic filter."""
     datacenters: Annotated[frozenset[Datacenter], Field(min_length=1)] | None = None
+    """Its topics never touch a broker elsewhere."""
     bounds: Bounds = Bounds()
+    """As `bounds`, for the channels that overlap the filter. The tightest bound holds."""
     paths: Annotated[int, Field(ge=1, le=2)] = 1
+    """2 for two routes to each subscriber that share no link. It needs the plugin."""
 
     @model_validator(mode="before")
     @classmethod
@@ -124,33 +150,56 @@ class Share(Section):
 
 class Agents(Section):
     listen: ListenAddress
+    """host:port."""
     cert: FleetPath
+    """The daemon's certificate, which must name the host that agents dial."""
     key: FleetPath
+    """Its unencrypted key."""
     joined: FleetPath | None = None
+    """A directory, where the daemon records the brokers that `join`. They need no entry in `brokers`."""
 
 
 class Settings(Section):
     """Every key of a fleet file but `latency` and `prices`."""
 
     listen: ListenAddress = Address("127.0.0.1", 9469)
+    """Where the status page, /metrics, /healthz and /readyz are served."""
     allowed_hosts: tuple[str, ...] = ()
+    """Domain names by which a browser or a proxy reaches `listen`, beside this host's own."""
     state_dir: FleetPath = Field(default="state", validate_default=True)
+    """Where the daemon keeps its state, and the local driver its relays."""
     share: tuple[Share, ...] = (Share(filter="#"),)
+    """What may leave a broker: filters, or entries with these keys."""
     brokers: Annotated[dict[Name, Broker], Field(min_length=1)]
+    """The brokers, by name."""
     security: Security | None = None
+    """What the daemon presents to a broker, and by default the bridges too."""
     agents: Agents | None = None
+    """Where agents dial in."""
     never_link: tuple[tuple[str, str], ...] = ()
+    """Pairs of brokers or data centers that may not link, as in [[fra, sin]]."""
     solver: Solver = Solver()
+    """How the overlay is found."""
     bounds: Bounds = Bounds()
+    """Limits on the trees that carry messages."""
     delivery: Delivery = Delivery()
+    """How bridges carry messages."""
     linger: Seconds = 60
+    """Seconds for which a route outlasts its last subscriber."""
     ignore_clients: tuple[str, ...] = ()
+    """Patterns for client ids, with * and ?, whose subscriptions get no routes."""
     tidy: Tidy = Tidy()
+    """Replacing connections that work, in quiet times."""
     failover: Failover = Failover()
+    """When to route around a fault. What is queued for the failed way arrives when that is back."""
     guards: Guards = Guards()
+    """What the daemon may read clients' messages for."""
     plugin: Plugin = Plugin()
+    """What the plugin does, on brokers that have it."""
     limits: Limits = Limits()
+    """Past one, filters are widened or changes batched, with a warning."""
     max_topic_labels: Annotated[int, Field(ge=0)] = 100
+    """The most channels that get metrics of their own."""
 
     @property
     def timers(self) -> Timers:

@@ -10,7 +10,9 @@ from orchestrator.fleet.values import FleetPath, Section
 
 class Secret(Section):
     file: FleetPath | None = None
+    """A file that holds it."""
     env: str | None = None
+    """An environment variable that holds it, in place of `file`."""
 
     @model_validator(mode="before")
     @classmethod
@@ -22,8 +24,11 @@ class Secret(Section):
 
 class Tls(Section):
     ca: FleetPath
+    """The CA that signed the broker's certificate, in PEM form."""
     cert: FleetPath | None = None
+    """A client certificate, for mutual TLS."""
     key: FleetPath | None = None
+    """Its unencrypted key."""
 
     @model_validator(mode="after")
     def _has_both_or_neither(self) -> Self:
@@ -36,8 +41,11 @@ class Account(Section):
     """What a client presents to a broker."""
 
     username: str | None = None
+    """The MQTT user name."""
     password: Secret | None = None
+    """As {file: PATH} or {env: NAME}."""
     tls: Tls | None = None
+    """Turns on TLS, always with verification."""
 
     @model_validator(mode="after")
     def _can_log_in(self) -> Self:
@@ -47,9 +55,8 @@ class Account(Section):
 
 
 class Security(Account):
-    """The daemon's account on a broker, which the bridges use too unless they have their own."""
-
     bridges: Account | None = None
+    """An account for the bridges, with the same three keys. Without `tls` it takes `tls.ca` above."""
 
     @property
     def of_bridges(self) -> Account:

@@ -90,4 +90,6 @@ BrokerVersion = Annotated[Version, PlainValidator(_version, json_schema_input_ty
 
 
 class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True)
+    """The docstring below a field is what editors and the manual say of that key."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, use_attribute_docstrings=True)
