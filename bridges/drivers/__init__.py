@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 
 from bridges.access import Access
 from bridges.address import Address
-from bridges.connection import Connection
+from bridges.connection import Connection, Mode
 from bridges.connection import Protocol as BridgeProtocol
 from bridges.mosquitto.handwritten.summary import Handwritten
 from bridges.mosquitto.relay_record import RelayRecord
@@ -15,6 +15,19 @@ AccessTo = Callable[[str], Access | None]  # by a broker's name; None if this ho
 
 class DriverError(Exception):
     """The host could not be changed. The message says why, and how to fix it."""
+
+
+def needed_access(access_to: AccessTo, broker: str, connection: Connection) -> Access:
+    """With which the connection logs in to one of its ends."""
+    access = access_to(broker)
+    if access is None and connection.credentials:
+        raise DriverError(f"this host was not given the credentials for {broker}")
+    return access or Access()
+
+
+def file_mode(mode: Mode | None) -> Mode:
+    """Of the connections in the file of a broker that has this `apply.mode`. The file itself does not say."""
+    return Mode.RESTART if mode is Mode.RESTART else Mode.RELOAD
 
 
 class Review(NamedTuple):

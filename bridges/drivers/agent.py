@@ -9,7 +9,7 @@ from bridges.access import Access
 from bridges.address import Address
 from bridges.connection import Connection, Mode
 from bridges.connection import Protocol as BridgeProtocol
-from bridges.drivers import AccessTo, DriverError, Review
+from bridges.drivers import AccessTo, DriverError, Review, file_mode
 from bridges.mosquitto.handwritten.summary import Handwritten
 from bridges.mosquitto.relay_record import RelayRecord
 
@@ -26,7 +26,7 @@ class Agents(Protocol):
 class AgentDriver:
     def __init__(self, broker: str, gateway: Agents, access_to: AccessTo, mode: Mode | None) -> None:
         self._broker, self._gateway, self._access_to = broker, gateway, access_to
-        self._file_mode = Mode.RESTART if mode is Mode.RESTART else Mode.RELOAD
+        self._file_mode = file_mode(mode)
 
     async def lock(self) -> bool:
         return await self._call("lock")

@@ -19,6 +19,12 @@ def version_of(executable: Path) -> Version | None:
     return Version.find(result.stdout.decode(errors="replace"))
 
 
+def program(least: Version, given: Path | None) -> Path | None:
+    """A Mosquitto of at least that version: the given one, or if none is given, one that is installed."""
+    programs = {version_of(given): given} if given else installed()
+    return next((path for version, path in programs.items() if version and version >= least), None)
+
+
 def installed() -> dict[Version, Path]:
     """The first `mosquitto` of each version on PATH, or in the sbin directories that a user's PATH lacks."""
     found: dict[Version, Path] = {}

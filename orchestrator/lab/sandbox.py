@@ -15,7 +15,7 @@ from typing import Any, Self
 import yaml
 
 from bridges.address import Address
-from bridges.drivers.local.relays import user_name
+from bridges.drivers.local.processes import user_name
 from orchestrator.errors import OperationError
 from orchestrator.lab import janitor
 from orchestrator.observe.setup import ALL_LINES

@@ -71,7 +71,8 @@ class System:
         if apply.driver == "agent":
             return AgentDriver(name, self.gateway, access_to, apply.mode)
         if apply.driver == "docker":
-            from bridges.drivers.docker.driver import DockerDriver, Selector
+            from bridges.drivers.docker.driver import DockerDriver
+            from bridges.drivers.docker.selector import Selector
 
             selector = Selector(apply.container, apply.project, apply.service)
             return DockerDriver(name, broker.address_for(broker), access_to, selector, apply.include_dir, apply.mode)

@@ -8,7 +8,7 @@ import psutil
 from bridges.access import Access
 from bridges.connection import Connection, Mode, Protocol
 from bridges.drivers.local.driver import LocalDriver, LocalPaths
-from bridges.drivers.local.relays import user_name
+from bridges.drivers.local.processes import user_name
 from bridges.mosquitto.generated.config import RELAY_ACL, RELAY_ACL_NAME, relay_file
 
 

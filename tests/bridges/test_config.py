@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from bridges.address import Address
 from bridges.connection import Connection, Mode, Protocol, Tuning
-from bridges.drivers.local.driver import LocalDriver, LocalPaths
+from bridges.drivers.local.driver import LocalHost, LocalPaths
 from bridges.mosquitto.generated.config import broker_file, relay_file
 from bridges.mosquitto.generated.readback import ConfigError, read_connections
 from bridges.mosquitto.handwritten.broker_config import BrokerConfig
@@ -75,8 +75,8 @@ def test_checking_a_config_leaves_the_brokers_database_and_pid_file_alone(progra
     for path, text in files.items():
         path.write_text(text)
     text = f"listener 1883\npersistence true\npersistence_location {tmp_path}/\npid_file {tmp_path}/pid\n"
-    driver = LocalDriver("a", Address("h", 1), None, LocalPaths(tmp_path, mosquitto=programs("2.1")))
-    driver._check_syntax(BrokerConfig(tmp_path / "main.conf", text))
+    host = LocalHost(Address("h", 1), LocalPaths(tmp_path, mosquitto=programs("2.1")))
+    host.check_syntax(BrokerConfig(tmp_path / "main.conf", text))
     assert {path: path.read_text() for path in tmp_path.iterdir()} == files
     with pytest.raises(ConfigError, match=r"main\.conf"):
-        driver._check_syntax(BrokerConfig(tmp_path / "main.conf", text + "nonsense 1\n"))
+        host.check_syntax(BrokerConfig(tmp_path / "main.conf", text + "nonsense 1\n"))

@@ -70,8 +70,8 @@ async def test_a_file_that_root_may_read_but_the_broker_may_not_stops_the_reload
 async def test_a_mistake_made_after_the_write_stops_the_reload_and_equal_text_is_parsed_once(rig, monkeypatch):
     await rig.add("a b", "2.1")
     driver, mistake, parsed = driver_for(rig, "a"), rig.brokers["a"].include_dir / "mine.conf", []
-    parse = driver._check_syntax
-    monkeypatch.setattr(driver, "_check_syntax", lambda config: parsed.append(config) or parse(config))
+    parse = driver._host.check_syntax
+    monkeypatch.setattr(driver._host, "check_syntax", lambda config: parsed.append(config) or parse(config))
     await driver.check([bridge(rig)])
     await driver.write_bridges([bridge(rig)])
     mistake.write_text("no_such_option 1\n")

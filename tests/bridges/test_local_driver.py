@@ -11,8 +11,7 @@ from bridges.connection import Connection, Mode, Protocol
 from bridges.drivers import DriverError
 from bridges.drivers.host import FILE_NAME
 from bridges.drivers.local.driver import LocalDriver, LocalPaths
-from bridges.drivers.local.processes import mosquitto_at
-from bridges.drivers.local.relays import user_name
+from bridges.drivers.local.processes import mosquitto_at, user_name
 from tests.support.rig import LINES, eventually
 
 CONNECTION = Connection("a", "b", Address("127.0.0.1", 1), (), ("y",), Protocol.V5_DURABLE, Mode.RELOAD)
@@ -29,32 +28,32 @@ async def driver(tmp_path):
     await driver.unlock()
 
 
-async def test_a_stale_pid_file_gets_no_stranger_signalled(driver):
+async def test_a_stale_pid_file_gets_no_stranger_signalled(driver, tmp_path):
     with subprocess.Popen(["cat"], stdin=subprocess.PIPE) as stranger:
-        (driver.include_dir / "pid").write_text(str(stranger.pid))
+        (tmp_path / "pid").write_text(str(stranger.pid))
         with pytest.raises(DriverError, match="names no running Mosquitto"):
             await driver.reload()
     assert stranger.returncode == 0
 
 
-async def test_somebody_elses_file_of_our_name_is_not_replaced(driver):
-    (driver.include_dir / FILE_NAME).write_text("# mine\n")
+async def test_somebody_elses_file_of_our_name_is_not_replaced(driver, tmp_path):
+    (tmp_path / FILE_NAME).write_text("# mine\n")
     with pytest.raises(DriverError, match="not written by Bridgewright"):
         await driver.write_bridges([CONNECTION])
-    assert (driver.include_dir / FILE_NAME).read_text() == "# mine\n"
+    assert (tmp_path / FILE_NAME).read_text() == "# mine\n"
 
 
-async def test_a_copied_plan_in_the_directory_is_refused(driver):
-    (driver.include_dir / "a.conf").write_text(f"connection {CONNECTION.name}\n")
+async def test_a_copied_plan_in_the_directory_is_refused(driver, tmp_path):
+    (tmp_path / "a.conf").write_text(f"connection {CONNECTION.name}\n")
     with pytest.raises(DriverError, match="would loop"):
         await driver.write_bridges([CONNECTION])
 
 
-async def test_what_was_written_is_what_is_installed(driver):
+async def test_what_was_written_is_what_is_installed(driver, tmp_path):
     await driver.write_bridges([CONNECTION])
     assert await driver.installed() == [CONNECTION]
     await driver.write_bridges([])
-    assert not list(driver.include_dir.iterdir())
+    assert not list(tmp_path.iterdir())
 
 
 async def test_checking_a_config_touches_none_of_the_running_brokers_files(rig):
@@ -67,15 +66,15 @@ async def test_checking_a_config_touches_none_of_the_running_brokers_files(rig):
     assert set(broker.home.iterdir()) == before
 
 
-async def test_a_broker_that_is_still_starting_is_not_signalled(driver, programs):
-    home = driver.include_dir / "home"
+async def test_a_broker_that_is_still_starting_is_not_signalled(driver, programs, tmp_path):
+    home = tmp_path / "home"
     home.mkdir()
     os.mkfifo(home / "mosquitto.db")  # which it waits for, as for a large one
-    lines = [f"user {user_name()}", "listener 0 socket", "persistence true", f"pid_file {driver.include_dir}/pid"]
+    lines = [f"user {user_name()}", "listener 0 socket", "persistence true", f"pid_file {tmp_path}/pid"]
     (home / "main.conf").write_text("\n".join(lines) + "\n")
     with subprocess.Popen([programs("2.1"), "-c", home / "main.conf"], cwd=home) as broker:
         try:
-            await eventually(lambda: mosquitto_at(driver.include_dir / "pid"))
+            await eventually(lambda: mosquitto_at(tmp_path / "pid"))
             for signalling in (driver.reload, driver.print_subscriptions):
                 with pytest.raises(DriverError, match="still starting"):
                     await signalling()

@@ -55,10 +55,9 @@ async def test_a_relay_of_the_first_release_is_found_even_if_its_directory_was_m
     assert process.poll() is not None
 
 
-@pytest.mark.parametrize("directory", ["old/relays/a", "old/relays"], ids=["daemon", "agent"])
-async def test_a_relay_whose_config_is_gone_is_stopped_by_its_name(rig, directory):
+async def test_a_relay_whose_config_cannot_be_read_is_stopped_by_its_name(rig):
     connection, twin = relay(rig), relay(rig, "c")  # their directories have the same name
-    process = spawn_old_relay(rig, directory, connection)
+    process = spawn_old_relay(rig, "old/relays/a", connection)
     await connected(rig, "a", connection)
     shutil.rmtree(rig.sandbox.directory / "old")
     driver = driver_for(rig, "a")

@@ -5,7 +5,8 @@ import subprocess
 
 import pytest
 
-from bridges.drivers.docker.driver import DockerDriver, Selector
+from bridges.drivers.docker.driver import DockerDriver
+from bridges.drivers.docker.selector import Selector
 from bridges.drivers.dumping import take_dump
 from bridges.mqtt.client import connect
 from tests.support.containers import docker

@@ -10,7 +10,8 @@ from bridges.access import Access
 from bridges.address import Address
 from bridges.connection import Connection, Mode, Protocol
 from bridges.drivers import DriverError
-from bridges.drivers.docker.driver import DockerDriver, Selector
+from bridges.drivers.docker.driver import DockerDriver
+from bridges.drivers.docker.selector import Selector
 from tests.support.containers import docker
 from tests.support.rig import eventually
 

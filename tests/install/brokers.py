@@ -3,7 +3,7 @@
 import contextlib
 
 from bridges.access import Access, Endpoint
-from bridges.drivers.local.relays import user_name
+from bridges.drivers.local.processes import user_name
 from bridges.files import read_directory, read_file
 from bridges.mosquitto.handwritten.broker_config import BrokerConfig
 from bridges.mqtt.protocol import MqttError

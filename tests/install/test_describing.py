@@ -8,8 +8,7 @@ import psutil
 import pytest
 
 from bridges.address import Address
-from bridges.drivers.local.processes import listening_ports
-from bridges.drivers.local.relays import user_name
+from bridges.drivers.local.processes import listening_ports, user_name
 from bridges.mosquitto import binary
 from bridges.mosquitto.handwritten.broker_config import BrokerConfig
 from orchestrator.errors import BadInputError, OperationError

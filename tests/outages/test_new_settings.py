@@ -8,7 +8,7 @@ import psutil
 import pytest
 
 from bridges.connection import Mode
-from bridges.drivers.local.relays import Relays
+from bridges.drivers.local.relays import LocalRelays
 from orchestrator.fleet.load import load_fleet
 from tests.bridges.hosts import relay_pids
 from tests.support.plugin import await_routing, install
@@ -146,13 +146,13 @@ async def test_a_value_that_is_retained_during_a_restart_is_not_overwritten_by_t
         await subscribe_both_ways(rig)
         await rig.retain("a", "both", b"old")
         await rig.assert_once("a", "both")
-        start, loop = Relays.start, asyncio.get_running_loop()
+        start, loop = LocalRelays.start, asyncio.get_running_loop()
 
         def start_late(*arguments):
             asyncio.run_coroutine_threadsafe(rig.retain("a", "both", b"new"), loop).result()
             start(*arguments)
 
-        monkeypatch.setattr(Relays, "start", start_late)
+        monkeypatch.setattr(LocalRelays, "start", start_late)
         await rig.reconfigure(delivery={"window": 7})
         assert [await rig.stored(name, "both") for name in "ab"] == [b"new", b"new"]
 

@@ -86,7 +86,7 @@ class Agents:
         world = self._world
         if not world.network.is_up(self._node, name) or world.hosts[name].unreachable:
             if operation == "unlock" and name in self._drivers:
-                self._drivers[name]._unlock()  # an agent that has lost its daemon does that by itself
+                self._drivers[name]._host.unlock()  # an agent that has lost its daemon does that by itself
             raise DriverError("its agent is not connected")
         known = self._access.setdefault(name, {})
         known.update(access)
@@ -123,7 +123,7 @@ class ModelEnvironment:
         if broker.apply.driver == "agent":
             return AgentDriver(name, self._agents, access_to, broker.apply.mode)
         driver = self._world.driver(self.where, self._world.network.nodes[broker.address], access_to, broker.apply.mode)
-        driver.broker = name  # it may have been renamed
+        driver.broker = driver._file.broker = name  # it may have been renamed
         return driver
 
     def forget(self, name):

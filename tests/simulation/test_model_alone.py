@@ -106,7 +106,7 @@ async def test_a_killed_process_does_nothing_more(world):
 
     async def daemon():
         async with world.connect("daemon", "a")("daemon", delete_on_close="t") as session:
-            await asyncio.to_thread(driver._lock)
+            await asyncio.to_thread(driver._host.lock)
             try:
                 await session.closed()
             finally:
@@ -115,7 +115,7 @@ async def test_a_killed_process_does_nothing_more(world):
     process = world.spawn("daemon", daemon())
     await asyncio.sleep(1)
     with pytest.raises(DriverError):
-        world.driver("other", "a")._lock()
+        world.driver("other", "a")._host.lock()
     process.kill()
     await process.wait()
     await asyncio.sleep(10)
@@ -188,7 +188,7 @@ async def test_a_reload_during_a_lookup_crashes(world):
 async def test_an_agent_loses_its_lock_with_its_link(world):
     host = world.add_host("a", "2.0")
     driver = world.driver("daemon", "a", remote=True)
-    driver._lock()
+    driver._host.lock()
     world.network.cut("daemon", "a")
     assert host.lock_holder is None
     assert await driver.running() is None

@@ -4,7 +4,7 @@ import asyncio
 
 import pytest
 
-from bridges.drivers import host
+from bridges.drivers.host import driver as host_driver
 from bridges.mosquitto.generated import config
 from orchestrator.control import verdict
 from orchestrator.control.connections import adoption
@@ -21,7 +21,7 @@ from orchestrator.planning.network import Network
 from orchestrator.runtime.act import executor
 from orchestrator.runtime.registry import BrokerRegistry
 from tests.simulation import test_hosts, test_routed
-from tests.simulation.model.driver import ModelDriver
+from tests.simulation.model.driver import ModelHost
 from tests.simulation.model.plugin import Plugin
 from tests.simulation.model.plugin_time import FleetTime
 from tests.simulation.scenario import SeedError, simulate
@@ -52,7 +52,7 @@ def trust_the_ledger(patch):
 
 def overlook_other_daemons(patch):
     patch.setattr(Claims, "_note", lambda *_: None)
-    patch.setattr(ModelDriver, "_lock", lambda _: False)
+    patch.setattr(ModelHost, "lock", lambda _: False)
 
 
 def reload_whatever_is_queued(patch):
@@ -76,8 +76,8 @@ def give_any_credentials(patch):
 
 
 def reload_unchecked(patch):
-    patch.setattr(ModelDriver, "_is_missing", lambda *_: False)
-    patch.setattr(ModelDriver, "_read", lambda self, path: self.host.files.get(str(path), ""))
+    patch.setattr(ModelHost, "is_missing", lambda *_: False)
+    patch.setattr(ModelHost, "read", lambda self, path: self.host.files.get(str(path), ""))
 
 
 def strand_no_queue(patch):
@@ -93,8 +93,8 @@ def send_from_the_broker_itself(patch):
 
 
 def keep_relays_queues_in_memory(patch):
-    relay_file = host.relay_file
-    patch.setattr(host, "relay_file", lambda *a: relay_file(*a).replace("persistence true", "persistence false"))
+    relay_file = host_driver.relay_file
+    patch.setattr(host_driver, "relay_file", lambda *a: relay_file(*a).replace("persistence true", "persistence false"))
 
 
 def overlook_data_centers(patch):

@@ -1,34 +1,27 @@
 """The driver for a broker in a Docker container. It touches that container, and the relays that it made for it."""
 
 import contextlib
-import math
-import re
 import secrets
-import socket
-import time
-from collections.abc import Callable, Collection, Mapping
-from datetime import datetime
-from functools import cache
+from collections.abc import Collection, Mapping
 from pathlib import Path
-from typing import NamedTuple
 
-import docker
 import docker.errors
 from docker.models.containers import Container
 
 from bridges.address import Address
-from bridges.connection import Connection, Mode, Protocol
+from bridges.connection import Mode
 from bridges.drivers import AccessTo, DriverError
 from bridges.drivers.docker import container_process
-from bridges.drivers.docker.container_process import IMAGE_UID, IMAGE_USER, BrokerProcess
-from bridges.drivers.docker.containers import Output, copy_file, is_readable_by_all, packed, put_files, read_tree, run
-from bridges.drivers.host import FILE_NAME, RELAY_FILE_NAME, RELAY_QUEUE_NAME, RELAY_SAVE_SECONDS, HostDriver
+from bridges.drivers.docker.container_process import BrokerProcess
+from bridges.drivers.docker.containers import Output, is_readable_by_all, packed, put_files, read_tree, run
+from bridges.drivers.docker.relays import DockerRelays
+from bridges.drivers.docker.selector import Selector, is_alive
+from bridges.drivers.host import FILE_NAME, Host
+from bridges.drivers.host.driver import HostDriver
 from bridges.mosquitto.check import SyntaxTrial
 from bridges.mosquitto.generated.config import broker_file
 from bridges.mosquitto.handwritten.broker_config import BrokerConfig
 
-RELAY_OF, RELAY_FOR = "bridgewright.relay-of", "bridgewright.connection"
-_RELAY_HOME = Path("/tmp")  # in its container
 _SCRATCH = Path("/dev/shm")  # which any user can write, even in a read-only container
 _DRAFT = ".tmp"
 
@@ -45,45 +38,12 @@ scratch=$1 size=$2; shift 2; trap 'cd /; rm -rf "$scratch"' EXIT
 mkdir -m 700 "$scratch" && cd "$scratch" && head -c "$size" | tar -xo || exit {_NO_SCRATCH}
 "$@" </dev/null
 """
-# The argument is the database of a relay, which is process 1. Each save makes a new file.
-_SAVE = """
-before=$(stat -c %i%y "$1" 2>&1)
-for try in $(seq 200); do
-    kill -s USR1 1; sleep 0.05; [ "$(stat -c %i%y "$1" 2>&1)" = "$before" ] || exec cat "$1"
-done
-exit 1
-"""
 # These try it, because BusyBox's `test` takes it that root may do anything.
 _CAN_READ = 'test -f "$1" && true <"$1"'
 _CAN_WRITE = f'true >"$1/.$$.trial{_DRAFT}" && rm "$1/.$$.trial{_DRAFT}"'
 
 
-class Selector(NamedTuple):
-    """A container's name, or its Compose service. The project is by default that of the daemon's own container."""
-
-    container: str | None = None
-    project: str | None = None
-    service: str | None = None
-
-    def __str__(self) -> str:
-        return self.container or f"{self.project or _own_project()}/{self.service}"
-
-
-@cache
-def _engine() -> docker.DockerClient:
-    return docker.from_env(timeout=20, max_pool_size=64)
-
-
-@cache
-def _own_project() -> str:
-    with contextlib.suppress(docker.errors.NotFound, KeyError):
-        return str(_engine().containers.get(socket.gethostname()).labels["com.docker.compose.project"])
-    raise DriverError("the daemon is in no Compose project; set apply.project")
-
-
 class DockerDriver(HostDriver):
-    expected_errors = (docker.errors.DockerException,)
-
     def __init__(
         self,
         broker: str,
@@ -93,54 +53,38 @@ class DockerDriver(HostDriver):
         include_dir: Path | None,
         mode: Mode | None,
     ) -> None:
-        super().__init__(broker, address, access_to, include_dir, mode)
+        super().__init__(
+            broker, address, access_to, DockerHost(broker, selector), DockerRelays(selector), include_dir, mode
+        )
         self._selector = selector
-        self._output: Output | None = None
-        self._found: tuple[tuple[str, str], BrokerProcess] | None = None  # with the container's id and start
-        self._writer: str | None = None
-        self._killed: set[str] = set()
-        self._restarts: dict[str, int] = {}  # how often Docker has started each relay's container again
 
     async def check_relays(self) -> None:
         """No login is tried, for this process may not be on the networks that a relay joins."""
-        container = await self._do(self._container)
+        container = await self._do(self._selector.find)
         is_loopback = self.address.host in ("localhost", "::1") or self.address.host.startswith("127.")
         if is_loopback and container.attrs["HostConfig"]["NetworkMode"] != "host":
             raise DriverError(f"a relay's container could not reach it at {self.address}; set addresses.datacenter")
 
-    def _explain(self, error: Exception) -> str:
+
+class DockerHost(Host):
+    """It is never locked, for Docker has no lock that ends with the process that holds it."""
+
+    expected_errors = (docker.errors.DockerException,)
+
+    def __init__(self, broker: str, selector: Selector) -> None:
+        self._broker, self._container = broker, selector.find
+        self._output: Output | None = None
+        self._found: tuple[tuple[str, str], BrokerProcess] | None = None  # with the container's id and start
+        self._writer: str | None = None
+
+    def explain(self, error: Exception) -> str:
         if "Permission denied" in str(error) or "server API version" in str(error):
             return f"Docker cannot be used ({error}); mount its socket, and run as a user of the socket's group"
         return str(getattr(error, "explanation", None) or error)
 
-    def _lock(self) -> bool:
-        return False  # Docker has no lock that ends with the process that holds it
-
-    def _unlock(self) -> None:
-        pass
-
-    def _find(self) -> Container | None:
-        """The container is looked up each time, because it may have been recreated."""
-        name, project, service = self._selector
-        project = project or name or _own_project()
-        labels = [f"com.docker.compose.{pair}" for pair in (f"project={project}", f"service={service}", "oneoff=False")]
-        filters = {"name": f"^/?{re.escape(name)}$"} if name else {"label": labels}
-        found = _engine().containers.list(all=True, filters=filters, ignore_removed=True)
-        running = [container for container in found if _is_alive(container)]
-        if len(running) > 1:
-            raise DriverError(
-                f"{self._selector} has {len(running)} containers; give each its own entry, by `container`"
-            )
-        return next(iter(running or found), None)
-
-    def _container(self) -> Container:
-        if container := self._find():
-            return container
-        raise DriverError(f"there is no container {self._selector}")
-
-    def _is_running(self) -> bool:
+    def is_running(self) -> bool:
         # A missing container raises, and does not count as stopped: its successor may start with the same bridges.
-        return _is_alive(self._container())
+        return is_alive(self._container())
 
     def _process(self, container: Container) -> BrokerProcess:
         """It is looked for once after each start, because a command in a container takes a tenth of a second."""
@@ -151,12 +95,11 @@ class DockerDriver(HostDriver):
             self._found, self._writer = (start, process), None
         return self._found[1]
 
-    def _check_process(self, config: BrokerConfig | None, *, reloads: bool) -> None:
-        if reloads and self._is_running():
-            self._signal("0")
-        super()._check_process(config, reloads=reloads)
+    def check_signals(self) -> None:
+        if self.is_running():
+            self.signal("0")
 
-    def _check_writable(self, directory: Path) -> None:
+    def check_writable(self, directory: Path) -> None:
         container = self._container()
         if container.status == "running":
             self._user_who_writes(container, directory)
@@ -180,15 +123,15 @@ class DockerDriver(HostDriver):
             "`apply`"
         )
 
-    def _config(self) -> BrokerConfig | None:
+    def config(self) -> BrokerConfig | None:
         container = self._container()
         directory = Path(container.attrs["Config"]["WorkingDir"] or "/")
-        return BrokerConfig.of_command(self._process(container).command, directory, self._read, self._read_directory)
+        return BrokerConfig.of_command(self._process(container).command, directory, self.read, self.read_directory)
 
-    def _read(self, path: Path) -> str:
+    def read(self, path: Path) -> str:
         return read_tree(self._container(), path).get(path, "")
 
-    def _is_missing(self, path: Path) -> bool:
+    def is_missing(self, path: Path) -> bool:
         container = self._container()
         if is_readable_by_all(container, path):
             return False
@@ -198,10 +141,10 @@ class DockerDriver(HostDriver):
             return path not in read_tree(container, path)
         return True
 
-    def _read_directory(self, directory: Path) -> Mapping[Path, str]:
+    def read_directory(self, directory: Path) -> Mapping[Path, str]:
         return read_tree(self._container(), directory)
 
-    def _replace(self, directory: Path, files: Mapping[str, str], ours: Collection[str], *, private: bool) -> None:
+    def replace(self, directory: Path, files: Mapping[str, str], ours: Collection[str], *, private: bool) -> None:
         container, mode = self._container(), 0o600 if private else 0o644
         owner = self._process(container).uid if private else 0
         if container.status == "running":
@@ -214,10 +157,10 @@ class DockerDriver(HostDriver):
         else:
             # No command runs in a stopped container, so the files are overwritten in place. No broker is reading them.
             put_files(
-                container, directory, files or {FILE_NAME: broker_file(self.broker, [], {}, probes=True)}, mode, owner
+                container, directory, files or {FILE_NAME: broker_file(self._broker, [], {}, probes=True)}, mode, owner
             )
 
-    def _check_syntax(self, config: BrokerConfig) -> None:
+    def check_syntax(self, config: BrokerConfig) -> None:
         container = self._container()
         if container.status == "running":
             trial = SyntaxTrial(config, scratch := _SCRATCH / f"bridgewright-{secrets.token_hex(6)}")
@@ -230,102 +173,22 @@ class DockerDriver(HostDriver):
             if b"Unknown option '--test-config'" not in output:  # Mosquitto 2.0 has no such option
                 trial.judge(status, output)
 
-    def _signal(self, name: str) -> None:
+    def signal(self, name: str) -> None:
         container = self._container()
         container_process.signal(container, self._process(container), name)
 
-    def _restart(self) -> None:
+    def restart(self) -> None:
         self._container().restart()
 
-    def _follow_output(self) -> bool:
+    def follow_output(self) -> bool:
         if self._output:
             self._output.close()
         self._output = Output(self._container())
         return True
 
-    def _new_output(self) -> bytes:
+    def new_output(self) -> bytes:
         return self._output.take() if self._output else b""
-
-    def _relays(self, name: str | None = None) -> list[Container]:
-        labels = [f"{RELAY_OF}={self._selector}", *([f"{RELAY_FOR}={name}"] if name else [])]
-        return list(_engine().containers.list(all=True, filters={"label": labels}, ignore_removed=True))
-
-    def _relay_configs(self, name: str | None = None) -> list[str]:
-        relays = filter(_is_alive, self._relays(name))
-        return [text for relay in relays for text in read_tree(relay, _RELAY_HOME / RELAY_FILE_NAME).values()]
-
-    def _take_killed(self) -> Collection[str]:
-        """Docker starts one again by itself, and then keeps no record of how it ended. It is taken to have crashed."""
-        relays, before = self._relays(), self._restarts
-        self._restarts = {relay.id: relay.attrs["RestartCount"] for relay in relays}
-        again = {
-            relay.labels[RELAY_FOR] for relay in relays if self._restarts[relay.id] > before.get(relay.id, math.inf)
-        }
-        killed, self._killed = self._killed | again, set()
-        return killed
-
-    def _check_relay(self, protocol: Protocol) -> None:
-        self._container()
-
-    def _start_relay(self, connection: Connection, files: Callable[[Path, str], Mapping[str, str]]) -> None:
-        """A relay joins the broker's networks rather than its namespace, which a restart of the broker would end."""
-        earlier = sorted(self._relays(connection.name), key=lambda relay: relay.attrs["Created"])
-        if any(map(_is_alive, earlier)):
-            return
-        broker = self._container()
-        first, *others = list(broker.attrs["NetworkSettings"]["Networks"]) or [
-            broker.attrs["HostConfig"]["NetworkMode"]
-        ]
-        relay = _engine().containers.create(
-            broker.attrs["Image"],
-            ["-c", str(_RELAY_HOME / RELAY_FILE_NAME)],
-            entrypoint=["mosquitto"],
-            labels={RELAY_OF: str(self._selector), RELAY_FOR: connection.name},
-            user=str(IMAGE_UID),
-            working_dir=str(_RELAY_HOME),
-            network_mode=first,
-            extra_hosts=broker.attrs["HostConfig"]["ExtraHosts"],
-            restart_policy={"Name": "unless-stopped"},
-            healthcheck={"test": ["NONE"]},
-            cap_drop=["ALL"],
-        )
-        for network in others:
-            _engine().api.connect_container_to_network(relay.id, network)
-        put_files(relay, _RELAY_HOME, files(_RELAY_HOME, IMAGE_USER), 0o600, IMAGE_UID)
-        # The oldest holds the queue until its successor has a whole copy, so it is removed last.
-        if earlier:
-            copy_file(earlier[0], relay, _RELAY_HOME / RELAY_QUEUE_NAME)
-            if earlier[0].attrs["State"]["ExitCode"]:
-                self._killed.add(connection.name)
-        for predecessor in reversed(earlier):
-            predecessor.remove(force=True, v=True)
-        relay.rename(re.sub(r"[^\w.-]", "-", connection.name, flags=re.ASCII))
-        relay.start()
-
-    def _shelve_relay(self, connection: Connection) -> None:
-        for relay in self._relays(connection.name):
-            relay.stop(timeout=RELAY_SAVE_SECONDS)
-
-    def _stop_relay(self, connection: Connection) -> None:
-        self._stop_unknown_relay(connection.name)
-
-    def _relay_database(self, name: str) -> tuple[bytes, float]:
-        for relay in filter(_is_alive, self._relays(name)):
-            status, output = run(relay, str(IMAGE_UID), _SAVE, _RELAY_HOME / RELAY_QUEUE_NAME)
-            if status == 0:
-                return output, time.time() - datetime.fromisoformat(relay.attrs["Created"]).timestamp()
-        raise DriverError(f"the relay {name} did not save its database")
-
-    def _stop_unknown_relay(self, name: str) -> bool:
-        relays = self._relays(name)
-        for relay in relays:
-            relay.remove(force=True, v=True)
-        return any(map(_is_alive, relays))
 
 
 def _failed(output: bytes) -> DriverError:
     return DriverError(f"a command in the container failed: {output.decode(errors='replace').strip()}")
-
-
-def _is_alive(container: Container) -> bool:
-    return container.status in ("running", "paused", "restarting")

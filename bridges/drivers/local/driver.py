@@ -6,16 +6,17 @@ import pwd
 import signal
 import subprocess
 import tempfile
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
 import psutil
 
 from bridges.address import Address
-from bridges.connection import Connection, Mode, Protocol
+from bridges.connection import Mode
 from bridges.drivers import AccessTo, DriverError
-from bridges.drivers.host import HostDriver
+from bridges.drivers.host import FILE_NAME, Host
+from bridges.drivers.host.driver import HostDriver
 from bridges.drivers.local import apparmor
 from bridges.drivers.local.output import FileOutput, JournalOutput
 from bridges.drivers.local.processes import (
@@ -25,16 +26,16 @@ from bridges.drivers.local.processes import (
     listening_ports,
     may_read,
     mosquitto_at,
+    user_name,
     working_directory,
 )
-from bridges.drivers.local.relay_trial import try_relay
-from bridges.drivers.local.relays import Relays, user_name
+from bridges.drivers.local.relays import LocalRelays
 from bridges.drivers.lock import HostLock
 from bridges.files import read_directory, read_file, write_atomically
 from bridges.mosquitto import binary
 from bridges.mosquitto.check import SyntaxTrial
 from bridges.mosquitto.handwritten.broker_config import BrokerConfig
-from bridges.mosquitto.version import V2_0, V2_1, Version
+from bridges.mosquitto.version import V2_1
 
 _RESTART_SECONDS = 60
 
@@ -51,39 +52,45 @@ class LocalPaths:
 
 
 class LocalDriver(HostDriver):
-    expected_errors = (psutil.Error, subprocess.SubprocessError)
+    _relays: LocalRelays
 
     def __init__(
         self, broker: str, address: Address, access_to: AccessTo, paths: LocalPaths, mode: Mode | None = None
     ) -> None:
-        super().__init__(broker, address, access_to, paths.include_dir, mode)
-        self._paths, self._relays = paths, Relays(paths.relay_dir, broker, address)
-        self._host_lock = HostLock(address, paths.include_dir)
-        self._not_running = f"{paths.pid_file} names no running Mosquitto; set the same pid_file in its config"
-        self._search = MosquittoSearch(self._includes_our_directory)
-        if paths.config:
-            self._not_running = f"no Mosquitto runs with `-c {paths.config}`"
-        self._by_config = MosquittoSearch(lambda process: config_path(process) == (paths.config or Path()).resolve())
-        self._output: FileOutput | JournalOutput | None = None
+        relays = LocalRelays(paths.relay_dir, broker, address, paths.mosquitto)
+        super().__init__(broker, address, access_to, LocalHost(address, paths), relays, paths.include_dir, mode)
 
     async def revive_relays(self) -> list[str]:
         """Starts each relay again that has ended without being stopped, as at a reboot. Returns their names."""
-        return await self._do(lambda: self._relays.revive(self._relay_program))
+        return await self._do(self._relays.revive)
 
-    def _lock(self) -> bool:
+
+class LocalHost(Host):
+    expected_errors = (psutil.Error, subprocess.SubprocessError)
+
+    def __init__(self, address: Address, paths: LocalPaths) -> None:
+        self._paths, self._host_lock = paths, HostLock(address, paths.include_dir)
+        self.not_running = f"{paths.pid_file} names no running Mosquitto; set the same pid_file in its config"
+        self._search = MosquittoSearch(self._includes_our_directory)
+        if paths.config:
+            self.not_running = f"no Mosquitto runs with `-c {paths.config}`"
+        self._by_config = MosquittoSearch(lambda process: config_path(process) == (paths.config or Path()).resolve())
+        self._output: FileOutput | JournalOutput | None = None
+
+    def lock(self) -> bool:
         self._host_lock.acquire()
         return True
 
-    def _unlock(self) -> None:
+    def unlock(self) -> None:
         self._host_lock.release()
 
-    def _explain(self, error: Exception) -> str:
+    def explain(self, error: Exception) -> str:
         if isinstance(error, PermissionError) and error.filename:
             return f"{error.filename} is closed to the user {user_name()}; grant access, or run as the broker's user"
         denied = isinstance(error, psutil.AccessDenied)
         return "this user may not signal the broker; run as the broker's user" if denied else str(error)
 
-    def _check_writable(self, directory: Path) -> None:
+    def check_writable(self, directory: Path) -> None:
         if not os.access(directory, os.W_OK | os.X_OK):
             raise DriverError(
                 f"the user {user_name()} cannot write to {directory}; grant that, or set `mode: relay` in its `apply`"
@@ -96,38 +103,38 @@ class LocalDriver(HostDriver):
             raise DriverError("apply.pid_file is not set")
         return mosquitto_at(self._paths.pid_file)
 
-    def _is_running(self) -> bool:
+    def is_running(self) -> bool:
         if self._process():
             return True
         # A broker that is taken for dead is taken to have no bridges, so a wrong pid file must not be the only sign.
-        if self.include_dir and self._search.find():
-            raise DriverError(self._not_running)
+        if self._paths.include_dir and self._search.find():
+            raise DriverError(self.not_running)
         return False
 
     def _includes_our_directory(self, process: psutil.Process) -> bool:
-        config = _config_of(process)
-        return bool(config and config.included_as(self._own_path()))
+        config, directory = _config_of(process), self._paths.include_dir
+        return bool(config and directory and config.included_as(directory / FILE_NAME))
 
-    def _config(self) -> BrokerConfig | None:
+    def config(self) -> BrokerConfig | None:
         with contextlib.suppress(psutil.NoSuchProcess):
             if (self._paths.pid_file or self._paths.config) and (process := self._process()):
                 return _config_of(process)
         return None
 
-    def _open_ports(self) -> Collection[int]:
+    def open_ports(self) -> Collection[int]:
         return listening_ports(process) if (process := self._process()) else ()
 
-    def _read(self, path: Path) -> str:
+    def read(self, path: Path) -> str:
         return read_file(path)
 
-    def _is_missing(self, path: Path) -> bool:
+    def is_missing(self, path: Path) -> bool:
         process = self._process()
         return process is not None and not may_read(process, path)
 
-    def _read_directory(self, directory: Path) -> Mapping[Path, str]:
+    def read_directory(self, directory: Path) -> Mapping[Path, str]:
         return read_directory(directory)
 
-    def _replace(self, directory: Path, files: Mapping[str, str], ours: Collection[str], *, private: bool) -> None:
+    def replace(self, directory: Path, files: Mapping[str, str], ours: Collection[str], *, private: bool) -> None:
         owner = self._brokers_user(directory) if private and os.geteuid() == 0 else None
         for name, text in files.items():
             write_atomically(directory / name, text, 0o600 if private else 0o644, owner=owner)
@@ -142,8 +149,8 @@ class LocalDriver(HostDriver):
             return directory.stat().st_uid or pwd.getpwnam("mosquitto").pw_uid
         return 0
 
-    def _check_syntax(self, config: BrokerConfig) -> None:
-        if checker := self._program(V2_1):
+    def check_syntax(self, config: BrokerConfig) -> None:
+        if checker := binary.program(V2_1, self._paths.mosquitto):
             with tempfile.TemporaryDirectory(prefix=apparmor.CHECK_PREFIX) as scratch:
                 trial = SyntaxTrial(config, Path(scratch))
                 trial.write()
@@ -155,14 +162,14 @@ class LocalDriver(HostDriver):
                 raise DriverError(f"{checker} may not read a copy of the config in {places}{apparmor.hint(places)}")
             trial.judge(result.returncode, result.stdout + result.stderr)
 
-    def _signal(self, name: str) -> None:
+    def signal(self, name: str) -> None:
         if not (process := self._process()):
-            raise DriverError(self._not_running)
+            raise DriverError(self.not_running)
         if not catches(process, number := signal.Signals[f"SIG{name}"]):
             raise DriverError("it is still starting, so it was not signalled")
         process.send_signal(number)
 
-    def _restart(self) -> None:
+    def restart(self) -> None:
         if not self._paths.restart_command:
             raise DriverError("apply.restart_command is not set")
         # No pipes: a broker that the command starts would inherit them, and outlive their reader.
@@ -175,7 +182,7 @@ class LocalDriver(HostDriver):
             check=True,
         )
 
-    def _follow_output(self) -> bool:
+    def follow_output(self) -> bool:
         if self._paths.stdout:
             self._output = FileOutput(self._paths.stdout)
         else:
@@ -183,49 +190,8 @@ class LocalDriver(HostDriver):
             self._output = JournalOutput.of(process) if process else None
         return self._output is not None
 
-    def _new_output(self) -> bytes:
+    def new_output(self) -> bytes:
         return self._output.read() if self._output else b""
-
-    def _program(self, least: Version) -> Path | None:
-        given = self._paths.mosquitto
-        programs = {binary.version_of(given): given} if given else binary.installed()
-        return next((program for version, program in programs.items() if version and version >= least), None)
-
-    def _relay_program(self, protocol: Protocol) -> Path:
-        least = V2_1 if protocol is Protocol.V5_DURABLE else V2_0
-        if program := self._program(least):
-            return program
-        raise DriverError(
-            f"a relay needs the mosquitto program, {least} or later; put it on PATH, or set apply.mosquitto"
-        )
-
-    def _relay_configs(self, name: str | None = None) -> list[str]:
-        return self._relays.configs(name)
-
-    def _take_killed(self) -> Collection[str]:
-        return [self._relays.killed.pop() for _ in range(len(self._relays.killed))]
-
-    def _check_relay(self, protocol: Protocol) -> None:
-        self._relay_program(protocol)
-        self._relays.check_directory()
-
-    def _try_relay(self, protocol: Protocol) -> None:
-        try_relay(self._relay_program(protocol), self._paths.relay_dir.absolute())
-
-    def _start_relay(self, connection: Connection, files: Callable[[Path, str], Mapping[str, str]]) -> None:
-        self._relays.start(connection, files, self._relay_program(connection.protocol))
-
-    def _stop_relay(self, connection: Connection) -> None:
-        self._relays.stop(connection.name)
-
-    def _shelve_relay(self, connection: Connection) -> None:
-        self._relays.shelve(connection.name)
-
-    def _relay_database(self, name: str) -> tuple[bytes, float]:
-        return self._relays.database(name)
-
-    def _stop_unknown_relay(self, name: str) -> bool:
-        return self._relays.stop(name)
 
 
 def _config_of(process: psutil.Process) -> BrokerConfig | None:

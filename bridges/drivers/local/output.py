@@ -10,8 +10,7 @@ from typing import Any
 
 import psutil
 
-from bridges.drivers.host import OUTPUT_PIECE_BYTES
-
+_PIECE_BYTES = 2**20
 _LINE_MAX = 48 * 1024  # journald's default, at which it splits a line
 _MOST_SPACES = 64
 
@@ -23,7 +22,7 @@ class FileOutput:
     def read(self) -> bytes:
         with self._path.open("rb") as output:
             output.seek(self._read_until)
-            piece = output.read(OUTPUT_PIECE_BYTES)
+            piece = output.read(_PIECE_BYTES)
         self._read_until += len(piece)
         return piece
 
@@ -50,7 +49,7 @@ class JournalOutput:
             for entry in entries:
                 piece += _line(entry)
                 self._cursor = entry["__CURSOR"]
-                if len(piece) >= OUTPUT_PIECE_BYTES:
+                if len(piece) >= _PIECE_BYTES:
                     break
         return bytes(piece)
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import pwd
 import re
 import subprocess
 import time
@@ -118,3 +119,11 @@ def working_directory(process: psutil.Process) -> Path:
     with contextlib.suppress(psutil.AccessDenied):  # as for a broker that has dropped root
         return Path(process.cwd())
     return Path("/")
+
+
+def user_name() -> str:
+    """Mosquitto started by root turns into the user `mosquitto`, who could not write to the relay's directory."""
+    try:
+        return pwd.getpwuid(os.getuid()).pw_name
+    except KeyError:
+        return "nobody"

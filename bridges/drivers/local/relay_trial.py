@@ -12,7 +12,7 @@ from pathlib import Path
 from bridges.drivers import DriverError
 from bridges.drivers.host import RELAY_FILE_NAME
 from bridges.drivers.local import apparmor
-from bridges.drivers.local.relays import user_name
+from bridges.drivers.local.processes import user_name
 from bridges.mosquitto.generated.config import RELAY_ACL, RELAY_ACL_NAME, idle_relay_file
 
 _SECONDS = 20

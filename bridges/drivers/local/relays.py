@@ -2,14 +2,12 @@
 
 import contextlib
 import os
-import pwd
 import re
 import shutil
 import signal
 import subprocess
 import threading
 import time
-from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -18,13 +16,17 @@ import psutil
 from bridges.address import Address
 from bridges.connection import ID_PREFIX, Connection, Mode, Protocol
 from bridges.drivers import DriverError
-from bridges.drivers.host import RELAY_FILE_NAME, RELAY_QUEUE_NAME, RELAY_SAVE_SECONDS, RELAY_SOCKET_NAME
-from bridges.drivers.local.processes import catches
+from bridges.drivers.host import RELAY_FILE_NAME, RELAY_QUEUE_NAME, RELAY_SAVE_SECONDS, RelayFiles, Relays
+from bridges.drivers.local.processes import catches, user_name
+from bridges.drivers.local.relay_trial import try_relay
 from bridges.drivers.lock import aliases
 from bridges.files import read_file, remove_durably, write_atomically
+from bridges.mosquitto import binary
 from bridges.mosquitto.generated.readback import ConfigError, read_connections, read_near_bridge
+from bridges.mosquitto.version import V2_0, V2_1
 
 _CONFIG, _PID, _LOG = RELAY_FILE_NAME, "relay.pid", "relay.log"
+_SOCKET = "relay.sock"  # which it deletes as it ends in order
 _ENABLED = "enabled"  # a file that is there from a relay's start until it is stopped on purpose
 _CREATED = "created"  # a file that has the time of its first start
 _COMMAND = re.compile(rf"\0-c\0(?:.*\0)?(?P<home>[^\0]*/[^\0/]+-[0-9a-f]{{12}})/{re.escape(_CONFIG)}\0\Z", re.DOTALL)
@@ -105,7 +107,7 @@ def _inspect(pid: int) -> tuple[_Relay | None, bool]:
         if (proc / "ns/net").readlink() != Path("/proc/self/ns/net").readlink():
             return None, True  # in another network namespace, the same address is another broker
     config = None
-    # Release 0.1 gave a relay no standard input.
+    # A relay of generation 0 or 1 may have no standard input.
     for source in (proc / "fd/0", proc / "cwd" / _CONFIG):
         with contextlib.suppress(OSError):
             if config is None and source.is_file():
@@ -117,13 +119,14 @@ def _inspect(pid: int) -> tuple[_Relay | None, bool]:
 _PROCESSES = _ProcessTable()
 
 
-class Relays:
+class LocalRelays(Relays):
     """The relays of one broker, whichever directory they were started from."""
 
-    def __init__(self, directory: Path, broker: str, address: Address) -> None:
+    def __init__(self, directory: Path, broker: str, address: Address, mosquitto: Path | None) -> None:
         self._directory, self._broker, self._address = directory.absolute(), broker, address
+        self._mosquitto = mosquitto
         self._children: dict[str, subprocess.Popen[bytes]] = {}
-        self.killed: set[str] = set()  # those that were found at their start to have ended without saving
+        self._killed: set[str] = set()  # those that were found at their start to have ended without saving
 
     def configs(self, name: str | None = None) -> list[str]:
         configs = set()
@@ -138,12 +141,29 @@ class Relays:
                 configs.add(relay.config)
         return sorted(configs)
 
-    def check_directory(self) -> None:
+    def take_killed(self) -> list[str]:
+        return [self._killed.pop() for _ in range(len(self._killed))]
+
+    def check(self, protocol: Protocol) -> None:
+        self._program(protocol)
         nearest = next(path for path in (self._directory, *self._directory.parents) if path.exists())
         if not os.access(nearest, os.W_OK | os.X_OK):
             raise DriverError(f"relays need a directory, and this user cannot write to {nearest}")
 
-    def start(self, connection: Connection, files: Callable[[Path, str], Mapping[str, str]], mosquitto: Path) -> None:
+    def try_one(self, protocol: Protocol) -> None:
+        self.check(protocol)
+        try_relay(self._program(protocol), self._directory)
+
+    def _program(self, protocol: Protocol) -> Path:
+        least = V2_1 if protocol is Protocol.V5_DURABLE else V2_0
+        if program := binary.program(least, self._mosquitto):
+            return program
+        raise DriverError(
+            f"a relay needs the mosquitto program, {least} or later; put it on PATH, or set apply.mosquitto"
+        )
+
+    def start(self, connection: Connection, files: RelayFiles) -> None:
+        mosquitto = self._program(connection.protocol)
         if self._named(connection.name):
             return
         home = self._directory / _home_name(connection.name)
@@ -155,13 +175,13 @@ class Relays:
             write_atomically(home / name, text, 0o600)
         self._launch(connection.name, home, mosquitto)
 
-    def revive(self, program: Callable[[Protocol], Path]) -> list[str]:
+    def revive(self) -> list[str]:
         """One that cannot be started is disabled. The daemon is told that it is gone, so it must not come back."""
         running, revived = {relay.home for relay in _PROCESSES.relays() if relay.is_alive()}, []
         for home in sorted({path.parent for path in self._directory.glob(f"*/{_ENABLED}")} - running):
             try:
                 (connection,) = read_connections(read_file(home / _CONFIG), Mode.RELAY)
-                self._launch(connection.name, home, program(connection.protocol))
+                self._launch(connection.name, home, self._program(connection.protocol))
                 revived.append(connection.name)
             except (OSError, ValueError, DriverError):
                 remove_durably(home / _ENABLED)
@@ -172,8 +192,8 @@ class Relays:
         command = ["sh", "-c", f'echo $$ >{_PID} && exec "$0" -c "$1"', str(mosquitto), str(home / _CONFIG)]
         (home / _PID).unlink(missing_ok=True)
         with contextlib.suppress(FileNotFoundError):
-            (home / RELAY_SOCKET_NAME).unlink()
-            self.killed.add(name)
+            (home / _SOCKET).unlink()
+            self._killed.add(name)
         # As its standard input, the config can still be read after the directory has been deleted.
         with (home / _LOG).open("wb") as log, (home / _CONFIG).open("rb") as config:
             child = subprocess.Popen(
@@ -192,7 +212,6 @@ class Relays:
             raise OSError(f"the relay exited at once; see {home / _LOG}")
 
     def stop(self, name: str) -> bool:
-        """Whether a relay of that connection was running."""
         was_running = bool(self._named(name))
         for home in self._end(name, 0):  # its queue is not wanted, and messages are doubled until it is gone
             shutil.rmtree(home, ignore_errors=True)
@@ -208,7 +227,6 @@ class Relays:
                 shutil.rmtree(home, ignore_errors=True)
 
     def database(self, name: str) -> tuple[bytes, float]:
-        """Has the relay save it now. With it comes the relay's age."""
         with contextlib.suppress(psutil.Error):
             for relay in (relay for relay in self._named(name) if catches(relay.process, signal.SIGUSR1)):
                 path, deadline = relay.home / RELAY_QUEUE_NAME, time.monotonic() + RELAY_SAVE_SECONDS
@@ -245,14 +263,8 @@ class Relays:
     def _runs(self, relay: _Relay, name: str) -> bool:
         if relay.name:
             return relay.name == name and self._is_ours(relay)
-        # Its config is gone, so only its path names its owner. Under an agent the path does not, and then the
-        # relay is ours if it is connected to our broker.
-        if relay.home.parent == self._directory or relay.home.parent.name == name.split(":")[1]:
-            return True
-        with contextlib.suppress(psutil.Error):
-            dialled = [Address(*socket.raddr) for socket in relay.process.net_connections("tcp") if socket.raddr]
-            return relay.home.parent.name == "relays" and any(map(self._is_our_address, dialled))
-        return False
+        # Its config cannot be read, as if another user runs it. So only its path names its owner.
+        return relay.home.parent == self._directory or relay.home.parent.name == name.split(":")[1]
 
     def _is_ours(self, relay: _Relay) -> bool:
         """One in our own directory and under our own name stays ours when the broker's address changes."""
@@ -273,11 +285,3 @@ def _edition(path: Path) -> int | None:
 
 def _home_name(name: str) -> str:
     return name.split(":", 2)[2].replace(":", "-")
-
-
-def user_name() -> str:
-    """Mosquitto started by root turns into the user `mosquitto`, who could not write to the relay's directory."""
-    try:
-        return pwd.getpwuid(os.getuid()).pw_name
-    except KeyError:
-        return "nobody"

@@ -7,7 +7,8 @@ from pathlib import Path
 
 from bridges.connection import ID_PREFIX, Protocol
 from bridges.drivers import DriverError
-from bridges.drivers.host import RELAY_FILE_NAME, HostDriver
+from bridges.drivers.host import RELAY_FILE_NAME, Host, Relays
+from bridges.drivers.host.driver import HostDriver
 from bridges.mosquitto.generated.readback import ConfigError
 from bridges.mosquitto.handwritten.broker_config import BrokerConfig
 from bridges.mqtt.protocol import MqttError
@@ -22,12 +23,18 @@ _path = cache(Path)  # making one takes longer than all else in reading a direct
 class ModelDriver(HostDriver):
     """A `remote` driver stands for an agent: it needs the link from `node` to the host, and so does its lock."""
 
-    _not_running = "/run/mosquitto.pid names no running Mosquitto; set the same pid_file in its config"
-
     def __init__(self, host, node, access_to, mode=None, *, remote=False):
-        super().__init__(host.name, host.address, access_to, Path(INCLUDE_DIR), mode)
+        super().__init__(
+            host.name,
+            host.address,
+            access_to,
+            ModelHost(host, node, remote),
+            ModelRelays(host),
+            Path(INCLUDE_DIR),
+            mode,
+        )
         self.host, self.node, self.remote = host, node, remote
-        self._world, self._read_until, self._trials = host.world, 0, 0
+        self._world, self._trials = host.world, 0
 
     async def round_trip(self, address):
         await self._reach()
@@ -43,7 +50,7 @@ class ModelDriver(HostDriver):
     async def try_login(self, broker, address):
         await self._reach()
         self._trials += 1
-        connect = self._world.connect(self.host.name, address, self.access_to(broker))
+        connect = self._world.connect(self.host.name, address, self._access_to(broker))
         try:
             async with connect(f"{ID_PREFIX}trial:{self.host.name}-{self._trials}"):
                 pass
@@ -55,7 +62,7 @@ class ModelDriver(HostDriver):
 
         async def unlock():
             await HostDriver.unlock(self)
-            self._unlock()
+            self._host.unlock()
 
         await asyncio.shield(unlock())
 
@@ -74,7 +81,15 @@ class ModelDriver(HostDriver):
         if self.host.unreachable or (self.remote and not self._world.network.is_up(self.node, self.host.name)):
             raise DriverError("its agent is not connected")
 
-    def _lock(self):
+
+class ModelHost(Host):
+    not_running = "/run/mosquitto.pid names no running Mosquitto; set the same pid_file in its config"
+
+    def __init__(self, host, node, remote):
+        self.host, self.node, self.remote = host, node, remote
+        self._world, self._read_until = host.world, 0
+
+    def lock(self):
         host, process = self.host, current_process()
         if not host.can_be_locked:
             return False
@@ -83,39 +98,39 @@ class ModelDriver(HostDriver):
         if host.lock_holder is None:
             host.lock_holder = self
             if process:
-                process.at_exit[self] = self._unlock
+                process.at_exit[self] = self.unlock
             self._world.emit("locked", host.name, process)
         return True
 
-    def _unlock(self):
+    def unlock(self):
         if self.host.lock_holder is self:
             self.host.lock_holder = None
             self._world.emit("unlocked", self.host.name, current_process())
 
-    def _is_running(self):
+    def is_running(self):
         if self.host.running and self.host.wrong_pid_file:
-            raise DriverError(self._not_running)
+            raise DriverError(self.not_running)
         return self.host.running
 
-    def _config(self):
+    def config(self):
         if self.host.config_unreadable:
             raise DriverError(f"{MAIN_CONFIG} cannot be read: permission denied")
         if not self.host.running or self.host.wrong_pid_file:
             return None
-        return BrokerConfig.of_command(["mosquitto", "-c", MAIN_CONFIG], Path("/"), self._read, self._read_directory)
+        return BrokerConfig.of_command(["mosquitto", "-c", MAIN_CONFIG], Path("/"), self.read, self.read_directory)
 
-    def _read(self, path):
-        if self._is_missing(path):
+    def read(self, path):
+        if self.is_missing(path):
             raise FileNotFoundError(f"No such file or directory: '{path}'")
         return self.host.files[str(path)]
 
-    def _is_missing(self, path):
+    def is_missing(self, path):
         return str(path) not in self.host.files
 
-    def _read_directory(self, directory):
+    def read_directory(self, directory):
         return {_path(path): text for path, text in self.host.included(str(directory)).items()}
 
-    def _replace(self, directory, files, ours, *, private):
+    def replace(self, directory, files, ours, *, private):
         for name, text in files.items():
             self.host.write(f"{directory}/{name}", text)
         for path in list(self.host.files):
@@ -123,57 +138,62 @@ class ModelDriver(HostDriver):
             if parent == str(directory) and name not in files and any(fnmatchcase(name, our) for our in ours):
                 self.host.remove(path)
 
-    def _check_syntax(self, whole):
+    def check_syntax(self, whole):
         if "2.1" in (self.host.version, self.host.relay_version):
             try:
-                config.parse(whole.text, "2.1", self.broker, lambda path: whole.included[_path(path)].values())
+                config.parse(whole.text, "2.1", self.host.name, lambda path: whole.included[_path(path)].values())
             except config.BadConfigError as error:
                 raise ConfigError(str(error)) from None
 
-    def _signal(self, name):
+    def signal(self, name):
         if not self.host.running or self.host.wrong_pid_file:
-            raise DriverError(self._not_running)
+            raise DriverError(self.not_running)
         if not self.host.broker.ready:
             raise DriverError("it is still starting, so it was not signalled")
         self.host.signal(name)
 
-    def _restart(self):
+    def restart(self):
         self.host.restart()
 
-    def _follow_output(self):
+    def follow_output(self):
         self._read_until = len(self.host.stdout)
         return True
 
-    def _new_output(self):
+    def new_output(self):
         piece, self._read_until = bytes(self.host.stdout[self._read_until :]), len(self.host.stdout)
         return piece
 
-    def _relay_configs(self, name=None):
+
+class ModelRelays(Relays):
+    def __init__(self, host):
+        self.host = host
+
+    def configs(self, name=None):
         readable = sorted(self.host.relay_texts.keys() - set(self.host.unreadable_relays))
         return [self.host.relay_texts[relay] for relay in readable if name in (None, relay)]
 
-    def _take_killed(self):
+    def take_killed(self):
         killed = self.host.killed_relays & self.host.relays.keys()
         self.host.killed_relays -= killed
         return killed
 
-    def _check_relay(self, protocol):
+    def check(self, protocol):
         if protocol is Protocol.V5_DURABLE and self.host.relay_version == "2.0":
             raise DriverError("a relay needs the mosquitto program, 2.1 or later")
 
-    def _start_relay(self, connection, files):
-        self._check_relay(connection.protocol)
+    def start(self, connection, files):
+        self.check(connection.protocol)
         if connection.name not in self.host.relays:
             try:
                 self.host.start_relay(connection.name, files(_RELAY_DIR / connection.peer, "nobody")[RELAY_FILE_NAME])
             except config.BadConfigError as error:
                 raise OSError(f"the relay exited at once: {error}") from None
 
-    def _stop_relay(self, connection):
-        self.host.remove_relay(connection.name)
+    def shelve(self, name):
+        self.host.shelve_relay(name)
 
-    def _shelve_relay(self, connection):
-        self.host.shelve_relay(connection.name)
+    def database(self, name):
+        raise DriverError("its relays' databases cannot be read")
 
-    def _stop_unknown_relay(self, name):
+    def stop(self, name):
         return self.host.remove_relay(name)

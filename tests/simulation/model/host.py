@@ -50,7 +50,7 @@ class Host:
         self.has_plugin = plugin  # from the broker's next start
         self.routing_table = self.plugin_state = None  # its two files
         self.clients = {}
-        self.lock_holder = None  # a driver
+        self.lock_holder = None  # a driver's ModelHost
         self.can_be_locked = True  # a container cannot
         self.reads_config_at = -1  # after the latest SIGHUP or start
         self._database = None

@@ -175,7 +175,7 @@ class World:
         for host in self.hosts.values():
             holder = host.lock_holder
             if state is not UP and holder and holder.remote and {holder.node, host.name} == {a, b}:
-                holder._unlock()
+                holder.unlock()
 
     def _as_routed(self, view):
         def leaving(end):
