@@ -5,8 +5,8 @@ from typing import Literal
 
 from pydantic import BaseModel
 
-from orchestrator.control.assessment import failures_in_force
-from orchestrator.control.connections.circles import passed_on
+from orchestrator.control.evidence.circles import passed_on
+from orchestrator.control.failures import failures_in_force
 from orchestrator.control.state.ledger import MAY_FLOW
 from orchestrator.control.state.situation import Situation
 from orchestrator.control.verdict import Kind, standby_cause

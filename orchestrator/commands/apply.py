@@ -7,7 +7,7 @@ from dataclasses import replace
 from orchestrator.commands import finishing
 from orchestrator.commands.opening import first_contact, first_look, has_rival, refuse_rivals
 from orchestrator.commands.preview import Preview, preview, require_an_answer
-from orchestrator.control.handover.rollout import bridges_in_the_way
+from orchestrator.control.handover.steps import bridges_in_the_way
 from orchestrator.control.state.actions import Stage
 from orchestrator.control.state.ledger import Phase
 from orchestrator.control.state.situation import Situation

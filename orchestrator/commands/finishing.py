@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from orchestrator.commands.opening import has_rival
-from orchestrator.control import assessment
+from orchestrator.control import failures
 from orchestrator.control.state.situation import Situation
 from orchestrator.observe.snapshot import Role
 from orchestrator.runtime.daemon import Daemon
@@ -36,5 +36,5 @@ def _is_hopeless(daemon: Daemon, situation: Situation) -> bool:
         return False
     if observed.paused and daemon.progress.waiting_for:
         return True
-    failing = any(failure.in_a_row >= _TRIES for failure in assessment.failures_in_force(situation))
+    failing = any(failure.in_a_row >= _TRIES for failure in failures.failures_in_force(situation))
     return failing or daemon.judge(situation).is_settled

@@ -8,11 +8,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from orchestrator.control.connections import adoption, redialling
-from orchestrator.control.connections.orphans import RECONNECT_SECONDS
-from orchestrator.control.handover import detours, rollout, stranding
-from orchestrator.control.handover.rollout import START_SECONDS
-from orchestrator.control.hosts import work
-from orchestrator.control.hosts.preconditions import PAUSED, SHORTLY, refusal
+from orchestrator.control.connections.preconditions import PAUSED, SHORTLY, refusal
+from orchestrator.control.evidence.orphans import RECONNECT_SECONDS
+from orchestrator.control.handover import detours, steps, stranding
+from orchestrator.control.handover.steps import START_SECONDS
+from orchestrator.control.hosts import switching
 from orchestrator.control.plugin import flushing, routing_tables
 from orchestrator.control.state.actions import Action, Clear, Probe, Refetch
 from orchestrator.control.state.attempts import Key, Step
@@ -40,32 +40,26 @@ def reconcile(situation: Situation) -> Decision:
     # First the ledger: make it true, record the steps that have ended, and enter what the plan calls for.
     rules = [adoption.adopt]
     if is_active:
-        rules += [
-            stranding.adopt,
-            redialling.follow_settings,
-            flushing.note_held,
-            flushing.follow_plan,
-            rollout.advance,
-        ]
-        rules += [adoption.forget, detours.revise, rollout.begin, stranding.begin_emptying]
+        rules += [stranding.adopt, redialling.follow_settings, flushing.note_held, flushing.follow_plan, steps.advance]
+        rules += [adoption.forget, detours.revise, steps.begin, stranding.begin_emptying]
     for rule in rules:
         if (following := rule(situation)) != ledger:
             return Decision(following)
 
     # Then the actions. A standby, and a command that only looks, read the hosts and do nothing else.
-    actions: list[Action] = [*rollout.finishes(situation)]
-    changes = list(work.due_changes(situation)) if is_active else []
+    actions: list[Action] = [*steps.finishes(situation)]
+    changes = list(switching.due_changes(situation)) if is_active else []
     refusals = [refusal(change, situation) for change in changes]
     allowed = [change for change, why in zip(changes, refusals, strict=True) if not why]
-    readings = work.readings_due(changes, situation)
-    actions += work.next_actions(allowed, readings, situation)
+    readings = switching.readings_due(changes, situation)
+    actions += switching.next_actions(allowed, readings, situation)
     if is_active:
-        actions += [*rollout.next_steps(situation), *detours.stagings(situation), *stranding.unsubscribes(situation)]
+        actions += [*steps.next_steps(situation), *detours.stagings(situation), *stranding.unsubscribes(situation)]
         actions += [*_probes(situation), *(refetches := list(_refetches(situation))), *_clears(situation)]
         actions += [*routing_tables.due_tables(situation), *flushing.releases(situation)]
         actions += flushing.due_copies(situation, [refetch.connection.name for refetch in refetches])
         refusals += [PAUSED] if situation.observed.paused and flushing.is_behind_plan(situation) else []
-        refusals += [why for _, why in rollout.obstacles(situation)]
+        refusals += [why for _, why in steps.obstacles(situation)]
 
     waiting_for = sorted({why for why in refusals if why and why != SHORTLY})
     wake_at = min((due for due in (*readings.values(), *_timers(situation)) if due > situation.now), default=math.inf)

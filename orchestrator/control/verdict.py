@@ -8,12 +8,12 @@ from collections.abc import Collection, Iterator, Mapping
 from enum import StrEnum
 from typing import NamedTuple
 
-from orchestrator.control.assessment import failures_in_force, not_working
 from orchestrator.control.connections.redialling import follow_settings
-from orchestrator.control.events import clause
+from orchestrator.control.failures import failures_in_force, not_working
 from orchestrator.control.plugin.flushing import copies, is_behind_plan, is_rerouting, releases
 from orchestrator.control.plugin.routing_tables import tables_not_in_force
 from orchestrator.control.role import why_standby
+from orchestrator.control.sentences import clause
 from orchestrator.control.state.ledger import UNDER_WAY, Phase
 from orchestrator.control.state.situation import Situation
 from orchestrator.observe.snapshot import Link, Role

@@ -16,7 +16,7 @@ from bridges.mosquitto.version import V2_0, V2_1
 from bridges.mqtt.protocol import MqttError
 from bridges.plugin.build import CONFIG_NAME, LIBRARY_NAME
 from bridges.topics.filters import OWN_ROOT, covers, intersect
-from orchestrator.control.connections.orphans import RECONNECT_SECONDS
+from orchestrator.control.evidence.orphans import RECONNECT_SECONDS
 from orchestrator.control.replanning.inputs import FIRST_AUDIT_SECONDS
 from orchestrator.control.state.ledger import Phase
 from orchestrator.diagnosis.acl import acl_lines, least_acl

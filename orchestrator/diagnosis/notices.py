@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 
 from bridges.mqtt.causes import CLOSES, remedy_for
-from orchestrator.control.connections.orphans import Kind
-from orchestrator.control.hosts.preconditions import describe
+from orchestrator.control.connections.preconditions import describe
+from orchestrator.control.evidence.orphans import Kind
 from orchestrator.control.state.ledger import Phase
 from orchestrator.control.state.situation import Situation
 from orchestrator.observe.access import AccessCheck

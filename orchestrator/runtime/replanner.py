@@ -7,10 +7,10 @@ from dataclasses import replace
 
 from bridges.connection import Connection
 from orchestrator.control.connections.adoption import adopt
-from orchestrator.control.events import causes
 from orchestrator.control.plugin.routes import PluginPolicy
 from orchestrator.control.replanning.inputs import keeping_detours, routes_to_hold, seen_enough_at, view_of
 from orchestrator.control.replanning.schedule import Schedule, crowded
+from orchestrator.control.sentences import causes
 from orchestrator.control.state.ledger import Ledger, Phase
 from orchestrator.control.state.situation import Situation
 from orchestrator.control.state.wanted import Wanted

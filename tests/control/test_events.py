@@ -1,4 +1,4 @@
-from orchestrator.control.events import causes
+from orchestrator.control.sentences import causes
 from orchestrator.planning.view import View
 
 

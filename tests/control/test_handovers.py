@@ -1,4 +1,4 @@
-from orchestrator.control.connections.markers import markers
+from orchestrator.control.evidence.markers import markers
 from orchestrator.control.state.attempts import Attempts
 from orchestrator.control.state.ledger import Entry, Ledger, Phase
 from orchestrator.control.state.situation import Situation

@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bridges.connection import ROUTED_GENERATION, Connection, Mode, Protocol
-from orchestrator.control.connections.circles import Hop, find_loops
 from orchestrator.control.connections.loops import possible_loops
+from orchestrator.control.evidence.circles import Hop, find_loops
 from orchestrator.control.state.handover import handovers
 from tests.support.fleets import fleet_of, simulator_of
 from tests.support.simulator import LoopError

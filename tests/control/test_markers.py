@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from bridges.address import Address
 from bridges.connection import Connection, Mode, Protocol
-from orchestrator.control.connections.markers import flushing_rounds
+from orchestrator.control.evidence.markers import flushing_rounds
 
 BROKERS = "abcde"
 PAIRS = list(permutations(BROKERS, 2))

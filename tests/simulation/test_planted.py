@@ -7,9 +7,9 @@ import pytest
 from bridges.drivers.host import driver as host_driver
 from bridges.mosquitto.generated import config
 from orchestrator.control import verdict
-from orchestrator.control.connections import adoption
-from orchestrator.control.handover import rollout
-from orchestrator.control.hosts import preconditions, work
+from orchestrator.control.connections import adoption, preconditions
+from orchestrator.control.handover import steps
+from orchestrator.control.hosts import switching
 from orchestrator.control.plugin import flushing
 from orchestrator.control.state import situation
 from orchestrator.control.state.actions import Flush
@@ -30,19 +30,19 @@ _SEEDS_TRIED = 300
 
 
 def start_before_stop(patch):
-    advance = rollout.advance
+    advance = steps.advance
 
     def swapped(now):
         drained = [h for h in now.under_way if h in now.attempts.handovers and now.attempts.handovers[h].step is Flush]
         return advance(now).moved([each for handover in drained for each in handover.new], Phase.LIVE)
 
-    patch.setattr(rollout, "advance", swapped)
+    patch.setattr(steps, "advance", swapped)
     # The check before each start would catch it, and so has to go as well.
     patch.setattr(situation, "possible_loops", lambda *_: {})
 
 
 def skip_the_flush(patch):
-    patch.setattr(rollout, "in_rounds", lambda markers: ())
+    patch.setattr(steps, "in_rounds", lambda markers: ())
 
 
 def trust_the_ledger(patch):
@@ -72,7 +72,7 @@ def say_done_by_the_ledger(patch):
 def give_any_credentials(patch):
     patch.setattr(BrokerRegistry, "_access", lambda self, host, broker: self.fleet.credentials[broker].access)
     patch.setattr(adoption, "Entry", lambda connection, phase, adopted=False: Entry(connection, phase))
-    patch.setattr(work, "_is_worth_starting", lambda *_: True)
+    patch.setattr(switching, "_is_worth_starting", lambda *_: True)
 
 
 def reload_unchecked(patch):
@@ -81,7 +81,7 @@ def reload_unchecked(patch):
 
 
 def strand_no_queue(patch):
-    patch.setattr(rollout, "_is_worth_stranding", lambda *_: False)
+    patch.setattr(steps, "_is_worth_stranding", lambda *_: False)
 
 
 def forget_what_a_failed_link_holds(patch):

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-from orchestrator.control.connections.orphans import Kind
+from orchestrator.control.evidence.orphans import Kind
 from orchestrator.control.state.ledger import MAY_FLOW, Entry, Ledger, Phase
 from orchestrator.control.state.situation import Situation
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from itertools import combinations
 
 from bridges.connection import Connection
-from orchestrator.control.connections.circles import Carried, Hop, Loop, find_loops
-from orchestrator.control.connections.orphans import Orphan
+from orchestrator.control.evidence.circles import Carried, Hop, Loop, find_loops
+from orchestrator.control.evidence.orphans import Orphan
 from orchestrator.observe.snapshot import Observed
 from orchestrator.planning.packing.holding_back import unmanaged_arcs
 from orchestrator.planning.view import UnmanagedBridge

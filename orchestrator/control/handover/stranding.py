@@ -11,9 +11,9 @@ from dataclasses import replace
 from bridges.address import Address
 from bridges.connection import GENERATION, Connection
 from bridges.topics.trie import FilterTrie
-from orchestrator.control.connections.circles import passed_on
-from orchestrator.control.connections.markers import Rounds, in_rounds, markers
-from orchestrator.control.connections.orphans import Kind
+from orchestrator.control.evidence.circles import passed_on
+from orchestrator.control.evidence.markers import Rounds, in_rounds, markers
+from orchestrator.control.evidence.orphans import Kind
 from orchestrator.control.state.actions import Unsubscribe
 from orchestrator.control.state.attempts import Step
 from orchestrator.control.state.ledger import Entry, Ledger, Phase

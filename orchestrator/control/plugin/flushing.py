@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from bridges.connection import Connection
 from bridges.topics.trie import FilterTrie, merge_overlapping
-from orchestrator.control.connections.markers import End, flushing_rounds
+from orchestrator.control.evidence.markers import End, flushing_rounds
 from orchestrator.control.plain.filling import fills
 from orchestrator.control.state.actions import CopyRetained, Release, Repair
 from orchestrator.control.state.attempts import Step

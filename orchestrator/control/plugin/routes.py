@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from bridges.connection import Connection
-from orchestrator.control.connections.markers import End
+from orchestrator.control.evidence.markers import End
 from orchestrator.control.state.attempts import Attempts
 from orchestrator.control.state.ledger import MAY_FLOW, Ledger, Phase
 from orchestrator.fleet.model import Fleet

@@ -7,8 +7,8 @@ from typing import Any
 
 from bridges.connection import Connection
 from bridges.plugin.routing_table import RoutingTable
-from orchestrator.control.connections.markers import End, Rounds
-from orchestrator.control.connections.orphans import Orphan
+from orchestrator.control.evidence.markers import End, Rounds
+from orchestrator.control.evidence.orphans import Orphan
 from orchestrator.control.state.handover import Handover
 
 # On a host. It gets one of these at a time, so no reading of it is older than a change to it.

@@ -6,7 +6,7 @@ from enum import StrEnum
 from functools import cached_property
 from typing import NamedTuple
 
-from orchestrator.control.connections.markers import End
+from orchestrator.control.evidence.markers import End
 from orchestrator.control.state.actions import (
     Action,
     Check,

@@ -8,9 +8,9 @@ from itertools import product
 
 from bridges.connection import Connection, Mode
 from bridges.topics.trie import FilterTrie
-from orchestrator.control.connections.circles import Carried, Hop, Loop, passed_on
 from orchestrator.control.connections.loops import beyond_our_control, possible_loops
-from orchestrator.control.connections.orphans import RECONNECT_SECONDS, Orphan, find_orphans
+from orchestrator.control.evidence.circles import Carried, Hop, Loop, passed_on
+from orchestrator.control.evidence.orphans import RECONNECT_SECONDS, Orphan, find_orphans
 from orchestrator.control.plugin.routes import Routes
 from orchestrator.control.state.attempts import Attempts, Failure, Key, Step
 from orchestrator.control.state.handover import Handover, bypasses, handovers

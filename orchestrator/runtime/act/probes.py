@@ -9,7 +9,7 @@ from bridges.connection import PROBE_TOPIC, Connection, Mode
 from bridges.drivers import DriverError
 from bridges.mqtt.message import Message
 from bridges.mqtt.protocol import MqttError
-from orchestrator.control.connections.markers import in_rounds, markers
+from orchestrator.control.evidence.markers import in_rounds, markers
 from orchestrator.runtime.registry import BrokerRegistry
 from orchestrator.runtime.watch.monitor import BrokerMonitor
 from orchestrator.waiting import all_of

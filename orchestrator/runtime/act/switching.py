@@ -8,7 +8,7 @@ from bridges.connection import PROBE_TOPIC, STATE_TOPIC, Connection, Mode
 from bridges.drivers import DriverError
 from bridges.mosquitto.version import V2_1
 from bridges.mqtt.protocol import MqttError
-from orchestrator.control.connections.orphans import Kind, Orphan
+from orchestrator.control.evidence.orphans import Kind, Orphan
 from orchestrator.control.state.actions import Start, Stop
 from orchestrator.observe.host import reloads_to_remove
 from orchestrator.runtime.act.probes import FLUSH_SECONDS, Direction, crosses

@@ -7,10 +7,10 @@ from itertools import islice
 
 from bridges.connection import Connection
 from bridges.plugin.routing_table import RoutingTable
-from orchestrator.control import assessment
-from orchestrator.control.events import Outcome, sentence
-from orchestrator.control.hosts.preconditions import PAUSED
+from orchestrator.control import failures
+from orchestrator.control.connections.preconditions import PAUSED
 from orchestrator.control.role import why_standby
+from orchestrator.control.sentences import Outcome, sentence
 from orchestrator.control.state.actions import (
     Action,
     CopyRetained,
@@ -143,7 +143,7 @@ class Progress:
             self._started_any |= bool(outcome.started or outcome.rerouted)
             self.reasons = [] if since is None else self.reasons
         self._outcome, self._began = Outcome(), math.inf
-        if not assessment.matches_plan(situation) or waiting_for:
+        if not failures.matches_plan(situation) or waiting_for:
             self.behind_since = self.behind_since or (now if situation.target else None)
         elif since is None:
             self._note_applied(situation)

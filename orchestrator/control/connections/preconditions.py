@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 from bridges.connection import Connection, Mode
 from bridges.topics.filters import covers
-from orchestrator.control.connections.circles import Loop
 from orchestrator.control.connections.loops import Unread
-from orchestrator.control.connections.orphans import Kind, Orphan
+from orchestrator.control.evidence.circles import Loop
+from orchestrator.control.evidence.orphans import Kind, Orphan
 from orchestrator.control.plugin.flushing import is_still_needed
 from orchestrator.control.state.handover import Handover, takes_a_way_away
 from orchestrator.control.state.ledger import MAY_FLOW, Phase

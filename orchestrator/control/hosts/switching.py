@@ -5,9 +5,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from itertools import islice
 
 from bridges.connection import Connection, Mode
-from orchestrator.control.connections.orphans import Kind, Orphan
-from orchestrator.control.handover.rollout import ready_to_stop
-from orchestrator.control.hosts.preconditions import FRESH_SECONDS, Change, Verb
+from orchestrator.control.connections.preconditions import FRESH_SECONDS, Change, Verb
+from orchestrator.control.evidence.orphans import Kind, Orphan
+from orchestrator.control.handover.steps import ready_to_stop
 from orchestrator.control.state.actions import HostAction, Inspect, Start, Stop
 from orchestrator.control.state.attempts import Key, Step
 from orchestrator.control.state.ledger import MAY_FLOW, UNDER_WAY, Phase

@@ -10,8 +10,8 @@ from dataclasses import replace
 
 from bridges.connection import Connection, Mode
 from bridges.topics.trie import FilterTrie
-from orchestrator.control.connections.markers import Marker, in_rounds, markers
-from orchestrator.control.hosts.preconditions import SHORTLY, handover_refusal
+from orchestrator.control.connections.preconditions import SHORTLY, handover_refusal
+from orchestrator.control.evidence.markers import Marker, in_rounds, markers
 from orchestrator.control.plain.filling import fills
 from orchestrator.control.state.actions import Check, Finish, Flush, HandoverStep, Stage, SyncRetained
 from orchestrator.control.state.handover import Handover
