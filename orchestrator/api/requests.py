@@ -5,11 +5,13 @@ from typing import Literal
 
 from pydantic import BaseModel
 
+from orchestrator.control.dispatch import as_in_force
 from orchestrator.control.evidence.circles import passed_on
 from orchestrator.control.failures import failures_in_force
 from orchestrator.control.state.ledger import MAY_FLOW
+from orchestrator.control.state.reasons import Kind
 from orchestrator.control.state.situation import Situation
-from orchestrator.control.verdict import Kind, standby_cause
+from orchestrator.control.verdict import standby_cause
 from orchestrator.diagnosis.outages import awaited
 from orchestrator.errors import BadInputError, OperationError
 from orchestrator.planning.view import Suspects
@@ -43,7 +45,9 @@ async def _drain(daemon: Daemon, name: str) -> str:
     daemon.store.mark("drained", name, on=True)
     await _settle(daemon, f"{name} is not drained yet")
     situation = daemon.situation()
-    if filters := passed_on(name, map(situation.routes.as_in_force, situation.ledger.having(*MAY_FLOW))):
+    if filters := passed_on(
+        name, (as_in_force(connection, situation) for connection in situation.ledger.having(*MAY_FLOW))
+    ):
         if waiting := daemon.judge(situation).of(Kind.WAITING):
             raise OperationError(
                 f"{name} still passes on {listing(map(quoted, filters))}, and {listing(waiting)}. "

@@ -4,9 +4,13 @@ from collections import Counter
 from collections.abc import Iterator
 
 from orchestrator.api.traffic import Total, TrafficMeter
+from orchestrator.control.connections.changes import difference
+from orchestrator.control.handover.waiting import awaited_in
+from orchestrator.control.plugin.routes import routes_in
 from orchestrator.control.state.ledger import Phase
+from orchestrator.control.state.reasons import Kind
 from orchestrator.control.state.situation import Situation
-from orchestrator.control.verdict import Kind, Verdict
+from orchestrator.control.verdict import Verdict
 from orchestrator.diagnosis.notices import broker_notices
 from orchestrator.diagnosis.outages import awaited, outage_notices
 from orchestrator.diagnosis.plugin import clock_skew, shared_ids, unsaved_tables, why_plain
@@ -43,7 +47,7 @@ def status(daemon: Daemon, meter: TrafficMeter | None = None) -> Json:
     for shown, link in zip(whole["links"], plan.links, strict=True):
         up = working.pop(link.brokers, None)
         shown |= {"up": bool(up), "standby": up is None, "connections": len(link.connections), "second_path": False}
-    routed = Counter(connection.link for connection in situation.routes.links)
+    routed = Counter(connection.link for connection in routes_in(situation).links)
     for ends, up in working.items():
         shown = {"brokers": ends, "weight": None, "up": up, "standby": False, "connections": routed[ends]}
         whole["links"].append(shown | {"second_path": ends in second_path_links(plan)})
@@ -127,13 +131,16 @@ def link_states(plan: Plan, situation: Situation) -> dict[Link, bool]:
     observed, ledger = situation.observed, situation.ledger
     standing = set(ledger.having(Phase.DETOUR))
     replaced = (
-        connection for handover in situation.difference if situation.awaited_in(handover) for connection in handover.old
+        connection
+        for handover in difference(situation)
+        if awaited_in(handover, situation)
+        for connection in handover.old
     )
     states = dict.fromkeys(sorted(observed.outages.links.difference(link.brokers for link in plan.links)), False)
     second = second_path_links(plan)
     besides = (
         connection
-        for connection in situation.routes.links
+        for connection in routes_in(situation).links
         if connection.link in second or observed.is_awaited(connection)
     )
     for connection in (

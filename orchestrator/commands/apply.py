@@ -7,12 +7,13 @@ from dataclasses import replace
 from orchestrator.commands import finishing
 from orchestrator.commands.opening import first_contact, first_look, has_rival, refuse_rivals
 from orchestrator.commands.preview import Preview, preview, require_an_answer
-from orchestrator.control.handover.steps import bridges_in_the_way
-from orchestrator.control.state.actions import Stage
+from orchestrator.control.connections.changes import difference, under_way
+from orchestrator.control.handover.contents import bridges_in_the_way
+from orchestrator.control.state.handover import State
 from orchestrator.control.state.ledger import Phase
+from orchestrator.control.state.reasons import Kind
 from orchestrator.control.state.situation import Situation
 from orchestrator.control.state.wanted import Wanted
-from orchestrator.control.verdict import Kind
 from orchestrator.errors import OperationError
 from orchestrator.fleet.model import Fleet
 from orchestrator.planning.view import UnmanagedBridge
@@ -64,15 +65,14 @@ async def _wait_for_the_operator(daemon: Daemon, way_back: Wanted) -> None:
     """The new sessions queue meanwhile. If the wait is interrupted before any bridge has gone, they are removed."""
 
     def in_the_way(situation: Situation) -> list[UnmanagedBridge]:
-        handovers = (*situation.under_way, *situation.difference)
+        handovers = (*under_way(situation), *difference(situation))
         return next(filter(None, (bridges_in_the_way(handover, situation) for handover in handovers)), [])
 
     def is_queueing(situation: Situation) -> bool:
-        staged = {
-            name for handover, p in situation.attempts.handovers.items() if p.step is Stage for name in handover.names
-        }
-        coming = {connection.name for handover in situation.difference for connection in handover.new}
-        return staged >= coming and not any(progress.failed for progress in situation.attempts.handovers.values())
+        states = {handover: progress.state for handover, progress in situation.attempts.handovers.items()}
+        staged = {name for handover in states if states[handover] is State.STAGED for name in handover.names}
+        coming = {connection.name for handover in difference(situation) for connection in handover.new}
+        return staged >= coming and State.GIVEN_UP not in states.values()
 
     at_first = len(in_the_way(daemon.situation()))
     try:

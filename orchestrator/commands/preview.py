@@ -9,7 +9,8 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from orchestrator.commands.opening import first_look, opened
-from orchestrator.control.replanning.inputs import why_not_routed
+from orchestrator.control.evidence.presence import is_in_place
+from orchestrator.control.plugin.eligibility import why_not_routed
 from orchestrator.control.state.ledger import MAY_FLOW
 from orchestrator.control.state.wanted import Wanted
 from orchestrator.diagnosis.notices import broker_notices
@@ -117,7 +118,7 @@ async def _report_changes(daemon: Daemon) -> None:
     basis, told = None, None
     while True:
         now = daemon.situation()
-        in_place = [connection for connection in now.ledger.having(*MAY_FLOW) if now.is_in_place(connection)]
+        in_place = [connection for connection in now.ledger.having(*MAY_FLOW) if is_in_place(connection, now)]
         if basis != (basis := (daemon.fleet, daemon.plans.view(now), in_place)):
             shown = await preview(daemon)
             daemon.progress.planned(shown.plan, (), now.now)

@@ -6,9 +6,10 @@ from functools import partial
 from bridges.mqtt.protocol import MqttError
 from orchestrator.commands import finishing
 from orchestrator.commands.opening import first_contact, refuse_rivals
+from orchestrator.control.evidence.unaccounted import orphans_in
 from orchestrator.control.state.ledger import MAY_FLOW
+from orchestrator.control.state.reasons import Kind
 from orchestrator.control.state.situation import Situation
-from orchestrator.control.verdict import Kind
 from orchestrator.errors import OperationError
 from orchestrator.fleet.model import Fleet
 from orchestrator.fleet.tuning import Failover, Guards
@@ -38,12 +39,12 @@ async def teardown(daemon: Daemon) -> int:
     daemon.plans.force = True
     await daemon.until(daemon.plans.has_seen_enough, _READING_SECONDS)
     situation = daemon.situation()
-    found = len(situation.ledger.having(*MAY_FLOW)) + sum(orphan.may_flow for orphan in situation.orphans)
+    found = len(situation.ledger.having(*MAY_FLOW)) + sum(orphan.may_flow for orphan in orphans_in(situation))
     daemon.plans.automatic = True
     daemon.act()
     if not await finishing.reaches(daemon, partial(_is_clean, daemon)):
         situation = daemon.situation()
-        left = len([*situation.ledger, *situation.orphans])
+        left = len([*situation.ledger, *orphans_in(situation)])
         what = f"{count(left, 'connection')} not wholly removed" if left else "Something of ours may be left"
         away = [
             f"{name} cannot be reached" for name, broker in situation.observed.brokers.items() if not broker.connected

@@ -3,8 +3,10 @@
 from collections.abc import Iterator
 
 from bridges.connection import Connection
-from orchestrator.control.plugin.flushing import is_rerouting
-from orchestrator.control.plugin.routing_tables import tables_not_in_force
+from orchestrator.control.connections.changes import difference
+from orchestrator.control.dispatch import carriers_in
+from orchestrator.control.evidence.presence import is_missing
+from orchestrator.control.evidence.unaccounted import orphans_in
 from orchestrator.control.state.attempts import Failure, Step, keys_of
 from orchestrator.control.state.ledger import UNDER_WAY, Phase
 from orchestrator.control.state.situation import Situation
@@ -12,8 +14,9 @@ from orchestrator.control.state.situation import Situation
 
 def matches_plan(situation: Situation) -> bool:
     """Whether the ledger has all that the plan wants, and nothing else."""
-    is_changing = situation.difference or situation.ledger.having(*UNDER_WAY) or is_rerouting(situation)
-    return bool(situation.target) and not is_changing
+    if not situation.target or difference(situation) or situation.ledger.having(*UNDER_WAY):
+        return False
+    return not any(carrier.is_rerouting() for carrier in carriers_in(situation))
 
 
 def not_working(situation: Situation) -> list[Connection]:
@@ -22,7 +25,7 @@ def not_working(situation: Situation) -> list[Connection]:
     return [
         connection
         for connection in situation.ledger.having(Phase.LIVE)
-        if not observed.is_up(connection) or connection.name not in proven or situation.is_missing(connection)
+        if not observed.is_up(connection) or connection.name not in proven or is_missing(connection, situation)
     ]
 
 
@@ -34,7 +37,7 @@ def failures_in_force(situation: Situation) -> Iterator[Failure]:
     not_started = {
         observed.resolve(connection.owner)
         for connection in ledger.having(Phase.LIVE)
-        if situation.is_missing(connection)
+        if is_missing(connection, situation)
     }
     for failure in sorted(situation.attempts.failures.values(), key=lambda other: -other.at):
         step, broker, name = failure.key
@@ -47,13 +50,13 @@ def failures_in_force(situation: Situation) -> Iterator[Failure]:
         elif step is Step.START:
             holds = broker in not_started
         elif step is Step.CLEAR:
-            holds = ledger.phase_of(name) is Phase.GONE or any(orphan.name == name for orphan in situation.orphans)
+            holds = ledger.phase_of(name) is Phase.GONE or any(orphan.name == name for orphan in orphans_in(situation))
         elif step is Step.TABLE:
-            holds = broker in tables_not_in_force(situation)
+            holds = any(carrier.has_work_on(broker) for carrier in carriers_in(situation))
         elif step is Step.READ:
             holds = True
         else:
-            holds = not matches_plan(situation) or any(orphan.owner == broker for orphan in situation.orphans)
+            holds = not matches_plan(situation) or any(orphan.owner == broker for orphan in orphans_in(situation))
         if holds and failure.text and observed.broker(broker).connected:
             yield failure
 

@@ -5,16 +5,23 @@
 
 import re
 from collections.abc import Collection, Iterator, Mapping
-from enum import StrEnum
 from typing import NamedTuple
 
+from orchestrator.control.connections.changes import difference
+from orchestrator.control.connections.copying import outstanding_copies
+from orchestrator.control.connections.loops import looping
 from orchestrator.control.connections.redialling import follow_settings
+from orchestrator.control.dispatch import carriers_in
+from orchestrator.control.evidence.outages import in_outage
+from orchestrator.control.evidence.unaccounted import orphans_in
+from orchestrator.control.evidence.workload import slow_hosts
 from orchestrator.control.failures import failures_in_force, not_working
-from orchestrator.control.plugin.flushing import copies, is_behind_plan, is_rerouting, releases
-from orchestrator.control.plugin.routing_tables import tables_not_in_force
+from orchestrator.control.handover.waiting import awaited_in
 from orchestrator.control.role import why_standby
 from orchestrator.control.sentences import clause
+from orchestrator.control.state.actions import Repair
 from orchestrator.control.state.ledger import UNDER_WAY, Phase
+from orchestrator.control.state.reasons import Kind, Reason
 from orchestrator.control.state.situation import Situation
 from orchestrator.observe.snapshot import Link, Role
 from orchestrator.planning.notice import Notice
@@ -22,23 +29,6 @@ from orchestrator.words import count, links_of, listing, quoted
 
 _MOST_TOLD = 4  # reasons in one sentence
 _MOST_LISTED = 100
-
-
-class Kind(StrEnum):
-    """Of a reason. They are told in this order."""
-
-    STANDBY = "standby"  # another daemon is at work
-    STARTING = "starting"  # there is no plan yet
-    FAILED = "failed"  # a step has failed, and is tried again
-    WAITING = "waiting"  # for the end of an outage, or for something else that is out of our hands
-    CHANGING = "changing"  # the daemon has work in hand
-    BLOCKED = "blocked"  # it can do no more, and yet a planned route does not carry its topics
-    UNROUTED = "unrouted"  # the plan has no route for something that is wanted
-
-
-class Reason(NamedTuple):
-    kind: Kind
-    text: str  # a clause that follows "because"
 
 
 class Verdict(NamedTuple):
@@ -123,34 +113,24 @@ def _of_the_change(situation: Situation, findings: Findings) -> Iterator[Reason]
         yield Reason(Kind.CHANGING, "a new plan is due")
     elif follow_settings(situation) is not situation.ledger:
         yield Reason(Kind.CHANGING, "the connections have yet to take up new settings")
-    for handover in situation.difference:
-        if awaited := situation.awaited_in(handover):
+    for handover in difference(situation):
+        if awaited := awaited_in(handover, situation):
             is_over = all(map(situation.observed.is_up, awaited))  # a link that is back stays suspect for a moment
             yield Reason(Kind.CHANGING if is_over else Kind.WAITING, f"a change waits for {links_of(awaited)}")
-    free = [handover for handover in situation.difference if not situation.awaited_in(handover)]
+    free = [handover for handover in difference(situation) if not awaited_in(handover, situation)]
     if due := [
         *situation.ledger.having(*UNDER_WAY),
         *(connection for handover in free for connection in handover.connections),
     ]:
         yield Reason(Kind.CHANGING, f"the connections of {links_of(due)} are not as planned yet")
-    if situation.routes.links:
-        yield from _of_the_plugins(situation)
-    if copy := next(copies(situation), None):
+    for carrier in carriers_in(situation):
+        yield from carrier.reasons()
+    if copy := next((copy for copy in outstanding_copies(situation) if copy.repair is not Repair.GONE), None):
         yield Reason(Kind.CHANGING, f"retained values are still to be copied from {copy.source}")
-    if due or is_behind_plan(situation):
+    if due or any(carrier.is_behind_plan() for carrier in carriers_in(situation)):
         yield from (Reason(Kind.CHANGING, cause) for cause in findings.waiting_for)
     elif situation.attempts.changing_since() is not None or findings.has_unreported_change:
         yield Reason(Kind.CHANGING, "a step is under way")
-
-
-def _of_the_plugins(situation: Situation) -> Iterator[Reason]:
-    if behind := tables_not_in_force(situation):
-        yield Reason(Kind.CHANGING, f"the plugin on {listing(sorted(behind))} does not have its routes yet")
-    elif is_behind_plan(situation):
-        yield Reason(Kind.CHANGING, "the routes are not as planned yet")
-    elif is_rerouting(situation):
-        is_held = bool(situation.in_outage) and not any(releases(situation))
-        yield Reason(Kind.WAITING if is_held else Kind.CHANGING, "old routes stay until they have been flushed")
 
 
 def _of_brokers(situation: Situation, findings: Findings) -> Iterator[Reason]:
@@ -161,7 +141,7 @@ def _of_brokers(situation: Situation, findings: Findings) -> Iterator[Reason]:
         yield Reason(Kind.WAITING, "no broker has joined")
     for name, broker in sorted(observed.brokers.items()):
         if broker.connected and not observed.is_read(name):
-            is_held = name in situation.slow_hosts or observed.host(name).read_for == observed.basis(name)
+            is_held = name in slow_hosts(situation) or observed.host(name).read_for == observed.basis(name)
             yield Reason(Kind.WAITING if is_held else Kind.CHANGING, f"the host of {name} has not been read")
         if name in findings.left_out and name not in observed.outages.forgotten:
             why = "is listed twice, or is older than Mosquitto 2.0" if broker.connected else "cannot be reached"
@@ -194,19 +174,19 @@ def _of_links(situation: Situation, findings: Findings) -> Iterator[Reason]:
 
 def _of_leftovers(situation: Situation) -> Iterator[Reason]:
     observed = situation.observed
-    if looping := sorted({loop.topic_filter for loop in situation.looping.values()}):
-        yield Reason(Kind.CHANGING, f"bridges form a loop for {listing(map(quoted, looping))}")
+    if circling := sorted({loop.topic_filter for loop in looping(situation).values()}):
+        yield Reason(Kind.CHANGING, f"bridges form a loop for {listing(map(quoted, circling))}")
     if stranded := list(filter(observed.reaches, situation.ledger.having(Phase.STRANDED))):
-        kind = Kind.BLOCKED if situation.in_outage else Kind.CHANGING
+        kind = Kind.BLOCKED if in_outage(situation) else Kind.CHANGING
         yield Reason(kind, f"what was queued for {links_of(stranded)} before its detour is still to be delivered")
     holders = {observed.resolve(end) for _, end in situation.ledger.uncleared() if observed.broker(end).connected}
-    for orphan in situation.orphans:
+    for orphan in orphans_in(situation):
         if orphan.may_flow:
             kind = Kind.CHANGING if observed.broker(orphan.owner).connected else Kind.WAITING
             yield Reason(kind, f"a connection that an earlier daemon left on {orphan.owner} may still run")
-    is_clearing = not observed.paused and not situation.difference
+    is_clearing = not observed.paused and not difference(situation)
     holders.update(
-        end for orphan in situation.orphans if is_clearing and not orphan.may_flow for end in orphan.shown_by
+        end for orphan in orphans_in(situation) if is_clearing and not orphan.may_flow for end in orphan.shown_by
     )
     if holders:
         yield Reason(Kind.CHANGING, f"old sessions are still to be removed from {listing(sorted(holders))}")

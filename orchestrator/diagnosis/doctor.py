@@ -16,7 +16,8 @@ from bridges.mosquitto.version import V2_0, V2_1
 from bridges.mqtt.protocol import MqttError
 from bridges.plugin.build import CONFIG_NAME, LIBRARY_NAME
 from bridges.topics.filters import OWN_ROOT, covers, intersect
-from orchestrator.control.evidence.orphans import RECONNECT_SECONDS
+from orchestrator.control.evidence.unaccounted import RECONNECT_SECONDS
+from orchestrator.control.plugin.routes import routes_in
 from orchestrator.control.replanning.inputs import FIRST_AUDIT_SECONDS
 from orchestrator.control.state.ledger import Phase
 from orchestrator.diagnosis.acl import acl_lines, least_acl
@@ -219,7 +220,7 @@ def _plugins_part(daemon: Daemon, monitor: BrokerMonitor) -> Finding:
     if cause := why_plain(daemon.fleet, situation):
         result = "warning" if daemon.fleet.plugin.routing else "ok"
         return Finding("plugin", result, f"it is loaded, but does not route, because {cause}")
-    if situation.routes.links:
+    if routes_in(situation).links:
         return Finding("plugin", "ok", "it routes the fleet")
     return Finding("plugin", "ok", "it is loaded on every broker, and will route the fleet")
 

@@ -4,8 +4,11 @@ from collections.abc import Iterator
 
 from bridges.mqtt.causes import CLOSES, remedy_for
 from orchestrator.control.connections.preconditions import describe
-from orchestrator.control.evidence.orphans import Kind
+from orchestrator.control.evidence.presence import is_in_place
+from orchestrator.control.evidence.unaccounted import orphans_in
+from orchestrator.control.evidence.workload import slow_hosts
 from orchestrator.control.state.ledger import Phase
+from orchestrator.control.state.orphan import OrphanKind
 from orchestrator.control.state.situation import Situation
 from orchestrator.observe.access import AccessCheck
 from orchestrator.observe.broker.observer import BrokerObserver
@@ -16,9 +19,11 @@ from orchestrator.planning.notice import Notice
 from orchestrator.runtime.daemon import Daemon
 
 _ORPHAN_REMEDIES = {
-    Kind.RELAY: "It is removed once that is safe. If it stays, stop the Mosquitto whose config has that client id.",
-    Kind.BRIDGE: "It is removed once that is safe. If it stays, restart that broker to stop it.",
-    Kind.UNKNOWN: "Bring that broker's host within reach, or stop the bridge there.",
+    OrphanKind.RELAY: (
+        "It is removed once that is safe. If it stays, stop the Mosquitto whose config has that client id."
+    ),
+    OrphanKind.BRIDGE: "It is removed once that is safe. If it stays, restart that broker to stop it.",
+    OrphanKind.UNKNOWN: "Bring that broker's host within reach, or stop the bridge there.",
 }
 
 
@@ -39,7 +44,7 @@ def _of_links_down(situation: Situation) -> Iterator[Notice]:
         if (
             connection.routed
             and observed.reaches(connection)
-            and situation.is_in_place(connection)
+            and is_in_place(connection, situation)
             and not observed.is_up(connection)
         ):
             problem = f"The link {'/'.join(connection.link)} is down, and this plan is for when it is back."
@@ -91,10 +96,10 @@ def _of_hosts(daemon: Daemon, situation: Situation) -> Iterator[Notice]:
             )
     for one, other in daemon.registry.twins:
         yield Notice("listed-twice", f"{one} and {other} are one broker.", "Remove one of the two entries.")
-    for orphan in situation.orphans:
+    for orphan in orphans_in(situation):
         if orphan.may_flow:
             problem = f"Nothing starts that could loop with {describe(orphan)} whose topics are not known."
             yield Notice("orphan", problem, _ORPHAN_REMEDIES[orphan.kind])
-    for name, seconds in situation.slow_hosts.items():
+    for name, seconds in slow_hosts(situation).items():
         problem = f"The driver of {name} has not answered for {seconds:.0f} s, so changes there wait."
         yield Notice("slow-host", problem, "Look at its host, its agent or the Docker engine.")

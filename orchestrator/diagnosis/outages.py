@@ -7,6 +7,11 @@ from typing import NamedTuple
 
 from bridges.connection import Connection, Mode
 from bridges.topics.trie import FilterTrie
+from orchestrator.control.connections.changes import difference
+from orchestrator.control.connections.queues import can_strand, is_awaited
+from orchestrator.control.evidence.outages import in_outage
+from orchestrator.control.evidence.presence import works
+from orchestrator.control.plugin.routes import routes_in
 from orchestrator.control.state.ledger import MAY_FLOW, Phase
 from orchestrator.control.state.situation import Situation
 from orchestrator.observe.snapshot import Link
@@ -32,10 +37,10 @@ class Outage(NamedTuple):
 
 def awaited(daemon: Daemon, situation: Situation) -> Iterator[Outage]:
     observed, outages = situation.observed, situation.observed.outages
-    waiting = [connection for connection in situation.in_outage if situation.is_awaited(connection)]
+    waiting = [connection for connection in in_outage(situation) if is_awaited(connection, situation)]
     detoured = {
         connection
-        for handover in (situation.difference if waiting else ())
+        for handover in (difference(situation) if waiting else ())
         if any(situation.ledger.phase_of(new.name) is Phase.DETOUR for new in handover.new)
         for connection in handover.old
     }
@@ -48,7 +53,9 @@ def awaited(daemon: Daemon, situation: Situation) -> Iterator[Outage]:
             for connection in waiting
             if suspect in (connection.link, *map(observed.resolve, connection.ends))
         ]:
-            costs_queue = not daemon.fleet.timers.is_quick and not all(map(situation.can_strand, own))
+            costs_queue = not daemon.fleet.timers.is_quick and not all(
+                can_strand(connection, situation) for connection in own
+            )
             left = math.inf if costs_queue else daemon.failures.deadline(suspect) - situation.now
             detours = _routed_detours(own, situation)
             yield Outage(
@@ -58,7 +65,7 @@ def awaited(daemon: Daemon, situation: Situation) -> Iterator[Outage]:
                 has_detour=bool(detours) or not detoured.isdisjoint(own),
                 is_silent=any(connection.name in observed.silent for connection in own),
                 is_routed=all(connection.routed for connection in own),
-                detoured=tuple(sorted(detour for detour, works in detours.items() if works)),
+                detoured=tuple(sorted(detour for detour, is_in_force in detours.items() if is_in_force)),
                 costs_queue=costs_queue,
             )
 
@@ -66,12 +73,12 @@ def awaited(daemon: Daemon, situation: Situation) -> Iterator[Outage]:
 def _queueing(connection: Connection, situation: Situation) -> Collection[str]:
     if not connection.routed:
         return connection.filters
-    return {topic_filter for end in connection.ends for topic_filter in situation.routes.may_hold(connection, end)}
+    return {topic_filter for end in connection.ends for topic_filter in routes_in(situation).may_hold(connection, end)}
 
 
 def _routed_detours(failing: Iterable[Connection], situation: Situation) -> dict[str, bool]:
     """The old routes of these connections that the plan now leads another way, and whether that way works yet."""
-    routes, planned = situation.routes, situation.target.by_link.values() if situation.target else ()
+    routes, planned = routes_in(situation), situation.target.by_link.values() if situation.target else ()
     ends = [(connection, end) for connection in failing if connection.routed for end in connection.ends]
     if not (old := set().union(*(routes.may_hold(*end) - routes.planned(*end) for end in ends))):
         return {}
@@ -79,9 +86,10 @@ def _routed_detours(failing: Iterable[Connection], situation: Situation) -> dict
     for connection in (other for other in planned if not situation.observed.is_in_outage(other)):
         for end in connection.ends:
             for new in connection.leaving(end):
-                works = routes.works(connection) and new in routes.in_force(connection, end)
+                is_in_force = works(connection, situation) and new in routes.in_force(connection, end)
                 found |= {
-                    topic_filter: works and found.get(topic_filter, True) for topic_filter in wanted.overlapping(new)
+                    topic_filter: is_in_force and found.get(topic_filter, True)
+                    for topic_filter in wanted.overlapping(new)
                 }
     return found
 
@@ -89,7 +97,7 @@ def _routed_detours(failing: Iterable[Connection], situation: Situation) -> dict
 def queue_fill(daemon: Daemon, situation: Situation) -> dict[Link, float]:
     """For each link in an outage or staged as a detour: at most this part of its fullest queue is taken."""
     fill: dict[Link, float] = {}
-    for connection in (*situation.in_outage, *situation.ledger.having(Phase.DETOUR)):
+    for connection in (*in_outage(situation), *situation.ledger.having(Phase.DETOUR)):
         fill[connection.link] = max([fill.get(connection.link, 0), *_fill(connection, daemon, situation)])
     return fill
 
@@ -151,7 +159,7 @@ def _waiting_routed(outage: Outage, subject: str) -> Notice:
 
 def _of_stranded_queues(situation: Situation) -> Iterator[Notice]:
     filters = defaultdict[Link, set[str]](set)
-    for connection in situation.stranded:
+    for connection in situation.ledger.stranded:
         filters[connection.link].update(connection.filters, connection.stranded)
     for link, held in sorted(filters.items()):
         yield Notice(

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 
-from orchestrator.control.replanning.inputs import is_routed, why_not_routed
+from orchestrator.control.plugin.eligibility import is_routed, why_not_routed
 from orchestrator.control.state.situation import Situation
 from orchestrator.fleet.model import Fleet
 from orchestrator.planning.notice import Notice

@@ -6,6 +6,9 @@ from typing import Literal
 from pydantic import BaseModel, Field
 
 from bridges.connection import ID_PREFIX, Connection
+from orchestrator.control.dispatch import as_in_force
+from orchestrator.control.evidence.presence import is_in_place
+from orchestrator.control.plugin.routes import routes_in
 from orchestrator.control.state.ledger import Phase
 from orchestrator.control.state.situation import Situation
 from orchestrator.diagnosis.doctor import examine
@@ -35,10 +38,10 @@ async def answer(daemon: Daemon, question: Question) -> Json:
         return survey(daemon, situation).model_dump(mode="json")
     access = AccessCheck(daemon.fleet, situation.observed)
     if question.kind == "verify":
-        live = tuple(map(situation.routes.as_in_force, live))
+        live = tuple(as_in_force(connection, situation) for connection in live)
         return await verify(live, daemon.registry, access, situation.observed.is_up, question.probes)
     view = daemon.plans.view(situation)
-    running = [connection for connection in live if situation.is_in_place(connection)]
+    running = [connection for connection in live if is_in_place(connection, situation)]
     in_force = {connection: _in_force(connection, situation) for connection in running if connection.routed}
     scene = Scene(
         daemon.fleet,
@@ -61,7 +64,7 @@ async def answer(daemon: Daemon, question: Question) -> Json:
 
 def _in_force(connection: Connection, situation: Situation) -> Connection:
     """A plugin that cannot be asked is taken to have the routes on record."""
-    routes = situation.routes
+    routes = routes_in(situation)
     return connection.carrying(
         *(
             routes.in_force(connection, end) if situation.observed.broker(end).plugin else connection.leaving(end)

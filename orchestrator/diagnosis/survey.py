@@ -6,6 +6,9 @@ from pydantic import BaseModel
 
 from bridges.connection import Connection
 from bridges.mosquitto.handwritten.summary import Handwritten
+from orchestrator.control.evidence.presence import is_in_place
+from orchestrator.control.evidence.unaccounted import orphans_in
+from orchestrator.control.replanning.inputs import in_use
 from orchestrator.control.state.ledger import MAY_FLOW, Phase
 from orchestrator.control.state.situation import Situation
 from orchestrator.diagnosis.notices import broker_notices
@@ -31,14 +34,14 @@ class Survey(BaseModel, frozen=True):
 
 def survey(daemon: Daemon, situation: Situation) -> Survey:
     view, observed, ledger = daemon.plans.view(situation), situation.observed, situation.ledger
-    live = tuple(connection for connection in situation.in_use if ledger.phase_of(connection.name) is not Phase.DETOUR)
+    live = tuple(connection for connection in in_use(situation) if ledger.phase_of(connection.name) is not Phase.DETOUR)
     return Survey.model_construct(
         view=replace(view, live=live, round_trips={}),
         round_trips=list(view.round_trips.items()),
         configs={name: host.config for name, host in observed.hosts.items() if host.config},
         widened={name: monitor.observer.demand.widened for name, monitor in daemon.registry.monitors.items()},
         notices=list(broker_notices(daemon, situation)),
-        running=[connection for connection in ledger.having(*MAY_FLOW) if situation.is_in_place(connection)],
-        orphans=[orphan.name for orphan in situation.orphans if orphan.may_flow],
+        running=[connection for connection in ledger.having(*MAY_FLOW) if is_in_place(connection, situation)],
+        orphans=[orphan.name for orphan in orphans_in(situation) if orphan.may_flow],
         tables={name: str(broker.table) for name, broker in observed.brokers.items()},
     )

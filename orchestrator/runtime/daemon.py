@@ -5,7 +5,10 @@ import contextlib
 import logging
 import math
 from collections.abc import AsyncIterator, Callable
+from dataclasses import replace
 
+from orchestrator.control.evidence.presence import connecting
+from orchestrator.control.plugin.routes import routes_in
 from orchestrator.control.reconcile import reconcile
 from orchestrator.control.role import Candidacy, next_candidacy, role_of
 from orchestrator.control.state.actions import Action, Check, Inspect
@@ -157,7 +160,7 @@ class Daemon:
             return decision.wake_at
         if decision.actions:
             self._attempts = self._attempts.begun(decision.actions, situation.now)
-            situation = situation.with_attempts(self._attempts)
+            situation = replace(situation, attempts=self._attempts)
         for action in decision.actions:
             log.debug("%s", action)
             self._executor.launch(action)
@@ -181,15 +184,15 @@ class Daemon:
         situation = self.situation()
         self._collect_losses(situation)
         if self._attempts.released:
-            self._attempts = self._attempts.releasing_only(situation.routes.still_released())
-            situation = situation.with_attempts(self._attempts)
+            self._attempts = self._attempts.releasing_only(routes_in(situation).still_released())
+            situation = replace(situation, attempts=self._attempts)
         live = [
             connection
             for connection in situation.ledger.having(Phase.LIVE, Phase.LEAVING)
             if situation.is_confirmed(connection)
         ]
         before, timers = self._outages, self.fleet.timers
-        self._outages = self.failures.update(situation.observed, live, situation.connecting, timers, situation.now)
+        self._outages = self.failures.update(situation.observed, live, connecting(situation), timers, situation.now)
         for name in situation.observed.marks.forgotten if self._role is Role.ACTIVE else ():
             # The mark has done its work once the broker has left the fleet file, and is wrong if it has come back.
             if name not in self.registry.monitors or situation.observed.broker(name).connected:

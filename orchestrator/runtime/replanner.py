@@ -7,13 +7,12 @@ from dataclasses import replace
 
 from bridges.connection import Connection
 from orchestrator.control.connections.adoption import adopt
-from orchestrator.control.plugin.routes import PluginPolicy
 from orchestrator.control.replanning.inputs import keeping_detours, routes_to_hold, seen_enough_at, view_of
 from orchestrator.control.replanning.schedule import Schedule, crowded
 from orchestrator.control.sentences import causes
 from orchestrator.control.state.ledger import Ledger, Phase
 from orchestrator.control.state.situation import Situation
-from orchestrator.control.state.wanted import Wanted
+from orchestrator.control.state.wanted import PluginPolicy, Wanted
 from orchestrator.errors import OperationError
 from orchestrator.observe.broker.bursts import explained
 from orchestrator.observe.snapshot import Role

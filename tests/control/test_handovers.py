@@ -1,3 +1,4 @@
+from orchestrator.control.connections.changes import difference
 from orchestrator.control.evidence.markers import markers
 from orchestrator.control.state.attempts import Attempts
 from orchestrator.control.state.ledger import Entry, Ledger, Phase
@@ -23,7 +24,7 @@ def test_a_connection_that_could_not_be_stopped_is_not_started_again_once_it_is_
 
     def to_start(frozen, *entries):
         wanted = Wanted({found.name: found}, frozenset(frozen))
-        return [each.new for each in Situation(wanted, None, Ledger(entries), Attempts(), 0).difference]
+        return [handover.new for handover in difference(Situation(wanted, None, Ledger(entries), Attempts(), 0))]
 
     assert to_start([found.name]) == []
     assert to_start([found.name], Entry(found, Phase.LEAVING)) == to_start([]) == [(found,)]

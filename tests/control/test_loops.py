@@ -7,9 +7,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bridges.connection import ROUTED_GENERATION, Connection, Mode, Protocol
-from orchestrator.control.connections.loops import possible_loops
+from orchestrator.control.connections.changes import handovers
+from orchestrator.control.connections.loops import unsafe
 from orchestrator.control.evidence.circles import Hop, find_loops
-from orchestrator.control.state.handover import handovers
+from orchestrator.control.state.attempts import Attempts
+from orchestrator.control.state.ledger import Entry, Ledger, Phase
+from orchestrator.control.state.situation import Situation
+from orchestrator.observe.snapshot import Observed
 from tests.support.fleets import fleet_of, simulator_of
 from tests.support.simulator import LoopError
 
@@ -54,6 +58,7 @@ def test_only_a_relay_lets_a_routed_connection_run_beside_plain_ones(mode, could
     """If a lost the plugin, c would go on sending to it, and x would circle from a through b and c."""
     plain = connection("a", "b", ("x",), ()), connection("b", "c", ("x",), ())
     routed = replace(connection("a", "c", (), ("y",)), mode=mode, generation=ROUTED_GENERATION)
-    assert (routed.name in possible_loops((*plain, routed), (), (), {})) is could_loop
+    ledger = Ledger(Entry(live, Phase.LIVE) for live in (*plain, routed))
+    assert (routed.name in unsafe(Situation(None, Observed(), ledger, Attempts(), 0))) is could_loop
     (starting,) = (handover for handover in handovers(plain, (routed,)) if handover.new)
     assert starting.old == (plain if could_loop else ())

@@ -158,7 +158,7 @@ async def test_a_subscriber_ends_with_the_retained_value_after_a_stranded_queue_
         await rig.assert_once("a b", "r/flush")
         before = subscribers[1].received["r/changed on a", b"stranded"]
         await heal(rig, "a", "b")
-        await eventually(lambda: not rig.daemon.situation().stranded and rig.daemon.verdict.is_settled)
+        await eventually(lambda: not rig.daemon.situation().ledger.stranded and rig.daemon.verdict.is_settled)
         await rig.assert_once("a b", "r/flush")
         assert subscribers[1].received["r/changed on a", b"stranded"] > before
         for name, subscriber in zip("ab", subscribers, strict=True):

@@ -42,7 +42,7 @@ async def test_a_stranded_queue_is_delivered_without_what_is_not_shared(rig, ver
         rig.wan.heal("a", "b")
         await eventually(lambda: all(subscriber.received[message] for message in sent), "a's queue")
         await eventually(lambda: all(other_way.received[message] for message in sent_back), "b's queue")
-        await eventually(lambda: not rig.daemon.situation().stranded, "the end of the stranded queue")
+        await eventually(lambda: not rig.daemon.situation().ledger.stranded, "the end of the stranded queue")
         await rig.converge()
         await rig.assert_once("a b c", *SHARED)
         assert (subscriber.received[private], other_way.received[private_back]) == (0, 0)

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections import defaultdict
 
+from orchestrator.control.connections.loops import looping
 from orchestrator.control.state.ledger import UNDER_WAY
 from orchestrator.observe.snapshot import Role
 from tests.simulation.model.topics import matches
@@ -174,7 +175,7 @@ class Invariants:
     def _check_as_planned(self, machine, claim):
         observed, wanted = machine.daemon.situation().observed, machine.daemon.plans.wanted.connections
         running = {bridge.name: bridge for bridge in self._site.bridges()}
-        emptying = {each.name for each in machine.daemon.situation().stranded}
+        emptying = {each.name for each in machine.daemon.situation().ledger.stranded}
         for name, each in running.items():
             in_reach = observed.broker(self._site.name_of(self._world.hosts[each.owner])).connected
             is_due = name in wanted or name in emptying
@@ -230,7 +231,7 @@ class Invariants:
             is_loaded = any(connection.name == other.name for other in self._world.bridges())
             if connection.owner[0] == event.node and connection.queues_on_owner and is_down and is_loaded:
                 is_given_up = (
-                    now.observed.is_routed_around(connection) or not now.is_confirmed(connection) or now.looping
+                    now.observed.is_routed_around(connection) or not now.is_confirmed(connection) or looping(now)
                 )
                 require(is_given_up, "queues", f"{event} while {connection.name} is down")
 

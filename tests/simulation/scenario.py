@@ -277,7 +277,7 @@ class Run:
                 wanted = [(self.site.name_of(each.host), each.filters) for each in self.residents + self.visitors]
                 return (
                     all(observed.broker(name).filters >= filters.keys() for name, filters in wanted)
-                    and not machine.daemon.situation().stranded
+                    and not machine.daemon.situation().ledger.stranded
                     and all(broker.connected for broker in observed.brokers.values())
                     and not (observed.outages.routed_around or observed.outages.links or any(observed.outages.suspects))
                 )

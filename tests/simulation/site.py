@@ -11,6 +11,7 @@ from orchestrator.commands.opening import first_look
 from orchestrator.commands.preview import preview
 from orchestrator.commands.run import keeping_in_step
 from orchestrator.commands.teardown import sharing_nothing, teardown
+from orchestrator.control.evidence.unaccounted import orphans_in
 from orchestrator.errors import OperationError
 from orchestrator.fleet.model import Credentials, Fleet, Weights
 from orchestrator.runtime.daemon import Daemon, watching
@@ -169,7 +170,13 @@ class Site:
             now = machine.daemon.situation()
             ledger = {each.connection.name: str(each.phase) for each in now.ledger}
             failures = [failure.text for failure in now.attempts.failures.values()]
-            facts = now.observed.role, machine.daemon.progress.waiting_for, failures, now.observed.outages, now.orphans
+            facts = (
+                now.observed.role,
+                machine.daemon.progress.waiting_for,
+                failures,
+                now.observed.outages,
+                orphans_in(now),
+            )
             return f"{machine.name}: {facts} {ledger}"
 
         return " ".join(map(of, self.daemons()))

@@ -217,13 +217,13 @@ async def test_only_the_operator_gives_a_stranded_queue_up_and_that_is_counted(s
             stop(site)
         await site.eventually(lambda: "ac" in site.links() and site.is_settled(), "the detour")
     daemon = daemon_of(site)
-    assert (bool(daemon.situation().stranded), list(daemon.losses.recent)) == (True, [])
+    assert (bool(daemon.situation().ledger.stranded), list(daemon.losses.recent)) == (True, [])
     if how == "forget":
         await order(site, "forget", "b")
     else:
         site.settings["never_link"] = [["a", "b"]]
         site.reconfigure()
-    await site.eventually(lambda: daemon.losses.recent and not daemon.situation().stranded, "the loss")
+    await site.eventually(lambda: daemon.losses.recent and not daemon.situation().ledger.stranded, "the loss")
     bound = sum(each.bound.messages for each in daemon.losses.recent)
     # Each message is counted at up to two brokers, and their counts come every two or three seconds.
     assert 0 < len(lost(stream, subscribers)) <= bound

@@ -7,13 +7,14 @@ import pytest
 from bridges.drivers.host import driver as host_driver
 from bridges.mosquitto.generated import config
 from orchestrator.control import verdict
-from orchestrator.control.connections import adoption, preconditions
-from orchestrator.control.handover import steps
+from orchestrator.control.connections import adoption, loops, preconditions
+from orchestrator.control.connections.changes import under_way
+from orchestrator.control.evidence import unaccounted
+from orchestrator.control.handover import contents, steps
 from orchestrator.control.hosts import switching
 from orchestrator.control.plugin import flushing
-from orchestrator.control.state import situation
-from orchestrator.control.state.actions import Flush
 from orchestrator.control.state.attempts import Attempts
+from orchestrator.control.state.handover import State
 from orchestrator.control.state.ledger import Entry, Phase
 from orchestrator.fleet.model import Share
 from orchestrator.observe.broker.claims import Claims
@@ -30,24 +31,24 @@ _SEEDS_TRIED = 300
 
 
 def start_before_stop(patch):
-    advance = steps.advance
+    record = steps.record
 
     def swapped(now):
-        drained = [h for h in now.under_way if h in now.attempts.handovers and now.attempts.handovers[h].step is Flush]
-        return advance(now).moved([each for handover in drained for each in handover.new], Phase.LIVE)
+        flushed = [handover for handover in under_way(now) if now.attempts.state_of(handover) is State.FLUSHED]
+        return record(now).moved([new for handover in flushed for new in handover.new], Phase.LIVE)
 
-    patch.setattr(steps, "advance", swapped)
+    patch.setattr(steps, "record", swapped)
     # The check before each start would catch it, and so has to go as well.
-    patch.setattr(situation, "possible_loops", lambda *_: {})
+    patch.setattr(loops, "find_loops", lambda *_: {})
 
 
 def skip_the_flush(patch):
-    patch.setattr(steps, "in_rounds", lambda markers: ())
+    patch.setattr(contents, "in_rounds", lambda markers: ())
 
 
 def trust_the_ledger(patch):
     patch.setattr(adoption, "adopt", lambda now: now.ledger)
-    patch.setattr(situation, "find_orphans", lambda *_: [])
+    patch.setattr(unaccounted, "_orphan", lambda *_: None)
 
 
 def overlook_other_daemons(patch):
@@ -81,7 +82,7 @@ def reload_unchecked(patch):
 
 
 def strand_no_queue(patch):
-    patch.setattr(steps, "_is_worth_stranding", lambda *_: False)
+    patch.setattr(contents, "is_worth_stranding", lambda *_: False)
 
 
 def forget_what_a_failed_link_holds(patch):

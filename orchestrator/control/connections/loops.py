@@ -1,13 +1,17 @@
-"""What a search for loops must reckon with: a plugin that may be lost, and bridges that we cannot read or stop."""
+"""Which connections could loop, reckoning with bridges that we cannot read or stop."""
 
-from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations
 
 from bridges.connection import Connection
+from orchestrator.control.dispatch import CARRIERS
 from orchestrator.control.evidence.circles import Carried, Hop, Loop, find_loops
-from orchestrator.control.evidence.orphans import Orphan
-from orchestrator.observe.snapshot import Observed
+from orchestrator.control.evidence.presence import is_stopped
+from orchestrator.control.evidence.unaccounted import orphans_in
+from orchestrator.control.state.ledger import MAY_FLOW, Phase
+from orchestrator.control.state.situation import Situation, derived
+from orchestrator.control.state.wanted import Wanted
 from orchestrator.planning.packing.holding_back import unmanaged_arcs
 from orchestrator.planning.view import UnmanagedBridge
 
@@ -19,33 +23,47 @@ class Unread:
     broker: str
 
 
-def possible_loops(
-    connections: Sequence[Connection],
-    others: Iterable[Carried],
-    adopted: Container[Connection],
-    renamed: Mapping[str, str],
-) -> Mapping[str, Loop]:
-    """Plain and routed connections are checked apart, because a message cannot circle through both kinds.
-
-    The plugin drops it when it comes round, and if the plugin is lost, a relay does not pass it on. For the same
-    reasons the routes that were found in force are not checked, and need not be trees.
-    """
-    beside, names = tuple(others), tuple(renamed.items())
-    plain = tuple(connection for connection in connections if not connection.routed)
-    routed = tuple(connection for connection in connections if connection.routed and connection not in adopted)
-    if any(connection.filters for connection in plain):
-        opening = (connection for connection in connections if connection.stays_open_without_plugin)
-        plain += tuple(connection.carrying(incoming={"#", *connection.incoming}) for connection in opening)
-    return {**find_loops(plain, beside, names), **(find_loops(routed, beside, names) if routed else {})}
+@derived
+def unsafe(situation: Situation) -> Mapping[str, Loop]:
+    """The connections that could loop if all ran that the ledger allows to, and all that we cannot rule out."""
+    ledger = situation.ledger
+    gone = {connection for connection in ledger.having(Phase.STOPPING) if is_stopped(connection, situation)}
+    allowed = [connection for connection in ledger.having(*MAY_FLOW) if connection not in gone]
+    return _loops(allowed, _beyond_our_control(situation.observed.unmanaged, situation), situation)
 
 
-def beyond_our_control(
-    unmanaged: Iterable[UnmanagedBridge], orphans: Iterable[Orphan], observed: Observed
-) -> Iterator[Carried]:
+@derived
+def unsafe_in_plan(situation: Situation) -> Mapping[str, Loop]:
+    """The same, for when the plan has been carried out."""
+    wanted = situation.target or Wanted()
+    staying = [bridge for bridge in situation.observed.unmanaged if bridge not in wanted.take_over]
+    return _loops(list(wanted.connections.values()), _beyond_our_control(staying, situation), situation)
+
+
+@derived
+def looping(situation: Situation) -> Mapping[str, Loop]:
+    """The connections that are proven to loop: they run, and we have read every bridge of the loop."""
+    observed, doubted = situation.observed, (situation.ledger[name].connection for name in sorted(unsafe(situation)))
+    if not (running := list(filter(situation.is_confirmed, filter(observed.is_running, doubted)))):
+        return {}
+    return _loops(running, ((Hop(*arc), carried) for carried, arc in unmanaged_arcs(observed.unmanaged)), situation)
+
+
+def _loops(connections: Sequence[Connection], others: Iterable[Carried], situation: Situation) -> Mapping[str, Loop]:
+    """Each carrier is searched apart, because a message cannot circle through connections of two."""
+    beside, names, found = tuple(others), tuple(situation.observed.renamed.items()), dict[str, Loop]()
+    for carrier in CARRIERS:
+        if own := carrier.may_circle(connections, situation.ledger.adopted):
+            found = {**find_loops(own, beside, names), **found}
+    return found
+
+
+def _beyond_our_control(unmanaged: Iterable[UnmanagedBridge], situation: Situation) -> Iterator[Carried]:
+    observed = situation.observed
     # Beside a hand-written bridge, a second way in the same direction would deliver everything twice.
     for topic_filter, arc in unmanaged_arcs(unmanaged):
         yield from _both_ways(*arc, topic_filter)
-    for orphan in orphans:
+    for orphan in orphans_in(situation):
         for one, other in combinations(orphan.possible_ends(observed), 2) if orphan.may_flow else ():
             yield from _both_ways(orphan, one, other)
     # A broker in our reach reports its bridges. Those out of reach may have bridges to each other.

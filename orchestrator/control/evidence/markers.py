@@ -10,9 +10,8 @@ from itertools import groupby
 
 from bridges.connection import Connection
 from bridges.topics.trie import FilterTrie, merge_overlapping
+from orchestrator.control.state.actions import End, Rounds
 
-End = tuple[Connection, str]  # a connection, and one of its two brokers; here, the hop that leaves that broker
-Rounds = tuple[tuple[End, ...], ...]
 Marker = tuple[int, Connection, str]  # its round, and the hop that it crosses
 _LONGEST_PATH = 32  # no tree of a thousand brokers was seen to have a longer one
 

@@ -2,7 +2,7 @@
 
 The failed connection has to be stopped before its detour may start, or the two would loop when it returns. That makes
 messages late and doubles some, which a short outage is not worth. So we wait, as a plain bridge does, and only the
-detour's sessions are made. They queue from the first sign on, and if the wait runs out, `rollout.py` takes them up like
+detour's sessions are made. They queue from the first sign on, and if the wait runs out, `steps.py` takes them up like
 those of any other change.
 """
 
@@ -11,6 +11,10 @@ from collections.abc import Iterator
 
 from bridges.connection import Connection
 from bridges.topics.trie import FilterTrie
+from orchestrator.control.connections.changes import difference
+from orchestrator.control.evidence.outages import in_outage, unstoppable
+from orchestrator.control.evidence.presence import ids_in_use, may_borrow_id
+from orchestrator.control.handover.waiting import awaited_in
 from orchestrator.control.state.actions import StageDetour
 from orchestrator.control.state.attempts import Key, Step
 from orchestrator.control.state.handover import Handover
@@ -24,14 +28,14 @@ def revise(situation: Situation) -> Ledger:
     if not wanted or not (standing or any(wanted.suspects)):
         return ledger
     needed, needless = list[Connection](), list[Connection]()
-    for handover in situation.difference:
-        if awaited := situation.awaited_in(handover):
+    for handover in difference(situation):
+        if awaited := awaited_in(handover, situation):
             if any(observed.involves(wanted.suspects, connection) for connection in awaited):
                 needed += (connection for connection in handover.new if _is_free(connection, situation))
         elif not _is_due(handover, situation):
             needless += standing.intersection(handover.new)
     # A plan that has not yet heard of a suspect says nothing about that suspect's detour.
-    if wanted.suspects == observed.outages.suspects or not situation.in_outage:
+    if wanted.suspects == observed.outages.suspects or not in_outage(situation):
         needless += (connection for connection in standing if connection.name not in wanted.connections)
     if needless:
         unknown = FilterTrie(
@@ -46,14 +50,14 @@ def revise(situation: Situation) -> Ledger:
 
 def _is_free(connection: Connection, situation: Situation) -> bool:
     name = connection.name
-    return situation.ledger.phase_of(name) in (None, Phase.GONE) and name not in situation.not_free
+    return situation.ledger.phase_of(name) in (None, Phase.GONE) and name not in ids_in_use(situation)
 
 
 def _is_due(handover: Handover, situation: Situation) -> bool:
     """Whether the wait has run out. A failed connection that cannot be stopped stays in the plan, beside its detour."""
     if handover.old:
         return any(map(situation.observed.is_routed_around, handover.old))
-    return FilterTrie(topic_filter for frozen in situation.frozen for topic_filter in frozen.filters).overlaps(
+    return FilterTrie(topic_filter for frozen in unstoppable(situation) for topic_filter in frozen.filters).overlaps(
         handover.filters
     )
 
@@ -75,7 +79,6 @@ def stagings(situation: Situation) -> Iterator[StageDetour]:
         for end in connection.ends:
             broker, key = observed.broker(end), (connection.name, observed.resolve(end))
             is_due = broker.connected and attempts.staged.get(key, -math.inf) < broker.connected_at
-            # Until a host has been read, its broker may have loaded a bridge with this client id. That would crash it.
-            is_safe = key not in attempts.in_session and (end == connection.peer or observed.is_read(end))
+            is_safe = key not in attempts.in_session and may_borrow_id(connection, end, situation)
             if is_due and is_safe and not situation.backs_off(Step.STAGE, key[1], connection.name):
                 yield StageDetour(connection, key[1])

@@ -11,12 +11,17 @@ from dataclasses import replace
 from bridges.address import Address
 from bridges.connection import GENERATION, Connection
 from bridges.topics.trie import FilterTrie
+from orchestrator.control.connections.changes import difference, under_way
+from orchestrator.control.dispatch import carrier_of
 from orchestrator.control.evidence.circles import passed_on
-from orchestrator.control.evidence.markers import Rounds, in_rounds, markers
-from orchestrator.control.evidence.orphans import Kind
-from orchestrator.control.state.actions import Unsubscribe
+from orchestrator.control.evidence.markers import in_rounds, markers
+from orchestrator.control.evidence.outages import entering, is_abandoned, is_held_back
+from orchestrator.control.evidence.presence import may_borrow_id, works
+from orchestrator.control.evidence.unaccounted import orphans_in
+from orchestrator.control.state.actions import Rounds, Unsubscribe
 from orchestrator.control.state.attempts import Step
 from orchestrator.control.state.ledger import Entry, Ledger, Phase
+from orchestrator.control.state.orphan import OrphanKind
 from orchestrator.control.state.situation import Situation
 
 
@@ -43,20 +48,20 @@ def begin_emptying(situation: Situation) -> Ledger:
     """One that is abandoned takes the same form. It is then never started, and a handover deletes its queue."""
     ledger, observed = situation.ledger, situation.observed
     for connection in ledger.having(Phase.STRANDED) if situation.target and not observed.paused else ():
-        peer, is_abandoned = observed.broker(connection.peer), situation.is_abandoned(connection)
+        peer, abandoned = observed.broker(connection.peer), is_abandoned(connection, situation)
         if any(name == connection.name for name, _ in situation.attempts.in_session):
             continue
         if not situation.is_confirmed(connection):
             # Only a note speaks for it, which is no reason to give its owner the peer's password.
-            if is_abandoned or (peer.connected and peer.audited):
+            if abandoned or (peer.connected and peer.audited):
                 ledger = ledger.moved([connection], Phase.GONE)
-        elif is_abandoned or _is_ready_to_empty(connection, situation):
+        elif abandoned or _is_ready_to_empty(connection, situation):
             ledger = ledger.updated([Entry(connection.emptying(), Phase.LIVE)])
     return ledger
 
 
 def _is_ready_to_empty(connection: Connection, situation: Situation) -> bool:
-    is_planned_for = situation.target and situation.target.stranded >= situation.entering(connection)
+    is_planned_for = situation.target and situation.target.stranded >= entering(connection, situation)
     has_onward_routes = bool(is_planned_for) and _has_new_routes(connection, situation)
     return situation.observed.reaches(connection) and has_onward_routes and not any(_ends_to_do(connection, situation))
 
@@ -64,8 +69,8 @@ def _is_ready_to_empty(connection: Connection, situation: Situation) -> bool:
 def _has_new_routes(connection: Connection, situation: Situation) -> bool:
     """Whether its topics are as planned, so that all who still want them are served another way."""
     topics = FilterTrie(filters := [*connection.filters, *connection.stranded])
-    changing = (other for handover in (*situation.difference, *situation.under_way) for other in handover.connections)
-    is_whole = bool(situation.target) and not situation.is_held_back(filters)
+    changing = (other for handover in (*difference(situation), *under_way(situation)) for other in handover.connections)
+    is_whole = bool(situation.target) and not is_held_back(filters, situation)
     return is_whole and not any(topics.overlaps(other.filters) for other in changing)
 
 
@@ -80,32 +85,30 @@ def _ends_to_do(connection: Connection, situation: Situation) -> Iterator[str]:
 def unsubscribes(situation: Situation) -> Iterator[Unsubscribe]:
     """Until the new routes queue on a broker, the old session is all that keeps what is published there."""
     observed = situation.observed
-    may_flow = {orphan.name for orphan in situation.orphans if orphan.kind in (Kind.BRIDGE, Kind.RELAY)}
+    may_flow = {orphan.name for orphan in orphans_in(situation) if orphan.kind in (OrphanKind.BRIDGE, OrphanKind.RELAY)}
     for connection in situation.ledger.having(Phase.STRANDED) if not observed.locked_by_another else ():
         for end in _ends_to_do(connection, situation) if _has_new_routes(connection, situation) else ():
             broker = observed.broker(end)
             is_free = broker.connected and (connection.name, broker.name) not in situation.attempts.in_session
-            # Until a host has been read, its broker may have loaded a bridge with this client id. That would crash it.
-            is_safe = (end == connection.peer or observed.is_read(end)) and connection.name not in may_flow
+            is_safe = may_borrow_id(connection, end, situation) and connection.name not in may_flow
             if not (is_free and is_safe) or situation.backs_off(Step.STAGE, broker.name, connection.name):
                 continue
             if _new_routes_queue(connection, end, situation):
                 rounds = _feeding(connection, end, situation)
-                if all(situation.routes.works(feeder) for hops in rounds for feeder, _ in hops):
+                if all(works(feeder, situation) for hops in rounds for feeder, _ in hops):
                     filters = (*connection.leaving(end), *connection.sifted(end))
                     yield Unsubscribe(connection, broker.name, filters, rounds)
 
 
 def _new_routes_queue(connection: Connection, end: str, situation: Situation) -> bool:
-    observed, routes, topics = situation.observed, situation.routes, FilterTrie(connection.leaving(end))
+    observed, topics = situation.observed, FilterTrie(connection.leaving(end))
     broker = observed.broker(end)
 
     def queues(new: Connection, source: str) -> bool:
-        if new.routed:
-            return routes.is_set(new, source) and (routes.works(new) or observed.is_routed_around(new))
-        # A bridge's subscriptions on its own broker are not listed.
-        has_session = new.name in broker.sessions or (new.queues_on_owner and source == new.owner)
-        return routes.works(new) or (observed.is_routed_around(new) and has_session)
+        carrier = carrier_of(new, situation)
+        if works(new, situation):
+            return carrier.is_queueing(new, source)
+        return observed.is_routed_around(new) and carrier.queues_while_failed(new, source)
 
     leaving = ((new, source) for new in situation.ledger.having(Phase.LIVE) for source in new.ends)
     return all(

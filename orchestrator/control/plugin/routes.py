@@ -4,47 +4,16 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
 
 from bridges.connection import Connection
-from orchestrator.control.evidence.markers import End
+from orchestrator.control.state.actions import End
 from orchestrator.control.state.attempts import Attempts
 from orchestrator.control.state.ledger import MAY_FLOW, Ledger, Phase
-from orchestrator.fleet.model import Fleet
+from orchestrator.control.state.situation import Situation, derived
 from orchestrator.observe.snapshot import Link, Observed
 from orchestrator.planning.packing.second_paths import SecondPaths
 
 _NOTHING = frozenset[str]()
-
-
-class PluginPolicy(NamedTuple):
-    """What the fleet file says that goes into the plugins' tables."""
-
-    users: Mapping[str, tuple[str, ...]] = {}  # by broker, the account that bridges log in with
-    shared: tuple[str, ...] = ()
-    barred: Mapping[str, tuple[str, ...]] = {}  # by broker, the entries that residency keeps from it
-    qos: int = 1
-    takeover: bool = False
-
-    @classmethod
-    def of(cls, fleet: Fleet) -> "PluginPolicy":
-        logins = {name: credentials.of_bridges.username for name, credentials in fleet.credentials.items()}
-        return cls(
-            {name: (user or "",) for name, user in logins.items() if user or fleet.credentials[name].bridges},
-            tuple(share.filter for share in fleet.share),
-            {
-                name: tuple(s.filter for s in fleet.share if not s.allows(broker))
-                for name, broker in fleet.brokers.items()
-            },
-            min(fleet.delivery.qos, 1),
-            fleet.plugin.takeover,
-        )
-
-    def rules(self, ends: Iterable[str]) -> tuple[tuple[str, ...], tuple[str, ...]]:
-        """What may cross between these brokers, and the exceptions. One that has left the fleet file gets nothing."""
-        return self.shared, tuple(
-            sorted({topic_filter for end in ends for topic_filter in self.barred.get(end, self.shared)})
-        )
 
 
 @dataclass(frozen=True)
@@ -123,18 +92,6 @@ class Routes:
         is_changing = self.observed.resolve(source) in self.attempts.setting_tables
         return not is_changing and self.in_force(connection, source).issuperset(filters)
 
-    def works(self, connection: Connection) -> bool:
-        """Whether it is up and a probe has crossed it. We never probe an adopted one, so that need only be up."""
-        if self.ledger.phase_of(name := connection.name) not in (Phase.LIVE, Phase.LEAVING):
-            return False
-        return self.observed.is_up(connection) and (name in self.attempts.proven or self.ledger[name].adopted)
-
-    def as_in_force(self, connection: Connection) -> Connection:
-        if not connection.routed:
-            return connection
-        filters = (self.in_force(connection, end).union(connection.leaving(end)) for end in connection.ends)
-        return connection.carrying(*filters)
-
     def with_old_routes(self) -> Iterator[End]:
         """Only a broker in reach can be told to give one up."""
         return (end for end in self.ends if self.observed.broker(end[1]).connected and self.old(*end))
@@ -158,3 +115,14 @@ class Routes:
         for connection in self.links:
             found[connection.link].append(connection)
         return dict(found)
+
+
+@derived
+def routes_in(situation: Situation) -> Routes:
+    second = situation.target.second_paths if situation.target and not situation.observed.paused else {}
+    return Routes(situation.observed, situation.ledger, situation.attempts, second)
+
+
+def is_planned(situation: Situation) -> bool:
+    """Whether the plan has the plugin route."""
+    return bool(situation.target and situation.target.routed)

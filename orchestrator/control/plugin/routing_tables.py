@@ -5,10 +5,12 @@ from functools import lru_cache
 
 from bridges.plugin.routing_table import LinkRoutes, RoutingTable
 from bridges.topics.trie import merge_overlapping
+from orchestrator.control.evidence.unaccounted import orphans_in
+from orchestrator.control.plugin.routes import routes_in
 from orchestrator.control.state.actions import SetTable
 from orchestrator.control.state.attempts import Step
 from orchestrator.control.state.ledger import UNDER_WAY, Phase
-from orchestrator.control.state.situation import Situation
+from orchestrator.control.state.situation import Situation, derived
 from orchestrator.control.state.wanted import Wanted
 from orchestrator.observe.snapshot import Observed
 
@@ -24,6 +26,7 @@ def due_tables(situation: Situation) -> Iterator[SetTable]:
             yield SetTable(name, table, min(largest, payload_limit or largest))
 
 
+@derived
 def tables_not_in_force(situation: Situation) -> dict[str, RoutingTable]:
     observed, wanted = situation.observed, situation.target
     in_force = {name: broker.plugin for name, broker in observed.brokers.items() if broker.connected and broker.plugin}
@@ -31,10 +34,10 @@ def tables_not_in_force(situation: Situation) -> dict[str, RoutingTable]:
         return {}
     # While there are links, routes may form circles, which only stamps and clocks make safe. Plain bridges get none: a
     # broker would drop what a stranded queue brings late, though the brokers behind it have yet to get that.
-    has_links = wanted.routed or bool(situation.routes.links) or any(table.links for table in in_force.values())
+    has_links = wanted.routed or bool(routes_in(situation).links) or any(table.links for table in in_force.values())
     largest = _largest_packet(observed)
     tables = {
-        name: _order(name, before, largest, wanted, situation)
+        name: _table(name, before, largest, wanted, situation)
         if has_links
         else RoutingTable(
             largest if before.is_stamping and _may_bring_copies(situation) else 0, wanted.plugins.users.get(name, ())
@@ -47,25 +50,18 @@ def tables_not_in_force(situation: Situation) -> dict[str, RoutingTable]:
 def _may_bring_copies(situation: Situation) -> bool:
     """Whether the plain connections that replace the last links can still hold messages which those have carried."""
     flowing = situation.ledger.having(*UNDER_WAY, Phase.LIVE)
-    return not situation.stranded and any(connection.name not in situation.attempts.proven for connection in flowing)
+    return not situation.ledger.stranded and any(
+        connection.name not in situation.attempts.proven for connection in flowing
+    )
 
 
-def is_everywhere(observed: Observed) -> bool | None:
-    """A broker without the plugin would show stamps to its clients. None while that is not known of some broker."""
-    brokers = [broker for name, broker in observed.brokers.items() if name not in observed.outages.forgotten]
-    lacking = [broker for broker in brokers if broker.plugin is None or broker.plugin_refuses_us]
-    if any(broker.connected for broker in lacking):
-        return False
-    return None if lacking else True
-
-
-def _order(
+def _table(
     broker: str, before: RoutingTable, largest_packet: int, wanted: Wanted, situation: Situation
 ) -> RoutingTable:
-    policy, routes = wanted.plugins, situation.routes
+    policy, routes = wanted.plugins, routes_in(situation)
     ends = routes.ends_on.get(broker, ())
     # A link that we have no record of keeps its routes, for as long as it may be running.
-    unknown = {orphan.name for orphan in situation.orphans if orphan.may_flow} & before.links.keys()
+    unknown = {orphan.name for orphan in orphans_in(situation) if orphan.may_flow} & before.links.keys()
     links = {name: before.links[name] for name in unknown}
     for connection, end in ends:
         allow, deny = policy.rules(map(situation.observed.resolve, connection.ends))

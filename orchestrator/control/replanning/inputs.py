@@ -1,7 +1,6 @@
 """What the planner is told, and when enough is known to tell it."""
 
 import math
-from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 
@@ -9,9 +8,13 @@ from bridges.connection import Connection
 from bridges.mosquitto.version import V2_0, V2_1, Version
 from bridges.topics.filters import split_shared
 from bridges.topics.trie import FilterTrie
-from orchestrator.control.plugin.routing_tables import is_everywhere
+from orchestrator.control.connections.changes import difference
+from orchestrator.control.connections.loops import looping
+from orchestrator.control.evidence.outages import entering, in_outage, unstoppable
+from orchestrator.control.evidence.workload import SLOW_HOST_SECONDS
+from orchestrator.control.plugin.eligibility import is_routed
 from orchestrator.control.state.ledger import Phase
-from orchestrator.control.state.situation import SLOW_HOST_SECONDS, Situation
+from orchestrator.control.state.situation import Situation
 from orchestrator.fleet.model import Fleet
 from orchestrator.observe.broker.table import TableState
 from orchestrator.observe.snapshot import Observed
@@ -32,7 +35,7 @@ def seen_enough_at(situation: Situation, unexplained: Collection[str]) -> float:
                 return math.inf
             latest = max(latest, attempts.running[attempts.on_host[name]] + SLOW_HOST_SECONDS)
     # A verified table spares holding routes that nobody wants, but a loop does not wait for that.
-    for broker in map(observed.broker, unexplained) if unexplained and not situation.looping else ():
+    for broker in map(observed.broker, unexplained) if unexplained and not looping(situation) else ():
         if broker.connected and not broker.audited:
             latest = max(latest, broker.connected_at + FIRST_AUDIT_SECONDS)
     return latest
@@ -80,39 +83,12 @@ def view_of(
             name for name, host in observed.hosts.items() if host.config and host.config.is_on("reload_hazard")
         ),
         limits={name: limits for name in observed.hosts if (limits := observed.limits(name))},
-        frozen=frozenset(connection for connection in situation.frozen if not (routed and connection.routed)),
+        frozen=frozenset(connection for connection in unstoppable(situation) if not (routed and connection.routed)),
         unmanaged=observed.unmanaged,
         routers=frozenset(fleet.brokers if routed else ()),
-        taken=frozenset(connection.name for connection in situation.stranded),
-        stranded=frozenset().union(*map(situation.entering, situation.stranded)),
+        taken=frozenset(connection.name for connection in situation.ledger.stranded),
+        stranded=frozenset().union(*(entering(connection, situation) for connection in situation.ledger.stranded)),
     )
-
-
-def is_routed(fleet: Fleet, situation: Situation) -> bool:
-    """Whether the plugin is to route. While that cannot be told of a broker, the fleet stays as it is."""
-    observed = situation.observed
-    if (everywhere := is_everywhere(observed)) is False or why_not_routed(fleet, observed):
-        return False
-    away = {name for name, broker in observed.brokers.items() if not broker.connected} - observed.outages.forgotten
-    return bool(situation.routes.links or (everywhere and not away))
-
-
-def why_not_routed(fleet: Fleet, observed: Observed) -> str | None:
-    """Though every broker has the plugin. It is a clause that follows "because"."""
-    owners = Counter(
-        peer for _, peer in {(bridge.owner, peer) for bridge in observed.unmanaged for peer in bridge.peers}
-    )
-    certified = any(credentials.bridges and credentials.bridges.cert for credentials in fleet.credentials.values())
-    causes = {
-        "`plugin.routing` is off": not fleet.plugin.routing,
-        "`guards.retained` is off, and new routes would then bring no retained values": not fleet.guards.retained,
-        "`delivery.qos` is 2, at which no duplicate can be dropped": fleet.delivery.qos == 2,
-        "the bridges have a client certificate of their own, by which it cannot tell them": certified,
-        "hand-written bridges, which carry no stamps, join two of the brokers": any(
-            peer in observed.brokers or number > 1 for peer, number in owners.items()
-        ),
-    }
-    return next((cause for cause, holds in causes.items() if holds), None)
 
 
 def keeping_detours(view: View, planned: View, situation: Situation) -> View:
@@ -130,3 +106,15 @@ def keeping_detours(view: View, planned: View, situation: Situation) -> View:
         changed = learned[name] ^ planned.learned[name]
         learned[name] ^= {topic_filter for topic_filter in changed if staged.overlaps([split_shared(topic_filter)[1]])}
     return replace(view, learned=learned)
+
+
+def in_use(situation: Situation) -> tuple[Connection, ...]:
+    """What the planner should build on. While an outage lasts, that includes its detour, so the detour stays."""
+    ledger = situation.ledger
+    staged = ledger.having(Phase.DETOUR) if in_outage(situation) else ()
+    standing = [connection for connection in staged if connection.link not in situation.observed.outages.links]
+    detours = (handover for handover in difference(situation) if not set(handover.new).isdisjoint(standing))
+    replaced = {old for handover in detours for old in handover.old} if standing else set()
+    live = filter(situation.is_confirmed, ledger.having(Phase.LIVE))
+    staying = (connection for connection in live if not connection.stranded and connection not in replaced)
+    return (*staying, *ledger.having(Phase.ARRIVING), *standing)

@@ -6,6 +6,9 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from bridges.connection import Connection
+from orchestrator.control.connections.changes import difference
+from orchestrator.control.plugin.routes import is_planned
+from orchestrator.control.replanning.inputs import in_use
 from orchestrator.control.replanning.pacing import Debounce, TokenBucket
 from orchestrator.control.state.ledger import Phase
 from orchestrator.control.state.situation import Situation
@@ -40,7 +43,7 @@ class _NewInterest:
         if learned != self._learned:
             self._learned, self._last = learned, situation.now
         # A change of the plugin's routes costs so little that nothing is gained by waiting for more.
-        if situation.target and situation.target.routed:
+        if is_planned(situation):
             return self._first
         if situation.attempts.changing_since() is not None:
             self._has_waited = True
@@ -97,10 +100,10 @@ class Schedule:
             self.wake_at = min(self.wake_at, compare_at)
             return None
         self.planned, self._interest = (fleet, view), None
-        return replace(view, live=situation.in_use, tidying=tidying)
+        return replace(view, live=in_use(situation), tidying=tidying)
 
     def _tidying(self, fleet: Fleet, situation: Situation, *, sampled: bool) -> Tidying | None:
-        if situation.observed.paused or situation.difference or situation.attempts.changing_since() is not None:
+        if situation.observed.paused or difference(situation) or situation.attempts.changing_since() is not None:
             return None
         now, quiet_at = situation.now, self._quiet.due(fleet.tidy.after)
         is_crowded = quiet_at < math.inf and bool(crowded(situation, _CROWDED))

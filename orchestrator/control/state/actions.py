@@ -1,15 +1,17 @@
 """What `reconcile` can ask for. `runtime/act/executor.py` carries these out, each in a task of its own."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from typing import Any
 
 from bridges.connection import Connection
 from bridges.plugin.routing_table import RoutingTable
-from orchestrator.control.evidence.markers import End, Rounds
-from orchestrator.control.evidence.orphans import Orphan
-from orchestrator.control.state.handover import Handover
+from orchestrator.control.state.handover import Handover, State
+from orchestrator.control.state.orphan import Orphan
+
+End = tuple[Connection, str]  # a connection, and one of its two brokers; here, the hop that leaves that broker
+Rounds = tuple[tuple[End, ...], ...]
 
 # On a host. It gets one of these at a time, so no reading of it is older than a change to it.
 
@@ -46,9 +48,7 @@ class Start:
     coming: tuple[Connection, ...]
     keep: tuple[Connection, ...]
     connect_now: bool  # the peers are expected to answer, so the bridges need not wait for Mosquitto's next second
-    guarded: tuple[
-        Connection, ...
-    ] = ()  # those of the coming ones that work, and whose restart replays retained values
+    guarded: tuple[Connection, ...] = ()  # the coming ones that work, and whose restart replays retained values
     flowing: tuple[Connection, ...] = ()  # all that may pass those on
 
 
@@ -99,7 +99,7 @@ class Refetch:
 
 @dataclass(frozen=True, eq=False)
 class SetTable:
-    """Succeeds once the broker's plugin reports that this order is in force."""
+    """Succeeds once the broker's plugin reports that this table is in force."""
 
     broker: str
     routing_table: RoutingTable
@@ -108,7 +108,7 @@ class SetTable:
 
 @dataclass(frozen=True, eq=False)
 class Release:
-    """Sends markers along old routes, round by round. Once all have arrived, the routes may leave the orders."""
+    """Sends markers along old routes, round by round. Once all have arrived, the routes may go."""
 
     routes: Mapping[End, frozenset[str]]
     rounds: Rounds
@@ -142,15 +142,19 @@ class CopyRetained:
         return replace(self, filters=self.filters.intersection(connection.leaving(self.source)))
 
 
-# The steps of a handover, in their order. Its old connections are stopped after `Flush`, and its new ones started
-# after `SyncRetained`. If a step that is `required` fails, the handover is given up and the old route stays.
+# The steps of a handover. If one that is `required` fails, the handover is given up and the old route stays.
 
 
 @dataclass(frozen=True, eq=False)
-class Check:
+class HandoverStep:
+    handover: Handover
+    leads_to: State = field(default=State.ENDED, kw_only=True)  # as the table in `handover/steps.py` says
+
+
+@dataclass(frozen=True, eq=False)
+class Check(HandoverStep):
     """Asks each owner whether it could run its future connections, and begins to watch the retained values."""
 
-    handover: Handover
     futures: Mapping[str, tuple[tuple[Connection, ...], ...]]  # by owner, each set that it will run
     flowing: tuple[Connection, ...] | None  # None if retained values are not to be guarded
     untried: tuple[Connection, ...] = ()  # new ones on links that nothing shows to work; their login is tried first
@@ -158,19 +162,17 @@ class Check:
 
 
 @dataclass(frozen=True, eq=False)
-class Stage:
+class Stage(HandoverStep):
     """Creates the new connections' sessions, which queue from then on."""
 
-    handover: Handover
     ends: tuple[End, ...]
     required: bool
 
 
 @dataclass(frozen=True, eq=False)
-class Flush:
+class Flush(HandoverStep):
     """Sends markers along the old route, round by round, and waits for each to arrive."""
 
-    handover: Handover
     rounds: Rounds
     required: bool
     unflushed: frozenset[str] = frozenset()  # the old connections that it passes over, and whose queue is to be kept
@@ -178,21 +180,17 @@ class Flush:
 
 
 @dataclass(frozen=True, eq=False)
-class SyncRetained:
+class SyncRetained(HandoverStep):
     """Updates retained values that a new connection would otherwise replay over newer ones."""
-
-    handover: Handover
 
 
 @dataclass(frozen=True, eq=False)
-class Finish:
+class Finish(HandoverStep):
     """Restores retained values that a replay has overtaken, and ends the watch."""
 
-    handover: Handover
     live: tuple[Connection, ...] | None  # None if the handover was not completed
 
 
 HostAction = Inspect | Stop | Start
-HandoverStep = Check | Stage | Flush | SyncRetained | Finish
 SessionAction = StageDetour | Unsubscribe | Refetch  # these connect under the client id of a connection
 Action = HostAction | HandoverStep | SessionAction | Probe | Clear | SetTable | Release | CopyRetained

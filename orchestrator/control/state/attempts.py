@@ -6,13 +6,12 @@ from enum import StrEnum
 from functools import cached_property
 from typing import NamedTuple
 
-from orchestrator.control.evidence.markers import End
 from orchestrator.control.state.actions import (
     Action,
     Check,
     Clear,
     CopyRetained,
-    Finish,
+    End,
     Flush,
     HandoverStep,
     HostAction,
@@ -28,7 +27,7 @@ from orchestrator.control.state.actions import (
     Stop,
     Unsubscribe,
 )
-from orchestrator.control.state.handover import Handover
+from orchestrator.control.state.handover import Handover, State
 from orchestrator.control.state.ledger import Ledger, Phase
 from orchestrator.observe.snapshot import Link
 
@@ -74,11 +73,10 @@ class Failure(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """The last step of a handover that has ended."""
+    """Of a handover."""
 
-    step: type[HandoverStep] | None
-    failed: bool
-    at: float
+    state: State
+    at: float  # when its last step ended
     unflushed: frozenset[str] = frozenset()  # as in `Flush`
     staged: tuple[End, ...] = ()  # as in `Stage`
 
@@ -123,7 +121,7 @@ class Attempts:
     copied_at: Mapping[tuple[str, str], float] = field(default_factory=dict)  # when that ended
 
     def begun(self, actions: Sequence[Action], now: float) -> "Attempts":
-        opened = {check.handover: Progress(None, False, now) for check in actions if isinstance(check, Check)}
+        opened = {check.handover: Progress(State.ENTERED, now) for check in actions if isinstance(check, Check)}
         renewed = {connection.name for action in actions if isinstance(action, Start) for connection in action.coming}
         renewed |= {connection.name for handover in opened for connection in handover.new}
         renewed |= {action.connection.name for action in actions if isinstance(action, StageDetour)}
@@ -139,18 +137,18 @@ class Attempts:
         running = dict(self.running)
         del running[action]
         after = replace(self, running=running, failures=self._failures_after(action, failures, now))
-        match action:
-            case Finish():
-                return replace(
-                    after,
-                    handovers={handover: p for handover, p in self.handovers.items() if handover != action.handover},
-                )
-            case _ if isinstance(action, HandoverStep):
-                unflushed = action.unflushed if isinstance(action, Flush) else frozenset()
-                staged = action.ends if isinstance(action, Stage) else ()
-                progress = Progress(type(action), bool(failures), now, unflushed, staged)
-                return replace(after, handovers={**self.handovers, action.handover: progress})
-        return after if failures else after._succeeded(action, now)
+        if not isinstance(action, HandoverStep):
+            return after if failures else after._succeeded(action, now)
+        unflushed = action.unflushed if isinstance(action, Flush) else frozenset()
+        staged = action.ends if isinstance(action, Stage) else ()
+        progress = Progress(State.GIVEN_UP if failures else action.leads_to, now, unflushed, staged)
+        handovers = {**self.handovers, action.handover: progress}
+        if progress.state is State.ENDED:
+            del handovers[action.handover]
+        return replace(after, handovers=handovers)
+
+    def state_of(self, handover: Handover) -> State:
+        return self.handovers[handover].state if handover in self.handovers else State.ENTERED
 
     def _succeeded(self, action: Action, now: float) -> "Attempts":
         match action:
@@ -166,10 +164,6 @@ class Attempts:
                 return replace(self, unsubscribed={**self.unsubscribed, (action.connection.name, action.broker): now})
             case Refetch():
                 return replace(self, refetched={**self.refetched, (action.connection.name, action.broker): now})
-        return self._rerouted(action, now)
-
-    def _rerouted(self, action: Action, now: float) -> "Attempts":
-        match action:
             case Release():
                 released = dict(self.released)
                 for (connection, source), filters in action.routes.items():

@@ -111,6 +111,17 @@ class Ledger:
         return tuple(entry.connection for entry in self if entry.adopted and entry.phase in MAY_FLOW)
 
     @cached_property
+    def stranding(self) -> frozenset[str]:
+        """The connections that keep their queue when they are stopped."""
+        return frozenset(entry.connection.name for entry in self if entry.unflushed)
+
+    @cached_property
+    def stranded(self) -> tuple[Connection, ...]:
+        """The connections that are kept only for their queue, and those that are emptying one."""
+        emptying = (connection for connection in self.having(*MAY_FLOW) if connection.stranded)
+        return *self.having(Phase.STRANDED), *emptying
+
+    @cached_property
     def brokers(self) -> frozenset[str]:
         return frozenset(end for entry in self for end in entry.connection.ends)
 

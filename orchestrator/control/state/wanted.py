@@ -1,14 +1,45 @@
 """What the control loop works toward."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 from bridges.connection import Connection
-from orchestrator.control.plugin.routes import PluginPolicy
+from orchestrator.fleet.model import Fleet
 from orchestrator.planning.packing.second_paths import SecondPaths
 from orchestrator.planning.packing.settings import LinkSettings
 from orchestrator.planning.view import Suspects, UnmanagedBridge
+
+
+class PluginPolicy(NamedTuple):
+    """What the fleet file says that goes into the plugins' tables."""
+
+    users: Mapping[str, tuple[str, ...]] = {}  # by broker, the account that bridges log in with
+    shared: tuple[str, ...] = ()
+    barred: Mapping[str, tuple[str, ...]] = {}  # by broker, the entries that residency keeps from it
+    qos: int = 1
+    takeover: bool = False
+
+    @classmethod
+    def of(cls, fleet: Fleet) -> "PluginPolicy":
+        logins = {name: credentials.of_bridges.username for name, credentials in fleet.credentials.items()}
+        return cls(
+            {name: (user or "",) for name, user in logins.items() if user or fleet.credentials[name].bridges},
+            tuple(share.filter for share in fleet.share),
+            {
+                name: tuple(s.filter for s in fleet.share if not s.allows(broker))
+                for name, broker in fleet.brokers.items()
+            },
+            min(fleet.delivery.qos, 1),
+            fleet.plugin.takeover,
+        )
+
+    def rules(self, ends: Iterable[str]) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        """What may cross between these brokers, and the exceptions. One that has left the fleet file gets nothing."""
+        return self.shared, tuple(
+            sorted({topic_filter for end in ends for topic_filter in self.barred.get(end, self.shared)})
+        )
 
 
 @dataclass(frozen=True)

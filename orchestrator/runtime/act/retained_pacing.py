@@ -4,7 +4,7 @@ from collections.abc import AsyncIterator, Collection, Iterator, Sequence
 
 from bridges.connection import Connection
 from bridges.topics.trie import FilterTrie
-from orchestrator.control.evidence.markers import End
+from orchestrator.control.state.actions import End
 from orchestrator.runtime.act.probes import flush_round
 from orchestrator.runtime.registry import BrokerRegistry
 

@@ -8,8 +8,8 @@ from bridges.connection import PROBE_TOPIC, STATE_TOPIC, Connection, Mode
 from bridges.drivers import DriverError
 from bridges.mosquitto.version import V2_1
 from bridges.mqtt.protocol import MqttError
-from orchestrator.control.evidence.orphans import Kind, Orphan
 from orchestrator.control.state.actions import Start, Stop
+from orchestrator.control.state.orphan import Orphan, OrphanKind
 from orchestrator.observe.host import reloads_to_remove
 from orchestrator.runtime.act.probes import FLUSH_SECONDS, Direction, crosses
 from orchestrator.runtime.registry import BrokerRegistry
@@ -64,13 +64,13 @@ async def stop(action: Stop, owner: BrokerMonitor, registry: BrokerRegistry) -> 
         return
     bridges: list[Connection | Orphan] = [
         *_in_file(action.going),
-        *(orphan for orphan in action.orphans if orphan.kind is Kind.BRIDGE),
+        *(orphan for orphan in action.orphans if orphan.kind is OrphanKind.BRIDGE),
     ]
     version = owner.observer.version or V2_1
     modes = {registry.entries[owner.name].mode(version), *(connection.mode for connection in action.going)}
     if bridges and Mode.RESTART in modes:
         await _restart(owner)
-    elif version < V2_1 and any(orphan.kind is Kind.BRIDGE for orphan in action.orphans):
+    elif version < V2_1 and any(orphan.kind is OrphanKind.BRIDGE for orphan in action.orphans):
         raise DriverError(
             f"it runs the bridge {bridges[-1].name}, which is in no file of ours; restart it to stop that"
         )

@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 from bridges.connection import Connection
 from bridges.topics.trie import FilterTrie
+from orchestrator.control.connections.queues import is_past_waiting
+from orchestrator.control.evidence.outages import in_outage
 from orchestrator.control.state.actions import Action, Stage, StageDetour
 from orchestrator.control.state.attempts import Attempts
 from orchestrator.control.state.ledger import Ledger, Phase
@@ -53,7 +55,7 @@ class Losses:
 
     def after_pass(self, situation: Situation) -> float:
         """Returns when to be called again."""
-        waiting = [*situation.in_outage, *situation.stranded]
+        waiting = [*in_outage(situation), *situation.ledger.stranded]
         links = {connection.link for connection in waiting}
         for link in self._backlogs.keys() - links:
             del self._backlogs[link], self._carried[link]
@@ -81,7 +83,7 @@ class Losses:
         lost = [
             connection
             for connection in stopping
-            if connection.may_queue and not observed.is_up(connection) and before.is_past_waiting(connection)
+            if connection.may_queue and not observed.is_up(connection) and is_past_waiting(connection, before)
         ]
         if lost := [
             connection
@@ -90,9 +92,9 @@ class Losses:
         ]:
             # What waits for a failed broker may have been meant for those behind it.
             failed = {end for connection in lost for end in connection.ends if observed.has_failed(end)}
-            feeding = [connection for connection in before.in_outage if not failed.isdisjoint(connection.ends)]
+            feeding = [connection for connection in in_outage(before) if not failed.isdisjoint(connection.ends)]
             links = sorted({connection.link for connection in (*lost, *feeding)})
-            backlogs = [self._backlog(link, [*lost, *before.in_outage]) for link in links]
+            backlogs = [self._backlog(link, [*lost, *in_outage(before)]) for link in links]
             for backlog in backlogs:
                 if backlog.staged_at == math.inf:
                     backlog.note_staging(before.now)

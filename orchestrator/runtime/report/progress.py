@@ -8,7 +8,9 @@ from itertools import islice
 from bridges.connection import Connection
 from bridges.plugin.routing_table import RoutingTable
 from orchestrator.control import failures
+from orchestrator.control.connections.loops import looping
 from orchestrator.control.connections.preconditions import PAUSED
+from orchestrator.control.evidence.outages import in_outage
 from orchestrator.control.role import why_standby
 from orchestrator.control.sentences import Outcome, sentence
 from orchestrator.control.state.actions import (
@@ -24,8 +26,9 @@ from orchestrator.control.state.actions import (
     Stop,
 )
 from orchestrator.control.state.attempts import Failure
+from orchestrator.control.state.reasons import Kind, Reason
 from orchestrator.control.state.situation import Situation
-from orchestrator.control.verdict import Kind, Reason, Verdict
+from orchestrator.control.verdict import Verdict
 from orchestrator.observe.snapshot import Role
 from orchestrator.planning.notice import Notice
 from orchestrator.planning.plan import Plan
@@ -167,7 +170,7 @@ class Progress:
     def _tell_outages(self, situation: Situation) -> None:
         observed, before = situation.observed, self._awaited
         self._awaited = {
-            "/".join(connection.link) for connection in situation.in_outage if observed.is_awaited(connection)
+            "/".join(connection.link) for connection in in_outage(situation) if observed.is_awaited(connection)
         }
         if observed.role is not Role.ACTIVE or self._awaited == before:
             return
@@ -186,12 +189,12 @@ class Progress:
         if waiting_for not in ((), (PAUSED,), self.waiting_for):
             log.warning("Some routes stay as they are for now, because %s.", listing(waiting_for))
         self._role, self._paused, self.waiting_for = observed.role, observed.paused, waiting_for
-        looping = {loop.topic_filter for loop in situation.looping.values()} if self._role is Role.ACTIVE else set()
-        for topic_filter in sorted(looping - self.loops.keys()):
+        circling = {loop.topic_filter for loop in looping(situation).values()} if self._role is Role.ACTIVE else set()
+        for topic_filter in sorted(circling - self.loops.keys()):
             log.error("The bridges that run form a loop for %s, so our part of it is cut.", quoted(topic_filter))
         recent = {
             topic_filter: moment
             for topic_filter, moment in self.loops.items()
             if situation.now < moment + _LOOP_NOTICE_SECONDS
         }
-        self.loops = recent | dict.fromkeys(sorted(looping), situation.now)
+        self.loops = recent | dict.fromkeys(sorted(circling), situation.now)

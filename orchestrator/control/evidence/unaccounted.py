@@ -1,47 +1,18 @@
-"""Connections of ours that the brokers show, but that neither the ledger nor any host accounts for.
-
-They come from lost state, or from another daemon. Their names give their ends, but not their topics.
-"""
-
-from enum import Enum, auto
-from typing import NamedTuple
+"""Finds the orphans."""
 
 from bridges.connection import NAME
 from bridges.mosquitto.version import V2_1
 from orchestrator.control.state.ledger import MAY_FLOW, Ledger, Phase
+from orchestrator.control.state.orphan import Orphan, OrphanKind
+from orchestrator.control.state.situation import Situation, derived
 from orchestrator.observe.snapshot import Observed
 
 RECONNECT_SECONDS = 3  # for a bridge, which dials every second, to report to a broker that has just started
 
 
-class Kind(Enum):
-    RELAY = auto()  # a relay that is connected to its owner, though the driver has not found its config
-    BRIDGE = auto()  # its owner has it loaded, though it is not in our file
-    UNKNOWN = auto()  # its owner cannot be asked
-    LEFTOVER = auto()  # it does not run; only its sessions are left
-
-
-class Orphan(NamedTuple):
-    name: str
-    owner: str
-    peer: str
-    kind: Kind
-    shown_by: tuple[str, ...]
-    up: bool  # at both ends
-
-    def possible_ends(self, observed: Observed) -> list[str]:
-        """An end that the fleet file does not name may be any broker out of reach, under a new name."""
-        ends = {self.owner, self.peer}
-        if not ends <= observed.brokers.keys():
-            ends.update(self.shown_by, (name for name, broker in observed.brokers.items() if not broker.connected))
-        return sorted(ends)
-
-    @property
-    def may_flow(self) -> bool:
-        return self.kind is not Kind.LEFTOVER
-
-
-def find_orphans(observed: Observed, ledger: Ledger, now: float) -> list[Orphan]:
+@derived
+def orphans_in(situation: Situation) -> list[Orphan]:
+    observed, ledger, now = situation.observed, situation.ledger, situation.now
     shown_by: dict[str, list[str]] = {}
     for broker in observed.brokers.values():
         # We create sessions ourselves before a connection starts, so for one in the ledger only a state counts.
@@ -77,26 +48,26 @@ def _present_names(name: str, owner: str, peer: str, shown_by: tuple[str, ...], 
 
 def _kind(
     name: str, owner: str, shown_by: tuple[str, ...], observed: Observed, phase: Phase | None, now: float
-) -> Kind:
+) -> OrphanKind:
     broker, host = observed.broker(owner), observed.host(owner)
     up_somewhere = any(observed.brokers[end].bridges.get(name) for end in shown_by)
     if owner not in observed.brokers:
-        return Kind.UNKNOWN if up_somewhere else Kind.LEFTOVER
+        return OrphanKind.UNKNOWN if up_somewhere else OrphanKind.LEFTOVER
     if name in host.stopped:
-        return Kind.LEFTOVER
+        return OrphanKind.LEFTOVER
     if host.installed is None:
-        return Kind.UNKNOWN
+        return OrphanKind.UNKNOWN
     if name in broker.relays:
-        return Kind.RELAY if broker.relays[name] else Kind.LEFTOVER
+        return OrphanKind.RELAY if broker.relays[name] else OrphanKind.LEFTOVER
     # A bridge that is down and one that has been removed report the same, and one that dials on demand has only its
     # session. So unless the ledger knows better, a broker that can load bridges is reloaded to make sure.
     can_load = phase not in (Phase.GONE, Phase.STRANDED) and not host.relays_only and (broker.version or V2_1) >= V2_1
     if broker.bridges.get(name) or (can_load and (name in broker.bridges if phase else broker.shows(name))):
-        return Kind.BRIDGE
+        return OrphanKind.BRIDGE
     if name in broker.bridges:
-        return Kind.LEFTOVER
+        return OrphanKind.LEFTOVER
     # The peer of a removed 2.1 bridge is never told, so its word alone counts only until the owner has had its say.
     has_reported = broker.connected and now >= broker.up_since + RECONNECT_SECONDS
     if phase or has_reported or (not up_somewhere and (broker.connected or host.running is False)):
-        return Kind.LEFTOVER
-    return Kind.UNKNOWN
+        return OrphanKind.LEFTOVER
+    return OrphanKind.UNKNOWN

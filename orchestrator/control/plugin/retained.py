@@ -1,0 +1,23 @@
+"""A route that the plugin adds brings no retained values by itself, so the daemon copies them."""
+
+from collections.abc import Iterator
+
+from orchestrator.control.evidence.presence import works
+from orchestrator.control.plugin.routes import is_planned, routes_in
+from orchestrator.control.state.actions import CopyRetained
+from orchestrator.control.state.situation import Situation
+
+
+def routed_copies(situation: Situation) -> Iterator[CopyRetained]:
+    routes, observed, attempts = routes_in(situation), situation.observed, situation.attempts
+    if not is_planned(situation) or observed.paused or observed.locked_by_another:
+        return
+    for connection, source in routes.ends:
+        brokers = map(observed.broker, connection.ends)
+        # At QoS 0 a value can have been lost in any break, and a broker that has restarted can have lost all.
+        basis = tuple(number for end in brokers for number in (end.connects, end.reconnects.get(connection.name, 0)))
+        done = attempts.copied.get((connection.name, source))
+        filters = routes.in_force(connection, source).intersection(connection.leaving(source))
+        due = filters - done.filters if done and done.basis == basis else filters
+        if due and works(connection, situation) and routes.is_known(connection, connection.other_end(source)):
+            yield CopyRetained(connection, source, due, filters, basis, routes.senders)
