@@ -122,11 +122,7 @@ def _unlinked(names: list[str], carried: Collection[Carried]) -> list[tuple[str,
 def _ports(config: Handwritten) -> list[int]:
     """Those that speak plain MQTT, in their order. A bridge cannot dial a WebSocket."""
     listed = config.options.get("listeners", "").split()
-    return [
-        int(topic_filter)
-        for topic_filter in listed
-        if topic_filter.isdecimal() and len(topic_filter) < 6 and 0 < int(topic_filter) < 65_536
-    ] or [1883]
+    return [int(port) for port in listed if port.isdecimal() and len(port) < 6 and 0 < int(port) < 65_536] or [1883]
 
 
 def _draft(name: str, address: Address | None, config: Handwritten) -> Draft:

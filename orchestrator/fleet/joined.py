@@ -22,7 +22,7 @@ class Joined:
     def members(self) -> dict[str, Member]:
         """Raises FleetError if any cannot be read, for a broker that is passed over would lose its routes."""
         try:
-            records = [file / _RECORD for file in sorted(self._directory.iterdir()) if (file / _RECORD).exists()]
+            records = [home / _RECORD for home in sorted(self._directory.iterdir()) if (home / _RECORD).exists()]
         except OSError as error:
             path = Path(error.filename or self._directory)
             raise FleetError(Mistake(path, 0, f"cannot be read ({error.strerror}); see `agents.joined`")) from None

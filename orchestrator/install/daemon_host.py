@@ -17,7 +17,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 
 from bridges.address import Address
 from bridges.agent.joining import JoinToken, fingerprint, invitation
-from orchestrator.errors import BadInputError, OperationError
+from orchestrator.errors import BadInputError, OperationError, refusing
 from orchestrator.fleet.credentials import SecretError, read_certificate
 from orchestrator.fleet.load import check_fleet_text, load_fleet
 from orchestrator.fleet.model import Agents
@@ -34,14 +34,15 @@ _CERTIFICATE_YEARS = 20  # each agent trusts this one certificate alone, so its 
 
 
 def changes(address: str | None, share: Sequence[str]) -> list[Change]:
+    with refusing("--address"):
+        daemon = Address.parse(address, _PORT) if address else None
     found: list[Change] = [] if _has_user() else [command("useradd", "--system", "--shell=/usr/sbin/nologin", _USER)]
     found += [Directory(SETTINGS), Directory(_JOINED, owner=_USER)]
     if FLEET_FILE.exists():
-        _check_is_as_asked(address, share)
-    elif not address or not share:
+        _check_is_as_asked(daemon, share)
+    elif not daemon or not share:
         raise BadInputError("The first `setup` needs --address, where the brokers' hosts reach this one, and --share.")
     else:
-        daemon = _parsed(address)
         key, cert = _new_certificate(daemon.host)
         found += [
             File(_KEY, key, 0o600, _USER, summary="a new private key"),
@@ -86,13 +87,6 @@ def _has_user() -> bool:
     return False
 
 
-def _parsed(address: str) -> Address:
-    try:
-        return Address.parse(address, _PORT)
-    except ValueError as error:
-        raise BadInputError(f"--address will not do; {error}") from None
-
-
 def _agents() -> Agents:
     if not (agents := load_fleet(FLEET_FILE).agents) or not agents.joined:
         raise BadInputError(f"{FLEET_FILE} has no `agents.joined`, so it is not from `setup`; it was left as it is.")
@@ -113,10 +107,10 @@ def _host_in(certificate: x509.Certificate) -> str:
         raise BadInputError("`agents.cert` names no host; give it a subjectAltName.") from None
 
 
-def _check_is_as_asked(address: str | None, share: Sequence[str]) -> None:
+def _check_is_as_asked(address: Address | None, share: Sequence[str]) -> None:
     """The fleet file is the operator's once it is written, and is never edited."""
     daemon = new_token(0).daemon
-    if address and _parsed(address) != daemon:
+    if address and address != daemon:
         raise BadInputError(f"This host is set up as {daemon}, which its agents dial; leave out --address.")
     if share and set(share) != {entry.filter for entry in load_fleet(FLEET_FILE).share}:
         raise BadInputError(f"{FLEET_FILE} shares other filters; edit it, and leave out --share.")

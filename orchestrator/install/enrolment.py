@@ -45,7 +45,7 @@ class Enrolment(BaseModel):
         connection = http.client.HTTPSConnection(*self.daemon, timeout=_CONNECT_SECONDS, context=context)
         try:
             with contextlib.closing(connection):
-                connection.request("POST", JOIN_PATH, body.model_dump_json(exclude_defaults=True).encode())
+                connection.request("POST", JOIN_PATH, body.model_dump_json().encode())
                 connection.sock.settimeout(_ANSWER_SECONDS)
                 response = connection.getresponse()
                 text = response.read().decode(errors="replace")

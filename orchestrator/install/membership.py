@@ -13,7 +13,7 @@ from bridges.address import Address
 from bridges.agent.joining import Member
 from bridges.agent.requests import fault_in
 from bridges.mosquitto.handwritten.listeners import Listener
-from orchestrator.errors import BadInputError
+from orchestrator.errors import BadInputError, refusing
 from orchestrator.install.changes import File, output_of, text_of
 from orchestrator.install.edits import block_in, with_block
 from orchestrator.install.listeners import choose, is_local, is_loopback, model_for, operators_config, own_host
@@ -93,10 +93,8 @@ def describe(options: Options, earlier: Member | None, broker: RunningBroker, ow
 def _place(text: str | None) -> tuple[str | None, int | None]:
     if not text:
         return None, None
-    try:
+    with refusing("--address"):
         host, port = Address.parse(text, 1883)
-    except ValueError as error:
-        raise BadInputError(f"--address will not do; {error}") from None
     return host, port if re.search(r":\d+$", text) else None
 
 

@@ -40,7 +40,7 @@ def config_name(config: BrokerConfig, directory: Path) -> str:
 
 
 def daemons_account(config: BrokerConfig) -> str | None:
-    """The account that may give orders unless the operator names one; None if the broker has no accounts."""
+    """The account that may set its routes unless the operator names one; None if the broker has no accounts."""
     admissions = [listener.admission for listener in listeners_in(config.directives, V2_1)]
     password_files = {config.place(path) for admission in admissions for path in admission.password_files}
     for path in password_files:

@@ -76,7 +76,7 @@ def due(sent: Iterable[Numbered], subscriber: Subscriber) -> list[Numbered]:
 async def check(lab: Lab) -> Tally:
     tally, addresses = Tally(), lab.addresses
     subscribers = await all_of(
-        lab.clients.subscribe(addresses[name], each) for each, names in _FIRST_INTERESTS.items() for name in names
+        lab.clients.subscribe(addresses[name], wanted) for wanted, names in _FIRST_INTERESTS.items() for name in names
     )
     rounds = [(await _round(lab, subscribers), list(subscribers))]
     pauses = random.Random(0)

@@ -9,12 +9,12 @@ from pathlib import Path
 
 from bridges.address import Address
 from bridges.mosquitto import binary
-from bridges.mosquitto.version import V2_0
+from bridges.mosquitto.version import V2_0, V2_1
+from bridges.plugin import build
 from orchestrator.commands.run import running
 from orchestrator.errors import BadInputError, OperationError
 from orchestrator.fleet.load import load_fleet
 from orchestrator.lab.clients import Clients
-from orchestrator.lab.plugin import install_plugin
 from orchestrator.lab.sandbox import Sandbox
 from orchestrator.runtime.daemon import Daemon
 from orchestrator.waiting import all_of
@@ -64,6 +64,23 @@ def find_programs(choices: Sequence[str]) -> list[Path]:
     return programs or [installed[max(installed)]]
 
 
+def install_plugin(sandbox: Sandbox) -> str | None:
+    """For brokers that have not started. Returns why none has it, as a clause that follows "because"."""
+    programs = {broker.program for broker in sandbox.brokers.values()}
+    if any((binary.version_of(program) or V2_0) < V2_1 for program in programs):
+        return "that needs Mosquitto 2.1 on every broker"
+    try:
+        library = build.compile_plugin(flags=["-O0"])  # optimising would double the wait, and the traffic is light
+        for program in programs:
+            build.check_that_it_loads(program, library, sandbox.directory)
+    except build.BuildError as error:
+        return str(error).partition("\n")[0].rstrip(":.")
+    (sandbox.directory / build.LIBRARY_NAME).write_bytes(library)
+    for broker in sandbox.brokers.values():
+        (broker.include_dir / build.CONFIG_NAME).write_text(build.config_text(sandbox.directory, None))
+    return None
+
+
 @contextlib.asynccontextmanager
 async def open_lab(programs: Sequence[Path], *, plugin: bool, **settings: object) -> AsyncIterator[Lab]:
     """The brokers take the programs in turn."""
@@ -74,7 +91,7 @@ async def open_lab(programs: Sequence[Path], *, plugin: bool, **settings: object
             for center in DATACENTERS
             for number in range(1, BROKERS_A_DATACENTER + 1)
         }
-        if plugin and (cause := await install_plugin(list(sandbox.brokers.values()))):
+        if plugin and (cause := install_plugin(sandbox)):
             log.warning("The lab runs without the plugin, because %s.", cause)
         await all_of(broker.start() for broker in sandbox.brokers.values())
         fleet = load_fleet(

@@ -36,8 +36,8 @@ def dcmaw(instance: Instance, meter: Meter | None = None, *, part: Indices | Non
     order = np.argsort(labels, kind="stable")
     parts = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
     spans_parts = np.sum([instance.interest[nodes].any(axis=0) for nodes in parts], axis=0) > 1
-    each = extra // len(parts)
-    chosen = np.concatenate([nodes[_representatives(instance.interest[nodes] & spans_parts, each)] for nodes in parts])
+    quota = extra // len(parts)
+    chosen = np.concatenate([nodes[_representatives(instance.interest[nodes] & spans_parts, quota)] for nodes in parts])
     if (largest := max(len(chosen), *map(len, parts))) > (most := MAX_NODES["grmaw"]):
         raise InstanceError(
             f"dcmaw takes at most {most:,} nodes in a part, and as many representatives, and here are "

@@ -20,9 +20,9 @@ class _Components:
 
     def cheapest(self, costs: NDArray[np.float64]) -> tuple[int, int, float]:
         """The pair of least cost for each topic that it joins. Ties go to the lowest pair."""
-        each = np.divide(costs, self.counts, out=np.full(costs.shape, np.inf), where=self.counts > 0)
-        u, v = divmod(int(each.argmin()), len(each))
-        return u, v, float(each[u, v])
+        per_topic = np.divide(costs, self.counts, out=np.full(costs.shape, np.inf), where=self.counts > 0)
+        u, v = divmod(int(per_topic.argmin()), len(per_topic))
+        return u, v, float(per_topic[u, v])
 
     def join(self, u: int, v: int) -> None:
         one, other = self._labels[:, u], self._labels[:, v]

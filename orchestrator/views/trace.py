@@ -161,7 +161,7 @@ def _why_not(scene: Scene, topic: str, source: str, target: str) -> str:
         return f"{absent[0]} has not been reached, so it has no routes"
     if target in _paths(scene.plan.connections, scene.view.unmanaged, topic, source):
         return "its route is planned but not in place: " + (listing(scene.waiting_for) or "it has not been applied yet")
-    notice = next((other for other in scene.plan.notices if _explains(other, topic, target)), None)
+    notice = next((notice for notice in scene.plan.notices if _explains(notice, topic, target)), None)
     return f"{notice.message} {notice.remedy}" if notice else "it has no route yet; changes are being batched"
 
 

@@ -16,7 +16,7 @@ from rich.text import Text
 from orchestrator.cli.trying.lab import fitted
 from orchestrator.lab.check import Tally
 from orchestrator.lab.clients import Subscriber
-from orchestrator.lab.plugin import install_plugin
+from orchestrator.lab.fleet import install_plugin
 from tests.support.commands import COMMAND, TOP, bridgewright
 from tests.support.plugin import need_a_compiler
 from tests.support.rig import eventually
@@ -58,13 +58,13 @@ def test_the_check_finds_nothing_lost_or_doubled_and_leaves_nothing(programs, ki
     [
         ("/no/cc", "/no/cc cannot be run"),
         ("false", "the compiler failed"),
-        ("""sh -c 'for a; do :; done; : >$a'""", "not start"),
+        ("""sh -c 'for a; do :; done; : >$a'""", "cannot load it"),
     ],
 )
 async def test_brokers_start_without_a_plugin_that_cannot_be_built_or_loaded(rig, monkeypatch, compiler, cause):
     monkeypatch.setenv("CC", compiler)
     await rig.add("a b", "2.1", start=False)
-    said = await install_plugin(list(rig.brokers.values()))
+    said = install_plugin(rig.sandbox)
     assert (cause in said, "\n" in said) == (True, False), said
     for broker in rig.brokers.values():
         await broker.start()

@@ -17,7 +17,7 @@ from orchestrator.adopting.template import Draft, fleet_text, usable_name
 from orchestrator.cli.catalog import examples
 from orchestrator.cli.options import FormatOption
 from orchestrator.cli.output import Format, print_json, wrapped
-from orchestrator.errors import BadInputError, OperationError
+from orchestrator.errors import BadInputError, refusing, writing
 from orchestrator.fleet.schema import fleet_schema
 from orchestrator.fleet.text import read_text
 from orchestrator.fleet.values import MQTT_PORT
@@ -42,7 +42,8 @@ def init(
     for text in brokers:
         name, rest = _split_name(text)
         place, _, datacenter = rest.partition("@")
-        address = _address(place, text)
+        with refusing(quoted(text)):
+            address = Address.parse(place, MQTT_PORT)
         name = name or usable_name(address.host if address.port == MQTT_PORT else f"{address.host}-{address.port}")
         if name in drafts or address in (draft.address for draft in drafts.values()):
             raise BadInputError(f"{quoted(text)} repeats a name or an address; give each broker once")
@@ -77,9 +78,10 @@ def import_(
     addresses = {}
     for text in brokers or ():
         name, rest = _split_name(text)
-        if name is None:
-            raise BadInputError(f"--broker: {quoted(text)} will not do; write NAME=HOST:PORT")
-        addresses[name] = _address(rest, text)
+        with refusing(f"--broker: {quoted(text)}"):
+            if name is None:
+                raise ValueError("write NAME=HOST:PORT")
+            addresses[name] = Address.parse(rest, MQTT_PORT)
     imported = interpret(configs, addresses)
     imported.left_out.extend(unread)
     _write(out, fleet_text(imported.brokers, imported.share, imported.left_out, imported.never_link))
@@ -129,18 +131,8 @@ def _split_name(text: str) -> tuple[str | None, str]:
     return (found[1], found[2]) if found else (None, text)
 
 
-def _address(text: str, argument: str) -> Address:
-    try:
-        return Address.parse(text, MQTT_PORT)
-    except ValueError as error:
-        raise BadInputError(f"{quoted(argument)} will not do; {error}") from None
-
-
 def _write(out: Path, text: str) -> None:
-    try:
-        with out.open("x", encoding="utf-8") as file:
-            file.write(text)
-    except FileExistsError:
-        raise BadInputError(f"{out} exists; move it, or name another file with --out") from None
-    except OSError as error:
-        raise OperationError(f"{out} cannot be written: {error.strerror}") from None
+    if os.path.lexists(out):
+        raise BadInputError(f"{out} exists; move it, or name another file with --out")
+    with writing(out), out.open("x", encoding="utf-8") as file:
+        file.write(text)

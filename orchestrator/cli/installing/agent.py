@@ -17,7 +17,7 @@ from bridges.connection import BROKER_NAME
 from bridges.drivers.local.driver import LocalPaths
 from orchestrator.cli.catalog import examples
 from orchestrator.cli.signals import until_stopped
-from orchestrator.errors import BadInputError
+from orchestrator.errors import BadInputError, refusing
 from orchestrator.words import quoted
 
 log = logging.getLogger(__name__)
@@ -64,14 +64,9 @@ def agent(
         raise BadInputError(f"--token-file: {token_file} must hold one line of ASCII without spaces")
     program, command = mosquitto and mosquitto.absolute(), tuple(shlex.split(restart_command))
     paths = LocalPaths(state_dir.absolute() / "relays", include_dir, pid_file, stdout, program, command, config)
-    runtime = Agent(name, _address("--broker", broker, 1883), paths)
-    address = _address("--daemon", daemon, 9470)
-    asyncio.run(until_stopped(runtime.run(address, token, context)))
+    with refusing(f"--broker: {quoted(broker)}"):
+        beside = Address.parse(broker, 1883)
+    with refusing(f"--daemon: {quoted(daemon)}"):
+        gateway = Address.parse(daemon, 9470)
+    asyncio.run(until_stopped(Agent(name, beside, paths).run(gateway, token, context)))
     log.info("Stopped. The broker and its relays keep forwarding.")
-
-
-def _address(option: str, text: str, port: int) -> Address:
-    try:
-        return Address.parse(text, port)
-    except ValueError as error:
-        raise BadInputError(f"{option}: {quoted(text)} will not do; {error}") from None

@@ -12,7 +12,7 @@ from orchestrator.cli.catalog import examples
 from orchestrator.cli.consent import show_and_ask
 from orchestrator.cli.options import Undo, Yes
 from orchestrator.cli.output import wrapped
-from orchestrator.errors import BadInputError, OperationError
+from orchestrator.errors import BadInputError, OperationError, refusing
 from orchestrator.install import broker_host, systemd
 from orchestrator.install.broker_host import Loading
 from orchestrator.install.changes import Change, Step, make_all, make_all_or_none
@@ -62,7 +62,9 @@ def join(
 def _join(
     token_text: str | None, options: Options, config: Path | None, *, plugin: bool, how: Loading, yes: bool
 ) -> None:
-    token, earlier = _parsed(token_text), broker_host.read_enrolment()
+    with refusing("The token"):
+        token = JoinToken.parse(token_text) if token_text else None
+    earlier = broker_host.read_enrolment()
     broker = find_broker(config.absolute() if config else earlier.config if earlier else _USUAL_CONFIG)
     broker.check_that_it_can_join()
     enrolment, membership = _enrolment(token, options, earlier, broker)
@@ -146,13 +148,6 @@ def _confirm(enrolment: Enrolment) -> None:
             f"The daemon cannot work with {enrolment.member.name}. Mend what has FAILED, and run `join` again; "
             f"`journalctl -u {broker_host.UNIT}` has the agent's log."
         )
-
-
-def _parsed(token: str | None) -> JoinToken | None:
-    try:
-        return JoinToken.parse(token) if token else None
-    except ValueError as error:
-        raise BadInputError(f"The token will not do; {error}.") from None
 
 
 def _enrolment(

@@ -57,7 +57,7 @@ def plugin(
         raise OperationError(f"{out} cannot be written: {error.strerror}") from None
     print(f"Wrote {out / LIBRARY_NAME} and {name}. The broker loads it at its next start; `drain` it first.")
     if account and daemon_user is None:
-        print(f"It takes orders only from the account {account}. If the daemon has another, give --daemon-user.")
+        print(f"It takes routes only from the account {account}. If the daemon has another, give --daemon-user.")
 
 
 def _config_around(directory: Path, main: Path | None) -> BrokerConfig:

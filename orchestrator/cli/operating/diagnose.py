@@ -56,11 +56,11 @@ def _trace_lines(result: Json) -> Iterator[str]:
     for subscriber in sorted(subscribers, key=lambda row: (not row["problem"], row["latency"] or 0)):
         yield f"\n{subscriber['broker']}, for {listing(map(quoted, subscriber['subscriptions']))}"
         if path := subscriber["path"]:
-            weight = ("price {} per GB" if result.get("priced") else "round trip {} ms").format(
+            weight = ("price {} per GB" if result["priced"] else "round trip {} ms").format(
                 figure(subscriber["latency"])
             )
             yield f"  {' -> '.join(path)}, {weight}" if path[1:] else "  on the same broker"
-        if second := subscriber.get("second_path"):
+        if second := subscriber["second_path"]:
             yield f"  {' -> '.join(second)}, as a second path"
         if subscriber["problem"]:
             yield wrapped(f"  NOT DELIVERED: {subscriber['problem']}")

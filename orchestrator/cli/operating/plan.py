@@ -18,7 +18,7 @@ from orchestrator.cli.operating.comparison import closing_verdict, comparison
 from orchestrator.cli.options import FleetFile, FormatOption, Offline, algorithm_option
 from orchestrator.cli.output import Format, print_json, shortened, wrapped
 from orchestrator.cli.progress import with_progress
-from orchestrator.errors import BadInputError, OperationError
+from orchestrator.errors import BadInputError, writing
 from orchestrator.fleet.load import load_fleet
 from orchestrator.fleet.model import Fleet
 from orchestrator.fleet.security import Account
@@ -69,7 +69,8 @@ def plan(
     if out:
         write_files(fleet, planned, out)
     if html:
-        _write_page(fleet, planned, html)
+        with writing(f"--html: {html}"):
+            html.write_text(page(picture(fleet, planned)), "utf-8")
     if output is Format.JSON:
         result = summary(fleet, planned)
         for name, broker in result["brokers"].items():
@@ -101,13 +102,6 @@ def _live_plan(path: Path, fleet: Fleet, *, afresh: bool) -> tuple[Plan, dict[st
     return plan, change, seen.tables
 
 
-def _write_page(fleet: Fleet, plan: Plan, path: Path) -> None:
-    try:
-        path.write_text(page(picture(fleet, plan)), "utf-8")
-    except OSError as error:
-        raise OperationError(f"--html: {path} cannot be written: {error.strerror}") from None
-
-
 def _refuse_live_directory(fleet: Fleet, out: Path) -> None:
     for name, broker in fleet.brokers.items():
         if broker.apply and broker.apply.include_dir and broker.apply.include_dir.resolve() == out.resolve():
@@ -122,7 +116,7 @@ def write_files(fleet: Fleet, plan: Plan, directory: Path) -> None:
     logins = {name: _login(broker.security.of_bridges) for name, broker in fleet.brokers.items() if broker.security}
     if any(broker.security and broker.security.of_bridges.password for broker in fleet.brokers.values()):
         log.warning("A plan holds no passwords. Add remote_password after each remote_username in %s.", directory)
-    try:
+    with writing(f"--out: {directory}"):
         directory.mkdir(parents=True, exist_ok=True)
         for name in owned:
             path = directory / f"{name}.conf"
@@ -132,8 +126,6 @@ def write_files(fleet: Fleet, plan: Plan, directory: Path) -> None:
             write_atomically(
                 directory / f"{name}.conf", broker_file(name, connections, logins, probes=False), durable=False
             )
-    except OSError as error:
-        raise OperationError(f"--out: {error.filename or directory} cannot be written: {error.strerror}") from None
 
 
 def _login(security: Account) -> Login:

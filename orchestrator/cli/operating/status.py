@@ -59,10 +59,10 @@ def _sections(status: dict[str, Any]) -> Iterator[str]:
         yield "\n".join(
             [
                 "Needs attention:",
-                *(wrapped(f"- {e['message']} {e['remedy']}") for e in status["attention"][:_MOST_SHOWN]),
+                *(wrapped(f"- {item['message']} {item['remedy']}") for item in status["attention"][:_MOST_SHOWN]),
             ]
         )
-    if losses := status.get("losses"):
+    if losses := status["losses"]:
         lines = (wrapped(f"- {loss['message']} {_noticed(loss)} {loss['remedy']}") for loss in losses[:_MOST_SHOWN])
         rest = [f"- {len(losses) - _MOST_SHOWN} more; --format json lists them all"] if losses[_MOST_SHOWN:] else []
         yield "\n".join(["Lost, or perhaps lost:", *lines, *rest])
@@ -72,20 +72,20 @@ def _sections(status: dict[str, Any]) -> Iterator[str]:
         count(status["channel_count"], "channel"),
     )
     seen = [warning for warning in status["warnings"] if warning["code"] in _SEEN_BY_THE_DAEMON]
-    yield from (wrapped(f"Warning: {result['message']} {result['remedy']}") for result in seen)
+    yield from (wrapped(f"Warning: {warning['message']} {warning['remedy']}") for warning in seen)
     others = sum(warning["code"] not in (*_SEEN_BY_THE_DAEMON, "loss") for warning in status["warnings"])
     warnings = f"; {count(others, 'warning')}, which `plan` explains" if others else ""
     degree = status["figures"]["average_weighted_degree"]
     yield f"{status['state'].capitalize()}: {', '.join(sizes)}, weighted degree {figure(degree)}{warnings}"
-    if status.get("reasons"):
+    if status["reasons"]:
         yield wrapped(status["sentence"])
-    if status.get("routed"):
+    if status["routed"]:
         yield "The plugin routes this fleet."
-    elif cause := status.get("why_not_routed"):
+    elif cause := status["why_not_routed"]:
         yield wrapped(f"The plugin does not route this fleet, because {cause}.")
     rollout = status["rollout"]
     # Old routes that stay for an outage are no change that is overdue, and the outage's notice tells of them.
-    if rollout and (rollout["connections"] or not (status.get("routed") and status["state"] == "waiting")):
+    if rollout and (rollout["connections"] or not (status["routed"] and status["state"] == "waiting")):
         phases = listing(f"{number} {phase}" for phase, number in rollout["connections"].items()) or "none in hand"
         because = f", because {listing(rollout['because'])}" if rollout["because"] else ""
         yield wrapped(f"A change has been due for {rollout['seconds']} s{because}. Connections: {phases}.")
@@ -94,13 +94,12 @@ def _sections(status: dict[str, Any]) -> Iterator[str]:
     )
     yield shortened(
         ["broker", "data center", "version", "state", "subscription table", "filters", "links"],
-        [
-            (name, b["datacenter"], b["version"] or "", _state(b), b["table"], b["filters"], b["degree"])
-            for name, b in brokers
-        ],
+        [_broker_row(name, broker) for name, broker in brokers],
     )
     if links := sorted(status["links"], key=lambda link: link["up"]):
-        rows = [("/".join(k["brokers"]), _link_state(k), k["weight"] or "", k["connections"]) for k in links]
+        rows = [
+            ("/".join(link["brokers"]), _link_state(link), link["weight"] or "", link["connections"]) for link in links
+        ]
         yield shortened(["link", "state", "weight", "connections"], rows)
 
 
@@ -111,12 +110,12 @@ def _noticed(loss: dict[str, Any]) -> str:
 
 def _link_state(link: dict[str, Any]) -> str:
     if link["up"]:
-        return "up, as a second path" if link.get("second_path") else "up"
-    return "staged as a detour" if link.get("standby") else "DOWN"
+        return "up, as a second path" if link["second_path"] else "up"
+    return "staged as a detour" if link["standby"] else "DOWN"
 
 
-def _state(broker: dict[str, Any]) -> str:
+def _broker_row(name: str, broker: dict[str, Any]) -> list[str | float]:
     state = "up" if broker["up"] else "OUT OF REACH"
-    if broker["routed_around"]:
-        return f"{state}, routed around"
-    return f"{state}, drained" if broker.get("drained") else state
+    state += ", routed around" if broker["routed_around"] else ", drained" if broker["drained"] else ""
+    version = broker["version"] or ""
+    return [name, broker["datacenter"], version, state, broker["table"], broker["filters"], broker["degree"]]

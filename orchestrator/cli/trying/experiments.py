@@ -11,7 +11,7 @@ import typer
 from orchestrator.cli.catalog import examples
 from orchestrator.cli.options import FormatOption
 from orchestrator.cli.output import Format, print_json, table
-from orchestrator.errors import OperationError
+from orchestrator.errors import OperationError, writing
 from orchestrator.experiments.suite import EXPERIMENTS, Rows
 from orchestrator.fleet.weights.latency import read_matrix
 
@@ -35,7 +35,7 @@ def experiments(
 
     matrix = np.array(read_matrix(latency)) if latency else None
     findings = []
-    try:
+    with writing(f"--out: {out}"):
         out.mkdir(parents=True, exist_ok=True)
         for number, experiment in enumerate(EXPERIMENTS, 1):
             log.info("Experiment %d of %d: %s.", number, len(EXPERIMENTS), experiment.name)
@@ -44,8 +44,6 @@ def experiments(
             findings += experiment.findings(rows)
         lines = [_HEADER, ("---",) * len(_HEADER), *findings]
         (out / "summary.md").write_text("".join(f"| {' | '.join(line)} |\n" for line in lines))
-    except OSError as error:
-        raise OperationError(f"--out: {out} cannot be written: {error.strerror}") from None
     if output is Format.JSON:
         print_json([dict(zip(_HEADER, finding, strict=True)) for finding in findings])
     else:

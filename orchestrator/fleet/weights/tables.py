@@ -78,7 +78,7 @@ def nested_cells(rows: Any) -> Iterator[Cell | tuple[tuple[str | int, ...], str]
     """The cells of {fra: {iad: 92}} or of [[fra, iad, 92]], and the place and fault of whatever is neither."""
     if isinstance(rows, list):
         for index, row in enumerate(rows):
-            is_pair = isinstance(row, list) and len(row) == 3 and not any(isinstance(e, dict | list) for e in row)
+            is_pair = isinstance(row, list) and len(row) == 3 and not any(isinstance(item, dict | list) for item in row)
             yield (
                 Cell(str(row[0]), str(row[1]), _text(row[2]))
                 if is_pair
@@ -180,9 +180,9 @@ def _from_matrix(path: Path, rows: Rows, least: int) -> list[Cell]:
     own = set(columns[names][heading + 1 :])
     # A column of notes is one that is no place's.
     targets = [
-        cell
-        for cell, name in enumerate(header)
-        if cell != names and (key(name) in own or not _is_text_column(body, cell))
+        column
+        for column, name in enumerate(header)
+        if column != names and (key(name) in own or not _is_text_column(body, column))
     ]
     for line, row in body:
         if any(row[column] and not header[column] for column in targets):
