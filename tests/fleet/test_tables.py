@@ -63,7 +63,7 @@ def test_every_form_gives_the_same_weights(weights, form):
         (MATRIX.replace("160", "-160"), ":2: .*'-160' is not a round trip"),
         (MATRIX.replace("160", "#REF!"), ":2: .*'#REF!' is not a round trip"),
         (MATRIX.encode("cp1252"), ":1: .*Windows-1252; save the file as UTF-8"),
-        (gzip.compress(MATRIX.encode())[:-12], "is a damaged gzip file"),
+        (gzip.compress(MATRIX.encode(), mtime=0)[:-12], "is a damaged gzip file"),
         (b"PK\x03\x04", "save it as CSV"),
         ("just words\n", "holds no round trips"),
     ],
