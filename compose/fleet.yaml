@@ -10,8 +10,7 @@ linger: 10
 tidy: {after: 20}
 failover: {broker_after: 2, link_after: 8, steady: 10}
 
-# With `mode: reload` no relay containers appear, so that `./wan cut` takes a whole data center off the network.
-x-apply: &apply {driver: docker, mode: reload, include_dir: /mosquitto/config/conf.d}
+x-apply: &apply {driver: docker, include_dir: /mosquitto/config/conf.d}
 
 brokers:
   fra-1: {datacenter: fra, address: fra-1.wan, addresses: {datacenter: fra-1.fra}, apply: {<<: *apply, service: fra-1}}

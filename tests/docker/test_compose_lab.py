@@ -61,7 +61,11 @@ def lab(images, rig, tmp_path):
         PORT_PREFIX=str(prefix),
     )
     with compose.up(*SERVICES, logs=["bridgewright"]):
-        yield SimpleNamespace(run=compose.run, compose=compose, prometheus=prometheus)
+        try:
+            yield SimpleNamespace(run=compose.run, compose=compose, prometheus=prometheus)
+        finally:  # as `make down` does
+            compose("stop", "bridgewright")
+            compose.run("./remove-relays")
 
 
 async def series_of(lab, target):
@@ -124,6 +128,13 @@ async def links_between_data_centers(rig):
     return sorted((one, other) for one, other in links if one[:3] != other[:3])
 
 
+def relays_on_the_wan(lab, broker):
+    project = lab.compose.project
+    return docker(
+        "ps", "-q", f"--filter=label=bridgewright.relay-of={project}/{broker}", f"--filter=network={project}_wan"
+    )
+
+
 @pytest.mark.timeout(1200)
 @pytest.mark.slow
 async def test_the_lab_delivers_survives_faults_and_feeds_every_panel(lab, rig):
@@ -161,14 +172,19 @@ async def test_the_lab_delivers_survives_faults_and_feeds_every_panel(lab, rig):
     assert crossings == [("fra", "iad"), ("fra", "sin")]
     await asyncio.to_thread(lab.run, "./wan", "cut", "sin")
     await rig.await_metric("broker_up", {name: float(name[:3] != "sin") for name in BROKERS})
+    assert not [name for name in BROKERS[6:] if relays_on_the_wan(lab, name)]
     await rig.await_metric("topics_disconnected", lambda count: count[""])
     await await_settled(rig, down=BROKERS[6:])
     await assert_once_among(BROKERS[:6])
+    held_up = await rig.publish("fra-1", "proof/held up")
+    await assert_once_among(BROKERS[6:])
+    assert not [name for name in BROKERS[6:] if subscribers[name].received[held_up]]
     await asyncio.to_thread(lab.run, "./wan", "heal", "sin")
     await rig.await_metric("broker_up", dict.fromkeys(BROKERS, 1))
     await rig.await_metric("link_up", lambda links: all(links.values()), seconds=120)
     await await_settled(rig)
     await assert_once_among(BROKERS)
+    assert all(subscriber.received[held_up] for subscriber in subscribers.values())
     # Nor has a later fault or heal brought an earlier message again.
     assert {copies for subscriber in subscribers.values() for copies in subscriber.received.values()} == {1}
     assert await rig.metric("loops") == {"": 0}
