@@ -10,6 +10,7 @@ from bridges.mosquitto import binary
 from tests.support.needs import lacking
 from tests.support.once import DIRECTORY_VARIABLE
 from tests.support.rig import new_rig
+from tests.support.sampling import beyond_the_sample
 
 settings.register_profile("seeded", derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
 settings.register_profile("long", settings.get_profile("seeded"), derandomize=False, max_examples=5000)
@@ -33,9 +34,18 @@ def pytest_collection_finish():
     gc.enable()
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in beyond_the_sample(items):
+        item.add_marker("combination")
+
+
 def pytest_runtest_setup(item):
-    if item.get_closest_marker("slow") and not os.environ.get("BRIDGEWRIGHT_TEST_EVERYTHING"):
-        pytest.skip("it is slow, and is left to `make test-everything`")
+    if not os.environ.get("BRIDGEWRIGHT_TEST_EVERYTHING"):
+        if item.get_closest_marker("slow"):
+            pytest.skip("it is slow, and is left to `make test-everything`")
+        if item.get_closest_marker("combination"):
+            pytest.skip("its parameters are tried in other combinations; this one is left to `make test-everything`")
 
 
 @pytest.fixture(params=["2.0", "2.1"])

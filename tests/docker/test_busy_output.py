@@ -12,6 +12,7 @@ from bridges.mqtt.client import connect
 from tests.support.containers import docker
 from tests.support.rig import PATIENCE, eventually
 
+pytestmark = pytest.mark.slow
 FILTERS = [f"plant/{number}/+/state" for number in range(300)]
 NOISE = "mosquitto_pub -t noise -m x --repeat 10000000"
 ROTATED = "--log-opt=max-size=10m", "--log-opt=max-file=2"

@@ -13,6 +13,7 @@ from tests.support.rig import eventually
 NO_CAPABILITIES = "--cap-drop=ALL"
 
 
+@pytest.mark.either_version
 async def test_containers_are_federated_recreated_and_left_as_they_were(engine, rig, version):
     await asyncio.gather(*(engine.start(name, "--restart=unless-stopped") for name in ("a", "b", "ab")))
     engine.enter("a")
@@ -71,6 +72,7 @@ async def test_brokers_with_no_capabilities_that_are_not_process_1_are_federated
     assert not rig.clients.disconnected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", ["2.1"])
 async def test_doctor_names_the_fix_for_a_container_that_cannot_be_changed(engine, rig):
     (closed := rig.sandbox.directory / "closed").mkdir()

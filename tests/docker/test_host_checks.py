@@ -15,6 +15,7 @@ from bridges.drivers.docker.selector import Selector
 from tests.support.containers import docker
 from tests.support.rig import eventually
 
+pytestmark = pytest.mark.slow
 BRIDGE = Connection("a", "b", Address("127.0.0.1", 1884), ("x",), (), Protocol.V5_DURABLE, Mode.RELOAD)
 RELAY = replace(BRIDGE, mode=Mode.RELAY)
 START = """

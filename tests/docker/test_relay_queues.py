@@ -2,10 +2,14 @@
 
 import asyncio
 
+import pytest
+
 from orchestrator.fleet.load import load_fleet
 from tests.support.containers import answering, docker
 from tests.support.durable import Durable
 from tests.support.rig import eventually
+
+pytestmark = pytest.mark.slow
 
 
 def relay_of(engine):

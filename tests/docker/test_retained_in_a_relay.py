@@ -8,6 +8,8 @@ from bridges.mosquitto.relay_record import Passed
 from bridges.mqtt.message import digest
 from tests.daemon.test_retained import stands
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("version", ["2.0"])
 async def test_the_record_has_a_value_that_has_just_passed(engine, rig, version):

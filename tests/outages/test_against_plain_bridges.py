@@ -8,6 +8,8 @@ from tests.support import trials
 from tests.support.rig import LINES, eventually
 from tests.support.trials import OURS, trial, under_traffic
 
+pytestmark = pytest.mark.either_version
+
 
 @pytest.mark.parametrize(
     ("outage", "seconds", "two_way"),

@@ -1,8 +1,11 @@
 """Filters that cross, through a change of route and through a detour."""
 
+import pytest
+
 from tests.support.rig import eventually
 from tests.support.streams import Streams
 
+pytestmark = pytest.mark.either_version
 SHARE = ["events/+/data/#", "events/health/#"]
 SHARED = "events/pump/data/1", "events/health/data/1"
 PRIVATE = "events/pump/secret"

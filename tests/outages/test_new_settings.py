@@ -16,6 +16,7 @@ from tests.support.rig import LINES, eventually
 from tests.support.secure import Vault, password_line
 from tests.support.streams import Streams
 
+pytestmark = pytest.mark.either_version
 NO_FAILOVER = {"failover": {"wait": 3_600}}
 KINDS = pytest.mark.parametrize("kind", ["2.0", "2.1", "2.1 with the plugin"])
 

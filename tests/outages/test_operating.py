@@ -2,11 +2,15 @@
 
 import json
 
+import pytest
+
 from orchestrator.fleet.load import load_fleet
 from tests.support.outside import await_route, await_status, command, has_converged, relays, stop, succeed
 from tests.support.rig import eventually
 from tests.support.secure import Vault
 from tests.support.trials import OURS, trial
+
+pytestmark = pytest.mark.either_version
 
 
 async def test_a_restart_between_drain_and_undrain_loses_nothing_and_does_not_concern_the_others(rig, version):

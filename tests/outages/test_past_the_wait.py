@@ -10,6 +10,7 @@ from tests.support.streams import Streams
 from tests.support.trials import OURS, trial
 from tests.support.wan import DAEMON
 
+pytestmark = pytest.mark.either_version
 SHORT = {"wait": 1, "steady": 1}
 THROUGH_B = {"a": {"b": 10, "c": 50}, "b": {"c": 10}}
 
