@@ -6,10 +6,13 @@ DEMO := .tools/demo
 NOT_IN_DEMO := docker joblib numba scikit-learn scipy threadpoolctl
 # Fetching Mosquitto and installing libraries both wait for the network, so they run side by side.
 TOGETHER = $(MAKE) --silent --no-print-directory --jobs 2
+PYTEST = PYTHONDONTWRITEBYTECODE= scripts/with-mosquitto $(BIN)/pytest
+DEBIAN_TESTS := tests/install/test_on_debian.py
+COMPOSE_TESTS := tests/docker/test_compose_lab.py tests/docker/test_sidecar.py
 WITHOUT_PLUGIN = $(if $(filter no,$(PLUGIN)),--no-plugin)
 COMPOSE = $(shell docker compose version >/dev/null 2>&1 && echo docker compose || echo docker-compose)
 
-.PHONY: demo up down test test-everything docs lint lint-c setup dist clean
+.PHONY: demo up down test test-everything test-debian test-compose test-docker docs lint lint-c setup dist clean
 
 # `make demo PLUGIN=no` and `make up PLUGIN=no` run without the plugin.
 demo:
@@ -23,20 +26,32 @@ up:
 	@cd compose && $(COMPOSE) logs --tail=1 plugin
 
 down:
-	cd compose && $(COMPOSE) down --volumes
+	cd compose && $(COMPOSE) stop bridgewright && ./remove-relays && $(COMPOSE) down --volumes
 
-# Broker tests spend their time waiting, so more workers than cores pay. They start hundreds of commands, each of which
-# would take a second longer without cached bytecode.
+# Tests on real brokers spend their time waiting, so far more workers than cores pay.
 test: setup
-	PYTHONDONTWRITEBYTECODE= scripts/with-mosquitto $(BIN)/pytest -n 6 --dist worksteal $(ARGS)
+	$(PYTEST) -n 16 --dist worksteal $(ARGS)
 
 # Adds the slow tests, and fails where `test` would skip for want of Docker, Prometheus, Chromium or root.
-test-everything:
-	BRIDGEWRIGHT_TEST_EVERYTHING=1 $(MAKE) test
+# Containers mostly wait, so their groups share the machine.
+test-everything test-debian test-compose test-docker: export BRIDGEWRIGHT_TEST_EVERYTHING = 1
+test-everything: setup
+	+@$(MAKE) --no-print-directory --jobs --keep-going --output-sync=target test-debian test-compose test-docker
+	$(MAKE) test ARGS="--ignore tests/docker --ignore $(DEBIAN_TESTS)"
+
+# The tests of one group share their hosts or their images, so each group has one process.
+test-debian: setup
+	$(PYTEST) $(DEBIAN_TESTS) $(ARGS)
+
+test-compose: setup
+	$(PYTEST) $(COMPOSE_TESTS) $(ARGS)
+
+test-docker: setup
+	$(PYTEST) tests/docker $(addprefix --ignore ,$(COMPOSE_TESTS)) $(ARGS)
 
 # Rewrites the parts of the manual that are generated from the code.
 docs: setup
-	BRIDGEWRIGHT_REWRITE_DOCS=1 $(MAKE) test ARGS="-k reference"
+	BRIDGEWRIGHT_REWRITE_DOCS=1 $(MAKE) test ARGS="-n 0 -k reference"
 
 lint: .venv/ready
 	$(BIN)/ruff check .
@@ -48,7 +63,7 @@ lint-c:
 	cppcheck --quiet --error-exitcode=1 --enable=warning,portability,performance -Ibridges/plugin/c bridges/plugin/c
 
 setup:
-	+@$(TOGETHER) .venv/ready .tools/ready
+	+@$(TOGETHER) .venv/compiled .tools/ready
 
 # Two wheels: all of Bridgewright, and the small install for a broker's host.
 dist: .tools/build/ready
@@ -60,6 +75,12 @@ dist: .tools/build/ready
 	@echo "Installing Bridgewright, its libraries and its test tools into .venv..." >&2
 	scripts/make-venv $(PYTHON) .venv
 	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	@touch $@
+
+# Bytecode, and the solver's machine code. Every worker of the first test run would otherwise make them for itself.
+.venv/compiled: .venv/ready
+	@echo "Compiling the solver and the tests..." >&2
+	PYTHONDONTWRITEBYTECODE= $(BIN)/python -m tests.support.compiling
 	@touch $@
 
 DEPENDENCIES_BUT = import re, sys, tomllib; needs = tomllib.load(sys.stdin.buffer)["project"]["dependencies"]; \

@@ -54,7 +54,8 @@ class Images:
 
     def remove(self):
         subprocess.run(["docker", "rmi", "--force", *reversed(self._tags.values())], capture_output=True)
-        docker("image", "prune", "--force", "--filter", "label=bridgewright.stage=build")
+        if "daemon" in self._tags:  # a run that has built no such stage could take one from another run's build
+            docker("image", "prune", "--force", "--filter", "label=bridgewright.stage=build")
 
     def _build(self, kind):
         environment = os.environ | {"APT_STATE": str(self._scratch)}
