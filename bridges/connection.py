@@ -111,7 +111,7 @@ class Connection:
     def ends(self) -> tuple[str, str]:
         return self.owner, self.peer
 
-    @property
+    @cached_property
     def link(self) -> tuple[str, str]:
         return min(self.ends), max(self.ends)
 
@@ -200,6 +200,14 @@ class Connection:
     def sifted(self, broker: str) -> dict[str, list[str]]:
         """Those of the leaving filters that cross, each group under the one filter that its relay subscribes to."""
         return crossing(self.leaving(broker)) if self.mode is Mode.RELAY and not self.routed else {}
+
+
+def names_of(connections: Iterable[Connection]) -> frozenset[str]:
+    return frozenset(connection.name for connection in connections)
+
+
+def filters_of(connections: Iterable[Connection]) -> set[str]:
+    return {topic_filter for connection in connections for topic_filter in connection.filters}
 
 
 def _digest(content: object) -> str:

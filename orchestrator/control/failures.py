@@ -7,7 +7,7 @@ from orchestrator.control.connections.changes import difference
 from orchestrator.control.dispatch import carriers_in
 from orchestrator.control.evidence.presence import is_missing
 from orchestrator.control.evidence.unaccounted import orphans_in
-from orchestrator.control.state.attempts import Failure, Step, keys_of
+from orchestrator.control.state.attempts import Failure, Key, Step, keys_of
 from orchestrator.control.state.ledger import UNDER_WAY, Phase
 from orchestrator.control.state.situation import Situation
 
@@ -31,34 +31,31 @@ def not_working(situation: Situation) -> list[Connection]:
 
 def failures_in_force(situation: Situation) -> Iterator[Failure]:
     """The failures that still keep the fleet from its plan, the latest first."""
-    observed, ledger, attempts = situation.observed, situation.ledger, situation.attempts
-    if not situation.attempts.failures:
-        return
-    not_started = {
-        observed.resolve(connection.owner)
-        for connection in ledger.having(Phase.LIVE)
-        if is_missing(connection, situation)
-    }
-    for failure in sorted(situation.attempts.failures.values(), key=lambda other: -other.at):
-        step, broker, name = failure.key
-        if step is Step.START and name:
-            holds = ledger.phase_of(name) is Phase.LIVE and _is_needed_now(ledger[name].connection, situation)
-        elif step in (Step.STAGE, Step.COPY) and name:
-            # Such a step may cease to be due, and then no success ends its failure.
-            is_tried = situation.backs_off(*failure.key) or any(failure.key in keys_of(a) for a in attempts.running)
-            holds = is_tried and name in ledger and observed.reaches(ledger[name].connection)
-        elif step is Step.START:
-            holds = broker in not_started
-        elif step is Step.CLEAR:
-            holds = ledger.phase_of(name) is Phase.GONE or any(orphan.name == name for orphan in orphans_in(situation))
-        elif step is Step.TABLE:
-            holds = any(carrier.has_work_on(broker) for carrier in carriers_in(situation))
-        elif step is Step.READ:
-            holds = True
-        else:
-            holds = not matches_plan(situation) or any(orphan.owner == broker for orphan in orphans_in(situation))
-        if holds and failure.text and observed.broker(broker).connected:
+    for failure in sorted(situation.attempts.failures.values(), key=lambda failure: -failure.at):
+        if failure.text and situation.observed.broker(failure.key.broker).connected and _is_due(failure.key, situation):
             yield failure
+
+
+def _is_due(key: Key, situation: Situation) -> bool:
+    """Whether the step that has failed is still to be done."""
+    observed, ledger, (step, broker, name) = situation.observed, situation.ledger, key
+    match step:
+        case Step.START if name:
+            return ledger.phase_of(name) is Phase.LIVE and _is_needed_now(ledger[name].connection, situation)
+        case Step.START:
+            own = (live for live in ledger.having(Phase.LIVE) if observed.resolve(live.owner) == broker)
+            return any(is_missing(live, situation) for live in own)
+        case Step.STAGE | Step.COPY if name:
+            # Such a step may cease to be due, and then no success ends its failure.
+            is_tried = situation.backs_off(*key) or any(key in keys_of(action) for action in situation.attempts.running)
+            return is_tried and name in ledger and observed.reaches(ledger[name].connection)
+        case Step.CLEAR:
+            return ledger.phase_of(name) is Phase.GONE or any(orphan.name == name for orphan in orphans_in(situation))
+        case Step.TABLE:
+            return any(carrier.has_work_on(broker) for carrier in carriers_in(situation))
+        case Step.READ:
+            return True
+    return not matches_plan(situation) or any(orphan.owner == broker for orphan in orphans_in(situation))
 
 
 def _is_needed_now(connection: Connection, situation: Situation) -> bool:

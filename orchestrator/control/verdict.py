@@ -113,15 +113,14 @@ def _of_the_change(situation: Situation, findings: Findings) -> Iterator[Reason]
         yield Reason(Kind.CHANGING, "a new plan is due")
     elif follow_settings(situation) is not situation.ledger:
         yield Reason(Kind.CHANGING, "the connections have yet to take up new settings")
+    due = list(situation.ledger.having(*UNDER_WAY))
     for handover in difference(situation):
         if awaited := awaited_in(handover, situation):
             is_over = all(map(situation.observed.is_up, awaited))  # a link that is back stays suspect for a moment
             yield Reason(Kind.CHANGING if is_over else Kind.WAITING, f"a change waits for {links_of(awaited)}")
-    free = [handover for handover in difference(situation) if not awaited_in(handover, situation)]
-    if due := [
-        *situation.ledger.having(*UNDER_WAY),
-        *(connection for handover in free for connection in handover.connections),
-    ]:
+        else:
+            due += handover.connections
+    if due:
         yield Reason(Kind.CHANGING, f"the connections of {links_of(due)} are not as planned yet")
     for carrier in carriers_in(situation):
         yield from carrier.reasons()

@@ -9,6 +9,7 @@ from dataclasses import replace
 from operator import attrgetter
 from typing import NamedTuple
 
+from bridges.connection import filters_of, names_of
 from bridges.topics.filters import intersect, split_shared
 from bridges.topics.trie import FilterTrie
 from orchestrator.fleet.model import Fleet
@@ -107,7 +108,7 @@ def _is_amendable(earlier: Planned, fleet: Fleet, view: View) -> bool:
         and not any(share.paths > 1 for share in fleet.share)
         and not any(notice.code in ("widened-to-fit", "over-budget") for notice in plan.notices)
         and not any(zone.holes for zone in zones_of(fleet, plan.workings.network))
-        and {connection.name for connection in view.live} == {connection.name for connection in plan.connections}
+        and names_of(view.live) == names_of(plan.connections)
     )
 
 
@@ -128,7 +129,7 @@ def _change(earlier: Planned, view: View) -> _Change | None:
         return None
 
     wanted = [
-        {(node, want) for i in interests for node, wants in i.wants.items() for want in wants}
+        {(node, want) for interest in interests for node, wants in interest.wants.items() for want in wants}
         for interests in (was, now)
     ]
     touched = FilterTrie(want for _, want in wanted[0] ^ wanted[1])
@@ -190,16 +191,17 @@ def _repacked(
             connection for connection in connections if not filters or filters.isdisjoint(connection.filters)
         ]
         touched += (own := [connection for connection in connections if connection not in untouched[link]])
-        carried = {topic_filter for connection in own for topic_filter in connection.filters}
+        carried = filters_of(own)
         flows[link] = _merged(staying, after.get(link, ()))
         fellow_flows = [flow for flow in staying if flow.filters[0] in carried] if own else []
         if rest := _merged(fellow_flows, after.get(link, ())):
             loose[link] = rest
 
     remaining = sorted(link for link in links.keys() | flows.keys() if flows.get(link, True))
-    if view.routed:  # a link's one connection has all of its flows
-        loose, untouched = {link: on for link, on in flows.items() if on}, {link: [] for link in flows}
-    shown = view if view.routed else replace(view, live=tuple(touched))
+    for link in filter(workings.network.is_routed, flows):  # its one connection has all of its flows
+        untouched[link] = []
+        loose |= {link: flows[link]} if flows[link] else {}
+    shown = replace(view, live=(*touched, *(connection for connection in view.live if connection.routed)))
     packed = Packer(loose, remaining, shown, workings.network).connections()
     # The others keep their connections. Their flows say where the subscribers are, which decides who dials next time.
     for link in after.keys() - flows.keys():

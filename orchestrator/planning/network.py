@@ -64,7 +64,7 @@ class Network:
         self.protocols = list(map(fleet.delivery.protocol, versions))
         self._islands: dict[Nodes, list[Nodes]] = {}
         self.fingerprints = [
-            fleet.credentials[n].of_bridges.fingerprint if n in fleet.credentials else "" for n in self.names
+            fleet.credentials[name].of_bridges.fingerprint if name in fleet.credentials else "" for name in self.names
         ]
         self.tuning = fleet.tuning
         # Filters are widened before it is known who dials, so the weakest syntax in the fleet decides.
@@ -87,7 +87,10 @@ class Network:
         self.link_cost = np.where(dialable[:, None] | dialable, self.weights, np.inf)
         for pair in fleet.never_link:
             ones, others = (
-                np.array([name in (n, b.datacenter) for n, b in zip(self.names, self.brokers, strict=True)], np.bool_)
+                np.array(
+                    [name in (own, broker.datacenter) for own, broker in zip(self.names, self.brokers, strict=True)],
+                    np.bool_,
+                )
                 for name in pair
             )
             self.link_cost[np.outer(ones, others) | np.outer(others, ones)] = np.inf

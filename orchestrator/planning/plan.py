@@ -103,7 +103,7 @@ def make_plan(fleet: Fleet, view: View, on_stage: Callable[[str], None] = lambda
     budget = Budget(interests, network, fleet.limits.topic_lines)
     while True:
         formed = [form_channels(interest, network, publishers) for interest in interests]
-        channels = [channel for each, _ in formed for channel in each]
+        channels = [channel for channels, _ in formed for channel in channels]
         in_use = edges_in_use(channels, ((link, connection.filters) for link, on in live.items() for connection in on))
         on_stage("choosing routes" if len(network.names) <= LARGE_FLEET else _CHOOSING_MANY_ROUTES)
         routing = _route(fleet, view, channels, live, in_use, network)

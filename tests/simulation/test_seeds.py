@@ -13,7 +13,9 @@ ONCE_FAILED = (
 )
 
 
-@pytest.mark.parametrize("seed", [*range(200), *ONCE_FAILED])
+@pytest.mark.parametrize(
+    "seed", [*range(60), *ONCE_FAILED, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(60, 200))]
+)
 def test_the_invariants_hold_and_the_fleet_converges(seed):
     assert simulate(seed)
 

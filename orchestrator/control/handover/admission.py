@@ -17,6 +17,7 @@ from orchestrator.control.evidence.presence import ids_in_use
 from orchestrator.control.handover.conditions import awaits_reading, has_just_failed
 from orchestrator.control.handover.contents import cuts_a_loop
 from orchestrator.control.handover.waiting import awaited_in, does_without
+from orchestrator.control.state.actions import Stop
 from orchestrator.control.state.handover import Handover, State
 from orchestrator.control.state.ledger import MAY_FLOW, Ledger, Phase
 from orchestrator.control.state.situation import Situation, derived
@@ -83,7 +84,8 @@ def _is_busy(handover: Handover, situation: Situation) -> bool:
     if handover in attempts.in_a_step or handover not in under_way(situation):
         return True
     if attempts.state_of(handover) is State.FLUSHED:
-        is_stopping = any(situation.observed.resolve(old.owner) in attempts.stopping_on for old in handover.old)
+        owners = {situation.observed.resolve(old.owner) for old in handover.old}
+        is_stopping = any(stop.broker in owners for stop in attempts.of_kind(Stop))
         return is_stopping or unstoppable(situation).isdisjoint(handover.old)
     return not (attempts.state_of(handover) is State.STAGED and situation.forced)
 

@@ -9,7 +9,7 @@ those of any other change.
 import math
 from collections.abc import Iterator
 
-from bridges.connection import Connection
+from bridges.connection import Connection, filters_of
 from bridges.topics.trie import FilterTrie
 from orchestrator.control.connections.changes import difference
 from orchestrator.control.evidence.outages import in_outage, unstoppable
@@ -38,12 +38,7 @@ def revise(situation: Situation) -> Ledger:
     if wanted.suspects == observed.outages.suspects or not in_outage(situation):
         needless += (connection for connection in standing if connection.name not in wanted.connections)
     if needless:
-        unknown = FilterTrie(
-            topic_filter
-            for connection in ledger.having(Phase.LIVE)
-            if _is_untried(connection, situation)
-            for topic_filter in connection.filters
-        )
+        unknown = FilterTrie(filters_of(live for live in ledger.having(Phase.LIVE) if _is_untried(live, situation)))
         needless = [connection for connection in needless if not unknown.overlaps(connection.filters)]
     return ledger.moved(needed, Phase.DETOUR).moved(needless, Phase.GONE)
 
@@ -57,9 +52,7 @@ def _is_due(handover: Handover, situation: Situation) -> bool:
     """Whether the wait has run out. A failed connection that cannot be stopped stays in the plan, beside its detour."""
     if handover.old:
         return any(map(situation.observed.is_routed_around, handover.old))
-    return FilterTrie(topic_filter for frozen in unstoppable(situation) for topic_filter in frozen.filters).overlaps(
-        handover.filters
-    )
+    return FilterTrie(filters_of(unstoppable(situation))).overlaps(handover.filters)
 
 
 def _is_untried(connection: Connection, situation: Situation) -> bool:

@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from itertools import filterfalse
 
-from bridges.connection import Connection
+from bridges.connection import Connection, names_of
 from bridges.topics.trie import FilterTrie
 from orchestrator.control.connections.queues import is_awaited, may_lose
 from orchestrator.control.evidence.circles import passed_on
@@ -62,7 +62,7 @@ def bypassed_by(handover: Handover, situation: Situation) -> Suspects:
     """
     if not (wanted := situation.target) or not any(wanted.suspects):
         return Suspects()
-    is_as_planned = handover.names & wanted.connections.keys() == {new.name for new in handover.new}
+    is_as_planned = handover.names & wanted.connections.keys() == names_of(handover.new)
     return Suspects(_suspect_leaves(situation), wanted.suspects.links) if is_as_planned else Suspects()
 
 

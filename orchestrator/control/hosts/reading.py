@@ -70,10 +70,8 @@ def _reading_due(name: str, in_doubt: bool, to_reload: bool, situation: Situatio
 
 
 def _inspect(broker: str, situation: Situation) -> Inspect:
-    observed = situation.observed
-    is_active = observed.role is Role.ACTIVE
-    one_way = (
-        connection for connection in not_up(situation) if connection.mode is Mode.RELOAD and not connection.outgoing
+    is_active = situation.observed.role is Role.ACTIVE
+    own = (
+        down for down in not_up(situation) if down.owner == broker and down.mode is Mode.RELOAD and not down.outgoing
     )
-    wake = tuple(connection for connection in one_way if is_active and connection.owner == broker)
-    return Inspect(broker, lock=is_active, wake=wake)
+    return Inspect(broker, lock=is_active, wake=tuple(own) if is_active else ())

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import islice
 
-from bridges.connection import Connection, Mode
+from bridges.connection import Connection, Mode, names_of
 from orchestrator.control.connections.changes import as_planned, can_turn_back, takes_over, under_way
 from orchestrator.control.connections.loops import unsafe
 from orchestrator.control.connections.preconditions import Change, Verb
@@ -101,35 +101,23 @@ def _files(situation: Situation) -> Mapping[str, Sequence[Connection]]:
 def _stop(broker: str, changes: Sequence[Change], file: Sequence[Connection], situation: Situation) -> Stop:
     going = tuple(change.subject for change in changes if isinstance(change.subject, Connection))
     orphans = tuple(change.subject for change in changes if isinstance(change.subject, Orphan))
-    flush_first = tuple(orphan for orphan in orphans_in(situation) if orphan.up and orphans)
-    names = {connection.name for connection in going}
+    names, every = names_of(going), orphans_in(situation)
+    flush_first = tuple(orphan for orphan in every if orphan.up and orphans)
     # Each bridge that a reload removes can make it skip another, so all that are not in the file count.
-    loaded = {
-        orphan.name for orphan in orphans_in(situation) if orphan.kind is OrphanKind.BRIDGE and orphan.owner == broker
-    }
-    loaded |= {connection.name for connection in going if connection.mode is not Mode.RELAY}
-    removals = len(loaded) + situation.observed.host(broker).removals_pending
-    keep = tuple(connection for connection in file if connection.name not in names)
+    loaded = {orphan.name for orphan in every if orphan.kind is OrphanKind.BRIDGE and orphan.owner == broker}
+    loaded |= names_of(connection for connection in going if connection.mode is not Mode.RELAY)
     reloads = any(change.reloads for change in changes)
-    return Stop(
-        broker, going, orphans, flush_first, keep, removals if reloads else 0, situation.ledger.stranding & names
-    )
+    removals = len(loaded) + situation.observed.host(broker).removals_pending if reloads else 0
+    keep = tuple(connection for connection in file if connection.name not in names)
+    return Stop(broker, going, orphans, flush_first, keep, removals, situation.ledger.stranding & names)
 
 
 def _start(broker: str, coming: Sequence[Connection], file: Sequence[Connection], situation: Situation) -> Start:
-    observed, names = situation.observed, {connection.name for connection in coming}
-    answer = all(
-        connection.filters and observed.reaches(connection) and not observed.is_in_outage(connection)
-        for connection in coming
-    )
-    plain = (connection for connection in coming if connection.as_configured().filters and situation.guard_retained)
-    guarded = tuple(filter(observed.is_up, plain))
-    flowing = situation.ledger.having(*MAY_FLOW) if guarded else ()
+    observed, names = situation.observed, names_of(coming)
+    will_answer = all(new.filters and observed.reaches(new) and not observed.is_in_outage(new) for new in coming)
+    replaying = (new for new in coming if new.filters and carrier_of(new, situation).replays_retained)
+    guarded = tuple(filter(observed.is_up, replaying)) if situation.guard_retained else ()
+    keep = tuple(connection for connection in file if connection.name not in names)
     return Start(
-        broker,
-        tuple(coming),
-        tuple(connection for connection in file if connection.name not in names),
-        answer,
-        guarded,
-        flowing,
+        broker, tuple(coming), keep, will_answer, guarded, situation.ledger.having(*MAY_FLOW) if guarded else ()
     )

@@ -50,7 +50,7 @@ class _Flush(NamedTuple):
 def releases(situation: Situation) -> Iterator[Release]:
     """One at a time. Each relies on the planned routes, which another, for a later plan, could remove."""
     routes, observed = routes_in(situation), situation.observed
-    if not _may_release(situation) or situation.attempts.is_releasing or observed.locked_by_another:
+    if not _may_release(situation) or situation.attempts.of_kind(Release) or observed.locked_by_another:
         return
     # What a broker out of reach has queued could need any of them, unless we know its routes.
     if any(not observed.broker(end).plugin and not observed.has_failed(end) for _, end in routes.ends):

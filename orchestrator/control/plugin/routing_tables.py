@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from functools import lru_cache
 
+from bridges.connection import names_of
 from bridges.plugin.routing_table import LinkRoutes, RoutingTable
 from bridges.topics.trie import merge_overlapping
 from orchestrator.control.evidence.unaccounted import orphans_in
@@ -49,10 +50,8 @@ def tables_not_in_force(situation: Situation) -> dict[str, RoutingTable]:
 
 def _may_bring_copies(situation: Situation) -> bool:
     """Whether the plain connections that replace the last links can still hold messages which those have carried."""
-    flowing = situation.ledger.having(*UNDER_WAY, Phase.LIVE)
-    return not situation.ledger.stranded and any(
-        connection.name not in situation.attempts.proven for connection in flowing
-    )
+    ledger = situation.ledger
+    return not ledger.stranded and not names_of(ledger.having(*UNDER_WAY, Phase.LIVE)) <= situation.attempts.proven
 
 
 def _table(
@@ -68,9 +67,8 @@ def _table(
         links[connection.name] = LinkRoutes(routes.for_table(connection, end), allow, deny)
     users = policy.users.get(broker, ())
     # A link that is on its way out, or has yet to be dialled anew, may still have the bridges' former account.
-    if not links.keys() <= wanted.connections.keys() or any(
-        situation.observed.is_outdated(connection) for connection, _ in ends
-    ):
+    is_outdated = any(situation.observed.is_outdated(connection) for connection, _ in ends)
+    if is_outdated or not links.keys() <= wanted.connections.keys():
         users += tuple(user for user in before.users if user not in users)[:_MOST_OLD_USERS]
     counted = _disjoint(tuple(connection.leaving(connection.other_end(end)) for connection, end in ends))
     return RoutingTable(largest_packet, users, policy.qos, True, policy.takeover and wanted.routed, counted, links)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from typing import Any
 
-from bridges.connection import Connection
+from bridges.connection import Connection, names_of
 from bridges.plugin.routing_table import RoutingTable
 from orchestrator.control.state.handover import Handover, State
 from orchestrator.control.state.orphan import Orphan
@@ -38,8 +38,8 @@ class Stop:
     stranding: frozenset[str] = frozenset()  # those of the going ones whose queue is kept
 
     @property
-    def names(self) -> set[str]:
-        return {connection.name for connection in self.going} | {orphan.name for orphan in self.orphans}
+    def names(self) -> frozenset[str]:
+        return names_of(self.going) | {orphan.name for orphan in self.orphans}
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,8 +4,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
+from bridges.connection import names_of
 from orchestrator.control.state.actions import (
     Action,
     Check,
@@ -33,6 +34,7 @@ from orchestrator.observe.snapshot import Link
 
 _LONGEST_BACKOFF = 30
 _FORGET_SECONDS = 600
+_A = TypeVar("_A")
 _STAGED = Phase.DETOUR, Phase.ARRIVING
 
 
@@ -176,14 +178,15 @@ class Attempts:
 
     def limited_to(self, ledger: Ledger) -> "Attempts":
         copied = ((end, copy) for end, copy in self.copied.items() if end[0] in ledger)
+        stranded = names_of(ledger.having(Phase.STRANDED))
         return replace(
             self,
             started={name: moment for name, moment in self.started.items() if name in ledger},
-            proven=frozenset(name for name in self.proven if ledger.phase_of(name) not in (None, Phase.STRANDED)),
+            proven=frozenset(name for name in self.proven - stranded if name in ledger),
             cleared=frozenset(end for end in self.cleared if end[0] in ledger),
             staged={end: at for end, at in self.staged.items() if ledger.phase_of(end[0]) in _STAGED},
             refetched={end: at for end, at in self.refetched.items() if end[0] in ledger},
-            unsubscribed={e: at for e, at in self.unsubscribed.items() if ledger.phase_of(e[0]) is Phase.STRANDED},
+            unsubscribed={end: at for end, at in self.unsubscribed.items() if end[0] in stranded},
             copied={end: copy.within(ledger[end[0]].connection) for end, copy in copied},
             copied_at={end: at for end, at in self.copied_at.items() if end[0] in ledger},
         )
@@ -204,46 +207,36 @@ class Attempts:
         return {action.broker: action for action in self.running if isinstance(action, HostAction)}
 
     @cached_property
-    def stopping_on(self) -> frozenset[str]:
-        return frozenset(stop.broker for stop in self.running if isinstance(stop, Stop))
-
-    @cached_property
     def in_a_step(self) -> frozenset[Handover]:
-        return frozenset(action.handover for action in self.running if isinstance(action, HandoverStep))
+        return frozenset(step.handover for step in self.of_kind(HandoverStep))
 
     @cached_property
     def probing(self) -> frozenset[str]:
-        return frozenset(action.connection.name for action in self.running if isinstance(action, Probe))
+        return names_of(probe.connection for probe in self.of_kind(Probe))
 
     @cached_property
     def starting(self) -> frozenset[str]:
-        return frozenset(
-            connection.name for action in self.running if isinstance(action, Start) for connection in action.coming
-        )
+        return names_of(coming for start in self.of_kind(Start) for coming in start.coming)
 
     @cached_property
     def setting_tables(self) -> frozenset[str]:
-        return frozenset(action.broker for action in self.running if isinstance(action, SetTable))
-
-    @cached_property
-    def is_releasing(self) -> bool:
-        return any(isinstance(action, Release) for action in self.running)
+        return frozenset(action.broker for action in self.of_kind(SetTable))
 
     @cached_property
     def copying(self) -> frozenset[tuple[str, str]]:
-        return frozenset((copy.connection.name, copy.source) for copy in self.running if isinstance(copy, CopyRetained))
-
-    @cached_property
-    def clearing(self) -> frozenset[tuple[str, str]]:
-        return frozenset((action.name, action.broker) for action in self.running if isinstance(action, Clear))
+        return frozenset((copy.connection.name, copy.source) for copy in self.of_kind(CopyRetained))
 
     @cached_property
     def in_session(self) -> frozenset[tuple[str, str]]:
         """By connection and broker, the client ids that we are using outside a handover."""
-        borrowed = (
+        borrowed = {
             (action.connection.name, action.broker) for action in self.running if isinstance(action, SessionAction)
-        )
-        return self.clearing.union(borrowed)
+        }
+        return frozenset(borrowed.union((clear.name, clear.broker) for clear in self.of_kind(Clear)))
+
+    def of_kind(self, kind: type[_A]) -> list[_A]:
+        """Those that are running."""
+        return [action for action in self.running if isinstance(action, kind)]
 
     @cached_property
     def handed_over(self) -> frozenset[str]:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from enum import Enum, auto
 from functools import cached_property
 
-from bridges.connection import Connection
+from bridges.connection import Connection, names_of
 
 
 class State(Enum):
@@ -35,7 +35,7 @@ class Handover:
 
     @cached_property
     def _old_names(self) -> frozenset[str]:
-        return frozenset(connection.name for connection in self.old)
+        return names_of(self.old)
 
     @property
     def connections(self) -> tuple[Connection, ...]:
@@ -43,7 +43,7 @@ class Handover:
 
     @cached_property
     def names(self) -> frozenset[str]:
-        return frozenset(connection.name for connection in self.connections)
+        return names_of(self.connections)
 
     @cached_property
     def ends(self) -> frozenset[str]:

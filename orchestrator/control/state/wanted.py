@@ -28,7 +28,7 @@ class PluginPolicy(NamedTuple):
             {name: (user or "",) for name, user in logins.items() if user or fleet.credentials[name].bridges},
             tuple(share.filter for share in fleet.share),
             {
-                name: tuple(s.filter for s in fleet.share if not s.allows(broker))
+                name: tuple(share.filter for share in fleet.share if not share.allows(broker))
                 for name, broker in fleet.brokers.items()
             },
             min(fleet.delivery.qos, 1),

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from typing import NamedTuple
 
-from bridges.connection import Connection
+from bridges.connection import Connection, filters_of
 from bridges.topics.filters import intersect
 from bridges.topics.trie import FilterTrie
 from orchestrator.planning.network import Edge, Network
@@ -54,10 +54,7 @@ def unmanaged_arcs(unmanaged: Iterable[UnmanagedBridge]) -> Iterator[tuple[str, 
 def in_the_way(unmanaged: Iterable[UnmanagedBridge], connections: Iterable[Connection]) -> list[UnmanagedBridge]:
     """The bridges between two of the connections' brokers that share a topic with any of them."""
     planned = list(connections)
-    brokers, carried = (
-        {end for connection in planned for end in connection.ends},
-        FilterTrie(topic_filter for connection in planned for topic_filter in connection.filters),
-    )
+    brokers, carried = ({end for connection in planned for end in connection.ends}, FilterTrie(filters_of(planned)))
     arcs = (
         arc
         for topic_filter, arc in unmanaged_arcs(unmanaged)
@@ -87,7 +84,9 @@ def avoid_loops(flows: Flows, view: View, network: Network) -> tuple[Flows, list
     held, notices = set(_carried_by_frozen(flows, view, network)), []
     by_channel = defaultdict(list)
     live = by_link(view.live, network)
-    for link in sorted(flows, key=lambda k: (network.avoided & (1 << k[0] | 1 << k[1]), k not in live, k)):
+    for link in sorted(
+        flows, key=lambda ends: (network.avoided & (1 << ends[0] | 1 << ends[1]), ends not in live, ends)
+    ):
         for flow in flows[link]:
             by_channel[flow.channel].append((link, flow))
     trie = FilterTrie(fixed)
@@ -96,7 +95,7 @@ def avoid_loops(flows: Flows, view: View, network: Network) -> tuple[Flows, list
             {intersect(channel, topic_filter) or topic_filter for topic_filter in trie.overlapping(channel)}
         ):
             arcs = [arc for topic_filter in sorted(trie.overlapping(common)) for arc in fixed[topic_filter]]
-            for link, flow, way in _closing([p for p in placed if p not in held], common, arcs, network):
+            for link, flow, way in _closing([other for other in placed if other not in held], common, arcs, network):
                 held.add((link, flow))
                 notices.append(_held_back(flow, [network.names[node] for node in link], way))
     remaining = {link: [flow for flow in on if (link, flow) not in held] for link, on in flows.items()}

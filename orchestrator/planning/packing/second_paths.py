@@ -94,7 +94,9 @@ def _exceptions(channel: Channel, ways: Mapping[Hop, list[int]], network: Networ
         message = f"{name} has no second path around {listing(alone)}, because no other way is allowed and works."
         yield Notice("one-path", message, "It takes a third broker that may have it, and can link.", channel.name)
     through = {node for way in ways.values() for node in way[1:-1] if not channel.members >> node & 1}
-    through.update(n for (a, b), way in ways.items() for n in way if center[a] == center[b] != center[n])
+    through.update(
+        node for (one, other), way in ways.items() for node in way if center[one] == center[other] != center[node]
+    )
     if through:
         yield Notice(
             "second-path",

@@ -42,7 +42,9 @@ class Channel:
         return reduce(or_, self.offers.values(), self.open)
 
     def on(self, nodes: Nodes) -> "Channel":
-        wants, offers = ({k: v & nodes for k, v in masks.items() if v & nodes} for masks in (self.wants, self.offers))
+        wants, offers = (
+            {key: mask & nodes for key, mask in masks.items() if mask & nodes} for masks in (self.wants, self.offers)
+        )
         return Channel(self.name, wants, offers, self.open & nodes, self.allowed & nodes, self.only)
 
     @property

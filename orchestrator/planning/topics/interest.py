@@ -78,7 +78,10 @@ class _Gathering:
         self._zones = {zone.entry: zone for zone in zones_of(fleet, network)}
         self._trie = FilterTrie(self._zones)
         self._named = sorted(
-            {*(s.filter for s in fleet.share), *(p for b in network.brokers for p in b.publishes or ())}
+            {
+                *(share.filter for share in fleet.share),
+                *(offer for broker in network.brokers for offer in broker.publishes or ()),
+            }
         )
         self._found: dict[Zone, Interest] = {}
         self.notices: list[Notice] = []

@@ -38,8 +38,8 @@ class Zone:
             while (now_met := sorted(self._cells.overlapping(cell))) != met:
                 met, cell = now_met, reduce(widen, now_met, cell)
             if not self.hole_in(cell) and (met or self._count < _MOST_CELLS):
-                for each in met:
-                    self._cells.remove(each)
+                for joined in met:
+                    self._cells.remove(joined)
                 self._cells.add(cell)
                 self._count += 1 - len(met)
                 return True
@@ -68,7 +68,8 @@ def zones_of(fleet: Fleet, network: Network) -> list[Zone]:
     The fleet file's check has made sure that holes do not cross each other.
     """
     masks = {
-        share: mask_of(n for n, broker in enumerate(network.brokers) if share.allows(broker)) for share in fleet.share
+        share: mask_of(node for node, broker in enumerate(network.brokers) if share.allows(broker))
+        for share in fleet.share
     }
     restricted = [share for share in fleet.share if share.datacenters]
     allowed = {

@@ -162,7 +162,9 @@ class Crossings:
         price = rate * self.cost.weight / self.cost.length if self.cost.length else 0
         while not is_enough(self.cost):
             gains = []
-            for link in sorted(self._users, key=lambda k: (-self._network.weight[k[0]][k[1]] / len(self._users[k]), k)):
+            for link in sorted(
+                self._users, key=lambda ends: (-self._network.weight[ends[0]][ends[1]] / len(self._users[ends]), ends)
+            ):
                 for whole in (True, False) if self._weighed < _MOST_EXCHANGES else ():
                     gain, made = self._move(link, price, whole=whole)
                     self._undo(made)
