@@ -78,7 +78,7 @@ def _daemon(daemon: Daemon, situation: Situation, meter: TrafficMeter) -> Iterat
     yield _gauge("throttled", "1 while limits.changes_per_minute holds changes back.", daemon.plans.schedule.throttled)
     text = "Filters whose bridges were proven to form a loop, and were cut, in the last five minutes."
     yield _gauge("loops", text, len(daemon.progress.loops))
-    notices = [*broker_notices(daemon, situation), *daemon.loop_detector.notices(), *(plan.notices if plan else ())]
+    notices = [*broker_notices(daemon, situation), *(plan.notices if plan else ())]
     notices += shared_ids(meter.spared_at, situation.now)
     codes = collections.Counter(notice.code for notice in notices)
     yield _gauges("warnings", "The plan's warnings, by kind.", "code", (([code], n) for code, n in codes.items()))

@@ -52,7 +52,6 @@ def status(daemon: Daemon, meter: TrafficMeter | None = None) -> Json:
         shown = {"brokers": ends, "weight": None, "up": up, "standby": False, "connections": routed[ends]}
         whole["links"].append(shown | {"second_path": ends in second_path_links(plan)})
     warnings = [notice for notice in plan.notices if daemon.plans.plan and not notice.severs]
-    warnings += [*daemon.loop_detector.notices()]
     warnings += [
         *unsaved_tables(daemon),
         *clock_skew(daemon),

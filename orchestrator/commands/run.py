@@ -35,12 +35,12 @@ async def keeping_in_step(daemon: Daemon) -> AsyncIterator[None]:
     daemon.act()
     await first_contact(daemon)
     await daemon.plans.latency.measure()
-    daemon.plans.automatic = daemon.registry.activity.may_wait = True
+    daemon.plans.automatic = True
     daemon.wake()
     async with task_group() as tasks:
         work = [
             tasks.create_task(watcher.run())
-            for watcher in (daemon.loop_detector, daemon.plans.latency, daemon.heartbeats, daemon.link_causes)
+            for watcher in (daemon.plans.latency, daemon.heartbeats, daemon.link_causes)
         ]
         try:
             yield

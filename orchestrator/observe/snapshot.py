@@ -43,9 +43,7 @@ class BrokerState:
     reloaded_at: float = -math.inf
     version: Version | None = None
     limits: BrokerLimits | None = None  # as it last announced them, which leaves out that on the payload
-    plugin: RoutingTable | None = (
-        None  # the order in force in our plugin; None if it was not heard when we last reached it
-    )
+    plugin: RoutingTable | None = None  # in force; None if no plugin was heard when we last reached it
     plugin_refuses_us: bool = False
     surplus: frozenset[str] = frozenset()  # routed connections with subscriptions that the plugin cannot account for
 
@@ -53,6 +51,7 @@ class BrokerState:
     audited: bool = False  # the table has been compared with the broker's counts, or never can be
     filters: frozenset[str] = frozenset()  # what its clients want
     lingering: bool = False  # some of those filters have no subscriber now
+    is_quiet: bool = False  # by its counts, it has lately received no message but ours
 
     bridges: Mapping[str, bool] = field(default_factory=dict)  # whether each that it has reported is up
     reconnects: Mapping[str, int] = field(default_factory=dict)  # how often each has come up
@@ -166,7 +165,6 @@ class Observed:
     term: int = 0  # grows whenever another daemon may have changed the hosts, so that they are read again
     marks: Marks = Marks()  # noqa: RUF009 (immutable)
     outages: Outages = Outages()
-    suspected_loops: frozenset[str] = frozenset()  # topics
     silent: frozenset[str] = frozenset()  # connections that are reported up, but carry no heartbeat
 
     @property

@@ -4,12 +4,13 @@ import asyncio
 import contextlib
 import logging
 import math
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Collection
 from dataclasses import replace
 
 from orchestrator.control.evidence.presence import connecting
 from orchestrator.control.plugin.routes import routes_in
 from orchestrator.control.reconcile import reconcile
+from orchestrator.control.replanning.activity import shielded
 from orchestrator.control.role import Candidacy, next_candidacy, role_of
 from orchestrator.control.state.actions import Action, Check, Inspect
 from orchestrator.control.state.attempts import Attempts, Failure
@@ -33,7 +34,6 @@ from orchestrator.runtime.report.progress import Progress
 from orchestrator.runtime.store import Store
 from orchestrator.runtime.watch.heartbeats import Heartbeats
 from orchestrator.runtime.watch.link_causes import LinkCauses
-from orchestrator.runtime.watch.loop_detector import LoopDetector
 from orchestrator.waiting import Signal, task_group
 
 log = logging.getLogger(__name__)
@@ -51,10 +51,9 @@ class Daemon:
         self.store, self.now = store, asyncio.get_running_loop().time
         self._news, self._passes, self._has_news = Signal(), Signal(), False
         self._identity = Identity(environment.run_id(), environment.where, read_only=not store.is_writable)
-        self.registry = BrokerRegistry(fleet, store, environment, self._identity, tasks, self.wake)
+        self.registry = BrokerRegistry(fleet, store, environment, self._identity, tasks, self._shielded, self.wake)
         self.progress = Progress()
         self.plans = Plans(self.registry, store, self.progress, tasks, self.wake)
-        self.loop_detector = LoopDetector(self.registry, store)
         self.heartbeats = Heartbeats(self.registry, self.situation, self.wake)
         self.losses = Losses(self.registry, self.progress.counters)
         self.drops, self.link_causes = Drops(), LinkCauses(self.registry, self.situation, self.wake)
@@ -68,6 +67,7 @@ class Daemon:
         self._may_act, self._role = False, Role.READ_ONLY
         self._last_pass, self._passes_begun = self.now(), 0
         self._next_fleet: Fleet | None = None
+        self._latest = self.situation()  # that of the last pass
 
     @property
     def fleet(self) -> Fleet:
@@ -126,8 +126,7 @@ class Daemon:
         await self._passes.until(lambda: self._passes_begun > begun)
 
     def situation(self) -> Situation:
-        repeating, silent = self.loop_detector.suspicions.topics, self.heartbeats.silent
-        observed = self.registry.snapshot(self._role, self._outages, repeating, silent)
+        observed = self.registry.snapshot(self._role, self._outages, self.heartbeats.silent)
         guards = self.fleet.guards
         return Situation(self.plans.wanted, observed, self.store.ledger, self._attempts, self.now(), guards.retained)
 
@@ -149,7 +148,7 @@ class Daemon:
 
     async def _pass(self) -> float:
         """Returns when the next is due, if nothing happens before."""
-        situation = self._observe()
+        self._latest = situation = self._observe()
         decision = reconcile(situation)
         if decision.ledger is not situation.ledger:
             await self.store.commit(decision.ledger)
@@ -222,6 +221,10 @@ class Daemon:
             if self.plans.automatic and before is Role.ACTIVE:
                 self.plans.discard("this daemon took over")
                 self.plans.plan = None
+
+    def _shielded(self, expired: Collection[str]) -> set[str]:
+        """A command that does one rollout cannot wait for a quiet moment."""
+        return shielded(expired, self._latest) if self.plans.automatic else set()
 
     def _on_end(self, action: Action, failures: list[Failure]) -> None:
         monitors = (self.registry.monitor(failure.key.broker) for failure in failures)

@@ -2,7 +2,7 @@
 
 import asyncio
 import contextlib
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import replace
 
 from bridges.access import Access
@@ -17,7 +17,6 @@ from orchestrator.observe.broker.demand import Demand, Rules
 from orchestrator.observe.snapshot import HostState, Observed, Outages, Role
 from orchestrator.runtime.environment import Environment
 from orchestrator.runtime.store import Store
-from orchestrator.runtime.watch.activity import Activity
 from orchestrator.runtime.watch.monitor import BrokerMonitor
 
 
@@ -29,15 +28,15 @@ class BrokerRegistry:
         environment: Environment,
         identity: Identity,
         tasks: asyncio.TaskGroup,
+        shielded: Callable[[Collection[str]], set[str]],
         on_change: Callable[[], None],
     ) -> None:
-        self.fleet, self.environment = fleet, environment
+        self.fleet, self.environment, self._shielded = fleet, environment, shielded
         self._store, self._identity, self._tasks, self._on_change = store, identity, tasks, on_change
         self.entries: dict[str, Broker] = {}
         self.monitors: dict[str, BrokerMonitor] = {}
         self.hosts: dict[str, HostState] = {}
         self.renamed: dict[str, str] = {}
-        self.activity = Activity(self.monitor, store)
         self.term = 0
         self._interruptions = 0
         self._credentials: dict[str, Credentials] = {}
@@ -60,9 +59,7 @@ class BrokerRegistry:
     def monitor(self, name: str) -> BrokerMonitor | None:
         return self.monitors.get(self.renamed.get(name, name))
 
-    def snapshot(
-        self, role: Role, outages: Outages, suspected_loops: frozenset[str], silent: frozenset[str]
-    ) -> Observed:
+    def snapshot(self, role: Role, outages: Outages, silent: frozenset[str]) -> Observed:
         if self._interruptions != self._identity.interruptions:
             self._interruptions = self._identity.interruptions
             self._distrust(
@@ -77,7 +74,6 @@ class BrokerRegistry:
             self.term,
             self._store.marks,
             outages,
-            suspected_loops,
             silent,
         )
 
@@ -132,7 +128,6 @@ class BrokerRegistry:
             self._remove(name)
 
     def _configure(self, earlier: Mapping[str, Broker]) -> None:
-        self.activity.may_sample = self.fleet.guards.loops
         brokers, place = self.fleet.brokers, {entry.address: name for name, entry in self.fleet.brokers.items()}
         self.renamed = {old: new for old, new in self.renamed.items() if old not in brokers}
         for name, broker in {**earlier, **brokers}.items():
@@ -171,7 +166,7 @@ class BrokerRegistry:
             self._identity,
             self.environment.token,
             lambda: self._subscriptions_on(name),
-            self.activity.shielded,
+            self._shielded,
             self._on_change,
         )
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 from bridges.connection import Connection
 from orchestrator.control.connections.adoption import adopt
 from orchestrator.control.replanning.inputs import keeping_detours, routes_to_hold, seen_enough_at, view_of
-from orchestrator.control.replanning.schedule import Schedule, crowded
+from orchestrator.control.replanning.schedule import Schedule
 from orchestrator.control.sentences import causes
 from orchestrator.control.state.ledger import Ledger, Phase
 from orchestrator.control.state.situation import Situation
@@ -28,7 +28,6 @@ from orchestrator.runtime.watch.latency import LatencyMonitor
 from orchestrator.runtime.worker import is_small
 
 _RETRY_SECONDS = 1
-_SAMPLE_HOLDS_SECONDS = 3
 _STUCK_SECONDS = 600  # the first plan after an install compiles the solver
 
 
@@ -49,8 +48,6 @@ class Plans:
         self.wanted: Wanted | None = None
         self.problem: str | None = None  # why the last attempt to plan failed
         self._planning: tuple[asyncio.Task[None], float] | None = None
-        self._sampling: asyncio.Task[None] | None = None
-        self._sampled_at, self._sampled = -math.inf, frozenset[Connection]()
         self._last_view: View | None = None
         # The ends of connections for which we know, from the state or by now, what their subscribers want.
         self._explained = {
@@ -84,14 +81,9 @@ class Plans:
             return ready_at
         if not self.automatic or self._planning or situation.observed.role is not Role.ACTIVE:
             return math.inf
-        before, sampled = self.schedule.throttled, situation.now < self._sampled_at + _SAMPLE_HOLDS_SECONDS
-        if request := self.schedule.next_request(
-            self._registry.fleet, self.view(situation), situation, sampled=sampled
-        ):
-            request = replace(request, busy=self._busy(situation, compacting=bool(request.tidying)))
+        before = self.schedule.throttled
+        if request := self.schedule.next_request(self._registry.fleet, self.view(situation), situation):
             self._planning = self._tasks.create_task(self._replan(request, situation), name="planning"), situation.now
-        elif self.schedule.wants_sample and not self._sampling:
-            self._sampling = self._tasks.create_task(self._sample(crowded(situation)), name="sampling")
         elif self.schedule.throttled and not before:
             self._progress.throttled(situation.now)
         return self.schedule.wake_at
@@ -139,9 +131,6 @@ class Plans:
         if self._planning:
             self._planning[0].cancel()
             self._planning = None
-        if self._sampling:
-            self._sampling.cancel()
-            self._sampling = None
 
     def note_rollout(self, changed: Sequence[Connection], situation: Situation) -> None:
         owners = {connection.owner for connection in changed}
@@ -185,18 +174,6 @@ class Plans:
                 monitor.observer.changed()
                 held = True
         return math.inf if held else -math.inf
-
-    def _busy(self, situation: Situation, *, compacting: bool) -> frozenset[str]:
-        """A connection that is younger than the last sample may be busy, so compacting passes it over."""
-        connections = crowded(situation)
-        unsampled = (connection.name for connection in connections if compacting and connection not in self._sampled)
-        return self._registry.activity.known_busy(connections).union(unsampled)
-
-    async def _sample(self, connections: Sequence[Connection]) -> None:
-        await self._registry.activity.sample(connections)
-        self._sampled_at, self._sampled = asyncio.get_running_loop().time(), frozenset(connections)
-        self._sampling = None
-        self._on_change()
 
     async def _replan(self, view: View, situation: Situation) -> None:
         progress, now = self._progress, asyncio.get_running_loop().time

@@ -76,8 +76,8 @@ async def test_bridges_that_a_reload_has_skipped_or_left_unchanged_are_not_taken
         await rig.assert_once("a b", "x/0", "x/1", "x/2", "x/3")
 
 
-@pytest.mark.parametrize("qos", [0, 1])
-async def test_a_loop_that_no_config_shows_is_warned_of_and_ends_when_its_topic_is_no_longer_shared(rig, version, qos):
+@pytest.mark.parametrize(("version", "qos"), [("2.0", 1), ("2.1", 0)])
+async def test_a_loop_that_no_config_shows_ends_when_its_topic_is_no_longer_shared(rig, version, qos):
     await rig.add("a b", version, wan=True, subscribes=["x", "y"])
     rig.wan.delay = 0.01
     await rig.add("stranger", version, start=False)
@@ -89,8 +89,8 @@ async def test_a_loop_that_no_config_shows_is_warned_of_and_ends_when_its_topic_
         await rig.brokers["stranger"].start()
         spy, before = await rig.subscribe("b", "x"), rig.live()
         async with Streams(rig, "a", "x", rate=1):
-            await rig.await_metric("warnings", {"": 1}, code="suspected-loop")
-        assert (rig.live(), max(spy.received.values()) > 10) == (before, True)
+            await eventually(lambda: max(spy.received.values(), default=0) > 10, "the loop")
+        assert rig.live() == before
         await rig.reconfigure(share=["y"])
         await rig.assert_once("a b", "y", "x", to=[spy, await rig.subscribe("b", "y")])
 

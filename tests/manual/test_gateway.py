@@ -88,7 +88,7 @@ async def test_each_message_arrives_once_in_both_directions_and_a_route_change_l
     await down.assert_none_lost(*downlink, most_copies=3)
     await assert_once()
     await rig.await_metric("table_state", dict.fromkeys(FLEET.split(), 1), state="verified")
-    assert not {"foreign-bridge", "suspected-loop"} & (await rig.metric("warnings")).keys()
+    assert "foreign-bridge" not in await rig.metric("warnings")
     assert rig.clients.disconnected == 0
 
 

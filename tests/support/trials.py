@@ -269,9 +269,7 @@ async def other_subscriptions_come_and_go(trial, qos, count=24):
         for number in range(count):
             others.append(await trial.subscribe_to_more("b", f"other/{number}/{number}"))
             await trial.settle()
-        if trial.daemon:
-            await rig.await_metric("link_connections", lambda links: links["a/b"] <= 2)
-        for other in others:
+        for other in others:  # while they linger, tidying falls due
             await rig.leave(other)
         if trial.daemon:
             await rig.await_metric("topics", {"": 1})

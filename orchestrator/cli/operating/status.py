@@ -18,7 +18,7 @@ from orchestrator.words import count, figure, listing
 _WATCH_SECONDS = 1
 _MOST_SHOWN = 20
 # `plan` cannot explain these.
-_SEEN_BY_THE_DAEMON = "suspected-loop", "shared-client-id", "plugin-unsaved", "clock-skew"
+_SEEN_BY_THE_DAEMON = "shared-client-id", "plugin-unsaved", "clock-skew"
 
 
 @examples("--watch")

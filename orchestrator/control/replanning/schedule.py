@@ -8,6 +8,7 @@ from dataclasses import replace
 from bridges.connection import Connection
 from orchestrator.control.connections.changes import difference
 from orchestrator.control.plugin.routes import is_planned
+from orchestrator.control.replanning.activity import may_be_busy
 from orchestrator.control.replanning.inputs import in_use
 from orchestrator.control.replanning.pacing import Debounce, TokenBucket
 from orchestrator.control.state.ledger import Phase
@@ -23,12 +24,16 @@ _COMPARE_SECONDS = 1  # of quiet, after which an amended plan is made whole, to 
 _CROWDED, _CROWDED_SECONDS = 8, 10  # a link with so many connections is compacted so often, quiet or not
 
 
-def crowded(situation: Situation, least: int = COMPACT_FROM) -> list[Connection]:
+def _crowded(situation: Situation, least: int = COMPACT_FROM) -> list[Connection]:
     """The connections of the links that have so many."""
     by_link = defaultdict(list)
     for connection in situation.ledger.having(Phase.LIVE):
         by_link[connection.link].append(connection)
     return [connection for on_link in by_link.values() if len(on_link) >= least for connection in on_link]
+
+
+def _busy(situation: Situation) -> frozenset[str]:
+    return frozenset(connection.name for connection in _crowded(situation) if may_be_busy(connection, situation))
 
 
 class _NewInterest:
@@ -58,7 +63,7 @@ class Schedule:
         self.planned: tuple[Fleet, View] | None = None  # what the latest plan is for
         self.throttled = False
         self.wake_at = math.inf
-        self.wants_sample = False  # compacting is due, and waits to hear which connections are busy
+        self._spared: frozenset[str] = frozenset()  # the busy connections that the last compacting passed over
         self._compacted_at, self._has_come_back = -math.inf, False
         self._tokens, self._quiet, self._amended = TokenBucket(), Debounce(), Debounce()
         self._interest: _NewInterest | None = None
@@ -76,10 +81,10 @@ class Schedule:
         else:
             self._amended.reset()
 
-    def next_request(self, fleet: Fleet, view: View, situation: Situation, *, sampled: bool) -> View | None:
+    def next_request(self, fleet: Fleet, view: View, situation: Situation) -> View | None:
         """What to plan for now, if anything. If not, `wake_at` says when there may be."""
         now, before = situation.now, self.planned[1] if self.planned else None
-        self.throttled, self.wants_sample, self.wake_at, tidying = False, False, math.inf, None
+        self.throttled, self.wake_at, tidying = False, math.inf, None
         if before is None or not situation.target or self.planned != (fleet, replace(view, learned=before.learned)):
             self._quiet.note_change(now)
             if before and (before.failed - view.failed or before.cut - view.cut or before.drained - view.drained):
@@ -96,24 +101,24 @@ class Schedule:
                 return None
         elif now >= (compare_at := self._amended.due(_COMPARE_SECONDS)):
             tidying = Tidying(margin=1)  # which moves nothing
-        elif not (tidying := self._tidying(fleet, situation, sampled=sampled)):
+        elif not (tidying := self._tidying(fleet, situation)):
             self.wake_at = min(self.wake_at, compare_at)
             return None
         self.planned, self._interest = (fleet, view), None
-        return replace(view, live=in_use(situation), tidying=tidying)
+        return replace(view, live=in_use(situation), busy=_busy(situation), tidying=tidying)
 
-    def _tidying(self, fleet: Fleet, situation: Situation, *, sampled: bool) -> Tidying | None:
+    def _tidying(self, fleet: Fleet, situation: Situation) -> Tidying | None:
         if situation.observed.paused or difference(situation) or situation.attempts.changing_since() is not None:
             return None
+        if self._spared and not self._spared <= _busy(situation):
+            self._spared = frozenset()
+            self._quiet.note_change(situation.now)
         now, quiet_at = situation.now, self._quiet.due(fleet.tidy.after)
-        is_crowded = quiet_at < math.inf and bool(crowded(situation, _CROWDED))
+        is_crowded = quiet_at < math.inf and bool(_crowded(situation, _CROWDED))
         if now < (due := min(quiet_at, self._compacted_at + _CROWDED_SECONDS if is_crowded else math.inf)):
             self.wake_at = due
             return None
-        if not sampled and crowded(situation):
-            self.wants_sample = True
-            return None
-        self._compacted_at = now
+        self._compacted_at, self._spared = now, _busy(situation)
         if now < quiet_at:
             return Tidying(margin=1, compact=True)
         self._quiet.reset()

@@ -110,6 +110,7 @@ class BrokerObserver:
                 audited=bool(self.audits or self.evidence.lacking),
                 filters=self.demand.filters,
                 lingering=self.demand.is_lingering,
+                is_quiet=self.traffic.is_quiet,
                 bridges=dict(self.bridges.up),
                 relays=dict(self.bridges.relays),
                 stranded=dict(self.bridges.stranded),
@@ -209,7 +210,10 @@ class BrokerObserver:
         if topic.startswith(loglines.LOG_ROOT):
             self._on_line(topic, payload, now)
         elif topic.startswith("$SYS/"):
+            was_quiet = self.traffic.is_quiet
             self._on_sys(message, now)
+            if was_quiet != self.traffic.is_quiet:
+                self.changed()
         elif topic.startswith(_RELAY_DROPS):
             self.traffic.on_relay_drops(topic.removeprefix(_RELAY_DROPS), _number(payload))
             self._on_change()

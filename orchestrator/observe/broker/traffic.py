@@ -1,11 +1,13 @@
 """A broker's own counts of messages, and those that its relays report to it."""
 
+import math
 import re
 from collections import deque
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from bridges.connection import DROPPED, ID_PREFIX, NAME, RELAY_COUNTS_TOPIC, RETAINED, STORED
+from bridges.plugin.routing_table import PLUGIN_ROOT
 
 RECEIVED = "$SYS/broker/publish/messages/received"
 COUNT_TOPICS = (DROPPED, RECEIVED, STORED, RETAINED)
@@ -13,6 +15,7 @@ RELAY_COUNTS = RELAY_COUNTS_TOPIC.removesuffix("{}/")
 _MOST_RELAYS = 10_000
 _TICKS_KEPT = 32
 _MOST_NAMED = 3
+_QUIET_SECONDS = 3
 _OWN_OVERFLOW_TICKS = 3  # the rest of the present one, and two whole ones
 _DROPPING = re.compile(rb"Outgoing messages are being dropped for client (.+)\.", re.DOTALL)
 
@@ -48,18 +51,22 @@ class Traffic:
         self.overflowing: deque[str] = deque(maxlen=_MOST_NAMED)  # the last clients whose queue it has logged as full
         self.own_overflow_ticks = 0  # for which its count may include what our own readers were not sent
         self.has_uncounted_drops = False  # it has logged a full queue, and has not sent its count since
-        self.rate = 0.0  # messages received a second, between its last two ticks
         self.ticks: deque[Tick] = deque(maxlen=_TICKS_KEPT)  # those of which all counts have arrived
         self._store, self._relays = _Store(), dict[str, _Store]()
         self._received: int | None = None  # as the broker last gave it
         self._total = 0
         self._tick_began: float | None = None
-        self._last_tick: tuple[float, int] | None = None
+        self._ours = 0  # of the messages that it has received since it last gave their count
+        self._busy_at = math.inf  # the last tick that counted any other
 
     @property
     def latest(self) -> Tick | None:
         is_known = self._tick_began is not None and self._received is not None
         return Tick(self._tick_began or 0, self._total, self._store.queued) if is_known else None
+
+    @property
+    def is_quiet(self) -> bool:
+        return bool(self.ticks) and self.ticks[-1].at >= self._busy_at + _QUIET_SECONDS
 
     def queued_in_relay(self, name: str) -> int:
         return (self._relays[name].queued or 0) if name in self._relays else 0
@@ -68,12 +75,19 @@ class Traffic:
         """The most, over its last reports."""
         return max([self.queued_in_relay(name), *(self._relays[name].recent if name in self._relays else ())])
 
+    def on_delivery(self, topic: str) -> None:
+        """For each message that we get. Unless the broker made it, it is a probe or a report, and was counted."""
+        self._ours += topic.endswith("/state") or not topic.startswith(("$SYS/", PLUGIN_ROOT))
+
     def on_count(self, topic: str, count: int) -> None:
         if topic == DROPPED:
             self.dropped, self.has_uncounted_drops = count, False
         elif topic == RECEIVED:
             before = count if self._received is None else self._received
-            self._total, self._received = self._total + (count - before if count >= before else count), count
+            growth = count - before if count >= before else count
+            if growth > self._ours or self._received is None:
+                self._busy_at = self._tick_began or 0
+            self._total, self._received, self._ours = self._total + growth, count, 0
         else:
             self._store.on_count(topic, count)
 
@@ -113,9 +127,3 @@ class Traffic:
         for relay in self._relays.values():
             relay.recent.append(relay.queued or 0)
         self._tick_began, self.own_overflow_ticks = now, max(0, self.own_overflow_ticks - 1)
-
-    def on_tick(self, now: float) -> None:
-        if self._received is not None:
-            if self._last_tick and now > self._last_tick[0]:
-                self.rate = (self._total - self._last_tick[1]) / (now - self._last_tick[0])
-            self._last_tick = now, self._total

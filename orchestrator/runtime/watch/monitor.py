@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import logging
-from collections.abc import Awaitable, Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 
 from bridges.address import Address
 from bridges.connection import ID_PREFIX, PROBE_TOPIC
@@ -48,7 +48,7 @@ class BrokerMonitor:
         identity: Identity,
         token: Callable[[], str],
         own_subscriptions: Callable[[], Mapping[str, int] | None],
-        shielded: Callable[[Collection[str]], Awaitable[set[str]]],
+        shielded: Callable[[Collection[str]], set[str]],
         on_change: Callable[[], None],
     ) -> None:
         self.name, self.address, self.connect, self.token = name, address, connect, token
@@ -130,6 +130,7 @@ class BrokerMonitor:
         self._on_change()
 
     def _on_message(self, message: Message) -> None:
+        self.observer.traffic.on_delivery(message.topic)
         if message.topic == DELETIONS_TOPIC:
             self._answer = message.payload
         elif not message.topic.startswith(_PROBES):
@@ -235,7 +236,6 @@ class BrokerMonitor:
             if observer.needs_audit:
                 await session.ping()
                 observer.audit(self._now())
-            observer.traffic.on_tick(self._now())
             await self._release_expired()
             # 2.0.11 lets an unchanged count expire, and a subscription of each kind revives them.
             if waking == observer.has_both_counts:
@@ -248,7 +248,7 @@ class BrokerMonitor:
         if recent := {
             subscription for subscription in expired if demand.missing_for(subscription, self._now()) < _SHIELD_SECONDS
         }:
-            expired -= await self._shielded(recent)
+            expired -= self._shielded(recent)
         if expired:
             staying = (topic_filter for topic_filter in demand.filters if topic_filter not in expired)
             # If the broker cannot be asked, the filters stay, and expire again at the next tick.
