@@ -101,10 +101,32 @@ def test_each_commands_help_has_an_example_that_it_accepts(name):
         load_command(name).make_context(name, shlex.split(example))
 
 
-def test_help_loads_nothing_heavy():
-    loaded = subprocess.run([COMMAND[0], "-X", "importtime", *COMMAND[1:], "--help"], capture_output=True, text=True)
-    assert "typer" in loaded.stderr
-    assert not re.findall(r"\| +(numpy|pydantic|aiohttp|aiomqtt|yaml)$", loaded.stderr, re.MULTILINE)
+def libraries_of(*arguments):
+    result = subprocess.run([COMMAND[0], "-X", "importtime", *COMMAND[1:], *arguments], capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+    return set(re.findall(r"\| +(\w+)$", result.stderr, re.MULTILINE))
+
+
+@pytest.mark.parametrize(("words", "needed"), [("--help", set()), ("status --help", {"pydantic", "yaml"})])
+def test_a_light_command_loads_nothing_heavy(words, needed):
+    loaded = libraries_of(*words.split())
+    assert loaded & {"typer", "numpy", "pydantic", "aiohttp", "aiomqtt", "asyncio", "yaml"} == {"typer", *needed}
+
+
+def test_the_commands_of_the_small_install_need_none_of_the_daemons_libraries():
+    script = """
+import sys
+sys.modules.update(dict.fromkeys(["aiohttp", "cryptography", "docker", "numpy", "prometheus_client", "yaml"]))
+from orchestrator.cli.catalog import load_command
+print(*(load_command(name).name for name in ("agent", "join", "plugin")))
+"""
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "agent join plugin\n"
+
+
+def test_the_overview_says_what_each_command_does():
+    overview = CliRunner().invoke(app, ["--help"]).output.partition("Commands:")[2]
+    listed = dict(re.findall(r"^  (\w+) +(\w+)", overview, re.MULTILINE))
+    assert listed == {name: load_command(name).help.split()[0] for name in COMMANDS}
 
 
 @pytest.mark.parametrize(("words", "expected"), [("tr", "trace"), ("plan --of", "--offline")])

@@ -36,12 +36,13 @@ def demo_environment(tmp_path, tmp_path_factory):
     return os.environ | {"TMPDIR": str(tmp_path), "PYTHONPATH": os.pathsep.join([str(hidden), str(TOP)])}
 
 
-@pytest.mark.parametrize("kind", ["2.0", "2.1", "2.1 --no-plugin", "2.0+2.1"])
+@pytest.mark.parametrize("kind", ["2.1", "2.0+2.1"])
 def test_the_check_finds_nothing_lost_or_doubled_and_leaves_nothing(programs, kind, demo_environment, tmp_path):
+    """The mix has plain bridges on both versions, and 2.1 alone has the plugin."""
     if kind == "2.1":
         need_a_compiler()
-    versions, flags = kind.split()[0].split("+"), kind.split()[1:]
-    choices = [*(f"--mosquitto={programs(version)}" for version in versions), *flags]
+    versions = kind.split("+")
+    choices = [f"--mosquitto={programs(version)}" for version in versions]
     result = bridgewright("lab", "--check", "--format", "json", *choices, env=demo_environment)
     assert result.stdout, result.stderr
     report = json.loads(result.stdout)
@@ -77,8 +78,7 @@ def test_the_check_can_fail():
     assert (tally.expected, tally.lost, tally.duplicated, tally.passed) == (3, 1, 1, False)
 
 
-@pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGKILL])
-async def test_the_lab_says_how_to_join_in_and_leaves_nothing_however_it_ends(programs, ending, tmp_path):
+async def test_the_lab_says_how_to_join_in_and_leaves_nothing_though_it_is_killed(programs, tmp_path):
     command = [*COMMAND, "lab", f"--mosquitto={programs('2.0')}"]
     environment = os.environ | {"TMPDIR": str(tmp_path)}
     with subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as lab:
@@ -86,9 +86,9 @@ async def test_the_lab_says_how_to_join_in_and_leaves_nothing_however_it_ends(pr
             assert any("mosquitto_sub -h 127.0.0.1 -p" in line for line in lab.stdout)
             assert any("Started" in line for line in lab.stderr)
         finally:
-            lab.send_signal(ending)
+            lab.kill()
         assert "Traceback" not in lab.communicate()[1]
-    assert lab.returncode == (0 if ending == signal.SIGINT else -ending)
+    assert lab.returncode == -signal.SIGKILL
     await eventually(lambda: not left_in(tmp_path), "a clean machine")
 
 
@@ -107,7 +107,9 @@ def test_the_screen_shows_a_warning_whole_or_says_that_it_is_left_out():
     assert counts == {0, 1, 2, 3}
 
 
-async def test_a_narrow_terminal_gets_the_legend_and_the_whole_remedy(programs, demo_environment):
+async def test_a_narrow_terminal_gets_the_legend_and_the_whole_remedy_until_ctrl_c(
+    programs, demo_environment, tmp_path
+):
     ours, theirs = os.openpty()
     os.set_blocking(ours, False)
     written = bytearray()
@@ -123,16 +125,21 @@ async def test_a_narrow_terminal_gets_the_legend_and_the_whole_remedy(programs, 
         return lab.poll() is not None
 
     expected = (
+        ": Mosquitto 2.1, ",  # and not "with the plugin"
         "converged: the bridges fit the subscriptions.",
         "cross-site copies: how often a message crosses data centers",
         "Remedy: Narrow that subscription, split the `share` entry, or declare `publishes` on the other brokers.",
     )
     environment = demo_environment | {"TERM": "xterm", "COLUMNS": "80", "LINES": "60"}
-    with subprocess.Popen([*COMMAND, "lab", f"--mosquitto={programs()}"], env=environment, stdout=theirs) as lab:
+    command = [*COMMAND, "lab", f"--mosquitto={programs('2.1')}", "--no-plugin"]
+    with subprocess.Popen(command, env=environment, stdout=theirs, stderr=theirs) as lab:
         try:
             await eventually(lambda: all(map(read().__contains__, expected)), "a screen with all of these")
         finally:
             lab.send_signal(signal.SIGINT)
             await eventually(has_ended, "the lab's end")
+            screen = read()
             os.close(ours)
             os.close(theirs)
+    assert (lab.returncode, "Traceback" in screen) == (0, False)
+    await eventually(lambda: not left_in(tmp_path), "a clean machine")
