@@ -1,6 +1,5 @@
 """Talking to the daemon that a fleet file describes, if it runs."""
 
-import asyncio
 import contextlib
 import http.client
 import json
@@ -15,8 +14,7 @@ from orchestrator.errors import BadInputError, OperationError
 from orchestrator.fleet.load import load_fleet
 from orchestrator.fleet.model import Fleet
 from orchestrator.fleet.text import FleetError
-from orchestrator.fleet.whereabouts import Whereabouts, whereabouts
-from orchestrator.runtime.store import TOKEN_FILE
+from orchestrator.fleet.whereabouts import TOKEN_FILE, Whereabouts, whereabouts
 
 log = logging.getLogger(__name__)
 _MISTAKES_TOLD = 3
@@ -71,6 +69,8 @@ def ask(path: Path, question: dict[str, Any], *, prefer_daemon: bool = True) -> 
     may_ask = prefer_daemon or load_fleet(path).agents
     if may_ask and (found := request(find_daemon(path), "/ask", question, seconds=600)) is not None:
         return found
+    import asyncio
+
     from orchestrator.commands.preview import read_only
     from orchestrator.diagnosis.questions import Question, answer
 

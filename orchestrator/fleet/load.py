@@ -10,7 +10,6 @@ from pydantic_core import ErrorDetails
 
 from orchestrator.fleet import credentials, crosscheck
 from orchestrator.fleet.document import Document, Place, with_ordinary_spaces
-from orchestrator.fleet.joined import Joined
 from orchestrator.fleet.model import Broker, Fleet, Settings
 from orchestrator.fleet.text import FleetError, Mistake, read_text
 from orchestrator.fleet.values import Name
@@ -64,8 +63,7 @@ def check_fleet_text(name: Path, text: str) -> None:
 def _load(document: Document, *, to_contact: bool, to_apply: bool) -> Fleet:
     if not isinstance(document.data, dict):
         raise FleetError(document.mistake((), f"this is not a fleet file; start with {_EXAMPLES['brokers']}"))
-    joined = _joined_directory(document)
-    awaited = _add_joined(document, joined, to_use=to_contact or to_apply) if joined else ()
+    awaited = _add_joined(document, to_use=to_contact or to_apply)
     mistakes = [*document.mistakes, *crosscheck.double_entries(document), *crosscheck.share_conflicts(document)]
     mistakes += crosscheck.unknown_names(document)
     settings, secrets = None, {}
@@ -75,15 +73,15 @@ def _load(document: Document, *, to_contact: bool, to_apply: bool) -> Fleet:
     try:
         # Keys that start with x- hold templates for YAML anchors, as in a compose file.
         keys = {key: value for key, value in document.data.items() if key not in TABLE_KEYS and key[:2] != "x-"}
-        settings = (_Joinable if joined else Settings).model_validate(
+        settings = (Settings if awaited is None else _Joinable).model_validate(
             keys, context={"directory": document.path.absolute().parent}
         )
     except ValidationError as invalid:
         mistakes += filter(None, (_explain(document, error) for error in invalid.errors()))
     if settings:
         brokers = {
-            n: broker.model_copy(update={"security": broker.security or settings.security})
-            for n, broker in settings.brokers.items()
+            name: broker.model_copy(update={"security": broker.security or settings.security})
+            for name, broker in settings.brokers.items()
         }
         settings = settings.model_copy(update={"brokers": brokers})
         secrets = _secrets(document, settings, mistakes) if to_contact or to_apply else {}
@@ -93,35 +91,32 @@ def _load(document: Document, *, to_contact: bool, to_apply: bool) -> Fleet:
         mistakes += error.mistakes
     if mistakes or not settings:
         raise FleetError(*mistakes)
-    return Fleet.model_construct(**dict(settings), weights=weights, awaited=awaited, **secrets)
+    return Fleet.model_construct(**dict(settings), weights=weights, awaited=awaited or (), **secrets)
 
 
-def _joined_directory(document: Document) -> Joined | None:
-    agents = document.data.get("agents")
-    path = agents.get("joined") if isinstance(agents, dict) else None
-    return Joined(document.path.parent / path) if isinstance(path, str) and path.isprintable() else None
+def _add_joined(document: Document, *, to_use: bool) -> tuple[str, ...] | None:
+    """Gives each broker that has joined an entry, under the operator's own keys.
 
-
-def _add_joined(document: Document, joined: Joined, *, to_use: bool) -> tuple[str, ...]:
-    """Gives each broker that has joined an entry, under the operator's own keys. Returns those that have not.
-
-    Their entries are left out, unless they are whole enough for an offline plan.
+    Returns those that have yet to join, or None if none can. Their entries are left out, unless they are whole enough
+    for an offline plan.
     """
-    entries = document.data.get("brokers") or {}
+    agents, entries = document.data.get("agents"), document.data.get("brokers") or {}
+    path = agents.get("joined") if isinstance(agents, dict) else None
+    if not isinstance(path, str) or not path.isprintable():
+        return None
     if not isinstance(entries, dict) or not all(isinstance(entry, dict) for entry in entries.values()):
         return ()  # which is reported as a mistake
+    from orchestrator.fleet.joined import Joined  # the agents' protocol takes long to import
+
+    joined = Joined(document.path.parent / path)
     for name, member in joined.members().items():
         found, own = joined.entry(member), entries.get(name, {})
         entries[name] = found | own
         if isinstance(apply := own.get("apply"), dict) and "driver" not in apply:
             entries[name]["apply"] = found["apply"] | apply
-    awaited = [name for name, entry in entries.items() if _is_awaited(entry, to_use=to_use)]
+    awaited = [name for name, entry in entries.items() if "address" not in entry or (to_use and "apply" not in entry)]
     document.data["brokers"] = {name: entry for name, entry in entries.items() if name not in awaited}
     return tuple(awaited)
-
-
-def _is_awaited(entry: dict[str, Any], *, to_use: bool) -> bool:
-    return "address" not in entry or (to_use and "apply" not in entry)
 
 
 def _secrets(document: Document, settings: Settings, mistakes: list[Mistake]) -> dict[str, Any]:

@@ -13,6 +13,7 @@ from orchestrator.fleet.model import Settings
 from orchestrator.fleet.text import FleetError, read_text
 
 LISTENING_FILE = "listening"  # in `state_dir`; the file's `listen` may have been edited since the daemon started
+TOKEN_FILE = "token"  # in `state_dir`; whoever can read it may make requests of the daemon
 _FLEET_KEYS = {"brokers", "agents"}
 _OWN_LINE = re.compile(r"""^["']?(?:listen|state_dir)["']?\s*:.*""", re.MULTILINE)
 

@@ -18,11 +18,11 @@ from bridges.files import write_atomically
 from orchestrator.control.state.ledger import Entry, Ledger, Phase
 from orchestrator.errors import OperationError
 from orchestrator.fleet.model import Broker
+from orchestrator.fleet.whereabouts import TOKEN_FILE
 from orchestrator.observe.snapshot import Marks
 
 log = logging.getLogger(__name__)
 FORMAT = 1
-TOKEN_FILE = "token"
 _MARK_POLL_SECONDS = 0.5
 
 

@@ -7,7 +7,7 @@ import pytest
 
 from orchestrator.cli.asking import ask
 from orchestrator.errors import OperationError
-from orchestrator.runtime.store import TOKEN_FILE
+from orchestrator.fleet.whereabouts import TOKEN_FILE
 from tests.support.commands import COMMAND, bridgewright
 from tests.support.rig import eventually
 

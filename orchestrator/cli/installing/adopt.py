@@ -4,7 +4,7 @@ import json
 import os
 import re
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -12,7 +12,6 @@ from bridges.address import Address
 from bridges.connection import BROKER_NAME
 from bridges.mosquitto.handwritten.broker_config import INCLUDE_DIR
 from bridges.mosquitto.handwritten.summary import Handwritten, read_handwritten
-from orchestrator.adopting.importing import Imported, interpret
 from orchestrator.adopting.template import Draft, fleet_text, usable_name
 from orchestrator.cli.catalog import examples
 from orchestrator.cli.options import FormatOption
@@ -22,6 +21,9 @@ from orchestrator.fleet.schema import fleet_schema
 from orchestrator.fleet.text import read_text
 from orchestrator.fleet.values import MQTT_PORT
 from orchestrator.words import count, quoted
+
+if TYPE_CHECKING:
+    from orchestrator.adopting.importing import Imported
 
 _NewFile = Annotated[Path, typer.Option("--out", metavar="FILE", help="The fleet file to write. It must not exist.")]
 
@@ -66,6 +68,8 @@ def import_(
     output: FormatOption = Format.TEXT,
 ) -> None:
     """Write a fleet file from Mosquitto configs. Reports their loops, and what cannot be carried over."""
+    from orchestrator.adopting.importing import interpret  # it loads the planner, which the other two do not need
+
     configs: dict[str, Handwritten] = {}
     unread: list[str] = []
     for text in paths:
@@ -88,7 +92,7 @@ def import_(
     _report(imported, out, output)
 
 
-def _report(imported: Imported, out: Path, output: Format) -> None:
+def _report(imported: "Imported", out: Path, output: Format) -> None:
     if output is Format.JSON:
         bridges = [
             {"name": bridge.bridge.name, "owner": bridge.owner, "peers": bridge.peers, "place": bridge.bridge.place}

@@ -12,7 +12,8 @@ from orchestrator.cli.output import Format, print_json, wrapped
 from orchestrator.errors import BadInputError, OperationError
 from orchestrator.fleet.load import load_fleet
 from orchestrator.fleet.model import Fleet
-from orchestrator.runtime.store import TOKEN_FILE, Store
+from orchestrator.fleet.whereabouts import TOKEN_FILE
+from orchestrator.runtime.store import Store
 from orchestrator.words import listing, quoted
 
 _ANSWER_SECONDS = 600
