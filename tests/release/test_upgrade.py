@@ -1,14 +1,17 @@
-"""A fleet that runs the released program is upgraded in place, one process at a time, under traffic."""
+"""A fleet that runs release 0.1 is upgraded in place, one process at a time, under traffic."""
 
 import re
+import time
 
 import pytest
 
+from bridges.mqtt.causes import OLDER_AGENT, remedy_for
 from orchestrator.waiting import all_of
 from tests.support.commands import COMMAND
 from tests.support.containers import TOP
 from tests.support.outside import await_route, await_status, has_converged, relays, stop, succeed
 from tests.support.release import running_from, unpack_release
+from tests.support.rig import eventually
 from tests.support.secure import Vault
 from tests.support.streams import Streams
 
@@ -48,7 +51,7 @@ def keepalives_and_generations(rig):
 
 def is_settled(status):
     everything = [*status["brokers"].values(), *status["links"]]
-    return status["state"] == "converged" and len(status["links"]) == 4 and all(each["up"] for each in everything)
+    return status["state"] == "converged" and len(status["links"]) == 4 and all(part["up"] for part in everything)
 
 
 async def add_a_route(rig, topic):
@@ -60,13 +63,20 @@ async def add_a_route(rig, topic):
     return subscribers
 
 
-@pytest.mark.parametrize("order", [("daemon", "c", "d"), ("c", "d", "daemon")], ids=["daemon first", "agents first"])
 @pytest.mark.slow
-async def test_an_upgrade_in_place_renews_every_connection_and_loses_nothing(rig, release, order):
+async def test_an_upgrade_in_place_renews_every_connection_and_loses_nothing(rig, release):
+    """One agent is upgraded before the daemon, and the other after it. Each is refused in between."""
     commands, listen = await commands_of_a_mixed_fleet(rig), rig.sandbox.listen
 
     def start(part, tree):
         return rig.spawn(*commands[part], log=f"{part}.log", **running_from(tree))
+
+    async def upgrade(part):
+        await stop(processes[part])
+        processes[part] = start(part, TOP)
+
+    def log_of(part):
+        return (rig.sandbox.directory / f"{part}.log").read_text()
 
     processes = {part: start(part, release) for part in commands}
     await await_status(listen, lambda status: all(broker["up"] for broker in status["brokers"].values()))
@@ -74,30 +84,37 @@ async def test_an_upgrade_in_place_renews_every_connection_and_loses_nothing(rig
     assert (keepalives_and_generations(rig), len(relays(rig))) == ({(5, 0)}, 2)
 
     async with Streams(rig, " ".join(VERSIONS), "steady", rate=20) as streams:
-        for part in order:
-            await stop(processes[part])
-            if part in WITH_AGENTS:
-                await await_status(listen, lambda status, part=part: not status["brokers"][part]["up"])
-            processes[part] = start(part, TOP)
-            await await_status(listen, is_settled)
-            await streams.flow_for(100)
-            await add_a_route(rig, f"after/{part}")
+        await upgrade("c")
+        await eventually(lambda: "upgrade Bridgewright there, and restart the daemon" in log_of("c"))
+        await streams.flow_for(50)
+        await upgrade("daemon")
+        status = await await_status(listen, lambda status: OLDER_AGENT in str(status["attention"]))
+        assert remedy_for(OLDER_AGENT) in [item["remedy"] for item in status["attention"]]
+        assert f"d: {OLDER_AGENT}. {remedy_for(OLDER_AGENT)}" in log_of("daemon")
+        await await_status(listen, lambda status: status["brokers"]["c"]["up"])
+        since = time.monotonic()
+        await eventually(lambda: all(streams.is_flowing("d", subscriber, since) for subscriber in subscribers))
+        await upgrade("d")
+        await await_status(listen, is_settled)
+        await add_a_route(rig, "after")
 
-    await streams.assert_none_lost(*subscribers, most_copies=3)
+    # The whole tree is replaced in one handover, which can give a copy for each of its brokers.
+    await streams.assert_none_lost(*subscribers, most_copies=len(VERSIONS))
     assert keepalives_and_generations(rig) == {(60, 2)}
     assert len(relays(rig)) >= 4  # each connection sends, so those of 2.1 have left their brokers
     assert not [file for broker in rig.brokers.values() for file in broker.include_dir.glob("*.conf")]
     assert not rig.clients.disconnected
+    assert await rig.metric("given_up_queues_total") == {"": 0}
     for part, process in processes.items():
         assert process.poll() is None
-        assert "Traceback" not in (rig.sandbox.directory / f"{part}.log").read_text()
+        assert "Traceback" not in log_of(part)
 
 
 @pytest.mark.slow
-async def test_an_upgrade_brings_a_path_back_into_its_data_center_and_loses_nothing(rig, release, version):
+async def test_an_upgrade_brings_a_path_back_into_its_data_center_and_loses_nothing(rig, release):
     """The release has no link between a1 and a2, so what a2 publishes on x goes to a1 by way of b."""
     for name, topics in {"a1": ["x"], "a2": ["y"], "b": ["x", "y"]}.items():
-        await rig.add(name, version, datacenter=name[0], subscribes=topics)
+        await rig.add(name, "2.0" if name == "a2" else "2.1", datacenter=name[0], subscribes=topics)
     command, listen = [*COMMAND, "run", rig.write_fleet()], rig.sandbox.listen
     subscribers = [await rig.subscribe(name, topic) for name, topic in (("a1", "x"), ("a2", "y"), ("b", "x"))]
     released = rig.spawn(*command, log="daemon.log", **running_from(release))

@@ -1,4 +1,4 @@
-"""A fleet of release 0.2 is upgraded one process at a time, under traffic, and with a link cut from start to end."""
+"""A released fleet is upgraded one process at a time, under traffic, and with a link cut from start to end."""
 
 import asyncio
 import subprocess
@@ -10,9 +10,9 @@ from bridges.plugin.build import CONFIG_NAME, LIBRARY_NAME
 from tests.support.commands import COMMAND
 from tests.support.containers import TOP
 from tests.support.durable import Durable
-from tests.support.outside import await_status, has_converged, relays, star, stop
+from tests.support.outside import await_status, has_converged, links_up, relays, star, stop
 from tests.support.plugin import install, need_a_compiler
-from tests.support.release import SECOND_RELEASE, running_from, unpack_release
+from tests.support.release import RELEASE, SECOND_RELEASE, running_from, unpack_release
 from tests.support.rig import eventually
 from tests.support.secure import Vault
 from tests.support.trials import OURS, SHARED, Trial
@@ -26,20 +26,15 @@ directory = pathlib.Path(sys.argv[1])
 """
 
 
-@pytest.fixture(scope="module")
-def release(tmp_path_factory):
-    return unpack_release(tmp_path_factory.mktemp("second"), SECOND_RELEASE)
-
-
 @pytest.fixture
 async def chain(rig):
     made = Trial(rig, OURS, "abc", two_way=True)
     yield made
-    await asyncio.gather(*(each.close() for each in (*made.publishers.values(), *made.subscribers.values())))
+    await asyncio.gather(*(client.close() for client in (*made.publishers.values(), *made.subscribers.values())))
 
 
 async def start_brokers(rig, chain, release, *, with_plugin):
-    for name, version in zip("abc", ["2.1"] * 3 if with_plugin else ["2.1", "2.1", "2.0"], strict=True):
+    for name, version in zip("abc", ["2.1"] * 3 if with_plugin else ["2.0", "2.1", "2.1"], strict=True):
         await rig.add(name, version, wan=True, start=False, inbound=name != "a")
         if with_plugin:
             need_a_compiler()
@@ -53,24 +48,31 @@ async def start_brokers(rig, chain, release, *, with_plugin):
 
 
 @pytest.mark.parametrize(
-    ("order", "is_cut"),
-    [(("daemon", "agent"), False), (("daemon", "agent"), True), (("agent", "daemon"), True)],
-    ids=str,
+    ("commit", "with_plugin", "order", "is_cut"),
+    [
+        pytest.param(RELEASE, False, ("daemon", "agent"), True, id="0.1, daemon first, cut"),
+        pytest.param(SECOND_RELEASE, False, ("agent", "daemon"), True, id="0.2, agent first, cut"),
+        pytest.param(SECOND_RELEASE, True, ("daemon", "agent"), True, id="0.2 with the plugin, daemon first, cut"),
+        pytest.param(SECOND_RELEASE, True, ("daemon", "agent"), False, id="0.2 with the plugin, daemon first"),
+    ],
 )
-@pytest.mark.parametrize("with_plugin", [False, True], ids=["bridges alone", "plugin"])
 @pytest.mark.slow
-async def test_the_upgrade_loses_nothing(rig, chain, release, with_plugin, order, is_cut):
+async def test_the_upgrade_loses_nothing(rig, chain, tmp_path, commit, with_plugin, order, is_cut):
+    release = unpack_release(tmp_path, commit)
     vault, gateway, listen = Vault(rig.sandbox.directory), rig.sandbox.free_address(), rig.sandbox.listen
     await start_brokers(rig, chain, release, with_plugin=with_plugin)
     rig.entries["a"]["apply"] = vault.enrol("a")
-    fleet_file = rig.write_fleet(agents=vault.agents(gateway), latency=star("b"))
+    fleet_file = rig.write_fleet(agents=vault.agents(gateway), latency=star("b"), failover={"link_after": 3600})
     commands = {"daemon": [*COMMAND, "run", fleet_file], "agent": vault.agent_command(rig.brokers["a"], gateway)}
 
     def start(part, tree):
         return rig.spawn(*commands[part], log=f"{part}.log", **running_from(tree))
 
-    async def some_more_are_published():
-        awaited = len(chain.sent) + 30
+    def log_of(part):
+        return (rig.sandbox.directory / f"{part}.log").read_text()
+
+    async def some_more_are_published(count):
+        awaited = len(chain.sent) + count
         await eventually(lambda: len(chain.sent) >= awaited)
 
     processes = {part: start(part, release) for part in commands}
@@ -78,20 +80,24 @@ async def test_the_upgrade_loses_nothing(rig, chain, release, with_plugin, order
     await chain.flows_again()
     async with chain.streaming(rate=10):
         if is_cut:
-            rig.wan.silence("a", "b")
-            await await_status(listen, lambda status: status["outages"])
+            rig.wan.cut("a", "b")
+            await await_status(listen, lambda status: "ab" not in links_up(status))
         for part in order:
             await stop(processes[part])
             if part == "daemon":
                 rig.write_fleet(failover={"wait": 1, "steady": 1})  # so that the outage outlasts the wait
             processes[part] = start(part, TOP)
-            await await_status(listen, lambda status: all(each["up"] for each in status["brokers"].values()))
-            await some_more_are_published()
+            if part == order[0]:
+                await eventually(lambda: "is of an older release" in log_of(order[0]), "the refusal")
+                await some_more_are_published(40)  # which outlasts the wait too
+        await await_status(listen, lambda status: all(broker["up"] for broker in status["brokers"].values()))
+        await some_more_are_published(10)
         for broker in rig.brokers.values() if with_plugin else ():
             await broker.stop()
             install(broker, sanitized=False)
             await broker.start()
-        await chain.flows_again()
+        if commit != RELEASE:  # whose relays have their queue in memory, so that the detour waits for the link
+            await chain.flows_again()
         if is_cut:
             rig.wan.heal("a", "b")
         await await_status(listen, lambda status: has_converged(status, {"ab", "bc"}), seconds=90)
@@ -101,4 +107,4 @@ async def test_the_upgrade_loses_nothing(rig, chain, release, with_plugin, order
     assert all("autosave_interval 60" not in config.read_text() for config in relays(rig))
     for part, process in processes.items():
         assert process.poll() is None
-        assert "Traceback" not in (rig.sandbox.directory / f"{part}.log").read_text()
+        assert "Traceback" not in log_of(part)
