@@ -19,7 +19,7 @@ def test_each_experiment_writes_a_table_and_a_plot_and_uses_the_given_latencies(
     monkeypatch.setattr(experiments, "EXPERIMENTS", list(map(small, experiments.EXPERIMENTS)))
     (tmp_path / "rtt.csv").write_text(",a,b,c,d\na,,10,200,\nb,,,200,\nc,,,,\nd,5,,,\n")
     experiments.experiments(tmp_path, full=False, latency=tmp_path / "rtt.csv", output=Format.JSON)
-    findings = {load["figure"]: load["ours"] for load in json.loads(capsys.readouterr().out)}
+    findings = {finding["figure"]: finding["ours"] for finding in json.loads(capsys.readouterr().out)}
     assert (
         float(findings["TrMAW's weighted degree over GrMAW's"])
         > 1

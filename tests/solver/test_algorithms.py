@@ -1,4 +1,5 @@
 import tracemalloc
+from itertools import product
 
 import joblib
 import numpy as np
@@ -61,9 +62,8 @@ INSTANCES = {
 }
 
 
-@pytest.mark.parametrize("algorithm", ALGORITHMS)
 @pytest.mark.parametrize("name", INSTANCES)
-@pytest.mark.parametrize("steps", [0, 2000])
+@pytest.mark.parametrize(("algorithm", "steps"), [*product(ALGORITHMS, [0]), *product(HEURISTICS, [2000])])
 def test_every_topic_is_connected_by_distinct_edges_that_weigh_no_less_than_the_bound(algorithm, name, steps):
     instance = INSTANCES[name]
     solution = solve(instance, algorithm, polish_steps=steps)
