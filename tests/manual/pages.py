@@ -4,8 +4,12 @@ import re
 import textwrap
 
 
-def blocks(page, language):
-    found = re.findall(f"^ *```{language}\n(.*?)^ *```$", page.read_text(), re.DOTALL | re.MULTILINE)
+def blocks(page, language, heading=None):
+    """The page's code blocks in that language, or those of one section."""
+    text = page.read_text()
+    if heading:
+        text = text.split(f"\n## {heading}\n")[1].partition("\n## ")[0]
+    found = re.findall(f"^ *```{language}\n(.*?)^ *```$", text, re.DOTALL | re.MULTILINE)
     return list(map(textwrap.dedent, found))
 
 

@@ -1,6 +1,7 @@
-"""docs/gateway.md, with the page's own fleet file and bridge. The cloud is one more Mosquitto, outside the fleet."""
+"""The manual's gateway, with its own fleet file and bridge. The cloud is one more Mosquitto, outside the fleet."""
 
 import asyncio
+from functools import partial
 
 import pytest
 import yaml
@@ -13,7 +14,7 @@ from tests.support.secure import Vault, password_line
 from tests.support.streams import Streams
 from tests.support.wan import DAEMON
 
-PAGE = TOP / "docs/gateway.md"
+examples = partial(blocks, TOP / "docs/adopting.md", heading="A bridge to a cloud broker")
 FLEET = "fra iad sin"
 LATENCY = {"fra": {"iad": 92, "sin": 160}, "iad": {"sin": 215}}
 STATE = "$SYS/broker/connection/fleet-gateway/state"
@@ -29,11 +30,11 @@ async def gateway(rig, version):
     del rig.entries["cloud"]
     await rig.wan.stand_before("cloud", front, listener)
 
-    fleet = yaml.safe_load(*blocks(PAGE, "yaml"))
+    fleet = yaml.safe_load(*examples("yaml"))
     for name, entry in fleet.pop("brokers").items():
         del entry["address"]
         await rig.add(name, version, start=False, **entry)
-    (bridge,) = blocks(PAGE, "conf")
+    (bridge,) = examples("conf")
     bridge = bridge.replace("mqtt.cloud.example:8883", str(front))
     bridge = bridge.replace("/etc/ssl/certs/ca-certificates.crt", vault.ca)
     (rig.brokers["fra"].include_dir / "cloud.conf").write_text(bridge)
@@ -65,7 +66,7 @@ async def change_route(rig):
 
 async def test_each_message_arrives_once_in_both_directions_and_a_route_change_loses_none(gateway):
     rig = gateway
-    command, *shown = blocks(PAGE, "console")[0].splitlines()
+    command, *shown = examples("console")[0].splitlines()
     await eventually(lambda: rig.links() and rig.daemon.converged, "the routes to the gateway")
     await rig.await_metric("table_state", dict.fromkeys(FLEET.split(), 1), state="verified")
     traced = await asyncio.to_thread(bridgewright, *command.split()[2:], cwd=rig.sandbox.directory)

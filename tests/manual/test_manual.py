@@ -23,7 +23,7 @@ each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
 async def test_the_quick_start_works_as_it_is_written(rig, version):
-    start, *rest = blocks(TOP / "docs/quick-start.md", "sh")
+    start, *rest, _compose_tour = blocks(TOP / "docs/quick-start.md", "sh")
     listening = (
         "for p in 18831 18832 18833; do until (: </dev/tcp/127.0.0.1/$p) 2>/dev/null; do sleep 0.1; done; done\n"
     )
@@ -75,16 +75,13 @@ def test_the_examples_show_real_output(name):
     assert_shows(shown, bridgewright(*command.split()[2:], cwd=TOP).stdout)
 
 
-def test_the_glossary_has_each_word_that_concepts_defines():
-    entries = re.findall(r"^\| (\w+) \|", (TOP / "docs/glossary.md").read_text().lower(), re.MULTILINE)
-    defined = re.findall(r"(?<!\*)\*([a-z][a-z ]*)\*(?!\*)", (TOP / "docs/concepts.md").read_text())
-    assert defined
-    assert not [each for each in defined if each.split()[-1].removesuffix("s") not in entries]
+def test_the_readme_leads_to_every_page():
+    assert set(re.findall(r"\]\(docs/([\w-]+\.md)", PAGES[0].read_text())) == {page.name for page in PAGES[1:]}
 
 
 def test_the_solvers_example_runs():
-    (example,) = blocks(TOP / "docs/solver.md", "pycon")
-    result = doctest.DocTestRunner().run(doctest.DocTestParser().get_doctest(example, {}, "solver.md", None, 0))
+    (example,) = blocks(TOP / "docs/routes.md", "pycon")
+    result = doctest.DocTestRunner().run(doctest.DocTestParser().get_doctest(example, {}, "routes.md", None, 0))
     assert result.attempted > result.failed == 0
 
 
@@ -97,7 +94,7 @@ def leads_somewhere(page, link):
     return heading in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]
 
 
-@each_page
+@pytest.mark.parametrize("page", [*PAGES, TOP / "CHANGELOG.md"], ids=lambda page: page.name)
 def test_every_link_leads_somewhere(page):
     links = re.findall(r"\]\((?!http)([^)]*)\)", page.read_text())
     assert [link for link in links if not leads_somewhere(page, link)] == []
