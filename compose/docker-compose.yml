@@ -1,4 +1,4 @@
-# Nine brokers in three data centers, the daemon, clients, Prometheus and Grafana. The tour is in docs/compose.md.
+# Nine brokers in three data centers, the daemon, clients, Prometheus and Grafana. The tour is in docs/quick-start.md.
 
 x-broker: &broker
   image: ${MOSQUITTO_IMAGE:-eclipse-mosquitto:2.1.2-alpine}
@@ -34,7 +34,7 @@ services:
       args:
         PYTHON_IMAGE: ${PYTHON_IMAGE:-python:3.12.11-slim-bookworm}
     restart: unless-stopped
-    # Whoever can use the Docker socket is root on this machine; see docs/containers.md. The socket's group differs
+    # Whoever can use the Docker socket is root on this machine; see docs/deployment.md. The socket's group differs
     # from machine to machine, so `make up` looks it up and runs the daemon as an ordinary user in that group.
     user: ${DAEMON_USER:-root}
     volumes:

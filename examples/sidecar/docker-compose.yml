@@ -1,4 +1,4 @@
-# Two brokers, each with an agent beside it, and the daemon. No container has the Docker socket. See docs/containers.md.
+# Two brokers, each with an agent beside it, and the daemon. No container has the Docker socket. See docs/deployment.md.
 
 x-locked-down: &locked-down
   restart: unless-stopped

@@ -1,4 +1,4 @@
-# Two brokers, each with an agent beside it, and the daemon. See docs/containers.md.
+# Two brokers, each with an agent beside it, and the daemon. See docs/deployment.md.
 #
 # NOT RUN ON A CLUSTER. It is checked against the schema of Kubernetes, and follows docker-compose.yml, which is run.
 # Build the images `bridgewright` and `bridgewright-agent`, and name them below with your registry and tag.

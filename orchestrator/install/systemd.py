@@ -23,7 +23,7 @@ def require_root_and_systemd(name: str) -> None:
     if os.geteuid():
         raise BadInputError(f"`{name}` changes files in /etc; run it as root.")
     if not Path("/run/systemd/system").is_dir():
-        raise BadInputError(f"`{name}` needs systemd. Without it, see docs/deployment.md or docs/containers.md.")
+        raise BadInputError(f"`{name}` needs systemd. Without it, see docs/deployment.md.")
 
 
 def unit_file(name: str, user: str | None = None, writable: Path | None = None) -> File:

@@ -94,7 +94,7 @@ async def test_sidecars_serve_earlier_subscribers_and_keep_routes_and_queues_ove
     )
     examination = await example.do("exec -T bridgewright bridgewright doctor")
     assert "WARNING" not in examination
-    assert_shows(blocks(TOP / "docs/containers.md", "text")[0], examination)
+    assert_shows(blocks(TOP / "docs/deployment.md", "text")[0], examination)
     assert "docker.sock" not in docker("inspect", *example.compose.containers())
     (owner,) = example.relays()
     (peer,) = example.addresses.keys() - {owner}
