@@ -89,8 +89,7 @@ async def test_totals_outlast_a_filter_a_connection_and_a_broker_and_start_from_
         await eventually(lambda: rig.seen("b").plugin.routing_table.counted == ("x/1",))
         await five_more()
         before = {connection.name for connection in rig.live()}
-        for entry in rig.entries.values():
-            entry["apply"]["mode"] = "reload"
+        rig.entries[rig.live()[0].peer]["inbound"] = False
         await rig.reconfigure()
         await eventually(lambda: before.isdisjoint(connection.name for connection in rig.live()))
         await rig.converge()

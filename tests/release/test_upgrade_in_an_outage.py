@@ -47,6 +47,18 @@ async def start_brokers(rig, chain, release, *, with_plugin):
         await chain.subscribers[name].subscribe(SHARED)
 
 
+async def more_are_published(chain, count):
+    awaited = len(chain.sent) + count
+    await eventually(lambda: len(chain.sent) >= awaited)
+
+
+async def upgrade_plugins(rig):
+    for broker in rig.brokers.values():
+        await broker.stop()
+        install(broker, sanitized=False)
+        await broker.start()
+
+
 @pytest.mark.parametrize(
     ("commit", "with_plugin", "order", "is_cut"),
     [
@@ -71,10 +83,6 @@ async def test_the_upgrade_loses_nothing(rig, chain, tmp_path, commit, with_plug
     def log_of(part):
         return (rig.sandbox.directory / f"{part}.log").read_text()
 
-    async def some_more_are_published(count):
-        awaited = len(chain.sent) + count
-        await eventually(lambda: len(chain.sent) >= awaited)
-
     processes = {part: start(part, release) for part in commands}
     await await_status(listen, lambda status: has_converged(status, {"ab", "bc"}))
     await chain.flows_again()
@@ -89,13 +97,11 @@ async def test_the_upgrade_loses_nothing(rig, chain, tmp_path, commit, with_plug
             processes[part] = start(part, TOP)
             if part == order[0]:
                 await eventually(lambda: "is of an older release" in log_of(order[0]), "the refusal")
-                await some_more_are_published(40)  # which outlasts the wait too
+                await more_are_published(chain, 40)  # which outlasts the wait too
         await await_status(listen, lambda status: all(broker["up"] for broker in status["brokers"].values()))
-        await some_more_are_published(10)
-        for broker in rig.brokers.values() if with_plugin else ():
-            await broker.stop()
-            install(broker, sanitized=False)
-            await broker.start()
+        await more_are_published(chain, 10)
+        if with_plugin:
+            await upgrade_plugins(rig)
         if commit != RELEASE:  # whose relays have their queue in memory, so that the detour waits for the link
             await chain.flows_again()
         if is_cut:
@@ -105,6 +111,5 @@ async def test_the_upgrade_loses_nothing(rig, chain, tmp_path, commit, with_plug
     await eventually(lambda: not chain.lost(), "every message")
     assert await rig.metric("given_up_queues_total") == {"": 0}
     assert all("autosave_interval 60" not in config.read_text() for config in relays(rig))
-    for part, process in processes.items():
-        assert process.poll() is None
-        assert "Traceback" not in log_of(part)
+    assert [process.poll() for process in processes.values()] == [None, None]
+    assert "Traceback" not in log_of("daemon") + log_of("agent")
