@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.support.outside import await_route, await_status, has_converged, relays, stop, succeed
+from tests.support.outside import await_route, await_status, has_converged, stop, succeed
 from tests.support.plugin import add_with_plugin, await_routing
 from tests.support.rig import eventually
 from tests.support.secure import Vault
@@ -30,7 +30,7 @@ async def all_arrive(chain):
 @pytest.mark.parametrize("two_way", [True, False], ids=["both ways", "one way"])
 async def test_what_a_detour_strands_arrives_when_the_link_is_back(rig, version, two_way):
     async with trial(rig, OURS, version, two_way=two_way, failover=SHORT) as chain:
-        before = {file.parent.name for file in relays(rig)}
+        before = set(rig.sandbox.directory.rglob("relay.conf"))
         async with chain.streaming():
             rig.wan.silence("a", "b")
             await stranded(rig)
@@ -39,7 +39,7 @@ async def test_what_a_detour_strands_arrives_when_the_link_is_back(rig, version,
         rig.wan.heal("a", "b")
         await all_arrive(chain)
         await chain.settle()
-        assert {path.parent.name for path in rig.sandbox.directory.rglob("relay.conf")} == before
+        assert set(rig.sandbox.directory.rglob("relay.conf")) == before
         assert len(await rig.sessions("b")) == 2
 
 
