@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Iterator
 
-from orchestrator.api.traffic import Total, TrafficMeter
 from orchestrator.control.connections.changes import difference
 from orchestrator.control.handover.waiting import awaited_in
 from orchestrator.control.plugin.routes import routes_in
@@ -11,15 +10,16 @@ from orchestrator.control.state.ledger import Phase
 from orchestrator.control.state.reasons import Kind
 from orchestrator.control.state.situation import Situation
 from orchestrator.control.verdict import Verdict
-from orchestrator.diagnosis.notices import broker_notices
-from orchestrator.diagnosis.outages import awaited, outage_notices
-from orchestrator.diagnosis.plugin import clock_skew, shared_ids, unsaved_tables, why_plain
 from orchestrator.observe.snapshot import Link
 from orchestrator.planning.notice import Notice
 from orchestrator.planning.plan import Plan, make_plan
 from orchestrator.planning.view import View
 from orchestrator.runtime.daemon import Daemon
-from orchestrator.runtime.report.loss_list import Listed
+from orchestrator.status.brokers import broker_notices
+from orchestrator.status.outages import awaited, outage_notices
+from orchestrator.status.plugin.notices import clock_skew, shared_ids, unsaved_tables, why_plain
+from orchestrator.status.plugin.traffic import Total, TrafficMeter
+from orchestrator.status.records.loss_list import Listed
 from orchestrator.views.summary import Json, picture, second_path_links
 from orchestrator.words import listing, quoted
 

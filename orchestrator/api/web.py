@@ -14,14 +14,14 @@ from pydantic import ValidationError
 
 from bridges.files import write_atomically
 from orchestrator.api.host_header import is_answered
-from orchestrator.api.metrics import register
-from orchestrator.api.requests import Request, carry_out
+from orchestrator.api.metrics.fleet import register
 from orchestrator.api.status import status, why_not_ready
-from orchestrator.api.traffic import TrafficMeter
+from orchestrator.commands.requests import Request, carry_out
 from orchestrator.diagnosis.questions import Question, answer
 from orchestrator.errors import BadInputError, OperationError
 from orchestrator.fleet.whereabouts import LISTENING_FILE
 from orchestrator.runtime.daemon import Daemon
+from orchestrator.status.plugin.traffic import TrafficMeter
 from orchestrator.views.page import page
 from orchestrator.views.summary import Json
 from orchestrator.waiting import task_group

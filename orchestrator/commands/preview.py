@@ -13,7 +13,6 @@ from orchestrator.control.evidence.presence import is_in_place
 from orchestrator.control.plugin.eligibility import why_not_routed
 from orchestrator.control.state.ledger import MAY_FLOW
 from orchestrator.control.state.wanted import Wanted
-from orchestrator.diagnosis.notices import broker_notices
 from orchestrator.diagnosis.survey import Survey, survey
 from orchestrator.errors import OperationError
 from orchestrator.fleet.model import Fleet
@@ -24,6 +23,7 @@ from orchestrator.planning.plan import Plan, make_plan
 from orchestrator.planning.report.advice import advice
 from orchestrator.planning.view import Tidying, View
 from orchestrator.runtime.daemon import Daemon
+from orchestrator.status.brokers import broker_notices
 from orchestrator.views.difference import difference, difference_text
 from orchestrator.views.summary import Json
 from orchestrator.waiting import task_group

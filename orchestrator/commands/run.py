@@ -5,8 +5,8 @@ import logging
 from collections.abc import AsyncIterator, Awaitable, Callable
 from functools import partial
 
-from orchestrator.api.joining import Joining
 from orchestrator.api.web import serving
+from orchestrator.commands.joining import Joining
 from orchestrator.commands.opening import first_contact, opened
 from orchestrator.fleet.model import Fleet
 from orchestrator.runtime.daemon import Daemon

@@ -21,8 +21,6 @@ from orchestrator.control.plugin.routes import routes_in
 from orchestrator.control.replanning.inputs import FIRST_AUDIT_SECONDS
 from orchestrator.control.state.ledger import Phase
 from orchestrator.diagnosis.acl import acl_lines, least_acl
-from orchestrator.diagnosis.notices import why_unreachable
-from orchestrator.diagnosis.plugin import SHARED_ID_REMEDY, UNSAVED_REMEDY, why_plain
 from orchestrator.fleet.model import Credentials
 from orchestrator.observe.access import Rule, granted_to, lacking_rules
 from orchestrator.observe.setup import HOW_TO_LIST
@@ -31,6 +29,8 @@ from orchestrator.runtime.act.probes import CONNECT_SECONDS, crosses, leaving
 from orchestrator.runtime.daemon import Daemon
 from orchestrator.runtime.watch.link_causes import running_connections, why_down
 from orchestrator.runtime.watch.monitor import BrokerMonitor
+from orchestrator.status.brokers import why_unreachable
+from orchestrator.status.plugin.notices import SHARED_ID_REMEDY, UNSAVED_REMEDY, why_plain
 from orchestrator.views.summary import Json
 from orchestrator.waiting import all_of
 from orchestrator.words import listing, quoted

@@ -11,10 +11,10 @@ from orchestrator.control.evidence.unaccounted import orphans_in
 from orchestrator.control.replanning.inputs import in_use
 from orchestrator.control.state.ledger import MAY_FLOW, Phase
 from orchestrator.control.state.situation import Situation
-from orchestrator.diagnosis.notices import broker_notices
 from orchestrator.planning.notice import Notice
 from orchestrator.planning.view import View
 from orchestrator.runtime.daemon import Daemon
+from orchestrator.status.brokers import broker_notices
 
 
 class Survey(BaseModel, frozen=True):

@@ -29,11 +29,11 @@ from orchestrator.runtime.act.executor import Executor
 from orchestrator.runtime.environment import Environment
 from orchestrator.runtime.registry import BrokerRegistry
 from orchestrator.runtime.replanner import Plans
-from orchestrator.runtime.report.given_up import Losses
-from orchestrator.runtime.report.progress import Progress
 from orchestrator.runtime.store import Store
 from orchestrator.runtime.watch.heartbeats import Heartbeats
 from orchestrator.runtime.watch.link_causes import LinkCauses
+from orchestrator.status.records.given_up import Losses
+from orchestrator.status.records.progress import Progress
 from orchestrator.waiting import Signal, task_group
 
 log = logging.getLogger(__name__)

@@ -22,10 +22,10 @@ from orchestrator.planning.report.advice import advice
 from orchestrator.planning.topics.budget import most_lines
 from orchestrator.planning.view import View
 from orchestrator.runtime.registry import BrokerRegistry
-from orchestrator.runtime.report.progress import Progress
 from orchestrator.runtime.store import Store
 from orchestrator.runtime.watch.latency import LatencyMonitor
 from orchestrator.runtime.worker import is_small
+from orchestrator.status.records.progress import Progress
 
 _RETRY_SECONDS = 1
 _STUCK_SECONDS = 600  # the first plan after an install compiles the solver

@@ -11,8 +11,8 @@ import pytest
 
 from bridges.mqtt.client import connect
 from bridges.plugin import build
-from orchestrator.diagnosis.plugin import clock_skew
 from orchestrator.lab.clients import Clients
+from orchestrator.status.plugin.notices import clock_skew
 from tests.support.containers import TOP
 from tests.support.needs import lacking
 from tests.support.plugin import add_with_plugin, await_routing, install, install_with_a_wrong_clock, restart

@@ -5,11 +5,11 @@ import asyncio
 import pytest
 
 from bridges.connection import NAME
-from orchestrator.api.requests import Request, carry_out
 from orchestrator.api.status import status, why_not_ready
+from orchestrator.commands.requests import Request, carry_out
 from orchestrator.control.state.ledger import Phase
-from orchestrator.diagnosis.outages import queue_fill
 from orchestrator.errors import OperationError
+from orchestrator.status.outages import queue_fill
 from tests.simulation.directed import (
     THROUGH_B,
     TOPIC,

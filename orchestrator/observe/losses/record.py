@@ -1,4 +1,4 @@
-"""Messages that are known or suspected to be lost. `runtime/report/loss_list.py` collects these for the operator."""
+"""Messages that are known or suspected to be lost. `status/records/loss_list.py` collects these for the operator."""
 
 from typing import NamedTuple
 

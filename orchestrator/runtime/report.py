@@ -1,8 +1,8 @@
-"""The metrics that count what the daemon does. `api/metrics.py` adds those that describe the fleet."""
+"""The metrics that count what the daemon does. `api/metrics/fleet.py` adds those that describe the fleet."""
 
 from prometheus_client import CollectorRegistry, Counter, Histogram
 
-from orchestrator.runtime.report.loss_list import LossList
+from orchestrator.status.records.loss_list import LossList
 
 PREFIX = "bridgewright"
 _SECONDS = (0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 0.75, 1, 1.5, 2, 5, 10, 30, 60)

@@ -17,7 +17,7 @@ from orchestrator.observe.losses.backlog import Backlog, Bound
 from orchestrator.observe.losses.record import Loss
 from orchestrator.observe.snapshot import Link
 from orchestrator.runtime.registry import BrokerRegistry
-from orchestrator.runtime.report.counters import Counters
+from orchestrator.runtime.report import Counters
 from orchestrator.words import listing
 
 _COUNT_SECONDS = 25  # for two ticks of Mosquitto's default sys_interval

@@ -12,10 +12,10 @@ from orchestrator.control.state.ledger import MAY_FLOW
 from orchestrator.control.state.reasons import Kind
 from orchestrator.control.state.situation import Situation
 from orchestrator.control.verdict import standby_cause
-from orchestrator.diagnosis.outages import awaited
 from orchestrator.errors import BadInputError, OperationError
 from orchestrator.planning.view import Suspects
 from orchestrator.runtime.daemon import Daemon
+from orchestrator.status.outages import awaited
 from orchestrator.views.summary import Json
 from orchestrator.words import listing, quoted
 

@@ -9,18 +9,18 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from orchestrator.api.status import is_routed_now, link_states
-from orchestrator.api.traffic import TrafficMeter
 from orchestrator.control.state.situation import Situation
 from orchestrator.control.verdict import standby_cause
-from orchestrator.diagnosis.notices import broker_notices
-from orchestrator.diagnosis.outages import awaited, queue_fill
-from orchestrator.diagnosis.plugin import shared_ids
 from orchestrator.fleet.model import Fleet
 from orchestrator.observe.broker.table import TableState
 from orchestrator.observe.snapshot import Observed
 from orchestrator.planning.plan import Plan
 from orchestrator.runtime.daemon import Daemon
-from orchestrator.runtime.report.counters import PREFIX
+from orchestrator.runtime.report import PREFIX
+from orchestrator.status.brokers import broker_notices
+from orchestrator.status.outages import awaited, queue_fill
+from orchestrator.status.plugin.notices import shared_ids
+from orchestrator.status.plugin.traffic import TrafficMeter
 
 _LABEL_LENGTH = 120
 

@@ -32,7 +32,7 @@ from orchestrator.control.verdict import Verdict
 from orchestrator.observe.snapshot import Role
 from orchestrator.planning.notice import Notice
 from orchestrator.planning.plan import Plan
-from orchestrator.runtime.report.counters import Counters
+from orchestrator.runtime.report import Counters
 from orchestrator.words import listing, quoted
 
 log = logging.getLogger(__name__)

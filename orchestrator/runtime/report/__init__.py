@@ -1,1 +1,0 @@
-"""The daemon's log, counters and list of losses."""

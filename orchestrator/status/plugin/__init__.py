@@ -1,0 +1,1 @@
+"""What only a fleet with the plugin has to tell."""
