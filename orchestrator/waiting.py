@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import math
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterable
 from typing import TypeVar
 
 _T = TypeVar("_T")
@@ -47,6 +47,18 @@ async def task_group() -> AsyncIterator[asyncio.TaskGroup]:
         if len(group.exceptions) == 1:
             raise group.exceptions[0] from group.exceptions[0].__cause__
         raise
+
+
+@contextlib.asynccontextmanager
+async def in_background(*work: Coroutine[object, object, None]) -> AsyncIterator[None]:
+    """Runs these for as long as the block does. One that fails ends the block."""
+    async with task_group() as tasks:
+        running = [tasks.create_task(coroutine) for coroutine in work]
+        try:
+            yield
+        finally:
+            for task in running:
+                task.cancel()
 
 
 class Signal:

@@ -1,1 +1,1 @@
-"""HTTP, metrics and the status, which read what the daemon last saw and decided."""
+"""HTTP, the metrics and the JSON of the status. They read one `FleetStatus`, and never the daemon."""

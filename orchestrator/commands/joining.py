@@ -13,7 +13,7 @@ from pydantic import ValidationError
 from bridges.agent.joining import JoinAnswer, JoinRequest, Member, invitation_fault
 from bridges.agent.requests import fault_in
 from bridges.mqtt.protocol import MqttError
-from orchestrator.api.status import trouble
+from orchestrator.control.state.reasons import Kind
 from orchestrator.control.state.situation import Situation
 from orchestrator.diagnosis.acl import acl_lines, least_acl
 from orchestrator.diagnosis.doctor import findings_of
@@ -140,7 +140,7 @@ class Joining:
             await self._daemon.until(is_known, deadline - time.monotonic())
             if name not in self._daemon.fleet.brokers:
                 raise OperationError(f"{name} is not in the daemon's fleet; run `bridgewright join` again.")
-            findings = [finding async for finding in findings_of(self._daemon, self._daemon.registry.monitors[name])]
+            findings = await findings_of(self._daemon, name)
             has_failed = any(finding.result == "failed" for finding in findings)
             if not has_failed or time.monotonic() + _RETRY_SECONDS > deadline:
                 break
@@ -169,7 +169,7 @@ class Joining:
                     self._joined.add(recorded, request.agent_token)
                 raise OperationError(f"Without {name} the daemon's fleet file would be wrong:\n{error}") from None
         if not await daemon.until(lambda _: name not in daemon.registry.monitors, _LEAVE_SECONDS):
-            cause = trouble(daemon, daemon.situation()) or "it takes long"
+            cause = next(iter(daemon.verdict.of(Kind.FAILED)), "it takes long")
             raise OperationError(f"{name} still has connections, because {cause}. Run this again once that is mended.")
         async with self._changing:
             if self._is_own_host(request) and name not in self._joined.members():

@@ -6,6 +6,7 @@ from collections.abc import AsyncIterator
 from orchestrator.control.replanning.inputs import FIRST_AUDIT_SECONDS
 from orchestrator.control.role import why_standby
 from orchestrator.control.state.situation import Situation
+from orchestrator.diagnosis.doctor import is_audited
 from orchestrator.errors import BadInputError, OperationError
 from orchestrator.fleet.model import Fleet
 from orchestrator.runtime.daemon import Daemon, watching
@@ -38,7 +39,7 @@ async def first_look(daemon: Daemon) -> None:
     """Waits until there is all that can be known: each host has been read, and each table compared with the counts."""
     await first_contact(daemon)
     await daemon.plans.latency.measure()
-    await daemon.until(_is_audited, FIRST_AUDIT_SECONDS)
+    await daemon.until(is_audited, FIRST_AUDIT_SECONDS)
     await daemon.until(daemon.plans.has_seen_enough, _FIRST_CONTACT_SECONDS)
 
 
@@ -51,7 +52,3 @@ async def refuse_rivals(daemon: Daemon) -> None:
 
 def has_rival(situation: Situation) -> bool:
     return any(rival.answers for broker in situation.observed.brokers.values() for rival in broker.rivals)
-
-
-def _is_audited(situation: Situation) -> bool:
-    return all(broker.audited or not broker.connected for broker in situation.observed.brokers.values())

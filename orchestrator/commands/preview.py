@@ -13,6 +13,7 @@ from orchestrator.control.evidence.presence import is_in_place
 from orchestrator.control.plugin.eligibility import why_not_routed
 from orchestrator.control.state.ledger import MAY_FLOW
 from orchestrator.control.state.wanted import Wanted
+from orchestrator.diagnosis.reading import status_of
 from orchestrator.diagnosis.survey import Survey, survey
 from orchestrator.errors import OperationError
 from orchestrator.fleet.model import Fleet
@@ -23,10 +24,9 @@ from orchestrator.planning.plan import Plan, make_plan
 from orchestrator.planning.report.advice import advice
 from orchestrator.planning.view import Tidying, View
 from orchestrator.runtime.daemon import Daemon
-from orchestrator.status.brokers import broker_notices
 from orchestrator.views.difference import difference, difference_text
 from orchestrator.views.summary import Json
-from orchestrator.waiting import task_group
+from orchestrator.waiting import in_background
 from orchestrator.words import listing
 
 log = logging.getLogger(__name__)
@@ -50,23 +50,22 @@ async def read_only(fleet: Fleet) -> AsyncIterator[Daemon]:
 
 def require_an_answer(daemon: Daemon) -> None:
     """Brokers behind agents are exempt, because their agents may be slow to dial."""
-    situation = daemon.situation()
-    if not daemon.fleet.agents and not any(broker.connected for broker in situation.observed.brokers.values()):
-        first = next(broker_notices(daemon, situation))
+    if not daemon.fleet.agents and not any(monitor.connected for monitor in daemon.registry.monitors.values()):
+        first = status_of(daemon).broker_notices[0]
         raise OperationError(f"no broker answers. {first.message} To plan from the file alone, add --offline.")
 
 
 async def preview(daemon: Daemon, margin: float = 1, *, take_over: bool = False) -> Preview:
     """A fresh overlay takes the place of the one in use if it is lighter by the margin."""
-    situation = daemon.situation()
-    seen = survey(daemon, situation)
+    status = status_of(daemon)
+    seen = survey(daemon, status)
     # Bridges to other services stay, and are still kept clear of.
     going = tuple(
         bridge for bridge in seen.view.unmanaged if take_over and daemon.fleet.brokers.keys() & set(bridge.peers)
     )
     staying = tuple(bridge for bridge in seen.view.unmanaged if bridge not in going)
     view = replace(seen.whole_view, unmanaged=staying, tidying=Tidying(margin, compare=True))
-    plan, wanted = await daemon.plans.make(view, situation)
+    plan, wanted = await daemon.plans.make(view, status.situation)
     plan = replace(plan, notices=(*seen.notices, *plan.notices))
     return Preview(plan, _difference(seen, plan), replace(wanted, take_over=going), view)
 
@@ -74,7 +73,7 @@ async def preview(daemon: Daemon, margin: float = 1, *, take_over: bool = False)
 async def look(fleet: Fleet) -> Survey:
     async with read_only(fleet) as daemon:
         require_an_answer(daemon)
-        return survey(daemon, daemon.situation())
+        return survey(daemon, status_of(daemon))
 
 
 def live_plan(fleet: Fleet, seen: Survey, on_stage: Callable[[str], None], *, afresh: bool) -> tuple[Plan, Json]:
@@ -106,12 +105,8 @@ def _difference(seen: Survey, plan: Plan) -> Json:
 @contextlib.asynccontextmanager
 async def dry_run(fleet: Fleet) -> AsyncIterator[Daemon]:
     """A daemon that reports instead of acting. It does not listen, so it can run beside one that acts."""
-    async with read_only(fleet) as daemon, task_group() as tasks:
-        work = tasks.create_task(_report_changes(daemon))
-        try:
-            yield daemon
-        finally:
-            work.cancel()
+    async with read_only(fleet) as daemon, in_background(_report_changes(daemon)):
+        yield daemon
 
 
 async def _report_changes(daemon: Daemon) -> None:

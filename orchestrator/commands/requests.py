@@ -12,14 +12,14 @@ from orchestrator.control.state.ledger import MAY_FLOW
 from orchestrator.control.state.reasons import Kind
 from orchestrator.control.state.situation import Situation
 from orchestrator.control.verdict import standby_cause
+from orchestrator.diagnosis.reading import status_of
 from orchestrator.errors import BadInputError, OperationError
 from orchestrator.planning.view import Suspects
 from orchestrator.runtime.daemon import Daemon
-from orchestrator.status.outages import awaited
 from orchestrator.views.summary import Json
 from orchestrator.words import listing, quoted
 
-PATIENCE_SECONDS = 120
+_PATIENCE_SECONDS = 120
 _TRIES, _SECOND_LOOK_SECONDS = 3, 2
 _NOTICE_SECONDS = 5  # for a broker to be seen to have failed
 
@@ -67,7 +67,7 @@ async def _undrain(daemon: Daemon, name: str) -> str:
 
 
 async def _fail_over(daemon: Daemon, name: str) -> str:
-    outages = [outage for outage in awaited(daemon, daemon.situation()) if name in outage.brokers]
+    outages = [outage for outage in status_of(daemon).outages if name in outage.brokers]
     if not outages:
         raise OperationError(f"Nothing waits for {name} or a link of its. To route around one that works, use `drain`.")
     links = frozenset((outage.brokers[0], outage.brokers[1]) for outage in outages if outage.brokers[1:])
@@ -114,7 +114,7 @@ async def _settle(daemon: Daemon, failure: str, also: Callable[[Situation], bool
         return is_idle and any(failed.in_a_row >= _TRIES for failed in failures_in_force(now))
 
     await daemon.next_pass()
-    deadline = daemon.now() + PATIENCE_SECONDS
+    deadline = daemon.now() + _PATIENCE_SECONDS
     while not is_done(now := daemon.situation()):
         # A failure elsewhere may fall between two steps of this change, so one look is not enough.
         if keeps_failing(now):

@@ -8,15 +8,15 @@ from pydantic import BaseModel, Field
 from bridges.connection import ID_PREFIX, Connection
 from orchestrator.control.dispatch import as_in_force
 from orchestrator.control.evidence.presence import is_in_place
-from orchestrator.control.plugin.routes import routes_in
 from orchestrator.control.state.ledger import Phase
-from orchestrator.control.state.situation import Situation
 from orchestrator.diagnosis.doctor import examine
+from orchestrator.diagnosis.reading import status_of
 from orchestrator.diagnosis.survey import survey
 from orchestrator.diagnosis.verify import verify
 from orchestrator.observe.access import AccessCheck
 from orchestrator.observe.broker.table import TableState
 from orchestrator.runtime.daemon import Daemon
+from orchestrator.status.plugin.routes import as_reported
 from orchestrator.views.summary import Json
 from orchestrator.views.trace import Scene, matches, trace
 from orchestrator.words import quoted
@@ -35,19 +35,19 @@ async def answer(daemon: Daemon, question: Question) -> Json:
     if question.kind == "doctor":
         return await examine(daemon)
     if question.kind == "survey":
-        return survey(daemon, situation).model_dump(mode="json")
+        return survey(daemon, status_of(daemon)).model_dump(mode="json")
     access = AccessCheck(daemon.fleet, situation.observed)
     if question.kind == "verify":
         live = tuple(as_in_force(connection, situation) for connection in live)
         return await verify(live, daemon.registry, access, situation.observed.is_up, question.probes)
     view = daemon.plans.view(situation)
     running = [connection for connection in live if is_in_place(connection, situation)]
-    in_force = {connection: _in_force(connection, situation) for connection in running if connection.routed}
+    in_force = as_reported(running, situation)
     scene = Scene(
         daemon.fleet,
         view,
         daemon.plans.plan or (await daemon.plans.make(view, situation))[0],
-        [_common(connection, in_force[connection]) if connection.routed else connection for connection in running],
+        [_common(connection, in_force[connection]) if connection in in_force else connection for connection in running],
         in_force.values(),
         down={connection.name for connection in live if not situation.observed.is_up(connection)},
         refused={
@@ -62,17 +62,6 @@ async def answer(daemon: Daemon, question: Question) -> Json:
     return trace(scene, question.topic, question.source)
 
 
-def _in_force(connection: Connection, situation: Situation) -> Connection:
-    """A plugin that cannot be asked is taken to have the routes on record."""
-    routes = routes_in(situation)
-    return connection.carrying(
-        *(
-            routes.in_force(connection, end) if situation.observed.broker(end).plugin else connection.leaving(end)
-            for end in connection.ends
-        )
-    )
-
-
 def _common(one: Connection, other: Connection) -> Connection:
     return one.carrying(*(set(one.leaving(end)).intersection(other.leaving(end)) for end in one.ends))
 
@@ -82,9 +71,9 @@ def _blind_spots(daemon: Daemon, topic: str) -> Iterator[tuple[str, str]]:
         seen = monitor.observer
         ignored = seen.demand.rules.ignored.match
         clients = [
-            subscription
-            for subscription, each in seen.table
-            if ignored(subscription) and not subscription.startswith(ID_PREFIX) and matches(each, topic)
+            client
+            for client, topic_filter in seen.table
+            if ignored(client) and not client.startswith(ID_PREFIX) and matches(topic_filter, topic)
         ]
         if not seen.connected:
             yield name, f"{name} cannot be reached, so new subscribers there are not known."

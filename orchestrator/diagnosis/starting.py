@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from bridges.address import Address
-from orchestrator.diagnosis.doctor import Finding
+from orchestrator.diagnosis.checks import Finding
 from orchestrator.fleet.load import load_fleet
 from orchestrator.fleet.text import FleetError
 

@@ -10,11 +10,10 @@ from orchestrator.control.evidence.presence import is_in_place
 from orchestrator.control.evidence.unaccounted import orphans_in
 from orchestrator.control.replanning.inputs import in_use
 from orchestrator.control.state.ledger import MAY_FLOW, Phase
-from orchestrator.control.state.situation import Situation
 from orchestrator.planning.notice import Notice
 from orchestrator.planning.view import View
 from orchestrator.runtime.daemon import Daemon
-from orchestrator.status.brokers import broker_notices
+from orchestrator.status.fleet_status import FleetStatus
 
 
 class Survey(BaseModel, frozen=True):
@@ -32,7 +31,8 @@ class Survey(BaseModel, frozen=True):
         return replace(self.view, round_trips=dict(self.round_trips))
 
 
-def survey(daemon: Daemon, situation: Situation) -> Survey:
+def survey(daemon: Daemon, status: FleetStatus) -> Survey:
+    situation = status.situation
     view, observed, ledger = daemon.plans.view(situation), situation.observed, situation.ledger
     live = tuple(connection for connection in in_use(situation) if ledger.phase_of(connection.name) is not Phase.DETOUR)
     return Survey.model_construct(
@@ -40,7 +40,7 @@ def survey(daemon: Daemon, situation: Situation) -> Survey:
         round_trips=list(view.round_trips.items()),
         configs={name: host.config for name, host in observed.hosts.items() if host.config},
         widened={name: monitor.observer.demand.widened for name, monitor in daemon.registry.monitors.items()},
-        notices=list(broker_notices(daemon, situation)),
+        notices=list(status.broker_notices),
         running=[connection for connection in ledger.having(*MAY_FLOW) if is_in_place(connection, situation)],
         orphans=[orphan.name for orphan in orphans_in(situation) if orphan.may_flow],
         tables={name: str(broker.table) for name, broker in observed.brokers.items()},

@@ -70,13 +70,10 @@ class FailureDetector:
         every = (self._brokers, self._links, self._suspect_brokers, self._suspect_links)
         return min((moment for hysteresis in every for moment in hysteresis.due.values()), default=math.inf)
 
-    def deadline(self, suspect: str | Link) -> float:
-        """When it will count as failed. Infinite while it is not known to be failing."""
-        return (
-            self._brokers.due.get(suspect, math.inf)
-            if isinstance(suspect, str)
-            else self._links.due.get(suspect, math.inf)
-        )
+    @property
+    def deadlines(self) -> Mapping[str | Link, float]:
+        """When each broker and link that is known to be failing will count as failed."""
+        return dict([*self._brokers.due.items(), *self._links.due.items()])
 
     def stop_waiting(self, suspects: Suspects) -> None:
         """On the operator's word, which also gives up the queues that cannot be kept."""

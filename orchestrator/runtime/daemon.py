@@ -29,11 +29,10 @@ from orchestrator.runtime.act.executor import Executor
 from orchestrator.runtime.environment import Environment
 from orchestrator.runtime.registry import BrokerRegistry
 from orchestrator.runtime.replanner import Plans
+from orchestrator.runtime.report import Report
 from orchestrator.runtime.store import Store
 from orchestrator.runtime.watch.heartbeats import Heartbeats
 from orchestrator.runtime.watch.link_causes import LinkCauses
-from orchestrator.status.records.given_up import Losses
-from orchestrator.status.records.progress import Progress
 from orchestrator.waiting import Signal, task_group
 
 log = logging.getLogger(__name__)
@@ -52,10 +51,12 @@ class Daemon:
         self._news, self._passes, self._has_news = Signal(), Signal(), False
         self._identity = Identity(environment.run_id(), environment.where, read_only=not store.is_writable)
         self.registry = BrokerRegistry(fleet, store, environment, self._identity, tasks, self._shielded, self.wake)
-        self.progress = Progress()
+        self.report = Report(
+            lambda name: monitor.observer.traffic if (monitor := self.registry.monitor(name)) else None
+        )
+        self.progress = self.report.progress
         self.plans = Plans(self.registry, store, self.progress, tasks, self.wake)
         self.heartbeats = Heartbeats(self.registry, self.situation, self.wake)
-        self.losses = Losses(self.registry, self.progress.counters)
         self.drops, self.link_causes = Drops(), LinkCauses(self.registry, self.situation, self.wake)
         self.refused_fleet: str | None = None  # the mistakes in the fleet file, while an earlier one stays in force
         self._executor = Executor(self.registry, tasks, self._on_end)
@@ -153,7 +154,7 @@ class Daemon:
         if decision.ledger is not situation.ledger:
             await self.store.commit(decision.ledger)
             self._attempts = self._attempts.limited_to(decision.ledger)
-            self.losses.note_ledger(situation, decision.ledger)
+            self.report.given_up.note_ledger(situation, decision.ledger)
             self.registry.forget_departed()
             self.plans.note_ledger(situation.ledger, decision.ledger, self.now())
             return decision.wake_at
@@ -166,7 +167,7 @@ class Daemon:
         self.progress.blocked = self.plans.problem
         if changed := self.progress.after_pass(situation, decision.waiting_for):
             self.plans.note_rollout(changed, situation)
-        due = self.plans.consider(situation), self.losses.after_pass(situation), self.failures.next_change
+        due = self.plans.consider(situation), self.report.given_up.after_pass(situation), self.failures.next_change
         if self.plans.automatic and not decision.actions:  # each action's end brings another pass
             self.progress.tell(self.judge(situation))
         return min(decision.wake_at, *due)
@@ -205,7 +206,7 @@ class Daemon:
             losses += [*observer.losses, *(discarded_at_restart(name, live) if observer.is_back_empty else ())]
             observer.losses, observer.is_back_empty = [], False
         for loss in losses:
-            self.progress.counters.lost.add(loss)
+            self.report.losses.add(loss, situation.now)
 
     def _take_role(self) -> None:
         brokers = {name: other.observer.snapshot() for name, other in self.registry.monitors.items()}
@@ -233,7 +234,6 @@ class Daemon:
         if isinstance(action, Check):
             refused = {failure.key.connection for failure in failures}
             self.failures.note_refused([connection.link for connection in action.untried if connection.name in refused])
-        self.losses.note_action(action, self._attempts, self.now())
         self._attempts = self._attempts.ended(action, failures, self.now())
         self.wake()
 

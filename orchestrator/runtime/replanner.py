@@ -180,7 +180,7 @@ class Plans:
         arrivals = [arrival for m in self._registry.monitors.values() for arrival in m.observer.demand.take_arrivals()]
         try:
             plan, wanted = await self.make(view, situation)
-            progress.counters.solve.observe(now() - situation.now)
+            progress.solved(now() - situation.now)
             await self.follow(plan, wanted, view)
         except OperationError as error:
             progress.could_not_go_on(str(error))

@@ -1,43 +1,61 @@
-"""The metrics that count what the daemon does. `api/metrics/fleet.py` adds those that describe the fleet."""
+"""Logs and counts what `status/records/` has to tell. `api/metrics/` adds the metrics that describe the fleet."""
+
+import logging
+from collections.abc import Callable
+from functools import partial
 
 from prometheus_client import CollectorRegistry, Counter, Histogram
 
+from orchestrator.observe.broker.traffic import Traffic
+from orchestrator.status.plugin.traffic import TrafficMeter
+from orchestrator.status.records.events import PREFIX, Line, Metric, Sample
+from orchestrator.status.records.given_up import GivenUpQueues
 from orchestrator.status.records.loss_list import LossList
+from orchestrator.status.records.progress import Progress
 
-PREFIX = "bridgewright"
+log = logging.getLogger(__name__)
+progress_log = log.getChild("progress")  # a command that shows its own progress silences this
 _SECONDS = (0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 0.75, 1, 1.5, 2, 5, 10, 30, 60)
+_HISTOGRAMS = {
+    Metric.SOLVE: "Time to make a plan.",
+    Metric.ROUTE: "Time from seeing a subscription that needs a new connection until its route is confirmed.",
+    Metric.ROLLOUT: "Time to carry out a change.",
+    Metric.CONVERGENCE: "Time from a plan that needs new connections until they are all in place.",
+}
+_COUNTERS = {  # with their labels
+    Metric.FAILURES: ("Steps that failed.", "broker", "step"),
+    Metric.ROLLOUTS: ("Changes carried out or tried.", "result"),
+    Metric.GIVEN_UP_QUEUES: ("Connections stopped with their queue undelivered.",),
+    Metric.GIVEN_UP_MESSAGES: ("An upper bound on the messages in those queues that no detour carried.",),
+    Metric.LOSSES: ("How often a loss of messages was seen or suspected. `status` lists each.",),
+}
 
 
-class Counters:
-    def __init__(self) -> None:
+class Report:
+    """The daemon's records. `traffic_of` gives a broker's own counts, if it is watched."""
+
+    def __init__(self, traffic_of: Callable[[str], Traffic | None]) -> None:
         self.registry = CollectorRegistry()
-        self.solve = self._histogram("solve_duration_seconds", "Time to make a plan.")
-        self.route = self._histogram(
-            "subscription_to_route_seconds",
-            "Time from seeing a subscription that needs a new connection until its route is confirmed.",
-        )
-        self.rollout = self._histogram("rollout_duration_seconds", "Time to carry out a change.")
-        self.convergence = self._histogram(
-            "convergence_duration_seconds", "Time from a plan that needs new connections until they are all in place."
-        )
-        self.failures = self._counter("apply_failures_total", "Steps that failed.", "broker", "step")
-        self.rollouts = self._counter("rollouts_total", "Changes carried out or tried.", "result")
-        self.given_up_queues = self._counter(
-            "given_up_queues_total", "Connections stopped with their queue undelivered."
-        )
-        self.given_up_messages = self._counter(
-            "given_up_messages_total", "An upper bound on the messages in those queues that no detour carried."
-        )
-        self.lost = LossList(
-            self._counter("losses_total", "How often a loss of messages was seen or suspected. `status` lists each.")
-        )
+        self._histograms = {
+            metric: Histogram(f"{PREFIX}_{metric}", text, buckets=_SECONDS, registry=self.registry)
+            for metric, text in _HISTOGRAMS.items()
+        }
+        self._counters = {
+            metric: Counter(f"{PREFIX}_{metric}", text, labels, registry=self.registry)
+            for metric, (text, *labels) in _COUNTERS.items()
+        }
         # A series that appears only with its first failure would show no increase.
-        self.failures.labels("", "save")
-        self.rollouts.labels("ok")
-        self.rollouts.labels("failed")
+        self._counters[Metric.FAILURES].labels("", "save")
+        self._counters[Metric.ROLLOUTS].labels("ok")
+        self._counters[Metric.ROLLOUTS].labels("failed")
+        self.progress, self.losses = Progress(partial(self.tell, to=progress_log)), LossList(self.tell)
+        self.given_up, self.traffic = GivenUpQueues(traffic_of, self.losses, self.tell), TrafficMeter(self.losses)
 
-    def _histogram(self, name: str, text: str) -> Histogram:
-        return Histogram(f"{PREFIX}_{name}", text, buckets=_SECONDS, registry=self.registry)
-
-    def _counter(self, name: str, text: str, *labels: str) -> Counter:
-        return Counter(f"{PREFIX}_{name}", text, labels, registry=self.registry)
+    def tell(self, event: Line | Sample, to: logging.Logger = log) -> None:
+        match event:
+            case Line(level, text):
+                to.log(level, "%s", text)
+            case Sample(metric, seconds) if metric in self._histograms:
+                self._histograms[metric].observe(seconds)
+            case Sample(metric, growth, labels):
+                (self._counters[metric].labels(*labels) if labels else self._counters[metric]).inc(growth)

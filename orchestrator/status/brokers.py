@@ -1,22 +1,25 @@
 """What an operator should know about the brokers and their hosts, apart from the plan."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
+from typing import NamedTuple
 
+from bridges.address import Address
 from bridges.mqtt.causes import CLOSES, remedy_for
 from orchestrator.control.connections.preconditions import describe
+from orchestrator.control.dispatch import carrier_of
 from orchestrator.control.evidence.presence import is_in_place
 from orchestrator.control.evidence.unaccounted import orphans_in
 from orchestrator.control.evidence.workload import slow_hosts
 from orchestrator.control.state.ledger import Phase
 from orchestrator.control.state.orphan import OrphanKind
 from orchestrator.control.state.situation import Situation
+from orchestrator.fleet.model import Fleet
 from orchestrator.observe.access import AccessCheck
 from orchestrator.observe.broker.observer import BrokerObserver
 from orchestrator.observe.broker.table import TableState
 from orchestrator.observe.setup import HOW_TO_LIST
-from orchestrator.observe.snapshot import Role
+from orchestrator.observe.snapshot import Observed, Role
 from orchestrator.planning.notice import Notice
-from orchestrator.runtime.daemon import Daemon
 
 _ORPHAN_REMEDIES = {
     OrphanKind.RELAY: (
@@ -27,12 +30,43 @@ _ORPHAN_REMEDIES = {
 }
 
 
-def broker_notices(daemon: Daemon, situation: Situation) -> Iterator[Notice]:
-    yield from AccessCheck(daemon.fleet, situation.observed).notices(situation.ledger.having(Phase.LIVE))
-    yield from _of_discovery(daemon)
-    yield from _of_hosts(daemon, situation)
+class BrokerReport(NamedTuple):
+    """What is told of a broker besides its `BrokerState`. No decision rests on it."""
+
+    address: Address
+    discovery_remedy: str | None  # None if it logs and counts all that discovery needs
+    has_too_many_filters: bool
+    gets_all_if_unknown: bool
+    dropped: int  # messages, by it and its relays, since the daemon started
+    queued: int  # messages, for all of its sessions together
+    queued_in_relays: Mapping[str, int]  # by connection
+    is_plugin_unsaved: bool
+    clock_lead: float | None  # as in `PluginReports`; None while it is out of reach
+
+    @classmethod
+    def of(cls, observer: BrokerObserver, address: Address, dropped: int) -> "BrokerReport":
+        plugin, tick = observer.plugin, observer.traffic.latest
+        return cls(
+            address,
+            discovery_remedy=observer.evidence.remedy if observer.evidence.lacking else None,
+            has_too_many_filters=observer.demand.overflowed,
+            gets_all_if_unknown=bool(observer.demand.rules.if_unknown),
+            dropped=dropped,
+            queued=(tick.queued or 0) if tick else 0,
+            queued_in_relays=observer.traffic.queued_in_relays,
+            is_plugin_unsaved=bool(plugin.status and not plugin.status.is_saving),
+            clock_lead=plugin.clock_lead if observer.connected else None,
+        )
+
+
+def broker_notices(
+    fleet: Fleet, situation: Situation, reports: Mapping[str, BrokerReport], twins: Iterable[tuple[str, str]]
+) -> Iterator[Notice]:
+    yield from AccessCheck(fleet, situation.observed).notices(situation.ledger.having(Phase.LIVE))
+    yield from _of_discovery(situation.observed, reports)
+    yield from _of_hosts(situation, twins)
     yield from _of_links_down(situation)
-    for name in daemon.fleet.awaited:
+    for name in fleet.awaited:
         problem = f"The fleet file has an entry for {name}, which has not joined."
         yield Notice("not-joined", problem, "Run `bridgewright join` on its host, or remove the entry.")
 
@@ -41,52 +75,39 @@ def _of_links_down(situation: Situation) -> Iterator[Notice]:
     """A command that only looks does not wait for a link to fail, so its plan has no detour."""
     observed = situation.observed
     for connection in situation.ledger.having(Phase.LIVE) if observed.role is Role.READ_ONLY else ():
-        if (
-            connection.routed
-            and observed.reaches(connection)
-            and is_in_place(connection, situation)
-            and not observed.is_up(connection)
-        ):
+        is_down = observed.reaches(connection) and is_in_place(connection, situation) and not observed.is_up(connection)
+        if is_down and carrier_of(connection, situation).reroutes_in_place:
             problem = f"The link {'/'.join(connection.link)} is down, and this plan is for when it is back."
             yield Notice("link-down", problem, "A running daemon takes a detour meanwhile; see `bridgewright status`.")
 
 
-def _of_discovery(daemon: Daemon) -> Iterator[Notice]:
-    for name, monitor in sorted(daemon.registry.monitors.items()):
-        observer = monitor.observer
-        if not observer.connected:
-            address = daemon.registry.entries[name].address
-            cause = why_unreachable(daemon, name)
-            yield Notice("unreachable", f"{name} cannot be reached at {address} ({cause}).", remedy_for(cause))
-        elif observer.evidence.lacking:
-            problem = f"{name} is not set up for discovery, so {_meanwhile(observer)}."
-            yield Notice("no-discovery", problem, observer.evidence.remedy)
-        elif observer.demand.overflowed:
+def _of_discovery(observed: Observed, reports: Mapping[str, BrokerReport]) -> Iterator[Notice]:
+    for name, report in reports.items():
+        broker = observed.broker(name)
+        risk = (
+            "it is sent all that is shared" if report.gets_all_if_unknown else "some of its subscribers may get nothing"
+        )
+        if not broker.connected:
+            cause = why_unreachable(observed, name)
+            yield Notice("unreachable", f"{name} cannot be reached at {report.address} ({cause}).", remedy_for(cause))
+        elif report.discovery_remedy:
+            yield Notice("no-discovery", f"{name} is not set up for discovery, so {risk}.", report.discovery_remedy)
+        elif report.has_too_many_filters:
             problem = f"{name} has more filters than `limits.filters`, so it is sent all that is shared."
             yield Notice("too-many-filters", problem, "Raise the limit, or name the client in `ignore_clients`.")
-        elif observer.table_state is TableState.INCOMPLETE and observer.audits:
-            yield Notice(
-                "incomplete-table",
-                f"{name} has subscriptions that are older than our connection to it, and have not been listed, "
-                f"so {_meanwhile(observer)}.",
-                f"{HOW_TO_LIST.capitalize()}.",
-            )
+        elif broker.table is TableState.INCOMPLETE and broker.audited:
+            problem = f"{name} has subscriptions that are older than our connection to it, and have not been listed"
+            yield Notice("incomplete-table", f"{problem}, so {risk}.", f"{HOW_TO_LIST.capitalize()}.")
 
 
-def why_unreachable(daemon: Daemon, name: str) -> str:
+def why_unreachable(observed: Observed, name: str) -> str:
     """A proxy before a stopped broker accepts a connection and closes it, so the broker's host has the last word."""
-    problem = daemon.registry.monitors[name].observer.problem or "it gives no answer"
-    is_stopped = daemon.registry.hosts[name].running is False
+    problem = observed.broker(name).problem or "it gives no answer"
+    is_stopped = observed.host(name).running is False
     return "its process is not running" if is_stopped and problem.startswith(CLOSES) else problem
 
 
-def _meanwhile(observer: BrokerObserver) -> str:
-    if observer.demand.rules.if_unknown:
-        return "it is sent all that is shared"
-    return "some of its subscribers may get nothing"
-
-
-def _of_hosts(daemon: Daemon, situation: Situation) -> Iterator[Notice]:
+def _of_hosts(situation: Situation, twins: Iterable[tuple[str, str]]) -> Iterator[Notice]:
     for name, host in sorted(situation.observed.hosts.items()):
         if host.config_problem:
             yield Notice(
@@ -94,7 +115,7 @@ def _of_hosts(daemon: Daemon, situation: Situation) -> Iterator[Notice]:
                 f"The config of {name} cannot be read: {host.config_problem}. It may hold a bridge that would loop.",
                 "Let this user read it. Until then the broker gets no new connection.",
             )
-    for one, other in daemon.registry.twins:
+    for one, other in twins:
         yield Notice("listed-twice", f"{one} and {other} are one broker.", "Remove one of the two entries.")
     for orphan in orphans_in(situation):
         if orphan.may_flow:

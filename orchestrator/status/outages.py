@@ -2,21 +2,20 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 from bridges.connection import Connection, Mode
-from bridges.topics.trie import FilterTrie
 from orchestrator.control.connections.changes import difference
 from orchestrator.control.connections.queues import can_strand, is_awaited
+from orchestrator.control.dispatch import carrier_of
 from orchestrator.control.evidence.outages import in_outage
-from orchestrator.control.evidence.presence import works
-from orchestrator.control.plugin.routes import routes_in
 from orchestrator.control.state.ledger import MAY_FLOW, Phase
 from orchestrator.control.state.situation import Situation
-from orchestrator.observe.snapshot import Link
+from orchestrator.observe.snapshot import Link, Observed
 from orchestrator.planning.notice import Notice
-from orchestrator.runtime.daemon import Daemon
+from orchestrator.status.brokers import BrokerReport
+from orchestrator.status.plugin.routes import detours_around
 from orchestrator.words import listing, quoted
 
 
@@ -35,12 +34,17 @@ class Outage(NamedTuple):
         return "/".join(self.brokers)
 
 
-def awaited(daemon: Daemon, situation: Situation) -> Iterator[Outage]:
+def awaited(situation: Situation, deadlines: Mapping[str | Link, float], *, is_quick: bool) -> Iterator[Outage]:
+    """`is_quick` says that a failure is routed around even where that costs a queue."""
     observed, outages = situation.observed, situation.observed.outages
-    waiting = [connection for connection in in_outage(situation) if is_awaited(connection, situation)]
-    detoured = {
+    queues = defaultdict[str | Link, list[Connection]](list)
+    for connection in in_outage(situation):
+        if is_awaited(connection, situation):
+            for suspect in {connection.link} | set(map(observed.resolve, connection.ends)):
+                queues[suspect].append(connection)
+    staged_around = {
         connection
-        for handover in (difference(situation) if waiting else ())
+        for handover in (difference(situation) if queues else ())
         if any(situation.ledger.phase_of(new.name) is Phase.DETOUR for new in handover.new)
         for connection in handover.old
     }
@@ -48,74 +52,42 @@ def awaited(daemon: Daemon, situation: Situation) -> Iterator[Outage]:
     links = (link for link in sorted(outages.suspects.links | outages.links) if brokers.isdisjoint(link))
     every: list[str | Link] = [*sorted(brokers), *links]
     for suspect in every:
-        if own := [
-            connection
-            for connection in waiting
-            if suspect in (connection.link, *map(observed.resolve, connection.ends))
-        ]:
-            costs_queue = not daemon.fleet.timers.is_quick and not all(
-                can_strand(connection, situation) for connection in own
-            )
-            left = math.inf if costs_queue else daemon.failures.deadline(suspect) - situation.now
-            detours = _routed_detours(own, situation)
+        if own := queues.get(suspect):
+            costs_queue = not is_quick and not all(can_strand(connection, situation) for connection in own)
+            left = math.inf if costs_queue else deadlines.get(suspect, math.inf) - situation.now
+            detours = detours_around(own, situation)
             yield Outage(
                 (suspect,) if isinstance(suspect, str) else suspect,
-                tuple(sorted({end for connection in own for end in _queueing(connection, situation)})),
+                tuple(sorted(set().union(*(carrier_of(queue, situation).may_hold(queue) for queue in own)))),
                 math.ceil(max(0, left)) if left < math.inf else None,
-                has_detour=bool(detours) or not detoured.isdisjoint(own),
+                has_detour=bool(detours) or not staged_around.isdisjoint(own),
                 is_silent=any(connection.name in observed.silent for connection in own),
-                is_routed=all(connection.routed for connection in own),
+                is_routed=all(carrier_of(connection, situation).reroutes_in_place for connection in own),
                 detoured=tuple(sorted(detour for detour, is_in_force in detours.items() if is_in_force)),
                 costs_queue=costs_queue,
             )
 
 
-def _queueing(connection: Connection, situation: Situation) -> Collection[str]:
-    if not connection.routed:
-        return connection.filters
-    return {topic_filter for end in connection.ends for topic_filter in routes_in(situation).may_hold(connection, end)}
-
-
-def _routed_detours(failing: Iterable[Connection], situation: Situation) -> dict[str, bool]:
-    """The old routes of these connections that the plan now leads another way, and whether that way works yet."""
-    routes, planned = routes_in(situation), situation.target.by_link.values() if situation.target else ()
-    ends = [(connection, end) for connection in failing if connection.routed for end in connection.ends]
-    if not (old := set().union(*(routes.may_hold(*end) - routes.planned(*end) for end in ends))):
-        return {}
-    wanted, found = FilterTrie(old), dict[str, bool]()
-    for connection in (other for other in planned if not situation.observed.is_in_outage(other)):
-        for end in connection.ends:
-            for new in connection.leaving(end):
-                is_in_force = works(connection, situation) and new in routes.in_force(connection, end)
-                found |= {
-                    topic_filter: is_in_force and found.get(topic_filter, True)
-                    for topic_filter in wanted.overlapping(new)
-                }
-    return found
-
-
-def queue_fill(daemon: Daemon, situation: Situation) -> dict[Link, float]:
+def queue_fill(situation: Situation, reports: Mapping[str, BrokerReport]) -> dict[Link, float]:
     """For each link in an outage or staged as a detour: at most this part of its fullest queue is taken."""
     fill: dict[Link, float] = {}
     for connection in (*in_outage(situation), *situation.ledger.having(Phase.DETOUR)):
-        fill[connection.link] = max([fill.get(connection.link, 0), *_fill(connection, daemon, situation)])
+        fill[connection.link] = max([fill.get(connection.link, 0), *_fill(connection, situation.observed, reports)])
     return fill
 
 
-def _fill(connection: Connection, daemon: Daemon, situation: Situation) -> Iterator[float]:
-    for end in connection.ends:
-        if not (monitor := daemon.registry.monitor(end)) or not monitor.connected:
-            continue
-        traffic, config = monitor.observer.traffic, situation.observed.host(end).config
+def _fill(connection: Connection, observed: Observed, reports: Mapping[str, BrokerReport]) -> Iterator[float]:
+    for end in (end for end in connection.ends if observed.broker(end).connected):
+        report, config = reports[observed.resolve(end)], observed.host(end).config
         if connection.mode is Mode.RELAY:
-            yield traffic.queued_in_relay(connection.name) / connection.tuning.relay_queue
-        if connection.leaving(end) and config and config.queue_limit and traffic.latest:
-            yield (traffic.latest.queued or 0) / config.queue_limit
+            yield report.queued_in_relays.get(connection.name, 0) / connection.tuning.relay_queue
+        if connection.leaving(end) and config and config.queue_limit:
+            yield report.queued / config.queue_limit
 
 
-def outage_notices(daemon: Daemon, situation: Situation) -> Iterator[Notice]:
+def outage_notices(outages: Iterable[Outage], situation: Situation) -> Iterator[Notice]:
     yield from _of_oversize_messages(situation)
-    yield from map(_waiting, awaited(daemon, situation))
+    yield from map(_waiting, outages)
     yield from _of_stranded_queues(situation)
 
 

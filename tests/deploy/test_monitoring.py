@@ -75,7 +75,7 @@ async def test_the_metrics_pass_promtool_match_their_reference_and_include_all_t
 
     async def scrape_with(name, condition):
         await rig.await_metric(name, condition)
-        for each in daemon.progress.counters.registry.collect():
+        for each in daemon.report.registry.collect():
             if each.samples or each.name not in families:
                 families[each.name] = each
         scrapes.append((await rig.get("/metrics"))[1])

@@ -11,6 +11,7 @@ import pytest
 
 from bridges.mqtt.client import connect
 from bridges.plugin import build
+from orchestrator.diagnosis.reading import status_of
 from orchestrator.lab.clients import Clients
 from orchestrator.status.plugin.notices import clock_skew
 from tests.support.containers import TOP
@@ -93,8 +94,10 @@ async def test_a_fast_clock_hides_nothing_that_a_site_without_the_topic_writes_l
         await assert_all_arrive(rig, watchers, await write(rig, "a", 1))
         sent = await write(rig, "c", 10)
         assert await assert_all_arrive(rig, watchers, sent) == sent[-1]
-        await eventually(lambda: any(clock_skew(rig.daemon)), "the notice")
-        assert re.match(r"The clock of a is (29|30|31) s ahead", next(clock_skew(rig.daemon)).message)
+        await eventually(lambda: any(clock_skew(status_of(rig.daemon).brokers)), "the notice")
+        assert re.match(
+            r"The clock of a is (29|30|31) s ahead", next(clock_skew(status_of(rig.daemon).brokers)).message
+        )
         flag.unlink()
         for name in "ac":
             sent = await write(rig, name, 3)

@@ -5,6 +5,8 @@ import functools
 import inspect
 import random
 
+from orchestrator.api.status import as_json
+from orchestrator.diagnosis.reading import status_of
 from tests.simulation.invariants import Invariants
 from tests.simulation.model import clock
 from tests.simulation.model.world import World
@@ -59,6 +61,10 @@ async def one_way_chain(site, *, can_relay=True):
 
 def daemon_of(site, machine="first"):
     return site.machines[machine].daemon
+
+
+def status(daemon):
+    return as_json(status_of(daemon))
 
 
 async def settles_on(site, *links, seconds=120):

@@ -239,7 +239,7 @@ class Invariants:
         machine = self._machine_of(event.process)
         require(machine, "read-only", event)
         is_paused = event.process in self._at_rest_when_paused and machine.disk.paused
-        require(not is_paused or machine.daemon.progress.loops, "pause", event)
+        require(not is_paused or machine.daemon.progress.standing.loops, "pause", event)
         for other in self._site.daemons():
             if other is not machine and _acts(other) and _acts(machine):
                 require(not self._have_met(machine, other), "one daemon", f"{event} while {other.name} acts")

@@ -5,7 +5,6 @@ import itertools
 
 import pytest
 
-from orchestrator.api.status import status
 from orchestrator.control.state.ledger import MAY_FLOW
 from orchestrator.errors import OperationError
 from tests.simulation.directed import (
@@ -17,6 +16,7 @@ from tests.simulation.directed import (
     in_virtual_time,
     one_way_chain,
     settles_on,
+    status,
 )
 from tests.simulation.machines import MemoryStore
 

@@ -8,7 +8,7 @@ from bridges.address import Address
 from bridges.connection import Connection, Mode, Protocol
 from bridges.mqtt import sessions
 from bridges.mqtt.protocol import MqttError
-from orchestrator.api.status import status, why_not_ready
+from orchestrator.diagnosis.reading import status_of
 from orchestrator.planning.network import Network
 from orchestrator.runtime.store import Store
 from tests.simulation.directed import (
@@ -20,6 +20,7 @@ from tests.simulation.directed import (
     in_virtual_time,
     one_way_chain,
     settles_on,
+    status,
 )
 from tests.simulation.model.host import ACL_FILE
 
@@ -85,7 +86,8 @@ async def test_new_plans_do_not_cut_a_backoff_short(site):
         await asyncio.sleep(1)
     assert len(events(site, "planned")) > 30
     assert 3 < max(failure.in_a_row for failure in daemon_of(site).situation().attempts.failures.values()) <= 7
-    assert "acl_file" in why_not_ready(daemon_of(site))
+    shown = status_of(daemon_of(site))
+    assert (shown.is_ready, "acl_file" in shown.verdict.sentence) == (False, True)
 
 
 @in_virtual_time

@@ -5,11 +5,10 @@ import asyncio
 import pytest
 
 from bridges.connection import NAME
-from orchestrator.api.status import status, why_not_ready
 from orchestrator.commands.requests import Request, carry_out
 from orchestrator.control.state.ledger import Phase
+from orchestrator.diagnosis.reading import status_of
 from orchestrator.errors import OperationError
-from orchestrator.status.outages import queue_fill
 from tests.simulation.directed import (
     THROUGH_B,
     TOPIC,
@@ -20,6 +19,7 @@ from tests.simulation.directed import (
     in_virtual_time,
     one_way_chain,
     settles_on,
+    status,
 )
 from tests.simulation.model.host import STANDARD_LINES
 
@@ -74,7 +74,7 @@ async def test_an_outage_that_ends_within_the_wait_loses_nothing_and_leaves_noth
         mend = outage(site)
         await staged(site)
         await asyncio.sleep(22)
-        assert why_not_ready(daemon_of(site)) is None
+        assert status_of(daemon_of(site)).is_ready
         mend()
         await settles_on(site, "ab", "bc")
     stream.assert_none_lost(subscribers[::2], most_copies=1 if outage is stop else 2)
@@ -101,7 +101,7 @@ async def test_a_detour_holds_up_only_what_came_before_the_first_sign_and_that_c
     mend()
     await settles_on(site, "ab", "bc")
     stream.assert_none_lost(subscribers, most_copies=4)
-    assert (names(site), sessions(site), list(daemon_of(site).losses.recent)) == (before, before, [])
+    assert (names(site), sessions(site), list(daemon_of(site).report.given_up.recent)) == (before, before, [])
 
 
 @pytest.mark.parametrize("entry", [{}, {"agent": True}, {"agent": True, "inbound": False}], ids=str)
@@ -217,18 +217,18 @@ async def test_only_the_operator_gives_a_stranded_queue_up_and_that_is_counted(s
             stop(site)
         await site.eventually(lambda: "ac" in site.links() and site.is_settled(), "the detour")
     daemon = daemon_of(site)
-    assert (bool(daemon.situation().ledger.stranded), list(daemon.losses.recent)) == (True, [])
+    assert (bool(daemon.situation().ledger.stranded), list(daemon.report.given_up.recent)) == (True, [])
     if how == "forget":
         await order(site, "forget", "b")
     else:
         site.settings["never_link"] = [["a", "b"]]
         site.reconfigure()
-    await site.eventually(lambda: daemon.losses.recent and not daemon.situation().ledger.stranded, "the loss")
-    bound = sum(each.bound.messages for each in daemon.losses.recent)
+    await site.eventually(lambda: daemon.report.given_up.recent and not daemon.situation().ledger.stranded, "the loss")
+    bound = sum(each.bound.messages for each in daemon.report.given_up.recent)
     # Each message is counted at up to two brokers, and their counts come every two or three seconds.
     assert 0 < len(lost(stream, subscribers)) <= bound
     assert how == "forget" or bound <= 2 * 20 * (seconds + 12)  # all that waited for b itself goes with it
-    assert "given-up" in [losse["cause"] for losse in status(daemon)["losses"]]
+    assert "given-up" in [loss["cause"] for loss in status(daemon)["losses"]]
     assert not [name for host in site.world.hosts.values() for name in host._relay_databases if name not in names(site)]
 
 
@@ -372,7 +372,7 @@ async def test_a_queue_that_fills_is_shown_before_it_is_full(site):
         cut(site)
         await asyncio.sleep(8)
         daemon = daemon_of(site)
-        assert 0.5 < queue_fill(daemon, daemon.situation())["a", "c"] < 1
+        assert 0.5 < status_of(daemon).queue_fill["a", "c"] < 1
         assert not site.world.hosts["a"].broker.dropped
 
 

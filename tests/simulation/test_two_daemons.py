@@ -2,8 +2,7 @@ import asyncio
 
 import pytest
 
-from orchestrator.api.status import status
-from tests.simulation.directed import TOPIC, assert_once, chain, daemon_of, in_virtual_time, settles_on
+from tests.simulation.directed import TOPIC, assert_once, chain, daemon_of, in_virtual_time, settles_on, status
 
 
 def states(site):

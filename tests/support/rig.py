@@ -16,9 +16,9 @@ from bridges.drivers.local.driver import LocalDriver, LocalPaths
 from bridges.mosquitto import binary
 from bridges.mqtt.client import connect
 from bridges.mqtt.protocol import MqttError
-from orchestrator.api.status import trouble
 from orchestrator.commands.run import running
 from orchestrator.control.state.ledger import Phase
+from orchestrator.control.state.reasons import Kind
 from orchestrator.fleet.load import load_fleet
 from orchestrator.lab.check import due
 from orchestrator.lab.clients import Clients
@@ -199,7 +199,7 @@ class Rig:
 
     @property
     def trouble(self):
-        return trouble(self.daemon, self.daemon.situation()) or ""
+        return next(iter(self.daemon.verdict.of(Kind.FAILED)), "")
 
     def live(self):
         return self.daemon.store.ledger.having(Phase.LIVE)

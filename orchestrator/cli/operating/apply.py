@@ -57,7 +57,7 @@ def apply(
             result["applied"] = await applying.apply(daemon, confirm, take_over=take_over)
             result.update(daemon.verdict.as_json())
 
-    logging.getLogger("orchestrator.status.records.progress").setLevel(logging.ERROR)  # the difference says the same
+    logging.getLogger("orchestrator.runtime.report.progress").setLevel(logging.ERROR)  # the difference says the same
     if not asyncio.run(until_stopped(work())):
         raise OperationError("Interrupted. Run this again, or start the daemon, to finish any change that had begun.")
     if output is Format.JSON:
@@ -87,7 +87,7 @@ def teardown(path: FleetFile, output: FormatOption = Format.TEXT) -> None:
             removed, brokers = await removing.teardown(daemon), daemon.situation().observed.brokers
             return removed, sorted(name for name, broker in brokers.items() if broker.plugin)
 
-    logging.getLogger("orchestrator.status.records.progress").setLevel(logging.ERROR)
+    logging.getLogger("orchestrator.runtime.report.progress").setLevel(logging.ERROR)
     removed, with_plugin = asyncio.run(work())
     if output is Format.JSON:
         print_json({"removed": removed, "plugin_stays_on": with_plugin})

@@ -63,7 +63,7 @@ async def _serve(path: Path, dry: bool) -> None:
                 log.info("The fleet file was reread.")
             except BadInputError as error:
                 log.error("The fleet file was reread and is bad, so the old one stays in force.\n%s", error)
-                daemon.progress.counters.failures.labels("", "reread").inc()
+                daemon.progress.count_failure("reread")
 
 
 def _with_what_is_fixed(fresh: Fleet, first: Fleet) -> Fleet:

@@ -1,7 +1,7 @@
 """Topics as subscriptions that the plugin sets. A link has one connection, which stays while its topics change."""
 
 from collections import defaultdict
-from collections.abc import Container, Iterator, Sequence
+from collections.abc import Collection, Container, Iterator, Sequence
 
 from bridges.connection import Connection
 from orchestrator.control.evidence.outages import in_outage
@@ -84,6 +84,9 @@ class PluginCarrier(Carrier):
         return connection.carrying(
             *({*routes.in_force(connection, end), *connection.leaving(end)} for end in connection.ends)
         )
+
+    def may_hold(self, connection: Connection) -> Collection[str]:
+        return set().union(*(routes_in(self.situation).may_hold(connection, end) for end in connection.ends))
 
     def as_found(self, connection: Connection) -> Connection:
         """Its config has no filters, but the plugins at its ends know them. A plan's filters take their place."""

@@ -1,7 +1,7 @@
 """What the control loop asks of a way of carrying topics. `dispatch.py` says which each connection has."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Container, Iterator, Sequence
+from collections.abc import Collection, Container, Iterator, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -81,6 +81,10 @@ class Carrier(ABC):
     def as_in_force(self, connection: Connection) -> Connection:
         """With all the filters that it carries now."""
         return connection
+
+    def may_hold(self, connection: Connection) -> Collection[str]:
+        """The filters of all that may be in its queues."""
+        return connection.filters
 
     def as_found(self, connection: Connection) -> Connection:
         """What to record of one that was found running."""

@@ -68,12 +68,13 @@ class Traffic:
     def is_quiet(self) -> bool:
         return bool(self.ticks) and self.ticks[-1].at >= self._busy_at + _QUIET_SECONDS
 
-    def queued_in_relay(self, name: str) -> int:
-        return (self._relays[name].queued or 0) if name in self._relays else 0
+    @property
+    def queued_in_relays(self) -> dict[str, int]:
+        return {name: relay.queued or 0 for name, relay in self._relays.items()}
 
     def lately_queued_in_relay(self, name: str) -> int:
         """The most, over its last reports."""
-        return max([self.queued_in_relay(name), *(self._relays[name].recent if name in self._relays else ())])
+        return max([relay.queued or 0, *relay.recent]) if (relay := self._relays.get(name)) else 0
 
     def on_delivery(self, topic: str) -> None:
         """For each message that we get. Unless the broker made it, it is a probe or a report, and was counted."""

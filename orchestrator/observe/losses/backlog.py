@@ -9,6 +9,7 @@ from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple
 
 from bridges.connection import Connection
+from bridges.topics.trie import FilterTrie
 from orchestrator.observe.broker.traffic import Tick, Traffic
 
 _RELAY_TICK_SECONDS = 2
@@ -24,6 +25,7 @@ class Backlog:
 
     def __init__(self, connections: Collection[Connection], ends: Mapping[str, Traffic]) -> None:
         self._ends = ends
+        self.carried = FilterTrie(topic_filter for connection in connections for topic_filter in connection.filters)
         # One moment serves both ends, so that no message is missed for crossing between their two counts.
         known_until = min((traffic.ticks[-1].at for traffic in ends.values() if traffic.ticks), default=math.inf)
         self._before = {

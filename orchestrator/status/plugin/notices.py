@@ -5,8 +5,9 @@ from collections.abc import Iterator, Mapping
 from orchestrator.control.plugin.eligibility import is_routed, why_not_routed
 from orchestrator.control.state.situation import Situation
 from orchestrator.fleet.model import Fleet
+from orchestrator.observe.snapshot import Observed
 from orchestrator.planning.notice import Notice
-from orchestrator.runtime.daemon import Daemon
+from orchestrator.status.brokers import BrokerReport
 from orchestrator.words import listing
 
 _TOLD_FOR_SECONDS = 600
@@ -23,7 +24,7 @@ def why_plain(fleet: Fleet, situation: Situation) -> str | None:
     }
     if is_routed(fleet, situation) or not any(broker.plugin for broker in brokers.values()):
         return None
-    if lacking := [name for name, broker in brokers.items() if broker.connected and not broker.plugin]:
+    if lacking := without_plugin(observed):
         return f"it is not loaded on {listing(lacking)}"
     if refusing := [name for name, broker in brokers.items() if broker.plugin_refuses_us]:
         return f"it takes no order from our account on {listing(refusing)}"
@@ -31,18 +32,18 @@ def why_plain(fleet: Fleet, situation: Situation) -> str | None:
     return why_not_routed(fleet, observed) or f"it is not known to be on {away}, which cannot be reached"
 
 
-def unsaved_tables(daemon: Daemon) -> Iterator[Notice]:
-    reports = {name: monitor.observer.plugin.status for name, monitor in sorted(daemon.registry.monitors.items())}
-    if names := [name for name, status in reports.items() if status and not status.is_saving]:
+def without_plugin(observed: Observed) -> list[str]:
+    return sorted(name for name, broker in observed.brokers.items() if broker.connected and not broker.plugin)
+
+
+def unsaved_tables(reports: Mapping[str, BrokerReport]) -> Iterator[Notice]:
+    if names := [name for name, report in reports.items() if report.is_plugin_unsaved]:
         problem = f"The plugin on {listing(names)} cannot save its orders, so after a restart it waits for the daemon."
         yield Notice("plugin-unsaved", problem, UNSAVED_REMEDY)
 
 
-def clock_skew(daemon: Daemon) -> Iterator[Notice]:
-    monitors = (monitor for monitor in daemon.registry.monitors.values() if monitor.connected)
-    leads = sorted(
-        (lead, monitor.name) for monitor in monitors if (lead := monitor.observer.plugin.clock_lead) is not None
-    )
+def clock_skew(reports: Mapping[str, BrokerReport]) -> Iterator[Notice]:
+    leads = sorted((report.clock_lead, name) for name, report in reports.items() if report.clock_lead is not None)
     if leads and (skew := leads[-1][0] - leads[0][0]) > _MOST_SKEW_SECONDS:
         yield Notice(
             "clock-skew",

@@ -1,15 +1,12 @@
 """The one list of losses. `status`, the page, the log and the metrics show whatever is added to it."""
 
-import asyncio
-import logging
 from collections.abc import Iterator
+from logging import ERROR, INFO
 from typing import NamedTuple
 
-from prometheus_client import Counter
-
 from orchestrator.observe.losses.record import Loss
+from orchestrator.status.records.events import Line, Metric, Sample, Tell
 
-log = logging.getLogger(__name__)
 _MOST_KEPT = 100
 _LOG_SECONDS = 60  # between two lines about a loss that goes on
 _RECENT_SECONDS = 600
@@ -26,17 +23,16 @@ class Listed(NamedTuple):
 
 
 class LossList:
-    def __init__(self, counter: Counter) -> None:
-        self._counter = counter
+    def __init__(self, tell: Tell) -> None:
+        self._tell = tell
         self._listed: dict[tuple[str, str, bool], Listed] = {}
 
     def __iter__(self) -> Iterator[Listed]:
         """The latest first."""
         return reversed(self._listed.values())
 
-    def add(self, loss: Loss) -> None:
-        now, key = asyncio.get_running_loop().time(), (loss.cause, loss.place, loss.is_old)
-        listed = Listed(loss, now, now, now)
+    def add(self, loss: Loss, now: float) -> None:
+        key, listed = (loss.cause, loss.place, loss.is_old), Listed(loss, now, now, now)
         if earlier := self._listed.pop(key, None):
             logged_at = now if now >= earlier.logged_at + _LOG_SECONDS else earlier.logged_at
             listed = Listed(loss.after(earlier.loss), earlier.first_at, now, logged_at)
@@ -44,6 +40,6 @@ class LossList:
         if len(self._listed) > _MOST_KEPT:
             del self._listed[next(iter(self._listed))]
         if not loss.is_old:
-            self._counter.inc()
+            self._tell(Sample(Metric.LOSSES))
         if listed.logged_at == now:
-            log.log(logging.INFO if loss.is_old else logging.ERROR, "%s %s", listed.loss.sentence, loss.remedy)
+            self._tell(Line(INFO if loss.is_old else ERROR, f"{listed.loss.sentence} {loss.remedy}"))
