@@ -3,8 +3,8 @@ import asyncio
 import pytest
 
 from bridges.mqtt.message import Message
+from orchestrator.control.retained.history import History
 from orchestrator.control.state.ledger import Phase
-from orchestrator.observe.retained_history import History
 from tests.support.rig import PATIENCE, eventually
 
 

@@ -18,11 +18,11 @@ from orchestrator.observe.broker.stranded import Note
 from orchestrator.observe.snapshot import HostState
 from orchestrator.runtime.act import switching
 from orchestrator.runtime.act.probes import Prover, flush_round
-from orchestrator.runtime.act.refetching import refetch
 from orchestrator.runtime.act.restarting import guarding_retained
-from orchestrator.runtime.act.retained_copies import copy_retained
-from orchestrator.runtime.act.retained_filling import fill_retained, repeat_overtaken
-from orchestrator.runtime.act.retained_guard import RetainedGuard
+from orchestrator.runtime.act.retained.copying import copy_retained
+from orchestrator.runtime.act.retained.filling import fill_retained, repeat_overtaken
+from orchestrator.runtime.act.retained.guarding import RetainedGuard
+from orchestrator.runtime.act.retained.refetching import refetch
 from orchestrator.runtime.act.routing_tables import set_table
 from orchestrator.runtime.registry import BrokerRegistry
 from orchestrator.runtime.watch.inspection import inspect

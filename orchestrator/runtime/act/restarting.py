@@ -8,7 +8,7 @@ from bridges.connection import Connection
 from bridges.mqtt.protocol import MqttError
 from orchestrator.control.state.handover import Handover
 from orchestrator.runtime.act.probes import CONNECT_SECONDS, leaving
-from orchestrator.runtime.act.retained_guard import RetainedGuard
+from orchestrator.runtime.act.retained.guarding import RetainedGuard
 from orchestrator.runtime.registry import BrokerRegistry
 
 log = logging.getLogger(__name__)

@@ -16,11 +16,11 @@ from bridges.mqtt.message import Message, digest
 from bridges.mqtt.protocol import MqttError, Session
 from bridges.mqtt.retained import FILLER_IDS, read_retained
 from bridges.topics.trie import FilterTrie
+from orchestrator.control.retained.history import Crossings
 from orchestrator.control.state.actions import CopyRetained, Repair
-from orchestrator.observe.retained_history import Crossings
 from orchestrator.observe.snapshot import Observed
 from orchestrator.runtime.act.probes import flush, flush_round, leaving
-from orchestrator.runtime.act.retained_pacing import downstream, in_batches, paced
+from orchestrator.runtime.act.retained.publishing import downstream, in_batches, paced
 from orchestrator.runtime.registry import BrokerRegistry
 from orchestrator.runtime.watch.monitor import BrokerMonitor
 from orchestrator.waiting import all_of

@@ -16,8 +16,8 @@ from bridges.plugin.routing_table import PACKET_OVERHEAD, STAMP
 from bridges.topics.trie import FilterTrie
 from orchestrator.control.state.actions import CopyRetained
 from orchestrator.runtime.act.probes import flush_round, leaving
-from orchestrator.runtime.act.retained_filling import too_many
-from orchestrator.runtime.act.retained_pacing import TOPICS_AT_ONCE, paced
+from orchestrator.runtime.act.retained.filling import too_many
+from orchestrator.runtime.act.retained.publishing import TOPICS_AT_ONCE, paced
 from orchestrator.runtime.registry import BrokerRegistry
 from orchestrator.runtime.watch.monitor import BrokerMonitor
 from orchestrator.waiting import all_of

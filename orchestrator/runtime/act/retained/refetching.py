@@ -4,7 +4,7 @@ from bridges.mqtt import sessions
 from bridges.mqtt.retained import retained_topics
 from orchestrator.control.state.actions import Refetch
 from orchestrator.runtime.act.probes import CONNECT_SECONDS, Direction, crosses
-from orchestrator.runtime.act.retained_filling import may_overflow
+from orchestrator.runtime.act.retained.filling import may_overflow
 from orchestrator.runtime.registry import BrokerRegistry
 from orchestrator.runtime.watch.monitor import BrokerMonitor
 

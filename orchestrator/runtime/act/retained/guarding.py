@@ -19,12 +19,12 @@ from bridges.mqtt.message import Message, digest
 from bridges.mqtt.protocol import MqttError, Session
 from bridges.mqtt.retained import read_retained, retained_topics
 from bridges.topics.trie import FilterTrie, merge_overlapping
+from orchestrator.control.retained.history import History, Paths, authorities
 from orchestrator.control.state.actions import CopyRetained, Repair
 from orchestrator.control.state.handover import Handover
-from orchestrator.observe.retained_history import History, Paths, authorities
 from orchestrator.runtime.act.probes import flush, leaving
-from orchestrator.runtime.act.retained_filling import crossings, is_within, limits_of, may_overflow, restore, too_many
-from orchestrator.runtime.act.retained_pacing import in_batches
+from orchestrator.runtime.act.retained.filling import crossings, is_within, limits_of, may_overflow, restore, too_many
+from orchestrator.runtime.act.retained.publishing import in_batches
 from orchestrator.runtime.registry import BrokerRegistry
 from orchestrator.runtime.watch.monitor import BrokerMonitor
 from orchestrator.runtime.watch.retained_interest import covering

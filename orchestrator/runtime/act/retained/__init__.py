@@ -1,0 +1,1 @@
+"""Reading and publishing retained values. `control/retained/` decides which."""
