@@ -82,7 +82,7 @@ class BrokerState:
 class HostState:
     """What a broker's driver last found on its host."""
 
-    relays_only: bool = False  # by the fleet file
+    mode: Mode | None = None  # if the fleet file names one
     read_at: float = -math.inf
     read_for: tuple[int, int, bool] | None = None  # the `Observed.basis` of that reading
     answered: bool = False

@@ -8,15 +8,16 @@ from collections.abc import AsyncIterator, Callable, Collection
 from dataclasses import replace
 
 from orchestrator.control.evidence.presence import connecting
-from orchestrator.control.plugin.routes import routes_in
 from orchestrator.control.reconcile import reconcile
 from orchestrator.control.replanning.activity import shielded
 from orchestrator.control.role import Candidacy, next_candidacy, role_of
-from orchestrator.control.state.actions import Action, Check, Inspect
+from orchestrator.control.state.actions import Action, Inspect
 from orchestrator.control.state.attempts import Attempts, Failure
 from orchestrator.control.state.ledger import Phase
 from orchestrator.control.state.situation import Situation
 from orchestrator.control.verdict import Findings, Verdict, judge
+from orchestrator.control.watching import links
+from orchestrator.control.watching.expiry import no_longer_forgotten, without_spent_releases
 from orchestrator.errors import OperationError
 from orchestrator.fleet.model import Fleet
 from orchestrator.observe.access import AccessCheck
@@ -60,10 +61,7 @@ class Daemon:
         self.drops, self.link_causes = Drops(), LinkCauses(self.registry, self.situation, self.wake)
         self.refused_fleet: str | None = None  # the mistakes in the fleet file, while an earlier one stays in force
         self._executor = Executor(self.registry, tasks, self._on_end)
-        canaries = [connection for connection in store.ledger.having(Phase.LIVE) if not connection.may_queue]
-        self.failures = FailureDetector(
-            [connection.link for connection in canaries if not store.ledger[connection.name].adopted]
-        )
+        self.failures = FailureDetector(links.failed_earlier(store.ledger))
         self._outages, self._attempts, self._candidacy = Outages(), Attempts(), Candidacy()
         self._may_act, self._role = False, Role.READ_ONLY
         self._last_pass, self._passes_begun = self.now(), 0
@@ -166,7 +164,7 @@ class Daemon:
             self._executor.launch(action)
         self.progress.blocked = self.plans.problem
         if changed := self.progress.after_pass(situation, decision.waiting_for):
-            self.plans.note_rollout(changed, situation)
+            self.plans.schedule.note_rollout(self.fleet, changed, situation)
         due = self.plans.consider(situation), self.report.given_up.after_pass(situation), self.failures.next_change
         if self.plans.automatic and not decision.actions:  # each action's end brings another pass
             self.progress.tell(self.judge(situation))
@@ -175,28 +173,20 @@ class Daemon:
     def _observe(self) -> Situation:
         if fleet := self._next_fleet:
             self._next_fleet, self._attempts = None, self._attempts.without_failures()
-            self.registry.environment.reconfigure(fleet)
             self.registry.reconfigure(fleet)
-            self.registry.forget_departed()
             self.plans.discard("the fleet file changed")
         if self._may_act:
             self._take_role()
         situation = self.situation()
         self._collect_losses(situation)
-        if self._attempts.released:
-            self._attempts = self._attempts.releasing_only(routes_in(situation).still_released())
-            situation = replace(situation, attempts=self._attempts)
-        live = [
-            connection
-            for connection in situation.ledger.having(Phase.LIVE, Phase.LEAVING)
-            if situation.is_confirmed(connection)
-        ]
-        before, timers = self._outages, self.fleet.timers
-        self._outages = self.failures.update(situation.observed, live, connecting(situation), timers, situation.now)
-        for name in situation.observed.marks.forgotten if self._role is Role.ACTIVE else ():
-            # The mark has done its work once the broker has left the fleet file, and is wrong if it has come back.
-            if name not in self.registry.monitors or situation.observed.broker(name).connected:
-                self.store.mark("forgotten", name, on=False)
+        if (attempts := without_spent_releases(situation)) is not self._attempts:
+            self._attempts, situation = attempts, replace(situation, attempts=attempts)
+        before, witnesses, timers = self._outages, links.witnesses(situation), self.fleet.timers
+        self._outages = self.failures.update(
+            situation.observed, witnesses, connecting(situation), timers, situation.now
+        )
+        for name in no_longer_forgotten(situation.observed):
+            self.store.mark("forgotten", name, on=False)
         return situation if self._outages == before else self.situation()
 
     def _collect_losses(self, situation: Situation) -> None:
@@ -209,7 +199,7 @@ class Daemon:
             self.report.losses.add(loss, situation.now)
 
     def _take_role(self) -> None:
-        brokers = {name: other.observer.snapshot() for name, other in self.registry.monitors.items()}
+        brokers = self.registry.seen().brokers
         changing = any(not isinstance(action, Inspect) for action in self._attempts.running)
         self._candidacy = next_candidacy(self._candidacy, self._identity.run, brokers, changing=changing)
         if self._identity.claiming != self._candidacy.claiming:
@@ -231,9 +221,7 @@ class Daemon:
         monitors = (self.registry.monitor(failure.key.broker) for failure in failures)
         connected = all(monitor and monitor.connected for monitor in monitors)
         self.progress.action_ended(action, failures, self._attempts.running[action], connected=connected)
-        if isinstance(action, Check):
-            refused = {failure.key.connection for failure in failures}
-            self.failures.note_refused([connection.link for connection in action.untried if connection.name in refused])
+        self.failures.note_refused(links.refused(action, failures))
         self._attempts = self._attempts.ended(action, failures, self.now())
         self.wake()
 

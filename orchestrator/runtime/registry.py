@@ -6,10 +6,10 @@ from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import replace
 
 from bridges.access import Access
-from bridges.connection import Connection, Mode
 from bridges.mosquitto.version import V2_0, Version
-from bridges.topics.trie import merge_overlapping
-from orchestrator.control.state.ledger import Phase
+from bridges.mqtt.protocol import MqttError
+from orchestrator.control.watching import names
+from orchestrator.control.watching.hosts import distrusted, written_off
 from orchestrator.fleet.credentials import SecretError, read_credentials
 from orchestrator.fleet.model import Broker, Credentials, Fleet
 from orchestrator.observe.broker.claims import Identity
@@ -36,7 +36,7 @@ class BrokerRegistry:
         self.entries: dict[str, Broker] = {}
         self.monitors: dict[str, BrokerMonitor] = {}
         self.hosts: dict[str, HostState] = {}
-        self.renamed: dict[str, str] = {}
+        self.renamed: names.Renamed = {}
         self.term = 0
         self._interruptions = 0
         self._credentials: dict[str, Credentials] = {}
@@ -49,9 +49,11 @@ class BrokerRegistry:
 
     def reconfigure(self, fleet: Fleet) -> None:
         self.fleet = fleet
+        self.environment.reconfigure(fleet)
         self._configure(dict(self.entries))
         # The operator may have mended something on a host.
         self.hosts = {name: replace(host, read_for=None) for name, host in self.hosts.items()}
+        self.forget_departed()
 
     def close(self) -> None:
         _cancel(self._running.values())
@@ -59,28 +61,35 @@ class BrokerRegistry:
     def monitor(self, name: str) -> BrokerMonitor | None:
         return self.monitors.get(self.renamed.get(name, name))
 
+    def require(self, name: str) -> BrokerMonitor:
+        if monitor := self.monitor(name):
+            return monitor
+        raise MqttError(f"{name} is not in the fleet file")
+
+    def host(self, name: str) -> HostState:
+        return self.hosts.get(self.renamed.get(name, name)) or HostState()
+
+    def seen(self) -> Observed:
+        """The brokers and the hosts alone."""
+        brokers = {name: monitor.observer.snapshot() for name, monitor in self.monitors.items()}
+        return Observed(brokers, dict(self.hosts), self.renamed)
+
     def snapshot(self, role: Role, outages: Outages, silent: frozenset[str]) -> Observed:
         if self._interruptions != self._identity.interruptions:
             self._interruptions = self._identity.interruptions
-            self._distrust(
-                n for n, monitor in self.monitors.items() if not monitor.connected and not self.hosts[n].locked
-            )
+            for name, host in self.hosts.items():
+                self.hosts[name] = host if self.monitors[name].connected or host.locked else distrusted(host)
+        hosts, departed = dict(self.hosts), frozenset(self.monitors.keys() - self.fleet.brokers.keys())
+        for name in outages.forgotten & hosts.keys():
+            hosts[name] = written_off(name, hosts[name], self._store.ledger, self.renamed)
         return Observed(
-            {name: monitor.observer.snapshot() for name, monitor in self.monitors.items()},
-            self.hosts | {name: self._written_off(name) for name in outages.forgotten & self.hosts.keys()},
-            dict(self.renamed),
-            frozenset(self.monitors.keys() - self.fleet.brokers.keys()),
-            role,
-            self.term,
-            self._store.marks,
-            outages,
-            silent,
+            self.seen().brokers, hosts, self.renamed, departed, role, self.term, self._store.marks, outages, silent
         )
 
     def begin_term(self) -> None:
         """For when we begin or cease to act. In between, another daemon may change any host."""
         self.term += 1
-        self._distrust(self.hosts)
+        self.hosts = {name: distrusted(host) for name, host in self.hosts.items()}
 
     @property
     def twins(self) -> list[tuple[str, str]]:
@@ -102,41 +111,16 @@ class BrokerRegistry:
         now = {name: broker.model_copy(update={"version": versions.get(name)}) for name, broker in self.entries.items()}
         return now | {old: now[new] for old, new in self.renamed.items() if new in now}
 
-    def own_connections(self, host: str, installed: Iterable[Connection]) -> dict[str, Connection]:
-        """A host is believed about its own broker alone, under today's name or one that no other broker has."""
-        own = {}
-        for connection in installed:
-            if connection.owner not in self.monitors:
-                self.renamed.setdefault(connection.owner, host)
-            if self.renamed.get(connection.owner, connection.owner) == host:
-                own[connection.name] = connection
-                if connection.peer not in self.monitors and (peer := self._broker_at(connection)):
-                    self.renamed.setdefault(connection.peer, peer)
-        return own
-
     def forget_departed(self) -> None:
         """A broker that has left the fleet file is watched for as long as it has connections of ours."""
-        linked = self._store.ledger.brokers
-        installed = {
-            end
-            for host in self.hosts.values()
-            for connection in (host.installed or {}).values()
-            for end in connection.ends
-        }
-        self.renamed = {old: new for old, new in self.renamed.items() if old in linked or old in installed}
-        for name in sorted(self.monitors.keys() - self.fleet.brokers.keys() - linked - set(self.renamed.values())):
+        ledger = self._store.ledger
+        self.renamed = self.renamed and names.still_in_use(self.renamed, ledger, self.hosts.values())
+        for name in sorted(self.monitors.keys() - {*self.fleet.brokers, *ledger.brokers, *self.renamed.values()}):
             self._remove(name)
 
     def _configure(self, earlier: Mapping[str, Broker]) -> None:
-        brokers, place = self.fleet.brokers, {entry.address: name for name, entry in self.fleet.brokers.items()}
-        self.renamed = {old: new for old, new in self.renamed.items() if old not in brokers}
-        for name, broker in {**earlier, **brokers}.items():
-            # Behind NAT, a broker that stays may have the same private address as one that leaves.
-            namesake = earlier.get(place.get(broker.address, ""), broker)
-            if name not in brokers and broker.address in place and namesake.apply == broker.apply:
-                self.renamed = {old: place[broker.address] if new == name else new for old, new in self.renamed.items()}
-                self.renamed[name] = place[broker.address]
-        for name, broker in {**earlier, **brokers}.items():
+        self.renamed = names.after_edit(self.renamed, earlier, self.fleet)
+        for name, broker in {**earlier, **self.fleet.brokers}.items():
             if name in self.renamed:
                 continue
             before = self.entries.get(name)
@@ -145,27 +129,28 @@ class BrokerRegistry:
             self.entries[name] = broker
             if not is_same or credentials != self._credentials[name]:
                 self._watch(name, broker, credentials)
-            self.monitors[name].observer.demand.rules = self._rules(broker)
+            self.monitors[name].observer.demand.rules = Rules.of(self.fleet, broker)
         for name in sorted(self.renamed.keys() & self.monitors.keys()):
             self._remove(name)
 
     def _watch(self, name: str, broker: Broker, credentials: Credentials) -> None:
-        names = [name, *(old for old, new in self.renamed.items() if new == name)]
-        known = [self.monitors[n].observer.demand.filters if n in self.monitors else self._learned(n) for n in names]
-        predecessors = [self._running[alias] for alias in names if alias in self._running]
+        aliases, known = names.aliases_of(name, self.renamed), set[str]()
+        for alias in aliases:
+            earlier = self.monitors.get(alias)
+            known.update(earlier.observer.demand.filters if earlier else self._store.learned.get(alias, ()))
+        predecessors = [self._running[alias] for alias in aliases if alias in self._running]
         _cancel(predecessors)
         self._identity.twins = {pair for pair in self._identity.twins if name not in pair}
-        relays_only = bool(broker.apply and broker.apply.mode is Mode.RELAY)
-        self._credentials[name], self.hosts[name] = credentials, HostState(relays_only=relays_only)
+        self._credentials[name], self.hosts[name] = credentials, HostState(broker.apply.mode if broker.apply else None)
         self.monitors[name] = monitor = BrokerMonitor(
             name,
             broker.address,
             self.environment.connector(name, broker, credentials),
             self.environment.driver(name, broker, lambda peer: self._access(name, peer)),
-            Demand(self._rules(broker), frozenset().union(*known)),
+            Demand(Rules.of(self.fleet, broker), known),
             self._identity,
             self.environment.token,
-            lambda: self._subscriptions_on(name),
+            lambda: names.subscriptions_on(name, self._store.ledger, self.renamed),
             self._shielded,
             self._on_change,
         )
@@ -182,57 +167,10 @@ class BrokerRegistry:
         self.environment.forget(name)
         del self.monitors[name], self.hosts[name], self.entries[name], self._credentials[name]
 
-    def _written_off(self, name: str) -> HostState:
-        """For a forgotten broker whose host does not answer, the operator's word stands in for a reading."""
-        if (host := self.hosts[name]).answered:
-            return host
-        connections = (entry.connection for entry in self._store.ledger)
-        owned = frozenset(
-            connection.name
-            for connection in connections
-            if self.renamed.get(connection.owner, connection.owner) == name
-        )
-        return replace(host, running=False, installed={}, stopped=owned, kept=frozenset(), unmanaged=())
-
-    def _distrust(self, names: Iterable[str]) -> None:
-        for name in list(names):
-            self.hosts[name] = replace(self.hosts[name], installed=None, answered=False, stopped=frozenset())
-
-    def _learned(self, name: str) -> frozenset[str]:
-        return self._store.learned.get(name, frozenset())
-
-    def _subscriptions_on(self, name: str) -> Mapping[str, int] | None:
-        held: dict[str, int] = {}
-        for alias in (name, *(old for old, new in self.renamed.items() if new == name)):
-            if (own := self._store.ledger.subscriptions_on(alias)) is None:
-                return None
-            held |= own
-        return held
-
     def _access(self, host: str, broker: str) -> Access | None:
-        """A host gets the credentials of its own broker, and of those that a plan of ours has had it dial."""
-        broker = self.renamed.get(broker, broker)
-        dialled = (
-            self.renamed.get(entry.connection.peer, entry.connection.peer)
-            for entry in self._store.ledger
-            if self.renamed.get(entry.connection.owner, entry.connection.owner) == host
-            and not entry.adopted
-            and entry.phase is not Phase.GONE
-        )
-        credentials = self._credentials.get(broker)
-        return credentials.of_bridges if credentials and (broker == host or broker in dialled) else None
-
-    def _broker_at(self, connection: Connection) -> str | None:
-        for name, broker in self.fleet.brokers.items():
-            if connection.peer_address in (broker.address, broker.addresses.datacenter, broker.addresses.remote):
-                return name
-        return None
-
-    def _rules(self, broker: Broker) -> Rules:
-        fleet = self.fleet
-        guarded = tuple(merge_overlapping(share.filter for share in fleet.share)) if fleet.guards.retained else ()
-        if_unknown = tuple(share.filter for share in fleet.share if broker.send_all_if_unknown and share.allows(broker))
-        return Rules(fleet.linger, fleet.ignore_clients, fleet.limits.filters, guarded, if_unknown)
+        credentials = self._credentials.get(broker := self.renamed.get(broker, broker))
+        is_due = names.may_know_login(host, broker, self._store.ledger, self.renamed)
+        return credentials.of_bridges if credentials and is_due else None
 
 
 def _cancel(tasks: Iterable[asyncio.Task[None]]) -> None:

@@ -2,24 +2,20 @@
 
 import asyncio
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Callable
 
-from bridges.connection import Connection
 from orchestrator.control.connections.adoption import adopt
-from orchestrator.control.replanning.inputs import keeping_detours, routes_to_hold, seen_enough_at, view_of
+from orchestrator.control.replanning.inputs import keeping_detours, seen_enough_at, view_of
+from orchestrator.control.replanning.outcome import wanted_for, with_advice
 from orchestrator.control.replanning.schedule import Schedule
+from orchestrator.control.replanning.unexplained import Explanations
 from orchestrator.control.sentences import causes
-from orchestrator.control.state.ledger import Ledger, Phase
+from orchestrator.control.state.ledger import Ledger
 from orchestrator.control.state.situation import Situation
-from orchestrator.control.state.wanted import PluginPolicy, Wanted
+from orchestrator.control.state.wanted import Wanted
 from orchestrator.errors import OperationError
-from orchestrator.observe.broker.bursts import explained
 from orchestrator.observe.snapshot import Role
-from orchestrator.planning.packing.settings import LinkSettings
 from orchestrator.planning.plan import Plan
-from orchestrator.planning.report.advice import advice
-from orchestrator.planning.topics.budget import most_lines
 from orchestrator.planning.view import View
 from orchestrator.runtime.registry import BrokerRegistry
 from orchestrator.runtime.store import Store
@@ -49,13 +45,7 @@ class Plans:
         self.problem: str | None = None  # why the last attempt to plan failed
         self._planning: tuple[asyncio.Task[None], float] | None = None
         self._last_view: View | None = None
-        # The ends of connections for which we know, from the state or by now, what their subscribers want.
-        self._explained = {
-            (entry.connection.name, end)
-            for entry in store.ledger
-            for end in entry.connection.ends
-            if end in store.learned
-        }
+        self._explanations = Explanations(store.ledger, store.learned)
 
     def view(self, situation: Situation) -> View:
         registry, round_trips = self._registry, self.latency.round_trips.settled
@@ -91,30 +81,9 @@ class Plans:
     async def make(self, view: View, situation: Situation) -> tuple[Plan, Wanted]:
         fleet = self._registry.fleet
         plan = await self._registry.environment.plan(fleet, view)
-        configs = {name: host.config for name, host in situation.observed.hosts.items() if host.config}
         widened = {name: monitor.observer.demand.widened for name, monitor in self._registry.monitors.items()}
-        notices = (*explained(plan.notices, widened), *advice(configs, view.versions, fleet))
-        plan = replace(plan, notices=notices)
-        connections = {connection.name: connection for connection in plan.connections}
-        frozen = frozenset(connection.name for connection in view.frozen)
-        network, resolve = plan.workings.network, situation.observed.resolve
-        links = {entry.connection.link for entry in situation.ledger}
-        return plan, Wanted(
-            connections,
-            frozen,
-            held_back=frozenset(notice.channel for notice in notices if notice.code == "frozen" and notice.channel),
-            knows=situation.found,
-            force=self.force,
-            suspects=view.suspects,
-            routed=view.routed,
-            second_paths=plan.second_paths,
-            relaying=frozenset(n for n, node in network.node.items() if network.can_relay(node)),
-            trying_logins=frozenset(n for n, b in fleet.brokers.items() if b.apply and b.apply.driver != "docker"),
-            barred=frozenset(link for link in links if fleet.forbids(*map(resolve, link))),
-            stranded=view.stranded,
-            settings=LinkSettings(network, view.limits),
-            plugins=PluginPolicy.of(fleet),
-        )
+        plan = with_advice(plan, fleet, view, situation.observed, widened)
+        return plan, wanted_for(plan, fleet, view, situation, force=self.force)
 
     async def follow(self, plan: Plan, wanted: Wanted, view: View) -> None:
         """The interest behind a plan is saved first, so that a restart removes none of its routes."""
@@ -132,52 +101,26 @@ class Plans:
             self._planning[0].cancel()
             self._planning = None
 
-    def note_rollout(self, changed: Sequence[Connection], situation: Situation) -> None:
-        owners = {connection.owner for connection in changed}
-        lines = most_lines(
-            connection for connection in situation.ledger.having(Phase.LIVE) if connection.owner in owners
-        )
-        self.schedule.note_rollout(self._registry.fleet, lines, situation.now)
-
     def note_ledger(self, before: Ledger, after: Ledger, now: float) -> None:
-        routed = [{connection for connection in one.having(Phase.LIVE) if connection.routed} for one in (before, after)]
-        if routed[0] != routed[1]:
-            self.schedule.note_untidiness(now)
-        self._explained = {end for end in self._explained if end[0] in after}
-        self._explained -= {
-            (connection.name, end)
-            for connection in set(after.adopted).difference(before.adopted)
-            for end in connection.ends
-        }
-        self._explained |= {
-            (connection.name, end) for connection in after.having(Phase.ARRIVING) for end in connection.ends
-        }
+        self.schedule.note_ledger(before, after, now)
+        self._explanations.note_ledger(before, after)
 
     def _hold_routes(self, situation: Situation) -> float:
-        """With no record of why a connection exists, a broker whose table is in doubt is taken to want all of it.
-
-        Returns when there may be enough to plan from; minus infinity if there is now.
-        """
-        unexplained = [
-            (connection, end)
-            for connection in (() if self.force else situation.ledger.having(Phase.LIVE, Phase.LEAVING))
-            for end in connection.ends
-            if (connection.name, end) not in self._explained
-            and (end == connection.owner or situation.is_confirmed(connection))
-        ]
-        if (ready_at := seen_enough_at(situation, {end for _, end in unexplained})) > situation.now:
+        """Returns when there may be enough to plan from; minus infinity if there is now."""
+        lacking = [] if self.force else self._explanations.lacking(situation)
+        if (ready_at := seen_enough_at(situation, {end for _, end in lacking})) > situation.now:
             return ready_at
-        self._explained.update((connection.name, end) for connection, end in unexplained)
-        held = False
-        for name, filters in routes_to_hold(unexplained, situation.observed).items():
-            if (monitor := self._registry.monitor(name)) and monitor.observer.demand.hold(filters):
-                monitor.observer.changed()
-                held = True
-        return math.inf if held else -math.inf
+        has_held = False
+        for name, filters in self._explanations.settle(lacking, situation.observed).items():
+            if (monitor := self._registry.monitor(name)) and monitor.observer.hold(filters):
+                has_held = True
+        return math.inf if has_held else -math.inf
 
     async def _replan(self, view: View, situation: Situation) -> None:
         progress, now = self._progress, asyncio.get_running_loop().time
-        arrivals = [arrival for m in self._registry.monitors.values() for arrival in m.observer.demand.take_arrivals()]
+        arrivals = [
+            at for monitor in self._registry.monitors.values() for at in monitor.observer.demand.take_arrivals()
+        ]
         try:
             plan, wanted = await self.make(view, situation)
             progress.solved(now() - situation.now)
@@ -191,7 +134,8 @@ class Plans:
             is_cheap = view.routed and is_small(self._registry.fleet, view)
             self.schedule.note_plan(now(), owes_comparison=plan.is_amended and is_cheap)
             progress.expect(arrivals)
-            progress.planned(plan, causes(self._last_view, view, (s.filter for s in self._registry.fleet.share)), now())
+            shared = (share.filter for share in self._registry.fleet.share)
+            progress.planned(plan, causes(self._last_view, view, shared), now())
             self.problem, self._last_view = None, view
         self._planning = None
         self._on_change()

@@ -9,7 +9,7 @@ import subprocess
 import pytest
 
 from bridges.drivers import DriverError
-from orchestrator.runtime.act import switching
+from orchestrator.runtime.act import reloading
 from tests.support.needs import lacking
 from tests.support.rig import eventually
 
@@ -57,10 +57,6 @@ async def dns(rig):
     transport.close()
 
 
-async def no_objection():
-    pass
-
-
 async def add_a_that_dials_b_by_name(rig):
     await rig.add("a", wan=True, inbound=False)
     await rig.add("b", wan=True)
@@ -80,10 +76,10 @@ async def test_no_reload_is_sent_until_the_lookup_is_answered(rig, dns):
         await eventually(lambda: owner.bridges.lookups, "a lookup")
         reloads = owner.bridges.logged_reloads
         with pytest.raises(DriverError, match="waits for DNS"):
-            await switching.reload(monitor, no_objection)
+            await reloading.reload(monitor)
         assert owner.bridges.logged_reloads == reloads
         dns.answer()
-        await switching.reload(monitor, no_objection)
+        await reloading.reload(monitor)
         assert owner.bridges.logged_reloads == reloads + 1
         await rig.converge()
         await rig.assert_once("b", "x")

@@ -91,7 +91,7 @@ async def test_a_queue_of_retained_values_is_delivered_whole_after_a_cut(rig, en
 
 
 async def test_a_value_that_changes_during_the_copy_does_not_overtake_those_before_it(rig, monkeypatch):
-    payloads, flush = [], copying.flush_round
+    payloads, flush = [], copying.flush_rounds
 
     async def flush_and_publish(*arguments):
         """Leaves the link with a queue at the moment when the daemon takes it to be empty."""
@@ -104,7 +104,7 @@ async def test_a_value_that_changes_during_the_copy_does_not_overtake_those_befo
 
     await add_with_plugin(rig, "a b", wan=True)
     await retain(rig, "a", "r", b"before")
-    monkeypatch.setattr(copying, "flush_round", flush_and_publish)
+    monkeypatch.setattr(copying, "flush_rounds", flush_and_publish)
     async with rig.running():
         subscriber = await rig.subscribe("b", "r")
         await eventually(lambda: payloads and not rig.daemon.situation().attempts.copying, "the end of the copy")

@@ -19,7 +19,7 @@ from orchestrator.control.state.ledger import Entry, Phase
 from orchestrator.fleet.model import Share
 from orchestrator.observe.broker.claims import Claims
 from orchestrator.planning.network import Network
-from orchestrator.runtime.act import executor
+from orchestrator.runtime.act.retained import copying
 from orchestrator.runtime.registry import BrokerRegistry
 from tests.simulation import test_hosts, test_routed
 from tests.simulation.model.driver import ModelHost
@@ -122,7 +122,7 @@ def pass_bare_messages_unchanged(patch):
 
 
 def copy_no_retained_values(patch):
-    patch.setattr(executor, "copy_retained", lambda *_: asyncio.sleep(0))
+    patch.setattr(copying, "_copy", lambda *_: asyncio.sleep(0))
 
 
 def keep_no_common_time(patch):

@@ -1,6 +1,6 @@
 """Finds the orphans."""
 
-from bridges.connection import NAME
+from bridges.connection import NAME, Mode
 from bridges.mosquitto.version import V2_1
 from orchestrator.control.state.ledger import MAY_FLOW, Ledger, Phase
 from orchestrator.control.state.orphan import Orphan, OrphanKind
@@ -61,7 +61,8 @@ def _kind(
         return OrphanKind.RELAY if broker.relays[name] else OrphanKind.LEFTOVER
     # A bridge that is down and one that has been removed report the same, and one that dials on demand has only its
     # session. So unless the ledger knows better, a broker that can load bridges is reloaded to make sure.
-    can_load = phase not in (Phase.GONE, Phase.STRANDED) and not host.relays_only and (broker.version or V2_1) >= V2_1
+    has_bridges = host.mode is not Mode.RELAY and (broker.version or V2_1) >= V2_1
+    can_load = has_bridges and phase not in (Phase.GONE, Phase.STRANDED)
     if broker.bridges.get(name) or (can_load and (name in broker.bridges if phase else broker.shows(name))):
         return OrphanKind.BRIDGE
     if name in broker.bridges:

@@ -13,12 +13,15 @@ from orchestrator.control.evidence.outages import is_abandoned
 from orchestrator.control.evidence.presence import is_missing, is_stopped
 from orchestrator.control.evidence.unaccounted import orphans_in
 from orchestrator.control.evidence.workload import free_hands, slow_hosts
+from orchestrator.control.hosts.unloading import unloading
 from orchestrator.control.state.actions import Start, Stop
 from orchestrator.control.state.attempts import Step
 from orchestrator.control.state.handover import State
 from orchestrator.control.state.ledger import MAY_FLOW, Phase
 from orchestrator.control.state.orphan import Orphan, OrphanKind
 from orchestrator.control.state.situation import Situation
+
+_FEW_LINES = 250
 
 
 def due_changes(situation: Situation) -> Iterator[Change]:
@@ -101,15 +104,13 @@ def _files(situation: Situation) -> Mapping[str, Sequence[Connection]]:
 def _stop(broker: str, changes: Sequence[Change], file: Sequence[Connection], situation: Situation) -> Stop:
     going = tuple(change.subject for change in changes if isinstance(change.subject, Connection))
     orphans = tuple(change.subject for change in changes if isinstance(change.subject, Orphan))
-    names, every = names_of(going), orphans_in(situation)
-    flush_first = tuple(orphan for orphan in every if orphan.up and orphans)
-    # Each bridge that a reload removes can make it skip another, so all that are not in the file count.
-    loaded = {orphan.name for orphan in every if orphan.kind is OrphanKind.BRIDGE and orphan.owner == broker}
-    loaded |= names_of(connection for connection in going if connection.mode is not Mode.RELAY)
-    reloads = any(change.reloads for change in changes)
-    removals = len(loaded) + situation.observed.host(broker).removals_pending if reloads else 0
-    keep = tuple(connection for connection in file if connection.name not in names)
-    return Stop(broker, going, orphans, flush_first, keep, removals, situation.ledger.stranding & names)
+    names, host = names_of(going), situation.observed.host(broker)
+    flush_first = tuple(orphan for orphan in orphans_in(situation) if orphan.up and orphans)
+    stranding = situation.ledger.stranding & names
+    unknown = names.union(orphan.name for orphan in orphans).difference(host.installed or (), stranding)
+    keep = [connection for connection in file if connection.name not in names]
+    how = unloading(broker, going, orphans, keep, situation) if any(change.reloads for change in changes) else None
+    return Stop(broker, going, orphans, flush_first, unknown, how, stranding)
 
 
 def _start(broker: str, coming: Sequence[Connection], file: Sequence[Connection], situation: Situation) -> Start:
@@ -118,6 +119,13 @@ def _start(broker: str, coming: Sequence[Connection], file: Sequence[Connection]
     replaying = (new for new in coming if new.filters and carrier_of(new, situation).replays_retained)
     guarded = tuple(filter(observed.is_up, replaying)) if situation.guard_retained else ()
     keep = tuple(connection for connection in file if connection.name not in names)
-    return Start(
-        broker, tuple(coming), keep, will_answer, guarded, situation.ledger.having(*MAY_FLOW) if guarded else ()
-    )
+    flowing = situation.ledger.having(*MAY_FLOW) if guarded else ()
+    clogged = names.intersection(name for name, _ in observed.broker(broker).too_large)
+    return Start(broker, tuple(coming), keep, will_answer and _may_connect_now(coming, keep), guarded, flowing, clogged)
+
+
+def _may_connect_now(coming: Sequence[Connection], keep: Sequence[Connection]) -> bool:
+    """It takes a second reload, which a long file makes slow."""
+    added = [connection for connection in coming if connection.mode is not Mode.RELAY]
+    is_harmless = all(connection.mode is Mode.RELOAD and not connection.queues_on_owner for connection in added)
+    return is_harmless and sum(len(connection.filters) for connection in (*keep, *added)) <= _FEW_LINES

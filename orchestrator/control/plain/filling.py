@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from bridges.connection import Connection, Protocol
-from orchestrator.control.state.actions import CopyRetained, Repair
+from orchestrator.control.state.actions import CopyRetained, FillRetained, Repair
 from orchestrator.control.state.ledger import Phase
 from orchestrator.control.state.situation import Situation
 
@@ -21,7 +21,7 @@ class _End(NamedTuple):
     restarted_at: float
 
 
-def fills(situation: Situation) -> Iterator[CopyRetained]:
+def fills(situation: Situation) -> Iterator[FillRetained]:
     """For each direction that has not been compared since its connection last came up, or went down."""
     observed = situation.observed
     if not situation.guard_retained or observed.paused or observed.locked_by_another:
@@ -38,9 +38,9 @@ def fills(situation: Situation) -> Iterator[CopyRetained]:
             filters = frozenset(connection.leaving(source))
             if is_up:
                 repair = _repair(connection, source, ends, done, situation)
-                yield CopyRetained(connection, source, filters, filters, ends, {}, repair)
+                yield FillRetained(connection, source, filters, ends, repair)
             elif done and done.repair is not Repair.GONE and _may_bring_home(connection, situation):
-                yield CopyRetained(connection, source, filters, filters, done.basis, {}, Repair.GONE)
+                yield FillRetained(connection, source, filters, done.basis, Repair.GONE)
 
 
 def _end(connection: Connection, name: str, situation: Situation) -> _End:

@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 from orchestrator.control.evidence.presence import works
 from orchestrator.control.plugin.routes import is_planned, routes_in
-from orchestrator.control.state.actions import CopyRetained
+from orchestrator.control.state.actions import CopyClocked
 from orchestrator.control.state.situation import Situation
 
 
-def routed_copies(situation: Situation) -> Iterator[CopyRetained]:
+def routed_copies(situation: Situation) -> Iterator[CopyClocked]:
     routes, observed, attempts = routes_in(situation), situation.observed, situation.attempts
     if not is_planned(situation) or observed.paused or observed.locked_by_another:
         return
@@ -20,4 +20,4 @@ def routed_copies(situation: Situation) -> Iterator[CopyRetained]:
         filters = routes.in_force(connection, source).intersection(connection.leaving(source))
         due = filters - done.filters if done and done.basis == basis else filters
         if due and works(connection, situation) and routes.is_known(connection, connection.other_end(source)):
-            yield CopyRetained(connection, source, due, filters, basis, routes.senders)
+            yield CopyClocked(connection, source, filters, basis, due=due, senders=routes.senders)

@@ -1,7 +1,7 @@
 """What the planner is told, and when enough is known to tell it."""
 
 import math
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 from bridges.connection import Connection
@@ -16,8 +16,6 @@ from orchestrator.control.plugin.eligibility import is_routed
 from orchestrator.control.state.ledger import Phase
 from orchestrator.control.state.situation import Situation
 from orchestrator.fleet.model import Fleet
-from orchestrator.observe.broker.table import TableState
-from orchestrator.observe.snapshot import Observed
 from orchestrator.planning.view import Suspects, View
 
 FIRST_AUDIT_SECONDS = 12  # Mosquitto's default sys_interval is 10
@@ -39,14 +37,6 @@ def seen_enough_at(situation: Situation, unexplained: Collection[str]) -> float:
         if broker.connected and not broker.audited:
             latest = max(latest, broker.connected_at + FIRST_AUDIT_SECONDS)
     return latest
-
-
-def routes_to_hold(unexplained: Iterable[tuple[Connection, str]], observed: Observed) -> dict[str, list[str]]:
-    held: dict[str, list[str]] = {}
-    for connection, end in unexplained:
-        if observed.broker(end).table is not TableState.VERIFIED:
-            held.setdefault(end, []).extend(connection.leaving(connection.other_end(end)))
-    return held
 
 
 def view_of(

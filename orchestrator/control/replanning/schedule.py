@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from bridges.connection import Connection
@@ -11,10 +11,11 @@ from orchestrator.control.plugin.routes import is_planned
 from orchestrator.control.replanning.activity import may_be_busy
 from orchestrator.control.replanning.inputs import in_use
 from orchestrator.control.replanning.pacing import Debounce, TokenBucket
-from orchestrator.control.state.ledger import Phase
+from orchestrator.control.state.ledger import Ledger, Phase
 from orchestrator.control.state.situation import Situation
 from orchestrator.fleet.model import Fleet
 from orchestrator.planning.packing.packer import COMPACT_FROM
+from orchestrator.planning.topics.budget import most_lines
 from orchestrator.planning.view import Tidying, View
 
 _GATHER_SECONDS = 0.005  # a client's subscriptions come in a burst
@@ -68,12 +69,16 @@ class Schedule:
         self._tokens, self._quiet, self._amended = TokenBucket(), Debounce(), Debounce()
         self._interest: _NewInterest | None = None
 
-    def note_rollout(self, fleet: Fleet, topic_lines: int, now: float) -> None:
-        self._tokens.spend(now, topic_lines, fleet.limits.changes_per_minute)
-        self._quiet.note_change(now)
+    def note_rollout(self, fleet: Fleet, changed: Sequence[Connection], situation: Situation) -> None:
+        owners = {connection.owner for connection in changed}
+        lines = most_lines(live for live in situation.ledger.having(Phase.LIVE) if live.owner in owners)
+        self._tokens.spend(situation.now, lines, fleet.limits.changes_per_minute)
+        self._quiet.note_change(situation.now)
 
-    def note_untidiness(self, now: float) -> None:
-        self._quiet.note_change(now)
+    def note_ledger(self, before: Ledger, after: Ledger, now: float) -> None:
+        """A change of the plugin's routes is no rollout, but ends the quiet too."""
+        if any(live.routed for live in set(before.having(Phase.LIVE)) ^ set(after.having(Phase.LIVE))):
+            self._quiet.note_change(now)
 
     def note_plan(self, now: float, *, owes_comparison: bool) -> None:
         if owes_comparison:

@@ -1,4 +1,4 @@
-"""Which retained value of a topic is the newest, judged by what brokers and relays show. No I/O."""
+"""Which retained value of a topic is the newest, judged by what brokers and relays show."""
 
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Mapping
@@ -102,6 +102,10 @@ class Crossings(NamedTuple):
 
     def sender(self, topic: str) -> str:
         return self.connection.owner if self.values[topic].from_owner else self.connection.peer
+
+    def sent_by(self, source: str, filters: Iterable[str]) -> list[str]:
+        wanted = FilterTrie(filters)
+        return [topic for topic in self.values if self.sender(topic) == source and wanted.overlaps([topic])]
 
     def is_outdated(self, topic: str, broker: str, own: str | None, other: str | None) -> bool:
         """Whether the broker's value is a copy of one that the other end has since changed, deleted or let expire."""

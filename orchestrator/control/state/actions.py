@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
-from typing import Any
+from typing import Any, NamedTuple
 
-from bridges.connection import Connection, names_of
+from bridges.connection import Connection, Mode, names_of
 from bridges.plugin.routing_table import RoutingTable
 from orchestrator.control.state.handover import Handover, State
 from orchestrator.control.state.orphan import Orphan
@@ -25,6 +25,14 @@ class Inspect:
     wake: tuple[Connection, ...] = ()  # down, and perhaps left by a crash in the state of dialling only on demand
 
 
+class Unloading(NamedTuple):
+    file: tuple[Connection, ...] | None  # what stays in it; None if the broker has none of ours
+    peers: Mapping[str, str]  # of our bridges that go, by their names
+    reloads: int  # how many it takes to remove them, with the hand-written ones that have left the config
+    restarts: bool  # in place of those
+    obstacle: str | None  # why neither would do
+
+
 @dataclass(frozen=True, eq=False)
 class Stop:
     """Succeeds only once nothing can flow through them any more."""
@@ -33,8 +41,8 @@ class Stop:
     going: tuple[Connection, ...]
     orphans: tuple[Orphan, ...]
     flush_first: tuple[Orphan, ...]  # all that are up, on any host, because one may feed another
-    keep: tuple[Connection, ...]  # what stays in the broker's file
-    removals: int  # how many bridges its reloads must remove, hand-written ones included
+    unknown: frozenset[str]  # those that may run as relays, though the driver has not found their config
+    unloading: Unloading | None  # None if only relays go
     stranding: frozenset[str] = frozenset()  # those of the going ones whose queue is kept
 
     @property
@@ -50,6 +58,16 @@ class Start:
     connect_now: bool  # the peers are expected to answer, so the bridges need not wait for Mosquitto's next second
     guarded: tuple[Connection, ...] = ()  # the coming ones that work, and whose restart replays retained values
     flowing: tuple[Connection, ...] = ()  # all that may pass those on
+    clogged: frozenset[str] = frozenset()  # relays to stop first, for only a new connection gets its window back
+
+    @property
+    def bridges(self) -> list[Connection]:
+        """The coming ones that go into the broker's file."""
+        return [connection for connection in self.coming if connection.mode is not Mode.RELAY]
+
+    @property
+    def restarts(self) -> bool:
+        return self.bridges[0].mode is Mode.RESTART
 
 
 # Over MQTT.
@@ -129,10 +147,8 @@ class CopyRetained:
 
     connection: Connection
     source: str
-    due: frozenset[str]
     filters: frozenset[str]  # all that are then up to date
     basis: tuple[Any, ...]  # for as long as this stays the same
-    senders: Mapping[str, frozenset[str]]  # what leaves each broker; any of them may have deleted a value
     repair: Repair = Repair.OUTDATED
     onward: tuple[Connection, ...] = ()  # those that may pass the copies on, and whose queues they must not fill
     pending: frozenset[End] = frozenset()  # the hops that have a copy of their own to come
@@ -140,6 +156,19 @@ class CopyRetained:
     def within(self, connection: Connection) -> "CopyRetained":
         """A filter that has left the connection is no longer up to date when it returns."""
         return replace(self, filters=self.filters.intersection(connection.leaving(self.source)))
+
+
+@dataclass(frozen=True, eq=False)
+class FillRetained(CopyRetained):
+    """Over a plain connection, by comparing the values."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CopyClocked(CopyRetained):
+    """Over a routed connection, by the plugin's clocks."""
+
+    due: frozenset[str]  # those of the filters that are not up to date yet
+    senders: Mapping[str, frozenset[str]]  # what leaves each broker; any of them may have deleted a value
 
 
 # The steps of a handover. If one that is `required` fails, the handover is given up and the old route stays.

@@ -191,9 +191,6 @@ class Attempts:
             copied_at={end: at for end, at in self.copied_at.items() if end[0] in ledger},
         )
 
-    def releasing_only(self, still_due: Mapping[tuple[Link, str], frozenset[str]]) -> "Attempts":
-        return self if still_due == self.released else replace(self, released=still_due)
-
     def without_failures(self) -> "Attempts":
         return replace(self, failures={})
 

@@ -8,6 +8,8 @@ from functools import cached_property
 
 from bridges.connection import ID_PREFIX
 from bridges.topics.filters import split_shared, stays_local
+from bridges.topics.trie import merge_overlapping
+from orchestrator.fleet.model import Broker, Fleet
 from orchestrator.observe.broker.bursts import Bursts
 from orchestrator.observe.broker.table import Subscription, Table
 
@@ -22,6 +24,12 @@ class Rules:
     most_filters: int = 250_000
     guarded: tuple[str, ...] = ()  # the shared filters under which retained copies keep a route
     if_unknown: tuple[str, ...] = ()  # what the broker is sent while its subscriptions cannot be listed
+
+    @classmethod
+    def of(cls, fleet: Fleet, broker: Broker) -> "Rules":
+        guarded = tuple(merge_overlapping(share.filter for share in fleet.share)) if fleet.guards.retained else ()
+        if_unknown = tuple(share.filter for share in fleet.share if broker.send_all_if_unknown and share.allows(broker))
+        return cls(fleet.linger, fleet.ignore_clients, fleet.limits.filters, guarded, if_unknown)
 
     @cached_property
     def ignored(self) -> re.Pattern[str]:

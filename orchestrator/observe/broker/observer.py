@@ -131,6 +131,12 @@ class BrokerObserver:
         self._snapshot = None
         self._on_change()
 
+    def hold(self, filters: Iterable[str]) -> bool:
+        """Adds to the demand. Returns whether any of the filters is new."""
+        if is_new := self.demand.hold(filters):
+            self.changed()
+        return is_new
+
     def report(self, loss: Loss) -> None:
         self.losses.append(loss)
         self._on_change()
@@ -198,8 +204,8 @@ class BrokerObserver:
     def on_unlistable(self) -> None:
         """No dump can be had, or one did not help. Unless the log alone explains the counts, the broker gets all."""
         self._is_unlistable = True
-        if self.evidence.lacking and self.demand.hold(self.demand.rules.if_unknown):
-            self.changed()
+        if self.evidence.lacking:
+            self.hold(self.demand.rules.if_unknown)
 
     def on_session_cleared(self, name: str) -> None:
         self._our_sessions.discard(name)

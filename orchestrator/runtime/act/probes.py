@@ -1,7 +1,8 @@
 """Evidence about a connection, from messages on the topic that it alone carries."""
 
 import asyncio
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable
+from functools import partial
 from itertools import count
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from bridges.drivers import DriverError
 from bridges.mqtt.message import Message
 from bridges.mqtt.protocol import MqttError
 from orchestrator.control.evidence.markers import in_rounds, markers
+from orchestrator.control.state.actions import End
 from orchestrator.runtime.registry import BrokerRegistry
 from orchestrator.runtime.watch.monitor import BrokerMonitor
 from orchestrator.waiting import all_of
@@ -30,13 +32,6 @@ class Direction(NamedTuple):
     source: BrokerMonitor
     target: BrokerMonitor
 
-    @classmethod
-    def of(cls, name: str, source: str, target: str, registry: BrokerRegistry) -> "Direction":
-        ends = registry.monitor(source), registry.monitor(target)
-        if ends[0] is None or ends[1] is None:
-            raise MqttError(f"{target if ends[0] else source} is not in the fleet file")
-        return cls(name, ends[0], ends[1])
-
     @property
     def is_up(self) -> bool:
         return all(end.observer.bridges.up.get(self.name) for end in (self.source, self.target))
@@ -44,9 +39,15 @@ class Direction(NamedTuple):
     def reverse(self) -> "Direction":
         return Direction(self.name, self.target, self.source)
 
+    async def comes_back(self) -> None:
+        """Waits for a connection that we have just interrupted."""
+        for end in (self.source, self.target):
+            await end.session.ping()  # by then we have heard that it went down
+            await end.news.until(partial(end.observer.bridges.up.get, self.name), CONNECT_SECONDS)
+
 
 def leaving(connection: Connection, source: str, registry: BrokerRegistry) -> Direction:
-    return Direction.of(connection.name, source, connection.other_end(source), registry)
+    return Direction(connection.name, registry.require(source), registry.require(connection.other_end(source)))
 
 
 async def crosses(way: Direction, seconds: float) -> bool:
@@ -67,18 +68,18 @@ async def crosses(way: Direction, seconds: float) -> bool:
         return bool(arrivals)
 
 
-async def flush_round(markers_of_a_round: Sequence[tuple[Connection, str]], registry: BrokerRegistry) -> None:
+async def flush_rounds(rounds: Iterable[Iterable[End]], registry: BrokerRegistry) -> None:
     async def send(connection: Connection, source: str) -> None:
         if not await crosses(leaving(connection, source, registry), FLUSH_SECONDS):
             raise MqttError(f"the route from {source} to {connection.other_end(source)} could not be flushed")
 
-    await all_of(send(*marker) for marker in markers_of_a_round)
+    for hops in rounds:
+        await all_of(send(*hop) for hop in hops)
 
 
 async def flush(connections: Collection[Connection], registry: BrokerRegistry) -> None:
     """Returns once all that was published so far has made its last hop over these connections."""
-    for hops in in_rounds(markers(connections, ())):
-        await flush_round(hops, registry)
+    await flush_rounds(in_rounds(markers(connections, ())), registry)
 
 
 class Prover:
@@ -119,7 +120,7 @@ class Prover:
                 # Once the owner is connected, only the peer's report is missing.
                 awaited = way.target if way.source.observer.bridges.up.get(way.name) else way.source
                 pause = max(_NUDGE_SECONDS, self._waiting / _MOST_NUDGES_A_SECOND) if is_bridge else _RESEND_SECONDS
-                if not await awaited.news.until(lambda m=awaited: m.observer.bridges.up.get(way.name), pause):  # type: ignore[misc]
+                if not await awaited.news.until(partial(awaited.observer.bridges.up.get, way.name), pause):
                     await awaited.session.ping()
         finally:
             self._waiting -= 1

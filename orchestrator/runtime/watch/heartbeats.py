@@ -10,9 +10,8 @@ from collections.abc import Callable
 from bridges.connection import Connection
 from bridges.mqtt.message import Message
 from bridges.mqtt.protocol import MqttError
-from orchestrator.control.state.ledger import Phase
 from orchestrator.control.state.situation import Situation
-from orchestrator.observe.snapshot import Role
+from orchestrator.control.watching.links import due_heartbeats
 from orchestrator.runtime.act.probes import is_heard, leaving
 from orchestrator.runtime.registry import BrokerRegistry
 from orchestrator.waiting import task_group
@@ -32,7 +31,7 @@ class Heartbeats:
     async def run(self) -> None:
         async with task_group() as tasks:
             while True:
-                due = self._due(self._situation())
+                due = dict.fromkeys(due_heartbeats(self._situation(), self._registry.fleet))
                 for connection, task in list(self._watching.items()):
                     if task.done() or connection not in due:
                         self._watching.pop(connection).cancel()
@@ -41,19 +40,6 @@ class Heartbeats:
                     if connection not in self._watching:
                         self._watching[connection] = tasks.create_task(self._watch(connection))
                 await asyncio.sleep(_INTERVAL_SECONDS)
-
-    def _due(self, situation: Situation) -> dict[Connection, None]:
-        """An ordered set. One that we have started and that has never carried a probe is left to the probes."""
-        observed, attempts = situation.observed, situation.attempts
-        if self._registry.fleet.timers.is_quick or observed.role is not Role.ACTIVE:
-            return {}
-        up = filter(observed.is_reported_up, situation.ledger.having(Phase.LIVE, Phase.LEAVING))
-        due = (
-            connection
-            for connection in up
-            if connection.name in attempts.proven or connection.name not in attempts.started
-        )
-        return dict.fromkeys(connection.as_configured() for connection in due)
 
     async def _watch(self, connection: Connection) -> None:
         """Any heartbeat that arrives is a sign of life, however late. So a link that is only slow does not fail."""

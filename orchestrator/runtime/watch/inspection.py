@@ -2,19 +2,15 @@
 
 import asyncio
 import contextlib
-from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 
 from bridges.address import Address
-from bridges.connection import Connection, Mode
 from bridges.drivers import DriverError
-from bridges.mosquitto.version import V2_1
 from bridges.mqtt.protocol import MqttError
-from orchestrator.fleet.model import Broker
+from orchestrator.control.watching.hosts import Placing, is_to_try_relays
+from orchestrator.control.watching.names import own_connections
 from orchestrator.observe.host import Reading, after_reading
-from orchestrator.observe.losses.record import Loss
-from orchestrator.observe.snapshot import HostState
-from orchestrator.planning.view import UnmanagedBridge
+from orchestrator.observe.losses.discarded_queues import of_killed_relays
 from orchestrator.runtime.registry import BrokerRegistry
 from orchestrator.runtime.watch.monitor import BrokerMonitor
 from orchestrator.waiting import all_of
@@ -27,14 +23,12 @@ async def inspect(monitor: BrokerMonitor, registry: BrokerRegistry, *, lock: boo
     try:
         reading = await _with_lock(reading, monitor, lock=lock)
         reading = replace(reading, running=await monitor.driver.running())
-        installed, review = (
-            registry.own_connections(name, await monitor.driver.installed()),
-            await monitor.driver.review(),
-        )
+        found = await monitor.driver.installed()
+        installed, registry.renamed = own_connections(name, found, registry.renamed, registry.monitors, registry.fleet)
+        review = await monitor.driver.review()
         reading = replace(reading, installed=installed, stale=review.outdated)
-        for relay in sorted(review.killed.intersection(installed)):
-            if installed[relay].may_queue:
-                monitor.observer.report(_of_a_killed_relay(installed[relay]))
+        for loss in of_killed_relays(installed[relay] for relay in sorted(review.killed.intersection(installed))):
+            monitor.observer.report(loss)
     except DriverError as error:
         problem = error
     if broker.connected and not problem:
@@ -46,14 +40,6 @@ async def inspect(monitor: BrokerMonitor, registry: BrokerRegistry, *, lock: boo
     await _record(reading, monitor, registry)
     if problem:
         raise problem
-
-
-def _of_a_killed_relay(connection: Connection) -> Loss:
-    link = "/".join(connection.link)
-    what = f"The relay of the link {link} was killed, and lost what it had queued in its last few seconds"
-    return Loss(
-        "relay-killed", link, what, f"See what ended it on the host of {connection.owner}; SIGTERM loses nothing."
-    )
 
 
 async def _with_lock(reading: Reading, monitor: BrokerMonitor, *, lock: bool) -> Reading:
@@ -68,11 +54,8 @@ async def _with_lock(reading: Reading, monitor: BrokerMonitor, *, lock: bool) ->
 
 
 async def _with_relay_check(reading: Reading, monitor: BrokerMonitor, registry: BrokerRegistry) -> Reading:
-    """A 2.1 broker can do without relays if its peers dial it. So it is asked before it is given any."""
-    entry, host = registry.entries.get(monitor.name), registry.hosts.get(monitor.name)
-    if not (entry and entry.apply and host) or entry.apply.mode in (Mode.RELAY, Mode.RESTART) or host.can_relay:
-        return reading
-    if (reading.broker.version or V2_1) < V2_1:
+    entry = registry.entries.get(monitor.name)
+    if not entry or not is_to_try_relays(entry, reading.broker, registry.host(monitor.name)):
         return reading
     try:
         if not any(connection.queues_on_disk for connection in (reading.installed or {}).values()):
@@ -86,56 +69,12 @@ async def _with_relay_check(reading: Reading, monitor: BrokerMonitor, registry: 
 
 
 async def _record(reading: Reading, monitor: BrokerMonitor, registry: BrokerRegistry) -> None:
-    """Also finds out which brokers of the fleet the hand-written bridges dial, under whatever name or address.
-
-    A bridge may dial another of a broker's listeners than we do. So this host's config can place other hosts' bridges.
-    """
     name, aliases = monitor.name, dict[Address, frozenset[Address]]()
     while registry.monitors.get(name) is monitor and reading.basis[0] == registry.term:
-        before = registry.hosts[name]
-        host = after_reading(before, reading, asyncio.get_running_loop().time())
-        blocks = {name: [*(host.config.bridges if host.config else ()), *host.still_loaded]}
-        if _ports(host) != _ports(before):
-            others = ((other, state) for other, state in registry.hosts.items() if other != name and state.unmanaged)
-            blocks |= {other: [bridge.bridge for bridge in state.unmanaged] for other, state in others}
-        dialled = {address for own in blocks.values() for block in own for address in block.addresses}
-        listening = _listening(registry.entries, registry.hosts | {name: host}, dialled) if dialled else []
-        if unknown := sorted(dialled.union(address for _, address in listening) - aliases.keys()):
-            aliases.update(zip(unknown, await all_of(map(registry.environment.aliases, unknown)), strict=True))
-            continue  # other hosts may have been read meanwhile
-        registry.hosts[name] = host
-        for owner, own in blocks.items():
-            placed = (
-                UnmanagedBridge(
-                    owner, tuple(_broker_at(address, listening, aliases) for address in block.addresses), block
-                )
-                for block in own
-            )
-            registry.hosts[owner] = replace(registry.hosts[owner], unmanaged=tuple(placed))
-        return
-
-
-def _ports(host: HostState) -> list[int]:
-    listed = host.config.options.get("listeners", "").split() if host.config else ()
-    return [int(name) for name in listed if name.isdecimal() and len(name) < 6]
-
-
-def _listening(
-    entries: Mapping[str, Broker], hosts: Mapping[str, HostState], dialled: Collection[Address]
-) -> list[tuple[str, Address]]:
-    """The brokers' addresses that have one of the dialled ports. Those of the fleet file come first."""
-    given = [
-        (name, address)
-        for name, broker in entries.items()
-        for address in (broker.address, broker.addresses.datacenter, broker.addresses.remote)
-        if address
-    ]
-    others = [(name, address._replace(port=port)) for name, address in given for port in _ports(hosts[name])]
-    ports = {address.port for address in dialled}
-    return [(name, address) for name, address in (*given, *others) if address.port in ports]
-
-
-def _broker_at(
-    address: Address, listening: Iterable[tuple[str, Address]], aliases: Mapping[Address, frozenset[Address]]
-) -> str:
-    return next((name for name, own in listening if aliases[address] & aliases[own]), str(address))
+        host = after_reading(registry.hosts[name], reading, asyncio.get_running_loop().time())
+        placing = Placing(name, host, registry.hosts, registry.entries)
+        if not (unknown := sorted(placing.addresses - aliases.keys())):
+            registry.hosts.update(placing.placed(aliases))
+            return
+        # Other hosts may be read meanwhile, so the placing begins again.
+        aliases.update(zip(unknown, await all_of(map(registry.environment.aliases, unknown)), strict=True))

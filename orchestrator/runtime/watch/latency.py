@@ -4,9 +4,9 @@ import asyncio
 import contextlib
 import itertools
 import math
-from collections.abc import Iterator
 
 from bridges.drivers import DriverError
+from orchestrator.control.watching.links import round_trip_trials
 from orchestrator.observe.round_trips import Pair, RoundTrips
 from orchestrator.runtime.registry import BrokerRegistry
 from orchestrator.waiting import all_of
@@ -30,21 +30,12 @@ class LatencyMonitor:
     async def measure(self) -> None:
         """Those pairs that are due. One that has just come within reach is, and so is soon one that has no figure."""
         now, due = asyncio.get_running_loop().time(), {}
-        for pair, ends in dict(self._trials()).items():
+        connected = {name for name, monitor in self._registry.monitors.items() if monitor.connected}
+        for pair, ends in dict(round_trip_trials(self._registry.fleet, connected)).items():
             last, pause = self._tried.get(pair, (-math.inf, _FIRST_RETRY_SECONDS / 2))
             if now >= last + (_INTERVAL_SECONDS if pair in self.round_trips.settled else pause):
                 self._tried[pair], due[pair] = (now, min(2 * pause, _INTERVAL_SECONDS)), ends
         await all_of(itertools.starmap(self._measure, due.items()))
-
-    def _trials(self) -> Iterator[tuple[Pair, tuple[str, str]]]:
-        """For each pair of data centers, an agent in one and a broker that it may dial in the other."""
-        fleet, monitors = self._registry.fleet, self._registry.monitors
-        present = {name: broker for name, broker in fleet.brokers.items() if monitors[name].connected}
-        agents = {b.datacenter: n for n, b in present.items() if b.apply and b.apply.driver == "agent"}
-        targets = {broker.datacenter: name for name, broker in present.items() if broker.inbound}
-        for (here, agent), (there, target) in itertools.product(agents.items(), targets.items()):
-            if here != there and not fleet.weights.given and not fleet.forbids(agent, target):
-                yield (min(here, there), max(here, there)), (agent, target)
 
     async def _measure(self, pair: Pair, ends: tuple[str, str]) -> None:
         agent, target = (self._registry.entries.get(name) for name in ends)

@@ -7,9 +7,9 @@ from typing import NamedTuple
 from bridges.connection import Connection, Mode
 from bridges.drivers import DriverError
 from bridges.mqtt.causes import remedy_for
-from orchestrator.control.state.ledger import Phase
 from orchestrator.control.state.situation import Situation
-from orchestrator.observe.snapshot import Link, Role
+from orchestrator.control.watching.links import due_login_tests
+from orchestrator.observe.snapshot import Link
 from orchestrator.runtime.registry import BrokerRegistry
 from orchestrator.waiting import all_of
 
@@ -38,8 +38,7 @@ class LinkCauses:
         while True:
             await asyncio.sleep(_LOOK_SECONDS)
             situation, before = self._situation(), self.found
-            running = running_connections(situation) if situation.observed.role is Role.ACTIVE else []
-            down = [connection for connection in running if not situation.observed.is_up(connection)]
+            down = due_login_tests(situation)
             # One that is down at a single look is most often just redialling.
             due_at = {connection: due_at.get(connection, situation.now + _LOOK_SECONDS) for connection in down}
             self._causes = {connection: self._causes.get(connection) for connection in down}
@@ -51,12 +50,6 @@ class LinkCauses:
             self._causes.update(zip(due, causes, strict=True))
             if self.found != before:
                 self._wake()
-
-
-def running_connections(situation: Situation) -> list[Connection]:
-    """Those that run between two brokers in reach."""
-    observed, wanted = situation.observed, situation.ledger.having(Phase.LIVE, Phase.LEAVING)
-    return [connection for connection in wanted if observed.reaches(connection) and observed.is_running(connection)]
 
 
 async def why_down(connection: Connection, registry: BrokerRegistry) -> Cause | None:

@@ -12,14 +12,15 @@ from bridges.drivers.dumping import take_dump
 from bridges.mosquitto.loglines import LOG_ROOT
 from bridges.mqtt.message import Message
 from bridges.mqtt.protocol import Connect, MqttError, Session
+from bridges.mqtt.retained import retained_topics
 from bridges.plugin.routing_table import DELETIONS_TOPIC
 from bridges.topics.filters import OWN_ROOT
+from orchestrator.control.retained.interest import to_hold, to_look_under
 from orchestrator.observe.broker.claims import HELLO, LAST_DAEMON, Identity
 from orchestrator.observe.broker.demand import Demand
 from orchestrator.observe.broker.observer import FILTERS, UPTIME, BrokerObserver
 from orchestrator.observe.broker.table import TableState
 from orchestrator.observe.setup import LoggingCheck
-from orchestrator.runtime.watch.retained_interest import to_hold
 from orchestrator.waiting import Signal
 
 log = logging.getLogger(__name__)
@@ -101,6 +102,10 @@ class BrokerMonitor:
 
     def reader_id(self) -> str:
         return f"{ID_PREFIX}reader:{self.token()}"
+
+    async def retained_topics(self, filters: Collection[str]) -> set[str] | None:
+        """None if they are too many to list."""
+        return await retained_topics(self.connect, self.reader_id(), filters)
 
     async def settle(self) -> None:
         """Returns once the broker has acted on any signal sent so far, and we have heard what that caused."""
@@ -245,16 +250,14 @@ class BrokerMonitor:
     async def _release_expired(self) -> None:
         observer, demand = self.observer, self.observer.demand
         expired, observer.expired = observer.expired, set()
-        if recent := {
-            subscription for subscription in expired if demand.missing_for(subscription, self._now()) < _SHIELD_SECONDS
-        }:
+        if recent := {unused for unused in expired if demand.missing_for(unused, self._now()) < _SHIELD_SECONDS}:
             expired -= self._shielded(recent)
         if expired:
-            staying = (topic_filter for topic_filter in demand.filters if topic_filter not in expired)
             # If the broker cannot be asked, the filters stay, and expire again at the next tick.
             with contextlib.suppress(MqttError):
-                held = await to_hold(self.connect, self.reader_id(), expired, staying, demand.rules.guarded)
-                demand.release(expired, held)
+                asked, client_id = to_look_under(expired, demand), self.reader_id()
+                retained = await retained_topics(self.connect, client_id, asked) if asked else ()
+                demand.release(expired, to_hold(expired, retained, demand))
                 observer.changed()
 
     async def _repair_table(self, session: Session) -> None:

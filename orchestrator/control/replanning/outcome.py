@@ -1,0 +1,43 @@
+"""From the planner's answer to what the control loop works toward."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+
+from bridges.connection import names_of
+from orchestrator.control.state.situation import Situation
+from orchestrator.control.state.wanted import PluginPolicy, Wanted
+from orchestrator.fleet.model import Fleet
+from orchestrator.observe.broker.bursts import explained
+from orchestrator.observe.snapshot import Observed
+from orchestrator.planning.packing.settings import LinkSettings
+from orchestrator.planning.plan import Plan
+from orchestrator.planning.report.advice import advice
+from orchestrator.planning.view import View
+
+
+def with_advice(
+    plan: Plan, fleet: Fleet, view: View, observed: Observed, widened: Mapping[str, Collection[str]]
+) -> Plan:
+    configs = {name: host.config for name, host in observed.hosts.items() if host.config}
+    return replace(plan, notices=(*explained(plan.notices, widened), *advice(configs, view.versions, fleet)))
+
+
+def wanted_for(plan: Plan, fleet: Fleet, view: View, situation: Situation, *, force: bool) -> Wanted:
+    network, links = plan.workings.network, {entry.connection.link for entry in situation.ledger}
+    drivers = {name: broker.apply.driver for name, broker in fleet.brokers.items() if broker.apply}
+    return Wanted(
+        {connection.name: connection for connection in plan.connections},
+        names_of(view.frozen),
+        held_back=frozenset(notice.channel for notice in plan.notices if notice.code == "frozen" and notice.channel),
+        knows=situation.found,
+        force=force,
+        suspects=view.suspects,
+        routed=view.routed,
+        second_paths=plan.second_paths,
+        relaying=frozenset(name for name, node in network.node.items() if network.can_relay(node)),
+        trying_logins=frozenset(name for name, driver in drivers.items() if driver != "docker"),
+        barred=frozenset(link for link in links if fleet.forbids(*map(situation.observed.resolve, link))),
+        stranded=view.stranded,
+        settings=LinkSettings(network, view.limits),
+        plugins=PluginPolicy.of(fleet),
+    )

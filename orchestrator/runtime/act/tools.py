@@ -1,0 +1,17 @@
+"""What the running actions share."""
+
+import asyncio
+
+from orchestrator.control.state.handover import Handover
+from orchestrator.runtime.act.probes import Prover
+from orchestrator.runtime.act.retained.guarding import Guarding
+from orchestrator.runtime.registry import BrokerRegistry
+
+SESSIONS_AT_ONCE, _COPIES_AT_ONCE = 128, 8
+
+
+class Tools:
+    def __init__(self, registry: BrokerRegistry) -> None:
+        self.registry, self.prover = registry, Prover(registry)
+        self.sessions, self.copies = asyncio.Semaphore(SESSIONS_AT_ONCE), asyncio.Semaphore(_COPIES_AT_ONCE)
+        self.guards: dict[Handover, Guarding] = {}
