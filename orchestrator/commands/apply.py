@@ -46,7 +46,9 @@ async def apply(daemon: Daemon, confirm: Callable[[Preview], Awaitable[None]], *
     require_an_answer(daemon)
     await first_look(daemon)
     observers = [monitor.observer for monitor in daemon.registry.monitors.values()]
-    await until(lambda: not any(o.demand.is_lingering and o.audits < 3 for o in observers), _TICKS_SECONDS, 0.1)
+    await until(
+        lambda: not any(o.demand.is_lingering and o.discovery.audits < 3 for o in observers), _TICKS_SECONDS, 0.1
+    )
     shown = await preview(daemon, daemon.fleet.tidy.margin, take_over=take_over)
     await confirm(shown)
     before = {connection.name: connection for connection in daemon.store.ledger.having(Phase.LIVE, Phase.LEAVING)}

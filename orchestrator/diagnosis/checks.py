@@ -39,7 +39,7 @@ def of_version(broker: Broker, version: Version | None) -> Finding:
 
 
 def of_logging(observer: BrokerObserver) -> Finding:
-    if lacking := observer.evidence.lacking:
+    if lacking := observer.discovery.evidence.lacking:
         return Finding("logging", "failed", "add to its config, and reload it:", lacking)
     return Finding("logging", "ok", "set up")
 
@@ -50,7 +50,11 @@ def of_risks(fleet: Fleet, host: HostState, observer: BrokerObserver, config: Ha
         yield Finding("relays", "warning", f"{host.relay_problem}; {risk}")
     if notice := costly_reloads(fleet, observer.name, config, observer.version or V2_1):
         yield Finding("reloads", "warning", f"{notice.message} {notice.remedy}")
-    if observer.audits and (state := observer.table_state) != "verified" and not observer.evidence.lacking:
+    if (
+        observer.discovery.audits
+        and (state := observer.discovery.state) != "verified"
+        and not observer.discovery.evidence.lacking
+    ):
         yield Finding("table", "warning", f"{state}; so that older subscriptions can be listed, {HOW_TO_LIST}")
 
 

@@ -72,14 +72,14 @@ def _blind_spots(daemon: Daemon, topic: str) -> Iterator[tuple[str, str]]:
         ignored = seen.demand.rules.ignored.match
         clients = [
             client
-            for client, topic_filter in seen.table
+            for client, topic_filter in seen.discovery.table
             if ignored(client) and not client.startswith(ID_PREFIX) and matches(topic_filter, topic)
         ]
         if not seen.connected:
             yield name, f"{name} cannot be reached, so new subscribers there are not known."
-        elif seen.evidence.lacking:
+        elif seen.discovery.evidence.lacking:
             yield name, f"{name} is not set up for discovery, so its subscribers are not known; see `doctor`."
         elif clients:
             yield name, f"{quoted(clients[0])} on {name} subscribes to it, but is in `ignore_clients`."
-        elif seen.table_state is TableState.INCOMPLETE:
+        elif seen.discovery.state is TableState.INCOMPLETE:
             yield name, f"The subscription table of {name} is incomplete; see `status`."

@@ -112,7 +112,7 @@ class Plans:
             return ready_at
         has_held = False
         for name, filters in self._explanations.settle(lacking, situation.observed).items():
-            if (monitor := self._registry.monitor(name)) and monitor.observer.hold(filters):
+            if (monitor := self._registry.monitor(name)) and monitor.observer.discovery.hold(filters):
                 has_held = True
         return math.inf if has_held else -math.inf
 

@@ -48,7 +48,7 @@ class BrokerReport(NamedTuple):
         plugin, tick = observer.plugin, observer.traffic.latest
         return cls(
             address,
-            discovery_remedy=observer.evidence.remedy if observer.evidence.lacking else None,
+            discovery_remedy=observer.discovery.evidence.remedy if observer.discovery.evidence.lacking else None,
             has_too_many_filters=observer.demand.overflowed,
             gets_all_if_unknown=bool(observer.demand.rules.if_unknown),
             dropped=dropped,

@@ -66,7 +66,7 @@ async def test_without_its_state_the_daemon_goes_by_the_brokers_and_its_files(ri
     del rig.entries["b"]["apply"]["stdout"]  # so its subscriber cannot be found again
     rig.entries["b"]["send_all_if_unknown"] = False
     async with rig.running():
-        await eventually(lambda: rig.seen("b").audits >= 2)
+        await eventually(lambda: rig.seen("b").discovery.audits >= 2)
         await rig.converge()
         assert set(rig.live()) >= {each for each in before if "x/#" in each.filters and "b" in each.ends} != set()
         await rig.assert_once("a b c", "x/1", "x/2")

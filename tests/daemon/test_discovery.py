@@ -13,8 +13,8 @@ from tests.support.rig import LINES, eventually
 
 
 async def audits(host, number=2):
-    awaited = host.audits + number
-    await eventually(lambda: host.audits >= awaited, "a tick")
+    awaited = host.discovery.audits + number
+    await eventually(lambda: host.discovery.audits >= awaited, "a tick")
 
 
 async def test_clients_from_before_the_daemon_are_found_by_a_dump(rig, version):
@@ -38,7 +38,7 @@ async def test_without_a_dump_the_table_is_incomplete_and_no_route_is_removed(ri
         await rig.converge()
     async with rig.running():
         await audits(rig.seen("b"), 3)
-        assert rig.seen("b").table_state is TableState.INCOMPLETE
+        assert rig.seen("b").discovery.state is TableState.INCOMPLETE
         assert "The subscription table of b is incomplete" in caplog.text
         await rig.converge()
         await rig.assert_once("a", "x")
@@ -72,7 +72,7 @@ async def test_a_broker_that_is_not_set_up_is_told_from_an_idle_one_and_given_it
     await rig.add("partial", version, lines=[line for line in LINES if line != "log_type unsubscribe"])
     async with rig.running():
         assert await rig.metric("broker_discovery_configured") == {"idle": 1, "bare": 0, "partial": 0}
-        assert rig.seen("partial").evidence.lacking == ("log_type unsubscribe",)
+        assert rig.seen("partial").discovery.evidence.lacking == ("log_type unsubscribe",)
         (advice,) = (message for message in caplog.messages if message.startswith("bare is not set up"))
         lines = advice.split("SIGHUP: ")[1].partition(".")[0].split("; ")
         (rig.brokers["bare"].include_dir / "logging.conf").write_text("\n".join(lines) + "\n")
@@ -85,7 +85,7 @@ async def test_any_timestamp_format_is_understood(rig, version, setting):
     await rig.add("a", version, lines=[*LINES, setting])
     async with rig.running():
         await rig.subscribe("a", "x: y/#", name="id: 1 ")
-        await eventually(lambda: rig.seen("a").table_state is TableState.VERIFIED)
+        await eventually(lambda: rig.seen("a").discovery.state is TableState.VERIFIED)
         assert rig.seen("a").demand.filters == {"x: y/#"}
 
 
@@ -107,7 +107,7 @@ async def test_the_table_follows_random_clients_and_agrees_with_the_counts(rig, 
         async with connect(address, "mqtt5") as session:
             await session.subscribe("gone/with/its/session")
         host = rig.seen("a")
-        await eventually(lambda: host.table_state is TableState.VERIFIED and host.demand.filters == expected)
+        await eventually(lambda: host.discovery.state is TableState.VERIFIED and host.demand.filters == expected)
 
 
 async def test_a_burst_of_subscriptions_is_seen_whole(rig, version):
@@ -116,7 +116,7 @@ async def test_a_burst_of_subscriptions_is_seen_whole(rig, version):
     async with rig.running(), connect(rig.brokers["a"].address, "many") as session:
         await session.subscribe(*(f"device/{number}" for number in range(3000)))
         host = rig.seen("a")
-        await eventually(lambda: len(host.demand) == 3000 and host.table_state is TableState.VERIFIED)
+        await eventually(lambda: len(host.demand) == 3000 and host.discovery.state is TableState.VERIFIED)
 
 
 async def test_a_table_recovers_after_its_broker_restarts(rig, version):
@@ -128,7 +128,7 @@ async def test_a_table_recovers_after_its_broker_restarts(rig, version):
         host = rig.seen("b")
         await rig.brokers["b"].stop()
         await rig.brokers["b"].start()
-        await eventually(lambda: host.connects == 2 and host.table_state is TableState.VERIFIED)
+        await eventually(lambda: host.connects == 2 and host.discovery.state is TableState.VERIFIED)
         await rig.subscribe("b", "x")
         await rig.converge()
         await rig.assert_once("a", "x")

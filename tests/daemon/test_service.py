@@ -169,7 +169,7 @@ async def test_a_background_task_that_dies_ends_the_daemon(rig, monkeypatch):
 
     async def break_a_monitor():
         async with rig.running():
-            monkeypatch.setattr(rig.seen("a").table, "apply", lambda event: 1 / 0)
+            monkeypatch.setattr(rig.seen("a").discovery.table, "apply", lambda event: 1 / 0)
             await rig.subscribe("a", "x")
             await eventually(lambda: False)
 

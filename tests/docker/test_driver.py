@@ -66,7 +66,7 @@ async def test_brokers_with_no_capabilities_that_are_not_process_1_are_federated
         await rig.converge()
         await rig.assert_once("a b", "x/1", "y/1")
         assert {connection.owner for connection in rig.live()} == {"a", "b"}
-        await eventually(lambda: {rig.seen(name).table_state for name in "ab"} == {"verified"})
+        await eventually(lambda: {rig.seen(name).discovery.state for name in "ab"} == {"verified"})
     await succeed("teardown", rig.sandbox.fleet_file)
     assert_nothing_is_left(engine)
     assert not rig.clients.disconnected

@@ -54,7 +54,7 @@ async def test_a_fleet_moves_to_the_plugin_and_back_broker_by_broker_and_loses_n
         connects = rig.seen(name).connects
         await rig.brokers[name].stop()
         await rig.brokers[name].start()
-        await eventually(lambda: rig.seen(name).connects > connects and rig.seen(name).audits)
+        await eventually(lambda: rig.seen(name).connects > connects and rig.seen(name).discovery.audits)
         await rig.converge()
 
     try:

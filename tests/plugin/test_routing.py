@@ -51,7 +51,7 @@ async def test_overlapping_subscriptions_lose_and_double_nothing_at_any_qos_and_
         assert not [
             message.tags for subscriber in subscribers for message in subscriber.latest.values() if message.tags
         ]
-        assert {rig.seen(name).table_state for name in "abc"} == {TableState.VERIFIED}
+        assert {rig.seen(name).discovery.state for name in "abc"} == {TableState.VERIFIED}
 
 
 async def test_a_new_subscription_waits_for_no_whole_plan_and_the_comparison_follows(rig):

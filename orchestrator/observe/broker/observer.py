@@ -1,12 +1,10 @@
 """From the messages of one broker to what we know of it. `runtime/watch/monitor.py` feeds it."""
 
-import logging
 import math
 from collections.abc import Callable, Iterable, Mapping
 
 from bridges.connection import (
     DROPPED,
-    NAME,
     PROBE_TOPIC,
     RELAY_DROPS_TOPIC,
     RELAY_NEAR_SUFFIX,
@@ -16,33 +14,28 @@ from bridges.connection import (
 )
 from bridges.limits import BrokerLimits
 from bridges.mosquitto import loglines
-from bridges.mosquitto.dump import Dump
 from bridges.mosquitto.version import V2_0, V2_1, Version
 from bridges.mqtt.message import Message
 from bridges.plugin.routing_table import PLUGIN_ROOT
 from orchestrator.observe.broker.bridge_states import BridgeStates
 from orchestrator.observe.broker.claims import CLAIM, HELLO, LAST_DAEMON, Claims, Identity
 from orchestrator.observe.broker.demand import Demand
+from orchestrator.observe.broker.discovery import SUBSCRIPTION_COUNTS, Discovery
 from orchestrator.observe.broker.oversize import Oversize
 from orchestrator.observe.broker.plugin import PLUGIN_TOPICS, PluginReports
 from orchestrator.observe.broker.refused_logins import RefusedLogins
-from orchestrator.observe.broker.table import Counts, Table, TableState
 from orchestrator.observe.broker.traffic import COUNT_TOPICS, RELAY_COUNTS, Traffic
 from orchestrator.observe.losses.record import Loss
-from orchestrator.observe.setup import Evidence, LoggingCheck
+from orchestrator.observe.setup import LoggingCheck
 from orchestrator.observe.snapshot import BrokerState
 
-log = logging.getLogger(__name__)
-
 UPTIME, _VERSION = "$SYS/broker/uptime", "$SYS/broker/version"
-_COUNTS = ("$SYS/broker/subscriptions/count", "$SYS/broker/shared_subscriptions/count")
-SYS_FILTERS = (f"{loglines.LOG_ROOT}#", UPTIME, _VERSION, *_COUNTS, *COUNT_TOPICS)
+SYS_FILTERS = (f"{loglines.LOG_ROOT}#", UPTIME, _VERSION, *SUBSCRIPTION_COUNTS, *COUNT_TOPICS)
 _WILDCARDS = (form.format("+") for form in (STATE_TOPIC, PROBE_TOPIC, RELAY_DROPS_TOPIC, STRANDED_TOPIC, CLAIM))
 FILTERS = (*SYS_FILTERS, *_WILDCARDS, f"{RELAY_COUNTS}#", HELLO, LAST_DAEMON, *PLUGIN_TOPICS)
 _CLAIMS, _RELAY_DROPS, _STRANDED = (topic.format("") for topic in (CLAIM, RELAY_DROPS_TOPIC, STRANDED_TOPIC))
 _NOTICES = f"{loglines.LOG_ROOT}N"
 _RELOAD_SECONDS = 2
-_ENTRIES_A_FILTER = 4  # a table may have this many times the limit on filters
 
 
 class BrokerObserver:
@@ -61,35 +54,30 @@ class BrokerObserver:
     ) -> None:
         self.name, self.demand, self._identity = name, demand, identity
         self._own_subscriptions, self._on_change = own_subscriptions, on_change
-        self.table, self.table_state = Table(), TableState.INCOMPLETE
+        self.discovery = Discovery(name, demand, self.changed)
         self.bridges, self.traffic, self.claims = BridgeStates(), Traffic(), Claims(name, identity)
-        self.evidence, self.oversize, self.refused_logins = Evidence(), Oversize(), RefusedLogins()
+        self.oversize, self.refused_logins = Oversize(), RefusedLogins()
         self.logging_check: LoggingCheck | None = None
         self.version: Version | None = None
         self.limits: BrokerLimits | None = None
         self._lacks_states = False  # the broker retains nothing, so it has not told us of the bridges that were up
         self.plugin = PluginReports()
-        self.connected = self.is_dumping = False
+        self.connected = False
         self.problem: str | None = None
         self.connects = self.restarts = 0
-        self.ticks = self.audits = 0  # on the present connection
-        self.expired: set[str] = set()  # filters whose linger time is over
         self.losses: list[Loss] = []  # until the daemon takes them into its list
         self.is_back_empty = False  # it has lost what it had stored, and the daemon has yet to note that
 
         self._timestamp_fields = 1
-        self._counts: dict[str, int] = {}
-        self._tick_open = False
         self._has_retained_ours = False  # so its limits and access rules let it keep the mark that a daemon leaves
-        self._is_unlistable = False  # a dump was due, and has not made the table whole
-        self._mismatches = self._audited_edition = self._uptime = 0
-        self._our_sessions: set[str] = set()
+        self._uptime = 0
         self._connected_at = self._up_since = self._changed_at = self._reloaded_at = self._restarted_at = -math.inf
         self._snapshot: BrokerState | None = None
 
     def snapshot(self) -> BrokerState:
         if self._snapshot is None:
-            self._our_sessions = {name for name in self._our_sessions if self.table.count_of(name)}
+            discovery = self.discovery
+            discovery.our_sessions = set(filter(discovery.table.count_of, discovery.our_sessions))
             self._snapshot = BrokerState(
                 self.name,
                 connected=self.connected,
@@ -106,15 +94,15 @@ class BrokerObserver:
                 plugin_refuses_us=self.plugin.refuses_us,
                 surplus=self.plugin.surplus,
                 reconnects=dict(self.bridges.reconnects),
-                table=self.table_state,
-                audited=bool(self.audits or self.evidence.lacking),
+                table=discovery.state,
+                audited=bool(discovery.audits or discovery.evidence.lacking),
                 filters=self.demand.filters,
                 lingering=self.demand.is_lingering,
                 is_quiet=self.traffic.is_quiet,
                 bridges=dict(self.bridges.up),
                 relays=dict(self.bridges.relays),
                 stranded=dict(self.bridges.stranded),
-                sessions=frozenset(self._our_sessions),
+                sessions=frozenset(discovery.our_sessions),
                 timed_out=frozenset(self.bridges.timed_out),
                 oversize=frozenset(self.bridges.oversize),
                 too_large=dict(self.oversize.dropped),
@@ -131,34 +119,14 @@ class BrokerObserver:
         self._snapshot = None
         self._on_change()
 
-    def hold(self, filters: Iterable[str]) -> bool:
-        """Adds to the demand. Returns whether any of the filters is new."""
-        if is_new := self.demand.hold(filters):
-            self.changed()
-        return is_new
-
     def report(self, loss: Loss) -> None:
         self.losses.append(loss)
         self._on_change()
 
-    @property
-    def has_both_counts(self) -> bool:
-        return len(self._counts) == len(_COUNTS)
-
-    @property
-    def needs_audit(self) -> bool:
-        """If not, the next tick may as well end this one, which spares a round trip."""
-        settled = self.table_state is TableState.VERIFIED and self._audited_edition == self.table.edition
-        return not settled or self.demand.is_lingering
-
-    @property
-    def is_too_large_to_dump(self) -> bool:
-        return self._counts.get(_COUNTS[0], 0) > self._most_entries
-
     def on_connecting(self, limits: BrokerLimits, now: float) -> None:
         self.limits, self._lacks_states = limits, not limits.retain
-        self._counts, self.ticks, self.audits, self._tick_open, self._up_since = {}, 0, 0, False, now
-        self.plugin = PluginReports()
+        self.plugin, self._up_since = PluginReports(), now
+        self.discovery.on_connecting()
 
     def on_connected(self, now: float) -> None:
         self.connected, self.problem, self.connects = True, None, self.connects + 1
@@ -180,35 +148,16 @@ class BrokerObserver:
         if self.connected or self.problem is None:
             self._changed_at = now
         news = problem != self.problem
-        self.connected, self.is_dumping, self.problem = False, False, problem
-        self.table_state, self._mismatches, self._is_unlistable = TableState.INCOMPLETE, 0, False
+        self.connected, self.problem = False, problem
         self.claims = Claims(self.name, self._identity)
         self.bridges.on_disconnect()
-        self.table.lose_track()
+        self.discovery.on_disconnected()
         self._snapshot = None
         if news:
             self.changed()
 
-    def on_dumping(self) -> None:
-        self.is_dumping = True
-        self.table.expect_dump()
-
-    def on_dump(self, dump: Dump | None, now: float) -> None:
-        self._tick_open = self.is_dumping = False
-        self.table.adopt(dump, any_shared=self._counts.get(_COUNTS[1]) != 0)
-        if dump:
-            self.demand.add(self.table, now)
-            self._our_sessions.update(filter(NAME.fullmatch, self.table.clients()))
-            self.changed()
-
-    def on_unlistable(self) -> None:
-        """No dump can be had, or one did not help. Unless the log alone explains the counts, the broker gets all."""
-        self._is_unlistable = True
-        if self.evidence.lacking:
-            self.hold(self.demand.rules.if_unknown)
-
     def on_session_cleared(self, name: str) -> None:
-        self._our_sessions.discard(name)
+        self.discovery.our_sessions.discard(name)
         self.changed()
 
     def on_message(self, message: Message, now: float) -> None:
@@ -247,46 +196,14 @@ class BrokerObserver:
         self.changed()
 
     def audit(self, now: float) -> None:
-        """Ends an open tick. The table is now as it was when the broker counted, so the two can be compared."""
-        was_open, self._tick_open = self._tick_open, False
-        if not was_open or not self.has_both_counts:
+        """Ends an open tick, before anything changes the table."""
+        if not self.discovery.end_tick() or (own := self._own_subscriptions()) is None:
             return
+        table, links = self.discovery.table, self.plugin.routing_table.links if self.plugin.routing_table else {}
         # A bridge's subscriptions on its own broker are counted, but never logged.
-        own = self._own_subscriptions()
-        if own is None:
-            return
-        links = self.plugin.routing_table.links if self.plugin.routing_table else {}
-        unlisted = (name for name in own if name in self.bridges.up and name not in self.table and name not in links)
-        unlogged = sum(map(own.__getitem__, unlisted))
+        unlogged = sum(own[name] for name in own if name in self.bridges.up and name not in table and name not in links)
         # Nor are those that the plugin makes, but it says how many its links have in all.
-        unlogged += self.plugin.link_subscriptions - sum(map(self.table.count_of, links))
-        counts = Counts(self._counts[_COUNTS[0]] - unlogged, self._counts[_COUNTS[1]])
-        verdict = TableState.INCOMPLETE if self.evidence.lacking else self.table.audit(counts)
-        before = self.table_state, self.demand.is_lingering, self.demand.filters
-        self.audits, self._audited_edition = self.audits + 1, self.table.edition
-        self._accept(verdict)
-        if verdict is TableState.VERIFIED:
-            self.expired, self._is_unlistable = self.demand.expired(self.table, now), False
-        elif self.table_state is TableState.INCOMPLETE:
-            self.demand.doubt()
-            if self._is_unlistable:
-                self.demand.hold(self.demand.rules.if_unknown)
-        if self.audits == 1 or before != (self.table_state, self.demand.is_lingering, self.demand.filters):
-            self.changed()
-
-    def _accept(self, verdict: TableState) -> None:
-        self._mismatches = 0 if verdict is TableState.VERIFIED else self._mismatches + 1
-        # One tick can fall between a bridge's start and its subscribing, so a single mismatch is passed over.
-        if self.table_state is TableState.VERIFIED and self._mismatches == 1:
-            return
-        # Uncertainty comes and goes with MQTT 5 clients, so it is left to the metrics.
-        if (verdict is TableState.INCOMPLETE) != (self.table_state is TableState.INCOMPLETE and self.audits > 1):
-            log.info("The subscription table of %s is %s.", self.name, verdict)
-        self.table_state = verdict
-
-    @property
-    def _most_entries(self) -> int:
-        return _ENTRIES_A_FILTER * self.demand.rules.most_filters + 10_000
+        self.discovery.audit(unlogged + self.plugin.link_subscriptions - sum(map(table.count_of, links)), now)
 
     def _on_sys(self, message: Message, now: float) -> None:
         topic, payload = message.topic, message.payload
@@ -304,8 +221,8 @@ class BrokerObserver:
             self.changed()
         elif (number := _number(payload)) is None:
             return
-        elif topic in _COUNTS:
-            self._counts[topic] = number
+        elif topic in SUBSCRIPTION_COUNTS:
+            self.discovery.counts[topic] = number
         else:
             self.traffic.on_count(topic, number)
             if topic == DROPPED:
@@ -326,8 +243,7 @@ class BrokerObserver:
             # This may be the retained copy, which belongs to an earlier moment, so it opens no tick.
             self.logging_check.evidence.sys = True
         elif self.connected:
-            self._tick_open = True
-            self.ticks += 1
+            self.discovery.begin_tick()
             self._presume_states()
 
     def _on_relay_news(self, topic: str, payload: bytes) -> None:
@@ -371,14 +287,7 @@ class BrokerObserver:
         if self.bridges.on_event(event):
             self._changed_at = now
             self.changed()
-        subscriptions = self.table.apply(event)
-        ours = {client for client, _ in subscriptions if NAME.fullmatch(client)} - self._our_sessions
-        self._our_sessions |= ours
-        if self.demand.add_live(subscriptions, now) or ours:
-            self.changed()
-        if len(self.table) > self._most_entries:
-            log.warning("%s has more subscriptions than limits.filters allows for; its routes stay.", self.name)
-            self.table = Table()
+        self.discovery.on_event(event, now)
 
 
 def _number(text: bytes) -> int | None:

@@ -176,7 +176,7 @@ class BrokerMonitor:
         await self._send_claim(session)
         tasks.create_task(self._keep_claim(session))
         tasks.create_task(self._watch_rivals(session))
-        if not observer.evidence.lacking:
+        if not observer.discovery.evidence.lacking:
             await asyncio.wait([tasks.create_task(self._take_dump(session))], timeout=_FIRST_DUMP_SECONDS)
         if observer.problem:
             log.info("%s can be reached now.", self.name)
@@ -212,7 +212,7 @@ class BrokerMonitor:
 
     async def _check_logging(self, session: Session, *, quietly: bool = False) -> None:
         """Does things that must be logged, and looks for their lines."""
-        observer = self.observer
+        observer, discovery = self.observer, self.observer.discovery
         observer.logging_check = check = LoggingCheck(self._id, f"{OWN_ROOT}/check/{self.token()}")
         await session.subscribe(f"{LOG_ROOT}#", check.marker, UPTIME)
         await session.unsubscribe(check.marker)
@@ -222,34 +222,34 @@ class BrokerMonitor:
             async with self.connect(check.second_id) as second:
                 await _check_both_stay(session, second)
             await session.ping()
-        before, lacking = observer.evidence.lacking, check.evidence.lacking
+        before, lacking = discovery.evidence.lacking, check.evidence.lacking
         if lacking and (lacking != before or not observer.connected):
             log.warning("%s is not set up for discovery. %s", self.name, check.evidence.remedy)
         elif observer.connected and before and not lacking:
             log.info("%s is set up for discovery now.", self.name)
-        observer.logging_check, observer.evidence = None, check.evidence
+        observer.logging_check, discovery.evidence = None, check.evidence
         if lacking:
-            observer.on_unlistable()
+            discovery.on_unlistable()
         if lacking != before:
             observer.changed()
 
     async def _end_ticks(self, session: Session) -> None:
-        observer, ended, waking = self.observer, 0, False
-        while await self.news.until(lambda: observer.ticks > ended):  # noqa: B023
-            ended = observer.ticks
+        observer, discovery, ended, waking = self.observer, self.observer.discovery, 0, False
+        while await self.news.until(lambda: discovery.ticks > ended):  # noqa: B023
+            ended = discovery.ticks
             # A count is sent only if it has changed, so only a round trip shows that the tick is over.
-            if observer.needs_audit:
+            if discovery.needs_audit:
                 await session.ping()
                 observer.audit(self._now())
             await self._release_expired()
             # 2.0.11 lets an unchanged count expire, and a subscription of each kind revives them.
-            if waking == observer.has_both_counts:
+            if waking == discovery.has_both_counts:
                 waking = not waking
                 await (session.subscribe if waking else session.unsubscribe)(*_COUNT_WAKERS)
 
     async def _release_expired(self) -> None:
-        observer, demand = self.observer, self.observer.demand
-        expired, observer.expired = observer.expired, set()
+        discovery, demand = self.observer.discovery, self.observer.demand
+        expired, discovery.expired = discovery.expired, set()
         if recent := {unused for unused in expired if demand.missing_for(unused, self._now()) < _SHIELD_SECONDS}:
             expired -= self._shielded(recent)
         if expired:
@@ -258,48 +258,46 @@ class BrokerMonitor:
                 asked, client_id = to_look_under(expired, demand), self.reader_id()
                 retained = await retained_topics(self.connect, client_id, asked) if asked else ()
                 demand.release(expired, to_hold(expired, retained, demand))
-                observer.changed()
+                self.observer.changed()
 
     async def _repair_table(self, session: Session) -> None:
-        observer, delay = self.observer, _REPAIR_SECONDS[0]
+        discovery, delay = self.observer.discovery, _REPAIR_SECONDS[0]
 
         def is_verified() -> bool:
-            return observer.table_state is TableState.VERIFIED
+            return discovery.state is TableState.VERIFIED
 
-        while await self.news.until(lambda: observer.evidence.lacking or (observer.audits and not is_verified())):
-            if observer.evidence.lacking:
+        while await self.news.until(lambda: discovery.evidence.lacking or (discovery.audits and not is_verified())):
+            if discovery.evidence.lacking:
                 await asyncio.sleep(_LOOK_AGAIN_SECONDS)
                 await self._check_logging(session, quietly=True)
             elif not await self.news.until(is_verified, _REPAIR_SECONDS[0]):
                 await self._check_logging(session)
                 await self._take_dump(session)
                 # Dumps stall the broker for a moment and fill its output, so they grow rare if they do not help.
-                audits = observer.audits
-                await self.news.until(lambda: observer.audits > audits + 1 or is_verified())  # noqa: B023
-                if observer.table_state is TableState.INCOMPLETE:
-                    observer.on_unlistable()
+                audits = discovery.audits
+                await self.news.until(lambda: discovery.audits > audits + 1 or is_verified())  # noqa: B023
+                if discovery.state is TableState.INCOMPLETE:
+                    discovery.on_unlistable()
                 helped = await self.news.until(is_verified, delay)
                 delay = _REPAIR_SECONDS[0] if helped else min(2 * delay, _REPAIR_SECONDS[1])
 
     async def _take_dump(self, session: Session) -> None:
-        observer = self.observer
-        if observer.is_dumping:
+        discovery = self.observer.discovery
+        if discovery.is_dumping:
             return
-        if self._driver is None or observer.is_too_large_to_dump:
-            observer.on_unlistable()
+        if self._driver is None or discovery.is_too_large_to_dump:
+            discovery.on_unlistable()
             return
         marker, found = f"{OWN_ROOT}/dump/{self.token()}", None
         await session.subscribe(marker)
-        observer.on_dumping()
+        discovery.on_dumping()
         try:
-            found = await take_dump(self._driver, marker, observer.table, self.settle)
+            found = await take_dump(self._driver, marker, discovery.table, self.settle)
         except DriverError as error:
             log.warning("The subscriptions on %s could not be listed: %s.", self.name, error)
         await session.unsubscribe(marker)
         await session.ping()
-        observer.on_dump(found, self._now())
-        if not found:
-            observer.on_unlistable()
+        discovery.on_dump(found, self._now())
 
 
 async def _check_both_stay(first: Session, second: Session) -> None:

@@ -109,8 +109,8 @@ class Guarding:
                     if guard.histories[message.topic].latest.get(broker) is replaced
                 )
         for broker, held in guard.cut_off(after).items():
-            observer = self._registry.require(broker).observer
-            if observer.hold(covering(held, observer.demand.rules.guarded)):
+            discovery = self._registry.require(broker).observer.discovery
+            if discovery.hold(covering(held, discovery.demand.rules.guarded)):
                 log.info("%s keeps receiving %s, of which it holds retained copies.", broker, count(len(held), "topic"))
 
     async def _watch(self, broker: str, filters: Collection[str]) -> None:
