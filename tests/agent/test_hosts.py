@@ -64,6 +64,7 @@ class Door(NamedTuple):
         return connection
 
 
+@pytest.mark.slow
 async def test_delivery_is_exact_and_a_reroute_loses_nothing(network, rig):
     (tag, subnet), vault = network, Vault(rig.sandbox.directory)
     gateway = Address(f"{subnet}.100", rig.sandbox.free_address().port)

@@ -1,6 +1,7 @@
 """The gateway and the agent with no daemon."""
 
 import asyncio
+import json
 import os
 import re
 from dataclasses import replace
@@ -8,10 +9,13 @@ from functools import partial
 from pathlib import Path
 
 import pytest
+from pydantic import ValidationError
 
 from bridges.access import Access, Endpoint
+from bridges.address import Address
 from bridges.agent.gateway import Gateway
-from bridges.agent.requests import OPERATIONS, PROTOCOL
+from bridges.agent.requests import OPERATIONS, PROTOCOL, Request, fault_in, read_request, read_result
+from bridges.connection import Connection, Mode, Protocol
 from bridges.drivers import Driver, DriverError
 from bridges.drivers.agent import AgentDriver
 from bridges.drivers.host import FILE_NAME
@@ -33,8 +37,12 @@ class Site:
         self.driver = AgentDriver("a", self.gateway, self.access.get, None)
 
     def spawn_agent(self, *flags, **options):
-        command = self.vault.agent_command(self.rig.brokers["a"], self.address)
-        return self.rig.spawn(*command, *flags, log="agent.log", **options)
+        command = self.vault.agent_command(self.rig.brokers["a"], self.address, **options)
+        return self.rig.spawn(*command, *flags, log="agent.log")
+
+    @property
+    def log(self):
+        return (self.rig.sandbox.directory / "agent.log").read_text()
 
     async def connected(self, expected=True):
         async with asyncio.timeout(PATIENCE):
@@ -73,7 +81,7 @@ async def test_an_agent_holds_the_lock_until_its_connection_and_its_last_change_
         restart = asyncio.create_task(site.driver.restart())
         await eventually(began.exists)
     try:
-        await eventually(lambda: "connection ended" in (rig.sandbox.directory / "agent.log").read_text())
+        await eventually(lambda: "connection ended" in site.log)
         with pytest.raises(DriverError, match=f"pid {agent.pid}"):
             await rival.lock()
     finally:
@@ -91,8 +99,8 @@ async def test_an_agent_remembers_no_credentials_but_leaves_those_in_its_file(ri
     site.access |= {"b": Access("u", "secret-b", ca), "c": Access("u", "secret-c", ca)}
     to_b = bridge(rig, credentials="0b")
     to_c = replace(to_b, peer="c", credentials="0c")
-    site.spawn_agent()
     async with site.gateway.serving(site.address):
+        site.spawn_agent()
         await site.connected()
         await site.driver.write_bridges([to_b])
         alone = {path: (path.read_text(), path.stat().st_mode) for path in directory.iterdir()}
@@ -120,8 +128,8 @@ async def test_an_agent_accepts_another_owner_only_for_what_is_installed(rig, si
     for each in relays:
         await earlier.start_relay(each)
     await earlier.unlock()
-    site.spawn_agent()
     async with site.gateway.serving(site.address):
+        site.spawn_agent()
         await site.connected()
         assert set(await site.driver.installed()) == {in_file, *relays}
         await site.driver.write_bridges([in_file, bridge(rig)])
@@ -134,9 +142,9 @@ async def test_an_agent_accepts_another_owner_only_for_what_is_installed(rig, si
 
 
 async def test_a_burst_of_log_lines_crosses_a_tunnel(rig, site):
-    site.spawn_agent()
     address, lines, filters = rig.brokers["a"].address, [], [f"burst/{each % 100}/{each}" for each in range(2_000)]
     async with site.gateway.serving(site.address):
+        site.spawn_agent()
         await site.connected()
         async with connect(Endpoint(address, dial=partial(site.gateway.dial, "a")), "reader", lines.append) as reader:
             await reader.subscribe("$SYS/broker/log/M/subscribe")
@@ -160,7 +168,7 @@ async def test_an_agent_of_another_protocol_is_refused_and_both_ends_say_what_to
     monkeypatch.setattr("bridges.agent.gateway.PROTOCOL", PROTOCOL + step)
     async with site.gateway.serving(site.address):
         site.spawn_agent()
-        await eventually(lambda: at_the_agent in (rig.sandbox.directory / "agent.log").read_text())
+        await eventually(lambda: at_the_agent in site.log)
         with pytest.raises(DriverError, match="its agent is refused"):
             await site.driver.lock()
         monkeypatch.undo()
@@ -173,3 +181,88 @@ async def test_an_agent_of_another_protocol_is_refused_and_both_ends_say_what_to
 
 def test_each_call_of_a_driver_is_an_operation():
     assert OPERATIONS.keys() == {name for name in vars(Driver) if not name.startswith("_")}
+
+
+@pytest.mark.parametrize(("token_of", "cause"), [("stranger", "its token is wrong"), ("b", "its token is that of b")])
+async def test_an_agent_without_its_own_credential_is_refused(site, caplog, token_of, cause):
+    site.gateway.set_token("b", Path(site.vault.enrol("b")["token"]["file"]).read_text())
+    site.vault.enrol("stranger")
+    async with site.gateway.serving(site.address):
+        site.spawn_agent(token_of=token_of)
+        await eventually(lambda: "refuses this name or token" in site.log)
+        assert f"was refused as 'a': {cause}" in caplog.text
+        with pytest.raises(DriverError, match="not connected"):
+            await site.driver.lock()
+
+
+async def test_an_agent_does_not_trust_a_daemon_that_another_ca_signed(site, tmp_path):
+    certificate = Vault(tmp_path).agents(site.address)
+    site.gateway.use_certificate(*(Path(certificate[part]).read_text() for part in ("cert", "key")))
+    async with site.gateway.serving(site.address):
+        site.spawn_agent()
+        await eventually(lambda: "certificate verify failed" in site.log)
+        assert await site.driver.running() is None
+
+
+CONNECTION = Connection("a", "b", Address("127.0.0.1", 1), (), ("x",), Protocol.V5_DURABLE, Mode.RELOAD)
+GOOD = Request(session="", number=99, operation="write_bridges", arguments=([CONNECTION], [])).model_dump(mode="json")
+PASSWORD_OF_TWO_LINES = {"access": {"b": {"username": "u", "password": "hunter2\nuser root"}}}
+
+
+def with_connection(**change):
+    return {"arguments": [[GOOD["arguments"][0][0] | change], []]}
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (with_connection(incoming=["x\nlistener 1"]), "may not be bridged"),
+        (with_connection(outgoing=["$SYS/#"]), "may not be bridged"),
+        (with_connection(peer="../b"), "not two brokers' names"),
+        (with_connection(peer_address=["h\nuser root", 1]), "write host:port"),
+        (PASSWORD_OF_TWO_LINES, "not one line"),
+        ({"access": {"b": {"ca": "/a/path"}}}, "not a certificate"),
+        ({"operation": "revive_relays"}, "unknown operation"),
+        ({"operation": "reload"}, "'arguments'"),
+        ({"path": "/a/path"}, "'path'"),
+    ],
+)
+def test_a_malformed_request_is_refused_with_its_cause(change, cause):
+    assert read_request(json.dumps(GOOD)).arguments == ([CONNECTION], [])
+    with pytest.raises(ValueError) as caught:  # noqa: PT011 (the cause is checked below)
+        read_request(json.dumps(GOOD | change))
+    assert cause in (fault_in(caught.value) if isinstance(caught.value, ValidationError) else str(caught.value))
+
+
+@pytest.mark.parametrize(
+    ("operation", "result"),
+    [
+        ("installed", None),
+        ("installed", with_connection(peer="../b")["arguments"][0]),
+        ("round_trip", -1),
+        ("lock", []),
+    ],
+)
+def test_a_result_that_does_not_fit_its_operation_is_refused(operation, result):
+    with pytest.raises(ValidationError, match="result"):
+        read_result(operation, json.dumps({"number": 1, "result": result}))
+
+
+async def test_a_refused_request_changes_nothing_is_logged_and_ends_the_connection(rig, site):
+    requests = [
+        ({"number": 1}, "repeated"),
+        ({"session": "an earlier one"}, "from another connection"),
+        (with_connection(owner="c"), "for another broker"),
+        (PASSWORD_OF_TWO_LINES, "malformed"),
+    ]
+    async with site.gateway.serving(site.address):
+        site.spawn_agent()
+        for number, (change, cause) in enumerate(requests, 1):
+            await site.connected()
+            agent = site.gateway._present["a"]
+            await agent.websocket.send_json(GOOD | {"session": agent.session} | change)
+            await eventually(lambda number=number: site.log.count("A request was refused") == number)
+            assert cause in site.log.rpartition("A request was refused")[2]
+            await eventually(lambda agent=agent: site.gateway._present.get("a") is not agent)
+            assert not list(rig.brokers["a"].include_dir.iterdir())
+    assert "hunter2" not in site.log

@@ -1,6 +1,7 @@
 """Taking a dump from a source that is slow, busy or lossy, in virtual time. tests/docker has the real broker."""
 
 import asyncio
+import bisect
 import math
 
 import pytest
@@ -43,9 +44,9 @@ class Source:
     async def new_output(self):
         await asyncio.sleep(0.005)
         self._write("" if self._lone else self._log)
-        due = [line for at, line in self._coming if at <= asyncio.get_running_loop().time()]
-        del self._coming[: len(due)]
-        return "".join(due).encode()
+        count = bisect.bisect(self._coming, asyncio.get_running_loop().time(), key=lambda coming: coming[0])
+        due, self._coming[:count] = self._coming[:count], []
+        return "".join(line for _, line in due).encode()
 
     def _write(self, text):
         lines = text.splitlines(keepends=True)[: self._limit]

@@ -115,6 +115,7 @@ def older_plugin(tmp_path, monkeypatch):
         return build.compile_plugin()
 
 
+@pytest.mark.slow
 async def test_brokers_with_the_older_plugin_and_with_this_one_share_a_ring(rig, older_plugin):
     await rig.add("a b c", "2.1", start=False, subscribes=["#"])
     for broker in rig.brokers.values():

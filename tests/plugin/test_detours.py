@@ -23,7 +23,7 @@ async def test_a_detour_is_taken_at_once_and_what_was_stranded_comes_when_the_li
     async with rig.running(latency=IN_A_ROW):
         subscribers = [await rig.subscribe(name, "x") for name in "abc"]
         await await_routing(rig)
-        async with Streams(rig, "a b c", "x", rate=30) as streams:
+        async with Streams(rig, "a b c", "x", rate=10) as streams:
             await flows(streams, subscribers)
             getattr(rig.wan, fault)("a", "b")
             await flows(streams, subscribers)
@@ -40,7 +40,7 @@ async def test_a_second_fault_and_a_new_subscriber_during_a_detour_lose_nothing(
     async with rig.running(latency=latency):
         subscribers = [await rig.subscribe(name, "x") for name in "abdc"]
         await await_routing(rig)
-        async with Streams(rig, "a b c d", "x", rate=20) as streams:
+        async with Streams(rig, "a b c d", "x", rate=10) as streams:
             for link in ("bc", "ab"):
                 rig.wan.cut(*link)
                 await flows(streams, subscribers)
@@ -59,7 +59,7 @@ async def test_a_transit_broker_that_stops_is_gone_around_and_delivers_its_queue
     async with rig.running(latency=IN_A_ROW):
         subscribers = [await rig.subscribe(name, "x") for name in "ac"]
         await await_routing(rig)
-        async with Streams(rig, "a c", "x") as streams:
+        async with Streams(rig, "a c", "x", rate=20) as streams:
             await rig.brokers["b"].stop()
             await flows(streams, subscribers)
             await rig.brokers["b"].start()

@@ -2,10 +2,12 @@
 
 import asyncio
 
+import pytest
+
 from bridges.plugin.build import CONFIG_NAME
 from tests.support.durable import Durable
 from tests.support.outside import command
-from tests.support.plugin import add_with_plugin, await_routing, install, need_a_compiler
+from tests.support.plugin import await_routing, install
 from tests.support.rig import eventually
 from tests.support.secure import PASSWORD, Vault, password_line
 from tests.support.streams import Streams
@@ -24,17 +26,6 @@ async def change_routes(rig, name):
         await eventually(lambda before=before: set(rig.live()) != before)
         await rig.converge()
     return subscriber
-
-
-async def test_the_plugin_stamps_only_while_it_routes(rig):
-    await add_with_plugin(rig, "a b", subscribes=["x"])
-    async with rig.running():
-        await await_routing(rig)
-        await stamping(rig, "a b")
-        await rig.reconfigure(plugin={"routing": False})
-        await stamping(rig, "")
-        await rig.converge()
-        await rig.assert_once("a b", "x", to=[await rig.subscribe(name, "x") for name in "ab"])
 
 
 async def test_a_fleet_moves_to_the_plugin_and_back_broker_by_broker_and_loses_nothing(rig):
@@ -89,8 +80,8 @@ async def test_a_fleet_moves_to_the_plugin_and_back_broker_by_broker_and_loses_n
             await client.close()
 
 
+@pytest.mark.usefixtures("prebuilt")
 async def test_the_command_gives_a_plugin_that_works_with_the_least_acl_and_names_a_wrong_account(rig):
-    need_a_compiler()
     vault = Vault(rig.sandbox.directory)
     vault.put("passwords", password_line("ops", PASSWORD) + password_line("the bridges", PASSWORD))
     await rig.add("a b", "2.1", lines=vault.lines(), start=False)

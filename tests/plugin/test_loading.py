@@ -42,7 +42,7 @@ async def test_a_build_that_the_broker_cannot_load_leaves_the_one_that_works(rig
     before = {path.name: path.read_bytes() for path in out.iterdir()}
     assert before.keys() == {CONFIG_NAME, LIBRARY_NAME}
 
-    monkeypatch.setenv("CC", "cc -Dmosquitto_client_port=mosquitto_lacks_this")
+    monkeypatch.setenv("CC", "sh -c 'cc \"$@\" -O0 -Dmosquitto_client_port=mosquitto_lacks_this' cc")
     result = await command("plugin", "--out", out)
     assert result.returncode == 1
     assert "cannot load it: undefined symbol: mosquitto_lacks_this" in " ".join(result.stderr.split())
@@ -50,13 +50,7 @@ async def test_a_build_that_the_broker_cannot_load_leaves_the_one_that_works(rig
     await rig.brokers["a"].start()
 
 
-@pytest.fixture
-def quick_build(monkeypatch):
-    need_a_compiler()
-    monkeypatch.setenv("CC", "sh -c 'cc \"$@\" -O0' cc")
-
-
-@pytest.mark.usefixtures("quick_build")
+@pytest.mark.usefixtures("prebuilt")
 async def test_the_broker_starts_beside_a_later_file_with_per_listener_settings(rig):
     await rig.add("a", "2.1", start=False)
     broker = rig.brokers["a"]
@@ -83,7 +77,7 @@ async def test_nothing_is_written_where_no_name_would_let_the_broker_start(tmp_p
     assert not (tmp_path / "conf.d").exists()
 
 
-@pytest.mark.usefixtures("quick_build")
+@pytest.mark.usefixtures("prebuilt")
 @pytest.mark.parametrize(
     ("user", "options", "named"),
     [

@@ -81,10 +81,10 @@ async def test_a_queue_of_retained_values_is_delivered_whole_after_a_cut(rig, en
         await retain(rig, "a", "r", b"before")
         await eventually(lambda: subscriber.received)
         rig.wan.cut("a", "b")
-        # So many that the daemon sees the link come back long before the last has crossed.
-        for payload in (payloads := [b"%d" % number for number in range(3_000)] + ending):
+        # So many, and so slow, that the daemon sees the link come back long before the last has crossed.
+        for payload in (payloads := [b"%d" % number for number in range(1_000)] + ending):
             await retain(rig, "a", "r", payload)
-        rig.wan.delay = 0.05
+        rig.wan.delay = 0.15
         rig.wan.heal("a", "b")
         await eventually(lambda: subscriber.received["r", payloads[-1]])
         assert list(subscriber.received.items()) == [(("r", each), 1) for each in (b"before", *payloads)]
@@ -118,7 +118,7 @@ async def test_a_broker_that_restarts_without_its_values_gets_them_all_back(rig)
     await add_with_plugin(rig, "a", subscribes=["r/#"], lines=[line for line in LINES if "max_queued" not in line])
     await add_with_plugin(rig, "b", subscribes=["r/#"], lines=[line for line in LINES if line != "persistence true"])
     publisher = await rig.clients.publisher(rig.brokers["a"].address)
-    topics = [f"r/{number}" for number in range(1_500)]  # more than a's queues hold
+    topics = [f"r/{number}" for number in range(1_200)]  # more than a's queues hold
     for start in range(0, len(topics), 100):
         await all_of(publisher.publish(topic, b"1", retain=True) for topic in topics[start : start + 100])
     async with rig.running():

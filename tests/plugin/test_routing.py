@@ -168,9 +168,11 @@ async def test_routing_is_turned_on_and_off_under_traffic_with_nothing_lost(rig)
         await rig.converge()
         # What is on its way when the stamps begin has none, so that handover doubles as a plain one does.
         for routing, most_copies in ((True, 3), (False, 1)):
-            async with Streams(rig, "a b c", "x") as streams:
+            async with Streams(rig, "a b c", "x", rate=20) as streams:
                 await streams.flow_for(20)
                 await rig.reconfigure(plugin={"routing": routing})
                 await eventually(lambda routing=routing: {connection.routed for connection in rig.live()} == {routing})
                 await rig.converge()
             await streams.assert_none_lost(*subscribers, most_copies=most_copies)
+            await rig.await_metric("plugin_stamping", dict.fromkeys("abc", float(routing)))
+        await rig.assert_once("a b c", "x")

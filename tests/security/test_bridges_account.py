@@ -26,6 +26,7 @@ async def vault(rig, version):
     return vault
 
 
+@pytest.mark.either_version
 async def test_routes_work_and_change_without_loss_and_no_config_has_the_daemons_password(rig, vault):
     async with rig.running():
         subscribers = [await rig.subscribe(name, "x/1") for name in "ab"]
@@ -64,6 +65,7 @@ async def test_the_bridges_account_reads_no_log_and_claims_no_broker(rig, vault)
     assert [each.topic for each in own] == [CLAIM.format("real"), "x/last"]
 
 
+@pytest.mark.either_version
 async def test_doctor_names_a_wrong_password_and_a_missing_rule_of_the_bridges(rig, vault):
     vault.put("bridge", "wrong")
     acl = (vault.directory / "acl").read_text()

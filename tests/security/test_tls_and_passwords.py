@@ -67,6 +67,7 @@ async def test_with_the_least_acl_everything_works_and_no_secret_shows(rig, vers
     assert {stat.S_IMODE(path.stat().st_mode) for path in holders} == {0o600}
 
 
+@pytest.mark.either_version
 async def test_new_credentials_are_taken_up_under_traffic(rig, version):
     vault = await secured(rig, version)
     with open(vault.passwords, "a") as file:  # noqa: PTH123
@@ -111,6 +112,7 @@ async def test_a_broker_that_cannot_be_trusted_or_entered_is_named_with_the_caus
         assert cause in message
 
 
+@pytest.mark.either_version
 async def test_a_link_whose_address_the_certificate_does_not_name_fails_and_says_so(rig, version):
     await secured(rig, version)
     rig.entries["a"]["addresses"] = {"remote": rig.entries["a"]["address"].replace("127.0.0.1", "localhost")}
@@ -148,6 +150,7 @@ async def test_the_doctors_lines_mend_a_broker(rig, version):
     )
 
 
+@pytest.mark.either_version
 async def test_host_names_and_ipv6_work_and_each_dials_the_address_that_is_meant_for_it(rig, version):
     near, far = rig.sandbox.free_address(), rig.sandbox.free_address()
     host = "::1" if has_ipv6() else "127.0.0.2"
