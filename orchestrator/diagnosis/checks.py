@@ -17,7 +17,7 @@ from orchestrator.observe.broker.observer import BrokerObserver
 from orchestrator.observe.setup import HOW_TO_LIST
 from orchestrator.observe.snapshot import HostState
 from orchestrator.planning.report.advice import costly_reloads, findings
-from orchestrator.status.plugin.notices import SHARED_ID_REMEDY, UNSAVED_REMEDY, why_plain, without_plugin
+from orchestrator.status.plugin.notices import SHARED_ID_REMEDY, UNSAVED, UNSAVED_REMEDY, why_plain, without_plugin
 from orchestrator.words import listing
 
 _WARN_DAYS = 30
@@ -75,21 +75,21 @@ def of_plugin(fleet: Fleet, situation: Situation, observer: BrokerObserver, conf
             yield Finding("plugin", "warning", "it is in the config, and is loaded at the broker's next start")
         return
     if reports.refuses_us:
-        text = f"it takes no order from our account; put this after its line in {CONFIG_NAME}, and restart the broker:"
+        how = f"put this after its line in {CONFIG_NAME}, and restart the broker"
+        text = f"it takes no routing table from our account; {how}:"
         yield Finding("plugin", "failed", text, (f"plugin_opt_daemon_user {user or 'THE_USER_THAT_WE_LOG_IN_AS'}",))
     else:
         yield _plugins_part(fleet, situation)
     if reports.status and not reports.status.is_saving:
-        risk = "it cannot save its orders, so after a restart it waits for the daemon"
-        yield Finding("plugin", "warning", f"{risk}. {UNSAVED_REMEDY}")
+        yield Finding("plugin", "warning", f"it {UNSAVED}. {UNSAVED_REMEDY}")
     if reports.status and reports.status.counts.spared:
         seen = "since the broker started, a client has seemed to share its id and account with one on another broker"
         yield Finding("plugin", "warning", f"{seen}. {SHARED_ID_REMEDY}")
     has_logins = "password_file" in config.options or any("dynamic_security" in plugin for plugin in config.plugins)
     if not has_logins or not user:
         risk = (
-            "any client can give the plugin orders, which set what the links carry, or pose as a bridge, and so have "
-            "messages dropped, retained values replaced, and clients of other brokers disconnected"
+            "any client can give the plugin a routing table, which sets what the links carry, or pose as a bridge, and "
+            "so have messages dropped, retained values replaced, and clients of other brokers disconnected"
         )
         yield Finding("plugin", "warning", f"no password sets the daemon apart here, so {risk}; see docs/security.md")
 

@@ -77,7 +77,7 @@ async def test_a_route_that_an_acl_blocks_is_no_success(rig, caplog):
 
 
 @pytest.mark.parametrize("deaf", ["a", "b"])
-async def test_drain_fails_and_says_why_while_a_plugin_is_denied_our_orders(rig, deaf):
+async def test_drain_fails_and_says_why_while_a_plugin_is_denied_its_routing_table(rig, deaf):
     allowing = "topic readwrite #\ntopic readwrite $SYS/#\ntopic readwrite $bridgewright/#\n"
     for name in "abc":
         (acl := rig.sandbox.directory / f"{name}.acl").write_text(allowing)
@@ -93,7 +93,10 @@ async def test_drain_fails_and_says_why_while_a_plugin_is_denied_our_orders(rig,
 
         await set_rules(f"{allowing}topic deny {TABLE_TOPIC}\n")
         result = await command("drain", rig.sandbox.fleet_file, "b")
-        assert (result.returncode, f"on {deaf}, its plugin did not take an order" in flat(result)) == (1, True), result
+        assert (result.returncode, f"on {deaf}, its plugin did not take its routing table" in flat(result)) == (
+            1,
+            True,
+        ), result
         assert ((await rig.get("/readyz"))[0], await rig.metric("converged")) == (503, {"": 0})
 
         await set_rules(allowing)

@@ -98,7 +98,7 @@ async def test_the_command_gives_a_plugin_that_works_with_the_least_acl_and_name
     await start("a", "--daemon-user=ops")
     await start("b")
     async with rig.running():
-        await eventually(lambda: "on b, its plugin takes no order from our account" in rig.trouble)
+        await eventually(lambda: "on b, its plugin takes no routing table from our account" in rig.trouble)
         await start("b", "--daemon-user=ops")
         await stamping(rig, "a b")
         subscribers = [await rig.subscribe(name, "x/1") for name in "ab"]

@@ -190,10 +190,13 @@ async def test_doctor_and_status_say_why_the_plugin_does_not_route_and_what_it_c
         assert await rig.metric("routed") == {"": 0}
         text = await said(rig, "status")
         assert "The plugin does not route this fleet, because `delivery.qos` is 2" in text
-        assert "The plugin on b cannot save its orders" in text
+        assert "The plugin on b cannot save its routing table" in text
         text = await said(rig, "doctor")
         assert "does not route, because `delivery.qos` is 2" in text
-        assert (text.count("Set `persistence_location`"), text.count("any client can give the plugin orders")) == (1, 2)
+        assert (
+            text.count("Set `persistence_location`"),
+            text.count("any client can give the plugin a routing table"),
+        ) == (1, 2)
         await rig.reconfigure(delivery={})
         assert "The plugin routes this fleet." in await said(rig, "status")
         assert "it routes the fleet" in await said(rig, "doctor")
@@ -205,7 +208,7 @@ async def test_doctor_fails_a_plugin_that_refuses_our_account(rig):
     result = await command("doctor", rig.write_fleet(), "--format=json")
     a, b = (next(f for f in own if f["check"] == "plugin") for own in json.loads(result.stdout)["brokers"].values())
     assert (result.returncode, a["result"], CONFIG_NAME in a["text"]) == (1, "failed", True)
-    assert b["text"] == "it is loaded, but does not route, because it takes no order from our account on a"
+    assert b["text"] == "it is loaded, but does not route, because it takes no routing table from our account on a"
 
 
 async def test_apply_tells_a_change_of_routes_alone_and_teardown_what_it_leaves(rig, tmp_path):

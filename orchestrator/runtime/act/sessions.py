@@ -73,13 +73,16 @@ async def set_table(action: SetTable, tools: Tools) -> None:
     monitor = tools.registry.require(action.broker)
     if monitor.observer.plugin.refuses_us:
         raise MqttError(
-            "its plugin takes no order from our account; run `bridgewright plugin` there with that as --daemon-user"
+            "its plugin takes no routing table from our account; "
+            "run `bridgewright plugin` there with that as --daemon-user"
         )
     for part in action.routing_table.parts(action.largest_packet):
         await monitor.session.publish(TABLE_TOPIC, part)
     await monitor.settle()  # the plugin answers every table at once
     if monitor.observer.plugin.routing_table != action.routing_table:
-        raise MqttError(f"its plugin did not take an order; check that its access rules let us write to {TABLE_TOPIC}")
+        raise MqttError(
+            f"its plugin did not take its routing table; check that its access rules let us write to {TABLE_TOPIC}"
+        )
 
 
 async def release(action: Release, tools: Tools) -> None:

@@ -13,6 +13,7 @@ from orchestrator.words import listing
 _TOLD_FOR_SECONDS = 600
 _MOST_SKEW_SECONDS = 5
 SHARED_ID_REMEDY = "Give each client an id of its own, or set `plugin: {takeover: false}`."
+UNSAVED = "cannot save its routing table, so after a restart it waits for the daemon"
 UNSAVED_REMEDY = "Set `persistence_location` to a directory that the broker can write to, and restart it."
 
 
@@ -27,7 +28,7 @@ def why_plain(fleet: Fleet, situation: Situation) -> str | None:
     if lacking := without_plugin(observed):
         return f"it is not loaded on {listing(lacking)}"
     if refusing := [name for name, broker in brokers.items() if broker.plugin_refuses_us]:
-        return f"it takes no order from our account on {listing(refusing)}"
+        return f"it takes no routing table from our account on {listing(refusing)}"
     away = listing(name for name, broker in brokers.items() if not broker.connected)
     return why_not_routed(fleet, observed) or f"it is not known to be on {away}, which cannot be reached"
 
@@ -38,8 +39,7 @@ def without_plugin(observed: Observed) -> list[str]:
 
 def unsaved_tables(reports: Mapping[str, BrokerReport]) -> Iterator[Notice]:
     if names := [name for name, report in reports.items() if report.is_plugin_unsaved]:
-        problem = f"The plugin on {listing(names)} cannot save its orders, so after a restart it waits for the daemon."
-        yield Notice("plugin-unsaved", problem, UNSAVED_REMEDY)
+        yield Notice("plugin-unsaved", f"The plugin on {listing(names)} {UNSAVED}.", UNSAVED_REMEDY)
 
 
 def clock_skew(reports: Mapping[str, BrokerReport]) -> Iterator[Notice]:
