@@ -37,11 +37,8 @@ class Needs(NamedTuple):
 def least_acl(share: Collection[Share], broker: Broker) -> list[Needs]:
     """For the daemon's account, and then for that of the bridges if they have their own."""
     barred = [entry.filter for entry in share if not entry.allows(broker)]
-    shared = [
-        topic_filter
-        for topic_filter in outermost([s.filter for s in share])
-        if not any(covers(b, topic_filter) for b in barred)
-    ]
+    widest = outermost([entry.filter for entry in share])
+    shared = [topic_filter for topic_filter in widest if not any(covers(bar, topic_filter) for bar in barred)]
     topics = (
         *(("readwrite", topic_filter) for topic_filter in shared),
         *(("deny", topic_filter) for topic_filter in barred if any(intersect(entry, topic_filter) for entry in shared)),

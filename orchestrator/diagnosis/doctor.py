@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Collection
 
 from bridges.address import Address
-from bridges.connection import ID_PREFIX, Connection
+from bridges.connection import ID_PREFIX, Connection, Mode
 from bridges.drivers import DriverError
 from bridges.mosquitto.handwritten.summary import Handwritten
 from bridges.mosquitto.version import V2_1
@@ -132,7 +132,7 @@ async def _links(daemon: Daemon, monitor: BrokerMonitor) -> list[Finding | None]
         return Finding("links", "failed" if connection.may_queue else "warning", text)
 
     situation = daemon.situation()
-    own = (other for other in running_connections(situation) if situation.observed.resolve(other.owner) == monitor.name)
+    own = (live for live in running_connections(situation) if situation.observed.resolve(live.owner) == monitor.name)
     return list(dict.fromkeys(await all_of(map(finding, own))))
 
 
@@ -148,26 +148,16 @@ async def _applying(daemon: Daemon, monitor: BrokerMonitor) -> Finding:
         example = "apply: {include_dir: /etc/mosquitto/conf.d, pid_file: /run/mosquitto/mosquitto.pid}"
         return Finding("applying", "failed", "add to its entry in the fleet file, with its own paths:", (example,))
     mode = fleet.brokers[monitor.name].mode(version)
-    trial = Connection(
-        monitor.name,
-        f"{monitor.name[:50]}-peer",
-        Address("localhost", 1883),
-        (),
-        ("x",),
-        fleet.delivery.protocol(version),
-        mode,
-    )
+    peer, protocol = f"{monitor.name[:50]}-peer", fleet.delivery.protocol(version)
+    trial = Connection(monitor.name, peer, Address("localhost", 1883), (), ("x",), protocol, mode)
     try:
         await monitor.driver.check([trial])
-        if mode == "relay":
-            await monitor.driver.try_relay(trial.protocol)
+        if mode is Mode.RELAY:
+            await monitor.driver.try_relay(protocol)
+            return Finding("applying", "ok", "a relay was started and stopped")
     except DriverError as error:
         text, _, line = str(error).partition(" lacks the line ")
-        return (
-            Finding("applying", "failed", f"add to {text}:", (line.strip("`"),))
-            if line
-            else Finding("applying", "failed", text)
-        )
-    return Finding(
-        "applying", "ok", "a relay was started and stopped" if mode == "relay" else "it includes our directory"
-    )
+        if line:
+            return Finding("applying", "failed", f"add to {text}:", (line.strip("`"),))
+        return Finding("applying", "failed", text)
+    return Finding("applying", "ok", "it includes our directory")

@@ -35,7 +35,7 @@ async def verify(
         cause = "the link is down" if result["lost"] and not is_up(connection) else refusal and str(refusal)
         return result | {"problem": result["problem"] or cause}
 
-    results = await all_of(one_way(other, end) for other in connections for end in other.ends)
+    results = await all_of(one_way(connection, end) for connection in connections for end in connection.ends)
     passed = not any(row["lost"] or row["duplicated"] or row["problem"] for row in results)
     return {"passed": passed, "directions": results}
 

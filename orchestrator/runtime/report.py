@@ -16,19 +16,6 @@ from orchestrator.status.records.progress import Progress
 log = logging.getLogger(__name__)
 progress_log = log.getChild("progress")  # a command that shows its own progress silences this
 _SECONDS = (0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 0.75, 1, 1.5, 2, 5, 10, 30, 60)
-_HISTOGRAMS = {
-    Metric.SOLVE: "Time to make a plan.",
-    Metric.ROUTE: "Time from seeing a subscription that needs a new connection until its route is confirmed.",
-    Metric.ROLLOUT: "Time to carry out a change.",
-    Metric.CONVERGENCE: "Time from a plan that needs new connections until they are all in place.",
-}
-_COUNTERS = {  # with their labels
-    Metric.FAILURES: ("Steps that failed.", "broker", "step"),
-    Metric.ROLLOUTS: ("Changes carried out or tried.", "result"),
-    Metric.GIVEN_UP_QUEUES: ("Connections stopped with their queue undelivered.",),
-    Metric.GIVEN_UP_MESSAGES: ("An upper bound on the messages in those queues that no detour carried.",),
-    Metric.LOSSES: ("How often a loss of messages was seen or suspected. `status` lists each.",),
-}
 
 
 class Report:
@@ -36,14 +23,13 @@ class Report:
 
     def __init__(self, traffic_of: Callable[[str], Traffic | None]) -> None:
         self.registry = CollectorRegistry()
-        self._histograms = {
-            metric: Histogram(f"{PREFIX}_{metric}", text, buckets=_SECONDS, registry=self.registry)
-            for metric, text in _HISTOGRAMS.items()
-        }
-        self._counters = {
-            metric: Counter(f"{PREFIX}_{metric}", text, labels, registry=self.registry)
-            for metric, (text, *labels) in _COUNTERS.items()
-        }
+        self._histograms, self._counters = dict[Metric, Histogram](), dict[Metric, Counter]()
+        for metric in Metric:
+            name, text, *labels = metric.value
+            if name.endswith("_seconds"):
+                self._histograms[metric] = Histogram(name, text, (), PREFIX, buckets=_SECONDS, registry=self.registry)
+            else:
+                self._counters[metric] = Counter(name, text, labels, PREFIX, registry=self.registry)
         # A series that appears only with its first failure would show no increase.
         self._counters[Metric.FAILURES].labels("", "save")
         self._counters[Metric.ROLLOUTS].labels("ok")

@@ -143,12 +143,10 @@ def _of_stranded_queues(situation: Situation) -> Iterator[Notice]:
 
 
 def _of_oversize_messages(situation: Situation) -> Iterator[Notice]:
-    for name, broker in sorted(situation.observed.brokers.items()):
-        cut_off = (
-            situation.ledger[client_id].connection for client_id in broker.oversize if client_id in situation.ledger
-        )
-        flowing = (connection for connection in cut_off if situation.ledger.phase_of(connection.name) in MAY_FLOW)
-        for link in sorted({connection.link for connection in flowing if situation.observed.is_in_outage(connection)}):
+    observed, ledger = situation.observed, situation.ledger
+    for name, broker in sorted(observed.brokers.items()):
+        cut_off = (ledger[client].connection for client in broker.oversize if ledger.phase_of(client) in MAY_FLOW)
+        for link in sorted({connection.link for connection in cut_off if observed.is_in_outage(connection)}):
             yield Notice(
                 "oversize",
                 f"The link {'/'.join(link)} is blocked by a message that is larger than the max_packet_size of {name}.",

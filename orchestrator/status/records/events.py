@@ -1,7 +1,7 @@
 """What the records have to tell. `runtime/report.py` turns it into the log and into Prometheus' counters."""
 
 from collections.abc import Callable
-from enum import StrEnum
+from enum import Enum
 from typing import NamedTuple
 
 PREFIX = "bridgewright"  # of every metric
@@ -12,16 +12,24 @@ class Line(NamedTuple):
     text: str
 
 
-class Metric(StrEnum):
-    SOLVE = "solve_duration_seconds"
-    ROUTE = "subscription_to_route_seconds"
-    ROLLOUT = "rollout_duration_seconds"
-    CONVERGENCE = "convergence_duration_seconds"
-    FAILURES = "apply_failures_total"
-    ROLLOUTS = "rollouts_total"
-    GIVEN_UP_QUEUES = "given_up_queues_total"
-    GIVEN_UP_MESSAGES = "given_up_messages_total"
-    LOSSES = "losses_total"
+class Metric(Enum):
+    """Each has its name, its meaning and its labels. One in seconds is a histogram, and any other is a counter."""
+
+    SOLVE = "solve_duration_seconds", "Time to make a plan."
+    ROUTE = (
+        "subscription_to_route_seconds",
+        "Time from seeing a subscription that needs a new connection until its route is confirmed.",
+    )
+    ROLLOUT = "rollout_duration_seconds", "Time to carry out a change."
+    CONVERGENCE = (
+        "convergence_duration_seconds",
+        "Time from a plan that needs new connections until they are all in place.",
+    )
+    FAILURES = "apply_failures_total", "Steps that failed.", "broker", "step"
+    ROLLOUTS = "rollouts_total", "Changes carried out or tried.", "result"
+    GIVEN_UP_QUEUES = "given_up_queues_total", "Connections stopped with their queue undelivered."
+    GIVEN_UP = "given_up_messages_total", "An upper bound on the messages in those queues that no detour carried."
+    LOSSES = "losses_total", "How often a loss of messages was seen or suspected. `status` lists each."
 
 
 class Sample(NamedTuple):

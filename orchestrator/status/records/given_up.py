@@ -110,6 +110,6 @@ class GivenUpQueues:
         if any(broker.connected for broker in awaited) and situation.now < uncounted.at + _COUNT_SECONDS:
             return False
         self.recent.append(given_up := GivenUp(uncounted.at, uncounted.links, Backlog.bound(uncounted.backlogs)))
-        self._tell(Sample(Metric.GIVEN_UP_MESSAGES, given_up.bound.messages))
+        self._tell(Sample(Metric.GIVEN_UP, given_up.bound.messages))
         self._losses.add(given_up.loss, situation.now)
         return True
