@@ -102,6 +102,7 @@ async def test_the_metrics_pass_promtool_match_their_reference_and_include_all_t
         promtool("check", "metrics", input=text.replace("_cost_per_gb", "_cost"))
 
 
+@pytest.mark.either_version
 async def test_a_queue_that_overflows_raises_a_metric_and_fires_an_alert(rig, version, tmp_path):
     await rig.add("a b", version, subscribes=["x"], lines=[line.replace("100000", "50") for line in LINES])
     address = rig.sandbox.free_address()

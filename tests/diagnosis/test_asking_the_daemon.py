@@ -1,11 +1,12 @@
 """Commands beside a running daemon: with a fleet file that it has refused, and with agents that it holds."""
 
+import itertools
 import json
 import signal
 
 import pytest
 
-from tests.support.outside import await_status, command, has_converged, star, stop, succeed
+from tests.support.outside import await_status, command, has_converged, star, succeed
 from tests.support.secure import Vault
 
 EDITS = {
@@ -45,31 +46,31 @@ async def test_status_works_and_shows_why_the_fleet_file_was_refused(rig):
         )
 
 
-@pytest.mark.parametrize("edit", ["a wrong value", "not YAML"])
-async def test_every_command_that_only_talks_to_the_daemon_works_with_a_bad_fleet_file(rig, edit):
+async def test_every_command_that_only_talks_to_the_daemon_works_with_an_edited_fleet_file(rig):
     await rig.add("a b c", subscribes=["x"])
-    daemon, file = rig.spawn_daemon(latency=star("b"), state_dir="elsewhere"), rig.sandbox.fleet_file
-    await await_status(rig.sandbox.listen, lambda status: has_converged(status, {"ab", "bc"}))
-    file.write_text(EDITS[edit](file.read_text()))
-    await succeed("verify", file, "--probes=1")
-    await succeed("trace", file, "x", "--from=a")
-    await succeed("drain", file, "b")
-    await succeed("pause", file)
-    await await_status(rig.sandbox.listen, lambda status: status["state"] == "paused")
-    await succeed("resume", file)
-    await stop(daemon)
-    for arguments in (["status"], ["pause"], ["verify"], ["undrain", "b"]):
-        result = await command(arguments[0], file, *arguments[1:])
+    file = rig.sandbox.fleet_file
+    async with rig.running(latency=star("b"), state_dir="elsewhere"):
+        await await_status(rig.sandbox.listen, lambda status: has_converged(status, {"ab", "bc"}))
+        good = file.read_text()
+        file.write_text(good.replace(str(rig.sandbox.listen), str(rig.sandbox.free_address())))
+        await succeed("status", file)
+        bad = [EDITS[edit](good) for edit in ("a wrong value", "not YAML")]
+        for text, request in zip(bad, ("drain", "undrain"), strict=True):
+            file.write_text(text)
+            await succeed("verify", file, "--probes=1")
+            await succeed("trace", file, "x", "--from=a")
+            await succeed(request, file, "b")
+            await succeed("pause", file)
+            await await_status(rig.sandbox.listen, lambda status: status["state"] == "paused")
+            await succeed("resume", file)
+            await await_status(rig.sandbox.listen, lambda status: status["state"] == "converged")
+    for text, (name, *arguments) in itertools.product(bad, (["status"], ["pause"], ["verify"], ["undrain", "b"])):
+        file.write_text(text)
+        result = await command(name, file, *arguments)
         assert (result.returncode, f"{file}:" in result.stderr) == (2, True), result
 
 
-async def test_the_daemon_is_found_after_its_listen_was_edited(rig):
-    await rig.add("a")
-    rig.spawn_daemon()
-    await await_status(rig.sandbox.listen, lambda status: status["state"] == "converged")
-    await succeed("status", rig.write_fleet(listen=str(rig.sandbox.free_address())))
-
-
+@pytest.mark.either_version
 async def test_plan_asks_the_daemon_that_has_the_agents_and_goes_by_the_file_that_it_is_given(rig, version):
     vault, front = Vault(rig.sandbox.directory), rig.sandbox.free_address()
     await rig.add("a b", version)

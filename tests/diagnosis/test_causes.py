@@ -9,6 +9,8 @@ from tests.support.outside import await_status, command, succeed
 from tests.support.rig import LINES, eventually
 from tests.support.secure import PASSWORD, Vault, password_line
 
+pytestmark = pytest.mark.either_version
+
 
 def attention(status):
     return " ".join(f"{notice['message']} {notice['remedy']}" for notice in status["attention"])

@@ -2,6 +2,8 @@
 
 import json
 
+import pytest
+
 from tests.diagnosis.test_truth import plugin
 from tests.support.outside import command
 from tests.support.rig import LINES
@@ -9,6 +11,7 @@ from tests.support.rig import LINES
 SHARE = ["events/+/data/#", "events/health/#"]
 
 
+@pytest.mark.either_version
 async def test_they_grant_no_topic_between_the_entries_and_yet_each_message_comes_once(rig, version):
     rules = rig.sandbox.directory / "dynamic-security.json"
     lines = [*LINES, f"plugin {plugin(rig, version, 'dynamic_security')}", f"plugin_opt_config_file {rules}"]

@@ -11,6 +11,7 @@ from tests.support.outside import await_status, command, relays
 from tests.support.plugin import add_with_plugin, await_routing, restart
 from tests.support.rig import LINES, eventually
 
+pytestmark = pytest.mark.either_version
 SHORT_QUEUES = [line.replace("100000", "10") for line in LINES]
 
 
@@ -27,10 +28,9 @@ def lost(status):
     return {(loss["place"], loss["messages"]) for loss in status["losses"]}
 
 
-@pytest.mark.parametrize(("version", "mode"), [("2.0", "relay"), ("2.1", "reload")])
-async def test_an_overflow_in_a_cut_is_told_with_its_number(rig, version, mode, caplog):
+async def test_an_overflow_in_a_cut_is_told_with_its_number(rig, version, caplog):
     await rig.add("a", version, wan=True, lines=SHORT_QUEUES)
-    await rig.add("b", version, wan=True, subscribes=["x"], publishes=[], inbound=False, apply={"mode": mode})
+    await rig.add("b", version, wan=True, subscribes=["x"], publishes=[], inbound=False)
     async with rig.running():
         await rig.converge()
         rig.wan.cut("a", "b")
@@ -137,32 +137,30 @@ async def test_a_sender_that_restarts_without_its_sessions_is_a_suspected_loss(r
         assert causes(await await_status(rig.sandbox.listen, causes)) == [("restart", "sending")]
 
 
-@pytest.mark.parametrize("reloaded", ["before", "during", "never"])
-async def test_a_queue_that_a_reload_discards_is_a_suspected_loss(rig, reloaded):
-    await rig.add("a", "2.1", wan=True, inbound=False, apply={"mode": "reload"})
+async def test_a_senders_reload_before_and_during_an_outage_loses_nothing_and_is_not_said_to(rig):
+    await rig.add("a", "2.1", wan=True, inbound=False)
     await rig.add("b", "2.1", wan=True, publishes=[])
     subscriber = await rig.subscribe("b", "x")
 
-    async def reload_if(moment):
-        if reloaded == moment:
-            before = rig.seen("a").bridges.logged_reloads
-            rig.brokers["a"].process.send_signal(signal.SIGHUP)
-            await eventually(lambda: rig.seen("a").bridges.logged_reloads > before, "the reload")
+    async def reload():
+        before = rig.seen("a").bridges.logged_reloads
+        rig.brokers["a"].process.send_signal(signal.SIGHUP)
+        await eventually(lambda: rig.seen("a").bridges.logged_reloads > before, "the reload")
         await rig.daemon.next_pass()
 
     async with rig.running():
         await rig.converge()
-        await reload_if("before")
+        await reload()
         rig.wan.stall("a", "b")
         sent = await rig.publish("a", "x")
         rig.wan.cut("a", "b")
         await await_status(rig.sandbox.listen, lambda status: status["outages"])
-        await reload_if("during")
+        await reload()
         rig.wan.heal("a", "b"), rig.wan.heal("a", "b")  # the stall, and then the cut
         await rig.converge()
         await rig.assert_once("a", "x", times=1)
         status = await await_status(rig.sandbox.listen, bool)
-    assert (subscriber.received[sent], causes(status)) == ((1, []) if reloaded == "never" else (0, [("reload", "a/b")]))
+    assert (subscriber.received[sent], causes(status)) == (1, [])
 
 
 async def test_no_counter_falls_through_restarts_and_removals_with_the_plugin(rig):

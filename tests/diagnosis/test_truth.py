@@ -59,6 +59,7 @@ async def test_an_acl_that_no_longer_lets_us_write_is_named_by_every_tool(rig, v
     assert (status, str(acl) in findings["ACL"]) == (1, True)
 
 
+@pytest.mark.either_version
 async def test_trace_follows_a_hand_written_bridge(rig, version):
     await rig.add("b", version)
     by_hand = ["connection mine", f"address {rig.brokers['b'].address}", "topic x/# out 1"]
@@ -121,6 +122,7 @@ async def test_sessions_that_expire_early_and_a_long_password_file_are_warned_of
     assert "has 600 users" in findings["reloads"]
 
 
+@pytest.mark.either_version
 async def test_use_username_as_clientid_is_named(rig, version):
     await rig.add("a", version, lines=[*LINES, "use_username_as_clientid true"])
     rig.write_fleet(security={"username": "bridgewright"})
@@ -145,26 +147,41 @@ async def without_privilege(rig, *arguments):
     return result.returncode, " ".join((result.stdout + result.stderr).split())
 
 
-@pytest.mark.parametrize(("version", "mode", "status"), [("2.0", None, 0), ("2.1", "relay", 0), ("2.1", None, 1)])
-async def test_doctor_and_apply_agree_on_a_directory_that_cannot_be_written(rig, version, mode, status):
-    await rig.add("a", version, inbound=False, subscribes=["x"], apply={"mode": mode} if mode else {})
-    await rig.add("b", version)
+async def test_doctor_and_apply_agree_that_relays_need_no_directory_that_can_be_written(rig):
+    await rig.add("a", "2.0", inbound=False, subscribes=["x"])
+    await rig.add("b", "2.1", inbound=False, subscribes=["x"], apply={"mode": "relay"})
+    await rig.add("hub")
+    for name in "ab":
+        rig.brokers[name].include_dir.chmod(0o555)
+    rig.write_fleet()
+    for arguments in (["doctor"], ["apply", "--yes"]):
+        status, text = await without_privilege(rig, *arguments)
+        assert (status, "cannot write to" in text) == (0, False), text
+
+
+async def test_doctor_and_apply_agree_that_a_reloaded_broker_needs_one(rig):
+    await rig.add("a", "2.1", inbound=False, subscribes=["x"])
+    await rig.add("b", "2.1")
     rig.brokers["a"].include_dir.chmod(0o555)
     rig.write_fleet()
     for arguments in (["doctor"], ["apply", "--yes"]):
-        found, text = await without_privilege(rig, *arguments)
-        assert (found, f"cannot write to {rig.brokers['a'].include_dir}" in text) == (status, bool(status)), text
+        status, text = await without_privilege(rig, *arguments)
+        assert (status, f"cannot write to {rig.brokers['a'].include_dir}" in text) == (1, True), text
 
 
-@pytest.mark.parametrize("closed", ["pid_file", "config"])
-async def test_a_file_that_cannot_be_read_is_named_with_the_reason(rig, closed):
-    await rig.add("a", "2.1")
-    (path := getattr(rig.brokers["a"], closed)).chmod(0)
+async def test_a_file_that_cannot_be_read_is_named_with_the_reason(rig):
+    await rig.add("a b", "2.1")
+    closed = rig.brokers["a"].pid_file, rig.brokers["b"].config
+    for path in closed:
+        path.chmod(0)
     rig.write_fleet()
-    status, text = await without_privilege(rig, "doctor")
-    assert (status, f"{path}: Permission denied" in text, "pid_file /run" in text) == (1, True, False), text
+    status, text = await without_privilege(rig, "doctor", "--format=json")
+    assert (status, "pid_file /run" in text) == (1, False), text
+    for findings, path in zip(json.loads(text)["brokers"].values(), closed, strict=True):
+        assert any(found["result"] == "failed" and f"{path}: Permission denied" in found["text"] for found in findings)
 
 
+@pytest.mark.either_version
 async def test_doctor_starts_a_real_relay_and_leaves_nothing_behind(rig, version):
     await rig.add("a", version, apply={"mode": "relay"})
     rig.write_fleet(state_dir="state")
