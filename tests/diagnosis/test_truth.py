@@ -1,21 +1,22 @@
 """`doctor`, `verify`, `trace` and `status` name the true cause, on real brokers."""
 
-import asyncio
 import json
-import os
-import subprocess
+from functools import partial
 
 import pytest
 
-from tests.support.commands import COMMAND
+from tests.diagnosis.privilege import be_bound_by_modes
 from tests.support.needs import lacking
 from tests.support.outside import command
 from tests.support.rig import LINES, eventually
 
 
-async def run(rig, name, *arguments):
-    result = await command(name, rig.sandbox.fleet_file, *arguments)
+async def run(rig, name, *arguments, **options):
+    result = await command(name, rig.sandbox.fleet_file, *arguments, **options)
     return result.returncode, " ".join((result.stdout + result.stderr).split())
+
+
+without_privilege = partial(run, preexec_fn=be_bound_by_modes)
 
 
 async def doctor(rig, broker):
@@ -137,14 +138,6 @@ async def test_the_doctor_fails_where_the_daemon_would_not_start(rig):
     rig.write_fleet(listen=str(rig.brokers["a"].address))
     status, findings = await doctor(rig, "a")
     assert (status, findings.keys() >= {"fleet file", "state_dir", "listen"}) == (1, True), findings
-
-
-async def without_privilege(rig, *arguments):
-    """Root, too, is then bound by a file's mode."""
-    prefix = ["setpriv", "--bounding-set=-dac_override,-dac_read_search"] if os.geteuid() == 0 else []
-    command = [*prefix, *COMMAND, arguments[0], rig.sandbox.fleet_file, *arguments[1:]]
-    result = await asyncio.to_thread(subprocess.run, command, capture_output=True, text=True, timeout=120)
-    return result.returncode, " ".join((result.stdout + result.stderr).split())
 
 
 async def test_doctor_and_apply_agree_that_relays_need_no_directory_that_can_be_written(rig):

@@ -27,7 +27,7 @@ def can_fork(command, env=None, **_):
     return is_ours and (env or os.environ).get("PYTHONPATH") in (os.environ.get("PYTHONPATH"), str(TOP))
 
 
-def _become(arguments, cwd, env, stdin, stdout, stderr):
+def _become(arguments, cwd, env, preexec_fn, stdin, stdout, stderr):
     from orchestrator.cli import main
 
     os.chdir(cwd)
@@ -36,6 +36,8 @@ def _become(arguments, cwd, env, stdin, stdout, stderr):
     appending = os.O_WRONLY | os.O_APPEND | os.O_CREAT
     for number, (path, flags) in enumerate([(stdin, os.O_RDONLY), (stdout, appending), (stderr, appending)]):
         os.dup2(os.open(path, flags), number)
+    if preexec_fn:
+        preexec_fn()
     sys.argv = ["bridgewright", *arguments]
     main()
 
@@ -43,9 +45,9 @@ def _become(arguments, cwd, env, stdin, stdout, stderr):
 class Forked:
     """As `subprocess.Popen`, with paths for the standard streams."""
 
-    def __init__(self, command, *, cwd=".", env=None, stdin=os.devnull, stdout=os.devnull, stderr):
+    def __init__(self, command, *, cwd=".", env=None, preexec_fn=None, stdin=os.devnull, stdout=os.devnull, stderr):
         self.args = list(map(str, command))
-        place, streams = (Path(cwd).absolute(), dict(env or os.environ)), (stdin, stdout, stderr)
+        place, streams = (Path(cwd).absolute(), dict(env or os.environ), preexec_fn), (stdin, stdout, stderr)
         self._process = _CONTEXT.Process(target=_become, args=(self.args[len(COMMAND) :], *place, *streams))
         Path(stderr).touch()
         with _STARTING:
