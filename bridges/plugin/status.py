@@ -33,8 +33,8 @@ class Status(NamedTuple):
     received: Mapping[str, Tally]  # by connection
     sent: Mapping[str, Tally]
     channels: Mapping[str, Tally]  # by counted filter; only some of those with arrivals since they were last reported
-    surplus: frozenset[str]  # the connections whose session has subscriptions that no order accounts for
-    is_saving: bool  # its orders to disk
+    surplus: frozenset[str]  # the connections whose session has subscriptions that no routing table accounts for
+    is_saving: bool  # its routing tables to disk
     time: float | None = None  # by its host's clock, in seconds since 1970; an older plugin does not say
 
     @classmethod

@@ -162,10 +162,10 @@ class Bench:
     def broker(self):
         return self.rig.brokers["a"]
 
-    async def start(self, order=ROUTED, **options):
+    async def start(self, table=ROUTED, **options):
         await add_with_plugin(self.rig, "a", **options)
         await self.connect_all()
-        await self.order(order)
+        await self.send_table(table)
 
     async def bring_up(self, name=LINK, **options):
         """Connects a link, which then reports its state as a real one does."""
@@ -217,8 +217,8 @@ class Bench:
     async def leave_will(self, will):
         return await self.during((await self.connect("dying", will=will)).die())
 
-    async def order(self, order=ROUTED, sender="daemon", **changes):
-        parts = replace(order, **changes).parts(2_000_000)
+    async def send_table(self, table=ROUTED, sender="daemon", **changes):
+        parts = replace(table, **changes).parts(2_000_000)
         await self.send(sender, *(plain(TABLE_TOPIC, part) for part in parts))
 
     def reports(self, topic):

@@ -106,10 +106,10 @@ async def test_a_value_that_the_plugin_no_longer_holds_is_repeated_once_the_daem
     if lost_by == "a restart":
         await bench.restart()
     else:
-        await bench.order(links={})
+        await bench.send_table(links={})
         await bench.clients["client"].die()
         await bench.send("publisher", *(value(bytes(1_900_000), f"$large/{number}") for number in range(20)))
-        await bench.order()
+        await bench.send_table()
     client = await bench.connect("client", "x")
     await bench.send(LINK, from_afar(value(b"older"), clock - 1))
     assert payloads(client.got) == [b"own", b"older"]
@@ -162,10 +162,10 @@ async def test_a_broker_that_has_lost_its_database_takes_a_copy_of_what_it_had(b
     assert [await bench.is_delivered(copy(b"1", clock), COPIER) for _ in range(2)] == [True, False]
 
 
-async def test_a_value_from_before_the_order_loses_to_any_other(bench):
+async def test_a_value_from_before_the_table_loses_to_any_other(bench):
     await bench.start(RoutingTable())
     await bench.send("publisher", value(b"old"))
-    await bench.order()
+    await bench.send_table()
     assert await stored(bench) == [(b"old", 1)]
 
 

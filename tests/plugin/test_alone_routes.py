@@ -27,18 +27,18 @@ def request(response_topic):
     return from_afar(plain("ask", ResponseTopic=response_topic))
 
 
-async def test_routes_come_and_go_with_each_order_also_while_the_link_is_away(bench):
+async def test_routes_come_and_go_with_each_table_also_while_the_link_is_away(bench):
     await bench.start(routes("a", "b/#"))
     topics = ("a", "b/1", "c")
     assert await bench.carried(*topics) == ["a", "b/1"]
     assert not (await bench.send(LINK, from_afar(plain("a"))))[LINK]
     await bench.clients[LINK].die()
-    await bench.order(routes("b/#", "c"))
+    await bench.send_table(routes("b/#", "c"))
     await bench.carried(*topics)
     assert [each.topic for each in (await bench.connect(LINK)).got] == ["$bw/b/1", "$bw/c"]
-    await bench.order(routes("c"), qos=0)
+    await bench.send_table(routes("c"), qos=0)
     assert [each.qos for each in (await bench.send("publisher", *map(plain, topics)))[LINK]] == [0]
-    await bench.order(links={})
+    await bench.send_table(links={})
     assert await bench.carried(*topics) == []
 
 
@@ -115,8 +115,8 @@ async def test_an_answer_goes_back_only_where_the_share_list_allows(bench):
     assert await bench.carried(*topics, "r/local") == list(topics[:4])
     assert (await bench.status()).counts.requests == 4
 
-    await bench.order(routes("r/1", allow=("r/#",), deny=("r/2",)))
-    await bench.order(routes(allow=("r/#",), deny=("r/2",)))
+    await bench.send_table(routes("r/1", allow=("r/#",), deny=("r/2",)))
+    await bench.send_table(routes(allow=("r/#",), deny=("r/2",)))
     await bench.restart()
     assert await bench.carried("r/1", "r/2") == ["r/1"]
     assert not (await bench.status()).surplus
@@ -141,7 +141,7 @@ async def test_a_route_that_only_the_brokers_database_has_after_a_crash_is_repor
     await bench.start(routes("a", "b"))
     bench.broker.process.send_signal(signal.SIGUSR1)
     await eventually((bench.broker.home / "mosquitto.db").exists)
-    await bench.order(routes("a"))
+    await bench.send_table(routes("a"))
     assert not (await bench.status()).surplus
     file = bench.broker.home / "bridgewright.order"
     await eventually(lambda: file.exists() and file.read_bytes().endswith(routes("a").text()))
@@ -162,11 +162,11 @@ async def test_the_counts_of_links_and_channels_agree_with_a_plain_matcher(bench
             new = "/".join([*levels, chance.choice(("a", "+", "#"))])
             if not any(topic_matches_sub(new, t) and topic_matches_sub(old, t) for old in counted for t in topics):
                 counted.append(new)
-        await bench.order()
+        await bench.send_table()
         bench.clients["daemon"].got.clear()
         messages = [from_afar(plain(topic, b"abc")) for topic in topics]
         for _ in ("first", "duplicate"):
-            await bench.order(counted=tuple(counted))  # the counts of a filter that stays go on
+            await bench.send_table(counted=tuple(counted))  # the counts of a filter that stays go on
             await bench.send(LINK, *messages)
         status = await bench.status()
         expected = {f: sum(topic_matches_sub(f, topic) for topic in topics) for f in counted}
@@ -184,7 +184,7 @@ async def test_with_the_clock_set_back_a_new_session_still_gets_its_routes(rig, 
     await bench.broker.start()
     await bench.connect_all()
     late = "bridgewright:a:d:0123456789ab"
-    await bench.order(links={late: EVERYTHING})
+    await bench.send_table(links={late: EVERYTHING})
     flag.touch()
     await bench.connect(late)
     assert await bench.carried("x", link=late) == ["x"]

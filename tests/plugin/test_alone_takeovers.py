@@ -76,7 +76,7 @@ async def test_nothing_else_withholds_a_will(bench):
     await bench.send("publisher", announcement(key, clock + 1))
     malformed = (b"", key, key + b" ", key + b" x", key + b" " + b"f" * 16, b"g" * 16 + b" 1", key + b" 1\0")
     assert not (await bench.send(LINK, *(from_afar(plain(MOVED_TOPIC, each)) for each in malformed)))[OTHER_LINK]
-    await bench.order(takeover=False)
+    await bench.send_table(takeover=False)
     await bench.send(LINK, announcement(key, clock + 1))
     assert await sends_its_will(bench)
 
@@ -122,7 +122,7 @@ async def test_a_delayed_will_is_not_sent_if_its_client_connects_elsewhere_meanw
 
 @pytest.mark.parametrize("links", [ROUTED.links, {LINK: LinkRoutes(), OTHER_LINK: LinkRoutes()}])
 async def test_the_will_of_a_client_that_has_moved_is_made_good_if_it_is_sent_before_we_hear_of_it(bench, links):
-    """That is the order of events in each disconnect after Mosquitto 2.1.2, and in a takeover on one broker before."""
+    """That is the table of events in each disconnect after Mosquitto 2.1.2, and in a takeover on one broker before."""
     await bench.start(replace(TAKING_OVER, links=links))
     key, _ = await connect_device(bench)
     await bench.send("device", ONLINE)
@@ -154,7 +154,7 @@ async def test_a_will_that_no_link_has_seen_yet_loses_only_to_a_later_value(benc
     await connect_device(bench)
     earlier = now()
     await bench.send("device", ONLINE if has_written else plain("x"))
-    await bench.order(TAKING_OVER, links={LINK: EVERYTHING, OTHER_LINK: LinkRoutes()})
+    await bench.send_table(TAKING_OVER, links={LINK: EVERYTHING, OTHER_LINK: LinkRoutes()})
     await bench.clients[LINK].die()
     await bench.clients["device"].die()
     await bench.send(
@@ -172,7 +172,7 @@ async def test_a_will_that_no_link_has_seen_yet_loses_only_to_a_later_value(benc
 
 async def test_a_repeat_that_is_queued_behind_a_will_is_not_taken_for_a_value_that_followed_it(bench):
     await bench.start()
-    await bench.order(links={LINK: EVERYTHING, OTHER_LINK: LinkRoutes()})
+    await bench.send_table(links={LINK: EVERYTHING, OTHER_LINK: LinkRoutes()})
     await bench.clients[LINK].die()
     await bench.send("publisher", ONLINE)
     await bench.clients["publisher"].die()

@@ -112,7 +112,7 @@ async def test_messages_arrive_once_through_a_restart_of_each_broker(rig, lines)
 
 
 async def add_beside(rig, name, lines, place, **options):
-    """Mosquitto calls its plugins in the order of its config, and reads an `include_dir` in that of the alphabet."""
+    """Mosquitto calls its plugins in the table of its config, and reads an `include_dir` in that of the alphabet."""
     own = [line for line in await lines(rig, name) if line.startswith("plugin")]
     others = [line for line in await lines(rig, name) if line not in own]
     await rig.add(name, "2.1", start=False, lines=others, **options)
@@ -128,7 +128,7 @@ async def add_beside(rig, name, lines, place, **options):
 async def test_each_plugin_of_mosquittos_does_its_work_before_or_after_ours(rig, bench, lines, place):
     await add_beside(rig, "a", lines, place)
     await bench.connect_all()
-    await bench.order()
+    await bench.send_table()
     client = await bench.connect("client", "x/#", "spBv1.0/#", "denied", "$sparkplug/#")
     for topic in ("x/1", *BIRTHS, "spBv1.0/group/NDATA/node"):
         client.got.clear()

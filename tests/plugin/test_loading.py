@@ -86,7 +86,7 @@ async def test_nothing_is_written_where_no_name_would_let_the_broker_start(tmp_p
         ("app", ["--daemon-user="], None),
     ],
 )
-async def test_on_a_broker_with_passwords_only_an_account_gives_orders(rig, user, options, named):
+async def test_on_a_broker_with_passwords_only_an_account_sets_routes(rig, user, options, named):
     (passwords := rig.sandbox.directory / "passwords").write_text(password_line(user, "secret"))
     await rig.add("a", "2.1", lines=[f"password_file {passwords}"], start=False)
     broker = rig.brokers["a"]

@@ -84,7 +84,7 @@ async def test_a_repeat_is_dropped_and_whatever_is_in_doubt_is_delivered(bench):
     assert (await bench.status()).counts[:4] == (6, 4, 1, 5)
 
 
-async def test_without_an_order_to_stamp_a_stamp_that_is_left_over_drops_nothing(bench):
+async def test_without_a_table_to_stamp_a_stamp_that_is_left_over_drops_nothing(bench):
     await bench.start(RoutingTable())
     far = from_afar(plain("x"))
     assert [await bench.is_delivered(far) for _ in range(2)] == [True, True]
@@ -113,7 +113,7 @@ async def test_the_stamps_outlast_a_restart_and_their_loss_costs_only_a_duplicat
             file.write_bytes(saved[:100_000] + (b"\1" + saved[100_001:] if harm == "damaged" else b""))
 
     await bench.restart(kill=harm == "killed", meanwhile=damage)
-    await bench.order()
+    await bench.send_table()
     assert [await bench.is_delivered(each) for each in (own, far)] == [bool(harm)] * 2
     assert ("bridgewright.state is damaged" in bench.broker.log.read_text()) == (harm in ("damaged", "truncated"))
 
@@ -173,7 +173,7 @@ async def test_beside_a_plugin_that_changes_messages_a_repeat_is_still_dropped(r
     (bench.broker.include_dir / f"{name}.conf").write_text(f"global_plugin {library}\n")
     await bench.broker.start()
     await bench.connect_all()
-    await bench.order()
+    await bench.send_table()
     got = await bench.send("publisher", plain("grows", UserProperty=("own", "1")), plain("x", b""))
     assert [(each.payload, each.tags) for each in got["client"]] == [(b"++", [("own", "1")]), (b"", [])]
     assert [await bench.is_delivered(unwrapped(each)) for each in got[LINK]] == [False, False]

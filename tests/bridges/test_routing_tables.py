@@ -7,26 +7,26 @@ from bridges.plugin.routing_table import PACKET_OVERHEAD, LinkRoutes, RoutingTab
 names = st.text(st.characters(exclude_categories=["Cc", "Cs"])) | st.sampled_from(["end", "link x", " route # "])
 several = st.lists(names, max_size=3).map(tuple)
 links = st.dictionaries(names, st.builds(LinkRoutes, st.frozensets(names, max_size=3), several, several), max_size=3)
-orders = st.builds(
+tables = st.builds(
     RoutingTable, st.integers(0, 268_435_455), several, st.integers(0, 1), st.booleans(), st.booleans(), several, links
 )
 
 
-@given(orders)
-def test_an_order_reads_back_as_it_was(order):
-    assert RoutingTable.parse(order.text()) == order
+@given(tables)
+def test_a_table_reads_back_as_it_was(table):
+    assert RoutingTable.parse(table.text()) == table
 
 
-@given(orders, st.integers(PACKET_OVERHEAD + 16, 400))
-def test_its_parts_say_where_they_belong_and_fit_the_limit(order, largest_packet):
+@given(tables, st.integers(PACKET_OVERHEAD + 16, 400))
+def test_its_parts_say_where_they_belong_and_fit_the_limit(table, largest_packet):
     text = b""
-    for part in order.parts(largest_packet):
+    for part in table.parts(largest_packet):
         head, _, body = part.partition(b"\n")
-        assert head == b"%d %d" % (len(text), len(order.text()))
+        assert head == b"%d %d" % (len(text), len(table.text()))
         assert len(body) <= largest_packet - PACKET_OVERHEAD
         text += body
-    assert text == order.text()
+    assert text == table.text()
 
 
-def test_an_order_of_another_version_is_not_guessed_at():
+def test_a_table_of_another_version_is_not_guessed_at():
     assert RoutingTable.parse(RoutingTable().text().replace(b"order 1", b"order 2")) is None
