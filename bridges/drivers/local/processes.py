@@ -7,10 +7,12 @@ import re
 import subprocess
 import time
 from collections.abc import Callable
-from itertools import pairwise
 from pathlib import Path
 
 import psutil
+
+from bridges.files import read_file
+from bridges.mosquitto.handwritten.broker_config import config_named_by
 
 _EXEC_SECONDS = 10  # a younger process may be a wrapper that is about to become Mosquitto
 _LISTENING = "0A"  # the state of a socket, as /proc has it
@@ -58,15 +60,15 @@ class MosquittoSearch:
 
 def config_path(process: psutil.Process) -> Path | None:
     """The config file on its command line. None for a process in a container, whose paths are not ours."""
-    for flag, value in pairwise(process.cmdline()):
-        if flag in ("-c", "--config-file") and not _is_in_a_container(process):
-            return (working_directory(process) / value).resolve()
-    return None
+    named = config_named_by(process.cmdline())
+    # In a container it has a second process id, which anybody may read, unlike its namespaces.
+    return (working_directory(process) / named).resolve() if named and len(_status(process, "NSpid")) < 2 else None
 
 
-def _is_in_a_container(process: psutil.Process) -> bool:
-    """Then it has a second process id, which anybody may read, unlike its namespaces."""
-    return bool(re.search(rb"^NSpid:\t\d+\t", Path(f"/proc/{process.pid}/status").read_bytes(), re.MULTILINE))
+def _status(process: psutil.Process, key: str) -> list[str]:
+    """The words of that line in /proc/PID/status."""
+    found = re.search(f"^{key}:(.*)", read_file(Path(f"/proc/{process.pid}/status")), re.MULTILINE)
+    return found[1].split() if found else []
 
 
 def is_mosquitto(command: list[str]) -> bool:
@@ -78,9 +80,7 @@ def is_mosquitto(command: list[str]) -> bool:
 
 def catches(process: psutil.Process, number: int) -> bool:
     """Whether it has a handler for the signal. Until a starting Mosquitto has, the signal would kill it."""
-    status = Path(f"/proc/{process.pid}/status").read_bytes()
-    found = re.search(rb"^SigCgt:\s*([0-9a-f]+)", status, re.MULTILINE)
-    return not found or bool(int(found[1], 16) >> (number - 1) & 1)
+    return all(int(mask, 16) >> (number - 1) & 1 for mask in _status(process, "SigCgt"))
 
 
 def may_read(process: psutil.Process, path: Path) -> bool:
@@ -90,13 +90,12 @@ def may_read(process: psutil.Process, path: Path) -> bool:
         return os.access(path, os.R_OK) and path.is_file()
     if os.geteuid() == 0:
         # Root can read anything, so the question is asked as the broker's user and with its groups.
-        groups = re.findall(rb"^Groups:(.*)", Path(f"/proc/{process.pid}/status").read_bytes(), re.MULTILINE)[0]
         with contextlib.suppress(PermissionError):
             return not subprocess.call(
                 ["/bin/sh", "-c", 'test -f "$0" && test -r "$0"', path],
                 user=user,
                 group=process.gids().effective,
-                extra_groups=list(map(int, groups.split())),
+                extra_groups=list(map(int, _status(process, "Groups"))),
                 env={},
                 timeout=10,
             )

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from bridges.drivers import DriverError
-from bridges.drivers.host import RELAY_FILE_NAME
+from bridges.drivers.host import RELAY_FILE_NAME, RELAY_QUEUE_NAME
 from bridges.drivers.local import apparmor
 from bridges.drivers.local.processes import user_name
 from bridges.mosquitto.generated.config import RELAY_ACL, RELAY_ACL_NAME, idle_relay_file
@@ -39,7 +39,7 @@ def try_relay(mosquitto: Path, directory: Path) -> None:
         finally:
             relay.kill()
             relay.wait()
-        if not (home / "mosquitto.db").exists():
+        if not (home / RELAY_QUEUE_NAME).exists():
             raise DriverError(_explanation(log.read_text(errors="replace"), directory))
 
 

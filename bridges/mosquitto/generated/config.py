@@ -276,9 +276,8 @@ def _redial_seconds(connection: Connection, *, is_run_by_us: bool) -> tuple[int,
     """
     is_patient = not is_run_by_us or (connection.mode is Mode.RESTART and connection.tuning.keepalive > 5)
     if connection.mode is not Mode.RELAY and connection.peer_address.needs_lookup and connection.tuning.keepalive > 5:
-        return (
-            1 if connection.queues_on_owner and is_run_by_us else 5
-        ), 30  # one that only receives is dialled on demand
+        # One that only receives is dialled on demand. One that sends from a reloaded broker keeps the text it has.
+        return (1, 30) if connection.queues_on_owner and is_run_by_us else (5, 30)
     return (5, 30) if connection.as_configured().outgoing and is_patient else (1, 1)  # 2.0.11 needs both numbers
 
 

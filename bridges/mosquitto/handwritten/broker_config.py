@@ -35,6 +35,10 @@ class Directive(NamedTuple):
         return f"{self.path}:{self.line}"
 
 
+def config_named_by(command: Sequence[str]) -> str | None:
+    return next((value for flag, value in pairwise(command) if flag in ("-c", "--config-file")), None)
+
+
 def is_true(value: str | None) -> bool:
     return value in ("true", "1")
 
@@ -72,10 +76,10 @@ class BrokerConfig:
         cls, command: Sequence[str], working_directory: Path, read_file: ReadFile, read_directory: ReadDirectory
     ) -> "BrokerConfig | None":
         """The config that a broker's command line names."""
-        for flag, value in pairwise(command):
-            if flag in ("-c", "--config-file"):
-                return cls.read(working_directory / value, working_directory, read_file, read_directory)
-        return None
+        named = config_named_by(command)
+        return (
+            None if named is None else cls.read(working_directory / named, working_directory, read_file, read_directory)
+        )
 
     def place(self, as_written: str) -> Path:
         return Path(os.path.normpath(self.working_directory / as_written))
