@@ -229,7 +229,7 @@ async def churn(arena: Arena) -> Result:
         return process.memory_info().rss / 2**20, await descriptors_at_rest(), sessions
 
     async def descriptors_at_rest() -> int:
-        """The loop detector's samples hold a socket for seconds. At rest there is one a broker, and the listener."""
+        """Some readings hold a socket for a moment. At rest there is one a broker, and the listener."""
         counts = []
 
         def counted_often() -> bool:

@@ -14,7 +14,7 @@ from collections.abc import AsyncIterator
 from typing import Any
 
 from benchmarks.brokers import fleet_of_2_1
-from benchmarks.throughput import GUARDED, PLAIN, QUIET_SECONDS, STAMPED, burst, link, spread
+from benchmarks.throughput import OURS, PLAIN, QUIET_SECONDS, STAMPED, burst, link, spread
 from bridges.mqtt.client import connect
 from bridges.mqtt.message import Message
 from orchestrator.waiting import until
@@ -164,7 +164,7 @@ async def moved_device(with_plugin: bool) -> str:
 
 
 async def throughput(*, two_way: bool, rounds: int) -> dict[str, list[float]]:
-    rates: dict[str, list[float]] = {PLAIN: [], GUARDED: [], STAMPED: []}
+    rates: dict[str, list[float]] = {PLAIN: [], OURS: [], STAMPED: []}
     async with contextlib.AsyncExitStack() as stack:
         rigs = {variant: await stack.enter_async_context(link("2.1", variant, two_way)) for variant in rates}
         for _, (variant, rig) in itertools.product(range(rounds), rigs.items()):
@@ -186,7 +186,7 @@ async def main() -> None:
         print(f"{trial.__doc__}\n  bridges alone: {await trial(False)}\n  the plugin: {await trial(True)}", flush=True)
     for title, two_way in (("One way", False), ("Two ways", True)) if "throughput" in options.trials else ():
         rates = await throughput(two_way=two_way, rounds=options.rounds)
-        for variant in (GUARDED, STAMPED):
+        for variant in (OURS, STAMPED):
             print(f"{title}, {variant}, over a plain bridge: {spread(rates[variant], rates[PLAIN])}", flush=True)
 
 

@@ -21,16 +21,13 @@ from tests.support.outside import await_route, await_status, has_converged
 from tests.support.plugin import install
 from tests.support.rig import Rig, new_rig
 
-PLAIN, UNGUARDED, GUARDED = "plain bridge", "ours, `loops: false`", "ours, default guards"
-STAMPED = "ours, with the plugin"
+PLAIN, OURS, STAMPED = "plain bridge", "ours", "ours, with the plugin"
 LINKS = {"2.1, one-way": ("2.1", False), "2.1, two-way, a relay": ("2.1", True), "2.0, a relay": ("2.0", False)}
 TOPIC = "burst/x"
 PAYLOAD_BYTES = 64
 BATCH = 1_000
 MOST_UNDELIVERED = 10 * BATCH  # far below the brokers' queues, so that nothing is dropped
-# The loop detector samples when the rate between two $SYS ticks has doubled, so each burst must follow quiet ticks.
-# The rig's brokers tick every second.
-QUIET_SECONDS = 3
+QUIET_SECONDS = 3  # before a burst, so that the brokers of the last one have come to rest
 _CONNECT, _PUBLISH_QOS_1, _PUBACK, _SUBSCRIBE = 0x10, 0x32, 0x40, 0x82
 
 
@@ -70,7 +67,7 @@ def _client(address: Address, client_id: str) -> Iterator[socket.socket]:
 def burst(source: Address, target: Address, seconds: float) -> float:
     """Messages a second. The subscriber takes them at QoS 0, so that the link is the narrowest part."""
     size, sent, received = len(_packet(0, _text(TOPIC) + bytes(PAYLOAD_BYTES))), 0, 0
-    batch = b"".join(map(_publish, range(60 * BATCH)))  # no payload repeats within a sample of the loop detector
+    batch = b"".join(map(_publish, range(60 * BATCH)))
     batch_bytes = len(batch) // 60
     with _client(source, "publisher") as publisher, _client(target, "subscriber") as subscriber:
         subscriber.sendall(_packet(_SUBSCRIBE, b"\0\1" + _text(TOPIC) + b"\0"))
@@ -112,7 +109,7 @@ async def link(version: str, variant: str, two_way: bool) -> AsyncIterator[Rig]:
                 install(broker, sanitized=False)
             await broker.start()
         if variant != PLAIN:
-            rig.spawn_daemon(**({"guards": {"loops": False}} if variant == UNGUARDED else {}))
+            rig.spawn_daemon()
             await await_status(rig.sandbox.listen, lambda status: has_converged(status, {"ab"}))
         if has_plugin:
             await rig.await_metric("plugin_stamping", {"a": 1, "b": 1})
@@ -123,7 +120,7 @@ async def link(version: str, variant: str, two_way: bool) -> AsyncIterator[Rig]:
 
 
 async def measure(version: str, two_way: bool, rounds: int, seconds: float) -> dict[str, list[float]]:
-    rates: dict[str, list[float]] = {PLAIN: [], UNGUARDED: [], GUARDED: []}
+    rates: dict[str, list[float]] = {PLAIN: [], OURS: []}
     variants = list(rates)
     async with contextlib.AsyncExitStack() as stack:
         rigs = {variant: await stack.enter_async_context(link(version, variant, two_way)) for variant in variants}
@@ -145,18 +142,17 @@ def spread(rates: list[float], baselines: list[float]) -> str:
 async def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=15, help="at least 2")
-    parser.add_argument("--seconds", type=float, default=4, help="of a burst; sampling starts up to 2.5 s into it")
+    parser.add_argument("--seconds", type=float, default=4, help="of a burst")
     options = parser.parse_args()
     if options.rounds < 2:
         parser.error("--rounds must be at least 2, or there is no spread")
     print("Ratios are medians, with their quartiles and their range.\n")
-    print("| Link | Variant | Messages a second | To the plain bridge | To `loops: false` |\n|---|---|---|---|---|")
+    print("| Link | Variant | Messages a second | To the plain bridge |\n|---|---|---|---|")
     for title, (version, two_way) in LINKS.items():
         rates = await measure(version, two_way, options.rounds, options.seconds)
         for variant, own in rates.items():
             to_plain = spread(own, rates[PLAIN]) if variant != PLAIN else ""
-            to_unguarded = spread(own, rates[UNGUARDED]) if variant == GUARDED else ""
-            print(f"| {title} | {variant} | {statistics.median(own):,.0f} | {to_plain} | {to_unguarded} |", flush=True)
+            print(f"| {title} | {variant} | {statistics.median(own):,.0f} | {to_plain} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -12,8 +12,11 @@ from tests.support.once import DIRECTORY_VARIABLE
 from tests.support.rig import new_rig
 from tests.support.sampling import beyond_the_sample
 
-settings.register_profile("seeded", derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
-settings.register_profile("long", settings.get_profile("seeded"), derandomize=False, max_examples=5000)
+EVERYTHING = bool(os.environ.get("BRIDGEWRIGHT_TEST_EVERYTHING"))
+
+_ANYWHERE = {"deadline": None, "suppress_health_check": list(HealthCheck)}
+settings.register_profile("seeded", derandomize=True, max_examples=100 if EVERYTHING else 40, **_ANYWHERE)
+settings.register_profile("long", derandomize=False, max_examples=5000, **_ANYWHERE)
 settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "seeded"))
 
 
@@ -41,7 +44,7 @@ def pytest_collection_modifyitems(items):
 
 
 def pytest_runtest_setup(item):
-    if not os.environ.get("BRIDGEWRIGHT_TEST_EVERYTHING"):
+    if not EVERYTHING:
         if item.get_closest_marker("slow"):
             pytest.skip("it is slow, and is left to `make test-everything`")
         if item.get_closest_marker("combination"):
