@@ -25,6 +25,8 @@ class Evidence:
 
     @property
     def lacking(self) -> tuple[str, ...]:
+        if all(vars(self).values()):
+            return ()  # each scrape asks this of every broker
         if self.subscribe or self.unsubscribe:
             log_types = {"subscribe": self.subscribe, "unsubscribe": self.unsubscribe, "notice": self.connect}
             logged = {f"log_type {kind}": seen for kind, seen in log_types.items()}

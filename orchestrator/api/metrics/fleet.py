@@ -15,6 +15,8 @@ from orchestrator.status.plugin.notices import shared_ids
 from orchestrator.status.plugin.routes import is_routing
 
 _BROKER, _LINK = "broker datacenter", "source target"
+_NO_COUNTS = Counts()
+_TABLE_STATES = tuple(TableState)
 
 
 def of_fleet(status: FleetStatus) -> Iterator[Metric]:
@@ -49,32 +51,32 @@ def _brokers(status: FleetStatus) -> Iterator[Metric]:
     def each(name: str, text: str, value: Callable[[str], float]) -> Metric:
         return gauges(f"broker_{name}", text, _BROKER, _by_broker(status, value))
 
-    yield each("up", "1 if the daemon is connected to the broker.", lambda name: observed.broker(name).connected)
+    yield each("up", "1 if the daemon is connected to the broker.", lambda name: observed.brokers[name].connected)
     text = "1 from a broker's failure until it has been steady."
     yield each("routed_around", text, lambda name: name in observed.outages.routed_around)
     yield each("drained", "1 from `drain` until `undrain`.", lambda name: name in observed.marks.drained)
     text = "1 if the broker was last seen to log and count what discovery needs."
     yield each("discovery_configured", text, lambda name: not reports[name].discovery_remedy)
     text = "Distinct filters learned from the broker's clients, lingering ones included."
-    yield each("filters", text, lambda name: len(observed.broker(name).filters))
+    yield each("filters", text, lambda name: len(observed.brokers[name].filters))
     text = "Messages that the broker or its relays have dropped, for any client or bridge, since the daemon started."
     yield counters("broker_dropped_messages", text, _BROKER, _by_broker(status, lambda name: reports[name].dropped))
     text = "1 for the state of the broker's subscription table: verified, uncertain or incomplete."
     states = (
-        ((name, broker.datacenter, state), observed.broker(name).table is state)
+        ((name, broker.datacenter, state), observed.brokers[name].table is state)
         for name, broker in status.fleet.brokers.items()
-        for state in TableState
+        for state in _TABLE_STATES
     )
     yield gauges("table_state", text, f"{_BROKER} state", states)
 
 
 def _plugins(status: FleetStatus) -> Iterator[Metric]:
     def is_stamping(name: str) -> bool:
-        table = status.situation.observed.broker(name).plugin
+        table = status.situation.observed.brokers[name].plugin
         return bool(table and table.is_stamping)
 
     counts = {
-        (name, broker.datacenter): status.carried.counts.get(name, Counts())
+        (name, broker.datacenter): status.carried.counts.get(name, _NO_COUNTS)
         for name, broker in status.fleet.brokers.items()
     }
     yield gauge("routed", "1 if the plugin routes the fleet, and 0 if plain bridges do.", is_routing(status.situation))
