@@ -11,11 +11,10 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
 from typing import ClassVar, Literal, TypeVar
 
-from pydantic import BaseModel
+from pydantic import BaseModel, SerializerFunctionWrapHandler, field_serializer
 
-from bridges.connection import Connection
 from bridges.files import write_atomically
-from orchestrator.control.state.ledger import Entry, Ledger, Phase
+from orchestrator.control.state.ledger import Entry, Ledger
 from orchestrator.errors import OperationError
 from orchestrator.fleet.model import Broker
 from orchestrator.fleet.whereabouts import TOKEN_FILE
@@ -31,37 +30,15 @@ class _Record(BaseModel, frozen=True):
     format: Literal[1] = 1
 
 
-class _Entry(BaseModel, frozen=True):
-    connection: Connection
-    phase: Phase
-    cleared: tuple[str, ...] = ()
-    adopted: bool = False
-    takes_over: bool = False
-    unflushed: bool = False
-    held: tuple[tuple[str, str], ...] = ()
-
-    @classmethod
-    def of(cls, entry: Entry) -> "_Entry":
-        return cls.model_construct(
-            connection=entry.connection,
-            phase=entry.phase,
-            cleared=tuple(sorted(entry.cleared)),
-            adopted=entry.adopted,
-            takes_over=entry.takes_over,
-            unflushed=entry.unflushed,
-            held=tuple(sorted(entry.held)),
-        )
-
-    def entry(self) -> Entry:
-        flags = self.adopted, self.takes_over, self.unflushed
-        return Entry(self.connection, self.phase, frozenset(self.cleared), *flags, frozenset(self.held))
-
-
 class _Connections(_Record, frozen=True):
     file = "connections.json"
-    ledger: tuple[_Entry, ...]
+    ledger: tuple[Entry, ...]
     # As last seen, so that one that leaves the fleet file can still be cleaned up.
     brokers: dict[str, Broker]
+
+    @field_serializer("ledger", mode="wrap")
+    def _with_sets_sorted(self, ledger: tuple[Entry, ...], dump: SerializerFunctionWrapHandler) -> list[object]:
+        return [entry | {key: sorted(entry[key]) for key in ("cleared", "held")} for entry in dump(ledger)]
 
 
 class _Interest(_Record, frozen=True):
@@ -82,7 +59,7 @@ class Store:
     def __init__(self, directory: Path) -> None:
         self.directory, self._saving = directory, asyncio.Lock()
         connections, interest = self._load(_Connections), self._load(_Interest)
-        self.ledger = Ledger(entry.entry() for entry in (connections.ledger if connections else ()))
+        self.ledger = Ledger(connections.ledger if connections else ())
         self.brokers: Mapping[str, Broker] = connections.brokers if connections else {}
         self.learned = {name: frozenset(filters) for name, filters in (interest.learned if interest else {}).items()}
 
@@ -143,7 +120,7 @@ class Store:
         await asyncio.shield(saving)
 
     async def _save_connections(self, ledger: Ledger, brokers: Mapping[str, Broker]) -> None:
-        await self._save(_Connections.model_construct(ledger=tuple(map(_Entry.of, ledger)), brokers=dict(brokers)))
+        await self._save(_Connections.model_construct(ledger=tuple(ledger), brokers=dict(brokers)))
 
     def _mark_files(self) -> Collection[str]:
         try:

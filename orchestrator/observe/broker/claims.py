@@ -17,7 +17,7 @@ HELLO = f"{OWN_ROOT}/hello"
 CLAIM = OWN_ROOT + "/daemon/{}"
 LAST_DAEMON = f"{OWN_ROOT}/last-daemon"  # retained, and outlives the claim
 SILENCE_SECONDS = 9  # a broker ends a silent connection of ours after 7.5 s
-_ALREADY_HERE = "already-here"  # the first release sends this too, but leaves no claim and no run id
+_ALREADY_HERE = "already-here"
 _MOST_RIVALS = 16
 
 
@@ -50,7 +50,6 @@ class Claims:
 
     @property
     def greeting(self) -> bytes:
-        # The first release knows these two words.
         role = "onlooker" if self._identity.read_only else "daemon"
         return f"{role} {self._identity.run} {self._broker}".encode()
 
