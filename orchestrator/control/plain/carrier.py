@@ -46,12 +46,11 @@ class PlainCarrier(Carrier):
         return fills(self.situation)
 
     def may_copy(self, copy: CopyRetained) -> bool:
-        """A replay comes first, be it of a handover or a refetch."""
+        """A handover's replay comes first."""
         situation, name = self.situation, copy.connection.name
         if name in situation.attempts.handed_over or name in ids_in_use(situation):
             return False
-        is_refetching = any(refetch.connection.name == name for refetch in refetches(situation))
-        return not is_refetching and (copy.repair is Repair.GONE or works(copy.connection, situation))
+        return copy.repair is Repair.GONE or works(copy.connection, situation)
 
     def queues_while_failed(self, connection: Connection, source: str) -> bool:
         # A bridge's subscriptions on its own broker are not listed.

@@ -1,4 +1,7 @@
-"""A bridge restores the retained values of a broker that has restarted. A relay has to be asked to."""
+"""A bridge restores the retained values of a broker that has restarted. A relay has to be asked to.
+
+That is only for a fleet whose retained values are not guarded. Otherwise `filling.py` restores them.
+"""
 
 import math
 
@@ -13,10 +16,10 @@ from orchestrator.control.state.situation import Situation, derived
 @derived
 def refetches(situation: Situation) -> list[Refetch]:
     observed = situation.observed
-    if observed.paused or observed.locked_by_another:
+    if situation.guard_retained or observed.paused or observed.locked_by_another:
         return []
     return [
-        Refetch(relay, observed.resolve(source), compare=situation.guard_retained)
+        Refetch(relay, observed.resolve(source))
         for relay in situation.ledger.having(Phase.LIVE)
         if relay.queues_on_disk and not relay.routed
         for source in relay.ends

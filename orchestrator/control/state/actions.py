@@ -112,7 +112,6 @@ class Refetch:
 
     connection: Connection
     broker: str
-    compare: bool  # reads the retained topics first, and does nothing if none is lacking
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,10 +5,9 @@ from dataclasses import replace
 from bridges.mqtt import sessions
 from bridges.mqtt.protocol import MqttError
 from bridges.plugin.routing_table import TABLE_TOPIC
-from orchestrator.control.retained.pacing import may_overflow
 from orchestrator.control.state.actions import Clear, Probe, Refetch, Release, SetTable, StageDetour, Unsubscribe
 from orchestrator.observe.broker.stranded import Note
-from orchestrator.runtime.act.probes import CONNECT_SECONDS, crosses, flush_rounds, leaving
+from orchestrator.runtime.act.probes import flush_rounds, leaving
 from orchestrator.runtime.act.tools import Tools
 
 
@@ -50,23 +49,9 @@ async def unsubscribe(action: Unsubscribe, tools: Tools) -> None:
 
 
 async def refetch(action: Refetch, tools: Tools) -> None:
-    connection, registry = action.connection, tools.registry
-    is_owner = registry.monitor(connection.owner) is registry.monitor(action.broker)
-    source, target = connection.ends if is_owner else connection.ends[::-1]
-    way = leaving(connection, source, registry)
-    if action.compare:
-        held = await way.source.retained_topics(connection.leaving(source))
-        if held is None or may_overflow(len(held), registry.host(source)):
-            return
-        if held and connection.leaving(target):
-            await crosses(way, CONNECT_SECONDS)
-            held -= await way.target.retained_topics(connection.leaving(source)) or set()
-        if not held:
-            return
-    await sessions.interrupt(connection, way.source.connect)
-    await way.source.session.ping()
-    await way.source.news.until(lambda: way.source.observer.bridges.up.get(way.name), CONNECT_SECONDS)
-    await way.target.news.until(lambda: way.is_up, CONNECT_SECONDS)
+    way = leaving(action.connection, action.connection.owner, tools.registry)
+    await sessions.interrupt(action.connection, tools.registry.require(action.broker).connect)
+    await way.comes_back()  # the relay's absence is ours, and no outage
 
 
 async def set_table(action: SetTable, tools: Tools) -> None:
