@@ -1,7 +1,6 @@
 """Changes under traffic."""
 
 import asyncio
-import signal
 import time
 
 import pytest
@@ -46,6 +45,7 @@ async def test_rerouting_loses_nothing_and_disconnects_nobody(rig, version):
     assert rig.clients.disconnected == 0
 
 
+@pytest.mark.either_version
 async def test_an_old_route_with_a_backlog_is_drained_before_it_goes(rig, version):
     await rig.add("a b", version, wan=True)
     rig.wan.delay = 0.05
@@ -58,6 +58,7 @@ async def test_an_old_route_with_a_backlog_is_drained_before_it_goes(rig, versio
         await eventually(lambda: all(narrow.received[message] for message in sent), "the whole backlog")
 
 
+@pytest.mark.either_version
 async def test_interest_that_has_gone_stops_crossing_and_leaves_no_session(rig, version):
     await rig.add("a b", version)
     async with rig.running(linger=1):
@@ -84,24 +85,7 @@ async def test_many_bridges_removed_at_once_are_all_gone(rig):
         assert await rig.sessions("hub") == set()
 
 
-async def test_a_connection_that_would_drop_its_queue_after_a_reload_is_renewed_and_then_survives_a_cut(rig):
-    await rig.add("a b", "2.1", wan=True)
-    rig.wan.delay = 0.02
-    async with rig.running(tidy={"after": 0.5}):
-        subscribers = [await rig.subscribe(name, "x") for name in "ab"]
-        await rig.converge()
-        (first,) = rig.live()
-        rig.brokers[first.owner].process.send_signal(signal.SIGHUP)  # as log rotation does
-        await eventually(lambda: first not in rig.live() and rig.daemon.converged, "the renewal")
-        assert not any(each.drops_queue_on_disconnect for each in rig.daemon.store.ledger)
-        async with Streams(rig, "a b", "x") as streams:
-            await streams.flow_for(10)
-            rig.wan.cut("a", "b")
-            await streams.flow_for(100)
-            rig.wan.heal("a", "b")
-        await streams.assert_none_lost(*subscribers, most_copies=2)
-
-
+@pytest.mark.either_version
 async def test_connections_are_compacted_in_quiet_times(rig, version):
     await rig.add("a b", version)
     async with rig.running():
@@ -146,6 +130,7 @@ async def test_clients_that_change_too_fast_are_served_in_batches(rig):
         assert [connection.filters for connection in rig.live()] == [("x",)]
 
 
+@pytest.mark.either_version
 async def test_standing_interest_catches_a_command_sent_right_after_the_subscription(rig, version):
     await rig.add("a", version, subscribes=["spBv1.0/G1/NCMD/#"])
     await rig.add("b", version)
@@ -156,6 +141,7 @@ async def test_standing_interest_catches_a_command_sent_right_after_the_subscrip
         await eventually(lambda: node.received[rebirth], "the rebirth command")
 
 
+@pytest.mark.either_version
 async def test_learned_interest_misses_nothing_from_the_moment_that_its_sessions_are_staged(rig, version):
     await rig.add("a b", version)
     async with rig.running(), Streams(rig, "b", "cmd") as streams:

@@ -23,6 +23,7 @@ class CrashError(Exception):
     pass
 
 
+@pytest.mark.either_version
 async def test_a_rollout_that_is_cut_between_stop_and_start_resumes_and_loses_nothing(rig, version, monkeypatch):
     """The simulation cuts one before and after every write."""
     await rig.add("a b c", version, subscribes=["x"])
@@ -78,6 +79,7 @@ def test_state_from_a_later_release_is_left_alone(tmp_path):
         Store(tmp_path)
 
 
+@pytest.mark.either_version
 async def test_sighup_rereads_the_fleet_keeps_the_old_one_if_it_is_bad_and_drains_a_broker_that_left(rig, version):
     await rig.add("a b c", version, subscribes=["x"])
     subscribers = [await rig.subscribe(name, "x") for name in "ac"]
@@ -97,6 +99,7 @@ async def test_sighup_rereads_the_fleet_keeps_the_old_one_if_it_is_bad_and_drain
     assert (await rig.sessions("b"), list(rig.brokers["b"].include_dir.iterdir())) == (set(), [])
 
 
+@pytest.mark.either_version
 async def test_a_renamed_broker_keeps_its_routes(rig, version):
     await rig.add("a b", version, subscribes=["x"])
     async with rig.running():

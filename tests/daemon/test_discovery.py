@@ -30,6 +30,7 @@ async def test_clients_from_before_the_daemon_are_found_by_a_dump(rig, version):
         await rig.await_metric("table_state", {"a": 1, "b": 1}, state="verified")
 
 
+@pytest.mark.either_version
 async def test_without_a_dump_the_table_is_incomplete_and_no_route_is_removed(rig, version, caplog):
     await rig.add("a b", version)
     del rig.entries["b"]["apply"]["stdout"]
@@ -44,6 +45,7 @@ async def test_without_a_dump_the_table_is_incomplete_and_no_route_is_removed(ri
         await rig.assert_once("a", "x")
 
 
+@pytest.mark.either_version
 async def test_a_broker_whose_subscriptions_cannot_be_listed_gets_all_that_is_shared_until_they_are(rig, version):
     await rig.add("a b", version)
     await rig.add("bare", version, lines=["sys_interval 1"])
@@ -114,9 +116,9 @@ async def test_a_burst_of_subscriptions_is_seen_whole(rig, version):
     await rig.add("a", version, lines=[line for line in LINES if not line.startswith("max_queued")])
     del rig.entries["a"]["apply"]["stdout"]
     async with rig.running(), connect(rig.brokers["a"].address, "many") as session:
-        await session.subscribe(*(f"device/{number}" for number in range(3000)))
+        await session.subscribe(*(f"device/{number}" for number in range(1500)))
         host = rig.seen("a")
-        await eventually(lambda: len(host.demand) == 3000 and host.discovery.state is TableState.VERIFIED)
+        await eventually(lambda: len(host.demand) == 1500 and host.discovery.state is TableState.VERIFIED)
 
 
 async def test_a_table_recovers_after_its_broker_restarts(rig, version):

@@ -2,6 +2,9 @@ import os
 import signal
 import time
 
+import pytest
+
+from tests.daemon.test_routing import apply_by_restarting
 from tests.support.rig import eventually
 from tests.support.streams import Streams
 from tests.support.wan import DAEMON
@@ -14,22 +17,25 @@ async def settles_on(rig, *links):
     await eventually(lambda: rig.links() == set(links) and rig.daemon.verdict.is_settled, f"the links {links}")
 
 
-async def test_a_brief_cut_loses_nothing_in_either_direction(rig, version):
+async def test_a_brief_cut_loses_nothing_in_either_direction_whatever_is_reloaded(rig, version):
     await rig.add("a b", version, wan=True, subscribes=["x"])
     rig.wan.delay = 0.02
     async with rig.running():
         subscribers = [await rig.subscribe(name, "x") for name in "ab"]
         await rig.converge()
         async with Streams(rig, "a b", "x") as streams:
+            for broker in rig.brokers.values():
+                broker.process.send_signal(signal.SIGHUP)  # as log rotation does
             await streams.flow_for(10)
             rig.wan.cut("a", "b")
             await streams.flow_for(20)
-            await rig.subscribe(rig.live()[0].owner, "y")  # a reload now would discard the queue
+            await rig.subscribe(rig.live()[0].owner, "y")
             await streams.flow_for(100)
             rig.wan.heal("a", "b")
         await streams.assert_none_lost(*subscribers, most_copies=2)
 
 
+@pytest.mark.either_version
 async def test_a_dead_transit_broker_is_routed_around_and_taken_back(rig, version):
     await rig.add("a b c", version, subscribes=["x"])
     async with rig.running(latency=THROUGH_B, failover=QUICK):
@@ -46,6 +52,7 @@ async def test_a_dead_transit_broker_is_routed_around_and_taken_back(rig, versio
         await rig.assert_once("a b c", "x")
 
 
+@pytest.mark.either_version
 async def test_a_silent_link_gets_a_detour_through_an_outsider_and_no_loop_when_it_heals(rig, version):
     await rig.add("a b", version, wan=True, subscribes=["x"])
     await rig.add("c", version, wan=True, publishes=[])
@@ -65,31 +72,33 @@ async def test_a_silent_link_gets_a_detour_through_an_outsider_and_no_loop_when_
         await rig.assert_once("a b", "x")
 
 
-async def test_no_loop_when_a_partition_heals(rig, version):
+@pytest.mark.parametrize(("version", "frozen"), [("2.0", False), ("2.1", True)], ids=["relays", "in the broker"])
+async def test_no_loop_when_a_partition_heals(rig, version, frozen):
     """A detour is safe only if the bridges that it replaces could be stopped."""
     for name in "abc":
-        mode = {"mode": "reload"} if version == "2.1" else {}
-        await rig.add(name, version, wan=True, subscribes=["x"], inbound=name != "b", apply=mode)
+        await rig.add(name, version, wan=True, subscribes=["x"], inbound=name != "b")
+    if frozen:
+        apply_by_restarting(rig, "b")
     async with rig.running(latency=THROUGH_B, failover=QUICK) as daemon:
-        subscribers = [await rig.subscribe(name, "x") for name in "abc"]
+        subscribers = [await rig.subscribe(name, "x") for name in "ac"]
         await settles_on(rig, "ab", "bc")
         for other in (DAEMON, "a", "c", "b"):
             rig.wan.cut("b", other)
         await eventually(lambda: rig.outages.routed_around and daemon.verdict.is_settled)
-        frozen = version == "2.1"
         assert ("ac" in rig.links(), "frozen" in [notice.code for notice in daemon.plans.plan.notices]) == (
             not frozen,
             frozen,
         )
-        async with Streams(rig, "a b c", "x", rate=10) as streams:
+        async with Streams(rig, "a c", "x", rate=10) as streams:
             for other in "acb":
                 rig.wan.heal("b", other)
             since = time.monotonic()
-            await eventually(lambda: frozen is False or streams.is_flowing("a", subscribers[2], since))
+            await eventually(lambda: frozen is False or streams.is_flowing("a", subscribers[1], since))
             rig.wan.heal("b", DAEMON)
             await eventually(lambda: not rig.outages.routed_around)
             await settles_on(rig, "ab", "bc")
         assert max(max(subscriber.received.values()) for subscriber in subscribers) <= 3
+        await rig.subscribe("b", "x")
         await rig.assert_once("a b c", "x")
 
 

@@ -1,14 +1,16 @@
-"""Reloads while a bridge waits for DNS."""
+"""Reloads while a bridge waits for DNS. Only on a host that can run no relay does the broker look a peer up itself."""
 
 import asyncio
 import os
 import re
 import secrets
 import subprocess
+from unittest.mock import AsyncMock
 
 import pytest
 
 from bridges.drivers import DriverError
+from bridges.drivers.local.driver import LocalDriver
 from orchestrator.runtime.act import reloading
 from tests.support.needs import lacking
 from tests.support.rig import eventually
@@ -41,7 +43,7 @@ class NameServer(asyncio.DatagramProtocol):
 
 
 @pytest.fixture
-async def dns(rig):
+async def dns(rig, monkeypatch):
     """The rig's brokers ask this server, through a resolv.conf in a mount namespace of their own."""
     if os.geteuid() or subprocess.run(["unshare", "--mount", "true"], capture_output=True).returncode:
         lacking("a name server and a mount namespace need root, so the test of reloads during lookups is left out")
@@ -52,6 +54,7 @@ async def dns(rig):
     program.write_text(f"#!/bin/sh\nexec unshare --mount sh -c '{inside}' - \"$@\"\n")
     program.chmod(0o755)
     rig.programs = lambda version: program
+    monkeypatch.setattr(LocalDriver, "check_relays", AsyncMock(side_effect=DriverError("it may run none")))
     transport, server = await asyncio.get_running_loop().create_datagram_endpoint(NameServer, (host, 53))
     yield server
     transport.close()
@@ -68,6 +71,7 @@ async def test_no_reload_is_sent_until_the_lookup_is_answered(rig, dns):
     async with rig.running(failover={"link_after": 600}) as daemon:
         await rig.subscribe("a", "x")
         await rig.converge()
+        assert [connection.mode for connection in rig.live()] == ["reload"]
         if "(step 1)" not in rig.brokers["a"].log.read_text():
             lacking("this Mosquitto was built without asynchronous DNS")
         monitor, owner, dns.holding = daemon.registry.monitors["a"], rig.seen("a"), True
@@ -99,12 +103,13 @@ async def test_lookups_that_fail_at_once_hold_up_no_reload(rig, dns):
 
 async def test_a_link_that_is_cut_is_dialled_about_once_a_second(rig):
     """Dialling on demand has no pause, and a name server that is flooded drops queries."""
-    await rig.add("a b c", "2.1", wan=True, subscribes=["x"])
+    await rig.add("a", "2.1", wan=True)
+    await rig.add("b c", "2.1", wan=True, subscribes=["x"], publishes=[])
     async with rig.running(latency={"b": {"a": 10, "c": 10}, "a": {"c": 50}}, failover={"link_after": 1}) as daemon:
         await rig.converge()
         rig.wan.cut("a", "b")
         await eventually(lambda: rig.outages.links and daemon.converged, "a detour")
-        (canary,) = (connection for connection in rig.live() if not connection.filters)
+        (canary,) = (connection for connection in rig.live() if not connection.may_queue)
         log = rig.brokers[canary.owner].log
         dial = re.compile(rf"(\d+): Connecting bridge (?:\(step 1\) )?{canary.name}")
         await eventually(lambda: len(dial.findall(log.read_text())) >= 3, "three dials")

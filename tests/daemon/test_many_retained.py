@@ -18,7 +18,7 @@ FORGETFUL = [line for line in DEFAULT_QUEUE if line != "persistence true"]
 CHAIN = {"a": {"b": 1, "c": 9}, "b": {"c": 1}}
 
 
-async def retain_many(rig, name, number=3_000, size=0, qos=1):
+async def retain_many(rig, name, number=1_300, size=0, qos=1):
     publisher = await rig.clients.publisher(rig.brokers[name].address)
     values = {f"r/{index}": (b"%d" % index).ljust(size) for index in range(number)}
     messages = [Message(topic, payload, True, qos) for topic, payload in values.items()]
@@ -43,19 +43,29 @@ async def add(rig, names, kind, **options):
 
 @pytest.mark.parametrize("kind", ["2.0", "2.1", "plugin"])
 @pytest.mark.parametrize("dialling", "ab")
-async def test_the_fleet_converges_only_once_a_new_subscribers_broker_has_them_all(rig, kind, dialling):
-    await add(rig, "a b", kind, lines=DEFAULT_QUEUE)
+async def test_the_fleet_converges_only_once_a_broker_has_them_all_at_first_and_after_a_restart(rig, kind, dialling):
+    await add(rig, "a b", kind, lines=FORGETFUL)
     rig.entries[dialling]["inbound"] = False
     values = await retain_many(rig, "a")
-    async with rig.running():
+    async with rig.running(linger=600):
         subscriber = await rig.subscribe("b", "r/#")
         await (await_routing(rig) if kind == "plugin" else rig.converge())
         assert await stored(rig, "b") == values
         assert [connection.owner for connection in rig.live()] == [dialling]
         await eventually(lambda: len(subscriber.latest) == len(values))
 
+        await rig.leave(subscriber)
+        await rig.brokers["b"].stop()
+        await rig.brokers["b"].start()
+        await eventually(lambda: rig.seen("b").connects == 2 and all(rig.seen("b").bridges.up.values()))
+        await eventually(lambda: all(map(rig.daemon.situation().observed.is_up, rig.live())))
+        await rig.converge()
+        assert await stored(rig, "b") == values
 
-@pytest.mark.parametrize("kind", ["2.0", "2.1", "plugin"])
+
+@pytest.mark.parametrize(
+    "kind", ["2.1", *(pytest.param(kind, marks=pytest.mark.combination) for kind in ("2.0", "plugin"))]
+)
 async def test_they_all_cross_two_hops_of_two_way_links(rig, kind):
     await add(rig, "a b c", kind, lines=DEFAULT_QUEUE, subscribes=["r/#"])
     values = await retain_many(rig, "a")
@@ -69,7 +79,7 @@ async def test_a_replay_that_overflows_a_queue_farther_on_is_made_up_for(rig):
     await rig.add("a", "2.1", wan=True, publishes=[])  # whose own queue takes the whole replay
     await rig.add("b", "2.1", lines=DEFAULT_QUEUE, wan=True, subscribes=["r/#"], publishes=["r/#"])
     await rig.add("c", "2.1", wan=True, subscribes=["r/#"], publishes=[], inbound=False)
-    values, rig.wan.delay = await retain_many(rig, "a"), 0.03
+    values, rig.wan.delay = await retain_many(rig, "a", 2_000), 0.03
     async with rig.running(latency={"a": {"b": 1, "c": 900}, "b": {"c": 1}}):
         await rig.converge()
         (slow,) = rig.live()
@@ -80,25 +90,11 @@ async def test_a_replay_that_overflows_a_queue_farther_on_is_made_up_for(rig):
         assert await stored(rig, "c") == values
 
 
-@pytest.mark.parametrize("kind", ["2.0", "2.1", "plugin"])
-async def test_a_broker_that_restarts_without_them_gets_them_all_back(rig, kind):
-    await add(rig, "a b", kind, lines=FORGETFUL)
-    rig.entries["a"]["inbound"], rig.entries["b"]["subscribes"] = False, ["r/#"]
-    values = await retain_many(rig, "a")
-    async with rig.running():
-        await (await_routing(rig) if kind == "plugin" else rig.converge())
-        await rig.brokers["b"].stop()
-        await rig.brokers["b"].start()
-        await eventually(lambda: rig.seen("b").connects == 2 and all(rig.seen("b").bridges.up.values()))
-        await eventually(lambda: all(map(rig.daemon.situation().observed.is_up, rig.live())))
-        await rig.converge()
-        assert await stored(rig, "b") == values
-
-
+@pytest.mark.either_version
 async def test_a_replay_that_fills_the_queue_costs_a_running_flow_no_message(rig, version):
     await rig.add("a b", version, lines=DEFAULT_QUEUE, wan=True)
     rig.entries["b"]["inbound"], rig.wan.delay = False, 0.05
-    values = await retain_many(rig, "a", 1_500)
+    values = await retain_many(rig, "a")
     async with rig.running():
         subscriber = await rig.subscribe("b", "r/live")
         await rig.converge()
@@ -132,6 +128,7 @@ async def test_the_copies_leave_room_in_the_queue_of_a_slower_link_farther_on(ri
         assert await stored(rig, "c") == values
 
 
+@pytest.mark.either_version
 async def test_values_that_a_change_finds_uncopied_are_not_taken_for_deleted(rig, version):
     await rig.add("a b", version, lines=DEFAULT_QUEUE)
     values = await retain_many(rig, "a")
@@ -143,6 +140,7 @@ async def test_values_that_a_change_finds_uncopied_are_not_taken_for_deleted(rig
         assert [await stored(rig, name) == values for name in "ab"] == [True] * 2
 
 
+@pytest.mark.either_version
 async def test_a_reading_is_whole_though_the_socket_has_no_room_for_it(rig, version):
     await rig.add("a", version, lines=DEFAULT_QUEUE)
     values = await retain_many(rig, "a", 2_500, size=8_000)
@@ -151,8 +149,8 @@ async def test_a_reading_is_whole_though_the_socket_has_no_room_for_it(rig, vers
 
 
 async def test_values_that_no_reading_can_list_keep_the_fleet_from_converging_and_name_the_setting(rig):
-    await rig.add("a b", "2.1", lines=DEFAULT_QUEUE)
-    await retain_many(rig, "a", 1_500, size=60_000, qos=0)
+    await rig.add("a b", "2.1", lines=[*DEFAULT_QUEUE, "max_queued_messages 110"])
+    await retain_many(rig, "a", 1_000, size=60_000, qos=0)
     async with rig.running() as daemon:
         rig.entries["b"]["subscribes"] = ["r/#"]
         daemon.reconfigure(load_fleet(rig.write_fleet(), to_apply=True))

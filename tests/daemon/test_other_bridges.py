@@ -95,6 +95,7 @@ async def test_a_loop_that_no_config_shows_ends_when_its_topic_is_no_longer_shar
         await rig.assert_once("a b", "y", "x", to=[spy, await rig.subscribe("b", "y")])
 
 
+@pytest.mark.either_version
 async def test_a_bridge_to_another_listener_of_a_broker_is_known_to_lead_there(rig, version, caplog):
     other = rig.sandbox.free_address()
     await rig.add("b", version, lines=[*LINES, f"listener {other.port} {other.host}"], subscribes=["x"])

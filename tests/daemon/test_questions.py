@@ -74,6 +74,7 @@ async def test_watching_prints_each_new_status(rig):
         await eventually(lambda: "Converged: 2 brokers, 1 link" in shown.read_text())
 
 
+@pytest.mark.either_version
 async def test_a_dry_run_changes_nothing_and_apply_then_does_what_it_showed(rig, version):
     await rig.add("a b", version)
     first = await rig.subscribe("b", "x/#")

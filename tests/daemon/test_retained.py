@@ -22,6 +22,7 @@ async def reconnect(rig, *link):
     await rig.converge()
 
 
+@pytest.mark.either_version
 async def test_a_late_subscriber_gets_the_value_with_its_flag_over_several_hops(rig, version):
     await rig.add("a b c d", version, subscribes=["s/#"])
     line = {"a": {"b": 1, "c": 9, "d": 9}, "b": {"c": 1, "d": 9}, "c": {"d": 1}}
@@ -91,6 +92,7 @@ async def test_a_value_set_in_the_gap_of_a_handover_stands(rig, version, monkeyp
         assert [await rig.stored(name, "cfg/x") for name in "ab"] == [newer or None] * 2
 
 
+@pytest.mark.either_version
 async def test_a_value_that_changes_all_the_time_ends_as_the_last_one_everywhere(rig, version):
     await rig.add("a b c", version, wan=True, subscribes=["hot"])
     rig.wan.delay = 0.01

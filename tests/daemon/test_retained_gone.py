@@ -76,6 +76,20 @@ async def test_an_expired_value_does_not_come_home_after_a_cut(rig):
         assert [await rig.stored(name, "r/expiring") for name in "ab"] == [None, None]
 
 
+@pytest.mark.parametrize("guarded", [True, False])
+@pytest.mark.parametrize("dialling", "ab")
+async def test_a_broker_that_restarts_empty_gets_its_copies_back_through_a_relay(rig, dialling, guarded):
+    await rig.add("a b", "2.0", lines=[line for line in LINES if line != "persistence true"])
+    rig.entries[dialling]["inbound"], rig.entries["b"]["subscribes"] = False, ["r/#"]
+    async with rig.running(guards={"retained": guarded}):
+        await retain(rig, "a", "r/kept", b"1")
+        await stands(rig, "b", "r/kept", b"1")
+        await rig.converge()
+        await rig.brokers["b"].stop()
+        await rig.brokers["b"].start()
+        await stands(rig, "b", "r/kept", b"1")
+
+
 async def test_values_that_their_origin_has_lost_in_a_restart_are_not_taken_for_expired(rig):
     await rig.add("a b", "2.0", lines=[line for line in LINES if line != "persistence true"])
     rig.entries["b"]["subscribes"] = ["r/#"]
@@ -128,6 +142,7 @@ async def test_a_value_of_qos_0_that_a_relay_could_not_pass_on_arrives_after_the
         assert await values(rig, "b", "r/changed", "r/new") == [b"new", b"new"]
 
 
+@pytest.mark.either_version
 async def test_a_value_that_is_too_large_for_the_far_broker_is_not_taken_for_deleted(rig, version):
     await rig.add("a", version)
     await rig.add("b", version, lines=[*LINES, "message_size_limit 10000"], subscribes=["r/+"])
@@ -139,6 +154,7 @@ async def test_a_value_that_is_too_large_for_the_far_broker_is_not_taken_for_del
         assert [await rig.stored(name, "r/large") for name in "ab"] == [large, None]
 
 
+@pytest.mark.either_version
 async def test_a_subscriber_ends_with_the_retained_value_after_a_stranded_queue_is_emptied(rig, version):
     await rig.add("a b", version, wan=True, subscribes=["r/#"])
     await rig.add("c", version, wan=True, publishes=[])

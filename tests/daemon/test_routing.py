@@ -8,6 +8,7 @@ from bridges.connection import Mode
 from tests.support.rig import eventually
 
 
+@pytest.mark.either_version
 async def test_a_chat_room_on_three_brokers_delivers_everything_once_and_falls_quiet(rig, version):
     await rig.add("a b c", version)
     async with rig.running():
@@ -20,16 +21,16 @@ async def test_a_chat_room_on_three_brokers_delivers_everything_once_and_falls_q
     assert rig.clients.disconnected == 0
 
 
-@pytest.mark.parametrize(("dialling", "mode"), [("old", Mode.RELAY), ("new", Mode.RELAY), ("new", Mode.RELOAD)])
+@pytest.mark.parametrize("dialling", ["old", "new"])
 @pytest.mark.parametrize("prefer", ["sessions", "properties"])
-async def test_no_echo_between_versions_whichever_dials(rig, dialling, mode, prefer):
+async def test_no_echo_between_versions_whichever_dials(rig, dialling, prefer):
     await rig.add("old", "2.0", inbound=dialling != "old")
-    await rig.add("new", "2.1", inbound=dialling != "new", apply={"mode": str(mode)})
+    await rig.add("new", "2.1", inbound=dialling != "new")
     async with rig.running(delivery={"prefer": prefer}):
         for name in ("old", "new"):
             await rig.subscribe(name, "x/#")
         await rig.converge()
-        assert [(connection.owner, connection.mode) for connection in rig.live()] == [(dialling, mode)]
+        assert [connection.owner for connection in rig.live()] == [dialling]
         await rig.assert_once("old new", "x/1")
 
 
@@ -43,6 +44,7 @@ async def test_overlapping_wildcards_put_one_copy_on_each_link(rig, version, pre
         await rig.assert_once("a b c", "p/1/temp", "p/2/temp", "p/1/door", "p/2/door")
 
 
+@pytest.mark.either_version
 async def test_a_shared_subscription_is_routed_and_its_split_group_is_warned_of(rig, version, caplog):
     await rig.add("a b c", version)
     async with rig.running():
@@ -104,25 +106,30 @@ async def test_what_is_not_shared_stays_on_its_broker(rig):
         await rig.assert_not_routed("a", "private/x", "b", then="public/x")
 
 
-async def test_restart_mode_restarts_the_broker_to_apply(rig, version):
-    await rig.add("a", version)
-    await rig.add("b", version, subscribes=["x"], inbound=False)
-    broker = rig.brokers["b"]
+def apply_by_restarting(rig, name):
+    broker = rig.brokers[name]
     script = broker.home / "restart"
     script.write_text(
         f"old=$(cat {broker.pid_file}); kill $old\n"
         "while grep -qs '^State:.[^Z]' /proc/$old/status; do sleep 0.02; done\n"
         f"{broker.program} -c {broker.config} >>{broker.stdout} 2>>{broker.log} &\n"
     )
-    rig.entries["b"]["apply"] |= {"mode": "restart", "restart_command": f"sh {script}"}
+    rig.entries[name]["apply"] |= {"mode": "restart", "restart_command": f"sh {script}"}
+
+
+async def test_restart_mode_restarts_the_broker_to_apply(rig, version):
+    await rig.add("a", version)
+    await rig.add("b", version, subscribes=["x"], inbound=False)
+    apply_by_restarting(rig, "b")
     async with rig.running():
         await rig.converge()
-        assert broker.process.poll() is not None
+        assert rig.brokers["b"].process.poll() is not None
         assert [connection.mode for connection in rig.live()] == [Mode.RESTART]
         await rig.subscribe("b", "x")
         await rig.assert_once("a", "x")
 
 
+@pytest.mark.either_version
 async def test_two_brokers_that_only_dial_out_are_joined_by_a_third(rig, version, caplog):
     await rig.add("a c", version, inbound=False)
     await rig.add("b", version)

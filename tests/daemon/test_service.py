@@ -13,6 +13,7 @@ from tests.support.commands import bridgewright
 from tests.support.rig import LINES, eventually
 
 
+@pytest.mark.either_version
 async def test_it_runs_as_a_process_and_the_brokers_keep_forwarding_after_sigterm(rig, version):
     await rig.add("a b", version)
     await rig.subscribe("b", "x")
@@ -39,6 +40,7 @@ async def test_a_cycle_that_acts_logs_one_sentence(rig, caplog):
     assert re.fullmatch(r"Started 1 connection \(a/b\) in [\d.]+ s, because b now wants 'x/#'\.", sentence)
 
 
+@pytest.mark.either_version
 async def test_a_broker_that_is_down_at_the_start_joins_later(rig, version):
     await rig.add("a b", version, subscribes=["x"])
     await rig.add("c", version, subscribes=["x"], start=False)
@@ -75,6 +77,7 @@ async def test_metrics_follow_the_plan_and_removed_links_vanish(rig):
         assert await rig.metric("topic_weighted_diameter") == {"t/near": 10}
 
 
+@pytest.mark.either_version
 async def test_cloned_brokers_get_distinct_client_ids_that_survive_a_restart_of_the_daemon(rig, version):
     await rig.add("hub clone-1 clone-2", version, subscribes=["x"])
     names = []
@@ -86,6 +89,7 @@ async def test_cloned_brokers_get_distinct_client_ids_that_survive_a_restart_of_
     assert names[0] == names[1]
 
 
+@pytest.mark.either_version
 async def test_one_broker_listed_under_two_addresses_is_refused(rig, version):
     other = rig.sandbox.free_address()
     await rig.add("a", version, lines=[*LINES, f"listener {other.port} {other.host}"], subscribes=["x"])
@@ -115,6 +119,7 @@ async def test_a_directory_that_the_broker_never_reads_is_no_success(rig, caplog
         await eventually(lambda: not rig.trouble, "readiness")
 
 
+@pytest.mark.either_version
 async def test_the_operators_own_files_are_untouched(rig, version):
     await rig.add("a b", version)
     own = {rig.brokers["b"].include_dir / name: f"# {name}\n" for name in ("mine.conf", "README", "bridge.conf.tmp")}

@@ -4,14 +4,15 @@ from tests.support.outside import command, succeed
 
 
 async def test_apply_with_a_mended_pid_file_starts_the_bridge(rig):
-    await rig.add("a b", "2.1", subscribes=["x"], apply={"mode": "reload"})
+    await rig.add("a", "2.1")
+    await rig.add("b", "2.1", subscribes=["x"])  # it only receives, so its bridge runs inside it
     for name, broker in rig.brokers.items():
         rig.entries[name]["apply"]["pid_file"] = str(broker.home / "wrong.pid")
-    subscribers = [await rig.subscribe(name, "x") for name in "ab"]
+    await rig.subscribe("b", "x")
     result = await command("apply", rig.write_fleet(), "--yes")
     assert (result.returncode, "pid_file" in result.stderr) == (1, True), result
 
     for name, broker in rig.brokers.items():
         rig.entries[name]["apply"]["pid_file"] = str(broker.pid_file)
     await succeed("apply", rig.write_fleet(), "--yes")
-    await rig.assert_once("a b", "x", to=subscribers)
+    await rig.assert_once("a b", "x")

@@ -47,7 +47,7 @@ async def flow_without_loop(rig, subscribers, streams):
 
 
 async def run_and_stop_a_daemon(rig, version):
-    await rig.add("a b c", version, subscribes=["x"], apply={"mode": "reload"} if version == "2.1" else {})
+    await rig.add("a b c", version, subscribes=["x"])
     subscribers = [await rig.subscribe(name, "x") for name in "abc"]
     daemon = rig.spawn_daemon(latency=star("a"), state_dir="old", tidy={"after": 1})
     await await_status(rig.sandbox.listen, lambda status: has_converged(status, AROUND_A))
@@ -63,7 +63,10 @@ def relay_between(rig, ends):
     return relay
 
 
-@pytest.mark.parametrize(("version", "state_dir"), [("2.0", "another"), ("2.0", "deleted"), ("2.1", "another")])
+@pytest.mark.parametrize(
+    ("version", "state_dir"),
+    [pytest.param("2.0", "another", marks=pytest.mark.combination), ("2.0", "deleted"), ("2.1", "another")],
+)
 async def test_the_old_connections_are_replaced_with_no_loop_and_no_loss(rig, version, state_dir):
     subscribers = await run_and_stop_a_daemon(rig, version)
     if state_dir == "deleted":
@@ -75,7 +78,7 @@ async def test_the_old_connections_are_replaced_with_no_loop_and_no_loss(rig, ve
     assert 0 not in await streams.copies(*subscribers)
     await rig.assert_once("a b c", "x")
     assert_no_loop(subscribers)
-    assert len(relays(rig)) == (len(AROUND_C) if version == "2.0" else 0)
+    assert len(relays(rig)) == len(AROUND_C)
     assert not rig.clients.disconnected
 
 

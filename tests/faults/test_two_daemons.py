@@ -34,8 +34,8 @@ async def start_two(rig, version, hubs="aa", **options):
 
 
 # If both acted, equal plans would start relays that take each other's client ids, and different ones would loop.
-@pytest.mark.parametrize(("version", "hubs"), [("2.0", "aa"), ("2.1", "ac")])
-async def test_one_acts_and_the_other_stands_by(rig, version, hubs):
+@pytest.mark.parametrize(("version", "hubs", "ending"), [("2.0", "aa", signal.SIGKILL), ("2.1", "ac", signal.SIGTERM)])
+async def test_one_acts_and_the_other_stands_by_until_the_first_ends(rig, version, hubs, ending):
     acting, standby = await start_two(rig, version, hubs)
     for name in "abc":
         await rig.subscribe(name, "x")
@@ -49,12 +49,6 @@ async def test_one_acts_and_the_other_stands_by(rig, version, hubs):
     await rig.assert_once("a b c", "x", times=33)
     assert (await acting.state(), await standby.state()) == ("converged", "standby")
 
-
-@pytest.mark.parametrize(("version", "ending"), [("2.0", signal.SIGKILL), ("2.1", signal.SIGTERM)])
-async def test_the_standby_takes_over_when_the_acting_daemon_ends(rig, version, ending):
-    acting, standby = await start_two(rig, version)
-    for name in "abc":
-        await rig.subscribe(name, "x")
     acting.process.send_signal(ending)
     deadline = time.monotonic() + TAKEOVER_SECONDS
     await await_route(rig, "b", "y", await rig.subscribe("c", "y"), deadline - time.monotonic())

@@ -3,6 +3,8 @@
 import re
 import shutil
 
+import pytest
+
 from tests.support.outside import command, succeed
 
 
@@ -15,6 +17,7 @@ async def test_apply_fails_when_the_peer_of_a_new_connection_is_down(rig):
     assert (result.returncode, "seen to work" in result.stdout) == (1, False), result
 
 
+@pytest.mark.either_version
 async def test_apply_fails_when_the_peer_of_a_new_connection_cannot_be_dialled(rig, version):
     await rig.add("a b", version, subscribes=["x"], addresses={"remote": str(rig.sandbox.free_address())})
     result = await command("apply", rig.write_fleet(), "--yes")
