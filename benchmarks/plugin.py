@@ -12,6 +12,7 @@ import time
 from collections import Counter
 from collections.abc import AsyncIterator
 from typing import Any
+from unittest import mock
 
 from benchmarks.brokers import fleet_of_2_1
 from benchmarks.throughput import OURS, PLAIN, QUIET_SECONDS, STAMPED, burst, link, spread
@@ -43,9 +44,11 @@ async def healed(rig: Rig, *ends: str) -> None:
     await rig.converge()
 
 
+# A busy connection would otherwise keep a filter that nobody wants, and there would be no change to measure.
+@mock.patch("orchestrator.runtime.watch.monitor._SHIELD_SECONDS", 0)
 async def route_changes(with_plugin: bool) -> str:
     """Eight overlapping subscriptions come and go, with `linger: 0`"""
-    async with in_a_row(with_plugin, linger=0, guards={"loops": False}) as rig:
+    async with in_a_row(with_plugin, linger=0) as rig:
         subscriber, wanted, most = await rig.subscribe("c", TOPIC), rig.seen("c").demand, 0
         reloads = -sum(rig.seen(name).bridges.logged_reloads for name in "abc")
         async with at_every_qos(rig, "a", TOPIC) as sent:

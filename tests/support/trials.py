@@ -286,4 +286,5 @@ async def value_changed_during_a_cut(trial):
     trial.rig.wan.heal("a", "b")
     for _ in range(2):
         await trial.flows_again()
+    await trial.settle()
     return [(await trial.rig.stored(name, "t/lamp")).decode() for name in "ab"]
