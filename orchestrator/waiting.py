@@ -19,14 +19,6 @@ async def until(condition: Callable[[], object], seconds: float, interval: float
     return True
 
 
-async def is_set_within(event: asyncio.Event, seconds: float) -> bool:
-    if not event.is_set():
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(seconds):
-                await event.wait()
-    return event.is_set()
-
-
 async def all_of(awaitables: Iterable[Awaitable[_T]]) -> list[_T]:
     """Runs them together. An error is raised only once all have ended, so that none goes on unwatched."""
     results = []

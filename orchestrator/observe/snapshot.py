@@ -50,7 +50,6 @@ class BrokerState:
     table: TableState = TableState.INCOMPLETE
     audited: bool = False  # the table has been compared with the broker's counts, or never can be
     filters: frozenset[str] = frozenset()  # what its clients want
-    lingering: bool = False  # some of those filters have no subscriber now
     is_quiet: bool = False  # by its counts, it has lately received no message but ours
 
     bridges: Mapping[str, bool] = field(default_factory=dict)  # whether each that it has reported is up

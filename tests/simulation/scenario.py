@@ -1,6 +1,7 @@
 """One run: a seed picks a fleet and what happens to it. Then all is mended, and the fleet must converge."""
 
 import asyncio
+import contextlib
 import gc
 import itertools
 import random
@@ -8,7 +9,6 @@ from collections import Counter
 from typing import NamedTuple
 
 from bridges.plugin.routing_table import TABLE_TOPIC
-from orchestrator.waiting import is_set_within
 from tests.simulation import faults
 from tests.simulation.invariants import CHANGES, TOPICS, InvariantError, Invariants, require
 from tests.simulation.model import clock
@@ -235,7 +235,9 @@ class Run:
 
         self.world.hooks.append(hook)
         self.rng.choice([faults.subscribe, faults.change_latency, faults.change_standing_interest])(self)
-        await is_set_within(changed, 3)
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(3):
+                await changed.wait()
         self.world.hooks.remove(hook)
 
     def _happen(self, what, action):

@@ -97,7 +97,6 @@ class BrokerObserver:
                 table=discovery.state,
                 audited=bool(discovery.audits or discovery.evidence.lacking),
                 filters=self.demand.filters,
-                lingering=self.demand.is_lingering,
                 is_quiet=self.traffic.is_quiet,
                 bridges=dict(self.bridges.up),
                 relays=dict(self.bridges.relays),
