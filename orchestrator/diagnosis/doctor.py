@@ -14,13 +14,13 @@ from orchestrator.control.evidence.unaccounted import RECONNECT_SECONDS
 from orchestrator.control.replanning.inputs import FIRST_AUDIT_SECONDS
 from orchestrator.control.state.ledger import Phase
 from orchestrator.control.state.situation import Situation
-from orchestrator.control.watching.links import running_connections
+from orchestrator.control.watch.links import running_connections
 from orchestrator.diagnosis import checks
 from orchestrator.diagnosis.acl import acl_lines, least_acl
 from orchestrator.diagnosis.checks import Finding
 from orchestrator.fleet.model import Credentials
 from orchestrator.observe.access import Rule, granted_to, lacking_rules
-from orchestrator.runtime.act.probes import CONNECT_SECONDS, crosses, leaving
+from orchestrator.runtime.act.probing import CONNECT_SECONDS, crosses, leaving
 from orchestrator.runtime.daemon import Daemon
 from orchestrator.runtime.watch.link_causes import why_down
 from orchestrator.runtime.watch.monitor import BrokerMonitor

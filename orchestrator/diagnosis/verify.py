@@ -8,7 +8,7 @@ from statistics import median
 from bridges.connection import Connection
 from bridges.mqtt.protocol import MqttError
 from orchestrator.observe.access import AccessCheck
-from orchestrator.runtime.act.probes import leaving
+from orchestrator.runtime.act.probing import leaving
 from orchestrator.runtime.registry import BrokerRegistry
 from orchestrator.views.summary import Json
 from orchestrator.waiting import all_of, until

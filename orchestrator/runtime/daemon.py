@@ -16,8 +16,8 @@ from orchestrator.control.state.attempts import Attempts, Failure
 from orchestrator.control.state.ledger import Phase
 from orchestrator.control.state.situation import Situation
 from orchestrator.control.verdict import Findings, Verdict, judge
-from orchestrator.control.watching import links
-from orchestrator.control.watching.expiry import no_longer_forgotten, without_spent_releases
+from orchestrator.control.watch import links
+from orchestrator.control.watch.expiry import no_longer_forgotten, without_spent_releases
 from orchestrator.errors import OperationError
 from orchestrator.fleet.model import Fleet
 from orchestrator.observe.access import AccessCheck
@@ -29,7 +29,7 @@ from orchestrator.observe.snapshot import Outages, Role
 from orchestrator.runtime.act.executor import Executor
 from orchestrator.runtime.environment import Environment
 from orchestrator.runtime.registry import BrokerRegistry
-from orchestrator.runtime.replanner import Plans
+from orchestrator.runtime.replanning import Plans
 from orchestrator.runtime.report import Report
 from orchestrator.runtime.store import Store
 from orchestrator.runtime.watch.heartbeats import Heartbeats

@@ -8,8 +8,8 @@ from dataclasses import replace
 from bridges.access import Access
 from bridges.mosquitto.version import V2_0, Version
 from bridges.mqtt.protocol import MqttError
-from orchestrator.control.watching import names
-from orchestrator.control.watching.hosts import distrusted, written_off
+from orchestrator.control.watch import names
+from orchestrator.control.watch.hosts import distrusted, written_off
 from orchestrator.fleet.credentials import SecretError, read_credentials
 from orchestrator.fleet.model import Broker, Credentials, Fleet
 from orchestrator.observe.broker.claims import Identity

@@ -5,7 +5,7 @@ from collections.abc import Collection, Container, Iterator, Sequence
 
 from bridges.connection import Connection
 from orchestrator.control.evidence.outages import in_outage
-from orchestrator.control.plugin import flushing, following, routing_tables
+from orchestrator.control.plugin import flushing, following, routing_table
 from orchestrator.control.plugin.retained import routed_copies
 from orchestrator.control.plugin.routes import is_planned, routes_in
 from orchestrator.control.state.actions import Action, CopyRetained
@@ -52,7 +52,7 @@ class PluginCarrier(Carrier):
         return ledger if ledger is not self.situation.ledger else following.follow_plan(self.situation)
 
     def actions(self) -> Iterator[Action]:
-        yield from routing_tables.due_tables(self.situation)
+        yield from routing_table.due_tables(self.situation)
         yield from flushing.releases(self.situation)
 
     def copies(self) -> Iterator[CopyRetained]:
@@ -65,13 +65,13 @@ class PluginCarrier(Carrier):
         return self.is_behind_plan() or flushing.has_routes_to_release(self.situation)
 
     def has_work_on(self, broker: str) -> bool:
-        return broker in routing_tables.tables_not_in_force(self.situation)
+        return broker in routing_table.tables_not_in_force(self.situation)
 
     def reasons(self) -> Iterator[Reason]:
         situation = self.situation
         if not routes_in(situation).links:
             return
-        if behind := routing_tables.tables_not_in_force(situation):
+        if behind := routing_table.tables_not_in_force(situation):
             yield Reason(Kind.CHANGING, f"the plugin on {listing(sorted(behind))} does not have its routes yet")
         elif self.is_behind_plan():
             yield Reason(Kind.CHANGING, "the routes are not as planned yet")

@@ -8,7 +8,7 @@ from bridges.drivers import DriverError
 from bridges.mqtt.protocol import MqttError
 from orchestrator.control.state import actions
 from orchestrator.control.state.attempts import Failure, keys_of
-from orchestrator.runtime.act import handovers, hosts, sessions
+from orchestrator.runtime.act import handover, hosts, sessions
 from orchestrator.runtime.act.retained import copying, filling
 from orchestrator.runtime.act.tools import Tools
 from orchestrator.runtime.registry import BrokerRegistry
@@ -28,11 +28,11 @@ _PERFORMERS: Mapping[type, Callable[[Any, Tools], Awaitable[list[Failure] | None
     actions.Release: sessions.release,
     actions.FillRetained: filling.fill,
     actions.CopyClocked: copying.copy,
-    actions.Check: handovers.check,
-    actions.Stage: handovers.stage,
-    actions.Flush: handovers.flush,
-    actions.SyncRetained: handovers.sync_retained,
-    actions.Finish: handovers.finish,
+    actions.Check: handover.check,
+    actions.Stage: handover.stage,
+    actions.Flush: handover.flush,
+    actions.SyncRetained: handover.sync_retained,
+    actions.Finish: handover.finish,
 }
 
 

@@ -12,8 +12,8 @@ from orchestrator.control.state.actions import Inspect, Start, Stop
 from orchestrator.control.state.handover import Handover
 from orchestrator.control.state.orphan import Orphan
 from orchestrator.runtime.act import reloading
-from orchestrator.runtime.act.probes import FLUSH_SECONDS, Direction, crosses
-from orchestrator.runtime.act.retained.guarding import Guarding
+from orchestrator.runtime.act.probing import FLUSH_SECONDS, Direction, crosses
+from orchestrator.runtime.act.retained.guard import Guarding
 from orchestrator.runtime.act.tools import Tools
 from orchestrator.runtime.registry import BrokerRegistry
 from orchestrator.runtime.watch.inspection import inspect

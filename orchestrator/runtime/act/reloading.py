@@ -6,7 +6,7 @@ from collections.abc import Collection
 from bridges.connection import PROBE_TOPIC, STATE_TOPIC, Connection
 from bridges.drivers import DriverError
 from orchestrator.control.state.actions import Unloading
-from orchestrator.runtime.act.probes import Direction, crosses
+from orchestrator.runtime.act.probing import Direction, crosses
 from orchestrator.runtime.registry import BrokerRegistry
 from orchestrator.runtime.watch.monitor import BrokerMonitor
 from orchestrator.waiting import all_of

@@ -7,7 +7,7 @@ from bridges.mqtt.protocol import MqttError
 from bridges.plugin.routing_table import TABLE_TOPIC
 from orchestrator.control.state.actions import Clear, Probe, Refetch, Release, SetTable, StageDetour, Unsubscribe
 from orchestrator.observe.broker.stranded import Note
-from orchestrator.runtime.act.probes import flush_rounds, leaving
+from orchestrator.runtime.act.probing import flush_rounds, leaving
 from orchestrator.runtime.act.tools import Tools
 
 

@@ -3,8 +3,8 @@
 import asyncio
 
 from orchestrator.control.state.handover import Handover
-from orchestrator.runtime.act.probes import Prover
-from orchestrator.runtime.act.retained.guarding import Guarding
+from orchestrator.runtime.act.probing import Prover
+from orchestrator.runtime.act.retained.guard import Guarding
 from orchestrator.runtime.registry import BrokerRegistry
 
 SESSIONS_AT_ONCE, _COPIES_AT_ONCE = 128, 8

@@ -11,8 +11,8 @@ from bridges.connection import Connection
 from bridges.mqtt.message import Message
 from bridges.mqtt.protocol import MqttError
 from orchestrator.control.state.situation import Situation
-from orchestrator.control.watching.links import due_heartbeats
-from orchestrator.runtime.act.probes import is_heard, leaving
+from orchestrator.control.watch.links import due_heartbeats
+from orchestrator.runtime.act.probing import is_heard, leaving
 from orchestrator.runtime.registry import BrokerRegistry
 from orchestrator.waiting import task_group
 

@@ -7,8 +7,8 @@ from dataclasses import replace
 from bridges.address import Address
 from bridges.drivers import DriverError
 from bridges.mqtt.protocol import MqttError
-from orchestrator.control.watching.hosts import Placing, is_to_try_relays
-from orchestrator.control.watching.names import own_connections
+from orchestrator.control.watch.hosts import Placing, is_to_try_relays
+from orchestrator.control.watch.names import own_connections
 from orchestrator.observe.host import Reading, after_reading
 from orchestrator.observe.losses.discarded_queues import of_killed_relays
 from orchestrator.runtime.registry import BrokerRegistry

@@ -6,7 +6,7 @@ import itertools
 import math
 
 from bridges.drivers import DriverError
-from orchestrator.control.watching.links import round_trip_trials
+from orchestrator.control.watch.links import round_trip_trials
 from orchestrator.observe.round_trips import Pair, RoundTrips
 from orchestrator.runtime.registry import BrokerRegistry
 from orchestrator.waiting import all_of

@@ -8,7 +8,7 @@ from bridges.connection import Connection, Mode
 from bridges.drivers import DriverError
 from bridges.mqtt.causes import remedy_for
 from orchestrator.control.state.situation import Situation
-from orchestrator.control.watching.links import due_login_tests
+from orchestrator.control.watch.links import due_login_tests
 from orchestrator.observe.snapshot import Link
 from orchestrator.runtime.registry import BrokerRegistry
 from orchestrator.waiting import all_of

@@ -22,7 +22,7 @@ from orchestrator.control.retained.clocks import (
 )
 from orchestrator.control.retained.pacing import in_batches
 from orchestrator.control.state.actions import CopyClocked
-from orchestrator.runtime.act.probes import flush_rounds, leaving
+from orchestrator.runtime.act.probing import flush_rounds, leaving
 from orchestrator.runtime.act.retained.publishing import paced
 from orchestrator.runtime.act.retained.reading import summaries, too_many
 from orchestrator.runtime.act.tools import Tools

@@ -15,7 +15,7 @@ from orchestrator.control.retained.comparison import (
     routes_to_repeat_on,
 )
 from orchestrator.control.state.actions import FillRetained, Repair
-from orchestrator.runtime.act.probes import flush, flush_rounds, leaving
+from orchestrator.runtime.act.probing import flush, flush_rounds, leaving
 from orchestrator.runtime.act.retained.publishing import restore
 from orchestrator.runtime.act.retained.reading import crossings, summaries, too_many
 from orchestrator.runtime.act.tools import Tools

@@ -11,7 +11,7 @@ from bridges.mqtt.protocol import Session
 from bridges.mqtt.retained import FILLER_IDS
 from orchestrator.control.retained.comparison import Comparison, would_retain
 from orchestrator.control.retained.pacing import downstream, in_batches
-from orchestrator.runtime.act.probes import flush_rounds, leaving
+from orchestrator.runtime.act.probing import flush_rounds, leaving
 from orchestrator.runtime.registry import BrokerRegistry
 from orchestrator.waiting import all_of
 

@@ -16,7 +16,7 @@ from orchestrator.control.retained.guard import Guard
 from orchestrator.control.retained.history import Paths
 from orchestrator.control.retained.interest import covering
 from orchestrator.control.retained.pacing import carrying, in_batches
-from orchestrator.runtime.act.probes import flush, leaving
+from orchestrator.runtime.act.probing import flush, leaving
 from orchestrator.runtime.act.retained.publishing import REPAIR_ROUNDS, restore
 from orchestrator.runtime.act.retained.reading import crossings, too_many
 from orchestrator.runtime.registry import BrokerRegistry

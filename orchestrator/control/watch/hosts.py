@@ -7,7 +7,7 @@ from bridges.address import Address
 from bridges.connection import Mode, names_of
 from bridges.mosquitto.version import V2_1
 from orchestrator.control.state.ledger import Ledger
-from orchestrator.control.watching.names import Renamed, aliases_of
+from orchestrator.control.watch.names import Renamed, aliases_of
 from orchestrator.fleet.model import Broker
 from orchestrator.observe.snapshot import BrokerState, HostState
 from orchestrator.planning.view import UnmanagedBridge

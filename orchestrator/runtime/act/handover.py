@@ -12,9 +12,9 @@ from bridges.mqtt.protocol import MqttError
 from orchestrator.control.retained.guard import Guard
 from orchestrator.control.state.actions import Check, Finish, Flush, HandoverStep, Stage, SyncRetained
 from orchestrator.control.state.attempts import Failure, Key, keys_of
-from orchestrator.runtime.act.probes import flush_rounds
+from orchestrator.runtime.act.probing import flush_rounds
 from orchestrator.runtime.act.retained.filling import repeat_overtaken
-from orchestrator.runtime.act.retained.guarding import Guarding
+from orchestrator.runtime.act.retained.guard import Guarding
 from orchestrator.runtime.act.tools import SESSIONS_AT_ONCE, Tools
 from orchestrator.waiting import Signal, all_of
 
