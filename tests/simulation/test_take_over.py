@@ -5,7 +5,7 @@ import contextlib
 
 import pytest
 
-from orchestrator.control.state.actions import Stage
+from orchestrator.control.state.handover import State
 from tests.simulation.directed import TOPIC, Stream, assert_once, daemon_of, in_virtual_time, settles_on
 
 
@@ -30,7 +30,7 @@ async def take_over(site):
 
     def is_queueing():
         daemon = daemon_of(site)
-        return daemon and any(handover.step is Stage for handover in daemon.situation().attempts.handovers.values())
+        return daemon and any(step.state is State.STAGED for step in daemon.situation().attempts.handovers.values())
 
     command = site.apply(take_over=True)
     await site.eventually(is_queueing, "the queues")

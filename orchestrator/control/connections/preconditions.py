@@ -106,6 +106,8 @@ def _reload_would_drop_a_queue(broker: str, situation: Situation) -> str | None:
 def queue_at_stake(down: list[Connection], situation: Situation) -> str:
     if all(connection.name in connecting(situation) or is_yet_to_report(connection, situation) for connection in down):
         return SHORTLY
+    if len({connection.link for connection in down}) > 1:
+        return f"{links_of(down)} are down, and what is queued for them would be lost"
     return f"{links_of(down)} is down, and what is queued for it would be lost"
 
 
