@@ -1,6 +1,7 @@
 """Hosts that hang, cannot be read, refuse, or lie."""
 
 import asyncio
+from collections import Counter
 
 import pytest
 
@@ -72,6 +73,18 @@ async def test_an_unreadable_config_is_not_taken_for_one_without_bridges(site, v
     a.config_unreadable = False
     await site.eventually(lambda: daemon_of(site).verdict.state == "degraded", "a plan without the topic")
     assert (site.bridges(), "the hand-written bridge 'mine'" in attention(site)) == ([], True)
+
+
+@in_virtual_time
+async def test_a_long_outage_has_a_host_read_no_more_than_twice_a_minute(site, version):
+    await chain(site, version)
+    site.world.network.cut("a", "b")
+    await asyncio.sleep(150)
+    readings = set()
+    for _ in range(120):
+        readings |= {(name, host.read_at) for name, host in daemon_of(site).registry.hosts.items()}
+        await asyncio.sleep(0.5)
+    assert max(Counter(name for name, _ in readings).values()) <= 3  # with the last one before that minute
 
 
 @in_virtual_time

@@ -38,6 +38,10 @@ class BridgeStates:
             self.timed_out.discard(name)
             self.lookups.pop(name, None)  # in case the log line that ends it was dropped
 
+    def is_known_down(self, client: str) -> bool:
+        name = client.removesuffix(RELAY_NEAR_SUFFIX)
+        return self.unmanaged.get(client, (self._reported if client == name else self.relays).get(name)) is False
+
     def on_note(self, name: str, payload: bytes) -> None:
         self.stranded.pop(name, None)
         if NAME.fullmatch(name) and len(self.stranded) < _MOST_NAMES and (note := read_note(payload)):
@@ -50,22 +54,22 @@ class BridgeStates:
         self.on_state(name, b"1")
 
     def on_event(self, event: loglines.Event) -> bool:
-        """Returns whether the event concerned bridges."""
+        """Returns whether the event is news of bridges. What each failed dial logs is none."""
         match event:
             case loglines.Reloaded():
                 self.logged_reloads += 1
                 self.lookups.clear()
-            case loglines.Lookup(bridge=name, over=True) if name in self.lookups:
-                del self.lookups[name]
+                return True
+            case loglines.Disconnected() if ours := {client for client in event.clients if client in self.up}:
+                before = self.timed_out, self.oversize
+                self.timed_out = self.timed_out | ours if event.timed_out else self.timed_out
+                self.oversize = self.oversize | ours if event.oversize else self.oversize - ours
+                return (self.timed_out, self.oversize) != before
+            case loglines.Lookup(bridge=name, over=True):
+                self.lookups.pop(name, None)
             case loglines.Lookup(bridge=name, over=False) if NAME.fullmatch(name):
                 self.lookups[name] = event
-            case loglines.Disconnected() if ours := {client for client in event.clients if client in self.up}:
-                if event.timed_out:
-                    self.timed_out |= ours
-                self.oversize = self.oversize | ours if event.oversize else self.oversize - ours
-            case _:
-                return False
-        return True
+        return False
 
     def on_disconnect(self) -> None:
         """The broker sends all states again when we are back."""

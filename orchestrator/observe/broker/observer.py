@@ -213,7 +213,10 @@ class BrokerObserver:
             self.version = Version.find(payload.decode(errors="replace"))
             self.changed()
         elif topic.endswith("/state"):
-            self.bridges.on_state(client := topic.split("/")[-2], payload)
+            client = topic.split("/")[-2]
+            if payload == b"0" and self.bridges.is_known_down(client):
+                return  # a bridge says so again at each dial, for as long as its outage lasts
+            self.bridges.on_state(client, payload)
             if self.bridges.up.get(name := client.removesuffix(RELAY_NEAR_SUFFIX)):
                 self.refused_logins.on_login(name)
             self._changed_at = now
