@@ -8,7 +8,8 @@ from bridges.mosquitto.generated.config import broker_file
 from tests.daemon.test_lookups import add_a_that_dials_b_by_name, dns  # noqa: F401 (a fixture)
 
 
-async def test_by_default_no_broker_looks_up_a_name_itself(rig, dns):  # noqa: F811
+async def test_by_default_no_broker_looks_up_a_name_itself(rig, dns, monkeypatch):  # noqa: F811
+    monkeypatch.undo()  # the fixture has forbidden relays
     await add_a_that_dials_b_by_name(rig)
     async with rig.running():
         await rig.subscribe("a", "x")
