@@ -80,6 +80,10 @@ class Traffic:
         """For each message that we get. Unless the broker made it, it is a probe or a report, and was counted."""
         self._ours += topic.endswith("/state") or not topic.startswith(("$SYS/", PLUGIN_ROOT))
 
+    def on_own_ping(self) -> None:
+        """It is counted too, and never delivered. One follows each tick while a filter lingers."""
+        self._ours += 1
+
     def on_count(self, topic: str, count: int) -> None:
         if topic == DROPPED:
             self.dropped, self.has_uncounted_drops = count, False

@@ -240,6 +240,7 @@ class BrokerMonitor:
             # A count is sent only if it has changed, so only a round trip shows that the tick is over.
             if discovery.needs_audit:
                 await session.ping()
+                observer.traffic.on_own_ping()
                 observer.audit(self._now())
             await self._release_expired()
             # 2.0.11 lets an unchanged count expire, and a subscription of each kind revives them.
