@@ -98,7 +98,12 @@ def run(container: Container, user: str, script: str, *arguments: object, stdin:
                 getattr(stream, "_sock", stream).sendall(stdin)  # Docker's library wraps some sockets for reading
             output = b"".join(data for _, data in frames_iter(stream, tty=False))
     else:
-        output = api.exec_start(execution)
+        # Docker's library would lose the output that arrives together with the response's headers.
+        response = api.post(
+            f"{api.base_url}/v{api.api_version}/exec/{execution['Id']}/start", json={}, timeout=api.timeout
+        )
+        response.raise_for_status()
+        output = b"".join(_unframed([response.content]))
     return api.exec_inspect(execution)["ExitCode"], output
 
 
