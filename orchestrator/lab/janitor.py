@@ -8,8 +8,8 @@ from pathlib import Path
 import psutil
 
 
-def end_processes(directory: Path) -> None:
-    """Ends the processes that the pid files name, if they still run a config from the directory."""
+def clean(directory: Path) -> None:
+    """Ends the processes that the pid files name, if they still run a config from the directory, and removes it."""
     found = []
     for pid_file in directory.rglob("*.pid"):
         with contextlib.suppress(OSError, ValueError, psutil.Error):
@@ -18,9 +18,8 @@ def end_processes(directory: Path) -> None:
                 process.kill()
                 found.append(process)
     psutil.wait_procs(found, timeout=0.2)
+    shutil.rmtree(directory, ignore_errors=True)
 
 
 if __name__ == "__main__":
-    sys.stdin.read()  # returns when the owner closes the pipe, or dies
-    end_processes(Path(sys.argv[1]))
-    shutil.rmtree(sys.argv[1], ignore_errors=True)
+    clean(Path(sys.argv[1]))

@@ -90,15 +90,17 @@ class Sandbox:
         self.fleet_file = self.directory / "fleet.yaml"
         self.brokers: dict[str, LabBroker] = {}
         self._reservations: list[socket.socket] = []
-        self._janitor = subprocess.Popen(
-            [sys.executable, "-P", janitor.__file__, self.directory], stdin=subprocess.PIPE, start_new_session=True
-        )
+        # The shell's read returns when the owner dies. Only then is a second Python worth its start.
+        command = ["sh", "-c", 'read _; exec "$@"', "sh", sys.executable, "-P", janitor.__file__, str(self.directory)]
+        self._janitor = subprocess.Popen(command, stdin=subprocess.PIPE, start_new_session=True)
         self.listen = self.free_address()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
+        janitor.clean(self.directory)
+        self._janitor.kill()
         self._janitor.communicate()
         for broker in self.brokers.values():
             if broker.process:
