@@ -104,6 +104,18 @@ async def test_a_detour_holds_up_only_what_came_before_the_first_sign_and_that_c
     assert (names(site), sessions(site), list(daemon_of(site).report.given_up.recent)) == (before, before, [])
 
 
+@in_virtual_time
+async def test_a_link_that_is_steady_gets_its_routes_back_only_after_its_stranded_queue_is_emptied(site, version):
+    site.settings["failover"] = {"wait": 1, "steady": 0}
+    await chain(site, version)
+    before, mend = names(site), silence(site)
+    await site.eventually(lambda: "ac" in site.links() and site.is_settled(), "the detour")
+    site.world.network.set_latency("first", "b", 0.5)  # so the emptying takes longer than the link to be steady
+    mend()
+    await settles_on(site, "ab", "bc", seconds=50)
+    assert names(site) == before  # had the queue still held its name, the connection would have got another
+
+
 @pytest.mark.parametrize("entry", [{}, {"agent": True}, {"agent": True, "inbound": False}], ids=str)
 @pytest.mark.parametrize("cut_off", "abc")
 @in_virtual_time

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from bridges.connection import Connection
-from orchestrator.control.connections.changes import difference
+from orchestrator.control.connections.changes import difference, under_way
 from orchestrator.control.plugin.routes import is_planned
 from orchestrator.control.replanning.activity import may_be_busy
 from orchestrator.control.replanning.inputs import in_use
@@ -94,9 +94,7 @@ class Schedule:
             self._quiet.note_change(now)
             if before and (before.failed - view.failed or before.cut - view.cut or before.drained - view.drained):
                 self._has_come_back = True
-            # What has come back gets its place back, once no suspect would distort the overlay.
-            if self._has_come_back and not any(view.suspects):
-                self._has_come_back, tidying = False, Tidying(margin=0)
+            tidying = self._homecoming(situation)
         elif view.learned != before.learned:
             self._interest = self._interest or _NewInterest(now)
             gathered = self._interest.due(view.learned, situation)
@@ -112,9 +110,25 @@ class Schedule:
         self.planned, self._interest = (fleet, view), None
         return replace(view, live=in_use(situation), busy=_busy(situation), tidying=tidying)
 
+    def _homecoming(self, situation: Situation) -> Tidying | None:
+        """What has come back gets its place back, once no suspect would distort the overlay.
+
+        Its stranded queues are emptied first, or the handover would multiply the copies that they bring.
+        """
+        observed = situation.observed
+        is_emptying = any(
+            observed.reaches(old) and not observed.is_routed_around(old) for old in situation.ledger.stranded
+        )
+        if not self._has_come_back or any(observed.outages.suspects) or is_emptying:
+            return None
+        self._has_come_back = bool(under_way(situation))  # that change may yet undo this one
+        return Tidying(margin=0)
+
     def _tidying(self, fleet: Fleet, situation: Situation) -> Tidying | None:
         if situation.observed.paused or difference(situation) or situation.attempts.changing_since() is not None:
             return None
+        if tidying := self._homecoming(situation):
+            return tidying
         if self._spared and not self._spared <= _busy(situation):
             self._spared = frozenset()
             self._quiet.note_change(situation.now)
