@@ -1,6 +1,7 @@
 """Clients that keep their session and reconnect, as those of an operator who wants to lose nothing."""
 
 import asyncio
+import contextlib
 import threading
 import time
 from collections import Counter
@@ -44,7 +45,8 @@ class Durable:
 
     async def close(self):
         self._client.disconnect()
-        await asyncio.to_thread(self._client.loop_stop)
+        with contextlib.suppress(AttributeError):  # paho raises it if its thread ends just as it is to be joined
+            await asyncio.to_thread(self._client.loop_stop)
 
     def _on_message(self, packet):
         message = packet.topic, packet.payload
