@@ -89,7 +89,7 @@ def of_plugin(fleet: Fleet, situation: Situation, observer: BrokerObserver, conf
     if not has_logins or not user:
         risk = (
             "any client can give the plugin a routing table, which sets what the links carry, or pose as a bridge, and "
-            "so have messages dropped, retained values replaced, and clients of other brokers disconnected"
+            "so have messages dropped, retained values replaced, and wills withheld"
         )
         yield Finding("plugin", "warning", f"no password sets the daemon apart here, so {risk}; see docs/security.md")
 
