@@ -15,10 +15,11 @@ from tests.support.streams import Streams
 
 DEFAULT_QUEUE = [line for line in LINES if not line.startswith(("max_queued", "max_inflight"))]
 FORGETFUL = [line for line in DEFAULT_QUEUE if line != "persistence true"]
+MORE_THAN_A_REPLAY = 1_600  # which brings 1,400 on 2.1: the queue's 1,000, and twice our window
 CHAIN = {"a": {"b": 1, "c": 9}, "b": {"c": 1}}
 
 
-async def retain_many(rig, name, number=1_300, size=0, qos=1):
+async def retain_many(rig, name, number=MORE_THAN_A_REPLAY, size=0, qos=1):
     publisher = await rig.clients.publisher(rig.brokers[name].address)
     values = {f"r/{index}": (b"%d" % index).ljust(size) for index in range(number)}
     messages = [Message(topic, payload, True, qos) for topic, payload in values.items()]
@@ -46,7 +47,7 @@ async def add(rig, names, kind, **options):
 async def test_the_fleet_converges_only_once_a_broker_has_them_all_at_first_and_after_a_restart(rig, kind, dialling):
     await add(rig, "a b", kind, lines=FORGETFUL)
     rig.entries[dialling]["inbound"] = False
-    values = await retain_many(rig, "a")
+    values = await retain_many(rig, "a", 3_000)
     async with rig.running(linger=600):
         subscriber = await rig.subscribe("b", "r/#")
         await (await_routing(rig) if kind == "plugin" else rig.converge())

@@ -118,7 +118,7 @@ async def test_a_broker_that_restarts_without_its_values_gets_them_all_back(rig)
     await add_with_plugin(rig, "a", subscribes=["r/#"], lines=[line for line in LINES if "max_queued" not in line])
     await add_with_plugin(rig, "b", subscribes=["r/#"], lines=[line for line in LINES if line != "persistence true"])
     publisher = await rig.clients.publisher(rig.brokers["a"].address)
-    topics = [f"r/{number}" for number in range(1_200)]  # more than a's queues hold
+    topics = [f"r/{number}" for number in range(1_500)]  # more than a's queues hold
     for start in range(0, len(topics), 100):
         await all_of(publisher.publish(topic, b"1", retain=True) for topic in topics[start : start + 100])
     async with rig.running():

@@ -69,7 +69,7 @@ async def test_an_upgrade_in_place_renews_every_connection_and_loses_nothing(rig
     commands, listen = await commands_of_a_mixed_fleet(rig), rig.sandbox.listen
 
     def start(part, tree):
-        return rig.spawn(*commands[part], log=f"{part}.log", **running_from(tree))
+        return rig.spawn(*commands[part], log=f"{part}.log" if tree == TOP else f"{part}-0.1.log", **running_from(tree))
 
     async def upgrade(part):
         await stop(processes[part])

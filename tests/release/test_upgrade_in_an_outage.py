@@ -78,7 +78,9 @@ async def test_the_upgrade_loses_nothing(rig, chain, tmp_path, commit, with_plug
     commands = {"daemon": [*COMMAND, "run", fleet_file], "agent": vault.agent_command(rig.brokers["a"], gateway)}
 
     def start(part, tree):
-        return rig.spawn(*commands[part], log=f"{part}.log", **running_from(tree))
+        return rig.spawn(
+            *commands[part], log=f"{part}.log" if tree == TOP else f"{part}-{commit}.log", **running_from(tree)
+        )
 
     def log_of(part):
         return (rig.sandbox.directory / f"{part}.log").read_text()
