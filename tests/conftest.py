@@ -7,6 +7,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from bridges.mosquitto import binary
+from tests.support.commands import start_fork_server
 from tests.support.needs import lacking
 from tests.support.once import DIRECTORY_VARIABLE
 from tests.support.rig import new_rig
@@ -71,7 +72,10 @@ def programs():
 
 @pytest.fixture
 async def rig(programs, caplog):
+    start_fork_server()
     for package in ("orchestrator", "bridges"):
         caplog.set_level(logging.INFO, package)
     async with new_rig(programs) as rig:
         yield rig
+        for log in rig.sandbox.directory.glob("*.log"):  # pytest shows these for a test that has failed
+            print(log.name, log.read_text(errors="replace")[-20_000:], sep="\n")

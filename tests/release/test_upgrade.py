@@ -78,8 +78,6 @@ async def test_an_upgrade_in_place_renews_every_connection_and_loses_nothing(rig
     def log_of(part):
         return (rig.sandbox.directory / f"{part}.log").read_text()
 
-    # The first fork waits for the server's imports, and meanwhile the test's clients would miss their keepalive.
-    await succeed("--help")
     processes = {part: start(part, release) for part in commands}
     await await_status(listen, lambda status: all(broker["up"] for broker in status["brokers"].values()))
     subscribers = await add_a_route(rig, "steady")

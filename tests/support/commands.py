@@ -4,6 +4,7 @@ Importing the product takes longer than most commands do, and the tests run hund
 that has imported it already. The lab's and the quick start's tests, and those of start-up, still use a new interpreter.
 """
 
+import functools
 import multiprocessing
 import multiprocessing.connection
 import os
@@ -74,6 +75,12 @@ class Forked:
 
     def kill(self):
         self._process.kill()
+
+
+@functools.cache
+def start_fork_server():
+    """The first fork waits for the server's imports. A test's clients would miss their keepalive meanwhile."""
+    bridgewright("--help")
 
 
 def bridgewright(*arguments, input="", **options):  # noqa: A002 (as subprocess.run names it)
