@@ -13,6 +13,7 @@ from websockets.exceptions import ConnectionClosed, InvalidStatus, WebSocketExce
 
 from bridges.address import Address
 from bridges.agent.requests import HEARTBEAT_SECONDS, MAX_MESSAGE_BYTES, PATH, PROTOCOL, SESSION_HEADER
+from bridges.agent.tunnels import cut_off
 
 _REFUSALS: dict[int, str] = {
     HTTPStatus.UNAUTHORIZED: "it refuses this name or token",
@@ -49,7 +50,7 @@ class DaemonLink:
                         await (await self._socket.ping())
                 except TimeoutError:
                     if received == self._received:
-                        return self._socket.transport.abort()
+                        return cut_off(self._socket.transport)
 
 
 @contextlib.asynccontextmanager
@@ -77,4 +78,4 @@ async def dial_daemon(daemon: Address, name: str, token: str, context: ssl.SSLCo
         yield link
     finally:
         watching.cancel()
-        socket.transport.abort()
+        cut_off(socket.transport)

@@ -31,7 +31,7 @@ from bridges.agent.requests import (
     fault_in,
     read_result,
 )
-from bridges.agent.tunnels import Backlog, Tunnels
+from bridges.agent.tunnels import Backlog, Tunnels, cut_off
 from bridges.drivers import DriverError
 from bridges.mqtt.causes import NEWER_AGENT, OLDER_AGENT, remedy_for
 
@@ -64,7 +64,7 @@ class _ConnectedAgent:
 
     def drop(self) -> None:
         if self._transport:
-            self._transport.abort()
+            cut_off(self._transport)
 
     def end(self, cause: str) -> None:
         self.tunnels.close()

@@ -17,6 +17,12 @@ _MOST_STREAMS = 512
 _REFUSAL_BYTES = 200
 
 
+def cut_off(transport: asyncio.WriteTransport) -> None:
+    """Ends a connection at once. Python 3.11.2 raises for a TLS one that has ended already, and was closed twice."""
+    with contextlib.suppress(AttributeError):
+        transport.abort()
+
+
 class _Kind(IntEnum):
     OPEN = 0
     DATA = 1

@@ -94,6 +94,16 @@ async def test_an_agent_holds_the_lock_until_its_connection_and_its_last_change_
             await call
 
 
+async def test_a_request_as_the_agents_connection_ends_fails_like_any_other(site):
+    async with site.gateway.serving(site.address):
+        site.spawn_agent()
+        await site.connected()
+        transport = site.gateway._present["a"]._transport
+        transport.close(), transport.close()  # as aiohttp does once the agent has left
+        with pytest.raises(DriverError, match="its agent"):
+            await site.driver.lock()
+
+
 async def test_an_agent_remembers_no_credentials_but_leaves_those_in_its_file(rig, site):
     directory, ca = rig.brokers["a"].include_dir, Path(site.vault.ca).read_text()
     site.access |= {"b": Access("u", "secret-b", ca), "c": Access("u", "secret-c", ca)}
