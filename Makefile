@@ -28,9 +28,9 @@ up:
 down:
 	cd compose && $(COMPOSE) stop bridgewright && ./remove-relays && $(COMPOSE) down --volumes
 
-# Tests on real brokers spend their time waiting, so far more workers than cores pay.
+# Tests on real brokers spend their time waiting, so more workers than cores pay. With too many, clients time out.
 test: setup
-	$(PYTEST) -n 16 --dist worksteal $(ARGS)
+	$(PYTEST) -n 10 --dist worksteal $(ARGS)
 
 # Adds the slow tests, and fails where `test` would skip for want of Docker, Prometheus, Chromium or root.
 # Containers mostly wait, so their groups share the machine.

@@ -9,6 +9,7 @@ from bridges.mqtt.message import Message
 from bridges.mqtt.retained import read_retained
 from orchestrator.fleet.load import load_fleet
 from orchestrator.waiting import all_of
+from tests.support.durable import Durable
 from tests.support.plugin import add_with_plugin, await_routing
 from tests.support.rig import LINES, eventually
 from tests.support.streams import Streams
@@ -45,17 +46,21 @@ async def add(rig, names, kind, **options):
 @pytest.mark.parametrize("kind", ["2.0", "2.1", "plugin"])
 @pytest.mark.parametrize("dialling", "ab")
 async def test_the_fleet_converges_only_once_a_broker_has_them_all_at_first_and_after_a_restart(rig, kind, dialling):
-    await add(rig, "a b", kind, lines=FORGETFUL)
+    await add(rig, "a", kind, lines=FORGETFUL)
+    await add(rig, "b", kind, lines=[*FORGETFUL, "max_queued_messages 10000"])  # for a subscriber that reads slowly
     rig.entries[dialling]["inbound"] = False
     values = await retain_many(rig, "a", 3_000)
     async with rig.running(linger=600):
-        subscriber = await rig.subscribe("b", "r/#")
+        # On a busy machine, reading the replay can take longer than the keepalive of the rig's own clients.
+        subscriber = Durable(rig.brokers["b"].address, "patient")
+        await subscriber.subscribe("r/#")
+        await eventually(lambda: rig.seen("b").demand.filters)
         await (await_routing(rig) if kind == "plugin" else rig.converge())
         assert await stored(rig, "b") == values
         assert [connection.owner for connection in rig.live()] == [dialling]
         await eventually(lambda: len(subscriber.latest) == len(values))
 
-        await rig.leave(subscriber)
+        await subscriber.close()
         await rig.brokers["b"].stop()
         await rig.brokers["b"].start()
         await eventually(lambda: rig.seen("b").connects == 2 and all(rig.seen("b").bridges.up.values()))
