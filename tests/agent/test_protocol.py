@@ -142,6 +142,7 @@ async def test_an_agent_accepts_another_owner_only_for_what_is_installed(rig, si
         site.spawn_agent()
         await site.connected()
         assert set(await site.driver.installed()) == {in_file, *relays}
+        assert await site.driver.installed() == await driver_for(rig, "a").installed()
         await site.driver.write_bridges([in_file, bridge(rig)])
         await site.driver.stop_relay(relays[0])
         assert await site.driver.stop_unknown_relay(relays[1].name)
@@ -201,8 +202,10 @@ async def test_an_agent_without_its_own_credential_is_refused(site, caplog, toke
         site.spawn_agent(token_of=token_of)
         await eventually(lambda: "refuses this name or token" in site.log)
         assert f"was refused as 'a': {cause}" in caplog.text
-        with pytest.raises(DriverError, match="not connected"):
-            await site.driver.lock()
+        for name in "ab":
+            with pytest.raises(DriverError, match="not connected"):
+                await AgentDriver(name, site.gateway, site.access.get, None).lock()
+    assert not list(site.rig.sandbox.directory.rglob(FILE_NAME))
 
 
 async def test_an_agent_does_not_trust_a_daemon_that_another_ca_signed(site, tmp_path):
