@@ -1,0 +1,166 @@
+"""What a site behind NAT pays for: the TCP payload, both ways, between it and everything else.
+
+python -m benchmarks.metered [ROW ...] [--seconds 300] [--version 2.1] [--only WORD] [--items]
+
+The daemon and the site's agent are included. The brokers have the lines that `join` adds, and no others. Each variant
+has brokers of its own, and all run at once. To add a row, write a function of a `Site` and list it in `ROWS`.
+"""
+
+import argparse
+import asyncio
+import contextlib
+import time
+from collections import Counter
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
+from typing import NamedTuple
+
+from orchestrator.observe.setup import ALL_LINES
+from orchestrator.waiting import all_of
+from tests.support.meter import Item, Meter
+from tests.support.outside import await_route, await_status
+from tests.support.plugin import install
+from tests.support.rig import Rig, eventually, new_rig
+from tests.support.secure import Vault
+
+LINES = ("log_dest stderr", *ALL_LINES, "persistence true")
+UPWARD, DOWNWARD = "site/#", "commands/#"
+READING_TOPIC, READINGS = "site/line1/temp/001", 1_000
+MONTH_SECONDS = 30 * 86_400
+SETTLING_SECONDS = 20  # in which the daemon still checks what it has just started
+PATIENCE = 120
+
+
+class Variant(NamedTuple):
+    title: str
+    is_ours: bool = True
+    has_plugin: bool = False
+    has_agent: bool = False
+
+
+VARIANTS = (
+    Variant("plain bridge", is_ours=False),
+    Variant("bridges alone"),
+    Variant("bridges alone, agent", has_agent=True),
+    Variant("plugin", has_plugin=True),
+    Variant("plugin, agent", has_plugin=True, has_agent=True),
+)
+
+
+class Site(NamedTuple):
+    """The rig's brokers are `site`, `cloud`, and perhaps `other`. The meter counts from the row's start."""
+
+    rig: Rig
+    meter: Meter
+    options: argparse.Namespace
+
+
+@contextlib.asynccontextmanager
+async def metered_site(variant: Variant, options: argparse.Namespace, clouds: str) -> AsyncIterator[Site]:
+    """Settled, with a route each way between `site` and `cloud`."""
+    async with new_rig() as rig, contextlib.aclosing(Meter()) as meter:
+        await rig.add(clouds, options.version, lines=LINES, start=False, datacenter="cloud")
+        await rig.add("site", options.version, lines=LINES, start=False, inbound=False)
+        for name in clouds.split():
+            await meter.stand_before(front := rig.sandbox.free_address(), rig.brokers[name].address, "bridge")
+            rig.entries[name]["addresses"] = {"remote": str(front)}
+        if not variant.is_ours:
+            address, topics = rig.entries["cloud"]["addresses"]["remote"], (f"{UPWARD} out", f"{DOWNWARD} in")
+            lines = ["connection plain", f"address {address}", "cleansession false", *(f"topic {t} 1" for t in topics)]
+            (rig.brokers["site"].include_dir / "plain.conf").write_text("\n".join(lines) + "\n")
+        for broker in rig.brokers.values():
+            if variant.has_plugin:
+                install(broker, sanitized=False)
+            await broker.start()
+        subscribers = [await rig.subscribe(name, UPWARD) for name in clouds.split()]
+        commanded = await rig.subscribe("site", DOWNWARD)
+        if variant.is_ours:
+            await _start_daemon(rig, meter, variant)
+        await await_route(rig, "site", "site/ready", subscribers[0], PATIENCE)
+        await await_route(rig, "cloud", "commands/ready", commanded, PATIENCE)
+        await asyncio.sleep(SETTLING_SECONDS)
+        meter.reset()
+        yield Site(rig, meter, options)
+
+
+async def _start_daemon(rig: Rig, meter: Meter, variant: Variant) -> None:
+    site, front = rig.brokers["site"], rig.sandbox.free_address()
+    await meter.stand_before(front, site.address, "daemon's other", at_site=True, tunnelled=variant.has_agent)
+    if variant.has_agent:
+        vault, gateway, dialled = Vault(rig.sandbox.directory), rig.sandbox.free_address(), rig.sandbox.free_address()
+        rig.settings["agents"], rig.entries["site"]["apply"] = vault.agents(gateway), vault.enrol("site")
+        await meter.stand_before(dialled, gateway, "agent")
+        rig.spawn(*vault.agent_command(site, dialled, front), log="agent.log")
+    else:
+        rig.entries["site"]["address"] = str(front)
+    rig.spawn_daemon()
+    await await_status(rig.sandbox.listen, lambda status: status["state"] == "converged" and status["links"], PATIENCE)
+    if variant.has_plugin:
+        await rig.await_metric("plugin_stamping", dict.fromkeys(rig.brokers, 1), PATIENCE)
+
+
+async def idle(site: Site) -> float:
+    began = time.monotonic()
+    await asyncio.sleep(site.options.seconds)
+    return site.meter.total / (time.monotonic() - began) * MONTH_SECONDS / 1e6
+
+
+async def reading(site: Site) -> float:
+    """One at a time, as a sensor sends them. The few seconds of idling that pass meanwhile are included."""
+    rig, arrived = site.rig, await site.rig.subscribe("cloud", READING_TOPIC)
+    publisher = await rig.clients.publisher(rig.brokers["site"].address)
+    site.meter.reset()
+    for number in range(READINGS):
+        await publisher.publish(READING_TOPIC, b"%04d" % number)
+        await eventually(lambda number=number: len(arrived.received) > number)  # type: ignore[misc]
+    return site.meter.total / READINGS
+
+
+class Row(NamedTuple):
+    title: str
+    measure: Callable[[Site], Awaitable[float]]
+    clouds: str = "cloud"
+
+
+ROWS = {
+    "idle": Row("Idle, MB a month", idle),
+    "detour": Row("The same, where a second broker could be dialled", idle, "cloud other"),
+    "reading": Row("A 4-byte QoS 1 reading on a 19-byte topic, bytes", reading),
+}
+
+
+def itemised(title: str, items: Counter[Item]) -> Iterable[str]:
+    if items:
+        yield f"\n{title}: {items.total():,} bytes"
+        yield from (f"{size:>10,}  {item.connection}, {item.way}: {item.what}" for item, size in items.most_common(25))
+
+
+async def measure(row: Row, variant: Variant, options: argparse.Namespace) -> tuple[float, list[str]]:
+    async with metered_site(variant, options, row.clouds) as site:
+        figure, title = await row.measure(site), f"{row.title}; {variant.title}"
+        return figure, [*itemised(title, site.meter.items), *itemised("In the agent's tunnels", site.meter.tunnelled)]
+
+
+async def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("rows", nargs="*", metavar="ROW", help=f"of {', '.join(ROWS)}; by default all")
+    parser.add_argument("--seconds", type=float, default=300, help="of idling; best a multiple of 60")
+    parser.add_argument("--version", choices=("2.0", "2.1"), default="2.1")
+    parser.add_argument("--only", default="", metavar="WORD", help="the plain bridge, and the variants with this word")
+    parser.add_argument("--items", action="store_true", help="show the bytes by connection and by topic")
+    options = parser.parse_args()
+    if unknown := set(options.rows) - ROWS.keys():
+        parser.error(f"there is no row {min(unknown)}")
+    possible = (variant for variant in VARIANTS if options.version == "2.1" or not variant.has_plugin)
+    variants = [variant for variant in possible if options.only in variant.title or not variant.is_ours]
+    print(f"| Work | {' | '.join(variant.title for variant in variants)} |\n|---|{'---|' * len(variants)}")
+    details = []
+    for row in (ROWS[name] for name in options.rows or ROWS):
+        results = await all_of(measure(row, variant, options) for variant in variants)
+        print(f"| {row.title} | {' | '.join(f'{figure:,.1f}' for figure, _ in results)} |", flush=True)
+        details += [line for _, lines in results for line in lines]
+    if options.items:
+        print("\n".join(details))
+
+
+if __name__ == "__main__":
+    asyncio.run(main())
