@@ -9,16 +9,21 @@ import contextlib
 import socket
 import ssl
 import threading
+import time
 from collections import deque
 from collections.abc import Callable
 from typing import Any
 
 import aiomqtt
-from paho.mqtt.enums import MQTTErrorCode
+from paho.mqtt.enums import MessageType, MQTTErrorCode
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.reasoncodes import ReasonCode
 
 from bridges.limits import LARGEST_PACKET, BrokerLimits
+from bridges.mqtt.message import Message
+from bridges.mqtt.packets import is_plain_publish, read_publish, take_packets
+
+_BYTES_A_READ = 32_768  # some 400 lines of a log, after which the event loop sees to other things
 
 
 class Client(aiomqtt.Client):
@@ -26,7 +31,12 @@ class Client(aiomqtt.Client):
     limits = BrokerLimits()  # as far as the broker's CONNACK tells
 
     def adapt(
-        self, *, acknowledge: bool, dial: Callable[[], socket.socket] | None, on_close: Callable[[], None]
+        self,
+        *,
+        acknowledge: bool,
+        dial: Callable[[], socket.socket] | None,
+        on_message: Callable[[Message], None],
+        on_close: Callable[[], None],
     ) -> None:
         """To be called before connecting."""
         self._client.manual_ack_set(not acknowledge)
@@ -34,6 +44,8 @@ class Client(aiomqtt.Client):
         if dial:
             self._client._create_socket_connection = dial  # type: ignore[method-assign]
         self._match_pings()
+        self._deliver, self._acknowledges, self._unread = on_message, acknowledge, bytearray()
+        self._client.loop_read = self._read  # type: ignore[method-assign]
 
     async def ping(self) -> None:
         """A round trip that needs no QoS."""
@@ -55,6 +67,37 @@ class Client(aiomqtt.Client):
             return handle()
 
         self._client._send_pingreq, self._client._handle_pingresp = sending, handling  # type: ignore[method-assign]
+
+    def _read(self, max_packets: int = 1) -> MQTTErrorCode:
+        """paho takes three system calls and a turn of the event loop for each packet, and as much for its answer."""
+        if not (client := self._client).socket():
+            return MQTTErrorCode.MQTT_ERR_NO_CONN
+        try:
+            data = client._sock_recv(_BYTES_A_READ)
+        except BlockingIOError:
+            return MQTTErrorCode.MQTT_ERR_SUCCESS
+        except OSError:
+            data = b""
+        if not data:
+            return client._loop_rc_handle(MQTTErrorCode.MQTT_ERR_CONN_LOST)
+        self._unread += data
+        client._last_bytes_received, answers = time.monotonic(), bytearray()
+        for first_byte, body in take_packets(self._unread):
+            if is_plain_publish(first_byte):
+                message, answer = read_publish(first_byte, body)
+                self._deliver(message)
+                answers += answer
+                continue
+            client._in_packet.update({"command": first_byte, "remaining_length": len(body), "packet": bytearray(body)})
+            if (error := client._packet_handle()) > 0:
+                return client._loop_rc_handle(error)
+        if answers and self._acknowledges:
+            client._packet_queue(MessageType.PUBACK, answers, 0, 1)
+        return MQTTErrorCode.MQTT_ERR_SUCCESS
+
+    def _on_message(self, client: Any, userdata: Any, message: Any) -> None:
+        """For those at QoS 2."""
+        self._deliver(Message(message.topic, message.payload, message.retain, message.qos, message.properties))
 
     def _on_connect(self, client: Any, userdata: Any, flags: Any, reason_code: Any, properties: Any = None) -> None:
         """aiomqtt passes over the properties."""

@@ -22,6 +22,7 @@ from bridges.mqtt.protocol import MqttError, Session
 from bridges.topics.filters import OWN_ROOT
 
 TIMEOUT_SECONDS = 5  # of silence
+_LATE_SECONDS = 0.1
 _BUSY_TIMEOUT_SECONDS = 60  # for an answer that waits behind messages
 _FILTERS_A_PACKET = 200  # few, because a broker serves no other client while it handles a packet
 _T = TypeVar("_T")
@@ -89,11 +90,14 @@ class _Session(Session):
         try:
             # aiomqtt would wait out its timeout on a dead connection, and can swallow a cancellation.
             either: list[asyncio.Future[Any]] = [pending, self._failure]
-            read = None
+            read, clock = None, asyncio.get_running_loop().time
             while not any(future.done() for future in either):
                 if read == (read := self.messages_read):
                     raise MqttError("it does not answer in time")
+                overdue = clock() + TIMEOUT_SECONDS + _LATE_SECONDS
                 await asyncio.wait(either, timeout=TIMEOUT_SECONDS, return_when=asyncio.FIRST_COMPLETED)
+                if clock() > overdue:
+                    read = None  # we were held up ourselves, and the answer may be waiting for us
             if not pending.done():
                 raise self._failure.result()
             return pending.result()
@@ -133,13 +137,12 @@ async def connect(
         if not failure.done():
             failure.set_result(error)
 
-    class Inbox(asyncio.Queue[aiomqtt.Message]):
-        def put_nowait(self, item: aiomqtt.Message) -> None:
-            session.messages_read += 1
-            try:
-                on_message(Message(item.topic.value, item.payload, item.retain, item.qos, item.properties))
-            except Exception as error:
-                fail(error)
+    def take(message: Message) -> None:
+        session.messages_read += 1
+        try:
+            on_message(message)
+        except Exception as error:
+            fail(error)
 
     async def watch() -> None:
         with contextlib.suppress(aiomqtt.MqttError):
@@ -163,11 +166,15 @@ async def connect(
         will=aiomqtt.Will(delete_on_close, qos=0, retain=retains) if delete_on_close else None,
         keepalive=TIMEOUT_SECONDS,
         timeout=_BUSY_TIMEOUT_SECONDS,
-        queue_type=Inbox,
         logger=_LIBRARY_LOG,
         socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)] if dial is None else [],
     )
-    client.adapt(acknowledge=not hold_seconds, dial=dial, on_close=lambda: fail(MqttError("the connection was lost")))
+    client.adapt(
+        acknowledge=not hold_seconds,
+        dial=dial,
+        on_message=take,
+        on_close=lambda: fail(MqttError("the connection was lost")),
+    )
     session = _Session(client, failure)
     watcher = None
     try:

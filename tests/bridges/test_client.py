@@ -22,6 +22,7 @@ from bridges.access import Access, Endpoint
 from bridges.address import Address
 from bridges.mqtt.aiomqtt_fixes import Client
 from bridges.mqtt.client import TIMEOUT_SECONDS, connect
+from bridges.mqtt.message import Message
 from bridges.mqtt.protocol import MqttError
 from tests.support.rig import LINES, eventually
 from tests.support.secure import Vault
@@ -56,7 +57,8 @@ def test_the_library_is_pinned_to_the_minor_version_that_these_tests_run_on(pack
 def test_each_overridden_method_exists_in_the_library_with_the_same_parameters():
     private = {name: var for name, var in vars(Client).items() if name[0] == "_" and inspect.isfunction(var)}
     del private["_match_pings"]  # which is our own, and wraps the two of Paho's below
-    assert set(private) == {"_on_socket_close", "_on_socket_register_write", "_misc_loop", "_on_connect"}
+    del private["_read"]  # which takes the place of Paho's `loop_read`
+    assert set(private) == {"_on_socket_close", "_on_socket_register_write", "_misc_loop", "_on_connect", "_on_message"}
     for name, method in private.items():
         theirs = getattr(aiomqtt.Client, name)
         assert list(inspect.signature(method).parameters) == list(inspect.signature(theirs).parameters)
@@ -80,6 +82,21 @@ async def test_a_held_session_acknowledges_nothing(address):
             await eventually(lambda received=received: received, seconds=5)
             await session.ping()
     assert [each.payload for each in held + resumed] == [b"1", b"1"]
+
+
+async def test_a_burst_of_all_sizes_arrives_whole_and_is_acknowledged(address):
+    sizes = [*range(110, 130), *range(16_370, 16_390), 0, 100_000]  # around each length that takes one more byte
+    sent = [Message(f"x/{size}", b"p" * size, False, size % 3) for size in sizes]
+    sent = [message.tagged("k", "v" * 7 * number) if number % 2 else message for number, message in enumerate(sent)]
+    received = []
+    async with connect(address, "c", received.append, resume_seconds=60) as session:
+        await session.subscribe("x/#", qos=2)
+        await asyncio.gather(*map(session.send, sent))
+        await eventually(lambda: len(received) == len(sent))
+        await session.ping()
+    async with connect(address, "c", received.append, resume_seconds=60) as session:
+        await session.ping()
+    assert sorted((*each[:4], each.tags) for each in received) == sorted((*each[:4], each.tags) for each in sent)
 
 
 async def test_the_brokers_certificate_is_known(rig):
