@@ -36,6 +36,7 @@ class Status(NamedTuple):
     surplus: frozenset[str]  # the connections whose session has subscriptions that no routing table accounts for
     is_saving: bool  # its routing tables to disk
     time: float | None = None  # by its host's clock, in seconds since 1970; an older plugin does not say
+    abilities: frozenset[str] = frozenset()  # none, in the plugin's first release
 
     @classmethod
     def parse(cls, payload: bytes) -> "Status | None":
@@ -50,4 +51,6 @@ class Status(NamedTuple):
         counts = Counts(*map(int, heading[1].split()))
         time = next((int(found) / 1e6 for found in re.findall(r"^time ([0-9]{1,20})$", text, re.MULTILINE)), None)
         is_saving = "\nunsaved\n" not in text
-        return cls(counts, tallies["received"], tallies["sent"], tallies["channel"], surplus, is_saving, time)
+        abilities = frozenset(" ".join(re.findall(r"^able (.*)$", text, re.MULTILINE)).split())
+        received, sent, channels = tallies.values()
+        return cls(counts, received, sent, channels, surplus, is_saving, time, abilities)

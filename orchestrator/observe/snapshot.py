@@ -45,6 +45,7 @@ class BrokerState:
     limits: BrokerLimits | None = None  # as it last announced them, which leaves out that on the payload
     plugin: RoutingTable | None = None  # in force; None if no plugin was heard when we last reached it
     plugin_refuses_us: bool = False
+    abilities: frozenset[str] = frozenset()  # of its plugin
     surplus: frozenset[str] = frozenset()  # routed connections with subscriptions that the plugin cannot account for
 
     table: TableState = TableState.INCOMPLETE

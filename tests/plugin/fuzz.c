@@ -90,7 +90,7 @@ static void allow_all(struct plugin *follower) {
 
 static void clear(struct plugin *used) {
     assert(follow(used, strdup("\norder 1\nend\n")));
-    assert(!used->links.by_name.count && !used->links.replies.count && !used->channels.levels.count);
+    assert(!used->links.by_name.count && !used->links.replies.count && !used->channels.by_filter.count);
     table_trim(&used->retained.topics, 0);
     table_trim(&used->devices.departed, 0);
     table_trim(&used->devices.writers, 0);
@@ -243,7 +243,7 @@ static void try_channels(const uint8_t *data, size_t size, char *text) {
     fputs("end\n", stream);
     fclose(stream);
     assert(follow(&plugin, routing));
-    const struct level *found = topic ? channel_of(&plugin.channels, topic) : NULL;
+    const struct channel *found = topic ? channel_of(&plugin.channels, topic) : NULL;
     assert(found ? plainly_matches(found->filter, topic) : !is_counted);
     free(lines);
 }

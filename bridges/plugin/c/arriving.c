@@ -159,7 +159,7 @@ static bool from_bridge(struct plugin *plugin, struct mosquitto_evt_message *mes
     }
     if (link) {
         count(&link->received, message, !goes_on);
-        struct level *channel = channel_of(&plugin->channels, message->topic);
+        struct channel *channel = channel_of(&plugin->channels, message->topic);
         if (channel) {
             count(&channel->received, message, !goes_on);
             channel->has_news = true;

@@ -12,6 +12,9 @@
 #define HELLO_TOPIC "$bridgewright/hello" /* which a daemon sends when it connects */
 #define NUMBER " %" PRIu64
 
+/* What this plugin can do that the first release of it could not. bridges/plugin/status.py has their meanings. */
+#define ABILITIES ""
+
 enum { MOST_CHANNELS_REPORTED = 200 }; /* the others have their turn in the next reports */
 
 /* A payload that is being written. */
@@ -32,15 +35,15 @@ static void write_tally(FILE *stream, const char *kind, struct tally tally, cons
     fprintf(stream, "%s" NUMBER NUMBER NUMBER " %s\n", kind, tally.messages, tally.bytes, tally.duplicates, name);
 }
 
-static void write_channels(FILE *stream, struct table *levels) {
-    struct level *next = levels->oldest;
+static void write_channels(FILE *stream, struct table *channels) {
+    struct channel *next = channels->oldest;
     for (int room = MOST_CHANNELS_REPORTED; next && room > 0;) {
-        struct level *level = next;
-        next = level->entry.newer;
-        if (level->has_news && level->filter) {
-            write_tally(stream, "channel", level->received, level->filter);
-            level->has_news = false;
-            table_put(levels, level->entry.key, sizeof *level);
+        struct channel *channel = next;
+        next = channel->entry.newer;
+        if (channel->has_news) {
+            write_tally(stream, "channel", channel->received, channel->filter);
+            channel->has_news = false;
+            table_put(channels, channel->entry.key, sizeof *channel);
             room--;
         }
     }
@@ -52,11 +55,7 @@ static void report_routing_table(struct plugin *plugin) {
     plugin->owes_routing_table = false;
 }
 
-void report(struct plugin *plugin) {
-    if (plugin->owes_routing_table) {
-        report_routing_table(plugin);
-    }
-    plugin->reported_at = plugin->now;
+static void report_status(struct plugin *plugin) {
     struct text text = {0};
     FILE *stream = open_memstream(&text.bytes, &text.length);
     if (!stream) {
@@ -66,7 +65,7 @@ void report(struct plugin *plugin) {
     fprintf(stream, "status 1\ncounts" NUMBER NUMBER NUMBER NUMBER NUMBER NUMBER NUMBER NUMBER "\n%s", counts.stamped,
             counts.dropped, counts.unknown, counts.refused, counts.superseded, counts.requests,
             plugin->devices.taken_over, plugin->devices.spared, saver_works(&plugin->saver) ? "" : "unsaved\n");
-    fprintf(stream, "time" NUMBER "\n", wall_time());
+    fprintf(stream, "time" NUMBER "\nable " ABILITIES "\n", wall_time());
     for (const struct link *link = plugin->links.by_name.oldest; link; link = link->entry.newer) {
         write_tally(stream, "received", link->received, link->name);
         write_tally(stream, "sent", link->sent, link->name);
@@ -75,8 +74,17 @@ void report(struct plugin *plugin) {
             fprintf(stream, "surplus %s\n", link->name);
         }
     }
-    write_channels(stream, &plugin->channels.levels);
+    write_channels(stream, &plugin->channels.by_filter);
     send_text(plugin, stream, &text, NULL, PLUGIN_TOPICS "status");
+}
+
+/* The status goes first, so that a daemon which knows of this plugin also knows what it can do. */
+void report(struct plugin *plugin) {
+    plugin->reported_at = plugin->now;
+    report_status(plugin);
+    if (plugin->owes_routing_table) {
+        report_routing_table(plugin);
+    }
 }
 
 bool follow_routing_table(struct plugin *plugin, char *text) {

@@ -98,9 +98,16 @@ static void load(struct plugin *plugin, const char *name, bool (*read)(FILE *, s
 }
 
 static void destroy(struct plugin *plugin) {
-    struct table *tables[] = {&plugin->links.by_name,    &plugin->links.planned,   &plugin->links.replies,
-                              &plugin->channels.levels,  &plugin->retained.topics, &plugin->devices.connected,
-                              &plugin->devices.departed, &plugin->devices.writers, &plugin->wills.stamped,
+    struct table *tables[] = {&plugin->links.by_name,
+                              &plugin->links.planned,
+                              &plugin->links.replies,
+                              &plugin->channels.by_filter,
+                              &plugin->channels.wildcards,
+                              &plugin->retained.topics,
+                              &plugin->devices.connected,
+                              &plugin->devices.departed,
+                              &plugin->devices.writers,
+                              &plugin->wills.stamped,
                               &plugin->offline};
     for (size_t place = 0; place < sizeof tables / sizeof *tables; place++) {
         table_trim(tables[place], 0);

@@ -92,6 +92,7 @@ class BrokerObserver:
                 limits=self.limits,
                 plugin=self.plugin.routing_table,
                 plugin_refuses_us=self.plugin.refuses_us,
+                abilities=self.plugin.abilities,
                 surplus=self.plugin.surplus,
                 reconnects=dict(self.bridges.reconnects),
                 table=discovery.state,

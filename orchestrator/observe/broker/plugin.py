@@ -24,13 +24,17 @@ class PluginReports:
         return self.status.surplus if self.status else frozenset()
 
     @property
+    def abilities(self) -> frozenset[str]:
+        return self.status.abilities if self.status else frozenset()
+
+    @property
     def clock_lead(self) -> float | None:
         """How far its host's clock is ahead of `now`. A report that was held up shows too little, hence the most."""
         return max(self._clock_leads, default=None)
 
     def on_message(self, message: Message, now: float) -> bool:
         """Returns whether it bears on what the daemon does."""
-        before = self.routing_table, self.refuses_us, self.surplus
+        before = self.routing_table, self.refuses_us, self.surplus, self.abilities
         if message.topic == IN_FORCE_TOPIC:
             self.routing_table = RoutingTable.parse(message.payload)
             counted = self.routing_table.counted if self.routing_table else ()
@@ -44,7 +48,7 @@ class PluginReports:
             self.channels |= self.status.channels if self.status else {}
             if self.status and self.status.time is not None:
                 self._clock_leads.append(self.status.time - now)
-        return before != (self.routing_table, self.refuses_us, self.surplus)
+        return before != (self.routing_table, self.refuses_us, self.surplus, self.abilities)
 
     def on_uptime(self, message: Message) -> None:
         held = dict(message.tags).get(STAMP, "")

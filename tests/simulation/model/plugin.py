@@ -22,6 +22,7 @@ from tests.simulation.model.plugin_links import Links
 from tests.simulation.model.plugin_time import FleetTime
 
 _STATUS_SECONDS, _REPEAT_PAUSE = 2, 0.3
+ABILITIES = ()
 
 
 class Stamp(NamedTuple):
@@ -78,6 +79,7 @@ class Plugin:
     def _report(self):
         counts = " ".join(map(str, Counts(**self._counts)))
         lines = ["status 1", f"counts {counts}", *(() if self._saves else ["unsaved"]), f"time {self._time.wall()}"]
+        lines.append(f"able {' '.join(ABILITIES)}")
         lines += (f"surplus {name}" for name in self.links.with_surplus())
         self._send(Publish(STATUS_TOPIC, "".join(f"{line}\n" for line in lines).encode(), 0))
 
@@ -120,8 +122,8 @@ class Plugin:
 
     def on_arrival(self, message, source):
         if message.topic == HELLO:
-            self._send(Publish(IN_FORCE_TOPIC, self._text or b""))
             self._report()
+            self._send(Publish(IN_FORCE_TOPIC, self._text or b""))
             return message
         if message.topic.startswith(PLUGIN_ROOT):
             return self._answer(message, source)

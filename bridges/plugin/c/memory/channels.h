@@ -3,21 +3,20 @@
 
 #include "memory/links.h"
 
-/* One level of a filter. Its key is the hash of all levels so far, so a topic is matched in a few lookups. */
-struct level {
+struct channel {
     struct entry entry;
     uint64_t edition;
-    const char *filter; /* in the routing table, if a filter ends here */
+    const char *filter; /* in the routing table */
     struct tally received;
     bool has_news;
 };
 
 struct channels {
-    struct table levels;
+    struct table by_filter, wildcards;
     uint64_t edition;
 };
 
 void channels_follow(struct channels *channels, const struct routing_table *routing);
 
 /* NULL if the topic is under none of the filters. */
-struct level *channel_of(const struct channels *channels, const char *topic);
+struct channel *channel_of(const struct channels *channels, const char *topic);
