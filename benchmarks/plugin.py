@@ -1,6 +1,6 @@
 """What the plugin gains and costs, beside bridges alone in the same run. All settings are the defaults.
 
-python -m benchmarks.plugin [--rounds 9] [TRIAL...]
+python -m benchmarks.plugin [TRIAL...]
 """
 
 import argparse
@@ -15,7 +15,6 @@ from typing import Any
 from unittest import mock
 
 from benchmarks.brokers import fleet_of_2_1
-from benchmarks.throughput import OURS, PLAIN, QUIET_SECONDS, STAMPED, burst, link, spread
 from bridges.mqtt.client import connect
 from bridges.mqtt.message import Message
 from orchestrator.waiting import until
@@ -166,31 +165,16 @@ async def moved_device(with_plugin: bool) -> str:
         return f"that ends after {seconds:.2f} s, and the device is {(await rig.stored('c', 'state')).decode()}"
 
 
-async def throughput(*, two_way: bool, rounds: int) -> dict[str, list[float]]:
-    rates: dict[str, list[float]] = {PLAIN: [], OURS: [], STAMPED: []}
-    async with contextlib.AsyncExitStack() as stack:
-        rigs = {variant: await stack.enter_async_context(link("2.1", variant, two_way)) for variant in rates}
-        for _, (variant, rig) in itertools.product(range(rounds), rigs.items()):
-            await asyncio.sleep(QUIET_SECONDS / len(rigs))
-            rates[variant].append(await asyncio.to_thread(burst, *(rig.brokers[name].address for name in "ab"), 2))
-    return rates
-
-
 TRIALS = route_changes, new_subscriptions, requests, silence, two_paths, conflicts, new_route, moved_device
 
 
 async def main() -> None:
-    names = [trial.__name__ for trial in (*TRIALS, throughput)]
+    names = [trial.__name__ for trial in TRIALS]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=9, help="of bursts; at least 2")
     parser.add_argument("trials", nargs="*", default=names, help=f"of {', '.join(names)}")
     options = parser.parse_args()
     for trial in (known for known in TRIALS if known.__name__ in options.trials):
         print(f"{trial.__doc__}\n  bridges alone: {await trial(False)}\n  the plugin: {await trial(True)}", flush=True)
-    for title, two_way in (("One way", False), ("Two ways", True)) if "throughput" in options.trials else ():
-        rates = await throughput(two_way=two_way, rounds=options.rounds)
-        for variant in (OURS, STAMPED):
-            print(f"{title}, {variant}, over a plain bridge: {spread(rates[variant], rates[PLAIN])}", flush=True)
 
 
 if __name__ == "__main__":
