@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import math
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterable
+from itertools import islice
 from typing import TypeVar
 
 _T = TypeVar("_T")
@@ -27,6 +28,15 @@ async def all_of(awaitables: Iterable[Awaitable[_T]]) -> list[_T]:
             raise result
         results.append(result)
     return results
+
+
+async def in_turns(items: Iterable[_T], at_once: int = 5_000) -> AsyncIterator[list[_T]]:
+    """For long work, which lets other tasks have their turn after so many."""
+    left = iter(items)
+    while some := list(islice(left, at_once)):
+        yield some
+        if len(some) == at_once:
+            await asyncio.sleep(0)
 
 
 @contextlib.asynccontextmanager

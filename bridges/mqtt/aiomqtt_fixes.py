@@ -11,7 +11,7 @@ import ssl
 import threading
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import aiomqtt
@@ -21,13 +21,14 @@ from paho.mqtt.reasoncodes import ReasonCode
 
 from bridges.limits import LARGEST_PACKET, BrokerLimits
 from bridges.mqtt.message import Message
-from bridges.mqtt.packets import is_plain_publish, read_publish, take_packets
+from bridges.mqtt.packets import is_plain_publish, read_publish, take_packets, write_publish
 
 _BYTES_A_READ = 32_768  # some 400 lines of a log, after which the event loop sees to other things
 
 
 class Client(aiomqtt.Client):
     _abandoned_unconnected = False
+    _on_receipt: Callable[[], None] = staticmethod(lambda: None)
     limits = BrokerLimits()  # as far as the broker's CONNACK tells
 
     def adapt(
@@ -51,6 +52,12 @@ class Client(aiomqtt.Client):
         """A round trip that needs no QoS."""
         self._client._send_pingreq()
         await self._pings[-1]
+
+    def send_unwatched(self, messages: Iterable[Message], on_receipt: Callable[[], None]) -> None:
+        """At QoS 0 or 1, in one write. paho makes a lock, a record and a system call for each, and sends 20 at most."""
+        client, self._on_receipt = self._client, on_receipt
+        if packets := b"".join(write_publish(message, client._mid_generate()) for message in messages):
+            client._packet_queue(MessageType.PUBLISH, packets, 0, 1)
 
     def _match_pings(self) -> None:
         """The broker answers in order, also those of the keepalive."""
@@ -87,6 +94,9 @@ class Client(aiomqtt.Client):
                 message, answer = read_publish(first_byte, body)
                 self._deliver(message)
                 answers += answer
+                continue
+            if first_byte == MessageType.PUBACK and int.from_bytes(body[:2]) not in client._out_messages:
+                self._on_receipt()
                 continue
             client._in_packet.update({"command": first_byte, "remaining_length": len(body), "packet": bytearray(body)})
             if (error := client._packet_handle()) > 0:

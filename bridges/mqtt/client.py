@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import logging
 import socket
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
 import aiomqtt
@@ -25,6 +25,7 @@ TIMEOUT_SECONDS = 5  # of silence
 _LATE_SECONDS = 0.1
 _BUSY_TIMEOUT_SECONDS = 60  # for an answer that waits behind messages
 _FILTERS_A_PACKET = 200  # few, because a broker serves no other client while it handles a packet
+_PING_TOPIC, _BYTES_A_PING = f"{OWN_ROOT}/ping", 8_192
 _T = TypeVar("_T")
 # Failures surface as exceptions; the library's own lines about them would only repeat them.
 _LIBRARY_LOG = logging.Logger("aiomqtt", logging.CRITICAL)
@@ -79,8 +80,26 @@ class _Session(Session):
         if qos and not self.limits.qos:
             await self._call(self._client.ping())
 
+    async def send_all(self, messages: Iterable[Message]) -> None:
+        def note_receipt() -> None:
+            self.messages_read += 1
+
+        self._client.send_unwatched(self._lowered(messages), note_receipt)
+        await self.ping()
+
+    def _lowered(self, messages: Iterable[Message]) -> Iterator[Message]:
+        """With a ping now and then, for on a slow line we would otherwise hear nothing for long."""
+        qos, retains, unanswered = min(1, self.limits.qos), self.limits.retain, 0
+        for message in messages:
+            if retains or not message.retained:
+                yield message if message.qos <= qos else message._replace(qos=qos)
+                unanswered = 0 if message.qos else unanswered + len(message.topic) + len(message.payload)
+            if unanswered > _BYTES_A_PING:
+                yield Message(_PING_TOPIC, b"", False, qos)
+                unanswered = 0
+
     async def ping(self) -> None:
-        await self.publish(f"{OWN_ROOT}/ping")
+        await self.publish(_PING_TOPIC)
 
     async def closed(self) -> None:
         raise await asyncio.shield(self._failure)

@@ -1,6 +1,6 @@
 """What the daemon needs of an MQTT client. `client.py` provides it over TCP, and the simulation in memory."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import AbstractAsyncContextManager
 from typing import Protocol
 
@@ -41,6 +41,9 @@ class Session(Protocol):
         """At QoS 1. A message that the broker's ACL refuses is dropped without an error."""
 
     async def send(self, message: Message) -> None: ...
+
+    async def send_all(self, messages: Iterable[Message]) -> None:
+        """In one round trip, at QoS 1 at most. Only for Mosquitto, whose window no such message counts against."""
 
     async def ping(self) -> None:
         """A round trip. What the broker sent before it has been handled when this returns."""

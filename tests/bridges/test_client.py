@@ -17,6 +17,8 @@ from pathlib import Path
 import aiomqtt
 import paho.mqtt.client
 import pytest
+from paho.mqtt.packettypes import PacketTypes
+from paho.mqtt.properties import Properties
 
 from bridges.access import Access, Endpoint
 from bridges.address import Address
@@ -97,6 +99,27 @@ async def test_a_burst_of_all_sizes_arrives_whole_and_is_acknowledged(address):
     async with connect(address, "c", received.append, resume_seconds=60) as session:
         await session.ping()
     assert sorted((*each[:4], each.tags) for each in received) == sorted((*each[:4], each.tags) for each in sent)
+
+
+async def test_messages_that_are_sent_in_bulk_are_all_handled_in_order_and_can_be_passed_on(address):
+    every = Properties(PacketTypes.PUBLISH)
+    every.PayloadFormatIndicator, every.ContentType, every.ResponseTopic = 1, "tëxt", "reply"
+    every.CorrelationData, every.UserProperty = b"\0\xff", [("k", "1"), ("k", "")]
+    sent = [Message(f"x/é{n}", b"p" * (n * 40 + 1), n % 2 == 0, n % 3, every if n % 5 else None) for n in range(500)]
+    received = []
+
+    def contents(messages):
+        return [(*each[:3], min(each.qos, 1), each.properties.json() if each.tags else {}) for each in messages]
+
+    async with connect(address, "c", received.append) as session:
+        await session.subscribe("x/#")
+        await session.send_all(sent)
+        first = received.copy()
+        assert contents(first) == contents(sent)
+        received.clear()
+        await session.send_all([*first, first[1].expiring_in(600)])
+    assert contents(received[:-1]) == contents(sent)
+    assert (received[-1].tags, 590 < received[-1].expiry <= 600, first[1].expiry) == (sent[1].tags, True, None)
 
 
 async def test_the_brokers_certificate_is_known(rig):
