@@ -4,11 +4,12 @@ Both speak MQTT 3.1.1. The subscriber takes QoS 0, so that its own window is nev
 """
 
 import contextlib
+import re
 import select
 import socket
 import struct
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ _CONNECT, _PUBLISH, _SUBSCRIBE = 0x10, 0x30, 0x82
 _MOST_UNDELIVERED, _MOST_UNDELIVERED_BYTES = 40_000, 128_000_000
 _GATHER_SECONDS = 0.001  # between reads, for a read of each packet would cost as much as the broker's write
 _PATIENCE = 30
+_RETAIN, _PING, _VALUES_AT_ONCE = 1, b"\xc0\0", 500
 
 
 class Burst(NamedTuple):
@@ -157,3 +159,30 @@ def first_message(source: Address, target: Address, topic: str) -> float:
         _subscribe(subscriber, topic)
         _await_route(publisher, subscriber, topic, _GATHER_SECONDS)
         return time.perf_counter() - began
+
+
+def retain(address: Address, topics: Sequence[str], size: int, qos: int = 1) -> None:
+    """Returns once the broker has stored a value of that size on each topic."""
+    with _client(address, "loader") as publisher:
+        for start in range(0, len(topics), _VALUES_AT_ONCE):
+            batch = topics[start : start + _VALUES_AT_ONCE]
+            bodies = (_text(topic) + (b"\0\1" if qos else b"") + topic.encode().ljust(size)[-size:] for topic in batch)
+            publisher.sendall(b"".join(_packet(_PUBLISH | qos << 1 | _RETAIN, body) for body in bodies) + _PING)
+            _read(publisher, 4 * len(batch) * qos + 2)
+
+
+def await_values(address: Address, topic_filter: str, topics: bytes, count: int) -> float:
+    """Subscribes, and gives the seconds until it has had so many different topics. `topics` is a pattern for them."""
+    with _client(address, "subscriber") as subscriber:
+        began, found, rest = time.monotonic(), set[bytes](), b""
+        _subscribe(subscriber, topic_filter)
+        while len(found) < count:
+            data = rest + _read(subscriber, 1) + _waiting(subscriber)
+            found.update(re.findall(topics, data))
+            rest = data[-100:]
+        return time.monotonic() - began
+
+
+def _waiting(client: socket.socket) -> bytes:
+    time.sleep(_GATHER_SECONDS)
+    return client.recv(1 << 22) if select.select([client], [], [], 0)[0] else b""

@@ -12,12 +12,14 @@ import contextlib
 import time
 from collections import Counter
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
+from functools import partial
 from typing import NamedTuple
 
+from benchmarks.load import retain
 from orchestrator.observe.setup import ALL_LINES
 from orchestrator.waiting import all_of
 from tests.support.meter import Item, Meter
-from tests.support.outside import await_route, await_status
+from tests.support.outside import await_route, await_status, status_at
 from tests.support.plugin import install
 from tests.support.rig import Rig, eventually, new_rig
 from tests.support.secure import Vault
@@ -28,6 +30,7 @@ READING_TOPIC, READINGS = "site/line1/temp/001", 1_000
 MONTH_SECONDS = 30 * 86_400
 SETTLING_SECONDS = 20  # in which the daemon still checks what it has just started
 PATIENCE = 120
+RETAINED_BYTES = 2_500_000
 
 
 class Variant(NamedTuple):
@@ -115,6 +118,28 @@ async def reading(site: Site) -> float:
     return site.meter.total / READINGS
 
 
+async def cut(site: Site, values: int = 500, only: str = "", others: int = 0) -> float:
+    """`others` are retained in the cloud under the same filter, as those of other sites would be."""
+    rig, topics = site.rig, [f"site/device{number}/state" for number in range(0, 2 * values, 2)]
+    size, watcher = RETAINED_BYTES // values, await rig.subscribe("cloud", "site/ready")
+    for start in range(0, values, 500):  # which a bridge's queue holds
+        await asyncio.to_thread(retain, rig.brokers["site"].address, topics[start : start + 500], size)
+        await await_route(rig, "site", "site/ready", watcher, PATIENCE)
+    for start in range(0, others, 500):
+        between = [f"site/device{2 * number + 1}/state" for number in range(start, start + 500)]
+        await asyncio.to_thread(retain, rig.brokers["cloud"].address, between, size)
+        await await_route(rig, "cloud", "site/ready", watcher, PATIENCE)
+    site.meter.reset()
+    site.meter.cut(only)
+    await asyncio.sleep(1)
+    site.meter.heal()
+    await await_route(rig, "site", "site/ready", watcher, PATIENCE)
+    await asyncio.sleep(SETTLING_SECONDS)
+    if await status_at(rig.sandbox.listen):
+        await await_status(rig.sandbox.listen, lambda status: status["state"] == "converged", PATIENCE)
+    return 100 * site.meter.total / RETAINED_BYTES
+
+
 class Row(NamedTuple):
     title: str
     measure: Callable[[Site], Awaitable[float]]
@@ -125,6 +150,10 @@ ROWS = {
     "idle": Row("Idle, MB a month", idle),
     "detour": Row("The same, where a second broker could be dialled", idle, "cloud other"),
     "reading": Row("A 4-byte QoS 1 reading on a 19-byte topic, bytes", reading),
+    "cut": Row("A 1 s cut, in % of the 2.5 MB that the site retains in 500 values", cut),
+    "link-cut": Row("The same, where only the link is cut", partial(cut, only="bridge")),
+    "small-cut": Row("The same as the first, in 25,000 values", partial(cut, values=25_000)),
+    "shared-cut": Row("And the cloud has as many of other sites", partial(cut, values=25_000, others=25_000)),
 }
 
 

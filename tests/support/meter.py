@@ -59,7 +59,7 @@ class Meter:
         self.total = 0  # of the line, both ways
         self.items = Counter()  # the line's bytes, by Item
         self.tunnelled = Counter()  # what an agent's connection holds, before it is framed and encrypted
-        self._is_cut, self._is_silent, self._servers, self._flows = False, False, [], {}
+        self._cut, self._is_silent, self._servers, self._flows = None, False, [], {}
 
     def reset(self):
         self.total, self.items, self.tunnelled = 0, Counter(), Counter()
@@ -73,10 +73,10 @@ class Meter:
 
         self._servers.append(await asyncio.start_server(accept, *front))
 
-    def cut(self):
-        """The line's connections are reset, and new ones too."""
-        self._is_cut = True
-        self._end_flows()
+    def cut(self, only=""):
+        """The line's connections are reset, and new ones too. `only` names some, as in `stand_before`."""
+        self._cut = only
+        self._end_flows(only)
 
     def silence(self):
         """Nothing gets through, not even a close."""
@@ -85,7 +85,7 @@ class Meter:
     def heal(self):
         if self._is_silent:
             self._end_flows()  # what was dropped cannot be sent again
-        self._is_cut = self._is_silent = False
+        self._cut, self._is_silent = None, False
 
     async def aclose(self):
         for server in self._servers:
@@ -94,9 +94,9 @@ class Meter:
             task.cancel()
         await asyncio.gather(*self._flows, return_exceptions=True)
 
-    def _end_flows(self):
-        for task, is_on_line in self._flows.items():
-            if is_on_line:
+    def _end_flows(self, only=""):
+        for task, (is_on_line, name) in self._flows.items():
+            if is_on_line and only in name:
                 task.cancel()
 
     async def _carry(self, reader, writer, back, name, at_site, tunnelled):
@@ -104,7 +104,7 @@ class Meter:
         # A relay dials its own broker at the address that the daemon does, but stays on the host.
         is_local = at_site and bool(_ON_THE_HOST.search(hello))
         is_on_line = not (is_local or tunnelled)
-        if self._is_cut and is_on_line:
+        if self._cut is not None and self._cut in name and is_on_line:
             return
         name = f"daemon's {found[1].decode()}" if (found := _DAEMONS.search(hello)) else name
 
@@ -122,7 +122,7 @@ class Meter:
             if not (self._is_silent and is_on_line):
                 target.close()
 
-        self._flows[asyncio.current_task()] = is_on_line
+        self._flows[asyncio.current_task()] = is_on_line, name
         try:
             back_reader, back_writer = await asyncio.open_connection(*back)
             there, home = (DOWN, UP) if at_site else (UP, DOWN)
