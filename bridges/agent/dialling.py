@@ -12,7 +12,14 @@ from websockets.asyncio.client import ClientConnection, connect
 from websockets.exceptions import ConnectionClosed, InvalidStatus, WebSocketException
 
 from bridges.address import Address
-from bridges.agent.requests import HEARTBEAT_SECONDS, MAX_MESSAGE_BYTES, PATH, PROTOCOL, SESSION_HEADER
+from bridges.agent.requests import (
+    HEARTBEAT_HEADER,
+    HEARTBEAT_SECONDS,
+    MAX_MESSAGE_BYTES,
+    PATH,
+    PROTOCOL,
+    SESSION_HEADER,
+)
 from bridges.agent.tunnels import cut_off
 
 _REFUSALS: dict[int, str] = {
@@ -25,7 +32,8 @@ _REFUSALS: dict[int, str] = {
 class DaemonLink:
     def __init__(self, socket: ClientConnection, session: str) -> None:
         self._socket, self.session = socket, session
-        self._received = 0
+        self._now = asyncio.get_running_loop().time
+        self._heard_at = self._now()
 
     async def send(self, message: str | bytes) -> None:
         try:
@@ -36,20 +44,26 @@ class DaemonLink:
     async def messages(self) -> AsyncIterator[str | bytes]:
         with contextlib.suppress(ConnectionClosed):
             async for message in self._socket:
-                self._received += 1
+                self._heard_at = self._now()
                 yield message
 
     async def end_when_silent(self) -> None:
         """On a busy link a pong can be late, so any message from the daemon counts as an answer."""
+        told = self._socket.response.headers.get(HEARTBEAT_HEADER, "") if self._socket.response else ""
+        # Sooner than the daemon would, so that only one of us does.
+        patience = max(int(told[:4]) if told.isdecimal() else 0, HEARTBEAT_SECONDS) - HEARTBEAT_SECONDS / 2
         with contextlib.suppress(ConnectionClosed):
             while True:
-                await asyncio.sleep(HEARTBEAT_SECONDS / 2)
-                received = self._received
+                heard_at = self._heard_at
+                await asyncio.sleep(heard_at + patience - self._now())
+                if heard_at != self._heard_at:
+                    continue
                 try:
                     async with asyncio.timeout(HEARTBEAT_SECONDS):
                         await (await self._socket.ping())
+                    self._heard_at = self._now()
                 except TimeoutError:
-                    if received == self._received:
+                    if heard_at == self._heard_at:
                         return cut_off(self._socket.transport)
 
 

@@ -21,6 +21,7 @@ from bridges.access import Access, use_certificate
 from bridges.address import Address
 from bridges.agent.joining import JOIN_PATH
 from bridges.agent.requests import (
+    HEARTBEAT_HEADER,
     HEARTBEAT_SECONDS,
     MAX_MESSAGE_BYTES,
     PATH,
@@ -76,6 +77,7 @@ class _ConnectedAgent:
 class Gateway:
     def __init__(self) -> None:
         self.tokens: dict[str, str] = {}  # by broker
+        self._heartbeats: dict[str, int] = {}  # likewise
         self.listening = False
         self.on_join: Callable[[web.Request], Awaitable[web.Response]] | None = None
         self._context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
@@ -95,6 +97,13 @@ class Gateway:
             agent.drop()
         if token:
             self.tokens[name] = token
+
+    def set_keepalive(self, name: str, seconds: int) -> None:
+        """Of the MQTT connection in the agent's tunnel. Its pings cross anyway, so a long one is not undercut."""
+        heartbeat = seconds + 2 * HEARTBEAT_SECONDS if seconds > HEARTBEAT_SECONDS else HEARTBEAT_SECONDS
+        if self._heartbeats.get(name, HEARTBEAT_SECONDS) != heartbeat and (agent := self._present.get(name)):
+            agent.drop()  # it is told only as it dials
+        self._heartbeats[name] = heartbeat
 
     @contextlib.asynccontextmanager
     async def serving(self, address: Address) -> AsyncIterator[None]:
@@ -191,7 +200,9 @@ class Gateway:
 
     async def _serve(self, handshake: web.Request) -> web.StreamResponse:
         self._admit(name := handshake.match_info["name"], handshake)
-        websocket = web.WebSocketResponse(heartbeat=HEARTBEAT_SECONDS, max_msg_size=MAX_MESSAGE_BYTES, compress=False)
+        heartbeat = self._heartbeats.get(name, HEARTBEAT_SECONDS)
+        websocket = web.WebSocketResponse(heartbeat=heartbeat, max_msg_size=MAX_MESSAGE_BYTES, compress=False)
+        websocket.headers[HEARTBEAT_HEADER] = str(heartbeat)
         await websocket.prepare(handshake)
         if earlier := self._present.get(name):
             earlier.drop()

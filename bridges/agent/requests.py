@@ -21,7 +21,8 @@ PROTOCOL = 4
 PATH = "/agent/{name}/{protocol}"
 SESSION_HEADER = "Bridgewright-Session"
 MAX_MESSAGE_BYTES = 16 * 2**20
-HEARTBEAT_SECONDS = 5
+HEARTBEAT_SECONDS = 5  # of silence, after which an end pings the other
+HEARTBEAT_HEADER = "Bridgewright-Heartbeat"  # the daemon's, for an agent that is to wait longer
 Name = Annotated[str, Field(pattern=f"^{BROKER_NAME}$")]
 _T = TypeVar("_T")
 

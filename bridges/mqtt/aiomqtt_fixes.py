@@ -30,6 +30,7 @@ class Client(aiomqtt.Client):
     _abandoned_unconnected = False
     _on_receipt: Callable[[], None] = staticmethod(lambda: None)
     limits = BrokerLimits()  # as far as the broker's CONNACK tells
+    most_aliases = _agreed_keepalive = 0  # likewise
 
     def adapt(
         self,
@@ -58,6 +59,9 @@ class Client(aiomqtt.Client):
         client, self._on_receipt = self._client, on_receipt
         if packets := b"".join(write_publish(message, client._mid_generate()) for message in messages):
             client._packet_queue(MessageType.PUBLISH, packets, 0, 1)
+
+    def ping_after(self, seconds: int) -> None:
+        self._client._keepalive = min(seconds, self._agreed_keepalive or seconds)
 
     def _match_pings(self) -> None:
         """The broker answers in order, also those of the keepalive."""
@@ -114,6 +118,7 @@ class Client(aiomqtt.Client):
         packet = min(getattr(properties, "MaximumPacketSize", LARGEST_PACKET), LARGEST_PACKET)
         qos, retain = getattr(properties, "MaximumQoS", 2), bool(getattr(properties, "RetainAvailable", True))
         self.limits = BrokerLimits(packet, qos=qos, retain=retain)
+        self.most_aliases, self._agreed_keepalive = getattr(properties, "TopicAliasMaximum", 0), client.keepalive
         super()._on_connect(client, userdata, flags, reason_code, properties)
 
     @property

@@ -18,7 +18,7 @@ from bridges.limits import BrokerLimits
 from bridges.mqtt.aiomqtt_fixes import Client
 from bridges.mqtt.causes import cause_of
 from bridges.mqtt.message import Message
-from bridges.mqtt.protocol import MqttError, Session
+from bridges.mqtt.protocol import KEEPALIVE_SECONDS, MqttError, Session
 from bridges.topics.filters import OWN_ROOT
 
 TIMEOUT_SECONDS = 5  # of silence
@@ -36,6 +36,7 @@ class _Session(Session):
         self._client = client
         self._failure = failure
         self.messages_read = 0
+        self._aliases: dict[str, int] = {}  # by topic, the oldest first
 
     @property
     def is_open(self) -> bool:
@@ -72,10 +73,12 @@ class _Session(Session):
     async def publish(self, topic: str, payload: bytes = b"", *, retain: bool = False) -> None:
         await self.send(Message(topic, payload, retain and self.limits.retain, qos=1))
 
-    async def send(self, message: Message) -> None:
+    async def send(self, message: Message, *, aliased: bool = False) -> None:
         topic, payload, retain, qos, properties = message
         if retain and not self.limits.retain:
             return  # it is a copy for the broker to keep, which its subscribers have had
+        if aliased and self._client.most_aliases and not properties:
+            topic, properties = self._with_alias(topic)
         await self._call(self._client.publish(topic, payload, min(qos, self.limits.qos), retain, properties))
         if qos and not self.limits.qos:
             await self._call(self._client.ping())
@@ -97,6 +100,19 @@ class _Session(Session):
             if unanswered > _BYTES_A_PING:
                 yield Message(_PING_TOPIC, b"", False, qos)
                 unanswered = 0
+
+    def _with_alias(self, topic: str) -> tuple[str, Properties]:
+        """Once the broker's numbers are used up, the oldest is given anew."""
+        aliases, is_known = self._aliases, topic in self._aliases
+        if not is_known:
+            is_full = len(aliases) >= self._client.most_aliases
+            aliases[topic] = aliases.pop(next(iter(aliases))) if is_full else len(aliases) + 1
+        properties = Properties(PacketTypes.PUBLISH)  # type: ignore[no-untyped-call]
+        properties.TopicAlias = aliases[topic]
+        return "" if is_known else topic, properties
+
+    def ping_after(self, seconds: int) -> None:
+        self._client.ping_after(seconds)
 
     async def ping(self) -> None:
         await self.publish(_PING_TOPIC)
@@ -147,6 +163,7 @@ async def connect(
     hold_seconds: int = 0,
     resume_seconds: int = 0,
     delete_on_close: str | None = None,
+    keepalive: int = KEEPALIVE_SECONDS,
     retains: bool = True,
 ) -> AsyncIterator[Session]:
     address, access, dial = where if isinstance(where, Endpoint) else Endpoint(where)
@@ -183,7 +200,7 @@ async def connect(
         properties=properties,
         clean_start=not (hold_seconds or resume_seconds),
         will=aiomqtt.Will(delete_on_close, qos=0, retain=retains) if delete_on_close else None,
-        keepalive=TIMEOUT_SECONDS,
+        keepalive=keepalive,
         timeout=_BUSY_TIMEOUT_SECONDS,
         logger=_LIBRARY_LOG,
         socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)] if dial is None else [],
@@ -198,6 +215,7 @@ async def connect(
     watcher = None
     try:
         await _enter(session, client, address, with_tls=bool(access.ca))
+        session.ping_after(KEEPALIVE_SECONDS)
         watcher = asyncio.create_task(watch())
         yield session
         if not delete_on_close:  # an ordinary DISCONNECT would cancel the will
@@ -207,7 +225,9 @@ async def connect(
         if watcher or not retains or "Retain not supported" not in str(error):
             raise
         # A broker with `retain_available false` has refused our will.
-        async with connect(where, client_id, on_message, delete_on_close=delete_on_close, retains=False) as second:
+        async with connect(
+            where, client_id, on_message, delete_on_close=delete_on_close, keepalive=keepalive, retains=False
+        ) as second:
             yield second
     finally:
         fail(MqttError("the connection was closed"))

@@ -7,6 +7,8 @@ from typing import Protocol
 from bridges.limits import BrokerLimits
 from bridges.mqtt.message import Message
 
+KEEPALIVE_SECONDS = 5
+
 
 class MqttError(Exception):
     """The broker cannot be reached, or the connection to it has ended. The message gives the cause."""
@@ -40,7 +42,11 @@ class Session(Protocol):
     async def publish(self, topic: str, payload: bytes = b"", *, retain: bool = False) -> None:
         """At QoS 1. A message that the broker's ACL refuses is dropped without an error."""
 
-    async def send(self, message: Message) -> None: ...
+    async def send(self, message: Message, *, aliased: bool = False) -> None:
+        """`aliased` is for a topic that will be sent again and again. A number then stands for it."""
+
+    def ping_after(self, seconds: int) -> None:
+        """Of silence, and at most the keepalive. After as long again without an answer, the connection ends."""
 
     async def send_all(self, messages: Iterable[Message]) -> None:
         """In one round trip, at QoS 1 at most. Only for Mosquitto, whose window no such message counts against."""
@@ -63,6 +69,7 @@ class Connect(Protocol):
         hold_seconds: int = 0,
         resume_seconds: int = 0,
         delete_on_close: str | None = None,
+        keepalive: int = KEEPALIVE_SECONDS,
     ) -> AbstractAsyncContextManager[Session]:
         """`on_message` is called as each message is read, in order with the acknowledgements.
 
@@ -71,4 +78,6 @@ class Connect(Protocol):
         does the same, but messages are acknowledged.
 
         `delete_on_close` is a topic whose retained value the broker deletes, by our will, however the connection ends.
+
+        A longer `keepalive` only makes the broker patient. We ping as often as ever, until `ping_after` is called.
         """

@@ -1,6 +1,7 @@
 """The gateway and the agent with no daemon."""
 
 import asyncio
+import contextlib
 import json
 import os
 import re
@@ -21,6 +22,7 @@ from bridges.drivers.agent import AgentDriver
 from bridges.drivers.host import FILE_NAME
 from bridges.mqtt.client import connect
 from tests.bridges.hosts import bridge, driver_for, relay, relay_pids
+from tests.support.meter import Meter
 from tests.support.rig import LINES, PATIENCE, eventually
 from tests.support.secure import PASSWORD, Vault
 
@@ -62,6 +64,17 @@ async def lock_when_free(driver):
     async with asyncio.timeout(PATIENCE):
         while isinstance((await asyncio.gather(driver.lock(), return_exceptions=True))[0], DriverError):
             await asyncio.sleep(0.01)
+
+
+async def test_an_agent_whose_line_falls_silent_dials_again(rig, site):
+    async with site.gateway.serving(site.address), contextlib.aclosing(Meter()) as line:
+        await line.stand_before(front := rig.sandbox.free_address(), site.address, "agent")
+        rig.spawn(*site.vault.agent_command(rig.brokers["a"], front), log="agent.log")
+        await site.connected()
+        line.silence()
+        await eventually(lambda: "the connection ended" in site.log)
+        line.heal()
+        await site.connected()
 
 
 async def test_an_agent_holds_the_lock_until_its_connection_and_its_last_change_have_ended(rig, site):

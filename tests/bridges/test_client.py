@@ -249,3 +249,28 @@ async def test_delete_on_close_deletes_the_retained_value_however_the_session_en
         finish()
         await eventually(lambda: len(seen) == 2, seconds=TIMEOUT_SECONDS)  # sooner than a keepalive's end
     assert await rig.stored("a", "claim") is None
+
+
+async def test_aliased_messages_keep_their_topics_when_the_brokers_numbers_run_out(address):
+    seen, topics = [], [f"t/{number // 2 % 13}" for number in range(60)]
+    async with connect(address, "c", lambda message: seen.append(message.topic)) as session:
+        await session.subscribe("t/#")
+        for topic in topics:
+            await session.send(Message(topic, b"", False, 0), aliased=True)
+        await eventually(lambda: len(seen) == len(topics))
+        assert (seen, len(session._aliases)) == (topics, 10)
+
+
+async def test_a_long_keepalive_is_used_only_on_request(rig, address):
+    broker = rig.brokers["a"].process
+    async with connect(address, "quick", keepalive=60) as quick, connect(address, "slow", keepalive=60) as slow:
+        assert quick._client._client.keepalive == TIMEOUT_SECONDS
+        slow.ping_after(600)
+        assert slow._client._client.keepalive == 60
+        slow.ping_after(1)
+        broker.send_signal(signal.SIGSTOP)
+        try:
+            await eventually(lambda: not slow.is_open)
+            assert quick.is_open
+        finally:
+            broker.send_signal(signal.SIGCONT)

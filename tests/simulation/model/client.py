@@ -8,7 +8,7 @@ from types import SimpleNamespace
 
 from bridges.limits import BrokerLimits
 from bridges.mqtt.message import Message
-from bridges.mqtt.protocol import MqttError
+from bridges.mqtt.protocol import KEEPALIVE_SECONDS, MqttError
 from bridges.plugin.routing_table import STAMP
 from bridges.topics.filters import OWN_ROOT
 from tests.simulation.model.clock import current_process
@@ -53,7 +53,7 @@ class ModelSession:
     async def publish(self, topic, payload=b"", *, retain=False):
         await self.send(Message(topic, payload, retain, 1))
 
-    async def send(self, message):
+    async def send(self, message, *, aliased=False):
         topic, payload, retain, qos, properties = message
         if not topic or "+" in topic or "#" in topic:
             raise ValueError("Publish topic cannot be empty, or contain wildcards.")
@@ -68,6 +68,9 @@ class ModelSession:
         else:
             self._socket.send("on_publish", packet, False)
             await asyncio.sleep(0)
+
+    def ping_after(self, seconds):
+        self._socket.keep_alive(min(seconds, self._hello.keepalive), 2)
 
     async def ping(self):
         await self._call("on_publish", _PING, True)
@@ -101,7 +104,7 @@ class ModelSession:
 
     def on_connack(self, window):
         self._connected = True
-        self._socket.keep_alive(TIMEOUT_SECONDS, 2)
+        self.ping_after(KEEPALIVE_SECONDS)
         self.on_puback()
 
     def on_refused(self):
@@ -175,12 +178,14 @@ class ModelSession:
 
 def connector(world, node, address, access):
     @contextlib.asynccontextmanager
-    async def connect(client_id, on_message=lambda message: None, *, hold_seconds=0, delete_on_close=None):
+    async def connect(
+        client_id, on_message=lambda message: None, *, hold_seconds=0, delete_on_close=None, keepalive=KEEPALIVE_SECONDS
+    ):
         hello = Hello(
             client_id,
             clean=not hold_seconds,
             expiry=hold_seconds,
-            keepalive=TIMEOUT_SECONDS,
+            keepalive=keepalive,
             window=1 if hold_seconds else None,
             will=Publish(delete_on_close, b"", retain=True) if delete_on_close else None,
             username=access.username,
