@@ -30,6 +30,10 @@ def fault(topic_filter: str) -> str | None:
     return None
 
 
+def has_wildcard(topic_filter: str) -> bool:
+    return "+" in topic_filter or "#" in topic_filter
+
+
 def split_shared(subscription: str) -> tuple[str | None, str]:
     """The group and the filter of `$share/group/filter`. Any other subscription has no group."""
     parts = subscription.split("/", 2)

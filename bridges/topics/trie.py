@@ -1,9 +1,10 @@
 """Finding overlaps among many filters."""
 
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable
 from functools import lru_cache
+from itertools import filterfalse
 
-from bridges.topics.filters import covers, intersect, widen
+from bridges.topics.filters import covers, has_wildcard, intersect, widen
 
 
 class _Node:
@@ -13,17 +14,8 @@ class _Node:
         self.children: dict[str, _Node] = {}
         self.topic_filter: str | None = None
 
-
-class FilterTrie:
-    """A set of filters that can be asked which of them overlap another."""
-
-    def __init__(self, filters: Iterable[str] = ()) -> None:
-        self._root = _Node()
-        for topic_filter in filters:
-            self.add(topic_filter)
-
     def add(self, topic_filter: str) -> None:
-        node = self._root
+        node = self
         for level in topic_filter.split("/"):
             if level not in node.children:
                 node.children[level] = _Node()
@@ -32,7 +24,7 @@ class FilterTrie:
 
     def remove(self, topic_filter: str) -> None:
         levels = topic_filter.split("/")
-        path = [self._root]
+        path = [self]
         for level in levels:
             path.append(path[-1].children[level])
         path[-1].topic_filter = None
@@ -40,30 +32,82 @@ class FilterTrie:
             path.pop()
             del path[-1].children[levels.pop()]
 
-    def overlapping(self, topic_filter: str) -> Iterator[str]:
+    def near(self, topic_filter: str) -> list[str]:
+        """The filters below that agree with this one at each level. But for topics with `$`, they overlap it."""
+        nodes, found = [self], []
+        for level in topic_filter.split("/"):
+            if level == "#":
+                for node in nodes:
+                    nodes += node.children.values()
+                break
+            parents, nodes = nodes, []
+            for parent in parents:
+                children = parent.children
+                if "#" in children:
+                    found.append(children["#"])
+                if level == "+":
+                    nodes += [child for name, child in children.items() if name != "#"]
+                    continue
+                if level in children:
+                    nodes.append(children[level])
+                if "+" in children:
+                    nodes.append(children["+"])
+            if not nodes:
+                break
+        else:
+            found += [node.children["#"] for node in nodes if "#" in node.children]
+        return [node.topic_filter for node in found + nodes if node.topic_filter] if found or nodes else []
+
+
+class FilterTrie:
+    """A set of filters that can be asked which of them overlap another.
+
+    Most filters have no wildcard. Those are only looked up, and get a place in a trie once a wildcard asks for them.
+    """
+
+    def __init__(self, filters: Iterable[str] = ()) -> None:
+        self._wildcards, self._placed = _Node(), _Node()
+        self._topics: set[str] = set()
+        self._unplaced: dict[str, None] = {}
+        for topic_filter in filters:
+            self.add(topic_filter)
+
+    def add(self, topic_filter: str) -> None:
+        if has_wildcard(topic_filter):
+            self._wildcards.add(topic_filter)
+        elif topic_filter not in self._topics:
+            self._topics.add(topic_filter)
+            self._unplaced[topic_filter] = None
+
+    def remove(self, topic_filter: str) -> None:
+        self._topics.discard(topic_filter)
+        if topic_filter in self._unplaced:
+            del self._unplaced[topic_filter]
+        else:
+            (self._wildcards if has_wildcard(topic_filter) else self._placed).remove(topic_filter)
+
+    def overlapping(self, topic_filter: str) -> list[str]:
         """The filters in the set that match a topic that this one matches."""
-        levels = topic_filter.split("/")
-        stack = [(self._root, 0)]
-        while stack:
-            node, depth = stack.pop()
-            level = levels[depth] if depth < len(levels) else None
-            if level in (None, "#") and node.topic_filter and intersect(node.topic_filter, topic_filter):
-                yield node.topic_filter
-            for name, child in _candidates(node, level):
-                if name == "#":
-                    stack.append((child, len(levels)))
-                else:
-                    stack.append((child, depth if level == "#" else depth + 1))
+        found = self._wildcards.near(topic_filter) if self._wildcards.children else []
+        if topic_filter in self._topics:
+            found.append(topic_filter)
+        elif has_wildcard(topic_filter):
+            for topic in self._unplaced:
+                self._placed.add(topic)
+            self._unplaced.clear()
+            found += self._placed.near(topic_filter)
+        elif topic_filter[:1] not in "$":
+            return found
+        return [other for other in found if intersect(other, topic_filter)]
+
+    def covering(self, topic_filter: str) -> list[str]:
+        """Those that match every topic that this one matches."""
+        if has_wildcard(topic_filter):
+            return [other for other in self._wildcards.near(topic_filter) if covers(other, topic_filter)]
+        return self.overlapping(topic_filter)
 
     def overlaps(self, filters: Iterable[str]) -> bool:
-        return any(any(self.overlapping(topic_filter)) for topic_filter in filters)
-
-
-def _candidates(node: _Node, level: str | None) -> Iterable[tuple[str, _Node]]:
-    if level in ("+", "#"):
-        return node.children.items()
-    names = ("#",) if level is None else (level, "+", "#")
-    return [(name, node.children[name]) for name in names if name in node.children]
+        return any(map(self.overlapping, filters))
 
 
 def merge_overlapping(filters: Iterable[str]) -> dict[str, list[str]]:
@@ -74,9 +118,9 @@ def merge_overlapping(filters: Iterable[str]) -> dict[str, list[str]]:
     groups: dict[str, list[str]] = {}
     hulls = FilterTrie()
     # Sorted order puts most wildcards before what they cover, which spares the trie removals.
-    for topic_filter in sorted(set(filters)):
+    for topic_filter in sorted(filter(has_wildcard, distinct := set(filters))):
         hull, members = topic_filter, [topic_filter]
-        while (met := list(hulls.overlapping(hull))) and not (len(met) == 1 and widen(met[0], hull) == met[0]):
+        while (met := hulls.overlapping(hull)) and not (len(met) == 1 and widen(met[0], hull) == met[0]):
             for other in met:
                 hulls.remove(other)
                 hull = widen(hull, other)
@@ -86,6 +130,8 @@ def merge_overlapping(filters: Iterable[str]) -> dict[str, list[str]]:
         else:
             hulls.add(hull)
             groups[hull] = members
+    for topic in filterfalse(has_wildcard, distinct):
+        groups.setdefault((hulls.overlapping(topic) or [topic])[0], []).append(topic)
     return {hull: sorted(groups[hull]) for hull in sorted(groups)}
 
 

@@ -58,7 +58,7 @@ def _broker(name: str, status: FleetStatus) -> Json:
     return {
         "up": broker.connected,
         "table": broker.table,
-        "filters": len(broker.filters),
+        "filters": status.brokers[name].filters if name in status.brokers else 0,
         "version": broker.version and str(broker.version),
         "routed_around": name in observed.outages.routed_around,
         "drained": name in observed.marks.drained,

@@ -90,7 +90,8 @@ def live_plan(fleet: Fleet, seen: Survey, on_stage: Callable[[str], None], *, af
         tidying=Tidying(-math.inf if afresh else fleet.tidy.margin, compare=True),
     )
     plan = make_plan(fleet, view, on_stage)
-    notices = [*seen.notices, *explained(plan.notices, seen.widened), *advice(seen.configs, view.versions, fleet)]
+    planned = explained(plan.notices, seen.widened, seen.fitted, fleet.limits.topic_lines)
+    notices = [*seen.notices, *planned, *advice(seen.configs, view.versions, fleet)]
     if unknown := sorted(listed - seen.tables.keys()):
         problem = f"The running daemon does not watch {listing(unknown)} yet, so only `subscribes` counts there."
         notices.insert(0, Notice("not-watched", problem, "Send it SIGHUP to put this fleet file in force."))

@@ -1,6 +1,7 @@
 """What commands ask about a live fleet. A running daemon answers; without one, the command looks for itself."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Literal
 
 from pydantic import BaseModel, Field
@@ -45,7 +46,7 @@ async def answer(daemon: Daemon, question: Question) -> Json:
     in_force = as_reported(running, situation)
     scene = Scene(
         daemon.fleet,
-        view,
+        replace(view, learned={name: daemon.registry.monitors[name].observer.demand.filters for name in view.learned}),
         daemon.plans.plan or (await daemon.plans.make(view, situation))[0],
         [_common(connection, in_force[connection]) if connection in in_force else connection for connection in running],
         in_force.values(),

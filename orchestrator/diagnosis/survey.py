@@ -21,6 +21,7 @@ class Survey(BaseModel, frozen=True):
     round_trips: list[tuple[tuple[str, str], float]]
     configs: dict[str, Handwritten]
     widened: dict[str, frozenset[str]]
+    fitted: dict[str, frozenset[str]] = {}
     notices: list[Notice]
     running: list[Connection]
     orphans: list[str]  # that may be running
@@ -35,11 +36,14 @@ def survey(daemon: Daemon, status: FleetStatus) -> Survey:
     situation = status.situation
     view, observed, ledger = daemon.plans.view(situation), situation.observed, situation.ledger
     live = tuple(connection for connection in in_use(situation) if ledger.phase_of(connection.name) is not Phase.DETOUR)
+    demands = {name: monitor.observer.demand for name, monitor in daemon.registry.monitors.items()}
+    learned = {name: demands[name].outermost.for_any_fleet_file() for name in view.learned}
     return Survey.model_construct(
-        view=replace(view, live=live, round_trips={}),
+        view=replace(view, learned=learned, live=live, round_trips={}),
         round_trips=list(view.round_trips.items()),
         configs={name: host.config for name, host in observed.hosts.items() if host.config},
-        widened={name: monitor.observer.demand.widened for name, monitor in daemon.registry.monitors.items()},
+        widened={name: demand.widened for name, demand in demands.items()},
+        fitted={name: demand.fitted for name, demand in demands.items()},
         notices=list(status.broker_notices),
         running=[connection for connection in ledger.having(*MAY_FLOW) if is_in_place(connection, situation)],
         orphans=[orphan.name for orphan in orphans_in(situation) if orphan.may_flow],

@@ -75,7 +75,7 @@ def amend(earlier: Planned | None, fleet: Fleet, view: View) -> Plan | None:
     if (
         not rows
         or most_lines(connections) > fleet.limits.topic_lines
-        or sum(len(row[1].wants) for row in rows) > most_distinct_filters(fleet.limits.topic_lines, network)
+        or sum(len(row[1].wants) for row in rows) > most_distinct_filters(fleet.limits.topic_lines, len(network.names))
         or any(len(link.connections) > MAX_CONNECTIONS_A_LINK for link in links.values())
     ):
         return None
@@ -120,8 +120,11 @@ def _change(earlier: Planned, view: View) -> _Change | None:
         for name in network.names
         if old.get(name) != new.get(name)
     }
-    publishers, brokers = Publishers(network), network.mask(changed)
-    (was, warned), (now, warnings) = (gather(fleet, learned, network, publishers, brokers) for learned in (old, new))
+    # A broker that has lost no subscription keeps the wants that it has, so only its new ones are looked at.
+    shrunk = {name for name, filters in changed.items() if not filters <= new.get(name, nothing)}
+    old, new = {name: old[name] for name in shrunk}, changed | {name: new.get(name, nothing) for name in shrunk}
+    publishers, among, brokers = Publishers(network), network.mask(changed), network.mask(shrunk)
+    (was, warned), (now, warnings) = (gather(fleet, learned, network, publishers, among) for learned in (old, new))
     # The warning about a shared group takes all brokers to find.
     if warned != warnings or any(
         split_shared(topic_filter)[0] for filters in changed.values() for topic_filter in filters
@@ -133,13 +136,13 @@ def _change(earlier: Planned, view: View) -> _Change | None:
         for interests in (was, now)
     ]
     touched = FilterTrie(want for _, want in wanted[0] ^ wanted[1])
-    gone = [channel for channel in workings.channels if touched.overlaps([channel.name])]
+    gone = [channel for channel in workings.channels if touched.overlapping(channel.name)]
     for channel in gone:
         touched.add(channel.name)
     origins = {want: origin for other in now for want, origin in other.origins.items()}
-    origins |= {want: (name, origin) for want, (name, origin) in workings.origins.items() if name not in changed}
+    origins |= {want: (name, origin) for want, (name, origin) in workings.origins.items() if name not in shrunk}
     wants = {(node, want) for other in gone for want, by in other.wants.items() for node in nodes_in(by & ~brokers)}
-    wants.update(pair for pair in wanted[1] if touched.overlaps([pair[1]]))
+    wants.update(pair for pair in wanted[1] if touched.overlapping(pair[1]))
 
     # The broker that a wildcard was put down to may have left it to others.
     for node, want in sorted(pair for pair in wants if pair[1] in workings.origins):

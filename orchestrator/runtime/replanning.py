@@ -67,6 +67,13 @@ class Plans:
 
     def consider(self, situation: Situation) -> float:
         """Starts the planner if a plan is due. Returns when to be asked again, if nothing happens before."""
+        wake_at = self._consider(situation)
+        is_coming = bool(self._planning) or (self.schedule.is_gathering and wake_at == self.schedule.wake_at < math.inf)
+        for monitor in self._registry.monitors.values():
+            monitor.observer.discovery.is_plan_coming = is_coming
+        return wake_at
+
+    def _consider(self, situation: Situation) -> float:
         if (ready_at := self._hold_routes(situation)) > situation.now:
             return ready_at
         if not self.automatic or self._planning or situation.observed.role is not Role.ACTIVE:
@@ -81,8 +88,8 @@ class Plans:
     async def make(self, view: View, situation: Situation) -> tuple[Plan, Wanted]:
         fleet = self._registry.fleet
         plan = await self._registry.environment.plan(fleet, view)
-        widened = {name: monitor.observer.demand.widened for name, monitor in self._registry.monitors.items()}
-        plan = with_advice(plan, fleet, view, situation.observed, widened)
+        demands = {name: monitor.observer.demand for name, monitor in self._registry.monitors.items()}
+        plan = with_advice(plan, fleet, view, situation.observed, demands)
         return plan, wanted_for(plan, fleet, view, situation, force=self.force)
 
     async def follow(self, plan: Plan, wanted: Wanted, view: View) -> None:
@@ -132,7 +139,8 @@ class Plans:
         else:
             # A large fleet's comparison waits for the next tidying, because its whole plan holds up other changes.
             is_cheap = view.routed and is_small(self._registry.fleet, view)
-            self.schedule.note_plan(now(), owes_comparison=plan.is_amended and is_cheap)
+            owes_comparison = plan.is_amended and is_cheap
+            self.schedule.note_plan(situation.now, now(), is_amended=plan.is_amended, owes_comparison=owes_comparison)
             progress.expect(arrivals)
             shared = (share.filter for share in self._registry.fleet.share)
             progress.planned(plan, causes(self._last_view, view, shared), now())

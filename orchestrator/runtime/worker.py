@@ -16,14 +16,23 @@ from orchestrator.planning.trees.overlay import LARGE_FLEET
 from orchestrator.planning.view import View
 
 log = logging.getLogger(__name__)
-# Brokers times filters. A plan of this size takes tens of milliseconds; a larger one would hold the
-# interpreter's lock for long enough to slow the monitors, so it gets a process of its own.
+# Brokers times filters. A larger plan would hold the interpreter's lock for long enough to slow the monitors,
+# so it gets a process of its own.
 IN_THREAD_SIZE, _IN_THREAD_BROKERS = 5_000, 48
+_FEW_FILTERS = 200  # each is a channel, which takes its time however few the brokers are
+
+
+def _filters(fleet: Fleet, view: View) -> int:
+    return sum(map(len, view.learned.values())) + sum(len(broker.subscribes) for broker in fleet.brokers.values())
+
+
+def _fits_a_thread(fleet: Fleet, view: View) -> bool:
+    return len(fleet.brokers) <= _IN_THREAD_BROKERS and len(fleet.brokers) * _filters(fleet, view) <= IN_THREAD_SIZE
 
 
 def is_small(fleet: Fleet, view: View) -> bool:
-    filters = sum(map(len, view.learned.values())) + sum(len(b.subscribes) for b in fleet.brokers.values())
-    return len(fleet.brokers) <= _IN_THREAD_BROKERS and len(fleet.brokers) * filters <= IN_THREAD_SIZE
+    """Whether a whole plan holds up no other change."""
+    return _fits_a_thread(fleet, view) and _filters(fleet, view) <= _FEW_FILTERS
 
 
 class Planner:
@@ -33,9 +42,9 @@ class Planner:
 
     async def plan(self, fleet: Fleet, view: View) -> Plan:
         # With the plugin, even a small fleet's whole plan would take longer than all the rest of a route change.
-        small = is_small(fleet, view)
+        small, in_thread = is_small(fleet, view), _fits_a_thread(fleet, view)
         plan = await asyncio.to_thread(amend, self._last, fleet, view) if view.routed or not small else None
-        plan = plan or await (asyncio.to_thread(make_plan, fleet, view) if small else self._in_process(fleet, view))
+        plan = plan or await (asyncio.to_thread(make_plan, fleet, view) if in_thread else self._in_process(fleet, view))
         self._last = Planned(fleet, view, plan)
         return plan
 

@@ -35,6 +35,7 @@ class BrokerReport(NamedTuple):
 
     address: Address
     discovery_remedy: str | None  # None if it logs and counts all that discovery needs
+    filters: int  # learned, whether or not they need a route of their own
     has_too_many_filters: bool
     gets_all_if_unknown: bool
     dropped: int  # messages, by it and its relays, since the daemon started
@@ -49,6 +50,7 @@ class BrokerReport(NamedTuple):
         return cls(
             address,
             discovery_remedy=observer.discovery.evidence.remedy if observer.discovery.evidence.lacking else None,
+            filters=len(observer.demand),
             has_too_many_filters=observer.demand.overflowed,
             gets_all_if_unknown=bool(observer.demand.rules.if_unknown),
             dropped=dropped,

@@ -31,6 +31,7 @@ def test_the_trie_finds_what_a_scan_finds(held, removed, asked):
     for each in removed:
         trie.remove(each)
     assert sorted(trie.overlapping(asked)) == sorted(each for each in held - removed if intersect(each, asked))
+    assert sorted(trie.covering(asked)) == sorted(each for each in held - removed if covers(each, asked))
 
 
 @given(st.sets(filters, max_size=12))

@@ -276,9 +276,10 @@ class Run:
         for machine in self.site.daemons():
             if machine.command == "run" and not machine.is_ending and machine.daemon.converged:
                 observed = machine.daemon.situation().observed
+                known = {name: own.observer.demand.filters for name, own in machine.daemon.registry.monitors.items()}
                 wanted = [(self.site.name_of(each.host), each.filters) for each in self.residents + self.visitors]
                 return (
-                    all(observed.broker(name).filters >= filters.keys() for name, filters in wanted)
+                    all(known.get(name, set()) >= filters.keys() for name, filters in wanted)
                     and not machine.daemon.situation().ledger.stranded
                     and all(broker.connected for broker in observed.brokers.values())
                     and not (observed.outages.routed_around or observed.outages.links or any(observed.outages.suspects))

@@ -53,3 +53,41 @@ async def test_siblings_that_come_slowly_or_from_one_client_are_not_widened(site
         await asyncio.sleep(0.5)
     await site.converge()
     assert len(carried(site)) == 60
+
+
+def plans_made(site):
+    return sum(event.kind == "planned" for event in site.world.events)
+
+
+@in_virtual_time
+async def test_filters_that_are_covered_or_not_shared_take_no_plan_until_their_cover_goes(site):
+    site.settings |= {"share": ["t/#"], "linger": 5}
+    await two_brokers(site, "2.1")
+    wide = site.world.subscribe("b", "t/#")
+    await site.converge()
+    before, client = plans_made(site), site.world.client("b")
+    for number in range(20):
+        client.subscribe(f"t/{number}", 1)
+        client.subscribe(f"local/{number}", 1)
+        await asyncio.sleep(0.1)
+    assert (plans_made(site), site.is_converged()) == (before, True)
+    wide.leave()
+    await site.eventually(lambda: len(carried(site)) == 20 and site.is_converged(), "the exact routes")
+
+
+@in_virtual_time
+async def test_more_filters_than_fit_share_a_route_and_take_no_plan_until_they_fit_again(site):
+    site.settings |= {"limits": {"topic_lines": 40}, "linger": 5}
+    await two_brokers(site, "2.1")
+    staying, leaving = site.world.client("b"), site.world.client("b")
+    for number in range(50):
+        (staying if number < 10 else leaving).subscribe(f"t/{number}/cmd", 1)
+    await site.converge()
+    before = plans_made(site)
+    leaving.subscribe("t/late/cmd", 1)
+    await asyncio.sleep(30)
+    assert (plans_made(site), carried(site)) == (before, {"t/+/cmd"})
+    assert [notice.code for notice in daemon_of(site).plans.plan.notices if "wide" in notice.code] == ["widened-to-fit"]
+    leaving.leave()
+    await site.eventually(lambda: len(carried(site)) == 10 and site.is_converged(), "the exact routes")
+    assert not [notice for notice in daemon_of(site).plans.plan.notices if "wide" in notice.code]

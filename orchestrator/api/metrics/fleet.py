@@ -58,7 +58,7 @@ def _brokers(status: FleetStatus) -> Iterator[Metric]:
     text = "1 if the broker was last seen to log and count what discovery needs."
     yield each("discovery_configured", text, lambda name: not reports[name].discovery_remedy)
     text = "Distinct filters learned from the broker's clients, lingering ones included."
-    yield each("filters", text, lambda name: len(observed.brokers[name].filters))
+    yield each("filters", text, lambda name: reports[name].filters)
     text = "Messages that the broker or its relays have dropped, for any client or bridge, since the daemon started."
     yield counters("broker_dropped_messages", text, _BROKER, _by_broker(status, lambda name: reports[name].dropped))
     text = "1 for the state of the broker's subscription table: verified, uncertain or incomplete."

@@ -1,6 +1,7 @@
 """`bridgewright run`."""
 
 import asyncio
+import gc
 import logging
 import signal
 from functools import partial
@@ -32,6 +33,7 @@ def run(
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Watch and report, and change nothing.")] = False,
 ) -> None:
     """Keep the bridges in step with the subscriptions. SIGHUP rereads FLEET, and SIGTERM stops it."""
+    gc.freeze()  # or each full collection would go through all that has been imported, while the loop waits
     asyncio.run(until_stopped(_serve(path, dry_run)))
     log.info("Stopped. The brokers keep forwarding.")
 

@@ -1,6 +1,6 @@
 """From the planner's answer to what the control loop works toward."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 
 from bridges.connection import names_of
@@ -8,6 +8,7 @@ from orchestrator.control.state.situation import Situation
 from orchestrator.control.state.wanted import PluginPolicy, Wanted
 from orchestrator.fleet.model import Fleet
 from orchestrator.observe.broker.bursts import explained
+from orchestrator.observe.broker.demand import Demand
 from orchestrator.observe.snapshot import Observed
 from orchestrator.planning.packing.settings import LinkSettings
 from orchestrator.planning.plan import Plan
@@ -15,11 +16,12 @@ from orchestrator.planning.report.advice import advice
 from orchestrator.planning.view import View
 
 
-def with_advice(
-    plan: Plan, fleet: Fleet, view: View, observed: Observed, widened: Mapping[str, Collection[str]]
-) -> Plan:
+def with_advice(plan: Plan, fleet: Fleet, view: View, observed: Observed, demands: Mapping[str, Demand]) -> Plan:
     configs = {name: host.config for name, host in observed.hosts.items() if host.config}
-    return replace(plan, notices=(*explained(plan.notices, widened), *advice(configs, view.versions, fleet)))
+    widened = {name: demand.widened for name, demand in demands.items()}
+    fitted = {name: demand.fitted for name, demand in demands.items()}
+    notices = explained(plan.notices, widened, fitted, fleet.limits.topic_lines)
+    return replace(plan, notices=(*notices, *advice(configs, view.versions, fleet)))
 
 
 def wanted_for(plan: Plan, fleet: Fleet, view: View, situation: Situation, *, force: bool) -> Wanted:

@@ -2,24 +2,37 @@
 
 import math
 
-_BURST_SECONDS = 15
+ROLLOUT_BURST_SECONDS, EFFORT_BURST_SECONDS = 15, 0.5
 _LINES_A_CHANGE = 250  # a reload of this many stalls a broker for about as long as a small change takes
 _LONGEST_WAIT = 10  # times the quiet time, so that a fleet that is never quiet is tidied too
 
 
+def rollout_seconds(topic_lines: int, changes_per_minute: float) -> float:
+    return max(1, topic_lines / _LINES_A_CHANGE) * 60 / changes_per_minute
+
+
+def rerouting_seconds(routes: int) -> float:
+    """A change of the plugin's routes troubles no broker. This is some four times what it costs the daemon."""
+    return 0.015 + routes / 20_000
+
+
+def replanning_seconds(seconds: float) -> float:
+    """For a whole plan that took so long. One that had to start the planner's process says little of the next."""
+    return min(4 * seconds, 2)
+
+
 class TokenBucket:
-    """Limits the changes that clients cause."""
+    """Limits the changes that clients cause. Each takes up some seconds, and a burst may borrow from the future."""
 
-    def __init__(self) -> None:
-        self._paid_until = -math.inf
+    def __init__(self, burst_seconds: float) -> None:
+        self._burst_seconds, self._paid_until = burst_seconds, -math.inf
 
-    def spend(self, now: float, topic_lines: int, changes_per_minute: float) -> None:
-        seconds = max(1, topic_lines / _LINES_A_CHANGE) * 60 / changes_per_minute
+    def spend(self, now: float, seconds: float) -> None:
         self._paid_until = max(self._paid_until, now) + seconds
 
     @property
     def empty_until(self) -> float:
-        return self._paid_until - _BURST_SECONDS
+        return self._paid_until - self._burst_seconds
 
 
 class Debounce:

@@ -8,6 +8,7 @@ from dataclasses import replace
 from bridges.connection import Connection
 from orchestrator.control.connections.changes import difference, under_way
 from orchestrator.control.plugin.routes import is_planned
+from orchestrator.control.replanning import pacing
 from orchestrator.control.replanning.activity import may_be_busy
 from orchestrator.control.replanning.inputs import in_use
 from orchestrator.control.replanning.pacing import Debounce, TokenBucket
@@ -48,7 +49,7 @@ class _NewInterest:
     def due(self, learned: Mapping[str, frozenset[str]], situation: Situation) -> float:
         if learned != self._learned:
             self._learned, self._last = learned, situation.now
-        # A change of the plugin's routes costs so little that nothing is gained by waiting for more.
+        # A change of the plugin's routes costs so little that the first does not wait for more.
         if is_planned(situation):
             return self._first
         if situation.attempts.changing_since() is not None:
@@ -63,24 +64,33 @@ class Schedule:
     def __init__(self) -> None:
         self.planned: tuple[Fleet, View] | None = None  # what the latest plan is for
         self.throttled = False
+        self.is_gathering = False  # new subscriptions will be planned at `wake_at`, with any that come before
         self.wake_at = math.inf
         self._spared: frozenset[str] = frozenset()  # the busy connections that the last compacting passed over
         self._compacted_at, self._has_come_back = -math.inf, False
-        self._tokens, self._quiet, self._amended = TokenBucket(), Debounce(), Debounce()
+        self._tokens = TokenBucket(pacing.ROLLOUT_BURST_SECONDS)
+        self._effort = TokenBucket(
+            pacing.EFFORT_BURST_SECONDS
+        )  # which spares the daemon, as the other does the brokers
+        self._quiet, self._amended = Debounce(), Debounce()
         self._interest: _NewInterest | None = None
+        self._was_for_interest = False  # the latest plan
 
     def note_rollout(self, fleet: Fleet, changed: Sequence[Connection], situation: Situation) -> None:
         owners = {connection.owner for connection in changed}
         lines = most_lines(live for live in situation.ledger.having(Phase.LIVE) if live.owner in owners)
-        self._tokens.spend(situation.now, lines, fleet.limits.changes_per_minute)
+        self._tokens.spend(situation.now, pacing.rollout_seconds(lines, fleet.limits.changes_per_minute))
         self._quiet.note_change(situation.now)
 
     def note_ledger(self, before: Ledger, after: Ledger, now: float) -> None:
         """A change of the plugin's routes is no rollout, but ends the quiet too."""
-        if any(live.routed for live in set(before.having(Phase.LIVE)) ^ set(after.having(Phase.LIVE))):
+        if rerouted := [live for live in set(before.having(Phase.LIVE)) ^ set(after.having(Phase.LIVE)) if live.routed]:
             self._quiet.note_change(now)
+            self._effort.spend(now, pacing.rerouting_seconds(max(len(live.filters) for live in rerouted)))
 
-    def note_plan(self, now: float, *, owes_comparison: bool) -> None:
+    def note_plan(self, began: float, now: float, *, is_amended: bool, owes_comparison: bool) -> None:
+        if self._was_for_interest and not is_amended:
+            self._effort.spend(began, pacing.replanning_seconds(now - began))
         if owes_comparison:
             self._amended.note_change(now)
         else:
@@ -89,7 +99,7 @@ class Schedule:
     def next_request(self, fleet: Fleet, view: View, situation: Situation) -> View | None:
         """What to plan for now, if anything. If not, `wake_at` says when there may be."""
         now, before = situation.now, self.planned[1] if self.planned else None
-        self.throttled, self.wake_at, tidying = False, math.inf, None
+        self.throttled, self.is_gathering, self.wake_at, tidying = False, False, math.inf, None
         if before is None or not situation.target or self.planned != (fleet, replace(view, learned=before.learned)):
             self._quiet.note_change(now)
             if before and (before.failed - view.failed or before.cut - view.cut or before.drained - view.drained):
@@ -99,15 +109,15 @@ class Schedule:
             self._interest = self._interest or _NewInterest(now)
             gathered = self._interest.due(view.learned, situation)
             self.throttled = now < self._tokens.empty_until
-            if now < (due := max(gathered, self._tokens.empty_until)):
-                self.wake_at = due
+            if now < (due := max(gathered, self._tokens.empty_until, self._effort.empty_until)):
+                self.wake_at, self.is_gathering = due, True
                 return None
         elif now >= (compare_at := self._amended.due(_COMPARE_SECONDS)):
             tidying = Tidying(margin=1)  # which moves nothing
         elif not (tidying := self._tidying(fleet, situation)):
             self.wake_at = min(self.wake_at, compare_at)
             return None
-        self.planned, self._interest = (fleet, view), None
+        self.planned, self._was_for_interest, self._interest = (fleet, view), bool(self._interest), None
         return replace(view, live=in_use(situation), busy=_busy(situation), tidying=tidying)
 
     def _homecoming(self, situation: Situation) -> Tidying | None:

@@ -23,7 +23,9 @@ def covering(topics: Iterable[str], entries: Iterable[str], most: int = _MOST_FI
 
 def to_look_under(going: Collection[str], demand: Demand) -> Collection[str]:
     """The filters whose retained topics decide what `to_hold` answers."""
-    plain, asked = sorted({split_shared(subscription)[1] for subscription in going}), set[str]()
+    # One that another covers leaves its route behind.
+    routed = demand.outermost.filters.intersection(going)
+    plain, asked = sorted({split_shared(subscription)[1] for subscription in routed}), set[str]()
     for entry in demand.rules.guarded:
         asked |= coarsen([cut for wanted in plain if (cut := intersect(wanted, entry))], _MOST_ASKED, entry)
     return merge_overlapping(asked).keys()

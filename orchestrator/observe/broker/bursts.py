@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 from bridges.topics.filters import covers
 from bridges.topics.widening import with_one_level_open
 from orchestrator.planning.notice import Notice
+from orchestrator.planning.topics.budget import widened_to_fit
 from orchestrator.words import listing, quoted
 
 _CLIENTS, _SECONDS = 16, 5
@@ -32,14 +33,17 @@ class Bursts:
         return found
 
 
-def explained(notices: Iterable[Notice], widened: Mapping[str, Collection[str]]) -> Iterator[Notice]:
+def explained(
+    notices: Iterable[Notice], widened: Mapping[str, Collection[str]], fitted: Mapping[str, Collection[str]], lines: int
+) -> Iterator[Notice]:
     """The planner takes a filter that we added for a client's, and warns of it. This gives the true cause instead."""
-    wider = {topic_filter for filters in widened.values() for topic_filter in filters}
+    wider = {topic_filter for filters in (*widened.values(), *fitted.values()) for topic_filter in filters}
     yield from (
         n
         for n in notices
         if n.code != "wide-filter" or not any(covers(topic_filter, n.channel) for topic_filter in wider)
     )
+    yield from widened_to_fit([(broker, want) for broker, wants in fitted.items() for want in wants], lines)
     for broker, filters in widened.items():
         if filters:
             yield Notice(

@@ -5,12 +5,14 @@ import re
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import filterfalse
 
 from bridges.connection import ID_PREFIX
 from bridges.topics.filters import split_shared, stays_local
 from bridges.topics.trie import merge_overlapping
 from orchestrator.fleet.model import Broker, Fleet
 from orchestrator.observe.broker.bursts import Bursts
+from orchestrator.observe.broker.outermost import Outermost, Scope
 from orchestrator.observe.broker.table import Subscription, Table
 
 _EVERYTHING = "#"
@@ -24,12 +26,15 @@ class Rules:
     most_filters: int = 250_000
     guarded: tuple[str, ...] = ()  # the shared filters under which retained copies keep a route
     if_unknown: tuple[str, ...] = ()  # what the broker is sent while its subscriptions cannot be listed
+    scope: Scope = Scope()  # noqa: RUF009 (immutable)
 
     @classmethod
     def of(cls, fleet: Fleet, broker: Broker) -> "Rules":
         guarded = tuple(merge_overlapping(share.filter for share in fleet.share)) if fleet.guards.retained else ()
         if_unknown = tuple(share.filter for share in fleet.share if broker.send_all_if_unknown and share.allows(broker))
-        return cls(fleet.linger, fleet.ignore_clients, fleet.limits.filters, guarded, if_unknown)
+        return cls(
+            fleet.linger, fleet.ignore_clients, fleet.limits.filters, guarded, if_unknown, Scope.of(fleet, broker)
+        )
 
     @cached_property
     def ignored(self) -> re.Pattern[str]:
@@ -39,23 +44,37 @@ class Rules:
 
 class Demand:
     def __init__(self, rules: Rules, remembered: Iterable[str] = ()) -> None:
-        self.rules = rules
+        self._rules, self.outermost = rules, Outermost(rules.scope)
         self.overflowed = False
-        self._filters = set(remembered)
+        self._filters: set[str] = set()
         self._missing_since: dict[str, float] = {}
-        self._frozen: frozenset[str] | None = None
         self._compared: object = None
         self._arrivals: list[float] = []
-        self._bursts, self._widened = Bursts(), set[str]()
+        self._bursts, self._widened, self._fitted = Bursts(), set[str](), set[str]()
+        self._admit(sorted(remembered))
 
     def __len__(self) -> int:
         return len(self._filters)
 
     @property
+    def rules(self) -> Rules:
+        return self._rules
+
+    @rules.setter
+    def rules(self, rules: Rules) -> None:
+        before, self._rules = self._rules, rules
+        if rules.scope != before.scope:
+            self.outermost = Outermost(rules.scope)
+            self._sort_in(sorted(self._filters))
+
+    @property
     def filters(self) -> frozenset[str]:
-        if self._frozen is None:
-            self._frozen = frozenset(self._filters)
-        return self._frozen
+        return frozenset(self._filters)
+
+    @property
+    def fitted(self) -> frozenset[str]:
+        """The filters that stand in for more than a plan has room for."""
+        return self.outermost.filters & self._fitted
 
     @property
     def widened(self) -> frozenset[str]:
@@ -72,40 +91,49 @@ class Demand:
         return arrivals
 
     def add(self, subscriptions: Iterable[Subscription], now: float) -> bool:
-        """Whether any of them is new."""
-        new = self._admit(self._wanted(subscriptions))
+        """Whether any of them needs a new route."""
+        return self._add(sorted(self._wanted(subscriptions)), now)
+
+    def _add(self, filters: Iterable[str], now: float) -> bool:
+        new = self._admit(filters)
         if new and len(self._arrivals) < _MOST_ARRIVALS:
             self._arrivals.append(now)
         return new
 
     def add_live(self, subscriptions: Collection[Subscription], now: float) -> bool:
         """For those that are made just now. In a burst of siblings, one filter for them all is held too."""
+        any_new = False
         for client, subscription in subscriptions:
-            if not self._wanted([(client, subscription)]):
+            if self._rules.ignored.match(client) or _stays_local(subscription):
                 continue
             self._widened.discard(subscription)
-            if subscription not in self._filters:
+            self._fitted.discard(subscription)
+            if self._add([subscription], now):
+                any_new = True
                 wider = self._bursts.wider_filters(client, split_shared(subscription)[1], now)
                 self._widened.update(set(wider) - self._filters)
                 self.hold(wider)
-        return self.add(subscriptions, now)
+        return any_new
 
     def hold(self, filters: Iterable[str]) -> bool:
         """Adds filters that no client has asked for. They linger like any other."""
         self._compared = None
-        return self._admit(filters)
+        return self._admit(sorted(filters))
 
     def expired(self, verified: Table, now: float) -> set[str]:
         """What verified tables have lacked for the linger time, and at least twice."""
         earlier = self._missing_since
         if self._compared != (verified, verified.edition, self.rules):
             self._compared = verified, verified.edition, self.rules
-            wanted = self._wanted(verified)
+            clients = filterfalse(self.rules.ignored.match, verified.clients())
+            wanted = set[str]().union(*map(verified.filters_of, clients))
+            wanted -= {subscription for subscription in wanted - self._filters if _stays_local(subscription)}
             self.overflowed = len(wanted) > self.rules.most_filters
             missing = self._filters - wanted - ({_EVERYTHING} if self.overflowed else set())
+            missing.difference_update(self.outermost.would_not_fit(self._fitted, wanted))
             self._missing_since = {subscription: earlier.get(subscription, now) for subscription in missing}
             if not self.overflowed:  # there may be room again, or a client may no longer be ignored
-                self._admit(wanted - self._filters)
+                self._admit(sorted(wanted - self._filters))
         linger = self.rules.linger
         return {
             subscription
@@ -127,27 +155,36 @@ class Demand:
         }.difference(held)
         self._filters -= going
         self._widened -= going
-        self._frozen = None if going else self._frozen
+        self._fitted -= going
+        self._sort_in(self.outermost.remove(going))
         return self.hold(held) or bool(going)
 
     def _admit(self, filters: Iterable[str]) -> bool:
-        before = len(self._filters)
+        """Whether that bears on the routes."""
+        before = self.outermost.edition
         for topic_filter in filters:
-            if topic_filter in self._filters or len(self._filters) < self.rules.most_filters:
-                self._filters.add(topic_filter)
-                self._missing_since.pop(topic_filter, None)
-            else:
-                self.overflowed = True
-                self._filters.add(_EVERYTHING)
-                self._missing_since.pop(_EVERYTHING, None)
-        self._frozen = self._frozen if len(self._filters) == before else None
-        return len(self._filters) > before
+            has_room = topic_filter in self._filters or len(self._filters) < self._rules.most_filters
+            self.overflowed |= not has_room
+            self._missing_since.pop(held := topic_filter if has_room else _EVERYTHING, None)
+            if held not in self._filters:
+                self._filters.add(held)
+                self._sort_in([held])
+        return self.outermost.edition != before
+
+    def _sort_in(self, filters: Iterable[str]) -> None:
+        for topic_filter in filters:
+            self.outermost.add(topic_filter)
+            if wider := self.outermost.wider_to_fit():
+                self._fitted |= wider - self._filters
+                self._filters |= wider
+                for stand_in in sorted(wider):
+                    self.outermost.add(stand_in)
 
     def _wanted(self, subscriptions: Iterable[Subscription]) -> set[str]:
         ignored = self.rules.ignored.match
         filters = {subscription for client, subscription in subscriptions if not ignored(client)}
-        return {
-            topic_filter
-            for topic_filter in filters
-            if topic_filter[0] != "$" or not stays_local(split_shared(topic_filter)[1])
-        }
+        return set(filterfalse(_stays_local, filters))
+
+
+def _stays_local(subscription: str) -> bool:
+    return subscription[0] == "$" and stays_local(split_shared(subscription)[1])

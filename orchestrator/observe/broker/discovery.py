@@ -24,6 +24,7 @@ class Discovery:
         self.is_dumping = self._tick_open = False
         self.expired: set[str] = set()  # filters whose linger time is over
         self.our_sessions: set[str] = set()
+        self.is_plan_coming = False  # so one more filter is no reason to wake the loop
         self._is_unlistable = False  # a dump was due, and has not made the table whole
         self._mismatches = self._audited_edition = 0
 
@@ -58,7 +59,7 @@ class Discovery:
         subscriptions = self.table.apply(event)
         ours = {client for client, _ in subscriptions if NAME.fullmatch(client)} - self.our_sessions
         self.our_sessions |= ours
-        if self.demand.add_live(subscriptions, now) or ours:
+        if (self.demand.add_live(subscriptions, now) and not self.is_plan_coming) or ours:
             self._on_change()
         if len(self.table) > self._most_entries:
             log.warning("%s has more subscriptions than limits.filters allows for; its routes stay.", self._broker)
@@ -96,7 +97,7 @@ class Discovery:
         """`unlogged` is how many of the counted subscriptions no log line shows."""
         counts = Counts(self.counts[_PLAIN] - unlogged, self.counts[_SHARED])
         verdict = TableState.INCOMPLETE if self.evidence.lacking else self.table.audit(counts)
-        before = self.state, self.demand.is_lingering, self.demand.filters
+        before = self.state, self.demand.is_lingering, self.demand.outermost.filters
         self.audits, self._audited_edition = self.audits + 1, self.table.edition
         self._accept(verdict)
         if verdict is TableState.VERIFIED:
@@ -105,7 +106,7 @@ class Discovery:
             self.demand.doubt()
             if self._is_unlistable:
                 self.demand.hold(self.demand.rules.if_unknown)
-        if self.audits == 1 or before != (self.state, self.demand.is_lingering, self.demand.filters):
+        if self.audits == 1 or before != (self.state, self.demand.is_lingering, self.demand.outermost.filters):
             self._on_change()
 
     def _accept(self, verdict: TableState) -> None:

@@ -75,7 +75,7 @@ class BrokerObserver:
         self._snapshot: BrokerState | None = None
 
     def snapshot(self) -> BrokerState:
-        if self._snapshot is None:
+        if self._snapshot is None or self._snapshot.filters is not self.demand.outermost.filters:
             discovery = self.discovery
             discovery.our_sessions = set(filter(discovery.table.count_of, discovery.our_sessions))
             self._snapshot = BrokerState(
@@ -97,7 +97,7 @@ class BrokerObserver:
                 reconnects=dict(self.bridges.reconnects),
                 table=discovery.state,
                 audited=bool(discovery.audits or discovery.evidence.lacking),
-                filters=self.demand.filters,
+                filters=self.demand.outermost.filters,
                 is_quiet=self.traffic.is_quiet,
                 bridges=dict(self.bridges.up),
                 relays=dict(self.bridges.relays),

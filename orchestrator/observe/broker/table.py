@@ -64,7 +64,7 @@ class Table:
         return client in self._sessions
 
     def __len__(self) -> int:
-        return sum(map(sum, self._tally.values()))
+        return sum(self._tally[True]) + sum(self._tally[False])
 
     def __iter__(self) -> Iterator[Subscription]:
         return (
@@ -73,6 +73,9 @@ class Table:
 
     def clients(self) -> Iterable[str]:
         return self._sessions.keys()
+
+    def filters_of(self, client: str) -> Iterable[str]:
+        return self._sessions[client].filters.keys()
 
     def count_of(self, client: str) -> int:
         return len(self._sessions[client].filters) if client in self._sessions else 0

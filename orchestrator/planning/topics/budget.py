@@ -1,7 +1,7 @@
 """Keeping the bridge files short: Mosquitto serves nobody while it reads one."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 
 from bridges.connection import Connection
 from bridges.topics.filters import intersect
@@ -13,6 +13,7 @@ from orchestrator.planning.topics.zones import entry_around
 from orchestrator.words import listing, quoted
 
 _FILTERS_A_BROKER = 20  # a large fleet may have this many distinct filters a broker, whatever the budget
+_REMEDY = "Declare `publishes`, give the devices of one broker a common prefix, or raise `limits.topic_lines`."
 
 
 def most_lines(connections: Iterable[Connection]) -> int:
@@ -23,8 +24,21 @@ def most_lines(connections: Iterable[Connection]) -> int:
     return max(lines.values(), default=0)
 
 
-def most_distinct_filters(lines: int, network: Network) -> int:
-    return max(lines, _FILTERS_A_BROKER * len(network.names))
+def most_distinct_filters(lines: int, brokers: int) -> int:
+    return max(lines, _FILTERS_A_BROKER * brokers)
+
+
+def widened_to_fit(widened: Collection[tuple[str, str]], lines: int) -> Iterator[Notice]:
+    """`widened` has each broker with each wider filter that it gets."""
+    if widened:
+        brokers = listing(sorted({name for name, _ in widened}))
+        wider = listing(map(quoted, sorted({want for _, want in widened})))
+        yield Notice(
+            "widened-to-fit",
+            f"To stay within {lines} topic lines a broker, filters wanted on {brokers} are carried as "
+            f"{wider}, which brings those brokers more than they asked for.",
+            _REMEDY,
+        )
 
 
 class Budget:
@@ -36,7 +50,7 @@ class Budget:
             (interest.entry, node): wants for interest in interests for node, wants in interest.wants.items()
         }
         # What cannot fit is widened before any time is spent on routing it.
-        most = most_distinct_filters(lines, network)
+        most = most_distinct_filters(lines, len(network.names))
         while (distinct := self._distinct()) > most and self._shrink(most / distinct):
             pass
 
@@ -46,24 +60,15 @@ class Budget:
         return worst > self._lines and self._shrink(0.9 * self._lines / worst)
 
     def notices(self, connections: Iterable[Connection]) -> Iterator[Notice]:
-        remedy = "Declare `publishes`, give the devices of one broker a common prefix, or raise `limits.topic_lines`."
         widened = {
-            (node, want)
+            (self._network.names[node], want)
             for interest in self._interests
             for node, wants in interest.wants.items()
             for want in wants - self._given[interest.entry, node]
         }
-        if widened:
-            brokers = listing(self._network.names[node] for node in sorted({node for node, _ in widened}))
-            wider = listing(map(quoted, sorted({want for _, want in widened})))
-            yield Notice(
-                "widened-to-fit",
-                f"To stay within {self._lines} topic lines a broker, filters wanted on {brokers} are carried as "
-                f"{wider}, which brings those brokers more than they asked for.",
-                remedy,
-            )
+        yield from widened_to_fit(widened, self._lines)
         if most_lines(connections) > self._lines:
-            yield Notice("over-budget", f"No widening brings every broker within {self._lines} topic lines.", remedy)
+            yield Notice("over-budget", f"No widening brings every broker within {self._lines} topic lines.", _REMEDY)
 
     def _distinct(self) -> int:
         return sum(len(set().union(*interest.wants.values())) for interest in self._interests)
@@ -81,13 +86,18 @@ class Budget:
 
 
 def _coarsened(wants: set[str], most: int, interest: Interest) -> set[str]:
-    """None is widened beyond its entry of the share list, so each entry that has wants keeps at least one."""
     if len(interest.shared) == 1:
         return coarsen(wants, most, interest.entry)
     by_entry = defaultdict(list)
     for want in wants:
         by_entry[intersect(entry_around(want, interest.shared), interest.entry) or want].append(want)
-    return set().union(*(coarsen(own, most * len(own) // len(wants), entry) for entry, own in by_entry.items()))
+    return coarsened(by_entry, most)
+
+
+def coarsened(by_entry: Mapping[str, Collection[str]], most: int) -> set[str]:
+    """None is widened beyond its entry of the share list, so each entry that has wants keeps at least one."""
+    total = sum(map(len, by_entry.values()))
+    return set().union(*(coarsen(own, most * len(own) // total, entry) for entry, own in by_entry.items()))
 
 
 def _fair_share(ascending: Sequence[int], total: float) -> int:

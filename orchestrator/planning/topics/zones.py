@@ -47,7 +47,7 @@ class Zone:
 
     def cell_of(self, topic_filter: str) -> str:
         """Once every filter has been admitted."""
-        return next(self._cells.overlapping(topic_filter)) if self.holes else self.entry
+        return self._cells.overlapping(topic_filter)[0] if self.holes else self.entry
 
     def _widest_cell(self, topic_filter: str) -> str:
         """The entry, narrowed at just the levels that set the filter apart from each hole."""

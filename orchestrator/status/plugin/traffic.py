@@ -123,7 +123,7 @@ class TrafficMeter:
 
     def _take_channels(self, tallies: Mapping[str, Tally], last: _Reading, now: float) -> None:
         for topic_filter, tally in tallies.items() - last.channels.items():
-            channel = next(self._names.overlapping(topic_filter), None)
+            channel = min(self._names.overlapping(topic_filter), default=None)
             if channel and covers(channel, topic_filter) and topic_filter not in last.unheard:
                 growth = _growth(tally, last.channels.get(topic_filter, Tally()))
                 self._channels[channel] = self._channels[channel].plus(growth, now)
