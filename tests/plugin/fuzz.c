@@ -3,7 +3,7 @@
  *
  * With libFuzzer, from the top of the repository:
  *   clang -g -fsanitize=fuzzer,address,undefined -Ibridges/plugin/c -o fuzz tests/plugin/fuzz.c \
- *       bridges/plugin/c/{base/{clock,stamp,table},memory/*,rules/{announcements,clients},disk/state}.c
+ *       bridges/plugin/c/{base/{clock,matching,stamp,table},memory/*,rules/{announcements,clients},disk/state}.c
  *   ./fuzz -max_total_time=60
  * With -DONE_BY_ONE it reads inputs from standard input instead, each after its length in two bytes. */
 #include <assert.h>
@@ -11,6 +11,7 @@
 #include <string.h>
 
 #include "disk/state.h"
+#include "memory/surveys.h"
 #include "rules/announcements.h"
 #include "rules/messages.h"
 
@@ -248,9 +249,35 @@ static void try_channels(const uint8_t *data, size_t size, char *text) {
     free(lines);
 }
 
+/* The input is a question, to a survey that has a value on each of its tails. */
+static void try_survey(const uint8_t *data, size_t size, char *text) {
+    static struct surveys surveys;
+    surveys_begin(&surveys, DEVICE);
+    struct survey *survey = surveys_find(&surveys, DEVICE);
+    char *topics = calloc(1, size + 1), *bytes;
+    for (size_t place = 0; place < size; place++) {
+        topics[place] = "aab/"[data[place] % 4];
+    }
+    for (size_t place = 0; place < size; place++) {
+        struct mosquitto_evt_message message = {.topic = topics + place, .payload = topics, .payloadlen = place % 2};
+        uint64_t clock = retained_publish(&plugin.retained, &message, place);
+        survey_note(&surveys, survey, &message, (struct version){clock, data[place]});
+    }
+    size_t length;
+    FILE *answer = open_memstream(&bytes, &length);
+    bool is_answered = survey_answer(survey, &plugin.retained, data, size, answer);
+    fclose(answer);
+    assert(!is_answered || (bytes[0] == '+' && memchr("sld", data[0], 3)));
+    assert(length <= 9 + 8 * MOST_SURVEY_BUCKETS + size * (18 + size));
+    surveys_end(&surveys, DEVICE);
+    assert(!surveys.bytes && !surveys_find(&surveys, DEVICE));
+    free(bytes);
+    free(topics);
+}
+
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
     static void (*const TRIALS[])(const uint8_t *, size_t, char *) = {
-        try_stamp, try_numbers, try_parts, try_routing_table, try_state, try_announcement, try_channels};
+        try_stamp, try_numbers, try_parts, try_routing_table, try_state, try_announcement, try_channels, try_survey};
     if (size) {
         char *text = strndup((const char *)data + 1, size - 1);
         TRIALS[data[0] % (sizeof TRIALS / sizeof *TRIALS)](data + 1, size - 1, text);

@@ -7,12 +7,13 @@ from pathlib import Path
 
 from bridges.plugin.build import SOURCES
 from bridges.plugin.routing_table import LinkRoutes, RoutingTable
+from bridges.plugin.survey import deleted_question, list_question, sums_question
 from tests.support.plugin import SANITIZED, need_a_compiler
 
-STAMP, NUMBERS, PARTS, ROUTING_TABLE, STATE, ANNOUNCEMENT, CHANNELS = (
-    bytes([each]) for each in range(7)
+STAMP, NUMBERS, PARTS, ROUTING_TABLE, STATE, ANNOUNCEMENT, CHANNELS, SURVEY = (
+    bytes([each]) for each in range(8)
 )  # as in fuzz.c
-FILES = ("base/[cst]*.c", "memory/*.c", "rules/announcements.c", "rules/clients.c", "disk/state.c")
+FILES = ("base/[cmst]*.c", "memory/*.c", "rules/announcements.c", "rules/clients.c", "disk/state.c")
 RULES = LinkRoutes(frozenset(("a/b", "r/#")), ("#",), ("r/+",))
 FULL = RoutingTable(
     2_000, ("u",), 1, True, True, ("a/+", "b/#"), {"bridgewright:a:b:1": RULES, "bridgewright:a:c:1": RULES}
@@ -22,6 +23,8 @@ SAMPLES = [
     *((PARTS, b"|".join(FULL.parts(limit))) for limit in (0, 2_000)),
     (ROUTING_TABLE, b"sender\n" + FULL.text()),
     (ANNOUNCEMENT, b"27a75a450812be6b 100"),  # of the one client in fuzz.c
+    *((SURVEY, question) for question in (sums_question(64), list_question(1, 99, range(0, 512, 2), 512))),
+    (SURVEY, deleted_question(3)),
 ]
 SPLICES = [b"", b"\0", b" ", b"\n", b"0", b"f", b"/", b"#", b"|", b"f" * 20, b"9" * 290]
 
@@ -40,6 +43,7 @@ def inputs(chance):
         STATE: 50,
         ANNOUNCEMENT: 50,
         CHANNELS: 3_000,
+        SURVEY: 50,
     }.items():
         for _ in range(count):
             yield kind + chance.randbytes(chance.randrange(chance.choice((12, 200))))

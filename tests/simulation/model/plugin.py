@@ -15,14 +15,16 @@ from bridges.plugin.routing_table import (
     RoutingTable,
 )
 from bridges.plugin.status import STATUS_TOPIC, Counts
+from bridges.plugin.survey import BUSY, SURVEY_TOPIC, SURVEYOR_IDS, SURVEYS
 from orchestrator.observe.broker.claims import HELLO
 from tests.simulation.model.packets import Publish
 from tests.simulation.model.plugin_clocks import Clocks
 from tests.simulation.model.plugin_links import Links
+from tests.simulation.model.plugin_surveys import Surveys
 from tests.simulation.model.plugin_time import FleetTime
 
 _STATUS_SECONDS, _REPEAT_PAUSE = 2, 0.3
-ABILITIES = ()
+ABILITIES = (SURVEYS,)
 
 
 class Stamp(NamedTuple):
@@ -47,7 +49,7 @@ class Plugin:
         self.routing_table, self._text, self._parts = RoutingTable(), None, b""
         self.seen, self.clocks, self.links, self._counts = set(), Clocks(), Links(broker), Counter()
         self._saves, self._will_time, self._late = False, 0, (None, None)
-        self._time = FleetTime(broker, self._announce)
+        self._time, self._surveys = FleetTime(broker, self._announce), Surveys()
         self._kept, self._repeated, self._owed, self._repeating = {}, {}, set(), set()  # as in `repeats.c`
 
     def start(self):
@@ -117,6 +119,9 @@ class Plugin:
         elif message.topic == DELETIONS_TOPIC:
             clocks = map(self.clocks.deleted_at, message.payload.decode().split("\n"))
             self._send(Publish(DELETIONS_TOPIC, b"".join(b"%x\n" % clock for clock in clocks), 0), source)
+        elif message.topic == SURVEY_TOPIC:
+            answer = self._surveys.answer(source, message.payload, self.clocks) if self.routing_table.clocks else BUSY
+            self._send(Publish(SURVEY_TOPIC, answer, 0), source)
 
     # Arriving. Each step returns the message as it goes on, or None.
 
@@ -223,18 +228,23 @@ class Plugin:
         if is_bridge(session):
             is_for_link = session.id in self.routing_table.links and not _is_ours(message.topic)
             return self._to_link(message, session) if is_for_link else message
+        if self.routing_table.clocks and session.id.startswith(SURVEYOR_IDS) and message.topic != SURVEY_TOPIC:
+            return self._surveys.note(session, message, self._found(message)) if message.retain else None
         if message.retain and self._is_copier(session):
-            clock = self.clocks.found(message, stamp.clock if isinstance(stamp, Stamp) else 0)
-            if message.topic in self._owed and clock == self.clocks.newest(message.topic):
-                self._keep_as_copy(message)
-                self._repeat(message.topic)
-            return message._replace(stamp=f"{clock:x}")
+            return message._replace(stamp=f"{self._found(message):x}")
         if message.topic == "$SYS/broker/uptime" and session.id.startswith(f"{ID_PREFIX}collector:"):
             return message._replace(stamp=str(self.links.subscriptions_held()))
         if stamp is None:
             return message
         is_copy = isinstance(stamp, Stamp) and stamp.is_copy and not self._is_copier(session)
         return message._replace(stamp=None, retain=message.retain or is_copy)
+
+    def _found(self, message):
+        clock = self.clocks.found(message, message.stamp.clock if isinstance(message.stamp, Stamp) else 0)
+        if message.topic in self._owed and clock == self.clocks.newest(message.topic):
+            self._keep_as_copy(message)
+            self._repeat(message.topic)
+        return clock
 
     def _to_link(self, message, session):
         stamp = message.stamp

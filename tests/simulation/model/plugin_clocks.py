@@ -65,6 +65,9 @@ class Clocks:
     def deleted_at(self, name):
         return self._topics[name].clock if self._topics[name].payload == b"" else 0
 
+    def deleted(self):
+        return [name for name, topic in self._topics.items() if topic.payload == b""]
+
     def note_will(self, message, link):
         self._topics[message.topic].will_sent_to.add(link)
 

@@ -71,7 +71,8 @@ class Connection:
 
     def forward(self, message, wants_ack):
         message = self._broker.as_sent(message, self._session)
-        self._socket.send("on_publish", message if self._hello.mqtt5 else message._replace(stamp=None), wants_ack)
+        if message:
+            self._socket.send("on_publish", message if self._hello.mqtt5 else message._replace(stamp=None), wants_ack)
 
     def on_connect(self, hello, process=None):
         broker, address = self._broker, self._socket.address

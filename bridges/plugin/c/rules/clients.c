@@ -47,7 +47,15 @@ bool has_bridge_account(const struct plugin *plugin, const struct mosquitto *cli
     return is_own_bridge(plugin, client);
 }
 
-bool is_copier(const struct routing_table *routing, const struct mosquitto *client) {
-    const char *rest = after(id_of(client), COPIER_IDS);
+static bool is_shown_clocks(const struct routing_table *routing, const struct mosquitto *client, const char *ids) {
+    const char *rest = after(id_of(client), ids);
     return rest && !strchr(rest, ':') && routing->has_clocks && strcmp(user_of(client), routing->users[0]) == 0;
+}
+
+bool is_copier(const struct routing_table *routing, const struct mosquitto *client) {
+    return is_shown_clocks(routing, client, COPIER_IDS);
+}
+
+bool is_surveyor(const struct routing_table *routing, const struct mosquitto *client) {
+    return is_shown_clocks(routing, client, SURVEYOR_IDS);
 }

@@ -58,10 +58,15 @@ void message_drop(struct mosquitto_evt_message *message) {
     message->retain = false;
 }
 
-void publish(const char *client_id, const char *topic, const char *payload, int qos, const char *stamp_text) {
+void publish_bytes(const char *client_id, const char *topic, const void *payload, size_t length, int qos,
+                   const char *stamp_text) {
     mosquitto_property *properties = NULL;
     if (mosquitto_property_add_string_pair(&properties, MQTT_PROP_USER_PROPERTY, STAMP_NAME, stamp_text) ||
-        mosquitto_broker_publish_copy(client_id, topic, (int)strlen(payload), payload, qos, false, properties)) {
+        mosquitto_broker_publish_copy(client_id, topic, (int)length, payload, qos, false, properties)) {
         mosquitto_property_free_all(&properties);
     }
+}
+
+void publish(const char *client_id, const char *topic, const char *payload, int qos, const char *stamp_text) {
+    publish_bytes(client_id, topic, payload, strlen(payload), qos, stamp_text);
 }

@@ -28,3 +28,5 @@ void message_drop(struct mosquitto_evt_message *message);
 
 /* To one client, or with NULL to all who subscribe. */
 void publish(const char *client_id, const char *topic, const char *payload, int qos, const char *stamp_text);
+void publish_bytes(const char *client_id, const char *topic, const void *payload, size_t length, int qos,
+                   const char *stamp_text);
