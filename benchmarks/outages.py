@@ -1,6 +1,6 @@
 """Hand-written bridges and the product, side by side through the same outages, on real brokers.
 
-python -m benchmarks.outages [--only PATTERN] [--at-once 20]
+python -m benchmarks.outages [--only PATTERN] [--at-once 20] [--round-trip MS] [--rate BYTES]
 
 A plain bridge is `topic t/# both 1` with `cleansession false`, and Mosquitto's defaults otherwise. The product has its
 defaults. Brokers and subscribers are persistent, and 20 QoS 1 messages a second are published. Each trial has a fleet
@@ -133,6 +133,16 @@ async def _rolling_restart(trial: Trial) -> str:
     return f"{lost} lost; the others wait at most {max(delays):.2f} s"
 
 
+async def _backlog(trial: Trial) -> str:
+    began = time.monotonic()
+    await trials.backlog(trial, 45)
+    seconds, copies = time.monotonic() - began, await trial.copies()
+    dials = trial.rig.wan.dials[frozenset("ac")]
+    return (
+        f"{copies.count(0)} lost and {sum(copies) - sum(map(bool, copies))} doubled in {seconds:.0f} s; {dials} detours"
+    )
+
+
 async def _with_a_detour_at_hand(trial: Trial, outage: Callable[..., Awaitable[None]], seconds: float) -> str:
     """Delays are those from a to c, which a detour serves."""
     copies = await trials.under_traffic(trial, outage, seconds)
@@ -158,6 +168,8 @@ OPERATIONS = {
         )
         for wait in (5, 30, 120)
     },
+    "A backlog of 45 s on links of 50 kB/s, one way": Case(_backlog, {"two_way": False}),
+    "A backlog of 45 s on links of 50 kB/s from each broker": Case(_backlog, {}),
     "Each broker in turn: `drain`, a restart of 5 s, `undrain`": Case(_rolling_restart, {}),
 }
 
@@ -169,23 +181,25 @@ async def _in_a_fleet(
         return await play(trial)
 
 
-def lost_in(title: str, column: Column, two_way: bool) -> tuple[int, int]:
+def lost_in(title: str, column: Column, two_way: bool, line: dict[str, Any]) -> tuple[int, int]:
     """The deliveries that were lost, and those that were due."""
     outage, seconds = OUTAGES[title]
     play = partial(trials.under_traffic, outage=outage, seconds=seconds, out_of_reach=column.out_of_reach)
-    copies = asyncio.run(_in_a_fleet(play, column.bridging, (column.version,), two_way=two_way))
+    copies = asyncio.run(_in_a_fleet(play, column.bridging, (column.version,), two_way=two_way, **line))
     return copies.count(0), len(copies)
 
 
-def result_of(title: str, versions: tuple[str, ...], bridging: str) -> str:
+def result_of(title: str, versions: tuple[str, ...], bridging: str, line: dict[str, Any]) -> str:
     case = CASES[title]
     return str(
-        asyncio.run(_in_a_fleet(case.play, bridging, versions, **{"names": "ab", "two_way": False} | case.options))
+        asyncio.run(
+            _in_a_fleet(case.play, bridging, versions, **{"names": "ab", "two_way": False} | case.options | line)
+        )
     )
 
 
-def outcome_of(title: str, version: str) -> str:
-    return str(asyncio.run(_in_a_fleet(OPERATIONS[title].play, OURS, (version,), **OPERATIONS[title].options)))
+def outcome_of(title: str, version: str, line: dict[str, Any]) -> str:
+    return str(asyncio.run(_in_a_fleet(OPERATIONS[title].play, OURS, (version,), **OPERATIONS[title].options, **line)))
 
 
 def _lost(trial: Future[tuple[int, int]]) -> str:
@@ -219,23 +233,28 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--only", default="", metavar="PATTERN", help="the rows whose title has this")
     parser.add_argument("--at-once", type=int, default=20)
+    parser.add_argument("--round-trip", type=float, default=0, metavar="MS", help="of each link")
+    parser.add_argument("--rate", type=float, metavar="BYTES", help="that a connection carries in a second, each way")
     options = parser.parse_args()
+    line = {"round_trip": options.round_trip / 1e3, "rate": options.rate}
     with ProcessPoolExecutor(options.at_once, multiprocessing.get_context("fork")) as pool:
         operations = {
-            title: [pool.submit(outcome_of, title, version) for version in VERSIONS]
+            title: [pool.submit(outcome_of, title, version, line) for version in VERSIONS]
             for title in OPERATIONS
             if re.search(options.only, title)
         }
         outages = {
             title: {
-                column: [pool.submit(lost_in, title, column, two_way) for two_way in (False, True)]
+                column: [pool.submit(lost_in, title, column, two_way, line) for two_way in (False, True)]
                 for column in COLUMNS
             }
             for title in OUTAGES
             if re.search(options.only, title)
         }
         cases = {
-            title: [pool.submit(result_of, title, *column) for column in itertools.product(case.fleets, (PLAIN, OURS))]
+            title: [
+                pool.submit(result_of, title, *column, line) for column in itertools.product(case.fleets, (PLAIN, OURS))
+            ]
             for title, case in CASES.items()
             if re.search(options.only, title)
         }

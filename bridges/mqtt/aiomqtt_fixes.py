@@ -19,7 +19,7 @@ from paho.mqtt.enums import MessageType, MQTTErrorCode
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.reasoncodes import ReasonCode
 
-from bridges.limits import LARGEST_PACKET, BrokerLimits
+from bridges.limits import LARGEST_PACKET, WIDEST_WINDOW, BrokerLimits
 from bridges.mqtt.message import Message
 from bridges.mqtt.packets import is_plain_publish, read_publish, take_packets, write_publish
 
@@ -117,7 +117,8 @@ class Client(aiomqtt.Client):
         """aiomqtt passes over the properties."""
         packet = min(getattr(properties, "MaximumPacketSize", LARGEST_PACKET), LARGEST_PACKET)
         qos, retain = getattr(properties, "MaximumQoS", 2), bool(getattr(properties, "RetainAvailable", True))
-        self.limits = BrokerLimits(packet, qos=qos, retain=retain)
+        window = getattr(properties, "ReceiveMaximum", WIDEST_WINDOW)
+        self.limits = BrokerLimits(packet, qos=qos, retain=retain, window=window)
         self.most_aliases, self._agreed_keepalive = getattr(properties, "TopicAliasMaximum", 0), client.keepalive
         super()._on_connect(client, userdata, flags, reason_code, properties)
 

@@ -38,6 +38,7 @@ from orchestrator.install.membership import Membership, certificate_paths
 from orchestrator.install.plugin_config import config_name
 from orchestrator.install.running_broker import RunningBroker, find_broker, include_dir_for
 from orchestrator.install.systemd import SETTINGS, UNITS
+from orchestrator.install.window import widened
 
 UNIT = "bridgewright-agent.service"
 _ENROLMENT = SETTINGS / "agent.json"
@@ -101,7 +102,8 @@ def broker_changes(
         key == "include_dir" and operators.place(value) == directory for key, value, *_ in operators.directives
     )
     including = [] if is_included else [f"include_dir {directory}"]
-    lines = [*discovery_lines(operators.directives), *including, *membership.listener_lines]
+    wider = [f"{key} {value}" for key, value in widened(broker.config).items() if not enrolment.keeps_window]
+    lines = [*discovery_lines(operators.directives), *wider, *including, *membership.listener_lines]
     found.append(File(enrolment.config, edits.with_block(text_of(enrolment.config) or "", lines)))
     return needed(dict.fromkeys(found))
 
@@ -127,10 +129,14 @@ def plugin_changes(enrolment: Enrolment, broker: RunningBroker) -> list[Change]:
 
 
 def loading(enrolment: Enrolment, membership: Membership, broker: RunningBroker, how: Loading) -> list[Change]:
-    """Only a restart opens a listener."""
-    if how == "restart" or (membership.listener_lines and not _is_listening(membership)):
+    if takes_a_restart(membership, how):
         return _restarting(enrolment, broker)
     return _reloading(enrolment, broker, agreed=how == "reload")
+
+
+def takes_a_restart(membership: Membership, how: Loading) -> bool:
+    """Only a restart opens a listener."""
+    return how == "restart" or bool(membership.listener_lines and not _is_listening(membership))
 
 
 def starting_the_agent(*, is_new: bool) -> list[Change]:

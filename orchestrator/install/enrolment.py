@@ -29,6 +29,7 @@ class Enrolment(BaseModel):
     config: Path  # the broker's
     unit: str  # that runs the broker
     edited: tuple[Path, ...]  # its password file and its ACL, which the config may no longer name at the undo
+    keeps_window: bool = False
 
     def request(
         self, step: Literal["ask", "join", "confirm", "leave"], invitation: str = "", *, private_network: bool = False

@@ -16,6 +16,7 @@ import yaml
 
 from bridges.address import Address
 from bridges.drivers.local.processes import user_name
+from bridges.limits import WIDE_QUEUE, WIDE_WINDOW
 from orchestrator.errors import OperationError
 from orchestrator.lab import janitor
 from orchestrator.observe.setup import ALL_LINES
@@ -25,7 +26,7 @@ LOOPBACK = "127.0.0.1"
 _PORTS = range(20_000, 32_000)
 _START_SECONDS = 20
 _DELIVERY_LINES = (
-    *("max_queued_messages 100000", "max_inflight_messages 200", "max_packet_size 2000000"),
+    *(f"max_queued_messages {WIDE_QUEUE}", f"max_inflight_messages {WIDE_WINDOW}", "max_packet_size 2000000"),
     *("persistence true", "set_tcp_nodelay true"),
 )
 STANDARD_LINES = ("log_dest stderr", *ALL_LINES, *_DELIVERY_LINES)

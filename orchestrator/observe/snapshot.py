@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from bridges.connection import Connection, Mode
-from bridges.limits import LARGEST_PACKET, BrokerLimits
+from bridges.limits import DEFAULT_QUEUE, LARGEST_PACKET, LONGEST_QUEUE, BrokerLimits
 from bridges.mosquitto.handwritten.summary import BridgeBlock, Handwritten
 from bridges.mosquitto.version import Version
 from bridges.plugin.routing_table import RoutingTable
@@ -17,7 +17,6 @@ from orchestrator.observe.broker.table import TableState
 from orchestrator.planning.view import Suspects, UnmanagedBridge
 
 Link = tuple[str, str]
-_DEFAULT_WINDOW = 20
 
 
 class Rival(NamedTuple):
@@ -207,7 +206,10 @@ class Observed:
         config, announced = self.host(name).config, self.broker(name).limits
         if not config or not announced:
             return None
-        return announced._replace(payload=config.number("message_size_limit", 0) or LARGEST_PACKET)
+        queue = config.queue_limit or LONGEST_QUEUE
+        if config.window != announced.window:  # only a restart puts either in force, and that is still to come
+            queue = min(queue, DEFAULT_QUEUE)
+        return announced._replace(payload=config.number("message_size_limit", 0) or LARGEST_PACKET, queue=queue)
 
     def is_read(self, name: str) -> bool:
         host = self.host(name)
@@ -245,8 +247,7 @@ class Observed:
         """
         dropped = self.broker(connection.owner).too_large
         for end in connection.ends if dropped and connection.queues_on_disk else ():
-            config = self.host(end).config or Handwritten()
-            window = min(config.number("max_inflight_messages", _DEFAULT_WINDOW) or math.inf, connection.tuning.window)
+            window = min((self.broker(end).limits or BrokerLimits()).window, connection.tuning.window)
             if dropped.get((connection.name, end), 0) >= window / 2:
                 return True
         return False

@@ -16,7 +16,7 @@ from tests.support.streams import Streams
 
 DEFAULT_QUEUE = [line for line in LINES if not line.startswith(("max_queued", "max_inflight"))]
 FORGETFUL = [line for line in DEFAULT_QUEUE if line != "persistence true"]
-MORE_THAN_A_REPLAY = 1_600  # which brings 1,400 on 2.1: the queue's 1,000, and twice our window
+MORE_THAN_A_REPLAY = 2_200  # which brings up to 2,000 on 2.1: the queue's 1,000, and twice our window
 CHAIN = {"a": {"b": 1, "c": 9}, "b": {"c": 1}}
 
 

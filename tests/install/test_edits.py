@@ -19,6 +19,7 @@ from orchestrator.install.changes import Directory, File, Step, make_all_or_none
 from orchestrator.install.listeners import choose, discovery_lines, is_local
 from orchestrator.install.running_broker import RunningBroker, include_dir_for
 from orchestrator.install.systemd import template
+from orchestrator.install.window import explanation, widened
 from tests.support.needs import lacking
 
 LINES = st.sampled_from(["user a", "  user b c", "topic read #", "# user x", "", "pattern %u/#", "a:$7$x", "\udce9"])
@@ -108,6 +109,26 @@ def test_the_operators_own_logging_stays():
     assert "log_type warning" not in discovery_lines(directives("log_type error"))
     with pytest.raises(BadInputError, match="`log_dest none`"):
         discovery_lines(directives("log_dest none # quiet"))
+
+
+@pytest.mark.parametrize(
+    ("own", "window", "queue"),
+    [
+        ("", 4000, 100_000),
+        ("max_inflight_messages 200\nmax_queued_messages 0", 4000, None),
+        ("max_queued_messages 3000", 1500, None),
+        ("max_queued_messages 30", None, None),
+        ("max_inflight_messages 1", None, None),
+        ("max_inflight_messages 0", None, None),
+    ],
+)
+def test_a_window_is_widened_as_far_as_the_queue_allows_and_a_second_run_does_the_same(own, window, queue):
+    first = BrokerConfig(Path("/main.conf"), own)
+    wider = widened(first)
+    assert (wider.get("max_inflight_messages"), wider.get("max_queued_messages")) == (window, queue)
+    assert ("systemctl restart u" in " ".join(explanation(first, "u", restarts=False))) == bool(window)
+    joined = BrokerConfig(first.path, edits.with_block(own, [f"{key} {value}" for key, value in wider.items()]))
+    assert (widened(joined), list(explanation(joined, "u", restarts=False))) == (wider, [])
 
 
 def test_a_file_keeps_its_link_mode_and_bytes_and_is_put_back(tmp_path):

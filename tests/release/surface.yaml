@@ -613,6 +613,7 @@ added commands:
 - join --datacenter VALUE
 - join --force
 - join --inbound VALUE
+- join --keep-window VALUE
 - join --name VALUE
 - join --plugin
 - join --private-network

@@ -142,7 +142,8 @@ class Trial:
 
 
 @contextlib.asynccontextmanager
-async def trial(rig, bridging, *versions, names="abc", two_way=True, lines=None, **settings):
+async def trial(rig, bridging, *versions, names="abc", two_way=True, lines=None, round_trip=0, rate=None, **settings):
+    rig.wan.delay, rig.wan.bytes_a_second = round_trip / 2, rate
     made = Trial(rig, bridging, names, two_way=two_way)
     try:
         await made.set_up(versions, lines, settings)
@@ -206,6 +207,15 @@ async def shut_down_hosts(trial, seconds):
         process.terminate()
     await trial.outage_lasts(seconds)
     await trial.rig.brokers["b"].start()
+
+
+async def backlog(trial, seconds, size=1_000):
+    """No outage: each publisher sends at once what takes a link of 50 kB/s so long."""
+    trial.rig.wan.bytes_a_second = 50_000
+    await trial.flows_again()
+    sent = [trial.publish(name, size=size) for name in trial.publishers for _ in range(seconds * 50_000 // size)]
+    due = list(itertools.product(trial.subscribers.values(), sent))
+    await until(lambda: all(copies_of(due)), 4 * seconds + PATIENCE, 0.5)
 
 
 async def under_traffic(trial, outage, seconds, *, out_of_reach=False):

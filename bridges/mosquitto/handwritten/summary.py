@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from bridges.address import Address
 from bridges.connection import ID_PREFIX
+from bridges.limits import DEFAULT_QUEUE, DEFAULT_WINDOW, WIDEST_WINDOW
 from bridges.mosquitto.handwritten.broker_config import BrokerConfig, Directive, directives_in
 from bridges.mosquitto.handwritten.listeners import listeners_in, reload_hazard
 from bridges.mosquitto.version import V2_0
@@ -81,7 +82,11 @@ class Handwritten:
     @property
     def queue_limit(self) -> int:
         """In messages, for each session. 0 means none."""
-        return self.number("max_queued_messages", 1_000)
+        return self.number("max_queued_messages", DEFAULT_QUEUE)
+
+    @property
+    def window(self) -> int:
+        return self.number("max_inflight_messages", DEFAULT_WINDOW) or WIDEST_WINDOW
 
 
 def read_handwritten(

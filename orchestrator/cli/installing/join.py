@@ -13,7 +13,7 @@ from orchestrator.cli.consent import show_and_ask
 from orchestrator.cli.options import Undo, Yes
 from orchestrator.cli.output import wrapped
 from orchestrator.errors import BadInputError, OperationError, refusing
-from orchestrator.install import broker_host, systemd
+from orchestrator.install import broker_host, systemd, window
 from orchestrator.install.broker_host import Loading
 from orchestrator.install.changes import Change, Step, make_all, make_all_or_none
 from orchestrator.install.enrolment import Contact, Enrolment, first_contact
@@ -40,6 +40,7 @@ def join(
         bool, typer.Option("--private-network", help="Other data centers are reached over one, so no TLS is needed.")
     ] = False,
     plugin: Annotated[bool, typer.Option("--plugin", help="Add the plugin for 2.1. Restarts the broker.")] = False,
+    keep_window: Annotated[bool | None, typer.Option(help="Leave its max_inflight_messages as it is.")] = None,
     restart: Annotated[bool, typer.Option("--restart", help="Restart the broker where it would be reloaded.")] = False,
     reload: Annotated[bool, typer.Option("--reload", help="Reload 2.1, at the risk of your bridges' queues.")] = False,
     config: Annotated[Path | None, typer.Option(metavar="FILE", help="If not /etc/mosquitto/mosquitto.conf.")] = None,
@@ -56,11 +57,18 @@ def join(
         _undo(force=force, how=how, yes=yes)
     else:
         options = Options(name, datacenter, address, inbound, broker_ca, tls_port, private_network)
-        _join(token, options, config, plugin=plugin, how=how, yes=yes)
+        _join(token, options, config, plugin=plugin, keep_window=keep_window, how=how, yes=yes)
 
 
 def _join(
-    token_text: str | None, options: Options, config: Path | None, *, plugin: bool, how: Loading, yes: bool
+    token_text: str | None,
+    options: Options,
+    config: Path | None,
+    *,
+    plugin: bool,
+    keep_window: bool | None,
+    how: Loading,
+    yes: bool,
 ) -> None:
     with refusing("The token"):
         token = JoinToken.parse(token_text) if token_text else None
@@ -68,6 +76,8 @@ def _join(
     broker = find_broker(config.absolute() if config else earlier.config if earlier else _USUAL_CONFIG)
     broker.check_that_it_can_join()
     enrolment, membership = _enrolment(token, options, earlier, broker)
+    if keep_window is not None:
+        enrolment = enrolment.model_copy(update={"keeps_window": keep_window})
     invitation = token.invitation if token else ""
     answer = enrolment.request("ask", invitation, private_network=options.private_network)
 
@@ -77,8 +87,9 @@ def _join(
     record, changes = broker_host.remembering(enrolment), [*of_broker, *of_plugin]
     # An earlier run may have ended between an edit and the reload, or the restart.
     new_plugin = bool(of_plugin) or (plugin and not answer.has_plugin)
+    how = "restart" if new_plugin else how
     if of_broker or new_plugin or not answer.is_served:
-        changes += broker_host.loading(enrolment, membership, broker, "restart" if new_plugin else how)
+        changes += broker_host.loading(enrolment, membership, broker, how)
     if not answer.is_served:
         undo = _taking_back(enrolment, answer, invitation, is_new=not earlier)
         changes.append(_telling(enrolment, invitation, private_network=options.private_network, undo=undo))
@@ -86,6 +97,11 @@ def _join(
     if of_agent or not systemd.is_running(broker_host.UNIT):
         changes += broker_host.starting_the_agent(is_new=not earlier)
     print(*map(wrapped, _description(membership, options)), sep="\n")
+    if of_broker and not enrolment.keeps_window:
+        for sentence in window.explanation(
+            broker.config, broker.unit, restarts=broker_host.takes_a_restart(membership, how)
+        ):
+            print(wrapped(sentence))
     if broker.is_2_1 and not (plugin or answer.has_plugin):
         print("For quick detours and no duplicates, add --plugin, which takes one restart; see docs/plugin.md.")
     print()
@@ -173,6 +189,7 @@ def _enrolment(
         config=broker.config.path,
         unit=broker.unit,
         edited=tuple(sorted(edited)),
+        keeps_window=bool(earlier and earlier.keeps_window),
     ), membership
 
 

@@ -103,7 +103,7 @@ class ModelSession:
         self._socket.send("on_connect", self._hello, self._process)
 
     def on_connack(self, window):
-        self._connected = True
+        self._connected, self.limits = True, BrokerLimits(window=window)
         self.ping_after(KEEPALIVE_SECONDS)
         self.on_puback()
 

@@ -16,7 +16,7 @@ LOG_LINES = (
 )
 STANDARD_LINES = (
     *LOG_LINES,
-    *("sys_interval 2", "max_queued_messages 100000", "max_inflight_messages 200", "max_packet_size 2000000"),
+    *("sys_interval 2", "max_queued_messages 100000", "max_inflight_messages 4000", "max_packet_size 2000000"),
     "persistence true",
 )
 _RELAY_START_SECONDS = 0.01
