@@ -34,6 +34,7 @@ SIFTED = "$bw-sifted/"  # inside a relay, on what has passed its sieve; see `mos
 GENERATION = 2
 NO_LIMITS = Limits(), Limits()
 ROUTED_GENERATION = 4  # and 5: their filters are not in their config, but are set by the plugin
+ONE_WAY_GENERATION = 6  # and 7: likewise, but they only receive, and the link has another for the way back
 
 
 class Mode(StrEnum):
@@ -83,6 +84,7 @@ class Connection:
     stranded: tuple[str, ...] = ()  # the filters that it carried, if all that it does now is to empty its queues
     suffix: str = ""  # the end of its name, where that is not its digest
     limits: tuple[Limits, Limits] = NO_LIMITS  # toward the owner, and toward the peer
+    fence: tuple[str, ...] = ()  # all that may cross a one-way bridge inside a broker; see `generated/fencing.py`
 
     def __repr__(self) -> str:
         return f"<{self.name} out {self.outgoing[:5]} in {self.incoming[:5]}>"
@@ -101,11 +103,24 @@ class Connection:
         how = [self.peer_address, self.protocol, self.mode is Mode.RELAY, self.tuning, self.generation]
         content = [*(((), ()) if self.routed else (self.outgoing, self.incoming)), how, self.credentials]
         is_usual = not self.stranded and self.limits == NO_LIMITS  # then it is as every release has made it
-        return _digest(content if is_usual else [*content, self.stranded, self.limits])
+        return _digest([*content, *(() if is_usual else (self.stranded, self.limits)), *self.fence])
 
     @property
     def routed(self) -> bool:
         return self.generation >= ROUTED_GENERATION
+
+    @property
+    def is_one_way(self) -> bool:
+        return self.generation >= ONE_WAY_GENERATION
+
+    @property
+    def sources(self) -> tuple[str, ...]:
+        """The ends from which the plugin may send over it."""
+        return (self.peer,) if self.is_one_way else self.ends
+
+    @property
+    def is_fenced(self) -> bool:
+        return self.is_one_way and self.mode is not Mode.RELAY
 
     @property
     def ends(self) -> tuple[str, str]:
@@ -146,7 +161,7 @@ class Connection:
     @property
     def queues_on_owner(self) -> bool:
         """Whether a reload can cost its queue, as Mosquitto 2.1 has it. Only earlier releases have started such."""
-        return self.mode is Mode.RELOAD and (self.routed or bool(self.outgoing))
+        return self.mode is Mode.RELOAD and not self.is_one_way and (self.routed or bool(self.outgoing))
 
     @property
     def stays_open_without_plugin(self) -> bool:
@@ -154,7 +169,7 @@ class Connection:
 
         It is then like a plain bridge that brings in every topic, and can close a loop with other plain ones.
         """
-        return self.routed and self.mode is not Mode.RELAY
+        return self.routed and self.mode is not Mode.RELAY and not self.is_fenced
 
     def carrying(self, outgoing: Iterable[str] = (), incoming: Iterable[str] = ()) -> "Connection":
         return replace(self, outgoing=tuple(sorted(outgoing)), incoming=tuple(sorted(incoming)))
@@ -179,6 +194,7 @@ class Connection:
             self.carrying(),
             mode=Mode.RELAY,
             generation=max(self.generation, GENERATION),
+            fence=(),
             reasons=("it delivers what was queued before a detour took its place",),
             stranded=tuple(sorted({*self.filters, *self.stranded, *hulls})),
         ).named(self.name)
@@ -196,6 +212,10 @@ class Connection:
     def leaving(self, broker: str) -> tuple[str, ...]:
         """The filters that the connection takes from one of its ends to the other."""
         return self.outgoing if broker == self.owner else self.incoming
+
+    def subscriptions_on(self, broker: str) -> int:
+        """How many it holds there, with that of its probes, and those that a fence makes to no purpose."""
+        return len(self.leaving(broker)) + 1 + (len(self.fence) + 2 if self.fence and broker == self.owner else 0)
 
     def sifted(self, broker: str) -> dict[str, list[str]]:
         """Those of the leaving filters that cross, each group under the one filter that its relay subscribes to."""

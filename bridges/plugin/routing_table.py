@@ -18,6 +18,7 @@ DELETIONS_TOPIC = PLUGIN_ROOT + "deletions"  # asks when retained topics were de
 STAMP = "$bw"  # the name of the user property
 MOVED_TOPIC = f"{OWN_ROOT}/moved"  # on which the plugins tell each other of each client that connects
 WRAPPED, BARE = "$bw/", f"{OWN_ROOT}/bare/"  # `c/memory/plugin.h` says how these two prevent loops
+RECEIVES, SENDS = "receives", "sends"
 PACKET_OVERHEAD = 128
 _LARGEST_PART = 60_000
 
@@ -26,6 +27,7 @@ class LinkRoutes(NamedTuple):
     routes: frozenset[str] = frozenset()  # the filters that leave the broker by this link
     allow: tuple[str, ...] = ()  # what else may cross it, such as an answer
     deny: tuple[str, ...] = ()  # the exceptions to that
+    way: str = ""  # RECEIVES or SENDS, at the two ends of a one-way connection
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,7 @@ class RoutingTable:
             yield f"link {name}"
             for word, filters in (("deny", link.deny), ("allow", link.allow), ("route", sorted(link.routes))):
                 yield from (f"{word} {topic_filter}" for topic_filter in filters)
+            yield from filter(None, [link.way])
         yield "end"
 
     def parts(self, largest_packet: int) -> Iterator[bytes]:
@@ -77,12 +80,17 @@ class RoutingTable:
         for word, _, value in (line.partition(" ") for line in lines):
             if word == "link":
                 of_link = by_link[value] = defaultdict(list)
-            (of_link if word in ("route", "allow", "deny") else general)[word].append(value)
+            (of_link if word in ("route", "allow", "deny", RECEIVES, SENDS) else general)[word].append(value)
         numbers = [(general[word] or ["0"])[-1] for word in ("stamp", "qos")]
         if first != "order 1" or not all(number.isdecimal() and len(number) < 10 for number in numbers):
             return None
         links = {
-            name: LinkRoutes(frozenset(routes["route"]), tuple(routes["allow"]), tuple(routes["deny"]))
+            name: LinkRoutes(
+                frozenset(routes["route"]),
+                tuple(routes["allow"]),
+                tuple(routes["deny"]),
+                next((way for way in (RECEIVES, SENDS) if way in routes), ""),
+            )
             for name, routes in by_link.items()
         }
         largest, qos = map(int, numbers)

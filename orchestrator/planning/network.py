@@ -8,7 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bridges.connection import Mode, Protocol
+from bridges.mosquitto.generated.fencing import can_fence
 from bridges.mosquitto.version import V2_1
+from bridges.topics.trie import FilterTrie
 from orchestrator.fleet.model import Broker, Fleet
 from orchestrator.planning.view import View
 
@@ -17,6 +19,7 @@ Edge = tuple[int, int]  # the lower node first
 # Up to so many data centers, each sends straight to one that has a subscriber. That can link every pair of them, so a
 # larger fleet lets messages pass through others where that spares a link.
 MOST_DIRECT_CENTERS = 16
+_LONGEST_FENCE = 100  # entries; each is two topic lines in every bridge, and a long file makes a reload slow
 
 
 def nodes_in(mask: Nodes) -> Iterator[int]:
@@ -63,10 +66,11 @@ class Network:
         self.no_relays, self.routers = self.mask(view.no_relays), self.mask(view.routers)
         self.protocols = list(map(fleet.delivery.protocol, versions))
         self._islands: dict[Nodes, list[Nodes]] = {}
+        self._fences: dict[tuple[str, ...], tuple[str, ...] | None] = {}
         self.fingerprints = [
             fleet.credentials[name].of_bridges.fingerprint if name in fleet.credentials else "" for name in self.names
         ]
-        self.tuning = fleet.tuning
+        self.tuning, self._share = fleet.tuning, fleet.share
         # Filters are widened before it is known who dials, so the weakest syntax in the fleet decides.
         self.quotes = all(protocol is Protocol.V5_DURABLE for protocol in self.protocols)
         failed, cut = view.failed | view.suspects.brokers, view.cut | view.suspects.links
@@ -167,6 +171,16 @@ class Network:
     def is_routed(self, link: Edge) -> bool:
         """Whether the plugin carries the link's topics. Otherwise they are lines of its bridges."""
         return all(self.routers >> node & 1 for node in link)
+
+    def fence(self, link: Edge) -> tuple[str, ...] | None:
+        """The entries of `share` that may cross the link. None if a bridge's topic lines cannot say just that."""
+        kinds = tuple(self.brokers[node].datacenter for node in link)
+        if kinds not in self._fences:
+            allowed = {share.filter for share in self._share if all(share.allows(self.brokers[node]) for node in link)}
+            barred = FilterTrie(share.filter for share in self._share if share.filter not in allowed)
+            is_plain = len(allowed) <= _LONGEST_FENCE and not barred.overlaps(allowed) and can_fence(allowed)
+            self._fences[kinds] = tuple(sorted(allowed)) if is_plain else None
+        return self._fences[kinds]
 
     def has(self, *names: str) -> bool:
         return all(name in self.node for name in names)

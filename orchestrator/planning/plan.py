@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
-from bridges.connection import Connection, Mode, Protocol
+from bridges.connection import Connection, Mode, Protocol, filters_of
 from bridges.topics.trie import crossing
 from orchestrator.fleet.model import Fleet
 from orchestrator.planning.network import Edge, Network, nodes_in
@@ -149,13 +149,14 @@ def outside_the_trees(
 ) -> tuple[Connection, ...]:
     """A routed connection outlasts its routes, for it may hold a queue, bring an answer, or be needed again."""
     links = network.edges([*view.cut, *second])
-    for link, connection in packer.routed_links.items() if view.routed else ():
+    for link, live in packer.routed_links.items() if view.routed else ():
         is_in_outage = link in network.cut or any(network.avoided >> node & 1 for node in link)
         # A command, which compares with what is live, does not stay until the next tidying.
-        is_spent = view.tidying and (view.tidying.compare or (view.tidying.compact and not connection.filters))
+        is_spent = view.tidying and (view.tidying.compare or (view.tidying.compact and not filters_of(live)))
         if is_in_outage or not is_spent:
             links.add(link)
-    idle = {packer.canary(link, view) for link in links.difference(used) if fleet.share and network.may_link(*link)}
+    unused = (link for link in links.difference(used) if fleet.share and network.may_link(*link))
+    idle = {canary for link in unused for canary in packer.canaries(link, view)}
     return tuple(sorted(idle | view.frozen, key=lambda connection: connection.name))
 
 

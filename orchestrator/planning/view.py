@@ -64,7 +64,8 @@ class View:
     limits: Mapping[str, BrokerLimits] = field(default_factory=dict)  # where they are known
     frozen: frozenset[Connection] = frozenset()  # cannot be stopped, and may flow again at any moment
     unmanaged: tuple[UnmanagedBridge, ...] = ()
-    routers: frozenset[str] = frozenset()  # their plugin routes, so a link between two is one connection that stays
+    routers: frozenset[str] = frozenset()  # their plugin routes, so the connections between two of them stay
+    one_way: Mapping[str, bool] = field(default_factory=dict)  # whether a plugin knows one-way connections, if heard
     live: tuple[Connection, ...] = ()
     taken: frozenset[str] = frozenset()  # names that no new connection may get, for a queue lies under them
     stranded: frozenset[tuple[str, str]] = frozenset()  # by broker and filter, what may yet enter the fleet there

@@ -39,9 +39,8 @@ async def subscribe(rig, kind):
     """One topic goes both ways, and another one way. On 2.1 that is a relay, and a bridge inside the broker."""
     subscribers = [*await subscribe_both_ways(rig, kind), await rig.subscribe("b", "one")]
     await rig.converge()
-    assert {connection.mode for connection in rig.live()} == (
-        {Mode.RELAY, Mode.RELOAD} if kind == "2.1" else {Mode.RELAY}
-    )
+    modes = {"2.0": {Mode.RELAY}, "2.1": {Mode.RELAY, Mode.RELOAD}, "2.1 with the plugin": {Mode.RELOAD}}
+    assert {connection.mode for connection in rig.live()} == modes[kind]
     return subscribers
 
 

@@ -106,8 +106,8 @@ class Client:
 
     def release(self):
         held, self._held = self._held, None
-        for each in held:
-            self._write(0x40, each)
+        for answer in held:
+            self._write(*answer)
 
     async def ping(self):
         if not self.reading.done():
@@ -136,7 +136,7 @@ class Client:
                 if kind >> 4 == PacketTypes.PUBLISH:
                     self._on_publish(kind, body)
                 elif kind >> 4 == PacketTypes.PUBREC:
-                    self._write(0x62, body[:2])
+                    self._answer(0x62, body[:2])
                 elif kind >> 4 == PacketTypes.PINGRESP:
                     self._pongs.put_nowait(None)
         self._pongs.put_nowait(None)
@@ -148,10 +148,11 @@ class Client:
         message = Message(body[2:end].decode(), rest[size:], bool(kind & 1), qos, own)
         is_time = message.topic.endswith(MOVED_TOPIC) and message.payload.startswith((TELLS, ASKS, ANSWERS))
         (self.times if is_time else self.got).append(message)
-        if qos and (self._held is None or is_time):
-            self._write(0x40, body[end : end + 2])
-        elif qos:
-            self._held.append(body[end : end + 2])
+        if qos:
+            (self._write if is_time else self._answer)(0x40, body[end : end + 2])
+
+    def _answer(self, *packet):
+        self._write(*packet) if self._held is None else self._held.append(packet)
 
 
 class Bench:

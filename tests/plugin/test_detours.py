@@ -73,7 +73,7 @@ async def test_a_link_that_has_failed_for_good_loses_its_routes_and_keeps_its_qu
     async with rig.running(latency=IN_A_ROW, failover={"wait": 1, "steady": 0}):
         subscribers = [await rig.subscribe(name, "x") for name in "abc"]
         await await_routing(rig)
-        (failing,) = (connection.name for connection in rig.live() if connection.link == ("a", "b"))
+        (failing,) = (connection.name for connection in rig.live() if connection.ends == ("b", "a"))
         rig.wan.cut("a", "b")
         stranded = await rig.publish("a", "x")
         await eventually(lambda: rig.outages.links and not rig.seen("a").plugin.routing_table.routes(failing))

@@ -221,4 +221,4 @@ async def test_apply_tells_a_change_of_routes_alone_and_teardown_what_it_leaves(
     assert text.endswith("Done: the brokers are as planned.")
     assert "no file has its topics" in await said(rig, "plan", "--out", tmp_path / "files")
     assert not (tmp_path / "files").exists()
-    assert "Removed 1 connection. The plugin stays loaded on a and b, with no routes." in await said(rig, "teardown")
+    assert "Removed 2 connections. The plugin stays loaded on a and b, with no routes." in await said(rig, "teardown")

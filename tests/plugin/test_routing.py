@@ -5,10 +5,13 @@ import itertools
 import shutil
 from collections import Counter
 
+import pytest
+
+from bridges.connection import names_of
 from orchestrator.observe.broker.table import TableState
 from tests.support.devices import at_every_qos
 from tests.support.durable import Durable
-from tests.support.plugin import add_with_plugin, await_routing, restart
+from tests.support.plugin import add_with_plugin, await_routing, dialling, restart
 from tests.support.rig import eventually
 from tests.support.streams import Streams
 
@@ -43,7 +46,7 @@ async def test_overlapping_subscriptions_lose_and_double_nothing_at_any_qos_and_
         assert Counter(subscriber.received[message] for subscriber in subscribers for message in sent) == {
             1: 3 * len(sent)
         }
-        assert sorted(connection.link for connection in rig.live()) == [("a", "b"), ("b", "c")]
+        assert dialling(rig) == ["ab", "ba", "bc", "cb"]
         assert (
             {connection.name for connection in rig.live()},
             [rig.seen(n).bridges.logged_reloads for n in "abc"],
@@ -74,7 +77,7 @@ async def test_a_route_that_moves_to_other_links_loses_and_doubles_nothing_and_t
         await await_routing(rig)
         async with at_every_qos(rig, "a", "x") as from_a, at_every_qos(rig, "c", "x") as from_c:
             await rig.reconfigure(latency={"a": {"b": 50, "c": 1}, "b": {"c": 1}})
-            await eventually(lambda: sorted(connection.link for connection in rig.live()) == [("a", "c"), ("b", "c")])
+            await eventually(lambda: dialling(rig) == ["ac", "bc", "ca", "cb"])
             await rig.converge()
         await rig.assert_once("a b c", "x")
         assert {subscriber.received[message] for subscriber in subscribers for message in from_a + from_c} == {1}
@@ -121,19 +124,24 @@ async def test_routes_that_a_crash_brings_back_go_with_their_connection(rig):
         await rig.leave(leaving)
         await eventually(lambda: rig.seen("a").connected and routes(rig, "a") == {"x"})
         await rig.converge()
-        (before,) = rig.live()
+        (before,) = (connection for connection in rig.live() if "a" in connection.sources)
         await restart(rig, "a", kill=True)
-        await eventually(lambda: rig.live() and rig.live()[0].name != before.name)
+        await eventually(lambda: len(rig.live()) == 2 and before.name not in names_of(rig.live()))
         await rig.converge()
         await rig.assert_not_routed("a", "old", "b", then="x")
 
 
-async def test_no_message_circles_when_the_plugin_is_missing_from_any_or_all_brokers(rig):
-    await add_with_plugin(rig, "a b c", subscribes=["x"])
+@pytest.mark.parametrize(
+    ("entry", "connections"),
+    [({}, 6), ({"apply": {"mode": "relay"}, "datacenter": "one"}, 3)],
+    ids=["fences", "relays"],
+)
+async def test_no_message_circles_when_the_plugin_is_missing_from_any_or_all_brokers(rig, entry, connections):
+    await add_with_plugin(rig, "a b c", subscribes=["x"], **entry)
     async with rig.running(share=[{"filter": "#", "paths": 2}]):
         await await_routing(rig)
         probes = {connection.probe_topic: connection.ends for connection in rig.live()}
-    assert len(probes) == 3
+    assert len(probes) == connections
     for name in "abc":
         await restart(rig, name, plugin=False)
         clients = {each: Durable(rig.brokers[each].address, f"{each} after {name}") for each in "abc"}

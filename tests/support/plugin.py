@@ -110,6 +110,11 @@ async def await_routing(rig):
     await rig.converge()
 
 
+def dialling(rig):
+    """The owner and the peer of each live connection."""
+    return sorted("".join(connection.ends) for connection in rig.live())
+
+
 async def restart(rig, names, *, kill=False, plugin=None):
     """All stop before any starts. `plugin` is whether they then have it; by default as before."""
     brokers = [rig.brokers[name] for name in names.split()]

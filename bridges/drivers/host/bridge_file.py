@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -142,11 +142,15 @@ class BridgeFile:
         return kept, {connection.peer for connection in present}
 
     def _renewed(self, connections: Collection[Connection]) -> set[str]:
-        """Those that are in our file with other settings."""
-        digests = {connection.name: connection.digest for connection in connections}
+        """Those that are in our file with other settings. A fence is not needed before the broker's next start."""
+
+        def settings(connections: Collection[Connection]) -> dict[str, str]:
+            return {one.name: (replace(one, fence=()) if one.fence else one).digest for one in connections}
+
+        digests = settings(connections)
         with contextlib.suppress(ConfigError):  # a damaged file is written anew
-            present = read_connections(self.text() if connections else "", self.mode)
-            return {before.name for before in present if digests.get(before.name, before.digest) != before.digest}
+            present = settings(read_connections(self.text() if connections else "", self.mode))
+            return {name for name, before in present.items() if digests.get(name, before) != before}
         return set()
 
     def _not_our_file(self) -> DriverError:

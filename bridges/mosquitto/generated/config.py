@@ -22,6 +22,7 @@ from bridges.connection import (
     Tuning,
 )
 from bridges.limits import LARGEST_PACKET
+from bridges.mosquitto.generated.fencing import fence_lines
 from bridges.mosquitto.generated.logins import Login
 from bridges.mosquitto.generated.sifting import UNUSED, giving_lines, taking_lines
 from bridges.mosquitto.loglines import LOG_ROOT
@@ -31,6 +32,7 @@ from bridges.plugin.routing_table import BARE, WRAPPED
 PROBE_QOS = 1
 TUNING_COMMENT = "# Tuning, generation and credentials: "
 DIGEST_COMMENT, STRANDED_COMMENT = "# Digest: ", "# Stranded: "
+FENCE_COMMENT = "# These lines subscribe to nothing in the end. Without the plugin, they stop a loop on: "
 SIFTED_OUT_COMMENT, SIFTED_IN_COMMENT = (
     "# These cross, and are sifted on their way out: ",
     "# These cross, and are sifted on their way in: ",
@@ -222,7 +224,7 @@ def _bridge(
     receiver = connection.other_end(side)
     lines, limits = _dialling(name, connection.name, address, logins.get(receiver)), connection.limits_toward(receiver)
     lines += _settings(connection.protocol, connection.tuning)
-    unsubscribes = connection.stranded or connection.sifted(connection.other_end(side))
+    unsubscribes = connection.stranded or connection.is_fenced or connection.sifted(connection.other_end(side))
     lines.append(f"bridge_attempt_unsubscribe {'true' if unsubscribes else 'false'}")
     lines.append("restart_timeout {} {}".format(*_redial_seconds(connection, is_run_by_us=probe)))
     if connection.stranded:
@@ -249,6 +251,11 @@ def _bridge(
 
 
 def _topic_lines(connection: Connection, side: str) -> list[str]:
+    if connection.is_fenced:
+        return [
+            FENCE_COMMENT + json.dumps(connection.fence),
+            *(f"topic {line}" for line in fence_lines(connection.fence)),
+        ]
     if connection.routed:
         return [f"topic {line}" for line in passing_lines(connection.tuning.qos) if connection.mode is Mode.RELAY]
     other = connection.other_end(side)

@@ -23,6 +23,7 @@ from bridges.connection import (
 from bridges.limits import Limits
 from bridges.mosquitto.generated.config import (
     DIGEST_COMMENT,
+    FENCE_COMMENT,
     LIMITS_COMMENT,
     PROTOCOL_SETTINGS,
     RENEWAL_COMMENT,
@@ -34,6 +35,7 @@ from bridges.mosquitto.generated.config import (
     emptying_lines,
     passing_lines,
 )
+from bridges.mosquitto.generated.fencing import fence_lines
 from bridges.mosquitto.generated.logins import Login
 from bridges.mosquitto.generated.sifting import UNUSED
 from bridges.mosquitto.syntax import UnencodableError
@@ -109,7 +111,8 @@ def _connection(name: str, block: dict[str, list[str]], mode: Mode) -> Connectio
     fixed += tuple(line.removeprefix("topic ") for line in emptying_lines(stranded, tuning[0], quotes=True))
     outgoing, incoming = (list(_listed(label, name, comments)) for label in (SIFTED_OUT_COMMENT, SIFTED_IN_COMMENT))
     hulls, of_sieve = crossing(tuple(incoming)), (f' {SIFTED} ""', f' {UNUSED} ""') if outgoing or incoming else ()
-    for line in block["topic"]:
+    fence = _listed(FENCE_COMMENT, name, comments)
+    for line in _past_the_fence(name, block["topic"], fence):
         if mode is Mode.RELAY and (line in fixed or line.endswith(of_sieve)):
             continue
         found = _TOPIC.fullmatch(line)
@@ -134,11 +137,19 @@ def _connection(name: str, block: dict[str, list[str]], mode: Mode) -> Connectio
         credentials=numbers[2] or "",
         stranded=stranded,
         limits=_limits(comments),
+        fence=fence,
     ).named(name)
     digest = _remark(DIGEST_COMMENT, comments) or name.rpartition(":")[2]
     if connection.digest != digest or connection != connection.as_configured():
         raise ConfigError(f"connection {name} does not hold what its name says")
     return connection
+
+
+def _past_the_fence(name: str, lines: list[str], fence: tuple[str, ...]) -> list[str]:
+    expected = fence_lines(fence) if fence else []
+    if lines[: len(expected)] != expected:
+        raise ConfigError(f"connection {name} has other topic lines than its comment says")
+    return lines[len(expected) :]
 
 
 def _remark(label: str, comments: str) -> str | None:

@@ -6,6 +6,7 @@
 #include "daemon.h"
 #include "rules/announcements.h"
 #include "rules/clients.h"
+#include "rules/echoes.h"
 #include "rules/messages.h"
 #include "rules/repeats.h"
 
@@ -85,9 +86,13 @@ static bool from_client(struct plugin *plugin, struct mosquitto_evt_message *mes
     return goes_on;
 }
 
+/* A two-way bridge in this broker has neither a relay nor topic lines to take the wrapping off. */
+static bool keeps_wrapping(const struct plugin *plugin, const struct mosquitto *client, const struct link *link) {
+    return !(link && link->way == RECEIVES) && is_own_bridge(plugin, client);
+}
+
 static bool unwrap(struct plugin *plugin, struct mosquitto_evt_message *message, const struct link *link) {
-    /* A bridge in this broker has no relay to take the wrapping off. */
-    const char *wrapped = is_own_bridge(plugin, message->client) ? after(message->topic, WRAPPED) : NULL;
+    const char *wrapped = keeps_wrapping(plugin, message->client, link) ? after(message->topic, WRAPPED) : NULL;
     const char *bare = after(message->topic, BARE), *topic = bare ? bare : wrapped;
     if (topic && (!topic[0] || is_our_own_topic(topic) || (bare && !(link && link_allows(link, bare))))) {
         return refuse(plugin);
@@ -103,9 +108,10 @@ static uint32_t source_of(const struct mosquitto_evt_message *message) {
 }
 
 /* Whether the broker that sent it has the plugin, and so vouches for its stamp. Ask before it is unwrapped. */
-static bool is_vouched_for(const struct plugin *plugin, const struct mosquitto_evt_message *message) {
-    return is_own_bridge(plugin, message->client) ? after(message->topic, WRAPPED) != NULL
-                                                  : !after(message->topic, BARE);
+static bool is_vouched_for(const struct plugin *plugin, const struct mosquitto_evt_message *message,
+                           const struct link *link) {
+    return keeps_wrapping(plugin, message->client, link) ? after(message->topic, WRAPPED) != NULL
+                                                         : !after(message->topic, BARE);
 }
 
 /* With `is_vouched`, a stamp that does not fit shows only that another plugin here has changed the message. If each
@@ -144,7 +150,7 @@ static bool from_bridge(struct plugin *plugin, struct mosquitto_evt_message *mes
     if (link) {
         announce_time_if_due(plugin, link);
     }
-    bool is_vouched = link && is_vouched_for(plugin, message);
+    bool is_vouched = link && is_vouched_for(plugin, message, link);
     if (!unwrap(plugin, message, link)) {
         return false;
     }
@@ -184,7 +190,11 @@ static bool goes_on(struct plugin *plugin, struct mosquitto_evt_message *message
     }
     struct link *link = links_find(&plugin->links, id_of(message->client));
     if (has_bridge_account(plugin, message->client)) {
-        return from_bridge(plugin, message, link);
+        bool goes_on = from_bridge(plugin, message, link);
+        if (goes_on && link && link->way == RECEIVES) {
+            echoes_expect(plugin, message, link);
+        }
+        return goes_on;
     }
     return link ? refuse(plugin) : from_client(plugin, message);
 }

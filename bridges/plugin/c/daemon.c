@@ -13,7 +13,7 @@
 #define NUMBER " %" PRIu64
 
 /* What this plugin can do that the first release of it could not. bridges/plugin/status.py has their meanings. */
-#define ABILITIES ""
+#define ABILITIES "one-way"
 
 enum { MOST_CHANNELS_REPORTED = 200 }; /* the others have their turn in the next reports */
 
@@ -70,7 +70,7 @@ static void report_status(struct plugin *plugin) {
         write_tally(stream, "received", link->received, link->name);
         write_tally(stream, "sent", link->sent, link->name);
         /* One is its probe topic. After a crash, the broker's database can have more, and no API lists them. */
-        if (link->session && link->others > 1) {
+        if (link->session && link->way != RECEIVES && link->others > 1) {
             fprintf(stream, "surplus %s\n", link->name);
         }
     }

@@ -17,6 +17,7 @@
 #include "leaving.h"
 #include "rules/announcements.h"
 #include "rules/clients.h"
+#include "rules/echoes.h"
 #include "rules/repeats.h"
 #include "rules/wills.h"
 
@@ -43,6 +44,17 @@ static void on_disconnect(struct plugin *plugin, const struct mosquitto_evt_clie
     wills_note_departure(plugin, devices_disconnected(&plugin->devices, event, keeps_session, time), event->reason);
 }
 
+/* A one-way bridge subscribes to all that is shared, and unsubscribes again, only because its topic lines cannot remap
+ * otherwise. That must neither replay retained values nor end a route. */
+static void on_subscription(const struct plugin *plugin, struct mosquitto_evt_subscribe *event) {
+    const struct link *link = has_bridge_id(event->client) ? links_find(&plugin->links, id_of(event->client)) : NULL;
+    char *unused;
+    if (link && link->way == SENDS && !strstr(event->data.topic_filter, "$bridgewright/probe/") &&
+        (unused = mosquitto_strdup("$bridgewright/unused"))) {
+        event->data.topic_filter = unused;
+    }
+}
+
 static void on_tick(struct plugin *plugin) {
     plugin->now = steady_time() / SECOND;
     plugin->devices.checked_at = plugin->round_at = clock_read(&plugin->clock);
@@ -58,8 +70,10 @@ static void on_tick(struct plugin *plugin) {
 static int on_event(int event, void *event_data, void *user_data) {
     struct plugin *plugin = user_data;
     if (event == MOSQ_EVT_MESSAGE_OUT) {
-        message_leaves(plugin, event_data);
-    } else if (event == MOSQ_EVT_MESSAGE_IN) {
+        return message_leaves(plugin, event_data) ? MOSQ_ERR_SUCCESS : MOSQ_ERR_ACL_DENIED;
+    }
+    echoes_forget(plugin);
+    if (event == MOSQ_EVT_MESSAGE_IN) {
         /* Once the wall clock is set back, the broker gives no tick until that clock has caught up. */
         if (wall_time() < plugin->ticked_at) {
             on_tick(plugin);
@@ -68,6 +82,8 @@ static int on_event(int event, void *event_data, void *user_data) {
     } else if (event == MOSQ_EVT_TICK) {
         plugin->ticked_at = wall_time();
         on_tick(plugin);
+    } else if (event == MOSQ_EVT_SUBSCRIBE || event == MOSQ_EVT_UNSUBSCRIBE) {
+        on_subscription(plugin, event_data);
     } else if (event == MOSQ_EVT_CONNECT) {
         on_connect(plugin, ((struct mosquitto_evt_client *)event_data)->client);
     } else {
@@ -101,6 +117,8 @@ static void destroy(struct plugin *plugin) {
     struct table *tables[] = {&plugin->links.by_name,
                               &plugin->links.planned,
                               &plugin->links.replies,
+                              &plugin->links.wildcards,
+                              &plugin->links.sentries,
                               &plugin->channels.by_filter,
                               &plugin->channels.wildcards,
                               &plugin->retained.topics,
@@ -167,8 +185,8 @@ EXPORTED int mosquitto_plugin_init(mosquitto_plugin_id_t *id, void **user_data, 
         announce_link_down(link, plugin->stopped_at);
     }
     mosquitto_plugin_set_info(id, "bridgewright", "1");
-    const int events[] = {MOSQ_EVT_MESSAGE_IN, MOSQ_EVT_MESSAGE_OUT, MOSQ_EVT_TICK,
-                          MOSQ_EVT_CONNECT,    MOSQ_EVT_DISCONNECT,  MOSQ_EVT_CLIENT_OFFLINE};
+    const int events[] = {MOSQ_EVT_MESSAGE_IN, MOSQ_EVT_MESSAGE_OUT,    MOSQ_EVT_TICK,      MOSQ_EVT_CONNECT,
+                          MOSQ_EVT_DISCONNECT, MOSQ_EVT_CLIENT_OFFLINE, MOSQ_EVT_SUBSCRIBE, MOSQ_EVT_UNSUBSCRIBE};
     for (size_t place = 0; place < sizeof events / sizeof *events; place++) {
         if (mosquitto_callback_register(id, events[place], on_event, NULL, plugin)) {
             return MOSQ_ERR_UNKNOWN;

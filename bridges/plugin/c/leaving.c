@@ -6,6 +6,7 @@
 
 #include "rules/announcements.h"
 #include "rules/clients.h"
+#include "rules/echoes.h"
 #include "rules/messages.h"
 #include "rules/repeats.h"
 #include "rules/wills.h"
@@ -144,13 +145,16 @@ static void to_daemon(struct plugin *plugin, struct mosquitto_evt_message *messa
     }
 }
 
-void message_leaves(struct plugin *plugin, struct mosquitto_evt_message *message) {
+bool message_leaves(struct plugin *plugin, struct mosquitto_evt_message *message) {
     const char *id = id_of(message->client);
     if (after(message->topic, PLUGIN_TOPICS)) {
         to_daemon(plugin, message);
     } else if (has_bridge_id(message->client)) {
         struct link *link = links_find(&plugin->links, id);
         if (link && !is_our_own_topic(message->topic)) {
+            if (echoes_catch(plugin, message, link)) {
+                return false;
+            }
             to_link(plugin, message, link);
         } else if (!link && plugin->routing.text && !has_bridge_account(plugin, message->client)) {
             to_client(plugin, message);
@@ -162,4 +166,5 @@ void message_leaves(struct plugin *plugin, struct mosquitto_evt_message *message
     } else {
         to_client(plugin, message);
     }
+    return true;
 }

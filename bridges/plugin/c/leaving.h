@@ -3,4 +3,5 @@
 
 #include "memory/plugin.h"
 
-void message_leaves(struct plugin *plugin, struct mosquitto_evt_message *message);
+/* Returns whether it is to be sent. Only one at QoS 0 is ever held back. */
+bool message_leaves(struct plugin *plugin, struct mosquitto_evt_message *message);

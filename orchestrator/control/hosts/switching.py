@@ -115,7 +115,9 @@ def _stop(broker: str, changes: Sequence[Change], file: Sequence[Connection], si
 
 def _start(broker: str, coming: Sequence[Connection], file: Sequence[Connection], situation: Situation) -> Start:
     observed, names = situation.observed, names_of(coming)
-    will_answer = all(new.filters and observed.reaches(new) and not observed.is_in_outage(new) for new in coming)
+    will_answer = all(
+        (new.filters or new.routed) and observed.reaches(new) and not observed.is_in_outage(new) for new in coming
+    )
     replaying = (new for new in coming if new.filters and carrier_of(new, situation).replays_retained)
     guarded = tuple(filter(observed.is_up, replaying)) if situation.guard_retained else ()
     keep = tuple(connection for connection in file if connection.name not in names)
@@ -125,7 +127,9 @@ def _start(broker: str, coming: Sequence[Connection], file: Sequence[Connection]
 
 
 def _may_connect_now(coming: Sequence[Connection], keep: Sequence[Connection]) -> bool:
-    """It takes a second reload, which a long file makes slow."""
+    """It takes a probe that can queue, and a second reload, which a long file makes slow."""
     added = [connection for connection in coming if connection.mode is not Mode.RELAY]
-    is_harmless = all(connection.mode is Mode.RELOAD and not connection.queues_on_owner for connection in added)
-    return is_harmless and sum(len(connection.filters) for connection in (*keep, *added)) <= _FEW_LINES
+    is_harmless = all(new.mode is Mode.RELOAD and new.probe_qos and not new.queues_on_owner for new in added)
+    return (
+        is_harmless and sum(len(connection.fence or connection.filters) for connection in (*keep, *added)) <= _FEW_LINES
+    )

@@ -1,4 +1,4 @@
-"""Topics as subscriptions that the plugin sets. A link has one connection, which stays while its topics change."""
+"""Topics as subscriptions that the plugin sets. A link's connections stay while its topics change."""
 
 from collections import defaultdict
 from collections.abc import Collection, Container, Iterator, Sequence
@@ -45,7 +45,15 @@ class PluginCarrier(Carrier):
 
         The plugin drops a message that comes round, and if the plugin is lost, a relay does not pass it on.
         """
-        return tuple(connection for connection in connections if connection.routed and connection not in adopted)
+        planned = [connection for connection in connections if connection.routed and connection not in adopted]
+        # Nor does it echo, so a link's two one-way connections count as one that goes both ways.
+        halves = {connection.ends: connection for connection in planned if connection.is_one_way}
+        whole = (
+            connection.carrying(back.incoming, connection.incoming) if (back := halves.get(ends[::-1])) else connection
+            for ends, connection in halves.items()
+            if ends == connection.link or ends[::-1] not in halves
+        )
+        return (*(connection for connection in planned if not connection.is_one_way), *whole)
 
     def amended_ledger(self) -> Ledger:
         ledger = following.note_held(self.situation)

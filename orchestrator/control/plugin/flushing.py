@@ -111,12 +111,8 @@ def _can_flush(connection: Connection, situation: Situation) -> bool:
 
 @derived
 def _planned(situation: Situation) -> dict[End, frozenset[str]]:
-    wanted = situation.target.by_link.values() if situation.target else ()
-    return {
-        (connection, end): routes_in(situation).planned(connection, end)
-        for connection in wanted
-        for end in connection.ends
-    }
+    wanted = situation.target.by_hop.items() if situation.target else ()
+    return {(connection, end): routes_in(situation).planned(connection, end) for (end, _), connection in wanted}
 
 
 def are_in_place(filters: set[str], situation: Situation) -> bool:

@@ -21,8 +21,8 @@ def not_as_planned(situation: Situation) -> Iterator[Connection]:
     if not (wanted := situation.target) or not wanted.routed:
         return
     for connection in routes_in(situation).links:
-        planned = wanted.by_link.get(connection.link)
-        filters = [planned.leaving(end) if planned else () for end in connection.ends]
+        planned = {end: wanted.by_hop.get((end, connection.other_end(end))) for end in connection.sources}
+        filters = [hop.leaving(end) if (hop := planned.get(end)) else () for end in connection.ends]
         if filters != [connection.outgoing, connection.incoming]:
             yield connection.carrying(*filters)
 

@@ -60,11 +60,15 @@ class Routes:
         return table.routes(connection.name) if table else _NOTHING
 
     def planned(self, connection: Connection, source: str) -> frozenset[str]:
+        if source not in connection.sources:
+            return _NOTHING
         second = self.second_paths.get((source, connection.other_end(source)), _NOTHING)
         return second.union(connection.leaving(source))
 
     def old(self, connection: Connection, source: str) -> frozenset[str]:
         """What is in force and no longer planned, but may still be needed by messages that are under way."""
+        if source not in connection.sources:
+            return _NOTHING
         held = _NOTHING.union(*(self.in_force(other, source) for other in self._on_link[connection.link]))
         return held - self.planned(connection, source) - self.attempts.released.get((connection.link, source), _NOTHING)
 

@@ -3,8 +3,10 @@
 from collections.abc import Iterator
 from functools import lru_cache
 
-from bridges.connection import names_of
-from bridges.plugin.routing_table import LinkRoutes, RoutingTable
+from bridges.connection import Connection, names_of
+from bridges.plugin.routing_table import RECEIVES, SENDS, LinkRoutes, RoutingTable
+from bridges.plugin.status import ONE_WAY
+from bridges.topics.filters import covers
 from bridges.topics.trie import merge_overlapping
 from orchestrator.control.evidence.unaccounted import orphans_in
 from orchestrator.control.plugin.routes import routes_in
@@ -12,7 +14,7 @@ from orchestrator.control.state.actions import SetTable
 from orchestrator.control.state.attempts import Step
 from orchestrator.control.state.ledger import UNDER_WAY, Phase
 from orchestrator.control.state.situation import Situation, derived
-from orchestrator.control.state.wanted import Wanted
+from orchestrator.control.state.wanted import PluginPolicy, Wanted
 from orchestrator.observe.snapshot import Observed
 
 _DEFAULT_PACKET, _LARGEST_PACKET = 2_000_000, 268_435_455  # of Mosquitto 2.1, and of MQTT
@@ -62,9 +64,7 @@ def _table(
     # A link that we have no record of keeps its routes, for as long as it may be running.
     unknown = {orphan.name for orphan in orphans_in(situation) if orphan.may_flow} & before.links.keys()
     links = {name: before.links[name] for name in unknown}
-    for connection, end in ends:
-        allow, deny = policy.rules(map(situation.observed.resolve, connection.ends))
-        links[connection.name] = LinkRoutes(routes.for_table(connection, end), allow, deny)
+    links |= {connection.name: _link_routes(connection, end, policy, situation) for connection, end in ends}
     users = policy.users.get(broker, ())
     # A link that is on its way out, or has yet to be dialled anew, may still have the bridges' former account.
     is_outdated = any(situation.observed.is_outdated(connection) for connection, _ in ends)
@@ -72,6 +72,20 @@ def _table(
         users += tuple(user for user in before.users if user not in users)[:_MOST_OLD_USERS]
     counted = _disjoint(tuple(connection.leaving(connection.other_end(end)) for connection, end in ends))
     return RoutingTable(largest_packet, users, policy.qos, True, policy.takeover and wanted.routed, counted, links)
+
+
+def _link_routes(connection: Connection, end: str, policy: PluginPolicy, situation: Situation) -> LinkRoutes:
+    observed, filters = situation.observed, routes_in(situation).for_table(connection, end)
+    allow, deny = policy.rules(map(observed.resolve, connection.ends))
+    if not connection.is_one_way:
+        return LinkRoutes(filters, allow, deny)
+    # What has just been shared waits until the bridge's file has a fence for it.
+    installed = (observed.host(connection.owner).installed or {}).get(connection.name, connection)
+    if installed.is_fenced and (unfenced := set(allow).difference(deny, installed.fence)):
+        new = (route for route in filters if any(covers(entry, route) for entry in unfenced))
+        filters -= {route for route in new if not any(covers(entry, route) for entry in installed.fence)}
+    way = SENDS if end in connection.sources else RECEIVES
+    return LinkRoutes(filters, allow, deny, way if ONE_WAY in observed.broker(end).abilities else "")
 
 
 @lru_cache(maxsize=1_024)

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from bridges.connection import Connection
 from bridges.mosquitto.version import V2_0, V2_1, Version
+from bridges.plugin.status import ONE_WAY
 from bridges.topics.filters import split_shared
 from bridges.topics.trie import FilterTrie
 from orchestrator.control.connections.changes import difference
@@ -76,6 +77,7 @@ def view_of(
         frozen=frozenset(connection for connection in unstoppable(situation) if not (routed and connection.routed)),
         unmanaged=observed.unmanaged,
         routers=frozenset(fleet.brokers if routed else ()),
+        one_way={name: ONE_WAY in broker.abilities for name, broker in listed.items() if routed and broker.plugin},
         taken=frozenset(connection.name for connection in situation.ledger.stranded),
         stranded=frozenset().union(*(entering(connection, situation) for connection in situation.ledger.stranded)),
     )

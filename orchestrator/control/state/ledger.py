@@ -139,5 +139,5 @@ class Ledger:
                 if entry.phase is not Phase.LIVE:
                     held[end] = None
                 elif (counts := held[end]) is not None:
-                    counts[name] = len(entry.connection.leaving(end)) + 1
+                    counts[name] = entry.connection.subscriptions_on(end)
         return held

@@ -63,6 +63,7 @@ class Wanted:
     plugins: PluginPolicy = PluginPolicy()  # noqa: RUF009 (immutable)
 
     @cached_property
-    def by_link(self) -> Mapping[tuple[str, str], Connection]:
-        """The routed connections."""
-        return {connection.link: connection for connection in self.connections.values() if connection.routed}
+    def by_hop(self) -> Mapping[tuple[str, str], Connection]:
+        """The routed connections, by the source and the target of what they carry."""
+        routed = (connection for connection in self.connections.values() if connection.routed)
+        return {(source, one.other_end(source)): one for one in routed for source in one.sources}

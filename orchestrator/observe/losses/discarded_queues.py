@@ -17,7 +17,8 @@ def discarded_at_restart(broker: str, live: Iterable[Connection]) -> Iterator[Lo
     sending = (
         connection
         for connection in live
-        if broker in connection.ends and (connection.routed or connection.leaving(broker))
+        if broker in connection.ends
+        and (broker in connection.sources if connection.routed else connection.leaving(broker))
     )
     if links := sorted({"/".join(connection.link) for connection in sending}):
         what = f"{broker} has restarted without its sessions, and so without what it had queued for {listing(links)}"

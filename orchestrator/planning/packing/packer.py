@@ -6,7 +6,7 @@ from dataclasses import replace
 from itertools import chain, islice
 from operator import attrgetter
 
-from bridges.connection import GENERATION, ROUTED_GENERATION, Connection, Mode, Protocol
+from bridges.connection import GENERATION, ONE_WAY_GENERATION, ROUTED_GENERATION, Connection, Mode, Protocol
 from bridges.limits import Limits
 from orchestrator.planning.network import Edge, Network, Nodes, edge, nodes_in
 from orchestrator.planning.packing.flows import Flow
@@ -38,10 +38,11 @@ class Packer:
         self._settings = LinkSettings(network, view.limits)
         self._in_use = {_identity(connection): connection for connection in view.live}
         self._taken = view.taken.union(connection.name for connection in view.live if connection.suffix)
-        routed = (connection for connection in view.live if connection.routed and network.has(*connection.ends))
-        self.routed_links = {
-            edge(network.node[connection.owner], network.node[connection.peer]): connection for connection in routed
-        }
+        self._knows_one_way = view.one_way
+        self.routed_links: dict[Edge, list[Connection]] = {}
+        for live in view.live:
+            if live.routed and network.has(*live.ends):
+                self.routed_links.setdefault(edge(network.node[live.owner], network.node[live.peer]), []).append(live)
 
     def connections(self) -> dict[Edge, list[Connection]]:
         return {link: self._connections(link) for link in self._flows}
@@ -65,7 +66,7 @@ class Packer:
         """Keeps each live connection whose flows are all unchanged, and puts the other flows in new ones."""
         flows, live = self._flows[link], self._live.get(link, ())
         if self._network.is_routed(link):
-            return [self.routed(link, flows)]
+            return self._routed(link, flows)
         if not live:
             return [self.pack(link, flows)]
         kept = list(self._unchanged(link, flows, live))
@@ -141,9 +142,43 @@ class Packer:
             return Protocol.V5_VOLATILE  # at QoS 0, a session keeps nothing anyway
         return usual
 
-    def routed(self, link: Edge, flows: Sequence[Flow] = ()) -> Connection:
-        """The link's one connection. It may send at any time, and it keeps its name whatever it carries."""
-        network, live = self._network, self.routed_links.get(link)
+    def _routed(self, link: Edge, flows: Sequence[Flow] = ()) -> list[Connection]:
+        """They may send at any time, and they keep their names whatever they carry."""
+        leaving, live = _leaving(link, flows), self.routed_links.get(link, ())
+        why = ("their link carries what the plugin is told to send over it; `bridgewright plan` shows what",)
+
+        def connection(ends: Edge, mode: Mode, generation: int) -> Connection:
+            one_way = generation == ONE_WAY_GENERATION
+            own = (one for one in live if one.is_one_way == one_way and one.owner == self._network.names[ends[0]])
+            twin = next(((one.generation + (one.name in self._renew)) % 2 for one in own), 0)
+            return self._connection(ends, leaving | {ends[0]: ()} if one_way else leaving, mode, generation + twin, why)
+
+        if modes := self._one_way_modes(link, live):
+            return [connection(ends, mode, ONE_WAY_GENERATION) for ends, mode in modes.items()]
+        ends = self._who_dials_both_ways(link, live)
+        return [connection(ends, self._network.sending_mode(ends[0]), ROUTED_GENERATION)]
+
+    def _one_way_modes(self, link: Edge, live: Sequence[Connection]) -> dict[Edge, Mode]:
+        """By owner and peer, if each end is to dial for what it receives.
+
+        The receiver then sets the window, the queue lies where no reload drops it, and neither may need a relay.
+        """
+        network, modes = self._network, {}
+        is_one_way = any(connection.is_one_way for connection in live)
+        for owner, peer in (link, link[::-1]):
+            # A broker with `max_qos 0` has neither a window nor a queue to gain.
+            is_able = self._knows_one_way.get(network.names[owner], is_one_way) and self._limits(peer, owner).qos
+            is_relayed = network.modes[owner] is not Mode.RELOAD or not network.fence(link)
+            is_relayed |= self._looks_up(owner, peer) or self._refuses(owner, peer)
+            if not is_able or not network.can_dial(owner, peer) or (is_relayed and not network.can_relay(owner)):
+                return {}
+            modes[owner, peer] = Mode.RELAY if is_relayed else Mode.RELOAD
+        # Within a data center any window will do, so a second relay would gain nothing.
+        is_near = network.center[link[0]] == network.center[link[1]]
+        return {} if is_near and Mode.RELOAD not in modes.values() else modes
+
+    def _who_dials_both_ways(self, link: Edge, live: Sequence[Connection]) -> Edge:
+        network = self._network
 
         def reluctance(owner: int, peer: int) -> tuple[int, ...]:
             mode = network.sending_mode(owner)
@@ -152,14 +187,10 @@ class Packer:
             # brokers, and cannot form a ring.
             if mode is not Mode.RELAY:
                 return *rank, owner
-            would_turn = live is not None and live.owner != network.names[owner]
+            would_turn = any(not one.is_one_way and one.owner != network.names[owner] for one in live)
             return *rank, would_turn, network.avoided >> owner & 1, self._degree[owner]
 
-        ends = min(link, link[::-1], key=lambda way: reluctance(*way))
-        twin = (live.generation + (live.name in self._renew)) % 2 if live else 0
-        why = ("their link carries what the plugin is told to send over it; `bridgewright plan` shows what",)
-        mode = network.sending_mode(ends[0])
-        return self._connection(ends, _leaving(link, flows), mode, ROUTED_GENERATION + twin, why)
+        return min(link, link[::-1], key=lambda way: reluctance(*way))
 
     def _connection(
         self, ends: Edge, leaving: Mapping[int, tuple[str, ...]], mode: Mode, generation: int, reasons: tuple[str, ...]
@@ -223,17 +254,17 @@ class Packer:
         lean = sum([flow.lean for flow in flows])
         return link if (-lean, self._degree[low]) <= (lean, self._degree[high]) else (high, low)
 
-    def canary(self, link: Edge, view: View) -> Connection:
-        """A connection that carries nothing."""
+    def canaries(self, link: Edge, view: View) -> list[Connection]:
+        """Connections that carry nothing."""
         if self._network.is_routed(link):
-            return self.routed(link)
+            return self._routed(link)
         names = tuple(self._network.names[node] for node in link)
         owners = (
             self._network.node[connection.owner]
             for connection in view.live
             if not connection.filters and connection.link == names
         )
-        return self.pack(link, [], next(owners, None))
+        return [self.pack(link, [], next(owners, None))]
 
     def _reasons(self, link: Edge, flows: Sequence[Flow]) -> Iterator[str]:
         low, high = (self._network.names[node] for node in link)

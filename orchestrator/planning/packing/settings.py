@@ -35,6 +35,7 @@ class LinkSettings:
             credentials=network.fingerprints[peer] + (network.fingerprints[owner] if is_relay else ""),
             tuning=network.tuning._replace(qos=min(network.tuning.qos, *(end.qos for end in limits))),
             limits=limits,
+            fence=network.fence((owner, peer)) or connection.fence if connection.is_fenced else (),
             # No plan replaces an emptying relay whose host turns out to have another version.
             protocol=network.protocols[owner] if connection.stranded else connection.protocol,
         )

@@ -38,7 +38,7 @@ def as_reported(connections: Iterable[Connection], situation: Situation) -> dict
 
 def detours_around(failing: Iterable[Connection], situation: Situation) -> dict[str, bool]:
     """The old routes of these connections that the plan now leads another way, and whether that way works yet."""
-    routes, planned = routes_in(situation), situation.target.by_link.values() if situation.target else ()
+    routes, planned = routes_in(situation), situation.target.by_hop.values() if situation.target else ()
     ends = [(connection, end) for connection in failing if connection.routed for end in connection.ends]
     if not (old := set().union(*(routes.may_hold(*end) - routes.planned(*end) for end in ends))):
         return {}

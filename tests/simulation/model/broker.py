@@ -314,6 +314,9 @@ class Broker:
             tree, path, key = self._place(session, topic_filter)
             tree.remove(path, key)
 
+    def as_subscribed(self, session, filters):
+        return [self.plugin.links.voided(session.id, one) for one in filters] if self.plugin else filters
+
     def restore_routes(self, session):
         if self.plugin:
             self.plugin.links.restore(session)
@@ -356,9 +359,9 @@ class Broker:
             self.retained[topic] = message
         elif retain:
             self.retained.pop(topic, None)
-        served = []
+        served, back = [], self.plugin.links.ways_back(source.id) if self.plugin and source else ()
         for session, (granted, no_local, as_published) in self._tree.subscribers(topic):
-            if no_local and session is source:
+            if no_local and (session is source or session.id in back):
                 continue
             if not (session.mqtt5 or self._duplicates or (retain and as_published)):
                 if session in served:

@@ -1,6 +1,6 @@
 """The subscriptions that the plugin makes for its links, after `bridges/plugin/c/memory/links.c`."""
 
-from bridges.plugin.routing_table import MOVED_TOPIC, RoutingTable
+from bridges.plugin.routing_table import MOVED_TOPIC, RECEIVES, SENDS, RoutingTable
 from tests.simulation.model.packets import Options
 from tests.simulation.model.topics import matches
 
@@ -22,10 +22,24 @@ class Links:
         link = self._order.links.get(name)
         return bool(link) and _any_matches(link.allow, topic) and not _any_matches(link.deny, topic)
 
+    def only_receives(self, name):
+        return name in self._order.links and self._order.links[name].way == RECEIVES
+
+    def ways_back(self, name):
+        if not self.only_receives(name):
+            return [name]
+        others = (other for other in self._order.links if not self.only_receives(other))
+        return [other for other in others if set(other.split(":")[1:3]) == set(name.split(":")[1:3])]
+
+    def voided(self, name, topic_filter):
+        """What a subscription by that client becomes, and likewise its end."""
+        sends = name in self._order.links and self._order.links[name].way == SENDS
+        return "$bridgewright/unused" if sends and "$bridgewright/probe/" not in topic_filter else topic_filter
+
     def add_reply_route(self, name, topic):
-        if self.allows(name, topic):
-            until = self.replies[name, topic] = self._broker.loop.now + _REPLY_ROUTE_SECONDS
-            self._broker.loop.at(until, self._end_reply_route, (name, topic), until)
+        for back in self.ways_back(name) if self.allows(name, topic) else ():
+            until = self.replies[back, topic] = self._broker.loop.now + _REPLY_ROUTE_SECONDS
+            self._broker.loop.at(until, self._end_reply_route, (back, topic), until)
             self._update()
 
     def restore(self, session):
@@ -40,9 +54,8 @@ class Links:
 
     def with_surplus(self):
         """One more than ours is the probe topic."""
-        return [
-            session.id for session in self._sessions() if len(session.subscriptions) > len(self._made[session.id]) + 1
-        ]
+        sending = (session for session in self._sessions() if not self.only_receives(session.id))
+        return [session.id for session in sending if len(session.subscriptions) > len(self._made[session.id]) + 1]
 
     def _sessions(self):
         return [self._broker.sessions[name] for name in self._made if name in self._broker.sessions]
@@ -54,7 +67,10 @@ class Links:
 
     def _update(self):
         """Only what this process has made is removed, for no API lists a session's subscriptions."""
-        wanted = {name: {MOVED_TOPIC, *link.routes} for name, link in self._order.links.items()}
+        wanted = {
+            name: set() if link.way == RECEIVES else {MOVED_TOPIC, *link.routes}
+            for name, link in self._order.links.items()
+        }
         for name, topic in self.replies:
             wanted[name].add(topic)
         for session in self._sessions():

@@ -183,7 +183,7 @@ class World:
             return tuple(
                 subscription
                 for subscription in (session.subscriptions if session else ())
-                if subscription != MOVED_TOPIC
+                if subscription != MOVED_TOPIC and not subscription.startswith("$SYS/")
             )
 
         return view._replace(incoming=leaving(view.peer), outgoing=leaving(view.owner), routed=True)

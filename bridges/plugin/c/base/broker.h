@@ -10,12 +10,15 @@
 enum {
     PLUGIN_API_VERSION = 5,
     MOSQ_ERR_SUCCESS = 0,
+    MOSQ_ERR_ACL_DENIED = 12,
     MOSQ_ERR_UNKNOWN = 13,
     MOSQ_ERR_KEEPALIVE = 19,
     MOSQ_EVT_MESSAGE_IN = 7,
     MOSQ_EVT_TICK = 9,
     MOSQ_EVT_DISCONNECT = 10,
     MOSQ_EVT_CONNECT = 11,
+    MOSQ_EVT_SUBSCRIBE = 12,
+    MOSQ_EVT_UNSUBSCRIBE = 13,
     MOSQ_EVT_MESSAGE_OUT = 27,
     MOSQ_EVT_CLIENT_OFFLINE = 28,
     MOSQ_LOG_WARNING = 4,
@@ -56,6 +59,12 @@ struct mosquitto_evt_message {
     uint8_t qos;
     uint8_t reason_code;
     bool retain;
+};
+
+struct mosquitto_evt_subscribe { /* or unsubscribe */
+    void *reserved;
+    struct mosquitto *client;
+    struct mosquitto_subscription data;
 };
 
 struct mosquitto_evt_client {

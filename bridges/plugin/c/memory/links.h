@@ -6,7 +6,7 @@
 #include "memory/routing_table.h"
 
 #define MOVED_TOPIC "$bridgewright/moved" /* which every link carries */
-enum { MOST_REPLY_ROUTES = 5000, REPLY_ROUTE_SECONDS = 300 };
+enum { MOST_SENTRIES = 5000, MOST_REPLY_ROUTES = 5000, REPLY_ROUTE_SECONDS = 300 };
 enum { MOST_REPLY_BYTES = 512, MOST_REPLY_LEVELS = 16 }; /* each level can cost the broker 700 bytes */
 
 struct tally {
@@ -20,9 +20,17 @@ struct contact {
     uint64_t owed_from, owed; /* the announcements since that time and below that number are to be sent again */
 };
 
+/* For clients' messages, as seen from this broker. Probes and the time go both ways on any connection. */
+enum way { BOTH_WAYS, RECEIVES, SENDS };
+enum { MOST_WAYS_BACK = 2 }; /* a connection, and the one that is to replace it */
+
+/* One connection. Two brokers may be linked by two, each of which goes one way. */
 struct link {
     struct entry entry;
-    const char *rules; /* its line in the routing table, which its own lines follow */
+    enum way way;
+    uint64_t peer;                     /* the same in all connections to one broker, and never 0 */
+    struct link *back[MOST_WAYS_BACK]; /* if it only receives, those that send there */
+    const char *rules;                 /* its line in the routing table, which its own lines follow */
     uint64_t edition;
     uint64_t grown_in;   /* the edition that last gave it a route */
     uint64_t away_since; /* the fleet's time when it went down; 0 once it has sent all that was queued */
@@ -44,6 +52,7 @@ struct route {
 
 struct links {
     struct table by_name, planned, replies; /* a route may be in both of the last two */
+    struct table wildcards, sentries;       /* of the planned routes; and as echoes.h describes */
     uint64_t edition, seed, made;
     uint8_t qos;
 };
@@ -58,6 +67,12 @@ bool link_allows(const struct link *link, const char *topic);
 
 /* Leads answers back along the link that a request came by. At the bound, the route that was used longest ago goes. */
 bool links_add_reply_route(struct links *links, struct link *link, const char *topic, uint64_t now);
+
+/* Makes a route's subscription, or changes its QoS. */
+void links_subscribe(const struct route *route, uint8_t qos);
+
+/* It is younger than the subscriptions of all routes, so the broker comes to it after them. */
+bool links_add_sentry(struct links *links, struct link *link, const char *filter);
 
 /* Ends old reply routes, and makes the subscriptions of any session that has lost them. A bridge in this broker loses
  * them at each dial. The broker calls us after that and before it reads any socket, so no message slips through. */

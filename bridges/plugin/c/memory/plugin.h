@@ -12,7 +12,8 @@
 
 /* We send a link everything under WRAPPED, which its relay takes off. A broker that has lost the plugin still has its
  * links' subscriptions, but wraps nothing. The relay passes that on under BARE, which only a plugin takes off. So no
- * message goes from one broker without the plugin to another, and none can circle. */
+ * message goes from one broker without the plugin to another, and none can circle. A one-way bridge inside a broker has
+ * topic lines that do the same. */
 #define WRAPPED "$bw/"
 #define BARE "$bridgewright/bare/"
 
@@ -56,6 +57,17 @@ struct wills {
     uint64_t unstamped; /* the key of the last topic on which a message without a stamp has left in it, or 0 */
 };
 
+enum { MOST_LOWERED = 16 };
+
+/* The message that the broker is handing out, if a route leads back to where it came from. See echoes.h. */
+struct echo {
+    uint64_t peer; /* as in its link; 0 if there is no such message */
+    uint32_t check;
+    char stamp[STAMP_TEXT_SIZE];
+    const struct route *lowered[MOST_LOWERED];
+    int count;
+};
+
 struct plugin {
     char *daemon_user;       /* NULL if the config names none */
     bool daemon_has_account; /* as its hello has shown */
@@ -74,6 +86,7 @@ struct plugin {
     struct routing_parts parts;
     struct seen seen;
     struct links links;
+    struct echo echo;
     struct channels channels;
     struct retained retained;
     struct repeats repeats;

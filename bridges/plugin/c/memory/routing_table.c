@@ -69,6 +69,8 @@ static bool take_line(struct routing_table *routing, const char *line, int *link
     } else if ((value = after(line, "link "))) {
         /* Routes may form circles, which only stamps make safe. */
         return after(value, "bridgewright:") && routing->largest_packet && ++*links <= ROUTING_MOST_LINKS;
+    } else if (strcmp(line, "receives") == 0 || strcmp(line, "sends") == 0) {
+        return *links;
     } else if (!is_filter(after(line, "count "))) {
         bool is_of_a_link = after(line, "route ") || after(line, "allow ") || after(line, "deny ");
         return is_of_a_link && *links && is_filter(strchr(line, ' ') + 1);

@@ -112,7 +112,7 @@ static void catch_up(struct plugin *plugin, struct link *link, uint64_t key) {
     if (key == ASKS) {
         tell_time(plugin, link->name, ANSWERS);
     }
-    if (!contact->owed) {
+    if (!contact->owed && link->way != RECEIVES) {
         contact->owed_from = (contact->heard_at ? contact->heard_at : plugin->clock.last) - TELLING_PERIOD;
         contact->owed = plugin->announcements.count;
         send_again(&plugin->announcements, link);
