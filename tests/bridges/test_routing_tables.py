@@ -1,12 +1,15 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bridges.plugin.routing_table import PACKET_OVERHEAD, LinkRoutes, RoutingTable
+from bridges.plugin.routing_table import PACKET_OVERHEAD, RECEIVES, SENDS, LinkRoutes, RoutingTable
 
 # Words of the format itself must stay text. Mosquitto allows no control character in a name or a filter.
 names = st.text(st.characters(exclude_categories=["Cc", "Cs"])) | st.sampled_from(["end", "link x", " route # "])
 several = st.lists(names, max_size=3).map(tuple)
-links = st.dictionaries(names, st.builds(LinkRoutes, st.frozensets(names, max_size=3), several, several), max_size=3)
+ways = st.sampled_from(["", RECEIVES, SENDS])
+links = st.dictionaries(
+    names, st.builds(LinkRoutes, st.frozensets(names, max_size=3), several, several, ways), max_size=3
+)
 tables = st.builds(
     RoutingTable, st.integers(0, 268_435_455), several, st.integers(0, 1), st.booleans(), st.booleans(), several, links
 )
