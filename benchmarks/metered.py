@@ -1,6 +1,6 @@
 """What a site behind NAT pays for: the TCP payload, both ways, between it and everything else.
 
-python -m benchmarks.metered [ROW ...] [--seconds 300] [--version 2.1] [--only WORD] [--items]
+python -m benchmarks.metered [ROW ...] [--seconds 300] [--version 2.1] [--tls] [--only WORD] [--items]
 
 The daemon and the site's agent are included. The brokers have the lines that `join` adds, and no others. Each variant
 has brokers of its own, and all run at once. To add a row, write a function of a `Site` and list it in `ROWS`.
@@ -16,6 +16,7 @@ from functools import partial
 from typing import NamedTuple
 
 from benchmarks.load import retain
+from bridges.connection import STATE_TOPIC
 from orchestrator.observe.setup import ALL_LINES
 from orchestrator.waiting import all_of
 from tests.support.meter import Item, Meter
@@ -61,14 +62,14 @@ class Site(NamedTuple):
 async def metered_site(variant: Variant, options: argparse.Namespace, clouds: str) -> AsyncIterator[Site]:
     """Settled, with a route each way between `site` and `cloud`."""
     async with new_rig() as rig, contextlib.aclosing(Meter()) as meter:
-        await rig.add(clouds, options.version, lines=LINES, start=False, datacenter="cloud")
-        await rig.add("site", options.version, lines=LINES, start=False, inbound=False)
+        vault = Vault(rig.sandbox.directory)
         for name in clouds.split():
-            await meter.stand_before(front := rig.sandbox.free_address(), rig.brokers[name].address, "bridge")
-            rig.entries[name]["addresses"] = {"remote": str(front)}
+            await _add_cloud(name, rig, meter, vault, options)
+        await rig.add("site", options.version, lines=LINES, start=False, inbound=False)
         if not variant.is_ours:
             address, topics = rig.entries["cloud"]["addresses"]["remote"], (f"{UPWARD} out", f"{DOWNWARD} in")
             lines = ["connection plain", f"address {address}", "cleansession false", *(f"topic {t} 1" for t in topics)]
+            lines += [f"bridge_cafile {vault.ca}"] * options.tls
             (rig.brokers["site"].include_dir / "plain.conf").write_text("\n".join(lines) + "\n")
         for broker in rig.brokers.values():
             if variant.has_plugin:
@@ -77,7 +78,7 @@ async def metered_site(variant: Variant, options: argparse.Namespace, clouds: st
         subscribers = [await rig.subscribe(name, UPWARD) for name in clouds.split()]
         commanded = await rig.subscribe("site", DOWNWARD)
         if variant.is_ours:
-            await _start_daemon(rig, meter, variant)
+            await _start_daemon(rig, meter, vault, variant)
         await await_route(rig, "site", "site/ready", subscribers[0], PATIENCE)
         await await_route(rig, "cloud", "commands/ready", commanded, PATIENCE)
         await asyncio.sleep(SETTLING_SECONDS)
@@ -85,11 +86,21 @@ async def metered_site(variant: Variant, options: argparse.Namespace, clouds: st
         yield Site(rig, meter, options)
 
 
-async def _start_daemon(rig: Rig, meter: Meter, variant: Variant) -> None:
+async def _add_cloud(name: str, rig: Rig, meter: Meter, vault: Vault, options: argparse.Namespace) -> None:
+    secure, front = rig.sandbox.free_address(), rig.sandbox.free_address()
+    listener = [*vault.listener(secure, name, secure.host), "require_certificate false"] if options.tls else []
+    await rig.add(name, options.version, lines=[*LINES, *listener], start=False, datacenter="cloud")
+    await meter.stand_before(front, secure if options.tls else rig.brokers[name].address, "bridge")
+    rig.entries[name]["addresses"] = {"remote": str(front)}
+    if options.tls:
+        rig.entries[name] |= {"address": str(secure), "security": {"tls": {"ca": vault.ca}}}
+
+
+async def _start_daemon(rig: Rig, meter: Meter, vault: Vault, variant: Variant) -> None:
     site, front = rig.brokers["site"], rig.sandbox.free_address()
     await meter.stand_before(front, site.address, "daemon's other", at_site=True, tunnelled=variant.has_agent)
     if variant.has_agent:
-        vault, gateway, dialled = Vault(rig.sandbox.directory), rig.sandbox.free_address(), rig.sandbox.free_address()
+        gateway, dialled = rig.sandbox.free_address(), rig.sandbox.free_address()
         rig.settings["agents"], rig.entries["site"]["apply"] = vault.agents(gateway), vault.enrol("site")
         await meter.stand_before(dialled, gateway, "agent")
         rig.spawn(*vault.agent_command(site, dialled, front), log="agent.log")
@@ -105,6 +116,34 @@ async def idle(site: Site) -> float:
     began = time.monotonic()
     await asyncio.sleep(site.options.seconds)
     return site.meter.total / (time.monotonic() - began) * MONTH_SECONDS / 1e6
+
+
+async def waking(site: Site) -> float:
+    """As the daemon does once an hour. Here the cause is a subscription that needs no new route."""
+    await site.rig.subscribe("site", DOWNWARD)
+    await asyncio.sleep(SETTLING_SECONDS + 10)
+    return site.meter.total / 1e3
+
+
+async def silence(site: Site) -> float:
+    """A plain bridge has no daemon, so there it is until the cloud's broker reports the bridge down."""
+    state = await site.rig.subscribe("cloud", STATE_TOPIC.format("+"))
+    began = time.monotonic()
+    site.meter.silence()
+    if await status_at(site.rig.sandbox.listen):
+        await await_status(site.rig.sandbox.listen, lambda status: status["state"] != "converged", 2 * PATIENCE)
+    else:
+        await eventually(lambda: any(payload == b"0" for _, payload in state.received), seconds=2 * PATIENCE)
+    return time.monotonic() - began
+
+
+async def sensor(site: Site) -> float:
+    publisher, count = await site.rig.clients.publisher(site.rig.brokers["site"].address), site.options.seconds // 10
+    site.meter.reset()
+    for _ in range(int(count)):
+        await publisher.publish(READING_TOPIC, b"21.5")
+        await asyncio.sleep(10)
+    return site.meter.total / float(count)
 
 
 async def reading(site: Site) -> float:
@@ -149,7 +188,11 @@ class Row(NamedTuple):
 ROWS = {
     "idle": Row("Idle, MB a month", idle),
     "detour": Row("The same, where a second broker could be dialled", idle, "cloud other"),
+    "waking": Row("One waking, kB", waking),
+    "silence": Row("The line falls silent: seconds until that shows", silence),
+    "detour-silence": Row("The same, where a second broker could be dialled", silence, "cloud other"),
     "reading": Row("A 4-byte QoS 1 reading on a 19-byte topic, bytes", reading),
+    "sensor": Row("The same every 10 s, with the idling in between", sensor),
     "cut": Row("A 1 s cut, in % of the 2.5 MB that the site retains in 500 values", cut),
     "link-cut": Row("The same, where only the link is cut", partial(cut, only="bridge")),
     "small-cut": Row("The same as the first, in 25,000 values", partial(cut, values=25_000)),
@@ -174,6 +217,7 @@ async def main() -> None:
     parser.add_argument("rows", nargs="*", metavar="ROW", help=f"of {', '.join(ROWS)}; by default all")
     parser.add_argument("--seconds", type=float, default=300, help="of idling; best a multiple of 60")
     parser.add_argument("--version", choices=("2.0", "2.1"), default="2.1")
+    parser.add_argument("--tls", action="store_true", help="for the bridges; an agent always has it")
     parser.add_argument("--only", default="", metavar="WORD", help="the plain bridge, and the variants with this word")
     parser.add_argument("--items", action="store_true", help="show the bytes by connection and by topic")
     options = parser.parse_args()

@@ -1,4 +1,7 @@
-"""What the plugin reports every two seconds. `c/daemon.c` writes it. All counts are since the broker started."""
+"""What the plugin reports. `c/daemon.c` writes it. All counts are since the broker started.
+
+It does so every two seconds. While its site rests, it does so once a minute, and only if it has news.
+"""
 
 import re
 from collections.abc import Mapping

@@ -10,6 +10,7 @@ from bridges.mosquitto.version import V2_0, Version
 from bridges.mqtt.protocol import MqttError
 from orchestrator.control.watch import names
 from orchestrator.control.watch.hosts import distrusted, written_off
+from orchestrator.control.watch.resting import keepalive_at_rest
 from orchestrator.fleet.credentials import SecretError, read_credentials
 from orchestrator.fleet.model import Broker, Credentials, Fleet
 from orchestrator.observe.broker.claims import Identity
@@ -92,6 +93,10 @@ class BrokerRegistry:
         self.hosts = {name: distrusted(host) for name, host in self.hosts.items()}
 
     @property
+    def resting(self) -> set[str]:
+        return {name for name, monitor in self.monitors.items() if monitor.rest.is_resting}
+
+    @property
     def twins(self) -> list[tuple[str, str]]:
         return sorted(pair for pair in self._identity.twins if self.fleet.brokers.keys() >= set(pair))
 
@@ -125,6 +130,7 @@ class BrokerRegistry:
                 continue
             before = self.entries.get(name)
             is_same = before and _way_to(before) == _way_to(broker)
+            is_same = is_same and self.monitors[name].rest.keepalive == keepalive_at_rest(broker, self.fleet)
             credentials = self.fleet.credentials.get(name) or self._credentials.get(name) or _of_departed(broker)
             self.entries[name] = broker
             if not is_same or credentials != self._credentials[name]:
@@ -149,6 +155,7 @@ class BrokerRegistry:
             self.environment.driver(name, broker, lambda peer: self._access(name, peer)),
             Demand(Rules.of(self.fleet, broker), known),
             self._identity,
+            keepalive_at_rest(broker, self.fleet),
             self.environment.token,
             lambda: names.subscriptions_on(name, self._store.ledger, self.renamed),
             self._shielded,

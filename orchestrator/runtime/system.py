@@ -22,6 +22,7 @@ from bridges.drivers.local.driver import LocalDriver, LocalPaths
 from bridges.mqtt.client import connect
 from bridges.mqtt.protocol import Connect, MqttError, Session
 from bridges.mqtt.retained import FILLER_IDS
+from orchestrator.control.watch.resting import keepalive_at_rest
 from orchestrator.errors import OperationError
 from orchestrator.fleet.model import Broker, Credentials, Fleet
 from orchestrator.planning.plan import Plan
@@ -97,6 +98,8 @@ class System:
     def reconfigure(self, fleet: Fleet) -> None:
         if fleet.agents_certificate:
             self.gateway.use_certificate(*fleet.agents_certificate)
+        for name, broker in fleet.brokers.items():
+            self.gateway.set_keepalive(name, keepalive_at_rest(broker, fleet))
 
 
 @contextlib.asynccontextmanager

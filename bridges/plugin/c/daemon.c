@@ -10,11 +10,13 @@
 #include "rules/repeats.h"
 
 #define HELLO_TOPIC "$bridgewright/hello" /* which a daemon sends when it connects */
+#define RESTING_TOPIC "$bridgewright/resting" /* orchestrator/runtime/watch/resting.py says what that is */
 #define NUMBER " %" PRIu64
 
 /* What this plugin can do that the first release of it could not. bridges/plugin/status.py has their meanings. */
 #define ABILITIES "one-way"
 
+enum { STATUS_SECONDS = 2, AT_REST_SECONDS = 60 };
 enum { MOST_CHANNELS_REPORTED = 200 }; /* the others have their turn in the next reports */
 
 /* A payload that is being written. */
@@ -65,7 +67,7 @@ static void report_status(struct plugin *plugin) {
     fprintf(stream, "status 1\ncounts" NUMBER NUMBER NUMBER NUMBER NUMBER NUMBER NUMBER NUMBER "\n%s", counts.stamped,
             counts.dropped, counts.unknown, counts.refused, counts.superseded, counts.requests,
             plugin->devices.taken_over, plugin->devices.spared, saver_works(&plugin->saver) ? "" : "unsaved\n");
-    fprintf(stream, "time" NUMBER "\nable " ABILITIES "\n", wall_time());
+    fprintf(stream, "able " ABILITIES "\n");
     for (const struct link *link = plugin->links.by_name.oldest; link; link = link->entry.newer) {
         write_tally(stream, "received", link->received, link->name);
         write_tally(stream, "sent", link->sent, link->name);
@@ -75,15 +77,29 @@ static void report_status(struct plugin *plugin) {
         }
     }
     write_channels(stream, &plugin->channels.by_filter);
+    uint64_t before = plugin->reported;
+    plugin->reported = fflush(stream) == 0 ? hash_bytes(HASH_START, text.bytes, text.length) : 0;
+    if (plugin->is_resting && plugin->reported == before) {
+        fclose(stream);
+        free(text.bytes);
+        return;
+    }
+    fprintf(stream, "time" NUMBER "\n", wall_time());
     send_text(plugin, stream, &text, NULL, PLUGIN_TOPICS "status");
 }
 
 /* The status goes first, so that a daemon which knows of this plugin also knows what it can do. */
-void report(struct plugin *plugin) {
+static void report(struct plugin *plugin) {
     plugin->reported_at = plugin->now;
     report_status(plugin);
     if (plugin->owes_routing_table) {
         report_routing_table(plugin);
+    }
+}
+
+void report_if_due(struct plugin *plugin) {
+    if (plugin->now >= plugin->reported_at + (plugin->is_resting ? AT_REST_SECONDS : STATUS_SECONDS)) {
+        report(plugin);
     }
 }
 
@@ -154,6 +170,7 @@ static bool is_daemon(const struct plugin *plugin, const struct mosquitto *clien
 /* A routing table can be large, so other accounts get it once a second at most. The rest wait for the next report. */
 static void greet(struct plugin *plugin, const struct mosquitto *client) {
     plugin->owes_routing_table = true;
+    plugin->is_resting = false;
     plugin->daemon_has_account |= user_of(client)[0] && after(id_of(client), COLLECTOR_IDS);
     if (!is_daemon(plugin, client)) {
         publish(id_of(client), PLUGIN_TOPICS "refusing", "", 1, plugin->secret);
@@ -168,6 +185,10 @@ static void greet(struct plugin *plugin, const struct mosquitto *client) {
 bool daemon_message(struct plugin *plugin, struct mosquitto_evt_message *message) {
     if (strcmp(message->topic, HELLO_TOPIC) == 0) {
         greet(plugin, message->client);
+        return true;
+    }
+    if (strcmp(message->topic, RESTING_TOPIC) == 0 && is_daemon(plugin, message->client)) {
+        plugin->is_resting = message->payloadlen > 0;
         return true;
     }
     const char *subject = after(message->topic, PLUGIN_TOPICS);

@@ -7,4 +7,4 @@
 bool daemon_message(struct plugin *plugin, struct mosquitto_evt_message *message);
 /* Takes over the text. False if it is refused. */
 bool follow_routing_table(struct plugin *plugin, char *text);
-void report(struct plugin *plugin);
+void report_if_due(struct plugin *plugin);

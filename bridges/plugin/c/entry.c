@@ -23,8 +23,6 @@
 
 #define EXPORTED __attribute__((visibility("default")))
 
-enum { STATUS_SECONDS = 2 };
-
 static void on_connect(struct plugin *plugin, const struct mosquitto *client) {
     note_presence(plugin, client, false);
     if (!after(id_of(client), OUR_IDS)) {
@@ -62,9 +60,7 @@ static void on_tick(struct plugin *plugin) {
     links_tick(&plugin->links, plugin->now);
     announcements_tick(plugin);
     repeats_tick(plugin);
-    if (plugin->now >= plugin->reported_at + STATUS_SECONDS) {
-        report(plugin);
-    }
+    report_if_due(plugin);
 }
 
 static int on_event(int event, void *event_data, void *user_data) {

@@ -8,6 +8,7 @@ from orchestrator.control.state.actions import Action, Check
 from orchestrator.control.state.attempts import Failure
 from orchestrator.control.state.ledger import Ledger, Phase
 from orchestrator.control.state.situation import Situation
+from orchestrator.control.watch.resting import has_another_way
 from orchestrator.fleet.model import Fleet
 from orchestrator.observe.round_trips import Pair
 from orchestrator.observe.snapshot import Link, Role
@@ -30,14 +31,18 @@ def refused(action: Action, failures: Sequence[Failure]) -> list[Link]:
     return [new.link for new in action.untried if new.name in failed] if isinstance(action, Check) else []
 
 
-def due_heartbeats(situation: Situation, fleet: Fleet) -> list[Connection]:
-    """One that we have started and that has never carried a probe is left to the probes."""
+def due_heartbeats(situation: Situation, fleet: Fleet, resting: Collection[str]) -> list[Connection]:
+    """One that we have started and that has never carried a probe is left to the probes.
+
+    That of a site which rests, and has no other way to take, is left to its keepalive.
+    """
     observed, attempts = situation.observed, situation.attempts
     if fleet.timers.is_quick or observed.role is not Role.ACTIVE:
         return []
     unproven = attempts.started.keys() - attempts.proven
     up = filter(observed.is_reported_up, situation.ledger.having(Phase.LIVE, Phase.LEAVING))
-    return [connection.as_configured() for connection in up if connection.name not in unproven]
+    spared = {site for site in resting if not has_another_way(site, fleet)}
+    return [live.as_configured() for live in up if live.name not in unproven and live.owner not in spared]
 
 
 def running_connections(situation: Situation) -> list[Connection]:

@@ -48,6 +48,7 @@ class Demand:
         self.overflowed = False
         self._filters: set[str] = set()
         self._missing_since: dict[str, float] = {}
+        self._kept: set[str] = set()  # those that nobody wants, and that have stayed for their retained values
         self._compared: object = None
         self._arrivals: list[float] = []
         self._bursts, self._widened, self._fitted = Bursts(), set[str](), set[str]()
@@ -84,6 +85,11 @@ class Demand:
     @property
     def is_lingering(self) -> bool:
         return bool(self._missing_since)
+
+    @property
+    def may_shrink(self) -> bool:
+        """Soon. What has stayed for its retained values is likely to stay again."""
+        return not self._missing_since.keys() <= self._kept
 
     def take_arrivals(self) -> list[float]:
         """When each filter came that is new since the last call."""
@@ -132,6 +138,7 @@ class Demand:
             missing = self._filters - wanted - ({_EVERYTHING} if self.overflowed else set())
             missing.difference_update(self.outermost.would_not_fit(self._fitted, wanted))
             self._missing_since = {subscription: earlier.get(subscription, now) for subscription in missing}
+            self._kept &= missing
             if not self.overflowed:  # there may be room again, or a client may no longer be ignored
                 self._admit(sorted(wanted - self._filters))
         linger = self.rules.linger
@@ -154,6 +161,7 @@ class Demand:
             subscription for subscription in expired if self._missing_since.pop(subscription, None) is not None
         }.difference(held)
         self._filters -= going
+        self._kept.update(held)
         self._widened -= going
         self._fitted -= going
         self._sort_in(self.outermost.remove(going))

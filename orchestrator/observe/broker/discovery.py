@@ -35,8 +35,16 @@ class Discovery:
     @property
     def needs_audit(self) -> bool:
         """If not, the next tick may as well end this one, which spares a round trip."""
-        settled = self.state is TableState.VERIFIED and self._audited_edition == self.table.edition
-        return not settled or self.demand.is_lingering
+        return self.state is not TableState.VERIFIED or not self.is_audited or self.demand.is_lingering
+
+    @property
+    def is_audited(self) -> bool:
+        return self._audited_edition == self.table.edition
+
+    @property
+    def has_open_questions(self) -> bool:
+        """Those that the next ticks are to settle."""
+        return self.state is not TableState.VERIFIED or bool(self._mismatches) or self.demand.may_shrink
 
     @property
     def is_too_large_to_dump(self) -> bool:
@@ -47,6 +55,12 @@ class Discovery:
         if is_new := self.demand.hold(filters):
             self._on_change()
         return is_new
+
+    def foresee_unsubscribing(self, filters: int) -> Callable[[], bool]:
+        """For when we end so many subscriptions. Returns a test of whether that is all that has happened since."""
+        table, edition, before = self.table, self.table.edition + filters, dict(self.counts)
+        after = before | {_PLAIN: before[_PLAIN] - filters}
+        return lambda: self.table is table and table.edition == edition and self.counts in (before, after)
 
     def on_connecting(self) -> None:
         self.counts, self.ticks, self.audits, self._tick_open = {}, 0, 0, False

@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterable, Mapping
 
 from bridges.connection import (
     DROPPED,
-    PROBE_TOPIC,
     RELAY_DROPS_TOPIC,
     RELAY_NEAR_SUFFIX,
     RELAY_NOTICES_TOPIC,
@@ -31,7 +30,7 @@ from orchestrator.observe.snapshot import BrokerState
 
 UPTIME, _VERSION = "$SYS/broker/uptime", "$SYS/broker/version"
 SYS_FILTERS = (f"{loglines.LOG_ROOT}#", UPTIME, _VERSION, *SUBSCRIPTION_COUNTS, *COUNT_TOPICS)
-_WILDCARDS = (form.format("+") for form in (STATE_TOPIC, PROBE_TOPIC, RELAY_DROPS_TOPIC, STRANDED_TOPIC, CLAIM))
+_WILDCARDS = (form.format("+") for form in (STATE_TOPIC, RELAY_DROPS_TOPIC, STRANDED_TOPIC, CLAIM))
 FILTERS = (*SYS_FILTERS, *_WILDCARDS, f"{RELAY_COUNTS}#", HELLO, LAST_DAEMON, *PLUGIN_TOPICS)
 _CLAIMS, _RELAY_DROPS, _STRANDED = (topic.format("") for topic in (CLAIM, RELAY_DROPS_TOPIC, STRANDED_TOPIC))
 _NOTICES = f"{loglines.LOG_ROOT}N"

@@ -56,6 +56,7 @@ class Traffic:
         self._received: int | None = None  # as the broker last gave it
         self._total = 0
         self._tick_began: float | None = None
+        self._is_resting = False  # we have heard no tick since we stopped listening to them
         self._ours = 0  # of the messages that it has received since it last gave their count
         self._busy_at = math.inf  # the last tick that counted any other
 
@@ -66,7 +67,7 @@ class Traffic:
 
     @property
     def is_quiet(self) -> bool:
-        return bool(self.ticks) and self.ticks[-1].at >= self._busy_at + _QUIET_SECONDS
+        return bool(self.ticks) and not self._is_resting and self.ticks[-1].at >= self._busy_at + _QUIET_SECONDS
 
     @property
     def queued_in_relays(self) -> dict[str, int]:
@@ -81,7 +82,7 @@ class Traffic:
         self._ours += topic.endswith("/state") or not topic.startswith(("$SYS/", PLUGIN_ROOT))
 
     def on_own_ping(self) -> None:
-        """It is counted too, and never delivered. One follows each tick while a filter lingers."""
+        """It is counted too, and never delivered. So is a probe, where we send it."""
         self._ours += 1
 
     def on_count(self, topic: str, count: int) -> None:
@@ -125,9 +126,15 @@ class Traffic:
         self.dropped = None
         self.overflowing.clear()
 
+    def on_resting(self) -> None:
+        self.on_uptime(self._tick_began or 0)
+        self._is_resting = True
+
     def on_uptime(self, now: float) -> None:
         """The uptime begins a tick. A count is sent only if it has changed, so only this shows the last one whole."""
-        if latest := self.latest:
+        if self._is_resting:
+            self._is_resting, self._busy_at = False, now
+        elif latest := self.latest:
             self.ticks.append(latest)
         for relay in self._relays.values():
             relay.recent.append(relay.queued or 0)

@@ -24,7 +24,7 @@ from orchestrator.waiting import all_of
 async def read(action: Inspect, tools: Tools) -> None:
     monitor = tools.registry.require(action.broker)
     with contextlib.suppress(MqttError):
-        await all_of(monitor.session.publish(asleep.probe_topic) for asleep in action.wake if monitor.connected)
+        await all_of(monitor.send_probe(asleep.name) for asleep in action.wake if monitor.connected)
     await inspect(monitor, tools.registry, lock=action.lock)
 
 

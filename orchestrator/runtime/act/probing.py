@@ -6,9 +6,8 @@ from functools import partial
 from itertools import count
 from typing import NamedTuple
 
-from bridges.connection import PROBE_TOPIC, Connection, Mode
+from bridges.connection import Connection, Mode
 from bridges.drivers import DriverError
-from bridges.mqtt.message import Message
 from bridges.mqtt.protocol import MqttError
 from orchestrator.control.evidence.markers import in_rounds, markers
 from orchestrator.control.state.actions import End
@@ -59,7 +58,7 @@ async def crosses(way: Direction, seconds: float) -> bool:
     deadline = now() + seconds
     with way.target.expecting() as (payload, arrivals):
         for attempt in count():
-            await way.source.session.publish(PROBE_TOPIC.format(way.name), payload)
+            await way.source.send_probe(way.name, payload)
             if await way.target.news.until(lambda: arrivals, _RESEND_SECONDS):
                 break
             await way.target.session.ping()
@@ -111,7 +110,7 @@ class Prover:
         now, is_bridge = asyncio.get_running_loop().time, connection.mode is Mode.RELOAD
         deadline = now() + CONNECT_SECONDS
         if is_bridge and not way.is_up:
-            await way.source.session.publish(connection.probe_topic)  # for one that dials only on demand
+            await way.source.send_probe(way.name)  # for one that dials only on demand
         self._waiting += 1
         try:
             for attempt in count():
@@ -127,9 +126,9 @@ class Prover:
         return way.is_up
 
 
-async def is_heard(way: Direction, heartbeat: Message, arrivals: list[float]) -> bool:
+async def is_heard(way: Direction, payload: bytes, arrivals: list[float]) -> bool:
     """At QoS 0 a heartbeat takes no place in a queue, and does not wait behind one."""
-    await way.source.session.send(heartbeat)
+    await way.source.send_probe(way.name, payload, qos=0)
     if not await way.target.news.until(lambda: arrivals, _SILENCE_SECONDS):
         await way.target.session.ping()  # we may merely be behind in reading
     return bool(arrivals)
@@ -138,7 +137,7 @@ async def is_heard(way: Direction, heartbeat: Message, arrivals: list[float]) ->
 async def _ask_if_up(connection: Connection, way: Direction) -> None:
     """A relay that empties a queue clears every retain flag, its state's too. So we may have missed its report."""
     with way.target.expecting() as (payload, arrivals):
-        if await is_heard(way, Message(connection.probe_topic, payload, False, qos=0), arrivals):
+        if await is_heard(way, payload, arrivals):
             for end in (way.source, way.target):
                 end.observer.bridges.on_heard(connection.name)
                 end.observer.changed()

@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Collection
 
-from bridges.connection import PROBE_TOPIC, STATE_TOPIC, Connection
+from bridges.connection import STATE_TOPIC, Connection
 from bridges.drivers import DriverError
 from orchestrator.control.state.actions import Unloading
 from orchestrator.runtime.act.probing import Direction, crosses
@@ -41,7 +41,7 @@ async def connect_now(owner: BrokerMonitor, added: Collection[Connection], file:
     now, up = asyncio.get_running_loop().time, owner.observer.bridges.up
     deadline = now() + _CONNECT_NOW_SECONDS
     while (waiting := [connection for connection in added if not up.get(connection.name)]) and now() < deadline:
-        await all_of(owner.session.publish(connection.probe_topic) for connection in waiting)
+        await all_of(owner.send_probe(connection.name) for connection in waiting)
         await owner.news.until(lambda: all(up.get(connection.name) for connection in added), 0.01)
 
 
@@ -83,7 +83,7 @@ async def _lookups_end(owner: BrokerMonitor) -> None:
                 "and that it has `log_type information`"
             )
         # The broker looks for the answer only when woken, and such a bridge only when it has a message.
-        await all_of(owner.session.publish(PROBE_TOPIC.format(name)) for name in waiting)
+        await all_of(owner.send_probe(name) for name in waiting)
         await asyncio.sleep(0.005 + waited)  # so that few are queued
 
 

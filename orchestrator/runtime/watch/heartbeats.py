@@ -5,18 +5,19 @@ A short keepalive would do that too, but it also cuts off any message that takes
 
 import asyncio
 import contextlib
+import math
 from collections.abc import Callable
 
 from bridges.connection import Connection
-from bridges.mqtt.message import Message
 from bridges.mqtt.protocol import MqttError
 from orchestrator.control.state.situation import Situation
 from orchestrator.control.watch.links import due_heartbeats
+from orchestrator.control.watch.resting import calm_needed
 from orchestrator.runtime.act.probing import is_heard, leaving
 from orchestrator.runtime.registry import BrokerRegistry
 from orchestrator.waiting import task_group
 
-_INTERVAL_SECONDS = 2
+_INTERVAL_SECONDS, _AT_REST_SECONDS = 2, 5
 _MOST_A_SECOND = 10  # each takes about a millisecond of a core, so in a large fleet the interval grows
 
 
@@ -31,7 +32,11 @@ class Heartbeats:
     async def run(self) -> None:
         async with task_group() as tasks:
             while True:
-                due = dict.fromkeys(due_heartbeats(self._situation(), self._registry.fleet))
+                situation, registry = self._situation(), self._registry
+                needed = calm_needed(situation, registry.fleet)
+                for name, monitor in registry.monitors.items():
+                    monitor.rest.allow_after(needed.get(name, math.inf))
+                due = dict.fromkeys(due_heartbeats(situation, registry.fleet, registry.resting))
                 for connection, task in list(self._watching.items()):
                     if task.done() or connection not in due:
                         self._watching.pop(connection).cancel()
@@ -47,11 +52,12 @@ class Heartbeats:
             way = leaving(connection, connection.owner, self._registry)
             with way.target.expecting() as (payload, arrivals):
                 while True:
-                    heard = await is_heard(way, Message(connection.probe_topic, payload, False, qos=0), arrivals)
+                    heard = await is_heard(way, payload, arrivals)
                     self._note(connection, silent=not heard and way.is_up)
                     arrivals.clear()
                     if heard:
-                        await asyncio.sleep(max(_INTERVAL_SECONDS, len(self._watching) / _MOST_A_SECOND))
+                        least = _AT_REST_SECONDS if way.source.rest.is_resting else _INTERVAL_SECONDS
+                        await asyncio.sleep(max(least, len(self._watching) / _MOST_A_SECOND))
 
     def _note(self, connection: Connection, *, silent: bool) -> None:
         if silent != (connection.name in self.silent):

@@ -28,10 +28,15 @@ class LatencyMonitor:
             await self.measure()
 
     async def measure(self) -> None:
-        """Those pairs that are due. One that has just come within reach is, and so is soon one that has no figure."""
-        now, due = asyncio.get_running_loop().time(), {}
+        """Those pairs that are due. One that has just come within reach is, and so is soon one that has no figure.
+
+        The agent of a site that rests is not asked again until it wakes.
+        """
+        now, due, resting = asyncio.get_running_loop().time(), {}, self._registry.resting
         connected = {name for name, monitor in self._registry.monitors.items() if monitor.connected}
         for pair, ends in dict(round_trip_trials(self._registry.fleet, connected)).items():
+            if ends[0] in resting and pair in self._tried:
+                continue
             last, pause = self._tried.get(pair, (-math.inf, _FIRST_RETRY_SECONDS / 2))
             if now >= last + (_INTERVAL_SECONDS if pair in self.round_trips.settled else pause):
                 self._tried[pair], due[pair] = (now, min(2 * pause, _INTERVAL_SECONDS)), ends

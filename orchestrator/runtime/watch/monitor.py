@@ -21,6 +21,7 @@ from orchestrator.observe.broker.demand import Demand
 from orchestrator.observe.broker.observer import FILTERS, UPTIME, BrokerObserver
 from orchestrator.observe.broker.table import TableState
 from orchestrator.observe.setup import LoggingCheck
+from orchestrator.runtime.watch.resting import Rest
 from orchestrator.waiting import Signal
 
 log = logging.getLogger(__name__)
@@ -47,6 +48,7 @@ class BrokerMonitor:
         driver: Driver | None,
         demand: Demand,
         identity: Identity,
+        keepalive: int,
         token: Callable[[], str],
         own_subscriptions: Callable[[], Mapping[str, int] | None],
         shielded: Callable[[Collection[str]], set[str]],
@@ -55,6 +57,7 @@ class BrokerMonitor:
         self.name, self.address, self.connect, self.token = name, address, connect, token
         self.observer = BrokerObserver(name, demand, identity, own_subscriptions, self._changed)
         self.news = Signal()  # of the observer, a tick or a probe
+        self.rest = Rest(self.observer, self.news, keepalive)
         self._driver, self._identity, self._shielded, self._on_change = driver, identity, shielded, on_change
         self._id = f"{ID_PREFIX}collector:{token()}"
         self._now = asyncio.get_running_loop().time
@@ -122,6 +125,11 @@ class BrokerMonitor:
         finally:
             del self._probes[payload]
 
+    async def send_probe(self, connection: str, payload: bytes = b"", *, qos: int = 1) -> None:
+        """At QoS 0 it is a heartbeat."""
+        self.observer.traffic.on_own_ping()
+        await self.session.send(Message(PROBE_TOPIC.format(connection), payload, False, qos), aliased=not qos)
+
     async def ask_for_deletions(self, question: bytes) -> bytes:
         """The plugin's answer names no topic, so it is asked one question at a time."""
         async with self._asking:
@@ -140,7 +148,7 @@ class BrokerMonitor:
             self._answer = message.payload
         elif not message.topic.startswith(_PROBES):
             self.observer.on_message(message, self._now())
-            if message.topic == UPTIME:
+            if message.topic == UPTIME or self.rest.is_resting:
                 self.news.notify()
         elif (arrivals := self._probes.get(message.payload)) is not None:
             arrivals.append(self._now())
@@ -150,12 +158,13 @@ class BrokerMonitor:
         observer = self.observer
         will = None if self._identity.read_only else observer.claims.topic
         try:
-            link = self.connect(self._id, self._on_message, delete_on_close=will)
+            link = self.connect(self._id, self._on_message, delete_on_close=will, keepalive=self.rest.keepalive)
             async with link as session, asyncio.TaskGroup() as tasks:
                 self._session = session
                 await self._begin(session, tasks)
                 tasks.create_task(self._end_ticks(session))
                 tasks.create_task(self._repair_table(session))
+                tasks.create_task(self.rest.take_when_due(session))
                 await session.closed()
         except* MqttError as errors:
             # The end of a connection seldom shows the cause, but the next attempt does. Each is told once.
@@ -219,6 +228,7 @@ class BrokerMonitor:
         await session.ping()
         if check.evidence.any_line or not quietly:
             await session.subscribe(*FILTERS)
+            await session.subscribe(PROBE_TOPIC.format("+"), echo=False)
             async with self.connect(check.second_id) as second:
                 await _check_both_stay(session, second)
             await session.ping()

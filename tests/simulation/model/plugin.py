@@ -17,13 +17,14 @@ from bridges.plugin.routing_table import (
 from bridges.plugin.status import STATUS_TOPIC, Counts
 from bridges.plugin.survey import BUSY, SURVEY_TOPIC, SURVEYOR_IDS, SURVEYS
 from orchestrator.observe.broker.claims import HELLO
+from orchestrator.runtime.watch.resting import RESTING_TOPIC
 from tests.simulation.model.packets import Publish
 from tests.simulation.model.plugin_clocks import Clocks
 from tests.simulation.model.plugin_links import Links
 from tests.simulation.model.plugin_surveys import Surveys
 from tests.simulation.model.plugin_time import FleetTime
 
-_STATUS_SECONDS, _REPEAT_PAUSE = 2, 0.3
+_STATUS_SECONDS, _AT_REST_SECONDS, _REPEAT_PAUSE = 2, 60, 0.3
 ABILITIES = (SURVEYS,)
 
 
@@ -45,6 +46,7 @@ class Saved(NamedTuple):
 
 class Plugin:
     def __init__(self, broker):
+        self._is_resting, self._reported, self._reported_at = False, None, 0
         self._broker, self._host, self._loop = broker, broker.host, broker.loop
         self.routing_table, self._text, self._parts = RoutingTable(), None, b""
         self.seen, self.clocks, self.links, self._counts = set(), Clocks(), Links(broker), Counter()
@@ -75,7 +77,8 @@ class Plugin:
     def _tick(self):
         if self._broker.alive:
             self._time.read()
-            self._report()
+            if not self._is_resting or self._loop.now >= self._reported_at + _AT_REST_SECONDS:
+                self._report()
             self._loop.at(self._broker.full_second(_STATUS_SECONDS), self._tick)
 
     def _report(self):
@@ -83,7 +86,10 @@ class Plugin:
         lines = ["status 1", f"counts {counts}", *(() if self._saves else ["unsaved"]), f"time {self._time.wall()}"]
         lines.append(f"able {' '.join(ABILITIES)}")
         lines += (f"surplus {name}" for name in self.links.with_surplus())
-        self._send(Publish(STATUS_TOPIC, "".join(f"{line}\n" for line in lines).encode(), 0))
+        before, self._reported_at = self._reported, self._loop.now
+        self._reported = [line for line in lines if not line.startswith("time ")]
+        if not self._is_resting or self._reported != before:
+            self._send(Publish(STATUS_TOPIC, "".join(f"{line}\n" for line in lines).encode(), 0))
 
     def _send(self, message, session=None):
         """It leaves in the broker's next round."""
@@ -126,6 +132,8 @@ class Plugin:
     # Arriving. Each step returns the message as it goes on, or None.
 
     def on_arrival(self, message, source):
+        if message.topic in (HELLO, RESTING_TOPIC):
+            self._is_resting = message.topic == RESTING_TOPIC and bool(message.payload)
         if message.topic == HELLO:
             self._report()
             self._send(Publish(IN_FORCE_TOPIC, self._text or b""))

@@ -75,6 +75,8 @@ struct plugin {
     char secret[STAMP_TEXT_SIZE]; /* tells our own reports from wills on their topics, and never leaves the broker */
     uint8_t has_no_mount_point[UINT16_MAX + 1]; /* by port, as far as we know */
     bool owes_routing_table;                    /* to a hello that had to wait */
+    bool is_resting;                            /* as the daemon has said, which then wants few reports */
+    uint64_t reported;                          /* a hash of the last status, without its time */
     uint64_t now, reported_at, greeted_at;      /* in seconds, on a clock that never goes back */
     uint64_t round_at; /* the fleet's time at the last tick, just before which the broker sent what we had published */
     uint64_t stopped_at; /* the fleet's time when the broker last stopped, and so sent its clients' wills */
