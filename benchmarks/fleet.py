@@ -1,6 +1,6 @@
-"""Two hundred real brokers under one daemon.
+"""Hundreds of real brokers under one daemon.
 
-python -m benchmarks.fleet [--brokers 200] [--mosquitto 2.1] [--sys-interval 10]
+python -m benchmarks.fleet [--brokers 200] [--plugin] [--mosquitto 2.1] [--sys-interval 10]
 
 The brokers lie in ten data centers. The clients of each subscribe to five of a hundred topics before the daemon
 starts, and any broker may publish on any topic.
@@ -22,6 +22,7 @@ from orchestrator.control.state.ledger import Phase
 from orchestrator.lab.sandbox import STANDARD_LINES
 from orchestrator.observe.setup import SYS_INTERVAL
 from orchestrator.runtime.store import Store
+from tests.support.plugin import install
 from tests.support.rig import new_rig
 
 DATACENTERS, TOPICS, WANTED = 10, [f"area/{n // 10}/topic/{n}" for n in range(100)], 5
@@ -36,13 +37,13 @@ def over(connections: Collection[Connection]) -> Hops:
         for end in connection.ends:
             at.setdefault(end, []).append(connection)
 
-    def hops(source: str, topic: str, came_by: Connection | None = None) -> Iterator[tuple[str, str]]:
+    def hops(source: str, topic: str, came_from: str = "") -> Iterator[tuple[str, str]]:
         for connection in at[source]:
-            if connection is not came_by and any(
+            if connection.other_end(source) != came_from and any(
                 covers(topic_filter, topic) for topic_filter in connection.leaving(source)
             ):
                 yield source, connection.other_end(source)
-                yield from hops(connection.other_end(source), topic, connection)
+                yield from hops(connection.other_end(source), topic, source)
 
     return hops
 
@@ -75,6 +76,7 @@ def comparison(connections: list[Connection], wants: Mapping[str, list[str]]) ->
 async def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--brokers", type=int, default=200)
+    parser.add_argument("--plugin", action="store_true")
     parser.add_argument("--mosquitto", default="2.1")
     parser.add_argument("--sys-interval", type=int, default=10, help="the default is Mosquitto's")
     options, chance = parser.parse_args(), random.Random(1)
@@ -86,7 +88,10 @@ async def main() -> None:
         latency.setdefault(f"dc{one}", {})[f"dc{other}"] = chance.randint(10, 200)
     async with new_rig() as rig:
         for name, topics in wants.items():
-            await rig.add(name, options.mosquitto, lines=lines, datacenter=name[:3])
+            await rig.add(name, options.mosquitto, lines=lines, start=False, datacenter=name[:3])
+            if options.plugin:
+                install(rig.brokers[name], sanitized=False)
+            await rig.brokers[name].start()
             for topic in topics:
                 await rig.subscribe(name, topic)
         began = time.monotonic()
@@ -95,7 +100,9 @@ async def main() -> None:
             while (await rig.get("/readyz"))[0] != 200 and time.monotonic() < began + 300:  # noqa: ASYNC110
                 await asyncio.sleep(0.5)
             await rig.await_metric("converged", {"": 1}, interval=1)
-            print(f"{len(wants)} brokers converged {time.monotonic() - began:.1f} s after the daemon's start.")
+            took, used = time.monotonic() - began, sum(daemon.cpu_times()[:2])
+            print(f"{len(wants)} brokers converged {took:.1f} s after the daemon's start, which took {used:.1f} s of CPU.")
+            await rig.await_metric("routed", {"": options.plugin}, interval=1)
             await rig.await_metric("table_state", lambda t: all(t.values()), interval=1, state="verified")
 
             # Its planner is a process of its own. Relays are left out, for they carry messages.
