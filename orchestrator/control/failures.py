@@ -20,12 +20,17 @@ def matches_plan(situation: Situation) -> bool:
 
 
 def not_working(situation: Situation) -> list[Connection]:
-    """The live connections that are not up at both ends, or that no probe has crossed."""
+    """The live connections that are not up at both ends, or that no probe has crossed.
+
+    As we connect to a broker, we hear of its bridges first. Only later do we know whether it lacks retained values.
+    """
     observed, proven = situation.observed, situation.attempts.proven
     return [
         connection
         for connection in situation.ledger.having(Phase.LIVE)
-        if not observed.is_up(connection) or connection.name not in proven or is_missing(connection, situation)
+        if not (observed.is_up(connection) and all(observed.broker(end).connected for end in connection.ends))
+        or connection.name not in proven
+        or is_missing(connection, situation)
     ]
 
 

@@ -13,7 +13,9 @@ def routed_copies(situation: Situation) -> Iterator[CopyClocked]:
     if not is_planned(situation) or observed.paused or observed.locked_by_another:
         return
     for connection, source in routes.ends:
-        brokers = map(observed.broker, connection.ends)
+        brokers = [observed.broker(end) for end in connection.ends]
+        if not all(end.connected for end in brokers):
+            continue
         # At QoS 0 a value can have been lost in any break, and a broker that has restarted can have lost all.
         basis = tuple(number for end in brokers for number in (end.connects, end.reconnects.get(connection.name, 0)))
         done = attempts.copied.get((connection.name, source))
