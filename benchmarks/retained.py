@@ -61,6 +61,7 @@ async def linked(variant: Variant, values: int, options: argparse.Namespace) -> 
     queue = 2 * values if variant.has_long_queue else options.queue
     lines = [*(line for line in LINES if not line.startswith("max_queued")), f"max_queued_messages {queue}"]
     async with fleet_of_2_1("a b", with_plugin=variant.has_plugin, lines=lines, subscribes=["other"]) as rig:
+        rig.entries["a"]["subscribes"] = ["other", "r/#"] if options.two_way else ["other"]
         for name, broker in rig.brokers.items() if options.round_trip else ():
             front, direct = rig.sandbox.free_address(), str(broker.address)
             line = "-m", "benchmarks.line", front.port, broker.address.port, options.round_trip / 2_000
@@ -93,6 +94,7 @@ async def main() -> None:
     parser.add_argument("--bytes", type=int, nargs="+", default=[100], help="of each payload")
     parser.add_argument("--qos", type=int, choices=(0, 1), default=1)
     parser.add_argument("--round-trip", type=float, default=0, help="in ms")
+    parser.add_argument("--two-way", action="store_true", help="a wants the topics too, so copies on b go back to it")
     parser.add_argument("--queue", type=int, default=1_000, help="`max_queued_messages`; the default is Mosquitto's")
     parser.add_argument(
         "--only", nargs="+", default=["long", "plugin"], metavar="WORD", help="the variants with one of these"

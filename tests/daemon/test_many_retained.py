@@ -8,11 +8,13 @@ from bridges.mqtt.client import connect
 from bridges.mqtt.message import Message
 from bridges.mqtt.retained import read_retained
 from orchestrator.fleet.load import load_fleet
+from orchestrator.runtime.act.retained.carrying import Carrying
 from orchestrator.waiting import all_of
 from tests.support.durable import Durable
 from tests.support.plugin import add_with_plugin, await_routing
 from tests.support.rig import LINES, eventually
 from tests.support.streams import Streams
+from tests.support.wan import DAEMON
 
 DEFAULT_QUEUE = [line for line in LINES if not line.startswith(("max_queued", "max_inflight"))]
 FORGETFUL = [line for line in DEFAULT_QUEUE if line != "persistence true"]
@@ -132,6 +134,27 @@ async def test_the_copies_leave_room_in_the_queue_of_a_slower_link_farther_on(ri
         await streams.assert_none_lost(subscriber, most_copies=1)
         await rig.converge()
         assert await stored(rig, "c") == values
+
+
+async def test_the_plugins_copy_overflows_no_queue_and_goes_on_after_the_source_was_out_of_reach(rig, monkeypatch):
+    read, batches = Carrying._read, []
+
+    async def read_and_cut(carrying, topics):
+        batches.append(topics)
+        if len(batches) == 7:  # when one has been written, and the others are under way
+            rig.wan.cut("a", DAEMON)
+        return await read(carrying, topics)
+
+    monkeypatch.setattr(Carrying, "_read", read_and_cut)
+    await add_with_plugin(rig, "a b", lines=DEFAULT_QUEUE, wan=True, subscribes=["r/#"])
+    values = await retain_many(rig, "a", 3_000, size=2_000)
+    async with rig.running():
+        await eventually(lambda: len(batches) >= 7 and not rig.seen("a").connected, "the cut")
+        rig.wan.heal("a", DAEMON)
+        await await_routing(rig)
+        assert not any("being dropped" in broker.log.read_text() for broker in rig.brokers.values())
+        assert sum(batches[0][0] in topics for topics in batches) == 1
+        assert await stored(rig, "b") == values
 
 
 @pytest.mark.either_version

@@ -9,12 +9,12 @@
 #include "rules/messages.h"
 #include "rules/repeats.h"
 
-#define HELLO_TOPIC "$bridgewright/hello" /* which a daemon sends when it connects */
+#define HELLO_TOPIC "$bridgewright/hello"     /* which a daemon sends when it connects */
 #define RESTING_TOPIC "$bridgewright/resting" /* orchestrator/runtime/watch/resting.py says what that is */
 #define NUMBER " %" PRIu64
 
 /* What this plugin can do that the first release of it could not. bridges/plugin/status.py has their meanings. */
-#define ABILITIES "one-way"
+#define ABILITIES "surveys one-way"
 
 enum { STATUS_SECONDS = 2, AT_REST_SECONDS = 60 };
 enum { MOST_CHANNELS_REPORTED = 200 }; /* the others have their turn in the next reports */
@@ -28,7 +28,7 @@ struct text {
 static void send_text(const struct plugin *plugin, FILE *stream, struct text *text, const char *client_id,
                       const char *topic) {
     if (fclose(stream) == 0 && text->bytes) {
-        publish(client_id, topic, text->bytes, 0, plugin->secret);
+        publish_bytes(client_id, topic, text->bytes, text->length, 0, plugin->secret);
     }
     free(text->bytes);
 }
@@ -113,6 +113,7 @@ bool follow_routing_table(struct plugin *plugin, char *text) {
     if (!plugin->routing.has_clocks) {
         table_trim(&plugin->retained.topics, 0);
         repeats_trim(&plugin->repeats, 0);
+        surveys_end_all(&plugin->surveys);
     }
     return true;
 }
@@ -147,6 +148,22 @@ static bool tell_deletions(const struct plugin *plugin, const struct mosquitto_e
     }
     free(question);
     send_text(plugin, stream, &text, id_of(message->client), PLUGIN_TOPICS "deletions");
+    return true;
+}
+
+static bool tell_survey(struct plugin *plugin, const struct mosquitto_evt_message *message) {
+    struct text text = {0};
+    FILE *stream = open_memstream(&text.bytes, &text.length);
+    if (!stream) {
+        return false;
+    }
+    const struct survey *survey = surveys_find(&plugin->surveys, message->client);
+    if (!survey_answer(survey, &plugin->retained, message->payload, message->payloadlen, stream) || ferror(stream)) {
+        fclose(stream);
+        free(text.bytes);
+        return false;
+    }
+    send_text(plugin, stream, &text, id_of(message->client), PLUGIN_TOPICS "survey");
     return true;
 }
 
@@ -197,7 +214,8 @@ bool daemon_message(struct plugin *plugin, struct mosquitto_evt_message *message
     }
     bool is_done =
         is_daemon(plugin, message->client) && ((strcmp(subject, "order") == 0 && take_routing_table(plugin, message)) ||
-                                               (strcmp(subject, "deletions") == 0 && tell_deletions(plugin, message)));
+                                               (strcmp(subject, "deletions") == 0 && tell_deletions(plugin, message)) ||
+                                               (strcmp(subject, "survey") == 0 && tell_survey(plugin, message)));
     plugin->counts.refused += !is_done;
     message_drop(message);
     return true;

@@ -25,6 +25,9 @@
 
 static void on_connect(struct plugin *plugin, const struct mosquitto *client) {
     note_presence(plugin, client, false);
+    if (is_surveyor(&plugin->routing, client)) {
+        surveys_begin(&plugin->surveys, client);
+    }
     if (!after(id_of(client), OUR_IDS)) {
         uint64_t time = clock_read(&plugin->clock);
         devices_connected(&plugin->devices, client, time);
@@ -36,6 +39,7 @@ static void on_disconnect(struct plugin *plugin, const struct mosquitto_evt_clie
     uint64_t time = clock_read(&plugin->clock);
     struct link *link = links_find(&plugin->links, id_of(event->client));
     note_presence(plugin, event->client, keeps_session);
+    surveys_end(&plugin->surveys, event->client);
     if (link) {
         announce_link_down(link, time);
     }
@@ -127,6 +131,7 @@ static void destroy(struct plugin *plugin) {
         table_trim(tables[place], 0);
     }
     repeats_trim(&plugin->repeats, 0);
+    surveys_end_all(&plugin->surveys);
     saver_stop(&plugin->saver);
     seen_free(&plugin->seen);
     routing_free(&plugin->routing);

@@ -95,16 +95,23 @@ static void to_link(struct plugin *plugin, struct mosquitto_evt_message *message
     }
 }
 
-/* A stored value goes to the daemon with its clock. */
-static void to_copier(struct plugin *plugin, struct mosquitto_evt_message *message) {
+/* Of a value that comes out of the broker's store. A birth is to have no clock. */
+static struct version stored_version(struct plugin *plugin, const struct mosquitto_evt_message *message) {
     struct stamp stamp;
     uint64_t clock =
         read_true_stamp(plugin, message, true, &stamp) ? stamp.clock : wills_outdated(plugin, message->topic);
-    clock = retained_found(&plugin->retained, message, clock);
-    repeats_found(plugin, message, clock);
+    struct version version = retained_found(&plugin->retained, message, clock);
+    repeats_found(plugin, message, version.clock);
+    version.clock = is_sparkplug_birth(message->topic) ? 0 : version.clock;
+    return version;
+}
+
+/* A stored value goes to the daemon with its clock. */
+static void to_copier(struct plugin *plugin, struct mosquitto_evt_message *message) {
+    uint64_t clock = stored_version(plugin, message).clock;
     char clock_text[STAMP_TEXT_SIZE];
     snprintf(clock_text, sizeof clock_text, "%" PRIx64, clock);
-    set_stamp_text(message, is_sparkplug_birth(message->topic) ? NULL : clock_text);
+    set_stamp_text(message, clock ? clock_text : NULL);
 }
 
 /* The daemon checks its table against the broker's count of subscriptions, which includes our links' own. The uptime
@@ -147,6 +154,7 @@ static void to_daemon(struct plugin *plugin, struct mosquitto_evt_message *messa
 
 bool message_leaves(struct plugin *plugin, struct mosquitto_evt_message *message) {
     const char *id = id_of(message->client);
+    struct survey *survey;
     if (after(message->topic, PLUGIN_TOPICS)) {
         to_daemon(plugin, message);
     } else if (has_bridge_id(message->client)) {
@@ -159,6 +167,11 @@ bool message_leaves(struct plugin *plugin, struct mosquitto_evt_message *message
         } else if (!link && plugin->routing.text && !has_bridge_account(plugin, message->client)) {
             to_client(plugin, message);
         }
+    } else if (!message->qos && after(id, SURVEYOR_IDS) && (survey = surveys_find(&plugin->surveys, message->client))) {
+        if (message->retain) {
+            survey_note(&plugin->surveys, survey, message, stored_version(plugin, message));
+        }
+        return false; /* at QoS 0 nothing stays in flight */
     } else if (message->retain && is_copier(&plugin->routing, message->client)) {
         to_copier(plugin, message);
     } else if (after(id, COLLECTOR_IDS) && strcmp(message->topic, "$SYS/broker/uptime") == 0) {

@@ -1,37 +1,39 @@
 """What to copy between two brokers with the plugin, which gives each retained value and each deletion a clock."""
 
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Mapping
 
 from bridges.mqtt.message import Message, digest
 from bridges.plugin.routing_table import STAMP
-
-
-class Version(NamedTuple):
-    clock: int
-    digest: str
-
-    @classmethod
-    def of(cls, message: Message) -> "Version":
-        return cls(read_clock(dict(message.tags).get(STAMP, "")), digest(message.payload))
-
+from bridges.plugin.survey import Version
 
 Versions = Mapping[str, Version]  # by topic
+
+
+def long_digest(payload: bytes) -> int:
+    """For payloads that we read ourselves. The plugin's hash would take too long here."""
+    return int(digest(payload), 16)
+
+
+def version_of(message: Message) -> Version:
+    return Version(_clock_of(message), long_digest(message.payload), len(message.payload))
+
+
+def is_still(message: Message, version: Version, digest_of: Callable[[bytes], int]) -> bool:
+    """A new value has a new clock. Only a Sparkplug birth has none."""
+    is_alike = (_clock_of(message), len(message.payload)) == (version.clock, version.size)
+    return is_alike and (version.clock > 0 or digest_of(message.payload) == version.digest)
+
+
+def _clock_of(message: Message) -> int:
+    return read_clock(dict(message.tags).get(STAMP, ""))
 
 
 def read_clock(text: str) -> int:
     return int(text, 16) if text and not text.strip("0123456789abcdef") else 0
 
 
-def in_question(offered: Versions, held: Versions) -> list[str]:
-    """The topics that the target may have to be told of, depending on when they were last deleted."""
-    return [*(topic for topic in offered if _is_news(topic, offered, held)), *sorted(held.keys() - offered.keys())]
-
-
-def values_and_deletions(offered: Versions, held: Versions, deleted: Mapping[str, int]) -> tuple[set[str], set[str]]:
-    """The topics to send either for. `deleted` has the clock of the last deletion of each in question, or 0."""
-    values = {topic for topic in deleted if topic in offered and offered[topic].clock >= deleted[topic]}
-    return values, {topic for topic, clock in deleted.items() if clock and topic in held} - values
+def is_outdated_by(deleted_at: int, offered: Version | None) -> bool:
+    return deleted_at > (offered.clock if offered else 0)
 
 
 def deletion(topic: str, clock: int) -> Message:
@@ -43,9 +45,20 @@ def fitted(message: Message, room: int) -> Message:
     return message if len(message.topic.encode()) + len(message.payload) <= room else message._replace(properties=None)
 
 
-def _is_news(topic: str, offered: Versions, held: Versions) -> bool:
+def news_among(topics: Iterable[str], offered: Versions, held: Versions) -> list[str]:
     """The same payload with a later clock is news too.
 
     Otherwise a value with a clock between the two would replace it on one broker, and be dropped on the other.
     """
-    return topic not in held or (offered[topic] != held[topic] and offered[topic].clock >= held[topic].clock)
+    return [
+        topic
+        for topic in topics
+        if topic not in held or (offered[topic] != held[topic] and offered[topic].clock >= held[topic].clock)
+    ]
+
+
+def aged(message: Message, seconds: float) -> Message | None:
+    """After we have held it for so long. None if it has expired meanwhile."""
+    if seconds < 1 or message.expiry is None:
+        return message
+    return message.expiring_in(left) if (left := message.expiry - int(seconds)) > 0 else None

@@ -11,6 +11,7 @@ from bridges.mqtt.message import Message
 from bridges.mqtt.protocol import KEEPALIVE_SECONDS, MqttError
 from bridges.plugin.routing_table import STAMP
 from bridges.topics.filters import OWN_ROOT
+from orchestrator.waiting import all_of
 from tests.simulation.model.clock import current_process
 from tests.simulation.model.packets import Hello, Options, Publish
 
@@ -71,6 +72,10 @@ class ModelSession:
 
     def ping_after(self, seconds):
         self._socket.keep_alive(min(seconds, self._hello.keepalive), 2)
+
+    async def send_all(self, messages):
+        await all_of(map(self.send, messages))
+        await self.ping()
 
     async def ping(self):
         await self._call("on_publish", _PING, True)

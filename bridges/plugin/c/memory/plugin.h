@@ -9,6 +9,7 @@
 #include "memory/links.h"
 #include "memory/retained.h"
 #include "memory/seen.h"
+#include "memory/surveys.h"
 
 /* We send a link everything under WRAPPED, which its relay takes off. A broker that has lost the plugin still has its
  * links' subscriptions, but wraps nothing. The relay passes that on under BARE, which only a plugin takes off. So no
@@ -91,6 +92,7 @@ struct plugin {
     struct echo echo;
     struct channels channels;
     struct retained retained;
+    struct surveys surveys;
     struct repeats repeats;
     struct devices devices;
     struct wills wills;

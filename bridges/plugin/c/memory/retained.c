@@ -60,8 +60,12 @@ bool retained_was_copied(const struct retained *retained, const struct mosquitto
     return topic.is_copy && topic.newest.clock == clock && topic.newest.payload_hash == hash_of(message);
 }
 
-uint64_t retained_found(struct retained *retained, const struct mosquitto_evt_message *message, uint64_t clock) {
+struct version retained_found(struct retained *retained, const struct mosquitto_evt_message *message, uint64_t clock) {
     struct retained_topic *topic = put(retained, message->topic);
+    /* Otherwise each survey would hold up the broker for as long as it takes to read all payloads. */
+    if (clock && clock == topic->newest.clock && topic->is_stored) {
+        return topic->newest;
+    }
     uint64_t payload_hash = hash_of(message);
     bool is_newest = payload_hash == topic->newest.payload_hash;
     if (clock > topic->newest.clock) {
@@ -70,10 +74,10 @@ uint64_t retained_found(struct retained *retained, const struct mosquitto_evt_me
     /* One without a stamp is a will, or from a time without the plugin. And if the last value to arrive is still
      * stored, any will came before it. Either replaced all that we know of, and no more. */
     if (clock > topic->newest.clock || (!is_newest && (!clock || clock == topic->last_arrival))) {
-        return replace(topic, payload_hash, clock);
+        return (struct version){replace(topic, payload_hash, clock), payload_hash};
     }
     topic->is_stored = is_newest;
-    return is_newest ? topic->newest.clock : clock;
+    return (struct version){is_newest ? topic->newest.clock : clock, payload_hash};
 }
 
 uint64_t retained_deleted_at(const struct retained *retained, const char *topic) {

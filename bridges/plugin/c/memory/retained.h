@@ -45,9 +45,8 @@ bool retained_accept(struct retained *retained, const struct mosquitto_evt_messa
 /* Whether the broker's subscribers have had this very value, as a copy. */
 bool retained_was_copied(const struct retained *retained, const struct mosquitto_evt_message *message, uint64_t clock);
 
-/* For one that comes out of the broker's store. Its clock is 0 if it has no stamp. Returns the clock that it counts as.
- */
-uint64_t retained_found(struct retained *retained, const struct mosquitto_evt_message *message, uint64_t clock);
+/* For one that comes out of the broker's store. Its clock is 0 if it has no stamp. Returns what it counts as. */
+struct version retained_found(struct retained *retained, const struct mosquitto_evt_message *message, uint64_t clock);
 
 /* 0 unless the topic's newest value is a deletion. */
 uint64_t retained_deleted_at(const struct retained *retained, const char *topic);
