@@ -46,6 +46,8 @@ def _join_siblings(filters: set[str], surplus: int) -> set[str]:
     """Siblings differ in one level. The largest families go first: those are the devices."""
     patterns = {topic_filter: tuple(with_one_level_open(topic_filter)) for topic_filter in filters}
     sizes = Counter(chain.from_iterable(patterns.values()))
+    if len(sizes) == sizes.total():
+        return filters
     families = defaultdict(list)
     for members, candidates in patterns.items():
         if sizes[pattern := max(candidates, key=sizes.__getitem__, default="")] > 1:

@@ -22,6 +22,7 @@ from orchestrator.planning.view import Tidying, View
 _GATHER_SECONDS = 0.005  # a client's subscriptions come in a burst
 _BATCH_SECONDS = 1.5  # subscriptions that come during a change wait for it, and then share one connection
 _LULL_SECONDS, _BURST_SECONDS = 0.1, 0.7  # if more keep coming after that change, they wait for a lull, up to a limit
+_FLOOD = 200  # so many at once wait for a lull too, for more are likely to follow
 _COMPARE_SECONDS = 1  # of quiet, after which an amended plan is made whole, to bring its comparison up to date
 _CROWDED, _CROWDED_SECONDS = 8, 10  # a link with so many connections is compacted so often, quiet or not
 
@@ -41,18 +42,18 @@ def _busy(situation: Situation) -> frozenset[str]:
 class _NewInterest:
     """Changes of subscriptions that are not planned yet."""
 
-    def __init__(self, now: float) -> None:
+    def __init__(self, now: float, *, is_flood: bool) -> None:
         self._first = self._last = now
         self._learned: object = None
-        self._has_waited = False
+        self._has_waited = is_flood
 
     def due(self, learned: Mapping[str, frozenset[str]], situation: Situation) -> float:
         if learned != self._learned:
             self._learned, self._last = learned, situation.now
         # A change of the plugin's routes costs so little that the first does not wait for more.
-        if is_planned(situation):
+        if is_planned(situation) and not self._has_waited:
             return self._first
-        if situation.attempts.changing_since() is not None:
+        if not is_planned(situation) and situation.attempts.changing_since() is not None:
             self._has_waited = True
             return self._first + _BATCH_SECONDS
         if self._has_waited:
@@ -106,7 +107,8 @@ class Schedule:
                 self._has_come_back = True
             tidying = self._homecoming(situation)
         elif view.learned != before.learned:
-            self._interest = self._interest or _NewInterest(now)
+            growth = sum(map(len, view.learned.values())) - sum(map(len, before.learned.values()))
+            self._interest = self._interest or _NewInterest(now, is_flood=growth >= _FLOOD)
             gathered = self._interest.due(view.learned, situation)
             self.throttled = now < self._tokens.empty_until
             if now < (due := max(gathered, self._tokens.empty_until, self._effort.empty_until)):

@@ -182,11 +182,9 @@ class Demand:
     def _sort_in(self, filters: Iterable[str]) -> None:
         for topic_filter in filters:
             self.outermost.add(topic_filter)
-            if wider := self.outermost.wider_to_fit():
-                self._fitted |= wider - self._filters
-                self._filters |= wider
-                for stand_in in sorted(wider):
-                    self.outermost.add(stand_in)
+            if wider := self.outermost.widen_to_fit():
+                self._fitted.update(wider)
+                self._filters.update(wider)
 
     def _wanted(self, subscriptions: Iterable[Subscription]) -> set[str]:
         ignored = self.rules.ignored.match

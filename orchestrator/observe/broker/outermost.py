@@ -96,19 +96,24 @@ class Outermost:
         self._room = self.scope.most if len(self._outer) < self.scope.most else self._room
         return uncovered
 
-    def wider_to_fit(self) -> set[str]:
-        """Once more filters need a route than a plan has room for: wider ones, which leave half of that room."""
+    def widen_to_fit(self) -> Collection[str]:
+        """Once more filters need a route than a plan has room for, adds wider ones to free half of it. Returns them."""
         if len(self._outer) <= self._room:
-            return set()
+            return ()
         by_entry, most = defaultdict(list), self.scope.most
         for topic_filter in self._outer:
             by_entry[min(self._open.covering(topic_filter), default="")].append(topic_filter)
-        staying = len(by_entry.pop("", ()))
-        is_due = len(self._outer) - staying > most
-        fewer = coarsened(by_entry, most // 2) if is_due else set().union(*by_entry.values())
+        is_due = len(self._outer) - len(by_entry.pop("", ())) > most
+        offered = FilterTrie(outermost(coarsened(by_entry, most // 2) - self._outer.keys()) if is_due else ())
+        families = defaultdict(list)
+        for topic_filter in self._outer:
+            families[min(offered.covering(topic_filter), default="")].append(topic_filter)
+        added = [wider for wider, family in families.items() if wider and len(family) > 1]
+        for wider in added:
+            self._replace(families[wider], wider).add(wider)
         # If that has not helped, the next try must not come with the next filter.
-        self._room = max(most, (staying + len(fewer)) * 3 // 2)
-        return fewer - self._outer.keys()
+        self._room = max(most, len(self._outer) * 3 // 2)
+        return added
 
     def would_not_fit(self, wider: Iterable[str], wanted: set[str]) -> Iterator[str]:
         """Those of the wider filters that are still needed."""
@@ -131,7 +136,10 @@ class Outermost:
 
     def _add_outer(self, topic_filter: str) -> set[str]:
         met = self._trie.overlapping(topic_filter) if has_wildcard(topic_filter) else ()
-        self._outer[topic_filter] = set().union(*(self._take_out(one) for one in met if covers(topic_filter, one)))
+        return self._replace([other for other in met if covers(topic_filter, other)], topic_filter)
+
+    def _replace(self, covered: Iterable[str], topic_filter: str) -> set[str]:
+        self._outer[topic_filter] = set().union(*map(self._take_out, covered))
         self._trie.add(topic_filter)
         self.edition += 1
         return self._outer[topic_filter]
