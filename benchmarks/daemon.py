@@ -22,10 +22,13 @@ import psutil
 
 from benchmarks.brokers import fleet_of_2_1
 from bridges.address import Address
+from bridges.connection import Connection
 from bridges.mqtt.client import connect
 from orchestrator.lab.sandbox import STANDARD_LINES
+from orchestrator.planning.plan import make_plan
 from orchestrator.waiting import all_of, in_background, until
 from tests.support.rig import Rig
+from tests.support.streams import Streams
 
 PATIENCE = 120
 FILTERS_A_PACKET = 200
@@ -195,11 +198,47 @@ async def at_once(options: argparse.Namespace, *, with_plugin: bool, shape: str,
         )
 
 
+async def grown(options: argparse.Namespace, *, with_plugin: bool) -> str:
+    """Eight brokers in four data centers get their subscriptions one at a time, while each publishes."""
+    chance, names = random.Random(options.seed), [f"{center}{number}" for center in "abcd" for number in (1, 2)]
+    places = {center: complex(chance.random(), chance.random()) for center in "abcd"}
+    latency = {
+        one: {far: round(10 + 300 * abs(places[one] - places[far])) for far in places if far > one} for one in "abc"
+    }
+    steps = [(name, f"t/{number}") for name in names for number in chance.sample(range(20), 4)]
+    chance.shuffle(steps)
+    async with fleet_of_2_1(" ".join(names), with_plugin=with_plugin, lines=STANDARD_LINES) as rig:
+        for name in names:
+            rig.entries[name]["datacenter"] = name[0]
+        steady = await rig.subscribe(*steps[0])
+        async with rig.running(latency=latency) as daemon:
+
+            def weight(connections: Iterable[Connection]) -> float:
+                links = {connection.link for connection in connections if connection.filters}
+                return sum(daemon.fleet.weights.of(*link) for link in links)
+
+            await rig.converge()
+            async with Streams(rig, " ".join(names), steps[0][1], rate=5) as streams:
+                for step in steps[1:]:
+                    await rig.subscribe(*step)
+                    await rig.converge()
+                at_first = weight(rig.live())
+                await asyncio.sleep(120)
+                at_last = weight(rig.live())
+            fresh = weight(make_plan(daemon.fleet, daemon.plans.view(daemon.situation())).connections)
+            copies = await streams.copies(steady)
+    return (
+        f"{at_first / fresh:.2f} times a fresh plan's weight, and {at_last / fresh:.2f} times two minutes later; "
+        f"of {len(copies):,} messages {copies.count(0)} lost and {sum(count > 1 for count in copies)} doubled"
+    )
+
+
 ROWS = {
     "covered": lambda options, **carrier: churning(options, covered=True, **carrier),
     "uncovered": lambda options, **carrier: churning(options, covered=False, **carrier),
     "siblings": lambda options, **carrier: at_once(options, shape="siblings", size=100_000, **carrier),
     "unlike": lambda options, **carrier: at_once(options, shape="unlike", size=10_000, **carrier),
+    "grown": grown,
 }
 
 
@@ -212,6 +251,7 @@ async def main() -> None:
     parser.add_argument("--clients", type=int, default=10, help="sixteen would have their filters widened early")
     parser.add_argument("--rate", type=int, default=200, help="of the churn, in subscriptions a second")
     parser.add_argument("--seconds", type=float, default=90, help="of churn; routes begin to end after 60")
+    parser.add_argument("--seed", type=int, default=0, help="of the overlay that grows")
     options = parser.parse_args()
     for row, carrier in itertools.product(
         options.rows, [options.carrier] if options.carrier else ["bridges", "plugin"]

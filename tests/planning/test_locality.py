@@ -135,9 +135,18 @@ def test_tidying_brings_a_grown_overlay_close_to_a_fresh_one_with_few_changes_an
     assert (left, *routes.measure(fleet, tidied, wanted)[:2]) == (0, 0, 1)
 
 
-def tidyings(fleet, wanted, plan):
+@pytest.mark.parametrize("seed", [0, 2, 4])
+def test_with_the_plugin_one_tidying_comes_within_three_percent_of_a_fresh_overlay(seed):
+    fleet, wanted, chance = on_a_plane(4, 2, seed)
+    (grown, _), fresh = routes.grow(fleet, wanted, chance), make_plan(fleet, View(wanted))
+    tidied, again = itertools.islice(tidyings(fleet, wanted, grown, routers=frozenset(fleet.brokers)), 2)
+    assert tidied.figures.average_weighted_degree <= 1.03 * fresh.figures.average_weighted_degree
+    assert routes.hops(again) == routes.hops(tidied)
+
+
+def tidyings(fleet, wanted, plan, **view):
     while True:
-        yield (plan := make_plan(fleet, View(wanted, live=tuple(plan.connections), tidying=Tidying(0.1))))
+        yield (plan := make_plan(fleet, View(wanted, live=tuple(plan.connections), tidying=Tidying(0.1), **view)))
 
 
 def test_a_large_fleets_feeders_stay_local_too():

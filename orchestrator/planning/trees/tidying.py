@@ -11,22 +11,26 @@ from orchestrator.planning.trees.tree import neighbours_of
 
 _ROUNDING = 1e-9
 _LEAST_GAIN = 0.98  # moves that end short of the goal must gain this much, so that tidying comes to rest
+_WITH_PLUGIN = 0.25  # of the margin
 
 
 def tidy(fleet: Fleet, channels: Sequence[Channel], present: Routing, margin: float, network: Network) -> Routing:
     """Moves the channels that gain most, until a fresh overlay is no longer better by the margin.
 
     The fresh one is taken whole only if no move helps and it is lighter by twice the margin, or keeps more bounds.
+    With the plugin a move doubles no message. So the margin is narrower, and moves that fall short of it will not do.
     """
-    fresh = afresh(fleet, channels, network)
-    if margin > 0 and (moved := _moved(fleet, channels, present, fresh, margin, network)):
-        return moved
 
     def cost(routing: Routing) -> tuple[float, float]:
         return routing.excess, network.weight_of(routing.links)
 
+    fresh, margin = afresh(fleet, channels, network), margin * (_WITH_PLUGIN if network.routers else 1)
+    moved = _moved(fleet, channels, present, fresh, margin, network) if margin > 0 else None
+    if moved and not network.routers:
+        return moved
+    present, lead = moved or present, margin if network.routers else 2 * margin
     # Once more, so that of two equal ways through the new overlay a channel keeps the one that it has.
-    if cost(fresh) < (present.excess, cost(present)[1] * (1 - 2 * margin) - _ROUNDING):
+    if cost(fresh) < (present.excess, cost(present)[1] * (1 - lead) - _ROUNDING):
         kept = [neighbours_of(fresh.links.intersection(tree.edges)) for tree in present.trees]
         return min(extend(fleet, channels, fresh.links, kept, network), fresh, key=cost)
     return present
