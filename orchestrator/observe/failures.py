@@ -37,6 +37,10 @@ class Hysteresis(Generic[_K]):
         self._since = {key: self._since.get(key, now) for key, moment in due.items() if moment > now}
         self.due = {key: due[key] for key in self._since}
 
+    def postpone(self, seconds: float) -> None:
+        self._since = {key: moment + seconds for key, moment in self._since.items()}
+        self.due = {key: moment + seconds for key, moment in self.due.items()}
+
     def put_out(self, keys: Collection[_K]) -> None:
         self.out = self.out.union(keys)
         self._since = {key: moment for key, moment in self._since.items() if key not in keys}
@@ -64,16 +68,21 @@ class FailureDetector:
         self._brokers, self._suspect_brokers = Hysteresis[str](), Hysteresis[str]()
         self._links, self._suspect_links = Hysteresis(failed_links), Hysteresis[Link]()
         self._at_any_cost = Suspects()
+        self._every = self._brokers, self._links, self._suspect_brokers, self._suspect_links
 
     @property
     def next_change(self) -> float:
-        every = (self._brokers, self._links, self._suspect_brokers, self._suspect_links)
-        return min((moment for hysteresis in every for moment in hysteresis.due.values()), default=math.inf)
+        return min((moment for hysteresis in self._every for moment in hysteresis.due.values()), default=math.inf)
 
     @property
     def deadlines(self) -> Mapping[str | Link, float]:
         """When each broker and link that is known to be failing will count as failed."""
         return dict([*self._brokers.due.items(), *self._links.due.items()])
+
+    def note_stall(self, seconds: float) -> None:
+        """We have seen nothing in that time, so it counts toward no wait."""
+        for hysteresis in self._every:
+            hysteresis.postpone(seconds)
 
     def stop_waiting(self, suspects: Suspects) -> None:
         """On the operator's word, which also gives up the queues that cannot be kept."""
@@ -97,7 +106,7 @@ class FailureDetector:
         dead = {name for name in unreachable if observed.is_read(name) and observed.host(name).running is False}
         reports = _reports_on(unreachable, live, observed)
         # If we reach no broker at all, it is far likelier that we are cut off than that they are.
-        reaches_any = len(unreachable) < len(observed.brokers)
+        reaches_any = any(broker.connected for broker in observed.brokers.values())
         failing = [name for name in unreachable if name in dead or (reaches_any and is_cut_off(name, reports))]
         working = [name for name in self._brokers.out if observed.broker(name).connected or name not in observed.hosts]
         graces = {name: 0 if name in observed.marks.forgotten else timers.broker_after for name in failing}

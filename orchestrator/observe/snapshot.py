@@ -73,6 +73,11 @@ class BrokerState:
         """Whether our first attempt to connect has ended, one way or the other."""
         return self.connected or self.problem is not None
 
+    @property
+    def is_redialled(self) -> bool:
+        """Whether we have lost our connection in a stall of our own, and so know nothing against it."""
+        return bool(self.connects) and not self.has_answered
+
     def shows(self, name: str) -> bool:
         return name in self.bridges or name in self.sessions
 

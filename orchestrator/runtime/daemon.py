@@ -26,6 +26,7 @@ from orchestrator.observe.failures import FailureDetector
 from orchestrator.observe.losses.discarded_queues import discarded_at_restart
 from orchestrator.observe.losses.drops import Drops
 from orchestrator.observe.snapshot import Outages, Role
+from orchestrator.observe.stalls import LOOK_SECONDS
 from orchestrator.runtime.act.executor import Executor
 from orchestrator.runtime.environment import Environment
 from orchestrator.runtime.registry import BrokerRegistry
@@ -65,6 +66,7 @@ class Daemon:
         self._outages, self._attempts, self._candidacy = Outages(), Attempts(), Candidacy()
         self._may_act, self._role = False, Role.READ_ONLY
         self._last_pass, self._passes_begun = self.now(), 0
+        self._stalled = 0.0  # seconds, as of the last pass
         self._next_fleet: Fleet | None = None
         self._latest = self.situation()  # that of the last pass
 
@@ -83,8 +85,9 @@ class Daemon:
     def judge(self, situation: Situation) -> Verdict:
         plans, progress = self.plans, self.progress
         refusals = AccessCheck(self.fleet, situation.observed).notices(situation.ledger.having(Phase.LIVE))
+        is_catching_up = any(broker.is_redialled for broker in situation.observed.brokers.values())
         findings = Findings(
-            notices=plans.plan.notices if plans.plan else None,
+            notices=plans.plan.notices if plans.plan and not is_catching_up else None,
             refusals=list(refusals),
             is_plan_current=not self._next_fleet and (not plans.automatic or plans.is_current(situation)),
             left_out=plans.view(situation).never_seen,
@@ -145,6 +148,12 @@ class Daemon:
                 await asyncio.sleep(max(self._last_pass - began, self.least_gap))
                 await self._news.until(lambda: self._has_news, min(wake_at - self.now(), _IDLE_SECONDS))
 
+    async def notice_stalls(self) -> None:
+        while True:
+            if self._identity.stalls.total(self.now()) != self._stalled:
+                self.wake()
+            await asyncio.sleep(LOOK_SECONDS)
+
     async def _pass(self) -> float:
         """Returns when the next is due, if nothing happens before."""
         self._latest = situation = self._observe()
@@ -171,6 +180,10 @@ class Daemon:
         return min(decision.wake_at, *due)
 
     def _observe(self) -> Situation:
+        earlier, self._stalled = self._stalled, self._identity.stalls.total(self.now())
+        if seconds := self._stalled - earlier:
+            self.failures.note_stall(seconds)
+            self.progress.stalled(seconds)
         if fleet := self._next_fleet:
             self._next_fleet, self._attempts = None, self._attempts.without_failures()
             self.registry.reconfigure(fleet)
@@ -221,7 +234,8 @@ class Daemon:
         monitors = (self.registry.monitor(failure.key.broker) for failure in failures)
         connected = all(monitor and monitor.connected for monitor in monitors)
         self.progress.action_ended(action, failures, self._attempts.running[action], connected=connected)
-        self.failures.note_refused(links.refused(action, failures))
+        if not self._identity.stalls.is_excused(self.now()):
+            self.failures.note_refused(links.refused(action, failures))
         self._attempts = self._attempts.ended(action, failures, self.now())
         self.wake()
 
@@ -239,6 +253,7 @@ async def watching(fleet: Fleet, store: Store, environment: Environment) -> Asyn
     async with task_group() as tasks:
         daemon = Daemon(fleet, store, environment, tasks)
         work = [tasks.create_task(daemon.run(), name="loop"), tasks.create_task(store.watch_marks(daemon.wake))]
+        work.append(tasks.create_task(daemon.notice_stalls()))
         try:
             yield daemon
         finally:

@@ -38,7 +38,7 @@ class BrokerRegistry:
         self.monitors: dict[str, BrokerMonitor] = {}
         self.hosts: dict[str, HostState] = {}
         self.renamed: names.Renamed = {}
-        self.term = 0
+        self.term, self.stalls = 0, identity.stalls
         self._interruptions = 0
         self._credentials: dict[str, Credentials] = {}
         self._running: dict[str, asyncio.Task[None]] = {}

@@ -89,6 +89,8 @@ def _of_discovery(observed: Observed, reports: Mapping[str, BrokerReport]) -> It
         risk = (
             "it is sent all that is shared" if report.gets_all_if_unknown else "some of its subscribers may get nothing"
         )
+        if broker.is_redialled:
+            continue
         if not broker.connected:
             cause = why_unreachable(observed, name)
             yield Notice("unreachable", f"{name} cannot be reached at {report.address} ({cause}).", remedy_for(cause))

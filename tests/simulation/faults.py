@@ -5,6 +5,7 @@ import itertools
 from bridges.address import Address
 from bridges.connection import Connection, Mode, Protocol
 from tests.simulation.invariants import TOPICS
+from tests.simulation.model.client import ModelSession
 from tests.simulation.model.host import ACL_FILE
 
 FILTERS = (*TOPICS, "a/#", "a/+", "+/1", "b/#", "#")
@@ -149,6 +150,33 @@ def kill_daemon_at_a_write(run):
     machine.disk.on_write = on_write
     run.rng.choice([subscribe, change_latency, change_standing_interest])(run)
     return lambda: setattr(machine.disk, "on_write", None)
+
+
+def stall(site, machine):
+    """As SIGSTOP. Its brokers end its connections once it has missed their keepalive."""
+    process = machine.process
+    sockets = [session._socket for session in process.at_exit if isinstance(session, ModelSession)]
+    process.stop()
+    for socket in sockets:
+        socket.hold()
+
+    def resume():
+        site.world.emit("resumed", machine.name)
+        process.resume()
+        for socket in sockets:
+            socket.release()
+
+    return resume
+
+
+def stall_daemon(run, chance):
+    """In the middle of whatever else goes on. It has a `chance` of its own. Returns when it will be over."""
+    machine, loop = chance.choice(run.site.daemons() or [None]), run.world.loop
+    if not machine or machine.process.held is not None:
+        return loop.now
+    run.world.emit("scenario", machine.name, what="stall_daemon")
+    loop.at(over_at := loop.now + chance.choice([1, 3, 8, 40]) * chance.uniform(1, 2), stall(run.site, machine))
+    return over_at
 
 
 def fill_disk(run):

@@ -79,7 +79,7 @@ class Invariants:
         if self._world.loop.now < self.disturbed_at + _SILENCE_SECONDS:
             return
         for machine in self._site.daemons():
-            if machine.command == "run" and not machine.is_ending and machine.daemon.converged:
+            if machine.command == "run" and _is_awake(machine) and machine.daemon.converged:
                 self._check_as_planned(machine, "converged")
 
     def check_locality(self, devices):
@@ -207,6 +207,12 @@ class Invariants:
     def _on_link(self, event):
         self._changed_at[frozenset([event.node, event.other])] = event.time
 
+    def _on_resumed(self, event):
+        """A daemon that was stopped has yet to see what has happened, and what it had decided on still goes ahead."""
+        self.disturbed_at = event.time
+        for name in self._world.hosts:
+            self._changed_at[frozenset([event.node, name])] = self.released_at[name] = event.time
+
     def _on_broker_started(self, event):
         self._changed_at[event.node] = event.time
 
@@ -261,5 +267,9 @@ class Invariants:
         return any(host.running and all(has_reached(m, name) for m in machines) for name, host in world.hosts.items())
 
 
+def _is_awake(machine):
+    return not machine.is_ending and machine.process.held is None
+
+
 def _acts(machine):
-    return not machine.is_ending and machine.daemon.situation().observed.role is Role.ACTIVE
+    return _is_awake(machine) and machine.daemon.situation().observed.role is Role.ACTIVE

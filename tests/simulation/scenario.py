@@ -62,6 +62,11 @@ def is_routed(seed):
     return seed % 5 < 2 and seed % 20 != 0
 
 
+def has_stalls(seed):
+    """Whether daemons are also held up now and then. It is so for 4 seeds in 17."""
+    return seed % 17 < 4
+
+
 class Run:
     def __init__(self, seed):
         self.rng = rng = random.Random(seed)
@@ -77,6 +82,7 @@ class Run:
         self._sources, self._newest = {}, {}  # the broker of each message, and each retained topic's last value
         self._retained = []  # the messages that were, but for deletions
         self._wait = random.Random(f"wait {seed}").choice(_WAITS)
+        self._stalls = random.Random(f"stalls {seed}") if has_stalls(seed) else None
         self._build_fleet(with_plugin=seed % 5 < 2)
         if seed % 3 == 0:  # otherwise each broker is a data center of its own
             places = random.Random(f"data centers {seed}")
@@ -215,6 +221,8 @@ class Run:
             is_outage = self.has_outages and (number == 0 or rng.random() < 0.25)
             fault = rng.choice(outages) if is_outage else fault
             self._publish(4)
+            if self._stalls and self._stalls.random() < 0.4:
+                mended = max(mended, faults.stall_daemon(self, self._stalls))
             if mend := self._happen(fault.__name__, lambda fault=fault: fault(self)):
                 seconds = min(rng.expovariate(1 / rng.choice(_DURATIONS)), 45)
                 if is_outage and number == 0 and rng.random() < _LONG_OUTAGES:

@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 
 from bridges.topics.filters import OWN_ROOT
 from orchestrator.observe.snapshot import Rival
+from orchestrator.observe.stalls import Stalls
 
 HELLO = f"{OWN_ROOT}/hello"
 CLAIM = OWN_ROOT + "/daemon/{}"
@@ -31,6 +32,7 @@ class Identity:
     claiming: bool = False
     twins: set[tuple[str, str]] = field(default_factory=set)  # entries of the fleet file that lead to one broker
     interruptions: int = 0  # how often we have found that another daemon had claimed a broker after us
+    stalls: Stalls = field(default_factory=Stalls)
 
 
 class Claims:

@@ -70,6 +70,7 @@ class BrokerObserver:
         self._timestamp_fields = 1
         self._has_retained_ours = False  # so its limits and access rules let it keep the mark that a daemon leaves
         self._uptime = 0
+        self._excused_until: float | None = None  # as `Stalls` had it when we lost the broker
         self._connected_at = self._up_since = self._changed_at = self._reloaded_at = self._restarted_at = -math.inf
         self._snapshot: BrokerState | None = None
 
@@ -130,6 +131,7 @@ class BrokerObserver:
     def on_connected(self, now: float) -> None:
         self.connected, self.problem, self.connects = True, None, self.connects + 1
         self._connected_at = self._changed_at = now
+        self._excused_until = None
         if not self.claims.knew_a_daemon:
             self._restarted_at, self.is_back_empty = now, self._has_retained_ours and self.connects > 1
         self._presume_states()
@@ -144,10 +146,15 @@ class BrokerObserver:
             self.changed()
 
     def on_disconnected(self, problem: str, now: float) -> None:
+        """Just after a stall of ours, that is no problem of the broker's. Further stalls do not prolong this."""
+        stalls = self._identity.stalls
         if self.connected or self.problem is None:
             self._changed_at = now
-        news = problem != self.problem
-        self.connected, self.problem = False, problem
+        if self._excused_until is None:
+            self._excused_until = stalls.excused_until(now)
+        blamed = None if stalls.running_time(now) < self._excused_until else problem
+        news = self.connected or blamed != self.problem
+        self.connected, self.problem = False, blamed
         self.claims = Claims(self.name, self._identity)
         self.bridges.on_disconnect()
         self.discovery.on_disconnected()

@@ -13,7 +13,7 @@ from bridges.mqtt.protocol import MqttError
 from orchestrator.control.state.situation import Situation
 from orchestrator.control.watch.links import due_heartbeats
 from orchestrator.control.watch.resting import calm_needed
-from orchestrator.runtime.act.probing import is_heard, leaving
+from orchestrator.runtime.act.probing import Direction, is_heard, leaving
 from orchestrator.runtime.registry import BrokerRegistry
 from orchestrator.waiting import task_group
 
@@ -52,12 +52,18 @@ class Heartbeats:
             way = leaving(connection, connection.owner, self._registry)
             with way.target.expecting() as (payload, arrivals):
                 while True:
-                    heard = await is_heard(way, payload, arrivals)
-                    self._note(connection, silent=not heard and way.is_up)
+                    before, heard = self._lapses(way), await is_heard(way, payload, arrivals)
+                    if heard or self._lapses(way) == before:
+                        self._note(connection, silent=not heard and way.is_up)
                     arrivals.clear()
                     if heard:
                         least = _AT_REST_SECONDS if way.source.rest.is_resting else _INTERVAL_SECONDS
                         await asyncio.sleep(max(least, len(self._watching) / _MOST_A_SECOND))
+
+    def _lapses(self, way: Direction) -> tuple[float, int, int]:
+        """These grow with whatever could have made us miss a heartbeat: a stall, or a lost connection to an end."""
+        stalled = self._registry.stalls.total(asyncio.get_running_loop().time())
+        return stalled, way.source.observer.connects, way.target.observer.connects
 
     def _note(self, connection: Connection, *, silent: bool) -> None:
         if silent != (connection.name in self.silent):

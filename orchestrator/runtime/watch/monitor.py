@@ -169,11 +169,11 @@ class BrokerMonitor:
         except* MqttError as errors:
             # The end of a connection seldom shows the cause, but the next attempt does. Each is told once.
             self._told = self._told if observer.problem else set()
-            if (problem := str(errors.exceptions[0])) not in self._told and len(self._told) < _CAUSES_TOLD:
+            self._session, observer.logging_check = None, None
+            observer.on_disconnected(str(errors.exceptions[0]), self._now())
+            if (problem := observer.problem) and problem not in self._told and len(self._told) < _CAUSES_TOLD:
                 self._told.add(problem)
                 log.warning("%s cannot be reached at %s (%s); its routes stay.", self.name, self.address, problem)
-            self._session, observer.logging_check = None, None
-            observer.on_disconnected(problem, self._now())
 
     async def _begin(self, session: Session, tasks: asyncio.TaskGroup) -> None:
         """The broker counts as connected only once we know its bridges, any rival and, if we can, its subscriptions."""
@@ -261,7 +261,8 @@ class BrokerMonitor:
     async def _release_expired(self) -> None:
         discovery, demand = self.observer.discovery, self.observer.demand
         expired, discovery.expired = discovery.expired, set()
-        if recent := {unused for unused in expired if demand.missing_for(unused, self._now()) < _SHIELD_SECONDS}:
+        routed = expired & demand.outermost.filters
+        if recent := {unused for unused in routed if demand.missing_for(unused, self._now()) < _SHIELD_SECONDS}:
             expired -= self._shielded(recent)
         if expired:
             # If the broker cannot be asked, the filters stay, and expire again at the next tick.

@@ -33,6 +33,7 @@ from orchestrator.status.records.events import Line, Metric, Sample, Tell
 
 _MOST_KEPT = 1_000
 _THROTTLE_NOTICE_SECONDS = 60
+_STALL_NOTICE_SECONDS = 2
 _REPORT_SECONDS = 30  # a change that takes longer is reported in parts
 
 
@@ -79,6 +80,10 @@ class Progress:
             self._throttle_told = now
             text = "Subscriptions change faster than limits.changes_per_minute, so routes follow in batches."
             self._tell(Line(WARNING, text))
+
+    def stalled(self, seconds: float) -> None:
+        if seconds >= _STALL_NOTICE_SECONDS:
+            self._tell(Line(WARNING, f"This process was held up for {seconds:.0f} s, which counts as no outage."))
 
     def could_not_go_on(self, cause: str) -> None:
         if cause != self.blocked:

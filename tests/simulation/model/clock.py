@@ -27,6 +27,7 @@ class Process:
     def __init__(self, name, coroutine):
         self.name, self.alive, self.began = name, True, asyncio.get_running_loop().time()
         self.at_exit = {}  # what the kernel does for a process that ends, by the thing that it closes
+        self.held = None  # while it is stopped, the callbacks that have come due
         self._ended = asyncio.Event()
         context = contextvars.copy_context()
         context.run(_PROCESS.set, self)
@@ -42,6 +43,14 @@ class Process:
         self._ended.set()
         while self.at_exit:
             self.at_exit.pop(next(iter(self.at_exit)))()
+
+    def stop(self):
+        """As SIGSTOP."""
+        self.held = []
+
+    def resume(self):
+        held, self.held = self.held, None
+        self.task.get_loop()._ready.extend(held)
 
     def terminate(self):
         """Cancels the coroutine, and lets it clean up."""
@@ -91,6 +100,7 @@ class Loop(asyncio.AbstractEventLoop):
         self.now = 0.0
         self.over = False  # the run has ended, and its tasks are being cancelled
         self._ready, self._timers, self._frozen = deque(), [], []
+        self._stopped = {}  # the processes that ever were
         self._serials = itertools.count()
         self._tasks = {}  # those that run, and those that failed
         self._errors = []
@@ -189,7 +199,10 @@ class Loop(asyncio.AbstractEventLoop):
     def _call(self, handle):
         if handle.callback is not None:
             process = handle.context.get(_PROCESS)
-            if process is None or process.alive or self.over:
+            if process and process.held is not None and not self.over:
+                process.held.append(handle)
+                self._stopped[process] = None
+            elif process is None or process.alive or self.over:
                 handle.context.run(handle.callback, *handle.args)
             else:
                 self._frozen.append(handle)
@@ -204,7 +217,7 @@ class Loop(asyncio.AbstractEventLoop):
     def _clean_up(self):
         """Unwinds what is left now, or the garbage collector would do it in the middle of another run."""
         self.over = True
-        self._ready.extend(self._frozen)
+        self._ready.extend([*self._frozen, *(handle for process in self._stopped for handle in process.held or ())])
         for _ in range(_CLEANUP_ROUNDS):
             for task in list(self._tasks):
                 task.cancel()

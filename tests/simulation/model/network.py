@@ -23,6 +23,7 @@ class Socket:
         self._inbox = deque()
         self._last_arrival = self._last_heard = loop.now
         self._keepalive = self._patience = 0
+        self._hold = None  # tells one stop of its process from the next
         link.sockets[self] = None
 
     def send(self, name, *args):
@@ -45,6 +46,16 @@ class Socket:
         if self._link.state is SILENT:
             self._fall_silent()
 
+    def hold(self):
+        """Its process has stopped, and so reads nothing and sends no pings."""
+        self._hold = hold = object()
+        if (peer := self.peer).is_open and peer._keepalive:
+            self._loop.at(peer._gives_up_at(), lambda: self._hold is hold and peer._give_up())
+
+    def release(self):
+        self._hold = None
+        self._loop.at(self._loop.now, self._read)
+
     def _shut(self):
         self.is_open = False
         self._inbox.clear()
@@ -52,7 +63,7 @@ class Socket:
 
     def _read(self):
         inbox, now = self._inbox, self._loop.now
-        while inbox and inbox[0][0] <= now and self._link.state is not SILENT:
+        while inbox and inbox[0][0] <= now and self._link.state is not SILENT and not self._hold:
             _, name, args = inbox.popleft()
             self._last_heard = now
             if name == "on_closed":
@@ -65,14 +76,20 @@ class Socket:
         self._loop.at(self._loop.now, self._read)
 
     def _fall_silent(self):
-        """Pings are not sent, for they would be most of a run. The time of the last one is worked out instead."""
         if self._keepalive:
-            now = self._loop.now
-            last_ping = now - (now - self._last_heard) % self._keepalive
-            self._loop.at(last_ping + self._patience, self._time_out, self._link.faults)
+            self._loop.at(self._gives_up_at(), self._time_out, self._link.faults)
+
+    def _gives_up_at(self):
+        """Pings are not sent, for they would be most of a run. The time of the last one is worked out instead."""
+        now = self._loop.now
+        return now - (now - self._last_heard) % self._keepalive + self._patience
 
     def _time_out(self, fault):
-        if self.is_open and self._link.faults == fault:
+        if self._link.faults == fault:
+            self._give_up()
+
+    def _give_up(self):
+        if self.is_open:
             self.close()
             self.handler.on_timeout()
 
