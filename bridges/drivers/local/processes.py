@@ -7,6 +7,7 @@ import re
 import subprocess
 import time
 from collections.abc import Callable
+from itertools import islice, takewhile
 from pathlib import Path
 
 import psutil
@@ -109,8 +110,9 @@ def listening_ports(process: psutil.Process) -> set[int]:
     ports: set[int] = set()
     for table in ("tcp", "tcp6"):
         with contextlib.suppress(OSError), Path(f"/proc/{process.pid}/net/{table}").open() as lines:
-            rows = map(str.split, lines)
-            ports.update(int(local.rpartition(":")[2], 16) for _, local, _, state, *_ in rows if state == _LISTENING)
+            # Listeners come first, after the heading. A busy host has tens of thousands of other sockets.
+            rows = takewhile(lambda row: row[3] == _LISTENING, map(str.split, islice(lines, 1, None)))
+            ports.update(int(row[1].rpartition(":")[2], 16) for row in rows)
     return ports
 
 

@@ -86,7 +86,8 @@ def bridges_in_the_way(handover: Handover, situation: Situation) -> list[Unmanag
 
 def flush(handover: Handover, situation: Situation) -> Flush:
     observed, ledger, required = situation.observed, situation.ledger, _is_required(handover, situation)
-    onward = tuple(filter(observed.is_up, ledger.having(Phase.LIVE))) if situation.guard_retained else ()
+    is_guarded = situation.guard_retained and handover.old
+    onward = tuple(filter(observed.is_up, ledger.having(Phase.LIVE))) if is_guarded else ()
     if not handover.old or cuts_a_loop(handover, situation):
         return Flush(handover, (), required, frozenset(), onward)
     bypassed = bypassed_by(handover, situation)
