@@ -23,7 +23,7 @@ from orchestrator.lab.sandbox import STANDARD_LINES
 from orchestrator.observe.setup import SYS_INTERVAL
 from orchestrator.runtime.store import Store
 from tests.support.plugin import install
-from tests.support.rig import new_rig
+from tests.support.rig import eventually, new_rig
 
 DATACENTERS, TOPICS, WANTED = 10, [f"area/{n // 10}/topic/{n}" for n in range(100)], 5
 IDLE_SECONDS = 40
@@ -97,11 +97,11 @@ async def main() -> None:
         began = time.monotonic()
         daemon = psutil.Process(rig.spawn_daemon(fork=False, latency=latency).pid)
         try:
-            while (await rig.get("/readyz"))[0] != 200 and time.monotonic() < began + 300:  # noqa: ASYNC110
-                await asyncio.sleep(0.5)
-            await rig.await_metric("converged", {"": 1}, interval=1)
+            await eventually(lambda: "Converged." in rig.log, "convergence", 300)
             took, used = time.monotonic() - began, sum(daemon.cpu_times()[:2])
-            print(f"{len(wants)} brokers converged {took:.1f} s after the daemon's start, which took {used:.1f} s of CPU.")
+            print(
+                f"{len(wants)} brokers converged {took:.1f} s after the daemon's start, which took {used:.1f} s of CPU."
+            )
             await rig.await_metric("routed", {"": options.plugin}, interval=1)
             await rig.await_metric("table_state", lambda t: all(t.values()), interval=1, state="verified")
 

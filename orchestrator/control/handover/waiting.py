@@ -17,16 +17,20 @@ from orchestrator.planning.view import Suspects
 
 def awaited_in(handover: Handover, situation: Situation) -> list[Connection]:
     """The connections whose queue we wait for. While there is one, the handover does not begin."""
-    if situation.forced or not in_outage(situation):
+    if situation.forced or not handover.old or not in_outage(situation):
         return []
     going = (old for old in handover.old if old.may_queue and situation.ledger.phase_of(old.name) in MAY_FLOW)
     awaited = [old for old in going if is_awaited(old, situation)]
-    # What a failed connection leaves behind is stranded with it, so only those that work can be missed.
-    working = list(filterfalse(situation.observed.is_routed_around, situation.ledger.having(*MAY_FLOW)))
     staying = (other for other in in_outage(situation) if other.name not in handover.names)
     return awaited + [
-        other for other in staying if not may_lose(other, situation) and _bypasses(handover, other, working)
+        other for other in staying if not may_lose(other, situation) and _bypasses(handover, other, _working(situation))
     ]
+
+
+@derived
+def _working(situation: Situation) -> list[Connection]:
+    """What a failed connection leaves behind is stranded with it, so only these can be missed."""
+    return list(filterfalse(situation.observed.is_routed_around, situation.ledger.having(*MAY_FLOW)))
 
 
 def _bypasses(handover: Handover, failed: Connection, flowing: Collection[Connection]) -> bool:

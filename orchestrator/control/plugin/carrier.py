@@ -2,6 +2,8 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Container, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 from bridges.connection import Connection
 from orchestrator.control.evidence.outages import in_outage
@@ -13,7 +15,24 @@ from orchestrator.control.state.carrier import Carrier
 from orchestrator.control.state.handover import Handover
 from orchestrator.control.state.ledger import Ledger
 from orchestrator.control.state.reasons import Kind, Reason
+from orchestrator.control.state.situation import reused
 from orchestrator.words import listing
+
+
+@dataclass(frozen=True)
+class _Links:
+    connections: tuple[Connection, ...]
+
+    @cached_property
+    def as_two_way(self) -> tuple[Connection, ...]:
+        """The plugin lets nothing echo, so a link's two one-way connections count as one that goes both ways."""
+        halves = {connection.ends: connection for connection in self.connections if connection.is_one_way}
+        whole = (
+            connection.carrying(back.incoming, connection.incoming) if (back := halves.get(ends[::-1])) else connection
+            for ends, connection in halves.items()
+            if ends == connection.link or ends[::-1] not in halves
+        )
+        return (*(connection for connection in self.connections if not connection.is_one_way), *whole)
 
 
 class PluginCarrier(Carrier):
@@ -45,15 +64,7 @@ class PluginCarrier(Carrier):
 
         The plugin drops a message that comes round, and if the plugin is lost, a relay does not pass it on.
         """
-        planned = [connection for connection in connections if connection.routed and connection not in adopted]
-        # Nor does it echo, so a link's two one-way connections count as one that goes both ways.
-        halves = {connection.ends: connection for connection in planned if connection.is_one_way}
-        whole = (
-            connection.carrying(back.incoming, connection.incoming) if (back := halves.get(ends[::-1])) else connection
-            for ends, connection in halves.items()
-            if ends == connection.link or ends[::-1] not in halves
-        )
-        return (*(connection for connection in planned if not connection.is_one_way), *whole)
+        return reused(_Links(tuple(one for one in connections if one.routed and one not in adopted))).as_two_way
 
     def amended_ledger(self) -> Ledger:
         ledger = following.note_held(self.situation)

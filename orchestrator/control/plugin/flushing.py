@@ -69,7 +69,7 @@ def releases(situation: Situation) -> Iterator[Release]:
 
 def _flushes(situation: Situation) -> Iterator[_Flush]:
     routes, observed = routes_in(situation), situation.observed
-    if not (old := {end: routes.old(*end) for end in routes.with_old_routes()}):
+    if not (old := {end: routes.old(*end) for end in routes.with_old_routes}):
         return
     lost = {
         connection

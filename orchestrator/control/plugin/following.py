@@ -21,6 +21,8 @@ def not_as_planned(situation: Situation) -> Iterator[Connection]:
     if not (wanted := situation.target) or not wanted.routed:
         return
     for connection in routes_in(situation).links:
+        if wanted.connections.get(connection.name) is connection:
+            continue
         planned = {end: wanted.by_hop.get((end, connection.other_end(end))) for end in connection.sources}
         filters = [hop.leaving(end) if (hop := planned.get(end)) else () for end in connection.ends]
         if filters != [connection.outgoing, connection.incoming]:
@@ -35,6 +37,6 @@ def note_held(situation: Situation) -> Ledger:
         if situation.observed.is_in_outage(connection):
             held = {(end, route) for end in connection.ends for route in routes.for_table(connection, end)}
             changed.append(replace(entry, held=entry.held | held))
-        elif entry.held and works(connection, situation) and routes.are_all_known and not any(routes.with_old_routes()):
+        elif entry.held and works(connection, situation) and routes.are_all_known and not routes.with_old_routes:
             changed.append(replace(entry, held=frozenset()))
     return ledger.updated(changed)

@@ -1,16 +1,16 @@
 """What the routed connections are to carry, beside what the plugins say that they do carry."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from functools import cached_property
 
 from bridges.connection import Connection
+from bridges.plugin.routing_table import RoutingTable
 from orchestrator.control.state.actions import End
-from orchestrator.control.state.attempts import Attempts
 from orchestrator.control.state.ledger import MAY_FLOW, Ledger, Phase
-from orchestrator.control.state.situation import Situation, derived
-from orchestrator.observe.snapshot import Link, Observed
+from orchestrator.control.state.situation import Situation, derived, reused
+from orchestrator.observe.snapshot import Link
 from orchestrator.planning.packing.second_paths import SecondPaths
 
 _NOTHING = frozenset[str]()
@@ -18,10 +18,16 @@ _NOTHING = frozenset[str]()
 
 @dataclass(frozen=True)
 class Routes:
-    observed: Observed
     ledger: Ledger
-    attempts: Attempts
-    second_paths: SecondPaths = field(default_factory=dict)
+    renamed: Mapping[str, str]
+    tables: Mapping[str, RoutingTable]  # in force, by broker, as are the next two
+    connected: frozenset[str]
+    setting: frozenset[str]  # a new table is on its way
+    released: Mapping[tuple[Link, str], frozenset[str]]
+    second_paths: SecondPaths
+
+    def today(self, end: str) -> str:
+        return self.renamed.get(end, end)
 
     @cached_property
     def links(self) -> list[Connection]:
@@ -41,7 +47,7 @@ class Routes:
     def ends_on(self) -> Mapping[str, list[End]]:
         found = defaultdict(list)
         for connection, end in self.ends:
-            found[self.observed.resolve(end)].append((connection, end))
+            found[self.today(end)].append((connection, end))
         return dict(found)
 
     @cached_property
@@ -52,11 +58,11 @@ class Routes:
         }
 
     def is_known(self, connection: Connection, end: str) -> bool:
-        table = self.observed.broker(end).plugin
+        table = self.tables.get(self.today(end))
         return bool(table and connection.name in table.links)
 
     def in_force(self, connection: Connection, source: str) -> frozenset[str]:
-        table = self.observed.broker(source).plugin
+        table = self.tables.get(self.today(source))
         return table.routes(connection.name) if table else _NOTHING
 
     def planned(self, connection: Connection, source: str) -> frozenset[str]:
@@ -70,7 +76,7 @@ class Routes:
         if source not in connection.sources:
             return _NOTHING
         held = _NOTHING.union(*(self.in_force(other, source) for other in self._on_link[connection.link]))
-        return held - self.planned(connection, source) - self.attempts.released.get((connection.link, source), _NOTHING)
+        return held - self.planned(connection, source) - self.released.get((connection.link, source), _NOTHING)
 
     def for_table(self, connection: Connection, source: str) -> frozenset[str]:
         return self.planned(connection, source) | self.old(connection, source)
@@ -84,7 +90,7 @@ class Routes:
     def are_all_known(self) -> bool:
         """Whether every broker is in reach, and has reported the routes of each of its links."""
         return all(
-            self.observed.broker(end).connected and self.is_known(connection, end) for connection, end in self.ends
+            self.today(end) in self.connected and self.is_known(connection, end) for connection, end in self.ends
         )
 
     def is_set(self, connection: Connection, source: str) -> bool:
@@ -93,17 +99,18 @@ class Routes:
 
     def is_in_force(self, connection: Connection, source: str, filters: Iterable[str]) -> bool:
         """And is sure to stay so: a table that is on its way was made for an earlier plan."""
-        is_changing = self.observed.resolve(source) in self.attempts.setting_tables
+        is_changing = self.today(source) in self.setting
         return not is_changing and self.in_force(connection, source).issuperset(filters)
 
-    def with_old_routes(self) -> Iterator[End]:
+    @cached_property
+    def with_old_routes(self) -> list[End]:
         """Only a broker in reach can be told to give one up."""
-        return (end for end in self.ends if self.observed.broker(end[1]).connected and self.old(*end))
+        return [end for end in self.ends if self.today(end[1]) in self.connected and self.old(*end)]
 
     def still_released(self) -> dict[tuple[Link, str], frozenset[str]]:
         """A release holds until its route has gone. One that is planned again would have to be flushed again."""
         found = {}
-        for (link, source), filters in self.attempts.released.items():
+        for (link, source), filters in self.released.items():
             on_link = self._on_link.get(link, ())
             held = _NOTHING.union(
                 *(self.in_force(connection, source) - self.planned(connection, source) for connection in on_link)
@@ -123,8 +130,18 @@ class Routes:
 
 @derived
 def routes_in(situation: Situation) -> Routes:
-    second = situation.target.second_paths if situation.target and not situation.observed.paused else {}
-    return Routes(situation.observed, situation.ledger, situation.attempts, second)
+    observed, attempts = situation.observed, situation.attempts
+    return reused(
+        Routes(
+            situation.ledger,
+            observed.renamed,
+            {name: broker.plugin for name, broker in observed.brokers.items() if broker.plugin},
+            frozenset(name for name, broker in observed.brokers.items() if broker.connected),
+            attempts.setting_tables,
+            attempts.released,
+            situation.target.second_paths if situation.target and not observed.paused else {},
+        )
+    )
 
 
 def is_planned(situation: Situation) -> bool:

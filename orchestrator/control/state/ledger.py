@@ -122,6 +122,11 @@ class Ledger:
         return *self.having(Phase.STRANDED), *emptying
 
     @cached_property
+    def planned_dials(self) -> frozenset[tuple[str, str]]:
+        """The owner and the peer of each connection that a plan of ours has made."""
+        return frozenset(entry.connection.ends for entry in self if not entry.adopted and entry.phase is not Phase.GONE)
+
+    @cached_property
     def brokers(self) -> frozenset[str]:
         return frozenset(end for entry in self for end in entry.connection.ends)
 

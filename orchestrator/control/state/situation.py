@@ -60,6 +60,20 @@ class Situation:
         return bool(self.attempts.failures) and self.now < self.retry_at(Key(step, broker, connection))
 
 
+_latest: dict[type, Any] = {}
+
+
+def reused(value: _T) -> _T:
+    """The last value of its type, if that is equal, and so has worked out its cached properties already.
+
+    In a large fleet, most passes differ from the one before in nothing that such a value rests on.
+    """
+    if _latest.get(type(value)) != value:
+        _latest[type(value)] = value
+    same: _T = _latest[type(value)]
+    return same
+
+
 def derived(function: Callable[[Situation], _T]) -> Callable[[Situation], _T]:
     """Has the function worked out once for each situation."""
 

@@ -1,9 +1,10 @@
 """A broker may get a new name in the fleet file, while its connections keep the old one until they are replaced."""
 
 from collections.abc import Container, Iterable, Mapping
+from itertools import product
 
 from bridges.connection import Connection
-from orchestrator.control.state.ledger import Ledger, Phase
+from orchestrator.control.state.ledger import Ledger
 from orchestrator.fleet.model import Broker, Fleet
 from orchestrator.observe.snapshot import HostState
 
@@ -63,6 +64,5 @@ def subscriptions_on(name: str, ledger: Ledger, renamed: Renamed) -> Mapping[str
 
 def may_know_login(host: str, broker: str, ledger: Ledger, renamed: Renamed) -> bool:
     """A host gets the credentials of its own broker, and of those that a plan of ours has had it dial."""
-    planned = (entry.connection for entry in ledger if not entry.adopted and entry.phase is not Phase.GONE)
-    dials = ([renamed.get(end, end) for end in connection.ends] for connection in planned)
-    return broker == host or [host, broker] in dials
+    dials = product(aliases_of(host, renamed), aliases_of(broker, renamed))
+    return broker == host or not ledger.planned_dials.isdisjoint(dials)
