@@ -99,10 +99,7 @@ class PluginCarrier(Carrier):
             yield Reason(Kind.WAITING if is_held else Kind.CHANGING, "old routes stay until they have been flushed")
 
     def as_in_force(self, connection: Connection) -> Connection:
-        routes = routes_in(self.situation)
-        return connection.carrying(
-            *({*routes.in_force(connection, end), *connection.leaving(end)} for end in connection.ends)
-        )
+        return routes_in(self.situation).as_in_force(connection)
 
     def may_hold(self, connection: Connection) -> Collection[str]:
         return set().union(*(routes_in(self.situation).may_hold(connection, end) for end in connection.ends))

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 from bridges.connection import Connection
@@ -25,6 +25,7 @@ class Routes:
     setting: frozenset[str]  # a new table is on its way
     released: Mapping[tuple[Link, str], frozenset[str]]
     second_paths: SecondPaths
+    _as_in_force: dict[Connection, Connection] = field(default_factory=dict, compare=False)
 
     def today(self, end: str) -> str:
         return self.renamed.get(end, end)
@@ -64,6 +65,13 @@ class Routes:
     def in_force(self, connection: Connection, source: str) -> frozenset[str]:
         table = self.tables.get(self.today(source))
         return table.routes(connection.name) if table else _NOTHING
+
+    def as_in_force(self, connection: Connection) -> Connection:
+        """With the filters that it has now, beside its own."""
+        if connection not in self._as_in_force:
+            filters = (self.in_force(connection, end).union(connection.leaving(end)) for end in connection.ends)
+            self._as_in_force[connection] = connection.carrying(*filters)
+        return self._as_in_force[connection]
 
     def planned(self, connection: Connection, source: str) -> frozenset[str]:
         if source not in connection.sources:
