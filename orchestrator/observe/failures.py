@@ -13,6 +13,7 @@ from orchestrator.observe.snapshot import Link, Observed, Outages
 from orchestrator.planning.view import Suspects
 
 _CALM_SECONDS = 2  # so that a link which flaps is one suspect, and not many
+_RETURN_SECONDS = 5  # from a host's first answer until we have connected to its broker, if that is back too
 _KEEPALIVES_TO_NOTICE = 2.5  # by then a broker's neighbours have noticed if it is silent
 _K = TypeVar("_K", bound=Hashable)
 Reports = Mapping[str, Sequence[tuple[str, bool | None]]]
@@ -67,8 +68,8 @@ class FailureDetector:
     def __init__(self, failed_links: Collection[Link] = ()) -> None:
         self._brokers, self._suspect_brokers = Hysteresis[str](), Hysteresis[str]()
         self._links, self._suspect_links = Hysteresis(failed_links), Hysteresis[Link]()
-        self._at_any_cost = Suspects()
-        self._every = self._brokers, self._links, self._suspect_brokers, self._suspect_links
+        self._mute_hosts, self._at_any_cost = Hysteresis[str](), Suspects()
+        self._every = self._brokers, self._links, self._suspect_brokers, self._suspect_links, self._mute_hosts
 
     @property
     def next_change(self) -> float:
@@ -108,9 +109,12 @@ class FailureDetector:
         # If we reach no broker at all, it is far likelier that we are cut off than that they are.
         reaches_any = any(broker.connected for broker in observed.brokers.values())
         failing = [name for name in unreachable if name in dead or (reaches_any and is_cut_off(name, reports))]
+        ordered = self._at_any_cost
+        given_up = dead | observed.marks.forgotten | ordered.brokers
+        heard_of = {name for name in reports.keys() - given_up if any(up for _, up in reports[name])}
         working = [name for name in self._brokers.out if observed.broker(name).connected or name not in observed.hosts]
         graces = {name: 0 if name in observed.marks.forgotten else timers.broker_after for name in failing}
-        self._brokers.update(now, graces, working, timers.steady)
+        self._brokers.update(now, graces, heard_of.union(working), timers.steady)
 
         not_up = [connection for connection in live if not observed.is_up(connection)]
         link_graces: dict[Link, float] = {}
@@ -128,13 +132,20 @@ class FailureDetector:
             _note_signs(self._suspect_brokers, {*failing, *in_doubt}, now)
             _note_signs(self._suspect_links, {link for link, grace in link_graces.items() if grace < math.inf}, now)
 
-        failed = self._brokers.out.intersection(unreachable)
+        failed = self._brokers.out.intersection(unreachable) - heard_of - (self._returning(observed, now) - given_up)
         forgotten = failed & observed.marks.forgotten
         suspects = Suspects(self._suspect_brokers.out - self._brokers.out, self._suspect_links.out - self._links.out)
-        out, ordered = Suspects(self._brokers.out, self._links.out), self._at_any_cost
+        out = Suspects(self._brokers.out, self._links.out)
         self._at_any_cost = Suspects(ordered.brokers & out.brokers, ordered.links & out.links)
         at_any_cost = out if timers.is_quick else self._at_any_cost
         return Outages(out.brokers, failed, failed - dead - forgotten, out.links, suspects, forgotten, at_any_cost)
+
+    def _returning(self, observed: Observed, now: float) -> set[str]:
+        """The failed brokers whose host has just answered again. A detour could now begin, and would be needless."""
+        read = {name for name in self._brokers.out if observed.is_read(name)}
+        mute = {name for name in self._brokers.out - read if observed.host(name).read_for == observed.basis(name)}
+        self._mute_hosts.update(now, dict.fromkeys(mute, 0), self._mute_hosts.out - mute, _RETURN_SECONDS)
+        return read & self._mute_hosts.out
 
 
 def _note_signs(suspects: Hysteresis[_K], signs: set[_K], now: float) -> None:

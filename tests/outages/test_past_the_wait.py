@@ -123,8 +123,7 @@ async def test_a_site_behind_nat_that_nothing_reaches_gets_all_that_was_sent_to_
             rig.wan.heal(cut_off, other)
         rig.spawn(*vault.agent_command(rig.brokers[cut_off], gateway))
         await await_status(rig.sandbox.listen, lambda status: has_converged(status, {"ab", "bc"}))
-    # As a forwarder returns, its detour can still begin. A stranded queue then repeats that change's copies.
-    await streams.assert_none_lost(*subscribers, most_copies=2 * len(subscribers) if cut_off == "b" else 4)
+    await streams.assert_none_lost(*subscribers, most_copies=4)
 
 
 async def test_forget_gives_a_stranded_queue_up_and_says_how_much_it_held(rig, version):

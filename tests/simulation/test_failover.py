@@ -12,6 +12,7 @@ from tests.simulation.directed import (
     in_virtual_time,
     settles_on,
 )
+from tests.simulation.invariants import CHANGES
 
 
 def outages(site):
@@ -84,4 +85,31 @@ async def test_a_transit_data_center_that_is_cut_off_is_routed_around_with_its_i
         site.world.network.heal(*ends)
     await site.eventually(lambda: not outages(site).routed_around, "their return")
     await settles_on(site, "ab", "bc", "bd")
+    await assert_once(site, subscribers)
+
+
+@pytest.mark.parametrize("links_first", [True, False], ids=["after its links", "before its links"])
+@in_virtual_time
+async def test_no_detour_begins_for_a_broker_whose_host_answers_before_it_does(site, links_first):
+    site.add("a c", "2.1")
+    site.add("b", "2.1", inbound=False)
+    site.latency, network, host = THROUGH_B, site.world.network, site.world.hosts["b"]
+    subscribers = [site.world.subscribe(name, TOPIC) for name in "abc"]
+    site.run()
+    await settles_on(site, "ab", "bc")
+    daemon, host.unreachable = daemon_of(site), True
+    for other in ("a", "c", "first"):
+        network.cut("b", other)
+    await site.eventually(lambda: daemon.situation().observed.outages.partitioned, "its failure")
+    await asyncio.sleep(5)
+    for other in "ac" if links_first else ():
+        network.heal("b", other)
+    await asyncio.sleep(10)
+    before, host.unreachable = len(site.world.events), False
+    await site.eventually(lambda: daemon.situation().observed.is_read("b"), "its host's answer", interval=0.05)
+    await asyncio.sleep(60 if links_first else 1)
+    assert not [event for event in site.world.events[before:] if event.kind in CHANGES]
+    for other in ("a", "c", "first"):
+        network.heal("b", other)
+    await site.eventually(lambda: site.links() == {"ab", "bc"} and site.is_converged(), "its return")
     await assert_once(site, subscribers)
