@@ -41,6 +41,7 @@ class RoutingTable:
     takeover: bool = False  # connects are announced, and the will of a client that has moved is withheld
     counted: tuple[str, ...] = ()  # disjoint filters, for each of which arrivals are counted
     links: Mapping[str, LinkRoutes] = field(default_factory=dict)  # by connection
+    short_stamps: bool = False  # which every plugin of the fleet can read
 
     @property
     def is_stamping(self) -> bool:
@@ -54,7 +55,8 @@ class RoutingTable:
 
     def _lines(self) -> Iterator[str]:
         yield from ("order 1", f"stamp {self.largest_packet}", f"qos {self.qos}")
-        yield from (word for word, is_on in (("clocks", self.clocks), ("takeover", self.takeover)) if is_on)
+        switches = {"clocks": self.clocks, "takeover": self.takeover, "short": self.short_stamps}
+        yield from (word for word, is_on in switches.items() if is_on)
         yield from (f"user {user}" for user in self.users)
         yield from (f"count {topic_filter}" for topic_filter in self.counted)
         for name, link in sorted(self.links.items()):
@@ -95,4 +97,4 @@ class RoutingTable:
         }
         largest, qos = map(int, numbers)
         users, counted = tuple(general["user"]), tuple(general["count"])
-        return cls(largest, users, qos, "clocks" in general, "takeover" in general, counted, links)
+        return cls(largest, users, qos, "clocks" in general, "takeover" in general, counted, links, "short" in general)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from bridges.plugin.routing_table import PLUGIN_ROOT
 
 STATUS_TOPIC = PLUGIN_ROOT + "status"
-ONE_WAY = "one-way"  # an ability: it knows one-way connections
+ONE_WAY, SHORT_STAMPS = "one-way", "short"  # abilities: it knows one-way connections, and stamps of version 2
 _HEADING = re.compile(r"status 1\ncounts((?: [0-9]{1,20}){8})\n")
 _TALLY = re.compile(r"^(received|sent|channel) ([0-9]{1,20}) ([0-9]{1,20}) ([0-9]{1,20}) (.+)$", re.MULTILINE)
 

@@ -41,6 +41,7 @@ log = logging.getLogger(__name__)
 _IDLE_SECONDS = 10
 _RETRY_SECONDS = 1
 _STUCK_SECONDS = 30
+_QUICK_PASS_SECONDS = 0.02
 
 
 class Daemon:
@@ -144,8 +145,9 @@ class Daemon:
             self._last_pass = self.now()
             self._passes.notify()
             if wake_at > -math.inf:
-                # News comes in bursts, and a large fleet's passes must leave half of the time to its monitors.
-                await asyncio.sleep(max(self._last_pass - began, self.least_gap))
+                # News comes in bursts, and a large fleet's passes must leave most of the time to the work itself.
+                took = self._last_pass - began
+                await asyncio.sleep(max(took, 3 * (took - _QUICK_PASS_SECONDS), self.least_gap))
                 await self._news.until(lambda: self._has_news, min(wake_at - self.now(), _IDLE_SECONDS))
 
     async def notice_stalls(self) -> None:

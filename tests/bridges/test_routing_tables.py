@@ -11,7 +11,15 @@ links = st.dictionaries(
     names, st.builds(LinkRoutes, st.frozensets(names, max_size=3), several, several, ways), max_size=3
 )
 tables = st.builds(
-    RoutingTable, st.integers(0, 268_435_455), several, st.integers(0, 1), st.booleans(), st.booleans(), several, links
+    RoutingTable,
+    st.integers(0, 268_435_455),
+    several,
+    st.integers(0, 1),
+    st.booleans(),
+    st.booleans(),
+    several,
+    links,
+    st.booleans(),
 )
 
 

@@ -107,7 +107,7 @@ static void try_stamp(const uint8_t *data, size_t size, char *text) {
         stamp_format(first, again);
         assert(stamp_parse(again, &second));
         assert(first.origin == second.origin && first.check == second.check && first.number == second.number);
-        assert(first.clock == second.clock && first.is_copy == second.is_copy);
+        assert(first.clock == second.clock && first.is_copy == second.is_copy && first.is_short == second.is_short);
     }
     assert(!clock_parse(text) || clock_parse(text) == strtoull(text, NULL, 16));
 }

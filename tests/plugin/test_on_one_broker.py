@@ -51,6 +51,20 @@ async def test_a_link_sees_a_stamp_and_a_client_only_the_senders_own_properties(
     assert not (await bench.send("publisher", plain("x", b"", qos=0)))["client"][0].tags
 
 
+async def test_short_stamps_name_the_same_run_of_the_broker_as_long_ones(bench):
+    await bench.start()
+    long = await bench.stamped(plain("x"))
+    await bench.send_table(short_stamps=True)
+    short, retained = await bench.stamped(plain("x")), await bench.stamped(plain("y", retained=True))
+    assert [len(stamp_of(message)) for message in (long, short, retained)] == [26, 11, 21]
+    assert [await bench.is_delivered(message) for message in (long, short, retained)] == [False] * 3
+    foreign = plain("x", UserProperty=(STAMP, "2-_09azAZZ1"))
+    assert [await bench.is_delivered(foreign) for _ in range(2)] == [True, False]
+    # A client of a broker without the plugin has copied the stamp to a message of its own.
+    assert not await bench.is_delivered(short._replace(topic=BARE + "x"))
+    assert await bench.is_delivered(short._replace(topic=BARE + "x", payload=b"another"))
+
+
 @pytest.mark.parametrize(("text", "data"), [("tëxt", b"\0\xff\0"), ("", b"")])
 async def test_every_kind_of_property_comes_through_as_it_was_sent(bench, text, data):
     await bench.start()

@@ -7,13 +7,14 @@ import pytest
 
 from bridges.connection import Mode
 from bridges.plugin.routing_table import RECEIVES, SENDS, LinkRoutes
-from tests.plugin.alone import LINK, OTHER_LINK, ROUTED, bench, from_afar, plain, unwrapped
+from tests.plugin import alone
+from tests.plugin.alone import LINK, OTHER_LINK, ROUTED, from_afar, plain, unwrapped
 from tests.support.durable import Durable
 from tests.support.plugin import add_with_plugin, await_routing, dialling, restart
 from tests.support.rig import eventually
 from tests.support.streams import Streams
 
-__all__ = ["bench"]
+bench = alone.bench
 BACK = "bridgewright:b:a:0123456789ab"
 PAIRED = replace(
     ROUTED,

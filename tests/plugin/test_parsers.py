@@ -20,6 +20,7 @@ FULL = RoutingTable(
 )
 SAMPLES = [
     *((STAMP, b"1" + b"0123456789abcdef" + b"deadbeef" + b"1f" + clock) for clock in (b"", b"@5f", b"=5f")),
+    *((STAMP, b"2" + b"09azAZ-" + b"_z" + b"1Z" + clock) for clock in (b"", b"@5Z", b"=5Z")),
     *((PARTS, b"|".join(FULL.parts(limit))) for limit in (0, 2_000)),
     (ROUTING_TABLE, b"sender\n" + FULL.text()),
     (ANNOUNCEMENT, b"27a75a450812be6b 100"),  # of the one client in fuzz.c

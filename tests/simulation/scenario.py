@@ -83,7 +83,7 @@ class Run:
         self._retained = []  # the messages that were, but for deletions
         self._wait = random.Random(f"wait {seed}").choice(_WAITS)
         self._stalls = random.Random(f"stalls {seed}") if has_stalls(seed) else None
-        self._build_fleet(with_plugin=seed % 5 < 2)
+        self._build_fleet(with_plugin=seed % 5 < 2, first_plugins="ab"[: seed % 7 if seed % 7 < 3 else 0])
         if seed % 3 == 0:  # otherwise each broker is a data center of its own
             places = random.Random(f"data centers {seed}")
             for entry in self.site.entries.values():
@@ -158,7 +158,7 @@ class Run:
             self._happen("mended bridge_by_hand", remove_by_hand)
         await self._check_the_end()
 
-    def _build_fleet(self, *, with_plugin):
+    def _build_fleet(self, *, with_plugin, first_plugins):
         rng, site, world = self.rng, self.site, self.world
         names, versions = "abcde"[: rng.choice(self._size.brokers)], rng.choice([["2.0"], ["2.1"], ["2.0", "2.1"]])
         versions = ["2.1"] if self.is_routed else versions
@@ -170,6 +170,7 @@ class Run:
             host = {"login": (name, f"secret of {name}"), "acl": True, "start": not starts_late}
             version, mode = rng.choice(versions), "relay" if rng.random() < 0.1 else None
             host["plugin"] = with_plugin and version == "2.1"
+            host["first_plugin"] = name in first_plugins
             if version == "2.1" and names_the_default_mode:
                 mode = "reload"
             inbound = name == "a" or rng.random() < 0.85

@@ -124,7 +124,7 @@ static bool is_new(struct plugin *plugin, struct mosquitto_evt_message *message,
     bool is_stamped = find_stamp_text(message->properties, text);
     struct stamp stamp;
     if (!is_stamped || !stamp_parse(text, &stamp) ||
-        (!is_vouched && stamp.check != stamp_check(message->topic, message->payloadlen))) {
+        (!is_vouched && !stamp_fits(stamp, stamp_check(message->topic, message->payloadlen)))) {
         plugin->counts.refused += is_stamped;
         return !plugin->routing.has_clocks || message->qos == 2 || stamp_anew(plugin, message, 0, source_of(message));
     }

@@ -14,7 +14,7 @@
 #define NUMBER " %" PRIu64
 
 /* What this plugin can do that the first release of it could not. bridges/plugin/status.py has their meanings. */
-#define ABILITIES "surveys one-way"
+#define ABILITIES "surveys one-way short"
 
 enum { STATUS_SECONDS = 2, AT_REST_SECONDS = 60 };
 enum { MOST_CHANNELS_REPORTED = 200 }; /* the others have their turn in the next reports */

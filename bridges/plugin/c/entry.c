@@ -176,6 +176,7 @@ EXPORTED int mosquitto_plugin_init(mosquitto_plugin_id_t *id, void **user_data, 
         return MOSQ_ERR_UNKNOWN;
     }
     *user_data = plugin;
+    plugin->origin >>= 64 - SHORT_ORIGIN_BITS;
     stamp_format(secret, plugin->secret);
     plugin->now = steady_time() / SECOND;
     plugin->stopped_at = clock_read(&plugin->clock);

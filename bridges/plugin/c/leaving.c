@@ -50,7 +50,7 @@ static void stamp_for_link(struct plugin *plugin, struct mosquitto_evt_message *
         stamp.clock = retained_publish_late(&plugin->retained, message, 0);
         repeats_keep(plugin, message, stamp, plugin->round_at);
         set_stamp(message, stamp);
-    } else if (stamp.check != check) {
+    } else if (!stamp_fits(stamp, check)) {
         /* Another plugin has changed it. If each broker then took it for a new message, it could circle. */
         stamp.check = check;
         set_stamp(message, stamp);

@@ -34,6 +34,7 @@ def run(
 ) -> None:
     """Keep the bridges in step with the subscriptions. SIGHUP rereads FLEET, and SIGTERM stops it."""
     gc.freeze()  # or each full collection would go through all that has been imported, while the loop waits
+    gc.set_threshold(20_000)  # a pass over a large fleet makes that many objects, and nearly all end with it
     asyncio.run(until_stopped(_serve(path, dry_run)))
     log.info("Stopped. The brokers keep forwarding.")
 

@@ -12,7 +12,7 @@ def routed_copies(situation: Situation) -> Iterator[CopyClocked]:
     routes, observed, attempts = routes_in(situation), situation.observed, situation.attempts
     if not is_planned(situation) or observed.paused or observed.locked_by_another:
         return
-    for connection, source in routes.ends:
+    for connection, source in (end for end in routes.ends if end[0].leaving(end[1])):
         brokers = [observed.broker(end) for end in connection.ends]
         if not all(end.connected for end in brokers):
             continue

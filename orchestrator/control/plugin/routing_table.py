@@ -6,7 +6,7 @@ from functools import cached_property, lru_cache
 
 from bridges.connection import Connection, names_of
 from bridges.plugin.routing_table import RECEIVES, SENDS, LinkRoutes, RoutingTable
-from bridges.plugin.status import ONE_WAY
+from bridges.plugin.status import ONE_WAY, SHORT_STAMPS
 from bridges.topics.filters import covers
 from bridges.topics.trie import merge_overlapping
 from orchestrator.control.evidence.unaccounted import orphans_in
@@ -99,7 +99,13 @@ class _Tables:
             users += tuple(user for user in before.users if user not in users)[:_MOST_OLD_USERS]
         counted = _disjoint(tuple(connection.leaving(connection.other_end(end)) for connection, end in ends))
         takeover = policy.takeover and self.wanted.routed
-        return RoutingTable(self.largest_packet, users, policy.qos, True, takeover, counted, links)
+        return RoutingTable(self.largest_packet, users, policy.qos, True, takeover, counted, links, self._are_short)
+
+    @cached_property
+    def _are_short(self) -> bool:
+        """Whether every plugin reads short stamps. One that has not been heard is taken to be as it was."""
+        is_known = self.are_all_heard or any(table.short_stamps for table in self.routes.tables.values())
+        return is_known and all(SHORT_STAMPS in abilities for abilities in self.abilities.values())
 
     def _link(self, connection: Connection, end: str, broker: str) -> LinkRoutes:
         filters = self.routes.for_table(connection, end)

@@ -27,7 +27,17 @@ class Host:
     """Its name is the broker's, and its node's in the network."""
 
     def __init__(
-        self, world, name, version, *, lines=STANDARD_LINES, login=None, acl=False, dns_seconds=0, plugin=False
+        self,
+        world,
+        name,
+        version,
+        *,
+        lines=STANDARD_LINES,
+        login=None,
+        acl=False,
+        dns_seconds=0,
+        plugin=False,
+        first_plugin=False,
     ):
         """With `dns_seconds` the broker has a host name, and its own bridges take that long to look one up."""
         self.world, self.name, self.version, self.relay_version = world, name, version, version
@@ -48,6 +58,7 @@ class Host:
         self.killed_relays = set()  # until a driver has heard of their next start
         self.has_agent = False
         self.has_plugin = plugin  # from the broker's next start
+        self.has_first_plugin = first_plugin  # at that start, which is then of its first release
         self.routing_table = self.plugin_state = None  # its two files
         self.clients = {}
         self.lock_holder = None  # a driver's ModelHost

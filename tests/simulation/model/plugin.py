@@ -14,7 +14,7 @@ from bridges.plugin.routing_table import (
     WRAPPED,
     RoutingTable,
 )
-from bridges.plugin.status import STATUS_TOPIC, Counts
+from bridges.plugin.status import ONE_WAY, SHORT_STAMPS, STATUS_TOPIC, Counts
 from bridges.plugin.survey import BUSY, SURVEY_TOPIC, SURVEYOR_IDS, SURVEYS
 from orchestrator.observe.broker.claims import HELLO
 from orchestrator.runtime.watch.resting import RESTING_TOPIC
@@ -25,7 +25,7 @@ from tests.simulation.model.plugin_surveys import Surveys
 from tests.simulation.model.plugin_time import FleetTime
 
 _STATUS_SECONDS, _AT_REST_SECONDS, _REPEAT_PAUSE = 2, 60, 0.3
-ABILITIES = (SURVEYS,)
+ABILITIES = SURVEYS, ONE_WAY, SHORT_STAMPS
 
 
 class Stamp(NamedTuple):
@@ -55,6 +55,8 @@ class Plugin:
         self._kept, self._repeated, self._owed, self._repeating = {}, {}, set(), set()  # as in `repeats.c`
 
     def start(self):
+        # Its first release lasts until the broker restarts.
+        self._abilities, self._host.has_first_plugin = () if self._host.has_first_plugin else ABILITIES, False
         self._saves, self._will_time = self._broker.config.flag("persistence", False), self._time.read()
         if self._saves and self._host.routing_table:
             self._follow(self._host.routing_table)
@@ -84,7 +86,7 @@ class Plugin:
     def _report(self):
         counts = " ".join(map(str, Counts(**self._counts)))
         lines = ["status 1", f"counts {counts}", *(() if self._saves else ["unsaved"]), f"time {self._time.wall()}"]
-        lines.append(f"able {' '.join(ABILITIES)}")
+        lines.append(f"able {' '.join(self._abilities)}")
         lines += (f"surplus {name}" for name in self.links.with_surplus())
         before, self._reported_at = self._reported, self._loop.now
         self._reported = [line for line in lines if not line.startswith("time ")]
@@ -207,7 +209,7 @@ class Plugin:
             if _is_ours(message.topic) or not self.links.allows(source.id, message.topic):
                 self._counts["refused"] += 1
                 return None
-        elif source.bridge:
+        elif source.bridge and not self.links.only_receives(source.id):
             message = message._replace(topic=message.topic.removeprefix(WRAPPED))
         if message.topic == MOVED_TOPIC:
             return self._time.on_announcement(message.payload, source)

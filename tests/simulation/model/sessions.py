@@ -96,7 +96,7 @@ class Connection:
         if self._hello.try_private:
             options = Options(options.qos, no_local=True, as_published=True)
         stored = []
-        for topic_filter in filters:
+        for topic_filter in broker.as_subscribed(session, filters):
             broker.subscribe(session, topic_filter, options)
             if retained:
                 stored += broker.retained_for(topic_filter, options.qos)
@@ -106,7 +106,7 @@ class Connection:
             session.deliver(message)
 
     def on_unsubscribe(self, filters):
-        for topic_filter in filters:
+        for topic_filter in self._broker.as_subscribed(self._session, filters):
             self._broker.unsubscribe(self._session, topic_filter)
             self._broker.log("unsubscribe", f"{self._session.id} {topic_filter}")
         self._socket.send("on_suback")

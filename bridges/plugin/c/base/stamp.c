@@ -4,57 +4,91 @@
 
 #include "base/table.h"
 
-#define DIGITS "0123456789abcdef"
-enum { ORIGIN_AT = 1, CHECK_AT = ORIGIN_AT + 16, NUMBER_AT = CHECK_AT + 8 };
-enum { CLOCK_DIGITS = 15 }; /* so that no clock is near the point where counting on would wrap around */
+#define DIGITS "0123456789abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ-_"
+enum { CLOCK_BITS = 60 }; /* so that no clock is near the point where counting on would wrap around */
+
+/* The bits that a digit holds, and the digits of the two parts that have a fixed width. */
+struct format {
+    char version;
+    int bits, origin, check;
+};
+
+static const struct format LONG = {'1', 4, 16, 8}, SHORT = {'2', 6, SHORT_ORIGIN_BITS / 6, 2};
+
+static uint32_t kept_of(uint32_t check, struct format format) {
+    return check & UINT32_MAX >> (32 - format.bits * format.check);
+}
 
 uint32_t stamp_check(const char *topic, uint32_t payload_length) {
     return (uint32_t)hash_text(HASH_START ^ payload_length, topic);
 }
 
+bool stamp_fits(struct stamp stamp, uint32_t check) {
+    return !kept_of(stamp.check ^ check, stamp.is_short ? SHORT : LONG);
+}
+
 /* Returns the end of what it wrote. This runs for every message, and is several times as fast as printf. */
-static char *write_number(char *text, uint64_t value, int width) {
-    while (width < 16 && value >> 4 * width) {
+static char *write_number(char *text, uint64_t value, int bits, int width) {
+    while (bits * width < 64 && value >> bits * width) {
         width++;
     }
-    for (int place = width - 1; place >= 0; place--, value >>= 4) {
-        text[place] = DIGITS[value & 15];
+    for (int place = width - 1; place >= 0; place--, value >>= bits) {
+        text[place] = DIGITS[value & ((1U << bits) - 1)];
     }
     return text + width;
 }
 
 void stamp_format(struct stamp stamp, char text[STAMP_TEXT_SIZE]) {
-    *text++ = '1';
-    text = write_number(write_number(write_number(text, stamp.origin, 16), stamp.check, 8), stamp.number, 1);
+    struct format format = stamp.is_short ? SHORT : LONG;
+    *text++ = format.version;
+    text = write_number(text, stamp.origin, format.bits, format.origin);
+    text = write_number(text, kept_of(stamp.check, format), format.bits, format.check);
+    text = write_number(text, stamp.number, format.bits, 1);
     if (stamp.clock) {
         *text++ = stamp.is_copy ? '=' : '@';
-        text = write_number(text, stamp.clock, 1);
+        text = write_number(text, stamp.clock, format.bits, 1);
     }
     *text = '\0';
 }
 
-static uint64_t read_number(const char *digit, const char *end) {
-    uint64_t value = 0;
-    for (; digit < end; digit++) {
-        value = value << 4 | (uint64_t)(*digit <= '9' ? *digit - '0' : *digit - 'a' + 10);
-    }
-    return value;
+static unsigned value_of(char digit) {
+    return (unsigned)(digit >= '0' && digit <= '9'   ? digit - '0'
+                      : digit >= 'a' && digit <= 'z' ? digit - 'a' + 10
+                      : digit >= 'A' && digit <= 'Z' ? digit - 'A' + 36
+                      : digit == '-'                 ? 62
+                      : digit == '_'                 ? 63
+                                                     : 64);
 }
 
-uint64_t clock_parse(const char *text) {
-    size_t length = strspn(text, DIGITS);
-    return text[length] || length > CLOCK_DIGITS ? 0 : read_number(text, text + length);
+/* Reads as many digits as there are, within those bounds. Returns what follows, or NULL if they are too few. */
+static const char *read_number(const char *text, int bits, int least, int most, uint64_t *value) {
+    int count = 0;
+    for (*value = 0; text && count < most && value_of(text[count]) < 1U << bits; count++) {
+        *value = *value << bits | value_of(text[count]);
+    }
+    return count < least ? NULL : text + count;
 }
+
+static uint64_t read_clock(const char *text, int bits) {
+    uint64_t clock;
+    const char *rest = read_number(text, bits, 1, CLOCK_BITS / bits, &clock);
+    return rest && !*rest ? clock : 0;
+}
+
+uint64_t clock_parse(const char *text) { return read_clock(text, LONG.bits); }
 
 bool stamp_parse(const char *text, struct stamp *stamp) {
-    size_t length = strspn(text, DIGITS);
-    if (text[0] != '1' || length <= NUMBER_AT || length > NUMBER_AT + 16) {
+    struct format format = text[0] == SHORT.version ? SHORT : LONG;
+    uint64_t check;
+    const char *rest = text[0] == format.version ? text + 1 : NULL;
+    rest = read_number(rest, format.bits, format.origin, format.origin, &stamp->origin);
+    rest = read_number(rest, format.bits, format.check, format.check, &check);
+    if (!(rest = read_number(rest, format.bits, 1, 64 / format.bits, &stamp->number))) {
         return false;
     }
-    stamp->origin = read_number(text + ORIGIN_AT, text + CHECK_AT);
-    stamp->check = (uint32_t)read_number(text + CHECK_AT, text + NUMBER_AT);
-    stamp->number = read_number(text + NUMBER_AT, text + length);
-    stamp->is_copy = text[length] == '=';
-    stamp->clock = stamp->is_copy || text[length] == '@' ? clock_parse(text + length + 1) : 0;
-    return stamp->clock || !text[length];
+    stamp->check = (uint32_t)check;
+    stamp->is_short = format.version == SHORT.version;
+    stamp->is_copy = *rest == '=';
+    stamp->clock = stamp->is_copy || *rest == '@' ? read_clock(rest + 1, format.bits) : 0;
+    return stamp->clock || !*rest;
 }

@@ -62,6 +62,8 @@ static bool take_line(struct routing_table *routing, const char *line, int *link
         routing->qos = (uint8_t)number;
     } else if (strcmp(line, "clocks") == 0) {
         routing->has_clocks = true;
+    } else if (strcmp(line, "short") == 0) {
+        routing->has_short_stamps = true;
     } else if (strcmp(line, "takeover") == 0) {
         routing->takes_over = true;
     } else if ((value = after(line, "user ")) && routing->user_count < ROUTING_MOST_USERS) {

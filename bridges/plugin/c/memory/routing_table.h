@@ -15,7 +15,7 @@ struct routing_table {
     int user_count;
     uint32_t largest_packet; /* that every broker of the fleet accepts; 0 if nothing is to be stamped */
     uint8_t qos;
-    bool has_clocks, takes_over;
+    bool has_clocks, takes_over, has_short_stamps;
 };
 
 /* The parts of a routing table that have come so far. Each starts with a line `OFFSET TOTAL`, in bytes. */

@@ -31,7 +31,7 @@ struct stamp next_stamp(struct plugin *plugin, uint32_t check) {
     uint64_t number = plugin->next_number++;
     plugin->counts.stamped++;
     seen_add(&plugin->seen, plugin->origin, number, plugin->now);
-    return (struct stamp){plugin->origin, check, number, 0, false};
+    return (struct stamp){plugin->origin, check, number, 0, false, plugin->routing.has_short_stamps};
 }
 
 bool is_sparkplug_birth(const char *topic) {
