@@ -22,6 +22,7 @@ from orchestrator.observe.snapshot import Observed
 from orchestrator.planning.notice import Notice
 from orchestrator.planning.plan import Plan, make_plan
 from orchestrator.planning.report.advice import advice
+from orchestrator.planning.report.capacity import small_windows
 from orchestrator.planning.view import Tidying, View
 from orchestrator.runtime.daemon import Daemon
 from orchestrator.views.difference import difference, difference_text
@@ -92,6 +93,7 @@ def live_plan(fleet: Fleet, seen: Survey, on_stage: Callable[[str], None], *, af
     plan = make_plan(fleet, view, on_stage)
     planned = explained(plan.notices, seen.widened, seen.fitted, fleet.limits.topic_lines)
     notices = [*seen.notices, *planned, *advice(seen.configs, view.versions, fleet)]
+    notices += small_windows(plan, view, seen.configs)
     if unknown := sorted(listed - seen.tables.keys()):
         problem = f"The running daemon does not watch {listing(unknown)} yet, so only `subscribes` counts there."
         notices.insert(0, Notice("not-watched", problem, "Send it SIGHUP to put this fleet file in force."))

@@ -17,6 +17,7 @@ from orchestrator.observe.broker.observer import BrokerObserver
 from orchestrator.observe.setup import HOW_TO_LIST
 from orchestrator.observe.snapshot import HostState
 from orchestrator.planning.report.advice import costly_reloads, findings
+from orchestrator.planning.report.capacity import Bottleneck, described
 from orchestrator.status.plugin.notices import SHARED_ID_REMEDY, UNSAVED, UNSAVED_REMEDY, why_plain, without_plugin
 from orchestrator.words import listing
 
@@ -66,6 +67,13 @@ def of_queues(
         for found in findings(configs, versions, fleet.delivery)
         if name in found.brokers
     ] or [Finding("queues", *(("ok", "ample") if configs[name].whole else ("warning", "its config could not be read")))]
+
+
+def of_window(narrow: list[Bottleneck]) -> Iterator[Finding]:
+    if narrow:
+        lines = tuple(sorted({line for way in narrow for line in way.lines}))
+        remedy = "Set, and restart it:" if lines else "Its config lifts that already; restart it."
+        yield Finding("window", "warning", f"it limits {described(narrow)} {remedy}", lines)
 
 
 def of_plugin(fleet: Fleet, situation: Situation, observer: BrokerObserver, config: Handwritten) -> Iterator[Finding]:

@@ -1,7 +1,8 @@
 """`doctor`: tries what the daemon and its bridges would do on each broker. `checks.py` has what needs no trial."""
 
 import contextlib
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
+from dataclasses import replace
 
 from bridges.address import Address
 from bridges.connection import ID_PREFIX, Connection, Mode
@@ -11,7 +12,7 @@ from bridges.mosquitto.version import V2_1
 from bridges.mqtt.protocol import MqttError
 from bridges.topics.filters import OWN_ROOT, covers, intersect
 from orchestrator.control.evidence.unaccounted import RECONNECT_SECONDS
-from orchestrator.control.replanning.inputs import FIRST_AUDIT_SECONDS
+from orchestrator.control.replanning.inputs import FIRST_AUDIT_SECONDS, in_use
 from orchestrator.control.state.ledger import Phase
 from orchestrator.control.state.situation import Situation
 from orchestrator.control.watch.links import running_connections
@@ -20,6 +21,7 @@ from orchestrator.diagnosis.acl import acl_lines, least_acl
 from orchestrator.diagnosis.checks import Finding
 from orchestrator.fleet.model import Credentials
 from orchestrator.observe.access import Rule, granted_to, lacking_rules
+from orchestrator.planning.report.capacity import Bottleneck, bottlenecks
 from orchestrator.runtime.act.probing import CONNECT_SECONDS, crosses, leaving
 from orchestrator.runtime.daemon import Daemon
 from orchestrator.runtime.watch.link_causes import why_down
@@ -36,10 +38,10 @@ def is_audited(situation: Situation) -> bool:
 
 async def examine(daemon: Daemon) -> Json:
     async def of(name: str) -> list[Json]:
-        return [finding._asdict() for finding in await findings_of(daemon, name)]
+        return [finding._asdict() for finding in await findings_of(daemon, name, narrow)]
 
     await daemon.until(is_audited, FIRST_AUDIT_SECONDS)
-    names = sorted(daemon.fleet.brokers)
+    names, narrow = sorted(daemon.fleet.brokers), await _bottlenecks(daemon)
     brokers = dict(zip(names, await all_of(map(of, names)), strict=True))
     return {
         "passed": not any(finding["result"] == "failed" for own in brokers.values() for finding in own),
@@ -47,7 +49,18 @@ async def examine(daemon: Daemon) -> Json:
     }
 
 
-async def findings_of(daemon: Daemon, name: str) -> list[Finding]:
+async def _bottlenecks(daemon: Daemon) -> list[Bottleneck]:
+    situation = daemon.situation()
+    view = replace(daemon.plans.view(situation), live=in_use(situation))
+    plan = daemon.plans.plan or (await daemon.plans.make(view, situation))[0]
+    return bottlenecks(plan, view, _configs(situation))
+
+
+def _configs(situation: Situation) -> dict[str, Handwritten]:
+    return {name: host.config for name, host in situation.observed.hosts.items() if host.config}
+
+
+async def findings_of(daemon: Daemon, name: str, narrow: Sequence[Bottleneck] = ()) -> list[Finding]:
     fleet, monitor = daemon.fleet, daemon.registry.monitors[name]
     if not monitor.connected:
         cause = why_unreachable(daemon.situation().observed, name)
@@ -62,12 +75,12 @@ async def findings_of(daemon: Daemon, name: str) -> list[Finding]:
     found += await _acl(daemon, monitor, config), await _applying(daemon, monitor)
     found += filter(None, (await _bridges_login(daemon, monitor), *await _links(daemon, monitor)))
     situation = daemon.situation()
-    configs = {other: host.config for other, host in situation.observed.hosts.items() if host.config}
     return [
         *found,
         *checks.of_plugin(fleet, situation, monitor.observer, config),
         *checks.of_risks(fleet, situation.observed.host(name), monitor.observer, config),
-        *checks.of_queues(fleet, name, configs | {name: config}, daemon.registry.versions()),
+        *checks.of_queues(fleet, name, _configs(situation) | {name: config}, daemon.registry.versions()),
+        *checks.of_window([way for way in narrow if way.broker == name]),
         *checks.of_certificates(presented, fleet.credentials.get(name, Credentials())),
     ]
 

@@ -212,8 +212,9 @@ class Settings(Section):
 
     @property
     def tuning(self) -> Tuning:
+        """But for the window, which each connection has of its own."""
         given = self.delivery
-        return Tuning(given.qos, self.timers.keepalive, given.session_expiry, given.window, given.relay_queue)
+        return Tuning(given.qos, self.timers.keepalive, given.session_expiry, relay_queue=given.relay_queue)
 
     def forbids(self, one: str, other: str) -> bool:
         if one not in self.brokers or other not in self.brokers:

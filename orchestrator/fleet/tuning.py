@@ -38,8 +38,8 @@ class Delivery(Section):
     """Seconds, which one message must not take to cross. 60, or 5 with a quick failover."""
     session_expiry: Annotated[int, Field(ge=60, lt=2**31)] = _TUNING.session_expiry
     """Seconds for which a broker queues for an MQTT 5 bridge that is away."""
-    window: Annotated[int, Field(ge=1, le=65_535)] = _TUNING.window
-    """Messages in flight toward the end that dials."""
+    window: Annotated[int, Field(ge=1, le=65_535)] | None = None
+    """Messages in flight toward the end that dials. By default [up to 4,000](concepts.md#how-much-a-link-carries)."""
     relay_queue: Annotated[int, Field(ge=1, lt=2**31)] = _TUNING.relay_queue
     """Messages that a relay queues in each direction."""
 

@@ -71,6 +71,7 @@ class Network:
             fleet.credentials[name].of_bridges.fingerprint if name in fleet.credentials else "" for name in self.names
         ]
         self.tuning, self._share = fleet.tuning, fleet.share
+        self.delivery, self.stated = fleet.delivery, fleet.weights  # the latter without what has been measured
         # Filters are widened before it is known who dials, so the weakest syntax in the fleet decides.
         self.quotes = all(protocol is Protocol.V5_DURABLE for protocol in self.protocols)
         failed, cut = view.failed | view.suspects.brokers, view.cut | view.suspects.links

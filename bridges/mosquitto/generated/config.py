@@ -45,6 +45,7 @@ RELAY_ACL_NAME = "relay.acl"
 # fill the relay's queue. Mosquitto passes over a retained value whose sender may not publish it, and bridges are
 # otherwise exempt from access rules. So these rules end the replays, and nothing else.
 RELAY_ACL = "pattern readwrite $SYS/#\n"
+_WINDOW_BYTES = 40_000_000  # as much as a default bridge can hold, with 20 messages of 2 MB; so none is faster
 _ON_DEMAND = ("# Only until it has connected.", "start_type lazy", "threshold 1", "idle_timeout 2000000000")
 
 PROTOCOL_SETTINGS: dict[Protocol, dict[str, str]] = {
@@ -104,7 +105,7 @@ def relay_file(connection: Connection, owner_address: Address, user: str, logins
     return _join(
         [
             header,
-            _relay_settings(connection.tuning, user),
+            [*_relay_settings(connection.tuning, user), *_window_in_bytes(connection)],
             _relay_log(connection, owner_address, logins),
             [*_explanation(connection), *far, *counts],
             [*near, *state, *counts],
@@ -165,6 +166,12 @@ def _relay_settings(tuning: Tuning, user: str) -> list[str]:
         "check_retain_source true",
         "sys_interval 2",
     ]
+
+
+def _window_in_bytes(connection: Connection) -> list[str]:
+    """Each message in flight is copied for the socket. 2.0.11 counts its queue too, and QoS 2 past it is refused."""
+    is_safe = connection.protocol is Protocol.V5_DURABLE and connection.tuning.qos < 2
+    return [_directive("max_inflight_bytes", _WINDOW_BYTES)] if is_safe else []
 
 
 @lru_cache(maxsize=1_024)

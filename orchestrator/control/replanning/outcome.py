@@ -13,6 +13,7 @@ from orchestrator.observe.snapshot import Observed
 from orchestrator.planning.packing.settings import LinkSettings
 from orchestrator.planning.plan import Plan
 from orchestrator.planning.report.advice import advice
+from orchestrator.planning.report.capacity import small_windows
 from orchestrator.planning.view import View
 
 
@@ -21,7 +22,9 @@ def with_advice(plan: Plan, fleet: Fleet, view: View, observed: Observed, demand
     widened = {name: demand.widened for name, demand in demands.items()}
     fitted = {name: demand.fitted for name, demand in demands.items()}
     notices = explained(plan.notices, widened, fitted, fleet.limits.topic_lines)
-    return replace(plan, notices=(*notices, *advice(configs, view.versions, fleet)))
+    return replace(
+        plan, notices=(*notices, *advice(configs, view.versions, fleet), *small_windows(plan, view, configs))
+    )
 
 
 def wanted_for(plan: Plan, fleet: Fleet, view: View, situation: Situation, *, force: bool) -> Wanted:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from bridges.connection import GENERATION, Connection, Mode, Protocol
 from bridges.limits import BrokerLimits, Limits
 from orchestrator.planning.network import Network
+from orchestrator.planning.packing.window import Shape, own_window
 
 
 @dataclass(frozen=True)
@@ -26,14 +27,15 @@ class LinkSettings:
         network, (owner, peer) = self.network, (self.network.node[end] for end in connection.ends)
         is_relay = connection.mode is Mode.RELAY  # which logs in to both brokers, and sends to both
         to_owner, to_peer = self.limits(connection.peer, connection.owner), self.limits(*connection.ends)
-        limits = connection.limits
+        limits, window = connection.limits, network.delivery.window or connection.tuning.window
         if to_owner and to_peer:
             limits = to_owner if is_relay else Limits(), to_peer
+            window = own_window(Shape.of(connection, network), *(self.known_limits[end] for end in connection.ends))
         return replace(
             connection,
             peer_address=network.brokers[peer].address_for(network.brokers[owner]),
             credentials=network.fingerprints[peer] + (network.fingerprints[owner] if is_relay else ""),
-            tuning=network.tuning._replace(qos=min(network.tuning.qos, *(end.qos for end in limits))),
+            tuning=network.tuning._replace(qos=min(network.tuning.qos, *(end.qos for end in limits)), window=window),
             limits=limits,
             fence=network.fence((owner, peer)) or connection.fence if connection.is_fenced else (),
             # No plan replaces an emptying relay whose host turns out to have another version.

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 from bridges.connection import Mode
-from bridges.limits import LARGEST_PACKET
+from bridges.limits import LARGEST_PACKET, WIDE_QUEUE
 from bridges.mosquitto.handwritten.summary import Handwritten
 from bridges.mosquitto.version import V2_1, Version
 from orchestrator.fleet.model import Fleet
@@ -16,7 +16,6 @@ from orchestrator.words import listing, quoted
 
 ENOUGH_QUEUE = 10_000
 _ENOUGH_QUEUE_BYTES = 10_000_000
-_DEFAULT_WINDOW = 20
 _UNIT_SECONDS = {"s": 1, "h": 3_600, "d": 86_400, "w": 7 * 86_400, "m": 30 * 86_400, "y": 365 * 86_400}
 _MANY_USERS = 500  # a reload takes about a second for each thousand clients with a password
 _HARMLESS_PLUGINS = "bridgewright", "persist", "acl_file", "password_file", "sparkplug"
@@ -83,7 +82,7 @@ def findings(
                 or 0 < number(name, "max_queued_bytes", 0) < _ENOUGH_QUEUE_BYTES
             ),
             "A bridge's queue is short on {} (by default 1,000 messages), so an outage or a re-route can overflow it.",
-            ("max_queued_messages 100000", "max_queued_bytes 0"),
+            (f"max_queued_messages {WIDE_QUEUE}", "max_queued_bytes 0"),
         ),
         (
             "no-persistence",
@@ -97,14 +96,6 @@ def findings(
             "`persistent_client_expiration` on {} ends a bridge's session, with its queue, before "
             "`delivery.session_expiry` does.",
             ("persistent_client_expiration 1y",),
-        ),
-        (
-            "small-window",
-            lambda name: (
-                0 < number(name, "max_inflight_messages", _DEFAULT_WINDOW) <= _DEFAULT_WINDOW < delivery.window
-            ),
-            "With at most 20 messages in flight on {}, a link of 50 ms carries under 400 messages a second.",
-            (f"max_inflight_messages {delivery.window}",),
         ),
         (
             "low-qos",

@@ -9,7 +9,7 @@ _BROKER_OPTIONS = {
     *("connection_messages", "keyfile", "listener", "log_timestamp", "max_inflight_messages", "max_packet_size"),
     *("max_qos", "max_queued_bytes", "max_queued_messages", "message_size_limit", "password_file"),
     *("per_listener_settings", "persistence", "persistence_location", "pid_file", "port", "retain_available"),
-    *("check_retain_source", "set_tcp_nodelay", "sys_interval", "user"),
+    *("check_retain_source", "max_inflight_bytes", "set_tcp_nodelay", "sys_interval", "user"),
 }
 _BRIDGE_OPTIONS = {
     *("address", "addresses", "bridge_attempt_unsubscribe", "bridge_cafile", "bridge_certfile", "bridge_keyfile"),
