@@ -4,8 +4,11 @@ import asyncio
 from collections.abc import Awaitable, Callable, Collection
 
 from bridges.connection import (
+    PACKETS_IN,
+    PUBLISHES_IN,
     RELAY_COUNTS_TOPIC,
     RELAY_DROPS_TOPIC,
+    RELAY_INTAKE_TOPIC,
     RELAY_NEAR_SUFFIX,
     STATE_TOPIC,
     STRANDED_TOPIC,
@@ -59,7 +62,8 @@ async def clear(name: str, connect: Connect) -> None:
     """Ends a connection's session, which would queue for ever, and deletes what it has retained about itself."""
     async with connect(name) as session:
         counts = (f"{RELAY_COUNTS_TOPIC.format(name)}{count}/count" for count in _RELAY_COUNTS)
-        for topic in (*counts, RELAY_DROPS_TOPIC.format(name), STRANDED_TOPIC.format(name)):
+        intake = (RELAY_INTAKE_TOPIC.format(name) + count for count in (PACKETS_IN, PUBLISHES_IN))
+        for topic in (*counts, *intake, RELAY_DROPS_TOPIC.format(name), STRANDED_TOPIC.format(name)):
             await session.send(Message(topic, b"", retained=True, qos=0))
         # The relay's own state goes last. Without it, the 1 that a killed relay leaves would pass for a loaded bridge.
         for client_id in (name, name + RELAY_NEAR_SUFFIX):

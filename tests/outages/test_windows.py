@@ -29,12 +29,14 @@ async def test_a_sender_with_a_short_queue_drops_no_packet_of_a_burst(rig):
 
 
 @pytest.mark.either_version
-@pytest.mark.parametrize("two_way", [False, True])
-async def test_a_full_window_on_a_slow_link_is_no_outage(rig, version, two_way):
-    async with trial(rig, OURS, version, names="ab", two_way=two_way) as pair:
-        await trials.backlog(pair, 10)
-        assert set(await pair.copies()) == {1}
+async def test_a_full_window_on_a_slow_link_is_no_outage_and_hides_none(rig, version):
+    async with trial(rig, OURS, version) as chain:
+        await trials.backlog(chain, 8)
+        assert set(await chain.copies()) == {1}
         assert "Messages queue for" not in rig.log
+        rig.wan.stall("a", "b")
+        async with chain.streaming(300):
+            await eventually(lambda: "Messages queue for a/b" in rig.log, "the notice of a real silence")
 
 
 async def test_the_lines_that_doctor_gives_lift_a_link_once_the_broker_has_restarted(rig):

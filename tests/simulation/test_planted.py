@@ -151,7 +151,7 @@ def overlook_residency(patch):
         (overlook_data_centers, "local", 0),
         (forget_stamps, "once", 75),
         (release_without_a_flush, "no loss", 410),
-        (pass_bare_messages_unchanged, "no loop", 56),
+        (pass_bare_messages_unchanged, "no loop", 376),
         (keep_no_common_time, "retained", 186),
         (overlook_residency, "residency", 115),
     ],

@@ -9,8 +9,11 @@ from bridges.address import Address
 from bridges.connection import (
     DROPPED,
     NO_LIMITS,
+    PACKETS_IN,
+    PUBLISHES_IN,
     RELAY_COUNTS_TOPIC,
     RELAY_DROPS_TOPIC,
+    RELAY_INTAKE_TOPIC,
     RELAY_NEAR_SUFFIX,
     RELAY_NOTICES_SUFFIX,
     RELAY_NOTICES_TOPIC,
@@ -100,6 +103,11 @@ def relay_file(connection: Connection, owner_address: Address, user: str, logins
         "# What this relay's queues hold and have dropped. Both ends are told, for one is down when a queue fills.",
         *(f"topic {line}" for line in count_lines(connection.name)),
     ]
+    prefixes = "$SYS/broker/", RELAY_INTAKE_TOPIC.format(connection.name)
+    intake = [
+        "# These show that a slow link works, while heartbeats wait behind a full window.",
+        *(_directive("topic", count, "out", 0, *prefixes) for count in (PACKETS_IN, PUBLISHES_IN)),
+    ]
     far = _bridge(connection, connection.name, connection.owner, connection.peer_address, logins, True)
     header = _header(f"A relay for {connection.owner}")
     return _join(
@@ -108,7 +116,7 @@ def relay_file(connection: Connection, owner_address: Address, user: str, logins
             [*_relay_settings(connection.tuning, user), *_window_in_bytes(connection)],
             _relay_log(connection, owner_address, logins),
             [*_explanation(connection), *far, *counts],
-            [*near, *state, *counts],
+            [*near, *state, *counts, *intake],
         ]
     )
 

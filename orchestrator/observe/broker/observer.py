@@ -23,7 +23,7 @@ from orchestrator.observe.broker.discovery import SUBSCRIPTION_COUNTS, Discovery
 from orchestrator.observe.broker.oversize import Oversize
 from orchestrator.observe.broker.plugin import PLUGIN_TOPICS, PluginReports
 from orchestrator.observe.broker.refused_logins import RefusedLogins
-from orchestrator.observe.broker.traffic import COUNT_TOPICS, RELAY_COUNTS, Traffic
+from orchestrator.observe.broker.traffic import COUNT_TOPICS, RELAY_COUNTS, RELAY_INTAKE, Traffic
 from orchestrator.observe.losses.record import Loss
 from orchestrator.observe.setup import LoggingCheck
 from orchestrator.observe.snapshot import BrokerState
@@ -31,7 +31,8 @@ from orchestrator.observe.snapshot import BrokerState
 UPTIME, _VERSION = "$SYS/broker/uptime", "$SYS/broker/version"
 SYS_FILTERS = (f"{loglines.LOG_ROOT}#", UPTIME, _VERSION, *SUBSCRIPTION_COUNTS, *COUNT_TOPICS)
 _WILDCARDS = (form.format("+") for form in (STATE_TOPIC, RELAY_DROPS_TOPIC, STRANDED_TOPIC, CLAIM))
-FILTERS = (*SYS_FILTERS, *_WILDCARDS, f"{RELAY_COUNTS}#", HELLO, LAST_DAEMON, *PLUGIN_TOPICS)
+_OF_RELAYS = (*(f"{RELAY_COUNTS}+/{rest}" for rest in ("+/count", "store/#", "notices")), RELAY_INTAKE)
+FILTERS = (*SYS_FILTERS, *_WILDCARDS, *_OF_RELAYS, HELLO, LAST_DAEMON, *PLUGIN_TOPICS)
 _CLAIMS, _RELAY_DROPS, _STRANDED = (topic.format("") for topic in (CLAIM, RELAY_DROPS_TOPIC, STRANDED_TOPIC))
 _NOTICES = f"{loglines.LOG_ROOT}N"
 _RELOAD_SECONDS = 2

@@ -6,12 +6,23 @@ from collections import deque
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from bridges.connection import DROPPED, ID_PREFIX, NAME, RELAY_COUNTS_TOPIC, RETAINED, STORED
+from bridges.connection import (
+    DROPPED,
+    ID_PREFIX,
+    NAME,
+    PACKETS_IN,
+    PUBLISHES_IN,
+    RELAY_COUNTS_TOPIC,
+    RELAY_INTAKE_TOPIC,
+    RETAINED,
+    STORED,
+)
 from bridges.plugin.routing_table import PLUGIN_ROOT
 
 RECEIVED = "$SYS/broker/publish/messages/received"
 COUNT_TOPICS = (DROPPED, RECEIVED, STORED, RETAINED)
 RELAY_COUNTS = RELAY_COUNTS_TOPIC.removesuffix("{}/")
+RELAY_INTAKE = RELAY_INTAKE_TOPIC.format("+") + "#"
 _MOST_RELAYS = 10_000
 _TICKS_KEPT = 32
 _MOST_NAMED = 3
@@ -31,6 +42,8 @@ class _Store:
     stored: int | None = None
     retained: int = 0
     recent: deque[int] = field(default_factory=lambda: deque(maxlen=_TICKS_KEPT))  # of `queued`; kept for relays
+    packets: int = 0
+    acknowledgements: int = 0  # the packets that it has received, but for messages
 
     @property
     def queued(self) -> int | None:
@@ -42,6 +55,10 @@ class _Store:
             self.stored = count
         elif topic == RETAINED:
             self.retained = count
+        elif topic == f"$SYS/broker/in/{PACKETS_IN}":
+            self.packets = count
+        elif topic == f"$SYS/broker/in/{PUBLISHES_IN}":  # the later of the two in a tick
+            self.acknowledgements = self.packets - count
 
 
 class Traffic:
@@ -72,6 +89,10 @@ class Traffic:
     @property
     def queued_in_relays(self) -> dict[str, int]:
         return {name: relay.queued or 0 for name, relay in self._relays.items()}
+
+    def acknowledged_to_relay(self, name: str) -> int:
+        """Below QoS 2, each is for a message that has crossed its link, one way or the other."""
+        return relay.acknowledgements if (relay := self._relays.get(name)) else 0
 
     def lately_queued_in_relay(self, name: str) -> int:
         """The most, over its last reports."""

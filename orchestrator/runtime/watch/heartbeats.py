@@ -13,11 +13,13 @@ from bridges.mqtt.protocol import MqttError
 from orchestrator.control.state.situation import Situation
 from orchestrator.control.watch.links import due_heartbeats
 from orchestrator.control.watch.resting import calm_needed
+from orchestrator.observe.broker.traffic import Traffic
 from orchestrator.runtime.act.probing import Direction, is_heard, leaving
 from orchestrator.runtime.registry import BrokerRegistry
 from orchestrator.waiting import task_group
 
 _INTERVAL_SECONDS, _AT_REST_SECONDS = 2, 5
+_BACKLOG = 200
 _MOST_A_SECOND = 10  # each takes about a millisecond of a core, so in a large fleet the interval grows
 
 
@@ -52,13 +54,24 @@ class Heartbeats:
             way = leaving(connection, connection.owner, self._registry)
             with way.target.expecting() as (payload, arrivals):
                 while True:
+                    acknowledged = way.source.observer.traffic.acknowledged_to_relay(way.name)
                     before, heard = self._lapses(way), await is_heard(way, payload, arrivals)
+                    heard = heard or self._is_only_slow(connection, way.source.observer.traffic, acknowledged)
                     if heard or self._lapses(way) == before:
                         self._note(connection, silent=not heard and way.is_up)
                     arrivals.clear()
                     if heard:
-                        least = _AT_REST_SECONDS if way.source.rest.is_resting else _INTERVAL_SECONDS
+                        least = _AT_REST_SECONDS if way.source.rest.is_allowed else _INTERVAL_SECONDS
                         await asyncio.sleep(max(least, len(self._watching) / _MOST_A_SECOND))
+
+    def _is_only_slow(self, connection: Connection, traffic: Traffic, acknowledged: int) -> bool:
+        """On a slow line a heartbeat can wait for minutes behind a relay's full window, while messages do cross.
+
+        Those may have crossed just before a silence began. So unless many are queued, that is first taken for one.
+        """
+        name = connection.name
+        is_backed_up = name in self.silent or traffic.lately_queued_in_relay(name) >= _BACKLOG
+        return is_backed_up and connection.tuning.qos < 2 and traffic.acknowledged_to_relay(name) > acknowledged
 
     def _lapses(self, way: Direction) -> tuple[float, int, int]:
         """These grow with whatever could have made us miss a heartbeat: a stall, or a lost connection to an end."""

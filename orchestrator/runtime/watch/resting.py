@@ -10,12 +10,12 @@ import math
 from bridges.mqtt.protocol import KEEPALIVE_SECONDS, Session
 from bridges.topics.filters import OWN_ROOT
 from orchestrator.observe.broker.observer import UPTIME, BrokerObserver
-from orchestrator.observe.broker.traffic import RECEIVED
+from orchestrator.observe.broker.traffic import RECEIVED, RELAY_INTAKE
 from orchestrator.waiting import Signal
 
 RESTING_TOPIC = f"{OWN_ROOT}/resting"  # tells a plugin to report seldom; an empty message ends that
 LONGEST_REST_SECONDS = 3_600  # then its clock, its round trips and its links are looked at again
-_TICKING = RECEIVED, UPTIME
+_TICKING = RECEIVED, RELAY_INTAKE, UPTIME
 
 
 class Rest:
@@ -23,6 +23,10 @@ class Rest:
         self._observer, self._news, self.keepalive = observer, news, keepalive
         self.is_resting = False
         self._calm_needed = math.inf
+
+    @property
+    def is_allowed(self) -> bool:
+        return self._calm_needed < math.inf
 
     def allow_after(self, calm_seconds: float) -> None:
         if calm_seconds != self._calm_needed:
@@ -42,7 +46,7 @@ class Rest:
     @property
     def _must_watch(self) -> bool:
         discovery, traffic = self._observer.discovery, self._observer.traffic
-        return self._calm_needed == math.inf or discovery.has_open_questions or bool(traffic.own_overflow_ticks)
+        return not self.is_allowed or discovery.has_open_questions or bool(traffic.own_overflow_ticks)
 
     async def _until_calm(self) -> None:
         discovery, now = self._observer.discovery, asyncio.get_running_loop().time
@@ -60,7 +64,7 @@ class Rest:
         observer = self._observer
         is_unchanged = observer.discovery.foresee_unsubscribing(len(_TICKING))
         await session.unsubscribe(*_TICKING)
-        await session.publish(RESTING_TOPIC, b"1")  # by its answer, those two have been logged
+        await session.publish(RESTING_TOPIC, b"1")  # by its answer, those have been logged
         observer.traffic.on_resting()
         observer.changed()
         session.ping_after(self.keepalive)
@@ -72,6 +76,6 @@ class Rest:
         The retained uptime belongs to an earlier moment, and would open a tick that is long over.
         """
         session.ping_after(KEEPALIVE_SECONDS)
-        await session.subscribe(RECEIVED, retained=False)
+        await session.subscribe(RECEIVED, RELAY_INTAKE, retained=False)
         await session.publish(RESTING_TOPIC)
         await session.subscribe(UPTIME, retained=False)
