@@ -1,11 +1,12 @@
 """Fewer or shorter filters that cover the same topics, and as few others as may be."""
 
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from functools import reduce
 from itertools import chain
 
 from bridges.topics.filters import intersect, widen
+from bridges.topics.trie import FilterTrie
 
 
 def shorten(topic_filter: str, most_levels: int, most_bytes: int) -> str:
@@ -18,18 +19,28 @@ def shorten(topic_filter: str, most_levels: int, most_bytes: int) -> str:
 
 def coarsen(filters: Collection[str], most: int, within: str) -> set[str]:
     """At most `most` filters that cover the given ones. All of those lie `within` one filter, and so do these."""
-    current = set(filters)
+    current, has_opened = set(filters), False
     while len(current) > max(1, most):
         wider = _join_siblings(current, len(current) - most)
         if wider == current:
-            wider = _open_widest_levels(current)
+            wider, has_opened = _open_widest_levels(current), True
         if wider == current:
             wider = {reduce(widen, sorted(current))}
         current = wider
+    if has_opened:  # which also widens filters that then stay alone, to no purpose
+        current = {wide if others else first for wide, (first, *others) in families(filters, current).items()}
     return {
         topic_filter if topic_filter in filters else intersect(topic_filter, within) or within
         for topic_filter in current
     }
+
+
+def families(filters: Iterable[str], wider: Iterable[str]) -> dict[str, list[str]]:
+    """The filters, each under one of the wider ones that covers it, or else under itself."""
+    found, trie = defaultdict(list), FilterTrie(wider)
+    for topic_filter in filters:
+        found[min(trie.covering(topic_filter), default=topic_filter)].append(topic_filter)
+    return found
 
 
 def with_one_level_open(topic_filter: str) -> Iterator[str]:
@@ -48,15 +59,15 @@ def _join_siblings(filters: set[str], surplus: int) -> set[str]:
     sizes = Counter(chain.from_iterable(patterns.values()))
     if len(sizes) == sizes.total():
         return filters
-    families = defaultdict(list)
+    siblings = defaultdict(list)
     for members, candidates in patterns.items():
         if sizes[pattern := max(candidates, key=sizes.__getitem__, default="")] > 1:
-            families[pattern].append(members)
+            siblings[pattern].append(members)
     result = set(filters)
-    for pattern in sorted((p for p in families if len(families[p]) > 1), key=lambda p: (-len(families[p]), p)):
+    for pattern in sorted((p for p in siblings if len(siblings[p]) > 1), key=lambda p: (-len(siblings[p]), p)):
         if len(filters) - len(result) >= surplus:
             break
-        result.difference_update(families[pattern])
+        result.difference_update(siblings[pattern])
         result.add(pattern)
     return result
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from orchestrator.control.connections.adoption import adopt
 from orchestrator.control.replanning.inputs import keeping_detours, seen_enough_at, view_of
-from orchestrator.control.replanning.outcome import wanted_for, with_advice
+from orchestrator.control.replanning.outcome import crowded_by, wanted_for, with_advice
 from orchestrator.control.replanning.schedule import Schedule
 from orchestrator.control.replanning.unexplained import Explanations
 from orchestrator.control.sentences import causes
@@ -89,7 +89,10 @@ class Plans:
         fleet = self._registry.fleet
         plan = await self._registry.environment.plan(fleet, view)
         demands = {name: monitor.observer.demand for name, monitor in self._registry.monitors.items()}
+        crowding = crowded_by(plan, fleet, view) if self.automatic else None
         plan = with_advice(plan, fleet, view, situation.observed, demands)
+        if crowding in demands:
+            demands[crowding].make_room(len(view.learned[crowding]))
         return plan, wanted_for(plan, fleet, view, situation, force=self.force)
 
     async def follow(self, plan: Plan, wanted: Wanted, view: View) -> None:

@@ -75,10 +75,15 @@ async def test_filters_that_are_covered_or_not_shared_take_no_plan_until_their_c
     await site.eventually(lambda: len(carried(site)) == 20 and site.is_converged(), "the exact routes")
 
 
+@pytest.mark.parametrize(("others", "lines"), [("a", 40), ("a c", 80)], ids=["on one link", "on two links"])
 @in_virtual_time
-async def test_more_filters_than_fit_share_a_route_and_take_no_plan_until_they_fit_again(site):
-    site.settings |= {"limits": {"topic_lines": 40}, "linger": 5}
-    await two_brokers(site, "2.1")
+async def test_more_filters_than_fit_share_a_route_and_take_no_plan_until_they_fit_again(site, others, lines):
+    site.settings |= {"limits": {"topic_lines": lines}, "linger": 5}
+    site.add(others, "2.1")
+    site.add("b", "2.1", inbound=False)
+    site.settings["never_link"] = [["a", "c"]] if "c" in others else []
+    site.run()
+    await site.converge()
     staying, leaving = site.world.client("b"), site.world.client("b")
     for number in range(50):
         (staying if number < 10 else leaving).subscribe(f"t/{number}/cmd", 1)

@@ -27,6 +27,14 @@ def with_advice(plan: Plan, fleet: Fleet, view: View, observed: Observed, demand
     )
 
 
+def crowded_by(plan: Plan, fleet: Fleet, view: View) -> str | None:
+    """The broker whose clients have most of the fleet's filters, if the planner had to widen some."""
+    if not any(notice.code == "widened-to-fit" for notice in plan.notices):
+        return None
+    total = sum(map(len, [*view.learned.values(), *(broker.subscribes for broker in fleet.brokers.values())]))
+    return next((name for name, filters in view.learned.items() if len(filters) > total / 2), None)
+
+
 def wanted_for(plan: Plan, fleet: Fleet, view: View, situation: Situation, *, force: bool) -> Wanted:
     network, links = plan.workings.network, {entry.connection.link for entry in situation.ledger}
     drivers = {name: broker.apply.driver for name, broker in fleet.brokers.items() if broker.apply}

@@ -148,6 +148,11 @@ class Demand:
             if subscription in earlier and now - since >= linger
         }
 
+    def make_room(self, too_many: int) -> None:
+        """For when the planner had to widen. Done here it lasts, and each further filter does not take a whole plan."""
+        self.outermost.note_too_many(too_many)
+        self._widen_to_fit()
+
     def missing_for(self, topic_filter: str, now: float) -> float:
         return now - self._missing_since.get(topic_filter, now)
 
@@ -182,9 +187,12 @@ class Demand:
     def _sort_in(self, filters: Iterable[str]) -> None:
         for topic_filter in filters:
             self.outermost.add(topic_filter)
-            if wider := self.outermost.widen_to_fit():
-                self._fitted.update(wider)
-                self._filters.update(wider)
+            self._widen_to_fit()
+
+    def _widen_to_fit(self) -> None:
+        if wider := self.outermost.widen_to_fit():
+            self._fitted.update(wider)
+            self._filters.update(wider)
 
     def _wanted(self, subscriptions: Iterable[Subscription]) -> set[str]:
         ignored = self.rules.ignored.match

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from bridges.topics.filters import covers, has_wildcard, split_shared
 from bridges.topics.trie import FilterTrie, merge_overlapping, outermost
+from bridges.topics.widening import families
 from orchestrator.fleet.model import Broker, Fleet
 from orchestrator.planning.topics.budget import coarsened, most_distinct_filters
 
@@ -49,7 +50,7 @@ class Outermost:
         self._apart: set[str] = set()  # need a route, and neither cover nor are covered
         self._unshared: set[str] = set()
         self._standing = set(filter(self._may_cover, scope.standing))
-        self._room = scope.most
+        self._most = self._room = scope.most
         self._frozen = self.edition, frozenset[str]()
         self._add_standing(self._standing)
 
@@ -93,24 +94,26 @@ class Outermost:
         going = [outer for outer in filters if outer in self._outer and outer not in self._standing]
         uncovered = sorted(set().union(*map(self._take_out, going)))
         self._add_standing(self._standing - self._outer.keys() if going else ())
-        self._room = self.scope.most if len(self._outer) < self.scope.most else self._room
+        self._room = self._most if len(self._outer) < self._most else self._room
         return uncovered
+
+    def note_too_many(self, count: int) -> None:
+        """A plan had no room for so many, as where each takes a line on several links."""
+        self._most = self._room = min(self._most, count - 1)
 
     def widen_to_fit(self) -> Collection[str]:
         """Once more filters need a route than a plan has room for, adds wider ones to free half of it. Returns them."""
         if len(self._outer) <= self._room:
             return ()
-        by_entry, most = defaultdict(list), self.scope.most
-        for topic_filter in self._outer:
+        by_entry, most = defaultdict(list), self._most
+        for topic_filter in self._outer.keys() - self._standing:
             by_entry[min(self._open.covering(topic_filter), default="")].append(topic_filter)
-        is_due = len(self._outer) - len(by_entry.pop("", ())) > most
-        offered = FilterTrie(outermost(coarsened(by_entry, most // 2) - self._outer.keys()) if is_due else ())
-        families = defaultdict(list)
-        for topic_filter in self._outer:
-            families[min(offered.covering(topic_filter), default="")].append(topic_filter)
-        added = [wider for wider, family in families.items() if wider and len(family) > 1]
-        for wider in added:
-            self._replace(families[wider], wider).add(wider)
+        by_entry.pop("", None)
+        is_due = sum(map(len, by_entry.values())) > most
+        offered = outermost(coarsened(by_entry, most // 2) - self._outer.keys()) if is_due else ()
+        added = {wider: family for wider, family in families(self._outer, offered).items() if family[1:]}
+        for wider, family in added.items():
+            self._replace(family, wider).add(wider)
         # If that has not helped, the next try must not come with the next filter.
         self._room = max(most, len(self._outer) * 3 // 2)
         return added
@@ -118,7 +121,7 @@ class Outermost:
     def would_not_fit(self, wider: Iterable[str], wanted: set[str]) -> Iterator[str]:
         """Those of the wider filters that are still needed."""
         stood_for = {topic_filter: len(self.under(topic_filter) & wanted) for topic_filter in wider}
-        if len(self._outer) - len(stood_for) + sum(stood_for.values()) > self.scope.most:
+        if len(self._outer) - len(stood_for) + sum(stood_for.values()) > self._most:
             yield from (topic_filter for topic_filter, count in stood_for.items() if count)
 
     def _wider(self, topic_filter: str) -> str | None:
