@@ -6,6 +6,7 @@ from dataclasses import replace
 import pytest
 
 from bridges.connection import Mode
+from bridges.mqtt.client import connect
 from bridges.plugin.routing_table import RECEIVES, SENDS, LinkRoutes
 from tests.plugin import alone
 from tests.plugin.alone import LINK, OTHER_LINK, ROUTED, from_afar, plain, unwrapped
@@ -121,7 +122,30 @@ async def test_a_longer_share_list_is_fenced_and_restarts_nothing(rig):
         await rig.assert_once("a b", "x", "y/1")
         assert [rig.daemon.situation().observed.broker(name).reconnects for name in "ab"] == before
     for broker in rig.brokers.values():
-        assert 'topic y/# in 0 $bridgewright/bare/ ""' in (broker.include_dir / "bridgewright.conf").read_text()
+        assert 'topic y/# in 1 $bridgewright/bare/ ""' in (broker.include_dir / "bridgewright.conf").read_text()
+
+
+@pytest.mark.parametrize("wanted", ["x/#", "x/1"])
+async def test_a_sender_that_comes_up_without_the_plugin_loses_nothing(rig, wanted):
+    """With no daemon. Once both are back, the link carries its routes alone."""
+    await add_with_plugin(rig, "a b", subscribes=[wanted])
+    async with rig.running(share=["x/#"]):
+        subscriber = await rig.subscribe("b", wanted)
+        await await_routing(rig)
+    await restart(rig, "a", plugin=False)
+    async with Streams(rig, "a", "x/1") as streams:
+        await eventually(lambda: subscriber.received, "the link")
+        await streams.flow_for(20)
+    await streams.assert_none_lost(subscriber, most_copies=1 if wanted == "x/#" else 2)
+    await restart(rig, "a", plugin=True)
+    async with rig.running():
+        await await_routing(rig)
+        spy = await rig.subscribe("b", "x/#", name="bridgewright:spy")
+        async with connect(rig.brokers["a"].address, "publisher") as publisher:
+            for topic, payload in (("x/2", b"other"), ("x/1", b"wanted"), ("x/1", b"last")):
+                await publisher.publish(topic, payload)
+        await eventually(lambda: spy.received["x/1", b"last"])
+        assert (spy.received["x/2", b"other"], spy.received["x/1", b"wanted"]) == (wanted == "x/#", 1)
 
 
 async def test_a_sender_without_the_plugin_gives_nothing_away_that_is_not_shared(rig):

@@ -117,7 +117,7 @@ async def test_routes_outlast_a_restart_and_a_crash_with_no_daemon(rig):
 
 async def test_routes_that_a_crash_brings_back_go_with_their_connection(rig):
     await add_with_plugin(rig, "a b", subscribes=["x"])
-    async with rig.running(share=["x", "old"], tidy={"after": 0.5}, linger=0):
+    async with rig.running(share=["x", "old/#"], tidy={"after": 0.5}, linger=0):
         leaving = await rig.subscribe("b", "old")
         await await_routing(rig)
         await restart(rig, "a")  # which saves the link's subscriptions
@@ -132,11 +132,14 @@ async def test_routes_that_a_crash_brings_back_go_with_their_connection(rig):
 
 
 @pytest.mark.parametrize(
-    ("entry", "connections"),
-    [({}, 6), ({"apply": {"mode": "relay"}, "datacenter": "one"}, 3)],
+    ("entry", "connections", "most_copies"),
+    [({}, 6, 5), ({"apply": {"mode": "relay"}, "datacenter": "one"}, 3, 3)],
     ids=["fences", "relays"],
 )
-async def test_no_message_circles_when_the_plugin_is_missing_from_any_or_all_brokers(rig, entry, connections):
+async def test_no_message_circles_when_the_plugin_is_missing_from_any_or_all_brokers(
+    rig, entry, connections, most_copies
+):
+    """Each broker has its own copy, and one by each of two paths. Toward a fence, a sender sends it twice."""
     await add_with_plugin(rig, "a b c", subscribes=["x"], **entry)
     async with rig.running(share=[{"filter": "#", "paths": 2}]):
         await await_routing(rig)
@@ -153,7 +156,7 @@ async def test_no_message_circles_when_the_plugin_is_missing_from_any_or_all_bro
                 client.publish("x", source.encode())
             await flush(clients, probes, rounds=8)  # in which a message that circles would come round twice
             copies = [client.received["x", source.encode()] for client in clients.values() for source in "abc"]
-            assert 1 <= max(copies) <= 3, copies  # its own copy, and one by each of two paths
+            assert 1 <= max(copies) <= most_copies, copies
         finally:
             for client in clients.values():
                 await client.close()

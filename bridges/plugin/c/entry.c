@@ -18,6 +18,7 @@
 #include "rules/announcements.h"
 #include "rules/clients.h"
 #include "rules/echoes.h"
+#include "rules/messages.h"
 #include "rules/repeats.h"
 #include "rules/wills.h"
 
@@ -46,14 +47,15 @@ static void on_disconnect(struct plugin *plugin, const struct mosquitto_evt_clie
     wills_note_departure(plugin, devices_disconnected(&plugin->devices, event, keeps_session, time), event->reason);
 }
 
-/* A one-way bridge subscribes to all that is shared, and unsubscribes again, only because its topic lines cannot remap
- * otherwise. That must neither replay retained values nor end a route. */
-static void on_subscription(const struct plugin *plugin, struct mosquitto_evt_subscribe *event) {
-    const struct link *link = has_bridge_id(event->client) ? links_find(&plugin->links, id_of(event->client)) : NULL;
-    char *unused;
-    if (link && link->way == SENDS && !strstr(event->data.topic_filter, "$bridgewright/probe/") &&
-        (unused = mosquitto_strdup("$bridgewright/unused"))) {
-        event->data.topic_filter = unused;
+/* A one-way bridge subscribes to all that is shared, only because its topic lines cannot remap otherwise. So that
+ * becomes its probe topic, which it has anyway. What it has left from a time without us goes too. */
+static void on_subscribe(struct plugin *plugin, struct mosquitto_evt_subscribe *event) {
+    struct link *link = has_bridge_id(event->client) ? links_find(&plugin->links, id_of(event->client)) : NULL;
+    char *probe;
+    if (link && link->way == SENDS && !strstr(event->data.topic_filter, PROBE_TOPICS) &&
+        (probe = prefixed(PROBE_TOPICS, link->name))) {
+        links_unsubscribe_stray(&plugin->links, link, event->data.topic_filter);
+        event->data.topic_filter = probe;
     }
 }
 
@@ -82,8 +84,8 @@ static int on_event(int event, void *event_data, void *user_data) {
     } else if (event == MOSQ_EVT_TICK) {
         plugin->ticked_at = wall_time();
         on_tick(plugin);
-    } else if (event == MOSQ_EVT_SUBSCRIBE || event == MOSQ_EVT_UNSUBSCRIBE) {
-        on_subscription(plugin, event_data);
+    } else if (event == MOSQ_EVT_SUBSCRIBE) {
+        on_subscribe(plugin, event_data);
     } else if (event == MOSQ_EVT_CONNECT) {
         on_connect(plugin, ((struct mosquitto_evt_client *)event_data)->client);
     } else {
@@ -187,8 +189,8 @@ EXPORTED int mosquitto_plugin_init(mosquitto_plugin_id_t *id, void **user_data, 
         announce_link_down(link, plugin->stopped_at);
     }
     mosquitto_plugin_set_info(id, "bridgewright", "1");
-    const int events[] = {MOSQ_EVT_MESSAGE_IN, MOSQ_EVT_MESSAGE_OUT,    MOSQ_EVT_TICK,      MOSQ_EVT_CONNECT,
-                          MOSQ_EVT_DISCONNECT, MOSQ_EVT_CLIENT_OFFLINE, MOSQ_EVT_SUBSCRIBE, MOSQ_EVT_UNSUBSCRIBE};
+    const int events[] = {MOSQ_EVT_MESSAGE_IN, MOSQ_EVT_MESSAGE_OUT,    MOSQ_EVT_TICK,     MOSQ_EVT_CONNECT,
+                          MOSQ_EVT_DISCONNECT, MOSQ_EVT_CLIENT_OFFLINE, MOSQ_EVT_SUBSCRIBE};
     for (size_t place = 0; place < sizeof events / sizeof *events; place++) {
         if (mosquitto_callback_register(id, events[place], on_event, NULL, plugin)) {
             return MOSQ_ERR_UNKNOWN;

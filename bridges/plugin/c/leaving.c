@@ -57,16 +57,6 @@ static void stamp_for_link(struct plugin *plugin, struct mosquitto_evt_message *
     }
 }
 
-/* NULL if that makes it too long or too deep. The next broker would hang up each time that it was sent. */
-static char *prefixed(const char *prefix, const char *topic) {
-    char *result = mosquitto_malloc(strlen(prefix) + strlen(topic) + 1);
-    if (result && mosquitto_pub_topic_check(strcat(strcpy(result, prefix), topic)) != MOSQ_ERR_SUCCESS) {
-        mosquitto_free(result);
-        return NULL;
-    }
-    return result;
-}
-
 static void to_link(struct plugin *plugin, struct mosquitto_evt_message *message, struct link *link) {
     struct stamp stamp;
     bool is_announcement = strcmp(message->topic, MOVED_TOPIC) == 0;

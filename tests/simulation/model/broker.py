@@ -315,7 +315,7 @@ class Broker:
             tree.remove(path, key)
 
     def as_subscribed(self, session, filters):
-        return [self.plugin.links.voided(session.id, one) for one in filters] if self.plugin else filters
+        return [self.plugin.links.voided(session, one) for one in filters] if self.plugin else filters
 
     def restore_routes(self, session):
         if self.plugin:

@@ -1,5 +1,6 @@
 """The subscriptions that the plugin makes for its links, after `bridges/plugin/c/memory/links.c`."""
 
+from bridges.connection import PROBE_TOPIC
 from bridges.plugin.routing_table import MOVED_TOPIC, RECEIVES, SENDS, RoutingTable
 from tests.simulation.model.packets import Options
 from tests.simulation.model.topics import matches
@@ -31,10 +32,14 @@ class Links:
         others = (other for other in self._order.links if not self.only_receives(other))
         return [other for other in others if set(other.split(":")[1:3]) == set(name.split(":")[1:3])]
 
-    def voided(self, name, topic_filter):
-        """What a subscription by that client becomes, and likewise its end."""
-        sends = name in self._order.links and self._order.links[name].way == SENDS
-        return "$bridgewright/unused" if sends and "$bridgewright/probe/" not in topic_filter else topic_filter
+    def voided(self, session, topic_filter):
+        """What a subscription of that session becomes."""
+        link, probe = self._order.links.get(session.id), PROBE_TOPIC.format(session.id)
+        if not link or link.way != SENDS or topic_filter == probe:
+            return topic_filter
+        if topic_filter not in self._made[session.id]:
+            self._broker.unsubscribe(session, topic_filter)
+        return probe
 
     def add_reply_route(self, name, topic):
         for back in self.ways_back(name) if self.allows(name, topic) else ():

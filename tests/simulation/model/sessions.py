@@ -106,7 +106,7 @@ class Connection:
             session.deliver(message)
 
     def on_unsubscribe(self, filters):
-        for topic_filter in self._broker.as_subscribed(self._session, filters):
+        for topic_filter in filters:
             self._broker.unsubscribe(self._session, topic_filter)
             self._broker.log("unsubscribe", f"{self._session.id} {topic_filter}")
         self._socket.send("on_suback")

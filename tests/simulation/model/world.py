@@ -28,7 +28,7 @@ from types import SimpleNamespace
 from typing import NamedTuple
 
 from bridges.access import Access, Endpoint
-from bridges.plugin.routing_table import MOVED_TOPIC
+from bridges.plugin.routing_table import BARE, MOVED_TOPIC
 from tests.simulation.model.client import connector
 from tests.simulation.model.clock import Process
 from tests.simulation.model.devices import Device
@@ -136,7 +136,7 @@ class World:
         for host in self.hosts.values():
             views += [self._bridge_view(host, bridge) for bridge in (host.broker.bridges if host.running else ())]
             views += [self._relay_view(host, name, relay) for name, relay in host.relays.items()]
-        return [self._as_routed(view) if view.name in self.routed else view for view in views]
+        return [self._as_routed(view) if self._is_routed(view) else view for view in views]
 
     @property
     def trace(self):
@@ -176,6 +176,9 @@ class World:
             holder = host.lock_holder
             if state is not UP and holder and holder.remote and {holder.node, host.name} == {a, b}:
                 holder.unlock()
+
+    def _is_routed(self, view):
+        return view.name in self.routed or BARE + MOVED_TOPIC in view.incoming
 
     def _as_routed(self, view):
         def leaving(end):

@@ -18,7 +18,6 @@ enum {
     MOSQ_EVT_DISCONNECT = 10,
     MOSQ_EVT_CONNECT = 11,
     MOSQ_EVT_SUBSCRIBE = 12,
-    MOSQ_EVT_UNSUBSCRIBE = 13,
     MOSQ_EVT_MESSAGE_OUT = 27,
     MOSQ_EVT_CLIENT_OFFLINE = 28,
     MOSQ_LOG_WARNING = 4,
@@ -61,7 +60,7 @@ struct mosquitto_evt_message {
     bool retain;
 };
 
-struct mosquitto_evt_subscribe { /* or unsubscribe */
+struct mosquitto_evt_subscribe {
     void *reserved;
     struct mosquitto *client;
     struct mosquitto_subscription data;

@@ -18,6 +18,12 @@ static bool is_subscribed(const struct links *links, uint64_t key) {
     return table_find(&links->planned, key) || table_find(&links->replies, key) || table_find(&links->sentries, key);
 }
 
+void links_unsubscribe_stray(const struct links *links, const struct link *link, const char *filter) {
+    if (!is_subscribed(links, hash_text(link->entry.key, filter))) {
+        mosquitto_subscription_delete(link->name, filter);
+    }
+}
+
 static bool put_route(struct links *links, struct table *table, struct link *link, const char *filter, uint64_t until) {
     uint64_t key = hash_text(link->entry.key, filter);
     bool is_new = !is_subscribed(links, key);

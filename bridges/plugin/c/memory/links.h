@@ -71,6 +71,9 @@ bool links_add_reply_route(struct links *links, struct link *link, const char *t
 /* Makes a route's subscription, or changes its QoS. */
 void links_subscribe(const struct route *route, uint8_t qos);
 
+/* Ends the session's subscription to the filter, unless that is one of its routes. */
+void links_unsubscribe_stray(const struct links *links, const struct link *link, const char *filter);
+
 /* It is younger than the subscriptions of all routes, so the broker comes to it after them. */
 bool links_add_sentry(struct links *links, struct link *link, const char *filter);
 

@@ -18,6 +18,7 @@
 #define WRAPPED "$bw/"
 #define BARE "$bridgewright/bare/"
 
+#define PROBE_TOPICS "$bridgewright/probe/"
 #define PLUGIN_TOPICS "$bridgewright/plugin/" /* for the talk with the daemon */
 
 struct counts {

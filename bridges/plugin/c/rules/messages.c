@@ -48,6 +48,15 @@ bool is_our_own_topic(const char *topic) {
     return topic[0] == '$' && (after(topic, "$SYS/") || after(topic, "$bridgewright")) && strcmp(topic, MOVED_TOPIC);
 }
 
+char *prefixed(const char *prefix, const char *topic) {
+    char *result = mosquitto_malloc(strlen(prefix) + strlen(topic) + 1);
+    if (result && mosquitto_pub_topic_check(strcat(strcpy(result, prefix), topic)) != MOSQ_ERR_SUCCESS) {
+        mosquitto_free(result);
+        return NULL;
+    }
+    return result;
+}
+
 /* An error code would end a bridge's connection, or stall it. No wildcard matches this topic. */
 void message_drop(struct mosquitto_evt_message *message) {
     message->topic[0] = '$';

@@ -23,6 +23,9 @@ bool can_be_stamped(const struct routing_table *routing, const struct mosquitto_
 /* The daemon's probes must show a link as it is, so they get no stamp. */
 bool is_our_own_topic(const char *topic);
 
+/* NULL if that makes it too long or too deep. The next broker would hang up each time that it was sent. */
+char *prefixed(const char *prefix, const char *topic);
+
 /* Makes an arriving message vanish, while its sender is told that it has arrived. */
 void message_drop(struct mosquitto_evt_message *message);
 
