@@ -216,8 +216,8 @@ class Connection:
         return self.outgoing if broker == self.owner else self.incoming
 
     def subscriptions_on(self, broker: str) -> int:
-        """How many it holds there, with that of its probes, and those that a fence makes to no purpose."""
-        return len(self.leaving(broker)) + 1 + (len(self.fence) + 2 if self.fence and broker == self.owner else 0)
+        """How many it holds there, with that of its probes, and the one by which a fence unsubscribes."""
+        return len(self.leaving(broker)) + 1 + (self.is_fenced and broker == self.owner)
 
     def sifted(self, broker: str) -> dict[str, list[str]]:
         """Those of the leaving filters that cross, each group under the one filter that its relay subscribes to."""

@@ -19,7 +19,7 @@ Edge = tuple[int, int]  # the lower node first
 # Up to so many data centers, each sends straight to one that has a subscriber. That can link every pair of them, so a
 # larger fleet lets messages pass through others where that spares a link.
 MOST_DIRECT_CENTERS = 16
-_LONGEST_FENCE = 100  # entries; each is two topic lines in every bridge, and a long file makes a reload slow
+_LONGEST_FENCE = 100  # entries; each is a topic line in every bridge, and a long file makes a reload slow
 
 
 def nodes_in(mask: Nodes) -> Iterator[int]:

@@ -35,7 +35,7 @@ from bridges.plugin.routing_table import BARE, WRAPPED
 PROBE_QOS = 1
 TUNING_COMMENT = "# Tuning, generation and credentials: "
 DIGEST_COMMENT, STRANDED_COMMENT = "# Digest: ", "# Stranded: "
-FENCE_COMMENT = "# These lines subscribe to nothing in the end. Without the plugin, they stop a loop on: "
+FENCE_COMMENT = "# The plugin chooses what comes. Without it, these lines stop a loop on: "
 SIFTED_OUT_COMMENT, SIFTED_IN_COMMENT = (
     "# These cross, and are sifted on their way out: ",
     "# These cross, and are sifted on their way in: ",
