@@ -74,7 +74,7 @@ async def linked(variant: Variant, values: int, options: argparse.Namespace) -> 
 
 async def new_route(variant: Variant, values: int, size: int, options: argparse.Namespace) -> str:
     async with linked(variant, values, options) as rig:
-        topics, pauses = [f"r/device{number}/state" for number in range(values)], Pauses()
+        topics, pauses = tuple(f"r/device{number}/state" for number in range(values)), Pauses()
         await asyncio.to_thread(retain, rig.brokers["a"].address, topics, size, options.qos)
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as elsewhere:
             run = partial(asyncio.get_running_loop().run_in_executor, elsewhere)

@@ -20,11 +20,9 @@ QUESTION = struct.Struct("!cII")
 LISTED = struct.Struct("!QIIB")  # a version, and how many bytes its topic shares with the one before; the rest follows
 _HASH_START, _HASH_PRIME = 14695981039346656037, 1099511628211
 
-
-class Version(NamedTuple):
-    clock: int
-    digest: int
-    size: int
+# A value's clock, digest and size. The garbage collector passes over plain tuples, but would stop for each named one.
+Version = tuple[int, int, int]
+CLOCK, SIZE = 0, 2
 
 
 def short_hash(data: bytes, start: int = _HASH_START) -> int:
@@ -55,7 +53,7 @@ def read_list(answer: bytes) -> Iterator[tuple[str, Version]]:
         clock, digest, size, shared = LISTED.unpack_from(answer, place)
         end = answer.index(0, place + LISTED.size)
         place, topic = end + 1, topic[:shared] + answer[place + LISTED.size : end]
-        yield topic.decode(), Version(clock, digest, size)
+        yield topic.decode(), (clock, digest, size)
 
 
 def deleted_question(most: int) -> bytes:

@@ -1,5 +1,6 @@
 """More retained values than Mosquitto's default queue holds, so that no replay and no single reading has them all."""
 
+import asyncio
 from functools import partial
 
 import pytest
@@ -137,12 +138,14 @@ async def test_the_copies_leave_room_in_the_queue_of_a_slower_link_farther_on(ri
 
 
 async def test_the_plugins_copy_overflows_no_queue_and_goes_on_after_the_source_was_out_of_reach(rig, monkeypatch):
-    read, batches = Carrying._read, []
+    read, batches, last_of, written = Carrying._read, [], {}, set()
 
     async def read_and_cut(carrying, topics):
         batches.append(topics)
         if len(batches) == 7:  # when one has been written, and the others are under way
+            written.update(last_of[asyncio.current_task()])
             rig.wan.cut("a", DAEMON)
+        last_of[asyncio.current_task()] = topics
         return await read(carrying, topics)
 
     monkeypatch.setattr(Carrying, "_read", read_and_cut)
@@ -153,7 +156,8 @@ async def test_the_plugins_copy_overflows_no_queue_and_goes_on_after_the_source_
         rig.wan.heal("a", DAEMON)
         await await_routing(rig)
         assert not any("being dropped" in broker.log.read_text() for broker in rig.brokers.values())
-        assert sum(batches[0][0] in topics for topics in batches) == 1
+        assert written
+        assert written.isdisjoint(topic for topics in batches[7:] for topic in topics)
         assert await stored(rig, "b") == values
 
 

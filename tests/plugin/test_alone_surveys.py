@@ -11,7 +11,7 @@ from bridges.mqtt.client import connect
 from bridges.mqtt.protocol import MqttError
 from bridges.plugin import survey
 from bridges.plugin.routing_table import RoutingTable
-from bridges.plugin.survey import SURVEY_TOPIC, SURVEYOR_IDS, Version, short_hash
+from bridges.plugin.survey import SURVEY_TOPIC, SURVEYOR_IDS, short_hash
 from orchestrator.runtime.act.retained.surveying import TooManyError, surveying
 from tests.plugin import alone
 from tests.plugin.alone import clock_of, plain
@@ -49,10 +49,10 @@ async def test_it_lists_what_a_copier_would_read_however_that_was_stored(bench):
         found, copier = await listed(bench, "#"), await bench.connect("bridgewright:copier:1", "#")
         assert len(found) == 6
         assert found == {
-            each.topic: Version(clock_of(each) if each.tags else 0, short_hash(each.payload), len(each.payload))
+            each.topic: (clock_of(each) if each.tags else 0, short_hash(each.payload), len(each.payload))
             for each in copier.got
         }
-        assert (found[BIRTH].clock, found["state"].digest) == (0, short_hash(b"offline"))
+        assert (found[BIRTH][0], found["state"][1:]) == (0, (short_hash(b"offline"), 7))
         await bench.restart()
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Mapping
 
 from bridges.mqtt.message import Message, digest
 from bridges.plugin.routing_table import STAMP
-from bridges.plugin.survey import Version
+from bridges.plugin.survey import CLOCK, Version
 
 Versions = Mapping[str, Version]  # by topic
 
@@ -15,13 +15,14 @@ def long_digest(payload: bytes) -> int:
 
 
 def version_of(message: Message) -> Version:
-    return Version(_clock_of(message), long_digest(message.payload), len(message.payload))
+    return _clock_of(message), long_digest(message.payload), len(message.payload)
 
 
 def is_still(message: Message, version: Version, digest_of: Callable[[bytes], int]) -> bool:
     """A new value has a new clock. Only a Sparkplug birth has none."""
-    is_alike = (_clock_of(message), len(message.payload)) == (version.clock, version.size)
-    return is_alike and (version.clock > 0 or digest_of(message.payload) == version.digest)
+    clock, content, size = version
+    is_alike = (_clock_of(message), len(message.payload)) == (clock, size)
+    return is_alike and (clock > 0 or digest_of(message.payload) == content)
 
 
 def _clock_of(message: Message) -> int:
@@ -33,7 +34,7 @@ def read_clock(text: str) -> int:
 
 
 def is_outdated_by(deleted_at: int, offered: Version | None) -> bool:
-    return deleted_at > (offered.clock if offered else 0)
+    return deleted_at > (offered[CLOCK] if offered else 0)
 
 
 def deletion(topic: str, clock: int) -> Message:
@@ -53,7 +54,7 @@ def news_among(topics: Iterable[str], offered: Versions, held: Versions) -> list
     return [
         topic
         for topic in topics
-        if topic not in held or (offered[topic] != held[topic] and offered[topic].clock >= held[topic].clock)
+        if topic not in held or (offered[topic] != held[topic] and offered[topic][CLOCK] >= held[topic][CLOCK])
     ]
 
 

@@ -8,6 +8,7 @@ from collections.abc import Callable, Collection, Coroutine, Iterable, Iterator,
 from bridges.connection import ID_PREFIX
 from bridges.mqtt.message import Message
 from bridges.mqtt.protocol import MqttError, Session
+from bridges.plugin.survey import SIZE
 from orchestrator.control.retained.clocks import Versions, aged, deletion, fitted, is_still
 from orchestrator.control.retained.pacing import TOPICS_AT_ONCE, downstream, in_batches, room_in_queues
 from orchestrator.control.state.actions import CopyClocked
@@ -32,10 +33,10 @@ class Carrying:
         self._writing = asyncio.Lock()
 
     async def carry(
-        self, values: Sequence[str], gone: Mapping[str, int], offered: Versions, digest_of: Callable[[bytes], int]
+        self, waiting: deque[str], gone: Mapping[str, int], offered: Versions, digest_of: Callable[[bytes], int]
     ) -> None:
         """A value that is no longer as offered is passed over. `gone` has the clock of each deletion."""
-        waiting, is_paced = deque(values), len(values) + len(gone) > TOPICS_AT_ONCE
+        is_paced = len(waiting) + len(gone) > TOPICS_AT_ONCE
         now = asyncio.get_running_loop().time
 
         async def write(messages: Collection[Message], read_at: float) -> None:
@@ -70,7 +71,7 @@ class Carrying:
         for _ in range(max(TOPICS_AT_ONCE, self._in_queues // self._tools.carrying)):
             if not waiting or size > _BYTES_AT_ONCE:
                 return
-            size += offered[waiting[0]].size + len(waiting[0])
+            size += offered[waiting[0]][SIZE] + len(waiting[0])
             yield waiting.popleft()
 
     async def _read(self, topics: Sequence[str]) -> Collection[Message]:

@@ -6,6 +6,7 @@ link was last flushed is copied. Whatever is newer crosses by the link.
 """
 
 import contextlib
+from collections import deque
 from collections.abc import Awaitable, Callable, Collection, Sequence
 from typing import NamedTuple
 
@@ -59,22 +60,31 @@ async def _copy(action: CopyClocked, tools: Tools) -> None:
         await flush_rounds([[(action.connection, action.source)]], registry)
 
     room = table.largest_packet - PACKET_OVERHEAD
-    offered, held, digest_of, unlisted = await _compare(way, sorted(action.due), flush, _room_to_ask(room, registry))
-    news, only_held, values = list[str](), list[str](), list[str]()
+    found = await _compare(way, sorted(action.due), flush, _room_to_ask(room, registry))
+    values, gone = await _values_and_deletions(found, action, registry, _room_to_ask(room, registry))
+    if gone:
+        await flush()
+    if values or gone:
+        await Carrying(action, tools, room).carry(values, gone, found.offered, found.digest_of)
+    if found.unlisted:
+        raise too_many(found.unlisted)
+
+
+async def _values_and_deletions(
+    found: _Found, action: CopyClocked, registry: BrokerRegistry, room: int
+) -> tuple[deque[str], dict[str, int]]:
+    """The topics to send a value for, and the clock of each deletion to send."""
+    offered, held = found.offered, found.held
+    news, only_held, values = list[str](), list[str](), deque[str]()
     async for topics in in_turns(offered):
         news += news_among(topics, offered, held)
     async for topics in in_turns(held):
         only_held += (topic for topic in topics if topic not in offered)
-    deleted = await _deletions(news + only_held, action, registry, _room_to_ask(room, registry))
+    deleted = await _deletions(news + only_held, action, registry, room)
     outdated = {topic: clock for topic, clock in deleted.items() if is_outdated_by(clock, offered.get(topic))}
     async for topics in in_turns(news):
         values += (topic for topic in topics if topic not in outdated)
-    if gone := {topic: clock for topic, clock in outdated.items() if topic in held}:
-        await flush()
-    if values or gone:
-        await Carrying(action, tools, room).carry(values, gone, offered, digest_of)
-    if unlisted:
-        raise too_many(unlisted)
+    return values, {topic: clock for topic, clock in outdated.items() if topic in held}
 
 
 async def _compare(way: Direction, filters: list[str], flush: Callable[[], Awaitable[None]], room: int) -> _Found:
