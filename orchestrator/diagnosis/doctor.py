@@ -108,8 +108,10 @@ async def _acl(daemon: Daemon, monitor: BrokerMonitor, config: Handwritten) -> F
 
 
 async def _hears_its_own_probe(monitor: BrokerMonitor) -> bool:
+    """Another client sends it, for the monitor is not sent its own probes."""
     with contextlib.suppress(MqttError), monitor.expecting() as (payload, arrivals):
-        await monitor.session.publish(f"{OWN_ROOT}/probe/doctor", payload)
+        async with monitor.connect(monitor.reader_id()) as sender:
+            await sender.publish(f"{OWN_ROOT}/probe/doctor", payload)
         await monitor.session.ping()
     return bool(arrivals)
 
