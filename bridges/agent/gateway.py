@@ -50,6 +50,23 @@ class _ConnectedAgent:
         self.session = handshake.headers[SESSION_HEADER]
         self.waiting: dict[int, tuple[str, asyncio.Future[Any]]] = {}  # by number, each request's operation
         self.requests = 0
+        self.heard = asyncio.Event()
+        self._doubting: asyncio.Task[None] | None = None
+
+    def open_tunnel(self, far: socket.socket) -> None:
+        """If our last one has timed out, the line may be silent. Requests would then wait out a long heartbeat."""
+        self.tunnels.open(partial(asyncio.open_unix_connection, sock=far))
+        if not self._doubting or self._doubting.done():
+            self.heard.clear()
+            self._doubting = asyncio.create_task(self._drop_if_silent())
+
+    async def _drop_if_silent(self) -> None:
+        try:
+            async with asyncio.timeout(2 * HEARTBEAT_SECONDS):
+                await self.websocket.ping()
+                await self.heard.wait()
+        except OSError:
+            self.drop()
 
     def on_reply(self, text: str) -> None:
         reply = Reply[Any].model_validate_json(text)
@@ -69,6 +86,7 @@ class _ConnectedAgent:
 
     def end(self, cause: str) -> None:
         self.tunnels.close()
+        self.heard.set()
         for _, waiter in self.waiting.values():
             if not waiter.done():
                 waiter.set_result(DriverError(cause))
@@ -153,7 +171,7 @@ class Gateway:
             self._arrived[name].wait(_AWAITED_SECONDS)
         agent = self._agent(name, ConnectionError)
         near, far = socket.socketpair()
-        self._loop.call_soon_threadsafe(agent.tunnels.open, partial(asyncio.open_unix_connection, sock=far))
+        self._loop.call_soon_threadsafe(agent.open_tunnel, far)
         return near
 
     def why_not_dialled(self, name: str) -> str | None:
@@ -201,7 +219,9 @@ class Gateway:
     async def _serve(self, handshake: web.Request) -> web.StreamResponse:
         self._admit(name := handshake.match_info["name"], handshake)
         heartbeat = self._heartbeats.get(name, HEARTBEAT_SECONDS)
-        websocket = web.WebSocketResponse(heartbeat=heartbeat, max_msg_size=MAX_MESSAGE_BYTES, compress=False)
+        websocket = web.WebSocketResponse(
+            heartbeat=heartbeat, autoping=False, max_msg_size=MAX_MESSAGE_BYTES, compress=False
+        )
         websocket.headers[HEARTBEAT_HEADER] = str(heartbeat)
         await websocket.prepare(handshake)
         if earlier := self._present.get(name):
@@ -211,7 +231,11 @@ class Gateway:
         cause = "its agent's connection was lost"
         try:
             async for message in websocket:
-                if message.type is WSMsgType.BINARY:
+                agent.heard.set()
+                if message.type is WSMsgType.PING:
+                    with contextlib.suppress(OSError):
+                        await websocket.pong(message.data)
+                elif message.type is WSMsgType.BINARY:
                     agent.tunnels.receive(message.data)
                 elif message.type is WSMsgType.TEXT:
                     agent.on_reply(message.data)

@@ -20,6 +20,7 @@ from orchestrator.runtime.daemon import Daemon
 from orchestrator.status.plugin.routes import as_reported
 from orchestrator.views.summary import Json
 from orchestrator.views.trace import Scene, matches, trace
+from orchestrator.waiting import all_of
 from orchestrator.words import quoted
 
 
@@ -31,6 +32,8 @@ class Question(BaseModel, extra="forbid"):
 
 
 async def answer(daemon: Daemon, question: Question) -> Json:
+    if question.kind in ("doctor", "verify"):
+        await all_of(monitor.rest.rouse() for monitor in daemon.registry.monitors.values())
     situation = daemon.situation()
     live = situation.ledger.having(Phase.LIVE, Phase.LEAVING)
     if question.kind == "doctor":

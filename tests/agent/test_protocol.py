@@ -77,6 +77,17 @@ async def test_an_agent_whose_line_falls_silent_dials_again(rig, site):
         await site.connected()
 
 
+async def test_an_agent_that_pings_seldom_is_dropped_once_a_tunnel_gets_no_answer(rig, site):
+    site.gateway.set_keepalive("a", 60)
+    async with site.gateway.serving(site.address), contextlib.aclosing(Meter()) as line:
+        await line.stand_before(front := rig.sandbox.free_address(), site.address, "agent")
+        rig.spawn(*site.vault.agent_command(rig.brokers["a"], front), log="agent.log")
+        await site.connected()
+        line.silence()
+        with await asyncio.to_thread(site.gateway.dial, "a"), pytest.raises(DriverError, match="connection was lost"):
+            await asyncio.wait_for(site.driver.installed(), PATIENCE)
+
+
 async def test_an_agent_holds_the_lock_until_its_connection_and_its_last_change_have_ended(rig, site):
     began, gate = rig.sandbox.directory / "began", rig.sandbox.directory / "gate"
     os.mkfifo(gate)

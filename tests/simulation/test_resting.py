@@ -4,6 +4,7 @@ import asyncio
 
 import pytest
 
+from orchestrator.diagnosis.questions import Question, answer
 from orchestrator.runtime.watch import resting
 from tests.simulation.directed import TOPIC, Stream, assert_once, daemon_of, in_virtual_time, settles_on, status
 from tests.simulation.model.network import Socket
@@ -110,6 +111,14 @@ async def test_a_silent_site_is_noticed_within_two_minutes_and_loses_nothing(sit
         await site.converge()
     stream.assert_none_lost(subscribers, most_copies=2)
     await comes_to_rest(site)
+
+
+@in_virtual_time
+async def test_a_check_does_not_take_a_site_that_rests_on_trust(site):
+    await resting_site(site)
+    site.world.network.silence("s", "first")
+    await answer(daemon_of(site), Question(kind="verify", probes=1))
+    assert not daemon_of(site).registry.monitors["s"].connected
 
 
 @KINDS

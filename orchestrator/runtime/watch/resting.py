@@ -15,6 +15,7 @@ from orchestrator.waiting import Signal
 
 RESTING_TOPIC = f"{OWN_ROOT}/resting"  # tells a plugin to report seldom; an empty message ends that
 LONGEST_REST_SECONDS = 3_600  # then its clock, its round trips and its links are looked at again
+_ROUSING_SECONDS = 20
 _TICKING = RECEIVED, RELAY_INTAKE, UPTIME
 
 
@@ -22,7 +23,8 @@ class Rest:
     def __init__(self, observer: BrokerObserver, news: Signal, keepalive: int) -> None:
         self._observer, self._news, self.keepalive = observer, news, keepalive
         self.is_resting = False
-        self._calm_needed = math.inf
+        self._calm_needed, self._is_roused = math.inf, False
+        self._wakings = 0
 
     @property
     def is_allowed(self) -> bool:
@@ -33,6 +35,13 @@ class Rest:
             self._calm_needed = calm_seconds
             self._news.notify()
 
+    async def rouse(self) -> None:
+        """Returns once the site has answered, or is known to be out of reach."""
+        if self.is_resting:
+            self._is_roused, wakings = True, self._wakings
+            self._news.notify()
+            await self._news.until(lambda: self._wakings > wakings or not self._observer.connected, _ROUSING_SECONDS)
+
     async def take_when_due(self, session: Session) -> None:
         while True:
             await self._until_calm()
@@ -40,8 +49,10 @@ class Rest:
                 self.is_resting = True
                 await self._rest(session)
             finally:
-                self.is_resting = False
+                self.is_resting = self._is_roused = False
             await self._wake(session)
+            self._wakings += 1
+            self._news.notify()
 
     @property
     def _must_watch(self) -> bool:
@@ -68,7 +79,7 @@ class Rest:
         observer.traffic.on_resting()
         observer.changed()
         session.ping_after(self.keepalive)
-        await self._news.until(lambda: self._must_watch or not is_unchanged(), LONGEST_REST_SECONDS)
+        await self._news.until(lambda: self._is_roused or self._must_watch or not is_unchanged(), LONGEST_REST_SECONDS)
 
     async def _wake(self, session: Session) -> None:
         """A count is sent only when it changes, so our message comes between the two: the first tick then has it.
