@@ -100,6 +100,9 @@ async def test_running_brokers_are_adopted_maintained_and_let_go(hosts, rig):
         usual, with_a_bridge = section("adopting.md", "3. Join each broker")
         for name in hosts:
             await follow(hosts, [with_a_bridge if name == "fra" else usual], on=name, token=token)
+        for option, is_wide in (("", True), ("--keep-window", False), ("", False), ("--no-keep-window", True)):
+            await iad.run(f"bridgewright join --private-network --yes {option}")
+            assert ("max_inflight_messages 4000" in await iad.run("cat /etc/mosquitto/mosquitto.conf")) == is_wide
         assert {name: host.pid_of("mosquitto") for name, host in hosts.items()} == brokers
         # Nobody has subscribed since. The journal has told of them all, so no broker is simply sent everything.
         status = json.loads(await wait_for(fra, "bridgewright status --format json | grep -v incomplete"))
