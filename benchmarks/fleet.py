@@ -8,22 +8,26 @@ starts, and any broker may publish on any topic.
 
 import argparse
 import asyncio
+import contextlib
 import random
 import resource
 import time
+from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping
 from itertools import combinations
 
 import psutil
 
+from benchmarks.load import Listener
 from bridges.connection import Connection
 from bridges.topics.filters import covers
 from orchestrator.control.state.ledger import Phase
 from orchestrator.lab.sandbox import STANDARD_LINES
 from orchestrator.observe.setup import SYS_INTERVAL
 from orchestrator.runtime.store import Store
+from orchestrator.waiting import all_of
 from tests.support.plugin import install
-from tests.support.rig import eventually, new_rig
+from tests.support.rig import Rig, eventually, new_rig
 
 DATACENTERS, TOPICS, WANTED = 10, [f"area/{n // 10}/topic/{n}" for n in range(100)], 5
 IDLE_SECONDS = 40
@@ -73,6 +77,19 @@ def comparison(connections: list[Connection], wants: Mapping[str, list[str]]) ->
         yield f"| {name} | {size:,} | {means[0]:.1f} | {means[1]:.1f} |"
 
 
+async def check_once(
+    rig: Rig, sources: list[str], wants: Mapping[str, list[str]], listeners: Mapping[str, Listener]
+) -> None:
+    """A second round follows, which any copy would precede."""
+    sent: list[tuple[str, bytes]] = []
+    for _ in range(2):
+        sent += await all_of(rig.publish(source, topic) for source in sources for topic in TOPICS)
+        for name, listener in listeners.items():
+            due = Counter(message for message in sent if message[0] in wants[name])
+            await eventually(lambda listener=listener, due=due: listener.received() >= due, f"delivery on {name}")
+            assert listener.received() == due, f"{name} got copies"
+
+
 async def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--brokers", type=int, default=200)
@@ -86,14 +103,14 @@ async def main() -> None:
     latency: dict[str, dict[str, int]] = {}
     for one, other in combinations(range(DATACENTERS), 2):
         latency.setdefault(f"dc{one}", {})[f"dc{other}"] = chance.randint(10, 200)
-    async with new_rig() as rig:
+    async with contextlib.AsyncExitStack() as stack:
+        rig, listeners = await stack.enter_async_context(new_rig()), {}
         for name, topics in wants.items():
             await rig.add(name, options.mosquitto, lines=lines, start=False, datacenter=name[:3])
             if options.plugin:
                 install(rig.brokers[name], sanitized=False)
             await rig.brokers[name].start()
-            for topic in topics:
-                await rig.subscribe(name, topic)
+            listeners[name] = Listener(rig.brokers[name].address, topics, stack)
         began = time.monotonic()
         daemon = psutil.Process(rig.spawn_daemon(fork=False, latency=latency).pid)
         try:
@@ -113,7 +130,7 @@ async def main() -> None:
             megabytes = sum(our.memory_info().rss for our in ours) / 2**20
             print(f"Idle, the daemon uses {busy / IDLE_SECONDS:.1%} of a core, and {megabytes:.0f} MB.")
 
-            await rig.assert_once(" ".join(chance.sample(list(wants), 5)), *TOPICS, times=1)
+            await check_once(rig, chance.sample(list(wants), 5), wants, listeners)
             print("Every topic, from five brokers, reached each subscriber once.\n")
             live = Store(rig.sandbox.directory / "state").ledger.having(Phase.LIVE)
             print(*comparison(live, wants), sep="\n")

@@ -9,6 +9,7 @@ import select
 import socket
 import struct
 import time
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -181,6 +182,26 @@ def await_values(address: Address, topic_filter: str, topics: bytes, count: int)
             found.update(re.findall(topics, data))
             rest = data[-100:]
         return time.monotonic() - began
+
+
+class Listener:
+    """A subscriber that costs nothing while it waits. Its messages are under 128 bytes."""
+
+    def __init__(self, address: Address, topics: Sequence[str], stack: contextlib.AsyncExitStack) -> None:
+        self._client, self._bytes = stack.enter_context(_client(address, "listener")), b""
+        self._received = Counter[tuple[str, bytes]]()
+        for topic in topics:
+            _subscribe(self._client, topic)
+        self._client.setblocking(False)
+
+    def received(self) -> Counter[tuple[str, bytes]]:
+        """By topic and payload, so far."""
+        with contextlib.suppress(BlockingIOError):
+            self._bytes += self._client.recv(1 << 20)
+        while len(self._bytes) >= 2 and len(self._bytes) >= (end := 2 + self._bytes[1]):
+            length, body, self._bytes = self._bytes[3], self._bytes[4:end], self._bytes[end:]
+            self._received[body[:length].decode(), body[length:]] += 1
+        return self._received
 
 
 def _waiting(client: socket.socket) -> bytes:
