@@ -19,9 +19,10 @@ from benchmarks.load import retain
 from bridges.connection import STATE_TOPIC
 from orchestrator.observe.setup import ALL_LINES
 from orchestrator.waiting import all_of
+from tests.support.commands import start_fork_server
 from tests.support.meter import Item, Meter
 from tests.support.outside import await_route, await_status, status_at
-from tests.support.plugin import install
+from tests.support.plugin import install, library
 from tests.support.rig import Rig, eventually, new_rig
 from tests.support.secure import Vault
 
@@ -226,6 +227,9 @@ async def main() -> None:
     possible = (variant for variant in VARIANTS if options.version == "2.1" or not variant.has_plugin)
     variants = [variant for variant in possible if options.only in variant.title or not variant.is_ours]
     print(f"| Work | {' | '.join(variant.title for variant in variants)} |\n|---|{'---|' * len(variants)}")
+    start_fork_server()
+    if any(variant.has_plugin for variant in variants):
+        library(sanitized=False)  # now, for the compiler would hold up the other variants' clients past their keepalive
     details = []
     for row in (ROWS[name] for name in options.rows or ROWS):
         results = await all_of(measure(row, variant, options) for variant in variants)
