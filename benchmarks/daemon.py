@@ -139,8 +139,9 @@ class Meter:
 
 
 @contextlib.asynccontextmanager
-async def metered(*, with_plugin: bool) -> AsyncIterator[Meter]:
-    async with fleet_of_2_1("cloud edge other", with_plugin=with_plugin, lines=STANDARD_LINES) as rig:
+async def metered(queue: int, *, with_plugin: bool) -> AsyncIterator[Meter]:
+    lines = *(line for line in STANDARD_LINES if "max_queued" not in line), f"max_queued_messages {queue}"
+    async with fleet_of_2_1("cloud edge other", with_plugin=with_plugin, lines=lines) as rig:
         await rig.subscribe("edge", "steady")
         fleet, stalls = rig.write_fleet(share=["t/#", "first/#", "steady"]), rig.sandbox.directory / "stalls"
         process = rig.spawn(sys.executable, "-m", "benchmarks.stalls", stalls, "run", fleet, log="daemon.log")
@@ -151,7 +152,7 @@ async def metered(*, with_plugin: bool) -> AsyncIterator[Meter]:
 
 
 async def churning(options: argparse.Namespace, *, with_plugin: bool, covered: bool) -> str:
-    async with metered(with_plugin=with_plugin) as meter:
+    async with metered(options.queue, with_plugin=with_plugin) as meter:
         if covered:
             await meter.rig.subscribe("edge", "t/#")
         wait_at_rest = await meter.first_messages("resting", 5)
@@ -178,7 +179,7 @@ async def at_once(options: argparse.Namespace, *, with_plugin: bool, shape: str,
         alone = await crowd.subscribe_all(filters)
     sample, arrived = [topic_filter.replace("#", "x") for topic_filter in filters[:: -len(filters) // 10]], set[str]()
     async with (
-        metered(with_plugin=with_plugin) as meter,
+        metered(options.queue, with_plugin=with_plugin) as meter,
         crowd_on(edge := meter.rig.brokers["edge"].address, options.clients) as crowd,
         connect(edge, "bridgewright:spy", lambda message: arrived.add(message.topic)) as spy,  # which is no demand
     ):
@@ -251,6 +252,7 @@ async def main() -> None:
     parser.add_argument("--clients", type=int, default=10, help="sixteen would have their filters widened early")
     parser.add_argument("--rate", type=int, default=200, help="of the churn, in subscriptions a second")
     parser.add_argument("--seconds", type=float, default=90, help="of churn; routes begin to end after 60")
+    parser.add_argument("--queue", type=int, default=100_000, help="at Mosquitto's 1000, a flood overflows its log")
     parser.add_argument("--seed", type=int, default=0, help="of the overlay that grows")
     options = parser.parse_args()
     for row, carrier in itertools.product(

@@ -121,7 +121,7 @@ class _Session(Session):
         raise await asyncio.shield(self._failure)
 
     async def _call(self, call: Awaitable[_T]) -> _T:
-        pending = asyncio.ensure_future(call)
+        pending, later = asyncio.ensure_future(call), list[asyncio.Future[None]]()
         try:
             # aiomqtt would wait out its timeout on a dead connection, and can swallow a cancellation.
             either: list[asyncio.Future[Any]] = [pending, self._failure]
@@ -133,13 +133,19 @@ class _Session(Session):
                 await asyncio.wait(either, timeout=TIMEOUT_SECONDS, return_when=asyncio.FIRST_COMPLETED)
                 if clock() > overdue:
                     read = None  # we were held up ourselves, and the answer may be waiting for us
+                elif not pending.done() and read != self.messages_read and self.limits.qos:
+                    # 2.1 drops answers too while we are far behind in reading. It answers in order, so this shows it.
+                    if any(ping.done() for ping in later):
+                        raise MqttError("it has dropped an answer, for we were behind in reading")
+                    later.append(asyncio.ensure_future(self._client.publish(_PING_TOPIC, qos=1)))
             if not pending.done():
                 raise self._failure.result()
             return pending.result()
         except aiomqtt.MqttError as error:
             raise MqttError(str(error)) from None
         finally:
-            _abandon(pending)
+            for future in (pending, *later):
+                _abandon(future)
 
 
 async def _enter(session: _Session, client: Client, address: Address, *, with_tls: bool) -> None:

@@ -75,7 +75,7 @@ class BrokerState:
 
     @property
     def is_redialled(self) -> bool:
-        """Whether we have lost our connection in a stall of our own, and so know nothing against it."""
+        """Whether we have lost our connection by our own slowness, and so know nothing against it."""
         return bool(self.connects) and not self.has_answered
 
     def shows(self, name: str) -> bool:

@@ -26,6 +26,7 @@ from bridges.mqtt.aiomqtt_fixes import Client
 from bridges.mqtt.client import TIMEOUT_SECONDS, connect
 from bridges.mqtt.message import Message
 from bridges.mqtt.protocol import MqttError
+from orchestrator.waiting import in_background
 from tests.support.rig import LINES, eventually
 from tests.support.secure import Vault
 
@@ -120,6 +121,22 @@ async def test_messages_that_are_sent_in_bulk_are_all_handled_in_order_and_can_b
         await session.send_all([*first, first[1].expiring_in(600)])
     assert contents(received[:-1]) == contents(sent)
     assert (received[-1].tags, 590 < received[-1].expiry <= 600, first[1].expiry) == (sent[1].tags, True, None)
+
+
+async def test_a_dropped_answer_is_told_from_one_that_waits_behind_messages(address, monkeypatch):
+    async with connect(address, "c") as session, connect(address, "other") as other:
+
+        async def chatter():
+            while True:
+                await other.publish("x")
+                await asyncio.sleep(0.01)
+
+        await session.subscribe("x")
+        monkeypatch.setattr("bridges.mqtt.client.TIMEOUT_SECONDS", 1)
+        monkeypatch.setattr(session._client._client, "_handle_unsuback", lambda: 0)
+        async with in_background(chatter()):
+            with pytest.raises(MqttError, match="has dropped an answer"):
+                await session.unsubscribe("y")
 
 
 async def test_the_brokers_certificate_is_known(rig):

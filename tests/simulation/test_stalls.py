@@ -57,3 +57,20 @@ async def test_a_broker_that_has_failed_is_found_by_a_daemon_that_stalls_again_a
         await stalled_for(site, 2)
         await asyncio.sleep(1)
     assert daemon_of(site).situation().observed.outages.suspects.brokers == {"b"}
+
+
+@pytest.mark.parametrize("is_back", [True, False])
+@in_virtual_time
+async def test_a_connection_that_ends_in_a_flood_of_log_lines_counts_only_if_the_next_one_fails(site, is_back):
+    await chain(site, "2.1")
+    client, network, seen = site.world.client("b"), site.world.network, daemon_of(site).registry.monitors["b"].observer
+    for number in range(600):
+        client.subscribe(f"$SYS/{number}", 1)
+    await asyncio.sleep(1)
+    network.cut("first", "b")
+    await asyncio.sleep(0.1)
+    assert (seen.connected, seen.problem) == (False, None)
+    if is_back:
+        network.heal("first", "b")
+    await asyncio.sleep(1)
+    assert (seen.connected, not seen.problem) == (is_back, is_back)

@@ -1,6 +1,7 @@
 """From the messages of one broker to what we know of it. `runtime/watch/monitor.py` feeds it."""
 
 import math
+from collections import deque
 from collections.abc import Callable, Iterable, Mapping
 
 from bridges.connection import (
@@ -36,6 +37,8 @@ FILTERS = (*SYS_FILTERS, *_WILDCARDS, *_OF_RELAYS, HELLO, LAST_DAEMON, *PLUGIN_T
 _CLAIMS, _RELAY_DROPS, _STRANDED = (topic.format("") for topic in (CLAIM, RELAY_DROPS_TOPIC, STRANDED_TOPIC))
 _NOTICES = f"{loglines.LOG_ROOT}N"
 _RELOAD_SECONDS = 2
+_FLOOD_LINES = 500  # in one second
+_FLOOD_SECONDS = 20  # for a dropped answer to show
 
 
 class BrokerObserver:
@@ -71,6 +74,7 @@ class BrokerObserver:
         self._timestamp_fields = 1
         self._has_retained_ours = False  # so its limits and access rules let it keep the mark that a daemon leaves
         self._uptime = 0
+        self._line_times, self.flooded_at = deque[float](maxlen=_FLOOD_LINES), -math.inf
         self._excused_until: float | None = None  # as `Stalls` had it when we lost the broker
         self._connected_at = self._up_since = self._changed_at = self._reloaded_at = self._restarted_at = -math.inf
         self._snapshot: BrokerState | None = None
@@ -147,13 +151,17 @@ class BrokerObserver:
             self.changed()
 
     def on_disconnected(self, problem: str, now: float) -> None:
-        """Just after a stall of ours, that is no problem of the broker's. Further stalls do not prolong this."""
+        """Just after a stall of ours, that is no problem of the broker's. Further stalls do not prolong this.
+
+        Nor is it after a flood of log lines, in which answers are dropped, unless the next attempt fails too.
+        """
         stalls = self._identity.stalls
         if self.connected or self.problem is None:
             self._changed_at = now
         if self._excused_until is None:
             self._excused_until = stalls.excused_until(now)
-        blamed = None if stalls.running_time(now) < self._excused_until else problem
+        was_behind = self.connected and now < self.flooded_at + _FLOOD_SECONDS
+        blamed = None if was_behind or stalls.running_time(now) < self._excused_until else problem
         news = self.connected or blamed != self.problem
         self.connected, self.problem = False, blamed
         self.claims = Claims(self.name, self._identity)
@@ -276,6 +284,9 @@ class BrokerObserver:
                 self.changed()
 
     def _on_line(self, topic: str, line: bytes, now: float) -> None:
+        self._line_times.append(now)
+        if len(self._line_times) == _FLOOD_LINES and now < self._line_times[0] + 1:
+            self.flooded_at = now
         self.audit(now)
         if self.logging_check and (fields := self.logging_check.on_line(line)) is not None:
             self._timestamp_fields = fields

@@ -20,6 +20,7 @@ from orchestrator.waiting import task_group
 
 _INTERVAL_SECONDS, _AT_REST_SECONDS = 2, 5
 _BACKLOG = 200
+_MOST_EXCUSED = 4  # missed heartbeats, so that a daemon which is always behind still finds a silence
 _MOST_A_SECOND = 10  # each takes about a millisecond of a core, so in a large fleet the interval grows
 
 
@@ -53,11 +54,13 @@ class Heartbeats:
         with contextlib.suppress(MqttError):
             way = leaving(connection, connection.owner, self._registry)
             with way.target.expecting() as (payload, arrivals):
+                excused = 0  # in a row
                 while True:
                     acknowledged = way.source.observer.traffic.acknowledged_to_relay(way.name)
                     before, heard = self._lapses(way), await is_heard(way, payload, arrivals)
                     heard = heard or self._is_only_slow(connection, way.source.observer.traffic, acknowledged)
-                    if heard or self._lapses(way) == before:
+                    excused = 0 if heard or self._lapses(way) == before else excused + 1
+                    if not 0 < excused <= _MOST_EXCUSED:
                         self._note(connection, silent=not heard and way.is_up)
                     arrivals.clear()
                     if heard:
@@ -73,10 +76,10 @@ class Heartbeats:
         is_backed_up = name in self.silent or traffic.lately_queued_in_relay(name) >= _BACKLOG
         return is_backed_up and connection.tuning.qos < 2 and traffic.acknowledged_to_relay(name) > acknowledged
 
-    def _lapses(self, way: Direction) -> tuple[float, int, int]:
-        """These grow with whatever could have made us miss a heartbeat: a stall, or a lost connection to an end."""
-        stalled = self._registry.stalls.total(asyncio.get_running_loop().time())
-        return stalled, way.source.observer.connects, way.target.observer.connects
+    def _lapses(self, way: Direction) -> tuple[float, ...]:
+        """These grow with whatever could have made us miss a heartbeat: a stall, a flood, or a lost connection."""
+        stalled, target = self._registry.stalls.total(asyncio.get_running_loop().time()), way.target.observer
+        return stalled, way.source.observer.connects, target.connects, target.flooded_at
 
     def _note(self, connection: Connection, *, silent: bool) -> None:
         if silent != (connection.name in self.silent):
