@@ -34,7 +34,7 @@ class Tally(NamedTuple):
 
 class Status(NamedTuple):
     counts: Counts
-    received: Mapping[str, Tally]  # by connection
+    received: Mapping[str, Tally]  # by connection; one that has carried nothing may be left out
     sent: Mapping[str, Tally]
     channels: Mapping[str, Tally]  # by counted filter; only some of those with arrivals since they were last reported
     surplus: frozenset[str]  # the connections whose session has subscriptions that no routing table accounts for

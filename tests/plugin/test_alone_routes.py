@@ -173,8 +173,8 @@ async def test_the_counts_of_links_and_channels_agree_with_a_plain_matcher(bench
         reported = {f: n for report in bench.reports(STATUS_TOPIC) for f, n in Status.parse(report).channels.items()}
         assert reported == {f: Tally(2 * count, 6 * count, count) for f, count in expected.items()}
     firsts, shared = 6 * len(topics), 6 * (len(topics) - 2)
-    assert status.received == {LINK: Tally(2 * firsts, 6 * firsts, firsts), OTHER_LINK: Tally()}
-    assert status.sent == {LINK: Tally(), OTHER_LINK: Tally(shared, 3 * shared)}
+    assert status.received == {LINK: Tally(2 * firsts, 6 * firsts, firsts)}
+    assert status.sent == {OTHER_LINK: Tally(shared, 3 * shared)}
 
 
 async def test_with_the_clock_set_back_a_new_session_still_gets_its_routes(rig, bench):

@@ -1,6 +1,7 @@
 """Starting a relay that carries nothing, to find out whether real ones could run on this host."""
 
 import contextlib
+import math
 import re
 import subprocess
 import tempfile
@@ -17,11 +18,23 @@ from bridges.mosquitto.generated.config import RELAY_ACL, RELAY_ACL_NAME, idle_r
 
 _SECONDS = 20
 _RUNNING = re.compile(rb"mosquitto version \S+ running")
-_DIRECTORIES = threading.Lock()  # the brokers of one daemon share the parents of their relays' directories
+_ONE_AT_A_TIME = threading.Lock()  # the brokers of one daemon share the parents of their relays' directories
+_PASSED_AT: dict[tuple[Path, Path], float] = {}  # by program and parent
+_VALID_SECONDS = 5  # in which a trial stands for the other brokers of a host, of which there may be hundreds
 
 
 def try_relay(mosquitto: Path, directory: Path) -> None:
     """Raises with Mosquitto's own words if it does not start there, or cannot save its queue."""
+    with _ONE_AT_A_TIME:
+        if (
+            directory.exists()
+            or time.monotonic() > _PASSED_AT.get((mosquitto, directory.parent), -math.inf) + _VALID_SECONDS
+        ):
+            _try(mosquitto, directory)
+            _PASSED_AT[mosquitto, directory.parent] = time.monotonic()
+
+
+def _try(mosquitto: Path, directory: Path) -> None:
     with _scratch_in(directory) as home:
         (home / RELAY_ACL_NAME).write_text(RELAY_ACL)
         (config := home / RELAY_FILE_NAME).write_text(idle_relay_file(user_name()))
@@ -51,13 +64,12 @@ def _explanation(log: str, directory: Path) -> str:
 @contextlib.contextmanager
 def _scratch_in(directory: Path) -> Iterator[Path]:
     """Leaves no directory behind, for one that root's `doctor` had made would be closed to the daemon's user."""
-    with _DIRECTORIES:
-        made = [path for path in (directory, *directory.parents) if not path.exists()]
-        directory.mkdir(parents=True, exist_ok=True)
-        try:
-            with tempfile.TemporaryDirectory(prefix="trial.", dir=directory) as home:
-                yield Path(home)
-        finally:
-            with contextlib.suppress(OSError):  # a real relay has come meanwhile
-                for path in made:
-                    path.rmdir()
+    made = [path for path in (directory, *directory.parents) if not path.exists()]
+    directory.mkdir(parents=True, exist_ok=True)
+    try:
+        with tempfile.TemporaryDirectory(prefix="trial.", dir=directory) as home:
+            yield Path(home)
+    finally:
+        with contextlib.suppress(OSError):  # a real relay has come meanwhile
+            for path in made:
+                path.rmdir()

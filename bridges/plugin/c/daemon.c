@@ -34,7 +34,9 @@ static void send_text(const struct plugin *plugin, FILE *stream, struct text *te
 }
 
 static void write_tally(FILE *stream, const char *kind, struct tally tally, const char *name) {
-    fprintf(stream, "%s" NUMBER NUMBER NUMBER " %s\n", kind, tally.messages, tally.bytes, tally.duplicates, name);
+    if (tally.messages) {
+        fprintf(stream, "%s" NUMBER NUMBER NUMBER " %s\n", kind, tally.messages, tally.bytes, tally.duplicates, name);
+    }
 }
 
 static void write_channels(FILE *stream, struct table *channels) {

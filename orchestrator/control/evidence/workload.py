@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from orchestrator.control.state.situation import Situation, derived
 
 SLOW_HOST_SECONDS = 5  # after which the others no longer wait for a host
-_HOSTS_AT_ONCE = 24
+HOSTS_AT_ONCE = 48
 
 
 @derived
@@ -26,4 +26,4 @@ def being_read(situation: Situation) -> frozenset[str]:
 
 def free_hands(situation: Situation) -> int:
     """On how many more hosts to begin work now. Hundreds at once would starve the monitors of processor time."""
-    return max(0, _HOSTS_AT_ONCE - len(situation.attempts.on_host) + len(slow_hosts(situation)))
+    return max(0, HOSTS_AT_ONCE - len(situation.attempts.on_host) + len(slow_hosts(situation)))

@@ -1,6 +1,7 @@
 """What to stop or start on each host, so that it runs what the ledger allows to flow."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from itertools import islice
 
 from bridges.connection import Connection, Mode, names_of
@@ -12,7 +13,7 @@ from orchestrator.control.dispatch import carrier_of
 from orchestrator.control.evidence.outages import is_abandoned
 from orchestrator.control.evidence.presence import is_missing, is_stopped
 from orchestrator.control.evidence.unaccounted import orphans_in
-from orchestrator.control.evidence.workload import free_hands, slow_hosts
+from orchestrator.control.evidence.workload import HOSTS_AT_ONCE, free_hands, slow_hosts
 from orchestrator.control.hosts.unloading import unloading
 from orchestrator.control.state.actions import Start, Stop
 from orchestrator.control.state.attempts import Step
@@ -85,6 +86,8 @@ def _switches(allowed: Sequence[Change], situation: Situation) -> Iterator[Stop 
             yield _stop(broker, stops, files.get(broker, ()), situation)
         elif coming and not situation.backs_off(Step.START, broker):
             start = _start(broker, coming, files.get(broker, ()), situation)
+            if len(situation.attempts.handovers) > HOSTS_AT_ONCE:  # a second reload would hold up those that wait
+                start = replace(start, connect_now=False)
             # Hosts take turns, or one guard could take another's replay for the newest value.
             if not (start.guarded and is_guarding):
                 is_guarding |= bool(start.guarded)

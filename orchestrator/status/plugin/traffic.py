@@ -72,19 +72,20 @@ class TrafficMeter:
         self._spared_at: dict[str, float] = {}
         self._readings: dict[str, _Reading] = {}
         self._plan: Plan | None = None
-        self._names = FilterTrie()
+        self._ledger, self._names = Ledger(), FilterTrie()
 
     def carried(self) -> Carried:
         return Carried(dict(self._hops), dict(self._channels), dict(self._counts), dict(self._spared_at))
 
     def read(self, brokers: Mapping[str, BrokerObserver], ledger: Ledger, plan: Plan | None, now: float) -> None:
-        routed = (entry.connection for entry in ledger if entry.connection.routed)
-        hops = {(end, connection.other_end(end)) for connection in routed for end in connection.ends}
-        self._hops = _totals_for(sorted(hops), self._hops, self._former_hops)
+        if ledger is not self._ledger:
+            routed = (entry.connection for entry in ledger if entry.connection.routed)
+            hops = {(end, connection.other_end(end)) for connection in routed for end in connection.ends}
+            self._ledger, self._hops = ledger, _totals_for(sorted(hops), self._hops, self._former_hops)
         if plan and plan is not self._plan:
-            names = [route.channel for route in plan.routes] if hops else []
+            names = [route.channel for route in plan.routes] if self._hops else []
             self._channels = _totals_for(names, self._channels, self._former_channels)
-            self._plan, self._names = plan if hops else None, FilterTrie(names)
+            self._plan, self._names = plan if self._hops else None, FilterTrie(names)
         self._readings = {name: reading for name, reading in self._readings.items() if name in brokers}
         for broker in brokers.values():
             # Only once it is connected is it known whether the broker has restarted.
