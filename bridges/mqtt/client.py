@@ -144,8 +144,9 @@ class _Session(Session):
         except aiomqtt.MqttError as error:
             raise MqttError(str(error)) from None
         finally:
-            for future in (pending, *later):
-                _abandon(future)
+            _abandon(pending)
+            for ping in later:
+                _abandon(ping)
 
 
 async def _enter(session: _Session, client: Client, address: Address, *, with_tls: bool) -> None:
