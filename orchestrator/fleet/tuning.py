@@ -54,7 +54,7 @@ class Tidy(Section):
     after: Seconds = 60
     """Seconds without a change. A fleet that is never quiet is tidied after ten times this."""
     margin: Annotated[float, Field(ge=0, le=1)] = 0.1
-    """Channels are moved while a fresh overlay would be lighter, or its paths shorter, by this part."""
+    """Channels move while a fresh overlay is lighter or shorter by this part, or with the plugin by a quarter of it."""
 
 
 class Failover(Section):
