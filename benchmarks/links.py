@@ -24,7 +24,12 @@ from benchmarks.pairs import NATS_PROGRAM, VARIANTS, Line, Pair, linked
 BASELINE = "plain"
 TRIALS = "burst", "delay", "subscribe"
 _FIRST_BURST, _MOST_BURST_BYTES = 100, 200_000_000
-_BEHIND = {"Alone": (0, 100), "Behind 500 of 100 bytes": (500, 100), "Behind 1 MB": (1, 1_000_000)}
+_BEHIND = {  # how many go first, their size, and the small one's QoS
+    "Alone": (0, 100, 1),
+    "Behind 300 of 100 bytes": (300, 100, 1),
+    "The same at QoS 0": (300, 100, 0),
+    "Behind 1 MB": (1, 1_000_000, 1),
+}
 
 
 @dataclass
@@ -146,7 +151,7 @@ async def main() -> int:
     parser.add_argument("--payload", type=int, default=100, metavar="BYTES")
     parser.add_argument("--qos", nargs="+", type=int, choices=(0, 1), help="by default 1, and on loopback 0 too")
     parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--seconds", type=float, default=0.7, help="of a burst, beside ten round trips")
+    parser.add_argument("--seconds", type=float, default=0.5, help="of a burst, beside ten round trips")
     options = parser.parse_args()
     if options.payload < load.NUMBER_BYTES or options.rounds < 1:
         parser.error(f"--payload must be at least {load.NUMBER_BYTES}, and --rounds at least 1")

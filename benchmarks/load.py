@@ -105,8 +105,13 @@ def _joined(source: Address, target: Address) -> Iterator[tuple[socket.socket, s
         yield publisher, subscriber
 
 
-def _exchange(publisher: socket.socket, subscriber: socket.socket, sent: bytes, due: int, ahead: int) -> bytes:
-    """Sends and reads until so many bytes have arrived, or none does any more. At most `ahead` are under way."""
+def _exchange(
+    publisher: socket.socket, subscriber: socket.socket, sent: bytes, due: int, ahead: int, awaited: bytes = b""
+) -> bytes:
+    """Sends and reads until so many bytes have arrived, or the awaited ones, or none does any more.
+
+    At most `ahead` bytes are under way.
+    """
     chunks, written, arrived, heard_at, unsent = [], 0, 0, time.monotonic(), memoryview(sent)
     for client in (publisher, subscriber):
         client.setblocking(False)
@@ -120,7 +125,7 @@ def _exchange(publisher: socket.socket, subscriber: socket.socket, sent: bytes, 
             while chunk := subscriber.recv(1 << 16):
                 chunks.append(chunk)
                 arrived, heard_at = arrived + len(chunk), time.monotonic()
-        if arrived >= due:
+        if arrived >= due or (awaited and awaited in b"".join(chunks)):
             break
         time.sleep(_GATHER_SECONDS)
     return b"".join(chunks)
@@ -141,16 +146,20 @@ def burst(source: Address, target: Address, count: int, size: int, qos: int) -> 
     return Burst(count, seconds, count + 1 - distinct, len(rows) - distinct)
 
 
-def delay_behind(source: Address, target: Address, count: int, size: int) -> float:
-    """The seconds that a small QoS 1 message takes, if it is published right after so many of this size."""
-    sent = _numbered(count, size, 1) + _publish(NUMBER_BYTES, 1)
-    due = count * len(_publish(size, 0)) + len(_publish(NUMBER_BYTES, 0))
+def delay_behind(source: Address, target: Address, count: int, size: int, qos: int) -> float:
+    """The seconds that a small message takes, if it is published right after so many of this size at QoS 1."""
+    small = b"in a hurry"
+    sent = _numbered(count, size, 1) + _publish(len(small), qos)[: -len(small)] + small
+    due = count * len(_publish(size, 0)) + len(_publish(len(small), 0))
     with _joined(source, target) as clients:
         began = time.perf_counter()
-        arrived = _exchange(*clients, sent, due, len(sent))
+        arrived = _exchange(*clients, sent, due, len(sent), small)
+        seconds = time.perf_counter() - began
+        if len(arrived) < due:
+            arrived += _exchange(*clients, b"", due - len(arrived), 0)
         if len(arrived) != due:
             raise ConnectionError(f"{len(arrived):,} bytes have arrived, of {due:,}")
-        return time.perf_counter() - began
+        return seconds
 
 
 def first_message(source: Address, target: Address, topic: str) -> float:
