@@ -41,7 +41,7 @@ class Delivery(Section):
     window: Annotated[int, Field(ge=1, le=65_535)] | None = None
     """Messages in flight toward the end that dials. By default [up to 4,000](concepts.md#how-much-a-link-carries)."""
     relay_queue: Annotated[int, Field(ge=1, lt=2**31)] = _TUNING.relay_queue
-    """Messages that a relay queues in each direction."""
+    """Messages that a relay queues in each direction. Keep it at twice the widest window or more."""
 
     def protocol(self, version: Version) -> Protocol:
         """What the connections of a broker speak."""
