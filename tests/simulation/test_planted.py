@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 from bridges.drivers.host import driver as host_driver
-from bridges.mosquitto.generated import config
+from bridges.mosquitto.generated import config, fencing
 from orchestrator.control import verdict
 from orchestrator.control.connections import adoption, loops, preconditions
 from orchestrator.control.connections.changes import under_way
@@ -119,6 +119,7 @@ def release_without_a_flush(patch):
 
 def pass_bare_messages_unchanged(patch):
     patch.setattr(config, "BARE", '""')
+    patch.setattr(fencing, "BARE", '""')
 
 
 def copy_no_retained_values(patch):

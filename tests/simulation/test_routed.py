@@ -14,11 +14,12 @@ async def test_a_link_that_returns_brings_the_deletion_that_its_queue_lost(site)
     world.publish("b", TOPIC, b"value", retain=True)
     await site.eventually(lambda: TOPIC in retained, "the value")
     site.machines["first"].process.kill()
-    (link,) = (bridge for bridge in site.bridges() if {bridge.owner, bridge.peer} == {"b", "c"})
-    world.hosts[link.owner].kill_relay(link.name)
+    (link,) = (bridge for bridge in site.bridges() if (bridge.owner, bridge.peer) == ("c", "b"))
+    world.network.cut("b", "c")
     world.publish("b", TOPIC, b"", retain=True)
     world.hosts["b"].broker.drop_queue(world.hosts["b"].broker.sessions[link.name], "staged")
-    await asyncio.sleep(1)
+    world.network.heal("b", "c")
+    await asyncio.sleep(3)
     assert TOPIC in retained
     site.run()
     await site.eventually(lambda: TOPIC not in retained, "the deletion", seconds=30)
@@ -39,12 +40,12 @@ async def test_a_link_that_has_no_working_detour_keeps_its_routes(site):
 @in_virtual_time
 async def test_a_link_that_has_a_detour_gets_no_more_and_its_queue_still_reaches_everybody(site):
     subscribers, network = await chain(site, "2.1", host={"plugin": True}), site.world.network
-    (link,) = (bridge.name for bridge in site.bridges() if {bridge.owner, bridge.peer} == {"a", "b"})
+    sending = {bridge.peer: bridge.name for bridge in site.bridges() if {bridge.owner, bridge.peer} == {"a", "b"}}
     async with Stream(site, "abc", interval=0.5) as stream:
         network.silence("a", "b")
         await asyncio.sleep(45)
         observed = daemon_of(site).situation().observed
-        assert (site.is_converged(), [observed.broker(end).plugin.routes(link) for end in "ab"]) == (
+        assert (site.is_converged(), [observed.broker(end).plugin.routes(sending[end]) for end in "ab"]) == (
             True,
             [set(), set()],
         )
