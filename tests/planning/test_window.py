@@ -14,6 +14,7 @@ from tests.support.fleets import fleet_of
 STOCK, LONG_QUEUE, JOINED = BrokerLimits(), BrokerLimits(queue=100_000), BrokerLimits(window=4_000, queue=100_000)
 ONE_WAY = {"a": {}, "b": {"subscribes": ["t"], "publishes": []}}
 TWO_WAY = {"a": {"subscribes": ["t"]}, "b": {"subscribes": ["t"], "inbound": False}}
+NEAR = {name: entry | {"datacenter": "a"} for name, entry in ONE_WAY.items()}
 ON_2_0 = {name: entry | {"version": "2.0"} for name, entry in ONE_WAY.items()}
 
 
@@ -34,8 +35,8 @@ def connection_of(*arguments, **options):
     [
         (ONE_WAY, LONG_QUEUE, LONG_QUEUE, {}, 4_000),
         (ONE_WAY, LONG_QUEUE, LONG_QUEUE, {"round_trip": None}, 4_000),
-        (ONE_WAY, LONG_QUEUE, LONG_QUEUE, {"round_trip": 5}, 1_000),
-        (ONE_WAY, LONG_QUEUE, LONG_QUEUE, {"round_trip": 1}, 200),
+        (ONE_WAY, LONG_QUEUE, LONG_QUEUE, {"round_trip": 1}, 4_000),  # so that no edit of it restarts a connection
+        (NEAR, LONG_QUEUE, LONG_QUEUE, {"round_trip": None}, 200),
         (ONE_WAY, STOCK, JOINED, {}, 500),
         (ONE_WAY, JOINED, STOCK, {}, 500),
         (ONE_WAY, STOCK, STOCK, {"delivery": {"window": 9_000}}, 9_000),
@@ -45,7 +46,7 @@ def connection_of(*arguments, **options):
         (ON_2_0, JOINED, LONG_QUEUE, {"delivery": {"qos": 2}}, 20),
     ],
 )
-def test_a_window_follows_the_round_trip_as_far_as_the_brokers_allow(entries, of_a, of_b, options, window):
+def test_a_window_is_wide_between_data_centers_as_far_as_the_brokers_allow(entries, of_a, of_b, options, window):
     assert connection_of(entries, of_a, of_b, **options).tuning.window == window
 
 

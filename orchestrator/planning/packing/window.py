@@ -8,9 +8,6 @@ from bridges.limits import DEFAULT_WINDOW, WIDE_WINDOW, BrokerLimits
 from orchestrator.planning.network import Network
 
 _NARROW = Tuning().window
-# By the longest round trip in ms, each for the 125,000 messages a second that would fill a broker's one core. There
-# are few steps, because a new window restarts the connection.
-_STEPS = (1.6, _NARROW), (8, 1_000)
 
 
 class Shape(NamedTuple):
@@ -34,12 +31,12 @@ class Shape(NamedTuple):
 
 
 def _wanted(connection: Connection, network: Network) -> int:
-    """By the fleet file alone. A measured round trip would give other files each time that the daemon starts."""
-    if network.stated.free is not None:  # its weights are prices
-        owner, peer = (network.center[network.node[end]] for end in connection.ends)
-        return _NARROW if owner == peer else WIDE_WINDOW
-    round_trip = network.stated.of(*connection.ends)
-    return next((window for longest, window in _STEPS if round_trip <= longest), WIDE_WINDOW)
+    """Enough for the round trip within a data center, or for any between two.
+
+    A finer scale would gain nothing, and each new measurement or edit of `latency` could restart the connection.
+    """
+    owner, peer = (network.center[network.node[end]] for end in connection.ends)
+    return _NARROW if owner == peer else WIDE_WINDOW
 
 
 @lru_cache(maxsize=1_024)
