@@ -1,6 +1,7 @@
 """More retained values than Mosquitto's default queue holds, so that no replay and no single reading has them all."""
 
 import asyncio
+import time
 from functools import partial
 
 import pytest
@@ -33,11 +34,15 @@ async def retain_many(rig, name, number=MORE_THAN_A_REPLAY, size=0, qos=1):
     return values
 
 
-async def stored(rig, name):
+async def stored(rig, name, before_first=lambda: None):
     values, connect_there = {}, partial(connect, rig.brokers[name].address)
-    is_whole = await read_retained(
-        connect_there, "bridgewright:late", ["r/#"], lambda m: values.update({m.topic: m.payload})
-    )
+
+    def take(message):
+        if not values:
+            before_first()
+        values[message.topic] = message.payload
+
+    is_whole = await read_retained(connect_there, "bridgewright:late", ["r/#"], take)
     assert is_whole
     return values
 
@@ -88,7 +93,7 @@ async def test_a_replay_that_overflows_a_queue_farther_on_is_made_up_for(rig):
     await rig.add("a", "2.1", wan=True, publishes=[])  # whose own queue takes the whole replay
     await rig.add("b", "2.1", lines=DEFAULT_QUEUE, wan=True, subscribes=["r/#"], publishes=["r/#"])
     await rig.add("c", "2.1", wan=True, subscribes=["r/#"], publishes=[], inbound=False)
-    values, rig.wan.delay = await retain_many(rig, "a", 2_000), 0.03
+    values, rig.wan.delay = await retain_many(rig, "a", 4_000), 0.03
     async with rig.running(latency={"a": {"b": 1, "c": 900}, "b": {"c": 1}}):
         await rig.converge()
         (slow,) = rig.live()
@@ -177,8 +182,17 @@ async def test_values_that_a_change_finds_uncopied_are_not_taken_for_deleted(rig
 async def test_a_reading_is_whole_though_the_socket_has_no_room_for_it(rig, version):
     await rig.add("a", version, lines=DEFAULT_QUEUE)
     values = await retain_many(rig, "a", 2_500, size=8_000)
-    assert await stored(rig, "a") == values
-    assert "being dropped for client bridgewright:late" in rig.brokers["a"].log.read_text()
+
+    def has_dropped():
+        return "being dropped for client bridgewright:late" in rig.brokers["a"].log.read_text()
+
+    def read_nothing():
+        deadline = time.monotonic() + 3  # within the keepalive
+        while not has_dropped() and time.monotonic() < deadline:
+            time.sleep(0.01)
+
+    assert await stored(rig, "a", read_nothing) == values
+    assert has_dropped()
 
 
 async def test_values_that_no_reading_can_list_keep_the_fleet_from_converging_and_name_the_setting(rig):
