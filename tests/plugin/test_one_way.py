@@ -8,6 +8,7 @@ import pytest
 from bridges.connection import Mode
 from bridges.mqtt.client import connect
 from bridges.plugin.routing_table import RECEIVES, SENDS, LinkRoutes
+from orchestrator.fleet.load import load_fleet
 from tests.plugin import alone
 from tests.plugin.alone import LINK, OTHER_LINK, ROUTED, from_afar, plain, unwrapped
 from tests.support.durable import Durable
@@ -109,6 +110,24 @@ async def test_reloads_during_a_cut_cost_no_queue(rig):
         await streams.flow_for(20)
         rig.wan.heal("a", "b")
     await streams.assert_none_lost(*subscribers, most_copies=1)
+
+
+async def test_a_link_stays_as_it_is_while_its_other_end_cannot_dial_after_all(rig):
+    await add_with_plugin(rig, "a b", subscribes=["x"])
+    rig.entries["a"] |= {"inbound": False, "addresses": {"remote": str(rig.sandbox.free_address())}}
+    async with rig.running() as daemon:
+        for name in "ab":
+            await rig.subscribe(name, "x")
+        await await_routing(rig)
+        rig.entries["a"]["inbound"] = True
+        daemon.reconfigure(load_fleet(rig.write_fleet(), to_apply=True))
+        await eventually(lambda: "a bridge to a at" in rig.trouble and dialling(rig) == ["ab"], "the refusal")
+        await eventually(lambda: any(tried.in_a_row > 2 for tried in daemon.situation().attempts.failures.values()))
+        await rig.assert_once("a b", "x")
+        assert not rig.outages.links
+        del rig.entries["a"]["addresses"]
+        await rig.reconfigure()
+        assert dialling(rig) == ["ab", "ba"]
 
 
 async def test_a_longer_share_list_is_fenced_and_restarts_nothing(rig):

@@ -1,9 +1,11 @@
 """Each script runs against real Mosquitto with the real plugin, and against the model."""
 
+from dataclasses import replace
+
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 
-from bridges.connection import ID_PREFIX, ROUTED_GENERATION, STATE_TOPIC, Mode
+from bridges.connection import ID_PREFIX, ONE_WAY_GENERATION, ROUTED_GENERATION, STATE_TOPIC, Mode
 from bridges.mqtt.message import Message
 from bridges.mqtt.sessions import stage
 from bridges.plugin.routing_table import (
@@ -11,6 +13,8 @@ from bridges.plugin.routing_table import (
     DELETIONS_TOPIC,
     IN_FORCE_TOPIC,
     MOVED_TOPIC,
+    RECEIVES,
+    SENDS,
     STAMP,
     TABLE_TOPIC,
     WRAPPED,
@@ -46,7 +50,11 @@ def routed(bench, mode=Mode.RELAY, twin=0):
 
 async def give_order(watcher, links, *routes):
     of_each = LinkRoutes(frozenset(routes), allow=("t/#",), deny=("t/barred",))
-    order = RoutingTable(2_000_000, qos=1, clocks=True, links={link.name: of_each for link in links})
+    return await give_table(watcher, {link.name: of_each for link in links})
+
+
+async def give_table(watcher, links):
+    order = RoutingTable(2_000_000, qos=1, clocks=True, links=links)
     for part in order.parts(_SMALL_PACKET):
         await watcher.session.publish(TABLE_TOPIC, part)
     await watcher.sees(IN_FORCE_TOPIC, order.text().decode())
@@ -129,6 +137,47 @@ async def test_only_a_plugin_takes_what_a_broker_without_one_sends(bench):
     await a.publish("t/a", "3")
     await works(link, a, b)
     return {"with it": with_it, "without it": got(b)}
+
+
+@shows(
+    on_2_1={
+        "with it": (["t/both=1"], 0),
+        "a sender without it": ["t/both=2", "t/both=2", "t/other=3"],
+        "both without it": [f"{BARE}t/both=4", f"{BARE}t/both=4"],
+    }
+)
+async def test_two_one_way_bridges_echo_nothing_and_their_fences_hold(bench):
+    watchers = dict(zip("ab", await with_plugin(bench, "ab"), strict=True))
+    one = connection(bench, generation=ONE_WAY_GENERATION, fence=("t/#",))
+    other = replace(one, owner="b", peer="a", peer_address=bench.address("a"))
+    for own, far in ((one, other), (other, one)):
+        links = {
+            own.name: LinkRoutes(allow=("t/#",), way=RECEIVES),
+            far.name: LinkRoutes(frozenset(["t/both"]), ("t/#",), way=SENDS),
+        }
+        await give_table(watchers[own.owner], links)
+    for link in (one, other):
+        await bench.driver(link.owner).write_bridges([link])
+        await bench.driver(link.owner).reload()
+
+    async def from_b(*messages):
+        for sent in ((), messages):
+            for topic, payload in sent:
+                await watchers["b"].publish(topic, payload)
+            for link in (one, other):
+                await works(link, *watchers.values())
+        return [arrived for arrived in got(watchers["a"]) if arrived[-1] in dict(messages).values()]
+
+    seen = {
+        "with it": (
+            await from_b(("t/both", "1"), ("t/other", "0")),
+            (await answer_to_hello(watchers["b"]))[1].counts.dropped,
+        )
+    }
+    watchers["b"] = await restart(bench, "b", plugin=False)
+    seen["a sender without it"] = await from_b(("t/both", "2"), ("t/other", "3"))
+    watchers["a"] = await restart(bench, "a", plugin=False)
+    return seen | {"both without it": await from_b(("t/both", "4"))}
 
 
 @shows(on_2_1=["t/b=1", f"{WRAPPED}t/b=2"])

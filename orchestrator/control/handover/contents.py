@@ -61,11 +61,14 @@ def _futures(handover: Handover, situation: Situation) -> dict[str, tuple[tuple[
 def _untried(handover: Handover, situation: Situation) -> tuple[Connection, ...]:
     """A new connection for each link that may not work. If it took an old one's place, its queue would never cross."""
     observed, trying = situation.observed, situation.wanted.trying_logins if situation.wanted else frozenset()
-    known = {
-        connection.link for connection in (*filter(observed.is_up, situation.ledger.having(*MAY_FLOW)), *handover.old)
-    }
-    due = (new for new in handover.new if new.link not in known and new.owner in trying and observed.reaches(new))
-    return tuple({new.link: new for new in due}.values())
+    dialled = {known.ends for known in (*filter(observed.is_up, situation.ledger.having(*MAY_FLOW)), *handover.old)}
+
+    def is_known(new: Connection) -> bool:
+        """A link of one-way connections needs both ends to get through."""
+        return new.ends in dialled or (new.ends[::-1] in dialled and not new.is_one_way)
+
+    due = (new for new in handover.new if not is_known(new) and new.owner in trying and observed.reaches(new))
+    return tuple({new.ends if new.is_one_way else new.link: new for new in due}.values())
 
 
 def stage(handover: Handover, situation: Situation) -> Stage:

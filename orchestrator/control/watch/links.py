@@ -26,9 +26,11 @@ def witnesses(situation: Situation) -> list[Connection]:
 
 
 def refused(action: Action, failures: Sequence[Failure]) -> list[Link]:
-    """The links whose login the action has tried in vain."""
-    failed = {failure.key.connection for failure in failures}
-    return [new.link for new in action.untried if new.name in failed] if isinstance(action, Check) else []
+    """The links whose login the action has tried in vain. One that has a connection keeps that, and has not failed."""
+    if not isinstance(action, Check):
+        return []
+    failed, linked = {failure.key.connection for failure in failures}, {old.link for old in action.handover.old}
+    return [new.link for new in action.untried if new.name in failed and new.link not in linked]
 
 
 def due_heartbeats(situation: Situation, fleet: Fleet, resting: Collection[str]) -> list[Connection]:
