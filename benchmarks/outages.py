@@ -22,7 +22,7 @@ from typing import Any, NamedTuple
 from tests.support import trials
 from tests.support.outside import succeed
 from tests.support.rig import LINES, new_rig
-from tests.support.trials import OURS, PLAIN, Trial
+from tests.support.trials import OURS, PLAIN, ROUTED, Trial
 
 VERSIONS = "2.0", "2.1"
 OUTAGES = {
@@ -50,6 +50,7 @@ class Column(NamedTuple):
 
 
 COLUMNS = [Column(version, *variant) for version in VERSIONS for variant in ([PLAIN], [OURS], [OURS, True])]
+COLUMNS.append(Column("2.1", ROUTED))
 
 
 class Case(NamedTuple):
@@ -198,8 +199,10 @@ def result_of(title: str, versions: tuple[str, ...], bridging: str, line: dict[s
     )
 
 
-def outcome_of(title: str, version: str, line: dict[str, Any]) -> str:
-    return str(asyncio.run(_in_a_fleet(OPERATIONS[title].play, OURS, (version,), **OPERATIONS[title].options, **line)))
+def outcome_of(title: str, version: str, bridging: str, line: dict[str, Any]) -> str:
+    return str(
+        asyncio.run(_in_a_fleet(OPERATIONS[title].play, bridging, (version,), **OPERATIONS[title].options, **line))
+    )
 
 
 def _lost(trial: Future[tuple[int, int]]) -> str:
@@ -209,13 +212,13 @@ def _lost(trial: Future[tuple[int, int]]) -> str:
 def _print_outages(rows: dict[str, dict[Column, list[Future[tuple[int, int]]]]]) -> bool:
     """Returns whether the product lost nothing."""
     print("Lost deliveries: one-way, two-way. `Out of reach` also cuts the daemon off from the middle broker.\n")
-    print("| Situation | 2.0: plain | ours | out of reach | 2.1: plain | ours | out of reach |")
-    print("|---" * 7 + "|")
+    print("| Situation | 2.0: plain | ours | out of reach | 2.1: plain | ours | out of reach | the plugin |")
+    print("|---" * 8 + "|")
     for title, row in rows.items():
         print(f"| {title} |", " | ".join(", ".join(map(_lost, cell)) for cell in row.values()), "|", flush=True)
     every = [(column, trial) for row in rows.values() for column, cell in row.items() for trial in cell]
     print(f"\n{sum(trial.result()[1] for _, trial in every if not trial.exception()):,} deliveries were due in all.")
-    return all(_lost(trial) == "0" for column, trial in every if column.bridging == OURS)
+    return all(_lost(trial) == "0" for column, trial in every if column.bridging != PLAIN)
 
 
 def _print_cases(header: list[str], rows: dict[str, list[Future[str]]]) -> bool:
@@ -239,7 +242,9 @@ def main() -> int:
     line = {"round_trip": options.round_trip / 1e3, "rate": options.rate}
     with ProcessPoolExecutor(options.at_once, multiprocessing.get_context("fork")) as pool:
         operations = {
-            title: [pool.submit(outcome_of, title, version, line) for version in VERSIONS]
+            title: [
+                pool.submit(outcome_of, title, *kind, line) for kind in (("2.0", OURS), ("2.1", OURS), ("2.1", ROUTED))
+            ]
             for title in OPERATIONS
             if re.search(options.only, title)
         }
@@ -260,7 +265,7 @@ def main() -> int:
         }
         passed = _print_outages(outages)
         passed &= _print_cases(["2.0: plain", "ours", "2.1: plain", "ours"], cases)
-        passed &= _print_cases(list(VERSIONS), operations)
+        passed &= _print_cases([*VERSIONS, ROUTED], operations)
     return not passed
 
 

@@ -9,10 +9,11 @@ import time
 from orchestrator.waiting import until
 from tests.support.durable import Durable
 from tests.support.outside import await_status, has_converged, relays, status_at
+from tests.support.plugin import install
 from tests.support.rig import PATIENCE, copies_of, eventually
 from tests.support.wan import DAEMON
 
-PLAIN, OURS = "plain", "ours"
+PLAIN, OURS, ROUTED = "plain", "ours", "the plugin"
 SHARED, TOPIC = "t/#", "t/1"
 RATE = 20
 _THROUGH_B = {"a": {"b": 10, "c": 50}, "b": {"c": 10}}
@@ -45,6 +46,8 @@ class Trial:
         rig, is_pair = self.rig, len(self.names) == 2
         for name, version in zip(self.names, itertools.cycle(versions)):
             await rig.add(name, version, wan=True, start=False, **({"lines": lines} if lines else {}))
+            if self.bridging == ROUTED:
+                install(rig.brokers[name], sanitized=False)
             rig.entries[name]["inbound"] = not (is_pair and name == "a")
             if not self.two_way:
                 rig.entries[name]["publishes"] = ["#"] if name == "a" else []
