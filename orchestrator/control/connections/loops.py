@@ -55,7 +55,10 @@ def _loops(connections: Sequence[Connection], others: Iterable[Carried], situati
     for carrier in CARRIERS:
         if own := carrier.may_circle(connections, situation.ledger.adopted):
             found = {**find_loops(own, beside, names), **found}
-    return found
+    # A link's two one-way connections are searched as one, so what is found holds for both.
+    halves = [connection for connection in connections if connection.is_one_way] if found else []
+    by_link = {half.link: found[half.name] for half in halves if half.name in found}
+    return found | {half.name: by_link[half.link] for half in halves if half.link in by_link}
 
 
 def _beyond_our_control(unmanaged: Iterable[UnmanagedBridge], situation: Situation) -> Iterator[Carried]:

@@ -126,6 +126,8 @@ def _start(broker: str, coming: Sequence[Connection], file: Sequence[Connection]
     keep = tuple(connection for connection in file if connection.name not in names)
     flowing = situation.ledger.having(*MAY_FLOW) if guarded else ()
     clogged = names.intersection(name for name, _ in observed.broker(broker).too_large)
+    # A bridge that dials on demand hears of that only through a session that a handover has staged for it.
+    will_answer &= all(new.name in situation.attempts.handed_over and not observed.is_installed(new) for new in coming)
     return Start(broker, tuple(coming), keep, will_answer and _may_connect_now(coming, keep), guarded, flowing, clogged)
 
 

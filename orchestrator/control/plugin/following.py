@@ -23,7 +23,8 @@ def not_as_planned(situation: Situation) -> Iterator[Connection]:
     for connection in routes_in(situation).links:
         if wanted.connections.get(connection.name) is connection:
             continue
-        planned = {end: wanted.by_hop.get((end, connection.other_end(end))) for end in connection.sources}
+        sources = () if connection.name in routes_in(situation).spare else connection.sources
+        planned = {end: wanted.by_hop.get((end, connection.other_end(end))) for end in sources}
         filters = [hop.leaving(end) if (hop := planned.get(end)) else () for end in connection.ends]
         if filters != [connection.outgoing, connection.incoming]:
             yield connection.carrying(*filters)

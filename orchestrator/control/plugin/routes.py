@@ -25,6 +25,7 @@ class Routes:
     setting: frozenset[str]  # a new table is on its way
     released: Mapping[tuple[Link, str], frozenset[str]]
     second_paths: SecondPaths
+    spare: frozenset[str]  # connections beside which the planned ones run already, so that all their routes are old
     _as_in_force: dict[Connection, Connection] = field(default_factory=dict, compare=False)
 
     def today(self, end: str) -> str:
@@ -74,7 +75,7 @@ class Routes:
         return self._as_in_force[connection]
 
     def planned(self, connection: Connection, source: str) -> frozenset[str]:
-        if source not in connection.sources:
+        if source not in connection.sources or connection.name in self.spare:
             return _NOTHING
         second = self.second_paths.get((source, connection.other_end(source)), _NOTHING)
         return second.union(connection.leaving(source))
@@ -148,7 +149,25 @@ def routes_in(situation: Situation) -> Routes:
             attempts.setting_tables,
             attempts.released,
             situation.target.second_paths if situation.target and not observed.paused else {},
+            _spare(situation),
         )
+    )
+
+
+def _spare(situation: Situation) -> frozenset[str]:
+    """A daemon that has lost its state can start a connection before it finds one that does the same."""
+    if not (wanted := situation.target) or situation.observed.paused:
+        return _NOTHING
+
+    def is_served(source: str, target: str) -> bool:
+        planned = wanted.by_hop.get((source, target))
+        return bool(planned and situation.ledger.phase_of(planned.name) is Phase.LIVE)
+
+    unwanted = (live for live in situation.ledger.having(Phase.LIVE) if live.name not in wanted.connections)
+    return frozenset(
+        live.name
+        for live in unwanted
+        if live.routed and all(is_served(end, live.other_end(end)) for end in live.sources)
     )
 
 
