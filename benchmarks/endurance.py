@@ -105,8 +105,7 @@ class Run:
         running = (broker.process for broker in self.rig.brokers.values() if broker.process.poll() is None)
         return [psutil.Process(process.pid).memory_info().rss / 1e6 for process in running]
 
-    def copies(self) -> Counter[int]:
-        sent = [message for client in self.clients.values() for message in client.acknowledged]
+    def copies(self, sent: list[tuple[str, bytes]]) -> Counter[int]:
         due = ((name, message) for message in sent for name in (NAMES if message[0] == "steady" else "ae"))
         return Counter(
             self.clients[name].received[message] - self.clients[name].resent[message] for name, message in due
@@ -144,8 +143,10 @@ async def main() -> bool:
         await endure(run, options.changes, options.faults)
         await run.converge()
         publishing.cancel()
-        await until(lambda: not run.copies()[0], 30, 2)
-        copies, resent = run.copies(), sum(client.resent.total() for client in run.clients.values())
+        # One that is acknowledged later than this may still be on its way when we count.
+        sent = [message for client in run.clients.values() for message in client.acknowledged]
+        await until(lambda: not run.copies(sent)[0], 30, 2)
+        copies, resent = run.copies(sent), sum(client.resent.total() for client in run.clients.values())
         for client in run.clients.values():
             await client.close()
     twice = copies.total() - copies[0] - copies[1]

@@ -12,6 +12,7 @@ def routed_copies(situation: Situation) -> Iterator[CopyClocked]:
     routes, observed, attempts = routes_in(situation), situation.observed, situation.attempts
     if not is_planned(situation) or observed.paused or observed.locked_by_another:
         return
+    away = frozenset(routes.senders.keys() - routes.connected)
     for connection, source in (end for end in routes.ends if end[0].leaving(end[1])):
         brokers = [observed.broker(end) for end in connection.ends]
         if not all(end.connected for end in brokers):
@@ -20,6 +21,7 @@ def routed_copies(situation: Situation) -> Iterator[CopyClocked]:
         basis = tuple(number for end in brokers for number in (end.connects, end.reconnects.get(connection.name, 0)))
         done = attempts.copied.get((connection.name, source))
         filters = routes.in_force(connection, source).intersection(connection.leaving(source))
-        due = filters - done.filters if done and done.basis == basis else filters
+        is_current = isinstance(done, CopyClocked) and done.basis == basis and done.unasked <= away
+        due = filters - done.filters if done and is_current else filters
         if due and works(connection, situation) and routes.is_known(connection, connection.other_end(source)):
-            yield CopyClocked(connection, source, filters, basis, due=due, senders=routes.senders)
+            yield CopyClocked(connection, source, filters, basis, due=due, senders=routes.senders, unasked=away)

@@ -96,7 +96,10 @@ def keeping_detours(view: View, planned: View, situation: Situation) -> View:
     )
     for name in learned.keys() & planned.learned.keys():
         changed = learned[name] ^ planned.learned[name]
-        learned[name] ^= {topic_filter for topic_filter in changed if staged.overlaps([split_shared(topic_filter)[1]])}
+        # A new filter takes the place of those that it covers, so they wait with it.
+        held = [plain for _, plain in map(split_shared, changed) if staged.overlaps([plain])]
+        waiting = FilterTrie(held)
+        learned[name] ^= {topic_filter for topic_filter in changed if waiting.overlaps([split_shared(topic_filter)[1]])}
     return replace(view, learned=learned)
 
 

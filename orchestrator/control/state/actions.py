@@ -168,6 +168,7 @@ class CopyClocked(CopyRetained):
 
     due: frozenset[str]  # those of the filters that are not up to date yet
     senders: Mapping[str, frozenset[str]]  # what leaves each broker; any of them may have deleted a value
+    unasked: frozenset[str] = frozenset()  # those of them that are out of reach, and may know of a deletion
 
 
 # The steps of a handover. If one that is `required` fails, the handover is given up and the old route stays.
