@@ -18,7 +18,9 @@ def driver_for(rig, name, state="state", *, called=None, address=None, access_to
         rig.sandbox.directory / state / "relays" / called, broker.include_dir, broker.pid_file, None, broker.program
     )
     access_to = access_to or (lambda peer: Access())
-    return LocalDriver(called, address or broker.address, access_to, replace(usual, **paths), mode)
+    driver = LocalDriver(called, address or broker.address, access_to, replace(usual, **paths), mode)
+    rig.at_the_end.push_async_callback(driver.unlock)  # or its lock would meet a later broker on the same port
+    return driver
 
 
 def bridge(rig, owner="a", peer="b", **changes):

@@ -77,7 +77,7 @@ class Rig:
         self._subscribers = {}
         self._processes = []
         self._markers = itertools.count()
-        self.wan = Wan()
+        self.wan, self.at_the_end = Wan(), contextlib.AsyncExitStack()
 
     async def __aenter__(self):
         return self
@@ -88,6 +88,7 @@ class Rig:
             process.wait()
         await self.clients.__aexit__()
         await self.wan.close()
+        await self.at_the_end.aclose()
 
     async def add(self, names, version=None, *, lines=LINES, start=True, wan=False, apply=(), **entry):
         """Each broker is a data center of its own, unless `datacenter` says otherwise."""

@@ -38,7 +38,7 @@ async def start(action: Start, tools: Tools) -> None:
         if action.guarded:
             await guarding.prepare()
             await guarding.sync()
-        await _then_read(owner, _start(action, owner), registry)
+        await _then_read(owner, _start(action, owner, host.installed or ()), registry)
         if action.guarded:
             await guarding.finish(action.flowing, restarted=action.guarded)
     host = registry.host(owner.name)
@@ -74,7 +74,7 @@ async def _then_read(owner: BrokerMonitor, change: Awaitable[None], registry: Br
         raise error
 
 
-async def _start(action: Start, owner: BrokerMonitor) -> None:
+async def _start(action: Start, owner: BrokerMonitor, installed: Collection[str]) -> None:
     async def start_relay(connection: Connection) -> None:
         if connection.name in action.clogged:
             await owner.driver.stop_relay(connection, keep_queue=True)
@@ -84,13 +84,14 @@ async def _start(action: Start, owner: BrokerMonitor) -> None:
 
     await all_of(start_relay(connection) for connection in action.coming if connection.mode is Mode.RELAY)
     if added := action.bridges:
-        file, were_loaded = [*action.keep, *added], any(bridge.name in owner.observer.bridges.up for bridge in added)
+        file = [*action.keep, *added]
+        were_there = any(bridge.name in owner.observer.bridges.up or bridge.name in installed for bridge in added)
         if action.connect_now:
             await reloading.connect_now(owner, added, file)
         await owner.driver.write_bridges(file)
         if not await _is_dead(owner):
             await (reloading.restart if action.restarts else reloading.reload)(owner)
-            if were_loaded:  # the file has marked those with new settings until now
+            if were_there:  # the file has marked those with new settings until now
                 await owner.driver.write_bridges(file)
 
 
