@@ -1,7 +1,6 @@
 """What to stop or start on each host, so that it runs what the ledger allows to flow."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
 from itertools import islice
 
 from bridges.connection import Connection, Mode, names_of
@@ -86,8 +85,6 @@ def _switches(allowed: Sequence[Change], situation: Situation) -> Iterator[Stop 
             yield _stop(broker, stops, files.get(broker, ()), situation)
         elif coming and not situation.backs_off(Step.START, broker):
             start = _start(broker, coming, files.get(broker, ()), situation)
-            if len(situation.attempts.handovers) > HOSTS_AT_ONCE:  # a second reload would hold up those that wait
-                start = replace(start, connect_now=False)
             # Hosts take turns, or one guard could take another's replay for the newest value.
             if not (start.guarded and is_guarding):
                 is_guarding |= bool(start.guarded)
@@ -118,23 +115,26 @@ def _stop(broker: str, changes: Sequence[Change], file: Sequence[Connection], si
 
 def _start(broker: str, coming: Sequence[Connection], file: Sequence[Connection], situation: Situation) -> Start:
     observed, names = situation.observed, names_of(coming)
-    will_answer = all(
-        (new.filters or new.routed) and observed.reaches(new) and not observed.is_in_outage(new) for new in coming
-    )
     replaying = (new for new in coming if new.filters and carrier_of(new, situation).replays_retained)
     guarded = tuple(filter(observed.is_up, replaying)) if situation.guard_retained else ()
     keep = tuple(connection for connection in file if connection.name not in names)
     flowing = situation.ledger.having(*MAY_FLOW) if guarded else ()
     clogged = names.intersection(name for name, _ in observed.broker(broker).too_large)
-    # A bridge that dials on demand hears of that only through a session that a handover has staged for it.
-    will_answer &= all(new.name in situation.attempts.handed_over and not observed.is_installed(new) for new in coming)
-    return Start(broker, tuple(coming), keep, will_answer and _may_connect_now(coming, keep), guarded, flowing, clogged)
+    return Start(broker, tuple(coming), keep, _may_connect_now(coming, keep, situation), guarded, flowing, clogged)
 
 
-def _may_connect_now(coming: Sequence[Connection], keep: Sequence[Connection]) -> bool:
-    """It takes a probe that can queue, and a second reload, which a long file makes slow."""
+def _may_connect_now(coming: Sequence[Connection], keep: Sequence[Connection], situation: Situation) -> bool:
+    """The bridge is woken by a probe, which has to queue in the session that a handover has staged for it.
+
+    It also takes a second reload, which a long file makes slow, and which holds up the hosts that wait their turn.
+    """
+    observed, attempts = situation.observed, situation.attempts
+    will_answer = all(
+        (new.filters or new.routed) and observed.reaches(new) and not observed.is_in_outage(new) for new in coming
+    )
+    are_staged = all(new.name in attempts.handed_over and not observed.is_installed(new) for new in coming)
     added = [connection for connection in coming if connection.mode is not Mode.RELAY]
     is_harmless = all(new.mode is Mode.RELOAD and new.probe_qos and not new.queues_on_owner for new in added)
-    return (
-        is_harmless and sum(len(connection.fence or connection.filters) for connection in (*keep, *added)) <= _FEW_LINES
-    )
+    lines = sum(len(connection.fence or connection.filters) for connection in (*keep, *added))
+    is_quick = lines <= _FEW_LINES and len(attempts.handovers) <= HOSTS_AT_ONCE
+    return will_answer and are_staged and is_harmless and is_quick
